@@ -1,0 +1,111 @@
+"""Argument checks. Each error names the argument, the rule and the value."""
+
+import difflib
+import numbers
+import reprlib
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ._types import Half, Times
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def known(value: Any) -> Any:
+    """The value as a NumPy array, or None where jit or vmap hides it."""
+    if isinstance(value, jax.core.Tracer):
+        value = value.to_concrete_value()
+    return None if value is None else np.asarray(value)
+
+
+def show(value: Any) -> str:
+    if isinstance(value, np.ndarray | jax.Array) and (array := known(value)) is not None:
+        return np.array2string(array, threshold=12, separator=", ").replace("\n", "")
+    return getattr(value, "__name__", None) or reprlib.repr(value)
+
+
+def require(holds: Any, name: str, rule: str, value: Any) -> None:
+    if not holds:
+        raise ValueError(f"{name} must {rule}, but got {show(value)}.")
+
+
+def require_type(name: str, value: Any, kinds: Any, description: str) -> None:
+    if not isinstance(value, kinds):
+        raise TypeError(f"{name} must be {description}, but got {show(value)}.")
+
+
+def finite_array(name: str, value: Any, dtype: type = float) -> Array:
+    """Convert to a real (or complex) JAX array, refusing text, NaN and infinity."""
+    try:
+        array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    except (TypeError, ValueError):
+        array = np.asarray(None)
+    if array.dtype.kind not in ("iufc" if dtype is complex else "iuf"):
+        kind = "numbers" if dtype is complex else "real numbers"
+        raise TypeError(f"{name} must be an array of {kind}, but got {show(value)}.")
+    numbers_given = known(array)
+    if numbers_given is not None:
+        require(np.isfinite(numbers_given).all(), name, "be finite", numbers_given)
+    converted = array.astype(jax.dtypes.canonicalize_dtype(dtype))
+    return jnp.asarray(converted) if is_traced(converted) else jax.device_put(converted)
+
+
+def scalar(name: str, value: Any) -> Array:
+    array = finite_array(name, value)
+    require(array.ndim == 0, name, "be one number", value)
+    return array
+
+
+def positive(name: str, value: Any) -> Array:
+    array = scalar(name, value)
+    require(known(array) is None or known(array) > 0, name, "be positive", value)
+    return array
+
+
+def optional_positive(name: str, value: Any) -> float | None:
+    return None if value is None else float(positive(name, value))
+
+
+def nearest(word: str, choices: Iterable[str]) -> str:
+    """A sentence that suggests the closest of `choices`, or else lists them."""
+    choices = list(choices)
+    close = difflib.get_close_matches(word.lower(), choices, 1, 0.5)
+    return f" Did you mean {close[0]!r}?" if close else f" Choose from: {', '.join(choices)}."
+
+
+def whole_number(name: str, value: Any, least: int = 1, most: float = np.inf) -> int:
+    number = known(value)
+    whole = (
+        number is not None
+        and number.ndim == 0
+        and isinstance(number.item(), numbers.Real)
+        and number.dtype != bool
+        and float(number).is_integer()
+    )
+    span = f"of at least {least}" if most == np.inf else f"from {least} to {most:,}"
+    require(whole and least <= number <= most, name, f"be a whole number {span}", value)
+    return int(number)
+
+
+def vector(name: str, value: Any, dtype: type = float) -> Array:
+    """A non-empty 1-D array. One number counts as a vector of length 1."""
+    array = finite_array(name, value, dtype)
+    require(array.ndim <= 1 and array.size > 0, name, "be a non-empty 1-D array", array)
+    return array if array.ndim else array[None]
+
+
+def phase_point(p: Any, q: Any) -> tuple[Half, Half]:
+    p, q = vector("p", p), vector("q", q)
+    require(p.shape == q.shape, "p and q", "have equal lengths", (len(p), len(q)))
+    return p, q
+
+
+def times(ts: Any) -> Times:
+    return vector("ts", ts)
