@@ -24,7 +24,7 @@ def require_same_job(path: Path, found: Estimate, settings: dict[str, Any], seed
     changed = list(differences(settings, found.record.settings if found.record else {}))
     if found.record is None or [run.seed for run in found.record.runs[:1]] != [seed]:
         changed.append("seed")
-    elif len(found.record.runs) > 1 and "sweep" not in settings:
+    elif len(found.record.runs) > 1:
         changed.append("runs (it is a merger)")
     if changed:
         raise OtherJobError(

@@ -54,7 +54,10 @@ def finite_array(name: str, value: Any, dtype: type = float) -> Array:
     if numbers_given is not None:
         require(np.isfinite(numbers_given).all(), name, "be finite", numbers_given)
     converted = array.astype(jax.dtypes.canonicalize_dtype(dtype))
-    return jnp.asarray(converted) if is_traced(converted) else jax.device_put(converted)
+    if is_traced(converted):
+        return converted
+    with jax.ensure_compile_time_eval():  # A constant stays known inside jit.
+        return jax.device_put(converted)
 
 
 def scalar(name: str, value: Any) -> Array:
@@ -76,8 +79,11 @@ def optional_positive(name: str, value: Any) -> float | None:
 def nearest(word: str, choices: Iterable[str]) -> str:
     """A sentence that suggests the closest of `choices`, or else lists them."""
     choices = list(choices)
-    close = difflib.get_close_matches(word.lower(), choices, 1, 0.5)
-    return f" Did you mean {close[0]!r}?" if close else f" Choose from: {', '.join(choices)}."
+    spelt = {choice.lower(): choice for choice in choices}
+    close = difflib.get_close_matches(word.lower(), spelt, 1, 0.5)
+    return (
+        f" Did you mean {spelt[close[0]]!r}?" if close else f" Choose from: {', '.join(choices)}."
+    )
 
 
 def whole_number(name: str, value: Any, least: int = 1, most: float = np.inf) -> int:
@@ -98,7 +104,7 @@ def vector(name: str, value: Any, dtype: type = float) -> Array:
     """A non-empty 1-D array. One number counts as a vector of length 1."""
     array = finite_array(name, value, dtype)
     require(array.ndim <= 1 and array.size > 0, name, "be a non-empty 1-D array", array)
-    return array if array.ndim else array[None]
+    return array if array.ndim else finite_array(name, [value], dtype)
 
 
 def phase_point(p: Any, q: Any) -> tuple[Half, Half]:

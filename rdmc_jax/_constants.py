@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from . import _checks as checks
+from ._compile import compiled
 from ._functions import Captured, capture_scalar
 from ._packets import Gaussian
 from ._symplectic import gradients, joined, vector_fields
@@ -56,7 +57,7 @@ def _scattered(count: int, size: int) -> Float[np.ndarray, "count n"]:
     return np.random.default_rng(1).normal(size=(count, size))
 
 
-@jax.jit
+@compiled()
 def _brackets(constants: Constants, centres: Array, factor: Matrix) -> tuple[Array, Array]:
     constants, centres, factor = lax.stop_gradient((constants, centres, factor))
     near = centres[:, None] + 2 * _scattered(4, len(factor)) @ factor.T

@@ -112,7 +112,9 @@ class Driver:
                     return
                 assert self.sums is not None
                 excess = 3 * float(self.sums.energy_drift) / self.orders.tolerance
-                self._set_step(self.step / min(excess ** (1 / self.ensemble.dynamics.flow.order), 4))
+                self._set_step(
+                    self.step / min(excess ** (1 / self.ensemble.dynamics.flow.order), 4)
+                )
                 self.sums = None
 
     def _sweep(self, total: int, progress: Progress, may_restart: bool) -> bool:

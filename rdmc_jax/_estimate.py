@@ -137,7 +137,9 @@ class Estimate:
 _LABELS = ["quantity", "method", "sampler", "dims", "replicates"]
 jax.tree_util.register_dataclass(
     Estimate,
-    data_fields=[f.name for f in dataclasses.fields(Estimate) if f.name not in (*_LABELS, "record")],
+    data_fields=[
+        f.name for f in dataclasses.fields(Estimate) if f.name not in (*_LABELS, "record")
+    ],
     meta_fields=_LABELS,
     drop_fields=["record"],
 )

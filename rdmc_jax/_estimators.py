@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from . import _checks as checks
+from ._compile import compiled
 from ._constants import capture_constants, verify
 from ._driver import Driver, Orders
 from ._estimate import Estimate
@@ -98,7 +99,9 @@ def return_probability(
 
 def _recognised(settings: Any) -> Any:
     for name in settings.keys() - Settings.__annotations__.keys():
-        raise TypeError(f"Unknown keyword {name!r}.{checks.nearest(name, Settings.__annotations__)}")
+        raise TypeError(
+            f"Unknown keyword {name!r}.{checks.nearest(name, Settings.__annotations__)}"
+        )
     return settings
 
 
@@ -128,7 +131,7 @@ def estimate(
     method, sampler = _strategy(quantity, method, sampler, gradient, target_stderr)
     orders = Orders(
         samples=checks.whole_number("samples", samples, 1, MOST_SAMPLES if is_double() else 2**30),
-        key=_as_key(key),
+        key=as_key(key),
         tolerance=tolerance_from(ode_tol),
         target_stderr=checks.optional_positive("target_stderr", target_stderr),
         progress=progress,
@@ -166,7 +169,9 @@ def pose(
     require_gaussian("alpha", alpha)
     ts, valid = checks.times(ts), True
     constants = capture_constants(H, getattr(method, "constants", ()), alpha.dof)
-    f, beta = (capture("f", target, alpha.dof), None) if quantity == "expectation" else (None, target)
+    f, beta = (
+        (capture("f", target, alpha.dof), None) if quantity == "expectation" else (None, target)
+    )
     if beta is not None or f is None:
         valid = _require_matching(alpha, beta)
     energy = checks.known(_energy(constants[-1], alpha))
@@ -179,7 +184,7 @@ def pose(
     return Problem(dynamics, constants, alpha, ts, f, beta), valid
 
 
-@jax.jit
+@compiled()
 def _energy(H: PhaseFunction, alpha: Gaussian) -> Any:
     return H(alpha.p, alpha.q)
 
@@ -214,7 +219,7 @@ def _strategy(
     return method, sampler
 
 
-def _as_key(key: Any) -> PRNGKeyArray:
+def as_key(key: Any) -> PRNGKeyArray:
     if key is None or isinstance(key, int | np.integer):
         return jax.random.key(checks.whole_number("key", key or 0, 0, 2**63 - 1))
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)

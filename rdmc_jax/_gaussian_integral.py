@@ -65,7 +65,7 @@ def integrate_out(images: _Columns, offsets: _Columns) -> tuple[_Columns, Lanes]
 
 def gaussian_overlap(beta: Gaussian, x: Point, image: Float[Array, "n k"]) -> Scalar:
     """(2 pi hbar)^D times the mean of beta's density at x + image @ w, for unit normal w."""
-    return overlaps(beta, x[:, None], image.T[:, :, None])[0]
+    return overlaps(beta, jnp.asarray(x)[:, None], jnp.asarray(image).T[:, :, None])[0]
 
 
 def overlaps(beta: Gaussian, x: Float[Array, "n lanes"], images: _Columns) -> Lanes:

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from . import _checks as checks
+from ._compile import compiled
 from ._functions import Captured
 from ._symplectic import gradients, joined, omega
 from ._types import Point
@@ -39,7 +40,7 @@ def euler_weights(
     return jnp.stack(weights, 1), jnp.max(jnp.stack(misfits)) < tolerance
 
 
-@jax.jit
+@compiled()
 def _fit(constant: Captured, x: Point, scale: Point) -> tuple[Point, Array]:
     constant, x, scale = lax.stop_gradient((constant, x, scale))
     points = x + scale * np.random.default_rng(2).uniform(-0.9, 0.9, (8 * len(x) + 16, len(x)))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from . import _checks as checks
+from ._compile import compiled
 from ._flow import Flow, as_points, as_state
 from ._functions import capture_scalar
 from ._gaussian_integral import overlaps
@@ -34,7 +35,7 @@ def initial_decay(
     return jnp.where(dynamics.converged, _decay(dynamics.flow, alpha, ts, short_time), jnp.nan)
 
 
-@jax.jit(static_argnames="short_time")
+@compiled("short_time")
 def _decay(flow: Flow, alpha: Gaussian, ts: Times, short_time: bool) -> Array:
     size, count = 2 * alpha.dof, len(ts)
     y = as_state(jnp.repeat(alpha.centroid[:, None], 2 * count, 1))

@@ -2,12 +2,12 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
 from . import _checks as checks
+from ._compile import compiled
 from ._survey import CONTRACTING, FLOW, GRADIENT, Survey
 from ._types import Flag, Times
 
@@ -18,8 +18,6 @@ class Layout(NamedTuple):
     sampled: Bool[Any, " n"]
     # Integrated, and moving linearly: its image is the same for every trajectory.
     straight: Bool[Any, " n"]
-    # Any direction that does not move linearly.
-    curved: Bool[Any, " n"]
     # The constants whose flows are integrated along.
     flowing: Bool[Any, " constants"]
     # Something integrated neither contracts nor follows a flow, so a transport needs its tangent.
@@ -49,7 +47,7 @@ class Wishes(NamedTuple):
     paper_frame: bool
 
 
-@jax.jit(static_argnames="wishes")
+@compiled("wishes")
 def choose_layout(survey: Survey, ts: Times, wishes: Wishes) -> Layout:
     roles, size = survey.roles, len(survey.roles)
     # What contracts forward in time expands backward, and the survey went only one way.
@@ -79,7 +77,6 @@ def choose_layout(survey: Survey, ts: Times, wishes: Wishes) -> Layout:
     return Layout(
         sampled=sampled,
         straight=others & (linear | (roles < FLOW)),
-        curved=~linear,
         flowing=survey.active & along_flows,
         needs_tangents=(others & ~contracted).any() | survey.stationary,
         recurrent=recurrent,

@@ -19,6 +19,10 @@ from ._symplectic import orthonormalise
 from ._types import Lanes, Point, Points, Scalar, State, Tangents
 
 _STEPS_BETWEEN_SLIDES = 16
+# Sliding starts once a sampled direction has stretched by about this much. Sooner, it errs because
+# the slide varies along the sampled directions: 20% against 2.5% in a Henon-Heiles island at 1.
+# Later, the straight tangent strays from the curved manifold.
+_RIDGE = 3.0
 
 
 def small_product(matrix: Array, columns: Array) -> Array:
@@ -116,10 +120,10 @@ class Bundle(NamedTuple):
         if not sampled:
             return self
         whitened = small_product(beta.whitening, as_points(self.tangents))
-        columns = jnp.concatenate([self.slides, whitened], 1)
+        columns = jnp.concatenate([_RIDGE * self.slides, whitened], 1)
         columns = jnp.concatenate(orthogonalise(columns[:sampled], columns[sampled:])[:2])
         tangents = as_state(small_product(beta.factor, columns[:, sampled:]))
-        return Bundle(tangents, columns[:, :sampled])
+        return Bundle(tangents, columns[:, :sampled] / _RIDGE)
 
     def residuals(
         self, beta: Gaussian, normals: Array, x: Points, *directions: Points
@@ -130,7 +134,9 @@ class Bundle(NamedTuple):
         """
         sampled = len(normals)
         images = small_product(beta.whitening, as_points(self.tangents)[sampled:])
-        offsets = small_product(beta.whitening, jnp.stack([x - beta.centroid[:, None], *directions]))
+        offsets = small_product(
+            beta.whitening, jnp.stack([x - beta.centroid[:, None], *directions])
+        )
         moved = jnp.stack([normals, *(jnp.zeros_like(normals) for _ in directions)])
         residuals, log_width = integrate_out(
             jnp.concatenate([self.slides[sampled:], images], 1),

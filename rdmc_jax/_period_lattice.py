@@ -35,7 +35,9 @@ def lattice_basis(
         parts = fractions(basis)
         missed = jnp.max(jnp.abs(parts), 0) > _SLACK
         part = parts[:, jnp.argmax(missed)]
-        return jnp.where(missed.any(), basis.at[:, jnp.argmax(jnp.abs(part))].set(basis @ part), basis)
+        return jnp.where(
+            missed.any(), basis.at[:, jnp.argmax(jnp.abs(part))].set(basis @ part), basis
+        )
 
     def shorten(turn: Array, basis: _Basis) -> Any:
         j = turn % len(basis)

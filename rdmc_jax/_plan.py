@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from . import _checks as checks
 from ._carriage import Carriage, arc_sag, central_images, resolve
+from ._compile import compiled
 from ._constants import Constants, verify
 from ._ensemble import Contribution, Ensemble
 from ._expectation import TERMS, Average, CorrectedAverage
@@ -28,8 +29,8 @@ from ._split import GaussianSplit, padded_split
 from ._step import Dynamics
 from ._structure import degree
 from ._sums import Columns
-from ._survey import CONTRACTING, Survey, survey
-from ._symplectic import gradients, joined, vector_field
+from ._survey import Survey, survey
+from ._symplectic import joined, vector_field
 from ._torus import find_torus, lattice_sum
 from ._types import Matrix, Point, Times
 
@@ -127,7 +128,7 @@ def _linear_layout(problem: Problem, integrated: bool) -> Layout:
     """For a quadratic H, integrate everything where that is exact, and else sample everything."""
     every = np.full(2 * problem.alpha.dof, integrated)
     no_flows, no = np.zeros(len(problem.constants), bool), np.array(False)
-    return Layout(~every, every, every & no, no_flows, ~no, no, no)
+    return Layout(~every, every, no_flows, ~no, no, no)
 
 
 def paper_weights(problem: Problem, found: Survey) -> tuple[Array, Any]:
@@ -150,7 +151,11 @@ def _transport_routes(
     if method.integrate_constants:
         if 1 < problem.alpha.dof <= len(problem.constants):
             routes += _torus_route(problem, layout)
-        return [*routes, (layout.recurrent, partial(carried, True)), (True, partial(carried, False))]
+        return [
+            *routes,
+            (layout.recurrent, partial(carried, True)),
+            (True, partial(carried, False)),
+        ]
     carry: Any = method.carry
     if carry is None:
         carry = not method.paper_frame and (layout.needs_tangents | ~_returns(problem))
@@ -174,12 +179,12 @@ def _returns(problem: Problem) -> Any:
     return _same(problem.alpha, problem.beta)
 
 
-@jax.jit
+@compiled()
 def _same(alpha: Gaussian, beta: Gaussian) -> Array:
     return (alpha.centroid == beta.centroid).all() & (alpha.factor == beta.factor).all()
 
 
-@jax.jit
+@compiled()
 def _start_unbiased(alpha: Gaussian, bases: Array | None) -> tuple[Point, Matrix]:
     return alpha.centroid, alpha.factor if bases is None else alpha.factor @ bases[0]
 
@@ -226,7 +231,7 @@ def _shared_images(
     return Plan(ensemble, layout.sampled.sum(), *decay)
 
 
-@jax.jit(static_argnames=("count", "separate_terms"))
+@compiled("count", "separate_terms")
 def _prepare_shared(
     problem: Problem,
     found: Survey,
@@ -241,16 +246,14 @@ def _prepare_shared(
     offset = None if weights is None else split.offset
     at = partial(resolve, constants, layout.flowing, alpha.whitening, straight, offset)
     with_start = jnp.concatenate([jnp.zeros(1), ts])
-    both = jax.vmap(at)(*central_images(dynamics.flow, found, alpha, split.spread, straight, with_start))
+    both = jax.vmap(at)(
+        *central_images(dynamics.flow, found, alpha, split.spread, straight, with_start)
+    )
     carriage: Carriage = jax.tree.map(lambda leaf: leaf[1:], both)
     origin = alpha.centroid
     if weights is None:
         # The packet is straight, but its arcs are curved. Start them where their mean is right.
         origin -= arc_sag(constants, jax.tree.map(lambda leaf: leaf[0], both), origin)
-        import os
-        if os.environ.get("CS"):
-            m = (found.roles[columns] == CONTRACTING) & ~straight
-            origin += _mean_shift(problem, layout, split.spread * m)
     if f is not None:
         average = CorrectedAverage(f, constants, carriage, degree(f) <= 2, separate_terms)
         return origin, split.start, average, ()
@@ -274,26 +277,15 @@ def _carried_images(
     return Plan(ensemble, layout.sampled.sum())
 
 
-@jax.jit(static_argnames=("count", "recurrent"))
+@compiled("count", "recurrent")
 def _prepare_carried(
     problem: Problem, found: Survey, layout: Layout, count: int | None, recurrent: bool
 ) -> tuple[Point, CarriedOverlap]:
-    (start, spread, _), columns = split_along(problem, found, layout, None, count)
-    origin = problem.alpha.centroid + _mean_shift(problem, layout, spread * layout.curved[columns])
+    start, spread, _ = split_along(problem, found, layout, None, count)[0]
+    origin = problem.alpha.centroid
     if recurrent:
         return origin, Recurrences(problem.beta, start, spread, _search_span(problem))
     return origin, CarriedOverlap(problem.beta, start, spread)
-
-
-def _mean_shift(problem: Problem, layout: Layout, spread: Array) -> Point:
-    """The least move that gives each constant the mean that its curvature across `spread` adds."""
-    x, factor = problem.alpha.centroid, problem.alpha.factor
-    hessians = jnp.stack([jax.hessian(joined(constant))(x) for constant in problem.constants])
-    gains = jnp.sum(spread * (hessians @ spread), (1, 2)) / 2 * layout.flowing
-    slopes = factor.T @ gradients(problem.constants, x) * layout.flowing
-    lengths = jnp.sqrt(jnp.sum(slopes**2, 0) + ~layout.flowing)
-    units = slopes / lengths
-    return factor @ units @ jnp.linalg.solve(units.T @ units + jnp.diag(~layout.flowing), gains / lengths)
 
 
 def _search_span(problem: Problem) -> Float[Array, " 2"]:

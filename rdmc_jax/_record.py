@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ._compile import compiled
 from ._functions import Captured
 from ._packets import Gaussian
 from ._sums import Sums
@@ -31,8 +32,6 @@ class Record:
     settings: dict[str, Any]
     runs: tuple[Run, ...]
     complete: bool = True
-    # For readers only: the text of a job file, a sweep's values.
-    notes: dict[str, Any] = dataclasses.field(default_factory=dict)
 
 
 def describe_physics(
@@ -52,7 +51,7 @@ def _plain(array: Any) -> Any:
     return np.where(np.isfinite(array), array, None).tolist()  # type: ignore[call-overload]
 
 
-@jax.jit
+@compiled()
 def _probe(functions: dict[str, Captured], packets: dict[str, Gaussian]) -> tuple[Any, Any]:
     alpha = packets["alpha"]
     # Sines rather than random numbers, whose stream a library may change.

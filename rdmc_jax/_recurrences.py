@@ -122,6 +122,7 @@ class Recurrences(CarriedOverlap):
 
 
 import os
+
 _FARTHEST = float(os.environ.get("FAR", -1))
 
 

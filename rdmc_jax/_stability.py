@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from . import _checks as checks
+from ._compile import compiled
 from ._flow import Flow, as_points, as_state, column_tangents, tangent_columns, visit
 from ._functions import capture_scalar
 from ._loop import repeat
@@ -61,7 +62,7 @@ def _prepared(
     return orbit_dynamics(capture_scalar("H", H, len(x) // 2), x, ts, ode_tol, solver), x
 
 
-@jax.jit
+@compiled()
 def _checked_orbit(dynamics: Dynamics, x: Point, ts: Times) -> Any:
     results = linearised_orbit(dynamics.flow, x, ts)
     return jax.tree.map(lambda leaf: jnp.where(dynamics.converged, leaf, jnp.nan), results)
@@ -77,7 +78,7 @@ def linearised_orbit(
     return visit(ts, (as_state(x[:, None]), column_tangents(jnp.eye(len(x)))), leg)[1]
 
 
-@jax.jit
+@compiled()
 def _exponents(dynamics: Dynamics, x: Point, t: Scalar) -> Point:
     flow, size = dynamics.flow, len(x)
     blocks = -(-flow.steps_for(t) // _STEPS_BETWEEN_QR)

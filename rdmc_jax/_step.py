@@ -16,6 +16,7 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from . import _checks as checks
+from ._compile import compiled
 from ._flow import Flow, as_points, as_state, pick_solver
 from ._functions import Captured
 from ._packets import Gaussian
@@ -48,9 +49,7 @@ class Dynamics(eqx.Module):
         return _change_beyond(self.energy_noise, energy, initial) / self.energy_scale
 
 
-def packet_dynamics(
-    H: Captured, alpha: Gaussian, ts: Times, ode_tol: Any, solver: Any
-) -> Dynamics:
+def packet_dynamics(H: Captured, alpha: Gaussian, ts: Times, ode_tol: Any, solver: Any) -> Dynamics:
     """The flow at the longest step that meets `ode_tol` across the packet."""
     tolerance = tolerance_from(ode_tol)
     solver = pick_solver(H, solver, tolerance)
@@ -83,7 +82,7 @@ def _assemble(H: Captured, solver: Any, tolerance: float, choice: _Choice) -> Dy
     return Dynamics(Flow(H, step, solver), energy_scale, energy_noise, converged)
 
 
-@jax.jit(static_argnames="solver")
+@compiled("solver")
 def _for_packet(
     H: Captured, alpha: Gaussian, ts: Times, tolerance: Scalar, solver: diffrax.AbstractSolver
 ) -> _Choice:
@@ -107,7 +106,7 @@ def _for_packet(
     return _search(flow, probe, as_state(pilots), ts, tolerance)
 
 
-@jax.jit(static_argnames="solver")
+@compiled("solver")
 def _for_orbit(
     H: Captured, x: Point, ts: Times, tolerance: Scalar, solver: diffrax.AbstractSolver
 ) -> _Choice:

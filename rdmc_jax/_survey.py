@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ._compile import compiled
 from ._constants import Constants, independent_constants
 from ._flow import Flow, as_points, as_state, column_tangents, tangent_columns
 from ._packets import Gaussian
@@ -50,7 +51,7 @@ class Survey(NamedTuple):
     usable: Flag  # False if the central orbit escapes.
 
 
-@jax.jit
+@compiled()
 def survey(flow: Flow, constants: Constants, alpha: Gaussian, ts: Times) -> Survey:
     """Survey as far as the output time that is furthest from 0."""
     horizon = lax.stop_gradient(ts[jnp.argmax(jnp.abs(ts))])

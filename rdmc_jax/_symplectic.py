@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ._types import Matrix, PhaseFunction, Point
+from . import _checks as checks
+from ._types import Matrix, PhaseFunction, Point, Scalar
 
 
 def omega(dof: int) -> Float[np.ndarray, "n n"]:
@@ -38,6 +39,12 @@ def vector_fields(functions: Sequence[PhaseFunction], x: Point) -> Float[Array, 
 
 def gradients(functions: Sequence[PhaseFunction], x: Point) -> Float[Array, "n constants"]:
     return jnp.stack([jax.grad(joined(function))(x) for function in functions], 1)
+
+
+def poisson_bracket(f: PhaseFunction, g: PhaseFunction, p: Any, q: Any) -> Scalar:
+    """{f, g} at (p, q), with {q, p} = 1."""
+    x = jnp.concatenate(checks.phase_point(p, q))
+    return jax.grad(joined(f))(x) @ vector_field(g, x)
 
 
 def orthonormalise(columns: Array) -> tuple[Array, Array]:

@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from ._compile import compiled
 from ._constants import Constants, independent_constants
 from ._flow import over_lanes
 from ._gaussian_integral import integrate_out, overlaps
@@ -46,7 +47,7 @@ class Torus(NamedTuple):
     found: Flag
 
 
-@jax.jit
+@compiled()
 def find_torus(constants: Constants, alpha: Gaussian, beta: Gaussian, step: Scalar) -> Torus:
     constants = (constants[-1], *constants[:-1])
     plain = lax.stop_gradient((constants, alpha, beta))
@@ -161,7 +162,7 @@ def _polish(
     return jax.tree.map(lambda leaf: leaf[-1], lax.scan(newton, angles, None, length=5)[1])
 
 
-@jax.jit
+@compiled()
 def lattice_sum(torus: Torus, alpha: Gaussian, beta: Gaussian, ts: Times) -> Float[Array, " times"]:
     """Sum, for each time, over all lattice points within reach of the packet's spread."""
     dof = alpha.dof

@@ -30,7 +30,9 @@ class Hopping(eqx.Module):
         if most > _MOST_NEIGHBOURS_TO_GATHER:
             return cls(jnp.asarray(matrix))
         neighbours = np.argsort(matrix == 0, axis=1, kind="stable")[:, :most]
-        return cls(jnp.asarray(np.take_along_axis(matrix, neighbours, 1).T), jnp.asarray(neighbours.T))
+        return cls(
+            jnp.asarray(np.take_along_axis(matrix, neighbours, 1).T), jnp.asarray(neighbours.T)
+        )
 
     def __matmul__(self, x: Half) -> Half:
         if self.neighbours is None:

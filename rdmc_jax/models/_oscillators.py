@@ -64,7 +64,9 @@ def coupled_quartic(lam: Any = -0.6, b: Any = math.pi / 4, mass: Any = 1.0) -> P
 
 def henon_heiles(lam: Any = 1.0) -> Particle:
     """(p^2 + q^2) / 2 + lam (q1^2 q2 - q2^3 / 3)."""
-    return Particle(checks.positive("mass", 1.0), {"lam": checks.scalar("lam", lam)}, _henon_heiles, 2)
+    return Particle(
+        checks.positive("mass", 1.0), {"lam": checks.scalar("lam", lam)}, _henon_heiles, 2
+    )
 
 
 def harmonic(omega: Any = 1.0, mass: Any = 1.0) -> Particle:

@@ -1,0 +1,70 @@
+"""Ready losses for `rd.tune_shape`. Each returns a function of the packet.
+
+Their minima differ: the least curvature need not give the least error.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from . import _checks as checks
+from ._constants import as_tuple, capture_constants
+from ._estimators import estimate
+from ._methods import Full, Reduced
+from ._packets import Gaussian
+from ._symplectic import joined
+from ._types import PhaseFunction, Scalar
+
+__all__ = ["curvature", "reduction_gap"]
+
+
+def curvature(H: PhaseFunction, constants: Any = ()) -> Callable[[Gaussian], Scalar]:
+    """How much the invariants bend across the packet. It needs no trajectories.
+
+    For each of H and `constants`, the variance of its quadratic part over that of its linear part:
+    tr((I'' Sigma)^2) / (2 I' Sigma I'). They are summed.
+    """
+    given = as_tuple(constants)
+
+    def loss(packet: Gaussian) -> Scalar:
+        x, factor, total = packet.centroid, packet.factor, jnp.zeros(())
+        for constant in capture_constants(H, given, packet.dof):
+            slope = factor.T @ jax.grad(joined(constant))(x)
+            bend = factor.T @ jax.hessian(joined(constant))(x) @ factor
+            total += jnp.sum(bend**2) / (2 * slope @ slope)
+        return total
+
+    return loss
+
+
+def reduction_gap(
+    H: PhaseFunction,
+    ts: Any,
+    f: PhaseFunction | None = None,
+    *,
+    method: Reduced | None = None,
+    samples: int = 2048,
+    **settings: Any,
+) -> Callable[[Gaussian], Scalar]:
+    """The relative gap between the reduced estimate and the full one, in the 2-norm over `ts`.
+
+    It compares expectation values of `f`, or return probabilities if there is none. The points are
+    the same at every step, so judge the tuned packet on a fresh key. `settings` go to both runs.
+    """
+    method = Reduced() if method is None else method
+    checks.require_type("method", method, Reduced, "an rd.Reduced")
+    quantity = "return_probability" if f is None else "expectation"
+
+    def loss(packet: Gaussian) -> Scalar:
+        problem = (quantity, H, packet, packet if f is None else f, ts)
+        options = {**settings, "samples": samples, "check": False}
+        reduced, full = (estimate(*problem, method=m, **options).value for m in (method, Full()))
+        return _norm(jax.tree.map(jnp.subtract, reduced, full)) / _norm(full)
+
+    return loss
+
+
+def _norm(tree: Any) -> Scalar:
+    return jnp.sqrt(sum(jnp.vdot(leaf, leaf).real for leaf in jax.tree.leaves(tree)))

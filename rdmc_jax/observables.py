@@ -1,0 +1,77 @@
+"""Weyl symbols for bosonic modes, with z = (q + ip) / sqrt(2 hbar).
+
+Each is an `f` for `rd.expectation`. For another hbar use `functools.partial(f, hbar=...)`.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+from . import _checks as checks
+from ._estimate import Estimate
+from ._estimators import expectation
+from ._methods import Aligned, Reduced
+from ._packets import Gaussian
+from ._types import Half, PhaseFunction
+
+__all__ = [
+    "mean_field",
+    "momentum_occupations",
+    "occupation_variances",
+    "occupations",
+    "occupations_squared",
+    "one_body_density",
+]
+
+
+def mean_field(p: Half, q: Half, hbar: Any = 1.0) -> Complex[Array, " D"]:
+    """a_i."""
+    return (q + 1j * p) / jnp.sqrt(2 * hbar)
+
+
+def occupations(p: Half, q: Half, hbar: Any = 1.0) -> Float[Array, " D"]:
+    """n_i = |z_i|^2 - 1/2."""
+    return (p * p + q * q) / (2 * hbar) - 0.5
+
+
+def occupations_squared(p: Half, q: Half, hbar: Any = 1.0) -> Float[Array, " D"]:
+    """n_i^2 = |z_i|^4 - |z_i|^2."""
+    return occupations(p, q, hbar) ** 2 - 0.25
+
+
+def one_body_density(p: Half, q: Half, hbar: Any = 1.0) -> Complex[Array, "D D"]:
+    """a_i^+ a_j = conj(z_i) z_j - delta_ij / 2."""
+    z = mean_field(p, q, hbar)
+    return jnp.outer(z.conj(), z) - jnp.eye(len(z)) / 2
+
+
+def momentum_occupations(p: Half, q: Half, hbar: Any = 1.0) -> Float[Array, " D"]:
+    """n_k on a ring, for k = 2 pi m / D with m = 0, ..., D - 1."""
+    modes = jnp.fft.fft(mean_field(p, q, hbar))
+    return (modes.real**2 + modes.imag**2) / len(modes) - 0.5
+
+
+def occupation_variances(H: PhaseFunction, alpha: Gaussian, ts: Any, **settings: Any) -> Estimate:
+    """<n_i^2> - <n_i>^2, at alpha's hbar. It takes the keywords of `rd.expectation`.
+
+    A variance is not the mean of any symbol, so its standard error comes from the scatter of the
+    replicates, in which the errors of the two moments cancel as they should. The default method is
+    `Aligned`: a variance is of the order in hbar that the reduction approximates.
+    """
+
+    def moments(p: Half, q: Half) -> Any:
+        return occupations(p, q, alpha.hbar), occupations_squared(p, q, alpha.hbar)
+
+    method = settings.pop("method", None) or Aligned()
+    rule = "be rd.Aligned() or rd.Full(), since the bias of a variance is not checked"
+    checks.require(not isinstance(method, Reduced), "method", rule, type(method))
+    both = expectation(H, alpha, moments, ts, method=method, **settings)
+    mean, square = both.value
+    stderr = jnp.full_like(mean, jnp.nan)
+    # Under a trace, and on a grid, there are no replicates to compare.
+    if both.record is not None and both.sampler != "Grid" and (sums := both.record.runs[0].sums):
+        first, second = jnp.split(sums.deviations(), 2, -1)
+        stderr = jnp.linalg.norm(second - 2 * mean[:, None] * first, axis=1)
+    return dataclasses.replace(both, value=square - mean**2, stderr=stderr, record=None)

@@ -1,0 +1,185 @@
+"""Pictures of estimates, packets and orbits. Position is horizontal and momentum vertical."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from . import _checks as checks
+from ._leaves import named_curves
+from ._packets import Gaussian, GaussianState, require_gaussian
+from ._section import crossings, on_energy_shell
+from ._types import PhaseFunction
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from ._estimate import Estimate
+
+__all__ = ["comparison", "curves", "ellipses", "section", "wigner"]
+
+_MOST_LABELS = 12
+
+
+def _axes(ax: "Axes | None", **figure: Any) -> Any:
+    import matplotlib.pyplot as plt  # Late, since it takes a second.
+
+    return plt.subplots(layout="constrained", **figure)[1] if ax is None else ax
+
+
+def _as_text(label: str) -> str:
+    """An observable's name is not mathematics, and Matplotlib hides one with a leading _."""
+    return label.replace("$", r"\$").replace("_", " _", label.startswith("_"))
+
+
+def _band(ax: "Axes", ts: Any, curve: Any, error: Any, **style: Any) -> None:
+    order = np.argsort(ts)
+    ts, curve, error = (np.asarray(array)[order] for array in (ts, curve, error))
+    (line,) = ax.plot(ts, curve, **{"lw": 1.2, "marker": "o" if len(ts) == 1 else "", **style})
+    ax.fill_between(
+        ts, curve - 2 * error, curve + 2 * error, color=line.get_color(), alpha=0.3, lw=0
+    )
+
+
+def curves(estimate: "Estimate", ax: "Axes | None" = None, **style: Any) -> "Axes":
+    """Every curve of an estimate, with a band of two standard errors."""
+    ax = _axes(ax, figsize=(7, 3.5))
+    parts = list(named_curves(estimate.value, estimate.stderr))
+    sweep = estimate.record.settings.get("sweep") if estimate.record else None
+    for label, curve, error in parts:
+        if sweep:
+            before, index, after = label.replace("]", "[", 1).split("[", 2)
+            label = (
+                f"{before}{after} {sweep['parameter']} = {sweep['values'][int(index)]:g}".strip()
+            )
+        name = " ".join(filter(None, [style.get("label"), _as_text(label)]))
+        _band(ax, estimate.ts, curve, error, **{**style, "label": name or None})
+    ax.set(xlabel="t", ylabel=estimate.quantity.replace("_", " "))
+    if 0 < len(ax.get_legend_handles_labels()[1]) <= _MOST_LABELS:
+        ax.legend()
+    return ax
+
+
+def comparison(
+    estimate: "Estimate", reference: Any, *, axes: Any = None, labels: Any = None
+) -> Any:
+    """One real curve over a reference (an `Estimate` or an array), and their difference below."""
+    ts, value = np.asarray(estimate.ts), estimate.value
+    rule = "hold one real curve"
+    one_curve = isinstance(value, jax.Array | np.ndarray) and value.shape == ts.shape
+    checks.require(
+        one_curve and np.isrealobj(value), "estimate", rule, jax.tree.map(np.shape, value)
+    )
+    truth = np.asarray(getattr(reference, "value", reference))
+    same_times = truth.shape == ts.shape and np.allclose(getattr(reference, "ts", ts), ts, atol=0)
+    checks.require(same_times, "reference", f"have the estimate's {len(ts)} times", truth.shape)
+    noise = np.nan_to_num(getattr(reference, "stderr", np.zeros_like(ts)))
+    ours, theirs = labels or (estimate.method, getattr(reference, "method", "reference"))
+    top, bottom = _axes(axes, nrows=2, sharex=True, height_ratios=[3, 1], figsize=(7, 4.5))
+    _band(top, ts, truth, noise, label=theirs, color="C0", lw=2.2)
+    _band(top, ts, value, estimate.stderr, label=ours, color="C3", lw=1)
+    _band(
+        bottom,
+        ts,
+        value - truth,
+        np.hypot(np.nan_to_num(estimate.stderr), noise),
+        color="C3",
+        lw=0.8,
+    )
+    bottom.axhline(0, color="0.4", lw=0.6)
+    top.set_ylabel(estimate.quantity.replace("_", " "))
+    bottom.set(xlabel="t", ylabel="difference")
+    top.legend()
+    return top, bottom
+
+
+def _marginal(packet: Gaussian, index: int) -> GaussianState:
+    require_gaussian("packet", packet)
+    index = checks.whole_number("index", index, 0, packet.dof - 1)
+    both = np.array([index, packet.dof + index])
+    return GaussianState(*packet.centroid[both], packet.covariance[both][:, both], packet.hbar)
+
+
+def _name_axes(ax: "Axes", packet: Gaussian, index: int) -> None:
+    number = f"_{{{index + 1}}}" if packet.dof > 1 else ""
+    ax.set(xlabel=f"$q{number}$", ylabel=f"$p{number}$")
+
+
+def wigner(
+    packet: Gaussian, p: Any = None, q: Any = None, *, index: int = 0, ax: "Axes | None" = None
+) -> "Axes":
+    """The density of one degree of freedom, on the grid of values `p` by `q`."""
+    plane = _marginal(packet, index)
+    default = (
+        plane.centroid + np.linspace(-4, 4, 121)[:, None] * np.diagonal(plane.covariance) ** 0.5
+    )
+    p = default[:, 0] if p is None else checks.vector("p", p)
+    q = default[:, 1] if q is None else checks.vector("q", q)
+    ax = _axes(ax, figsize=(5, 4))
+    mesh = ax.pcolormesh(q, p, plane.wigner(p[:, None, None], q[None, :, None]), shading="nearest")
+    ax.figure.colorbar(mesh, ax=ax, label="Wigner density")
+    _name_axes(ax, packet, index)
+    return ax
+
+
+def ellipses(
+    H: PhaseFunction,
+    packets: Gaussian | Mapping[str, Gaussian],
+    *,
+    index: int = 0,
+    sigmas: float = 2.0,
+    limits: Any = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Packets' Wigner ellipses over the contours of H, in the plane of one degree of freedom.
+
+    The others are held at the first centroid. `limits` is ((q_min, q_max), (p_min, p_max)).
+    """
+    named = packets if isinstance(packets, Mapping) else {"": packets}
+    first = next(iter(named.values()))
+    ax = _axes(ax, figsize=(4.5, 4))
+    turn = np.linspace(0, 2 * np.pi, 200)
+    for label, packet in named.items():
+        plane = _marginal(packet, index)
+        p, q = plane.centroid[:, None] + sigmas * plane.factor @ np.array(
+            [np.cos(turn), np.sin(turn)]
+        )
+        ax.plot(q, p, label=_as_text(label) or None, zorder=3)
+    ax.margins(0.4)
+    q_limits, p_limits = limits or (ax.get_xlim(), ax.get_ylim())
+    qs, ps = np.meshgrid(np.linspace(*q_limits, 150), np.linspace(*p_limits, 150))
+    energy = jnp.vectorize(lambda p, q: H(first.p.at[index].set(p), first.q.at[index].set(q)))(
+        ps, qs
+    )
+    levels = np.unique(np.nanquantile(energy, np.linspace(0.02, 0.98, 18)))
+    ax.contour(qs, ps, energy, levels, colors="0.65", linewidths=0.6, linestyles="solid")
+    ax.set(xlim=q_limits, ylim=p_limits)
+    _name_axes(ax, first, index)
+    if any(named):
+        ax.legend()
+    return ax
+
+
+def section(
+    H: PhaseFunction, alpha: Gaussian, t: float, *, orbits: int = 24, ax: "Axes | None" = None
+) -> "Axes":
+    """The surface of section through alpha's centroid, for D = 2, followed for a time `t`.
+
+    It shows (q1, p1) where q2 passes the centroid's value upward. The centroid's own orbit is red:
+    it fills an area in a chaotic region, and traces a curve in a regular one. Other orbits of the
+    same energy are grey.
+    """
+    require_gaussian("alpha", alpha)
+    checks.require(alpha.dof == 2, "alpha", "have D = 2 for a surface of section", alpha.dof)
+    ax = _axes(ax, figsize=(5, 4.5))
+    starts = on_energy_shell(H, alpha, t, checks.whole_number("orbits", orbits, 0))
+    own, *others = crossings(H, alpha, starts, t)
+    for points in others:
+        ax.plot(points[:, 2], points[:, 0], ".", ms=1, color="0.55")
+    ax.plot(own[:, 2], own[:, 0], ".", ms=2.5, color="C3", label="the centroid's orbit")
+    ax.plot(alpha.q[0], alpha.p[0], "*", ms=12, color="k", label="centroid")
+    _name_axes(ax, alpha, 0)
+    ax.legend(loc="upper right", fontsize="small")
+    return ax

@@ -1,0 +1,122 @@
+"""The reference cases, shared by the tests and the benchmarks."""
+
+import json
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+import rdmc_jax as rd
+
+FOLDER = Path(__file__).parent / "reference"
+NAMES = sorted(path.stem for path in FOLDER.glob("*.csv"))
+PERIOD = 0.746868375  # Of the chaotic quartic's packet.
+
+
+def n1(p, q):
+    return (p[0] ** 2 + q[0] ** 2) / 2
+
+
+def first_energy(p, q):
+    """Conserved by the coupled quartic at lam = 0."""
+    return p[0] ** 2 / 2 + q[0] ** 4 / (np.pi / 4)
+
+
+def relative(difference, reference):
+    return float(np.linalg.norm(difference) / np.linalg.norm(reference))
+
+
+def after_decay(curve):
+    """The times once a return probability has first fallen below 1e-4."""
+    return slice(int(np.argmax(np.asarray(curve) < 1e-4)), None)
+
+
+class Case(NamedTuple):
+    H: object
+    alpha: rd.WavePacket
+    beta: rd.WavePacket | None
+    ts: np.ndarray
+    curves: dict
+
+    def run(self, quantity, **settings):
+        if quantity == "n1":
+            return rd.expectation(self.H, self.alpha, n1, self.ts, **settings)
+        return rd.transport(self.H, self.alpha, self.beta or self.alpha, self.ts, **settings)
+
+    def window(self, quantity):
+        return after_decay(self.curves[quantity][0]) if quantity == "C" else slice(None)
+
+    def error(self, quantity, value):
+        truth, window = self.curves[quantity][0], self.window(quantity)
+        return relative((np.asarray(value) - truth)[window], truth[window])
+
+
+def case(name):
+    path = FOLDER / f"{name}.csv"
+    header = json.loads(path.read_text().splitlines()[0][1:])
+    ts, *columns = np.loadtxt(path, delimiter=",").T
+
+    def packet(fields):
+        b = np.array(fields["b"]["real"]) + 1j * np.array(fields["b"]["imag"])
+        return rd.WavePacket(fields["p"], fields["q"], b, header["hbar"])
+
+    if name.startswith("bose_hubbard"):
+        H = rd.models.bose_hubbard(3, J=1.0, U=0.004)
+    elif name.startswith("henon_heiles"):
+        H = rd.models.henon_heiles()
+    elif name.startswith("quartic_1d"):
+        H = rd.models.quartic()
+    else:
+        H = rd.models.coupled_quartic(float(header["H"].split("lam = ")[1]))
+    beta = packet(header["beta"]) if "beta" in header else None
+    return Case(H, packet(header["alpha"]), beta, ts, {"n1": columns[:2], "C": columns[2:]})
+
+
+_RECURRENCES = rd.Reduced(integrate_constants=True)
+_PAPER = rd.Reduced(frame="paper")
+
+# case, quantity, method, directions sampled, the error not to exceed
+LIMITS = [
+    ("chaotic_hbar1", "n1", rd.Reduced(), 2, 0.007),
+    ("chaotic_hbar1", "C", rd.Reduced(), 2, 0.035),
+    ("chaotic_hbar1", "C", _RECURRENCES, 1, 0.04),
+    ("chaotic_hbar10", "n1", rd.Reduced(), 2, 0.11),
+    ("chaotic_hbar10", "C", rd.Reduced(), 2, 0.22),
+    ("mixed", "C", _RECURRENCES, 1, 0.08),
+    ("integrable", "C", rd.Reduced([first_energy], True), 0, 0.012),
+    ("transport_chirped", "C", rd.Reduced(), 2, 0.04),
+    ("transport_chirped", "C", _PAPER, 2, 0.04),
+    ("quartic_1d_curved", "n1", _PAPER, 1, 0.055),
+    ("quartic_1d_dilated", "n1", _PAPER, 1, 0.0105),
+    ("quartic_1d_curved", "C", _RECURRENCES, 0, 0.35),
+    ("quartic_1d_dilated", "C", _RECURRENCES, 0, 0.025),
+    ("henon_heiles_chaotic", "n1", rd.Reduced(), 2, 0.006),
+    ("henon_heiles_chaotic", "C", rd.Reduced(), 2, 0.11),
+    ("henon_heiles_island", "n1", rd.Reduced(), 2, 0.006),
+    ("henon_heiles_island", "C", rd.Reduced(), 2, 0.08),
+    ("bose_hubbard_trimer", "n1", rd.Reduced(), 3, 0.015),
+]
+# Cases where the reduction is known to fail, and must say so.
+BIASED = [
+    ("mixed", "n1", rd.Reduced()),
+    ("chaotic_hbar10", "C", _RECURRENCES),
+    ("henon_heiles_chaotic", "C", _RECURRENCES),
+    ("henon_heiles_island", "C", _RECURRENCES),
+]
+
+
+def describe(method):
+    options = ["recurrences"] * method.integrate_constants + ["paper's frame"] * method.paper_frame
+    return ", ".join(options) or "default"
+
+
+def random_packet(rng, dof, hbar=0.7):
+    """Chirped and correlated."""
+    root, chirp = rng.normal(size=(2, dof, dof)) / 2
+    b = root @ root.T + 0.5 * np.eye(dof) + 0.5j * (chirp + chirp.T)
+    return rd.WavePacket(*rng.normal(size=(2, dof)), b, hbar)
+
+
+def assert_within_errors(estimate, truth, sigmas=5, floor=1e-7):
+    excess = np.abs(estimate.value - truth) - sigmas * estimate.stderr - floor * np.abs(truth).max()
+    assert np.all(excess <= 0), (estimate.value, truth, estimate.stderr)

@@ -1,0 +1,155 @@
+"""jit, vmap and grad through the estimators, and tuning."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import rdmc_jax as rd
+from rdmc_jax._compile import compiled
+from tests.cases import PERIOD, case, first_energy, n1
+
+# b (two real entries, a coupling and a chirp), p1, q2, hbar and a parameter of H.
+START = jnp.array([1.0, 1.0, 0.0, 0.0, 30.0, 0.0, 1.0, -0.6])
+TS = np.array([0.0, 0.02, 0.75, 1.0])
+
+
+def problem(x, lam=None):
+    b = jnp.array([[x[0] + 1j * x[3], x[2]], [x[2], x[1]]])
+    alpha = rd.WavePacket(jnp.array([x[4], 40]), jnp.array([0, x[5]]), b, x[6])
+    return rd.models.coupled_quartic(x[7] if lam is None else lam), alpha
+
+
+def assert_matches_differences(function, x, slopes):
+    """Along a seeded direction that mixes every parameter."""
+    for direction in np.random.default_rng(0).normal(size=(2, len(x))) * 1e-5:
+        difference = (function(x + direction) - function(x - direction)) / 2
+        assert slopes @ direction == pytest.approx(difference, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("quantity", "method", "lam"),
+    [
+        ("n1", rd.Full(), None),
+        ("C", rd.Aligned(), None),
+        ("n1", rd.Reduced(), None),
+        ("C", rd.Reduced(frame="paper"), None),
+        ("C", rd.Reduced(carry=True), None),
+        ("C", rd.Reduced(integrate_constants=True), None),
+        ("C", rd.Reduced([first_energy], integrate_constants=True), 0.0),
+    ],
+    ids=["full", "aligned", "reduced", "paper", "carried", "recurrences", "lattice"],
+)
+def test_gradients_match_central_differences(quantity, method, lam):
+    settings = {"method": method, "samples": 48, "chunk_size": 32, "check": False}
+
+    def total(x):
+        if quantity == "n1":
+            return rd.expectation(*problem(x, lam), n1, TS, **settings).value.sum()
+        return rd.return_probability(*problem(x, lam), TS, **settings).value.sum()
+
+    assert_matches_differences(total, START, jax.grad(total)(START))
+
+
+def test_jit_and_vmap_give_the_eager_result_with_or_without_a_frame():
+    H, alpha, _, ts, _ = case("chaotic_hbar1")
+
+    def run(hbar, method):
+        packet = rd.WavePacket(alpha.p, alpha.q, hbar=hbar)
+        return rd.return_probability(H, packet, ts[::2], method=method, samples=64, check=False)
+
+    eager = run(0.5, rd.Reduced())
+    traced = compiled("method")(run)(0.5, rd.Reduced())
+    pinned = rd.Reduced(frame=rd.find_frame(H, alpha, ts))
+    batched = jax.vmap(lambda hbar: run(hbar, pinned))(jnp.array([0.5, 1.0]))
+    np.testing.assert_allclose([traced.value, batched.value[0]], [eager.value] * 2, atol=1e-7)
+    np.testing.assert_allclose(traced.stderr, eager.stderr, atol=1e-7)
+    assert (traced.sampled_dims, traced.bias) == (2, None)
+
+
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+def test_closed_form_gradients_for_an_oscillator(mode):
+    def variance(x):
+        omega, b, hbar = x
+        H, alpha = rd.models.harmonic(omega), rd.WavePacket(0, 0, b, hbar)
+        return rd.expectation(H, alpha, lambda p, q: q[0] ** 2, [0.0, 1.0]).value
+
+    def exact(x):
+        omega, b, hbar = x
+        phase = omega * jnp.array([0.0, 1.0])
+        return hbar / 2 * (jnp.cos(phase) ** 2 / b + b * jnp.sin(phase) ** 2 / omega**2)
+
+    x = jnp.array([1.3, 1.0, 0.7])
+    np.testing.assert_allclose(mode(variance)(x), mode(exact)(x), atol=1e-6)
+
+
+def test_a_function_of_the_stability_matrix_is_differentiable():
+    def trace(rate):
+        return jnp.trace(
+            rd.stability_matrix(lambda p, q: (p @ p - rate**2 * q @ q) / 2, 0, 0, [2])[0]
+        )
+
+    assert jax.grad(trace)(0.8) == pytest.approx(4 * np.sinh(1.6), rel=1e-9)
+
+
+def test_in_chaos_the_score_gradient_holds_and_the_path_gradient_warns():
+    H = rd.models.coupled_quartic()
+
+    def late(p1, key, samples=2**13, **settings):
+        alpha = rd.WavePacket(jnp.array([p1, 40]), [0, 0])
+        ts = [8 * PERIOD]
+        return rd.expectation(
+            H, alpha, n1, ts, method=rd.Full(), key=key, samples=samples, **settings
+        )
+
+    score = rd.gradient(lambda p1, key: late(p1, key, gradient="score").value[0], 30.0)
+    above, below = (late(30 + step, key, 2**18) for key, step in enumerate((0.1, -0.1)))
+    difference = (above.value[0] - below.value[0]) / 0.2
+    noise = np.hypot(score.stderr, np.hypot(above.stderr[0], below.stderr[0]) / 0.2)
+    assert abs(score.grad - difference) < 3 * noise < abs(difference)
+    with pytest.warns(rd.GradientNoiseWarning, match="score"):
+        rd.gradient(lambda p1, key: late(p1, key, 256).value[0], 30.0)
+
+
+def test_tuning_on_the_gap_beats_the_papers_dilation():
+    H, alpha, _, ts, _ = case("quartic_1d_curved")
+    method = rd.Reduced(integrate_constants=True)
+    tuned = rd.tune_shape(H, alpha, rd.losses.reduction_gap(H, ts, method=method)).packet
+    reduced = rd.return_probability(H, tuned, ts, method=method, check=False).value
+    full = rd.return_probability(H, tuned, ts, method=rd.Full(), samples=2**16, key=7).value
+    later = slice(np.argmax(full < 1e-4), None)
+    assert np.linalg.norm((reduced - full)[later]) < 0.018 * np.linalg.norm(full[later])
+
+
+@pytest.mark.parametrize("optimizer", [None, optax.lbfgs()])
+def test_the_least_curvature(optimizer):
+    H, alpha, *_ = case("quartic_1d_curved")
+    tuning = rd.tune_shape(H, alpha, rd.losses.curvature(H), optimizer)
+    assert tuning.packet.b[0, 0] == pytest.approx(15.4 - 5.2j, abs=0.15)
+    assert np.linalg.det(tuning.packet.A) == pytest.approx(1)
+    assert len(tuning.plot().lines) == 2
+
+
+def test_restrictions_and_a_free_centroid():
+    goal = rd.WavePacket([1, 0], [0, 2], [[2 + 1j, 0.5], [0.5, 3]])
+
+    def loss(packet):
+        return jnp.sum(abs(packet.b - goal.b) ** 2) + jnp.sum(
+            (packet.centroid - goal.centroid) ** 2
+        )
+
+    start, H = rd.WavePacket([0, 0], [0, 0]), rd.models.harmonic()
+    free = rd.tune_shape(H, start, loss, steps=200, move_centroid=True)
+    assert free.losses.min() < 1e-4
+    bound = rd.tune_shape(H, start, loss, real=True, diagonal=True).packet
+    np.testing.assert_allclose(bound.b, np.diag([2, 3]), atol=0.01)
+    assert not bound.centroid.any()
+
+
+def test_a_loss_that_is_not_finite_stops_and_keeps_the_best():
+    with pytest.raises(FloatingPointError, match="loss must be finite.*at step") as stopped:
+        rd.tune_shape(
+            rd.models.harmonic(), rd.WavePacket(0, 0), lambda a: jnp.log(a.b[0, 0].real - 0.5)
+        )
+    assert 0.5 < stopped.value.tuning.packet.b[0, 0].real < 1
