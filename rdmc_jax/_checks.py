@@ -55,7 +55,7 @@ def finite_array(name: str, value: Any, dtype: type = float) -> Array:
         require(np.isfinite(numbers_given).all(), name, "be finite", numbers_given)
     converted = array.astype(jax.dtypes.canonicalize_dtype(dtype))
     if is_traced(converted):
-        return converted
+        return jnp.asarray(converted)
     with jax.ensure_compile_time_eval():  # A constant stays known inside jit.
         return jax.device_put(converted)
 

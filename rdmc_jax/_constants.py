@@ -89,7 +89,8 @@ def independent_constants(
     slopes = factor.T @ jax.vmap(lambda x: gradients(constants, x))(
         jnp.stack([alpha.centroid, aside])
     )
-    active, curvatures, stationary = [], [], jnp.array(False)
+    active: list[Array] = []
+    curvatures, stationary = [], jnp.array(False)
     earlier: list[tuple[Array, Array]] = []
     for j, constant in enumerate(constants):
         slope = slopes[:, :, j]

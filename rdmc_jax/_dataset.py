@@ -43,7 +43,7 @@ def to_dataset(estimate: Estimate) -> xr.Dataset:
     if checks.is_traced(estimate) or np.ndim(estimate.ts) != 1:
         raise ValueError(
             "Only one finished estimate can be stored, but this one is traced or batched, with ts "
-            f"of shape {np.shape(estimate.ts)}. Pick one out with jax.tree.map(lambda x: x[i], ...)."
+            f"of shape {np.shape(estimate.ts)}. Pick one with jax.tree.map(lambda x: x[i], ...)."
         )
     record = estimate.record
     sweep = record.settings.get("sweep") if record else None

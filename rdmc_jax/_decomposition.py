@@ -80,7 +80,7 @@ def _paired_basis(structure: _Square, M: _Square) -> _Square:
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Decomposition:
-    """M' = S_t M S_0^-1 at each of `ts`, in the order of `local_coordinates`. Print it for a report.
+    """M' = S_t M S_0^-1 at each of `ts`, ordered as in `local_coordinates`. Print it for a report.
 
     Attributes:
         shear_block, hyperbolic_block: M' on the constants' pairs, and on their complement.

@@ -10,22 +10,19 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from . import _checks as checks
-from ._compile import compiled
-from ._constants import capture_constants, verify
 from ._driver import Driver, Orders
 from ._estimate import Estimate
-from ._functions import capture
 from ._methods import Method, Reduced
 from ._outcome import Outcome, traced_outcome
-from ._packets import Gaussian, require_gaussian
-from ._plan import Problem, plan
+from ._packets import Gaussian
+from ._plan import plan
 from ._precision import is_double
+from ._problem import Problem, pose
 from ._record import describe_physics
 from ._samplers import Grid, Sampler, Sobol
-from ._step import packet_dynamics, tolerance_from
+from ._step import tolerance_from
 from ._sums import Columns
 from ._types import PhaseFunction
-from ._warnings import AccuracyWarning, warn
 
 DEFAULT_SAMPLES = 2**14
 # Two scrambles of 32-bit Sobol points hold 2^33.
@@ -153,52 +150,6 @@ def estimate(
     return driver.run(options.control if check else None)
 
 
-def pose(
-    quantity: str,
-    H: PhaseFunction,
-    alpha: Gaussian,
-    target: Any,
-    ts: Any,
-    method: Method,
-    ode_tol: float | None,
-    solver: diffrax.AbstractSolver | None,
-) -> tuple[Problem, Any]:
-    """Check the physics and choose the step. Under a trace, also say whether the checks held."""
-    if not is_double():
-        warn("JAX is in float32, which loses accuracy. Set JAX_ENABLE_X64=1.", AccuracyWarning)
-    require_gaussian("alpha", alpha)
-    ts, valid = checks.times(ts), True
-    constants = capture_constants(H, getattr(method, "constants", ()), alpha.dof)
-    f, beta = (
-        (capture("f", target, alpha.dof), None) if quantity == "expectation" else (None, target)
-    )
-    if beta is not None or f is None:
-        valid = _require_matching(alpha, beta)
-    energy = checks.known(_energy(constants[-1], alpha))
-    checks.require(energy is None or np.isfinite(energy), "H", "be finite at the centroid", energy)
-    if len(constants) > 1:
-        valid = valid & verify(constants, alpha.centroid[None], alpha.factor)
-    dynamics = packet_dynamics(constants[-1], alpha, ts, ode_tol, solver)
-    if checks.is_traced(dynamics):
-        valid = valid & dynamics.converged
-    return Problem(dynamics, constants, alpha, ts, f, beta), valid
-
-
-@compiled()
-def _energy(H: PhaseFunction, alpha: Gaussian) -> Any:
-    return H(alpha.p, alpha.q)
-
-
-def _require_matching(alpha: Gaussian, beta: Any) -> Any:
-    require_gaussian("beta", beta)
-    checks.require(beta.dof == alpha.dof, "beta", f"have alpha's D = {alpha.dof}", beta.dof)
-    ours, theirs = checks.known(alpha.hbar), checks.known(beta.hbar)
-    if ours is None or theirs is None:
-        return abs(beta.hbar / alpha.hbar - 1) < 1e-12
-    checks.require(abs(theirs / ours - 1) < 1e-12, "beta", f"have alpha's hbar = {ours}", theirs)
-    return True
-
-
 def _strategy(
     quantity: str, method: Any, sampler: Any, gradient: str, target_stderr: Any
 ) -> tuple[Method, Sampler]:
@@ -269,7 +220,7 @@ def _settings(
     *constants, H = problem.constants
     functions = {"H": H, **{f"constants[{i}]": constant for i, constant in enumerate(constants)}}
     functions |= {"f": problem.f} if problem.f else {}
-    packets = {"alpha": problem.alpha} | ({"beta": problem.beta} if problem.beta else {})
+    packets = {"alpha": problem.alpha} | ({"beta": problem.beta} if quantity == "transport" else {})
     how = {"name": type(sampler).__name__, **vars(sampler)}
     if isinstance(sampler, Grid):
         how["samples"] = orders.samples  # A larger grid does not contain a smaller one.

@@ -9,11 +9,12 @@ from jaxtyping import Float
 
 from . import _checks as checks
 from ._compile import compiled
-from ._estimators import pose
 from ._layout import Layout
 from ._methods import Reduced
 from ._packets import Gaussian
-from ._plan import layout_for, paper_weights, split_along
+from ._plan import layout_for, paper_weights
+from ._preparation import split_along
+from ._problem import pose
 from ._survey import EXPANDING, FLOW, GRADIENT, SEGMENTS, Survey
 from ._types import PhaseFunction
 
@@ -98,7 +99,9 @@ def find_frame(
     checks.require(found.usable, "alpha", rule, alpha.centroid)
     layout = layout_for(problem, found, method)
     weights = paper_weights(problem, found)[0] if method.paper_frame else None
-    start, spread, _ = jax.device_get(_split(problem, found, layout, weights, layout.count)[0])
+    start, spread, _ = jax.device_get(
+        _split(problem, found, layout, weights, layout.sampled_dims)[0]
+    )
     found = jax.device_get(found)
     names = [*(f"constants[{i}]" for i in range(len(problem.constants) - 1)), "H"]
     used = [name for name, active in zip(names, found.active, strict=True) if active]

@@ -98,7 +98,7 @@ def _inexact(leaf: Any) -> Array:
     return array.astype(jnp.result_type(complex if jnp.iscomplexobj(array) else float))
 
 
-def _refuse_indices_out_of_range(function: PhaseFunction, dof: int) -> None:
+def _refuse_indices_out_of_range(function: Any, dof: int) -> None:
     """JAX clamps q[2] to q[1] in silence when D = 2. NumPy arguments raise IndexError."""
 
     def call_on_numpy() -> None:

@@ -50,7 +50,7 @@ def _warn_if_noise(grad: Any, stderr: Any) -> None:
     # Each component in units of its own error, since they may have unlike dimensions.
     if noisy.any() and not np.mean(np.abs(means[noisy] / errors[noisy]) ** 2) > 9:
         warn(
-            f"The gradient is noise: its size is {np.linalg.norm(means):.2g} and its standard error "
+            f"The gradient is noise: its size is {np.linalg.norm(means):.2g} and its error "
             f"{np.linalg.norm(errors):.2g}. Path derivatives grow like exp(lambda t) in chaos. For "
             "the packet's parameters pass gradient='score'; else shorten ts or add samples.",
             GradientNoiseWarning,

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool
 from . import _checks as checks
 from ._compile import compiled
 from ._survey import CONTRACTING, FLOW, GRADIENT, Survey
-from ._types import Flag, Times
+from ._types import Times
 
 
 class Layout(NamedTuple):
@@ -21,10 +21,10 @@ class Layout(NamedTuple):
     # The constants whose flows are integrated along.
     flowing: Bool[Any, " constants"]
     # Something integrated neither contracts nor follows a flow, so a transport needs its tangent.
-    needs_tangents: Flag
+    needs_tangents: Bool[Any, ""]
     # The last constant's gradient is integrated too, and transport is a sum over recurrences.
-    recurrent: Flag
-    stationary: Flag
+    recurrent: Bool[Any, ""]
+    stationary: Bool[Any, ""]
 
     def fixed(self) -> "Layout":
         """As NumPy arrays if the values are known, so that shapes and code can follow them."""
@@ -32,7 +32,7 @@ class Layout(NamedTuple):
         return self if any(flag is None for flag in flags) else Layout(*flags)
 
     @property
-    def count(self) -> int | None:
+    def sampled_dims(self) -> int | None:
         """The number of sampled directions, if it is known."""
         return int(self.sampled.sum()) if isinstance(self.sampled, np.ndarray) else None
 

@@ -30,7 +30,7 @@ def named_curves(value: Any, *companions: Any) -> Iterator[tuple[Any, ...]]:
 
 
 def outline(tree: Any) -> Any:
-    """The nesting as JSON. Containers other than dict, list and tuple become dicts of their fields."""
+    """The nesting as JSON. Containers other than lists and tuples become dicts."""
     if jax.tree_util.all_leaves([tree]):
         return "leaf"
     if tree is None:

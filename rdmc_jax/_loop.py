@@ -31,12 +31,14 @@ _SLOTS, _LEVELS = 16, 3
 def repeat(body: Callable[[_Carry], _Carry], trips: Count, carry: _Carry) -> _Carry:
     """Apply `body` to `carry`, a pytree of floats, `trips` times."""
     leaves, tree = jax.tree.flatten(carry)
-    closed = jax.make_jaxpr(lambda flat: jax.tree.leaves(body(tree.unflatten(flat))))(leaves)
+    closed = jax.make_jaxpr(lambda flat: jax.tree.leaves(body(jax.tree.unflatten(tree, flat))))(
+        leaves
+    )
 
     def flat_body(closure: _Leaves, flat: _Leaves) -> _Leaves:
         return jax.core.eval_jaxpr(closed.jaxpr, closure, *flat)
 
-    return tree.unflatten(_repeat(flat_body, trips, list(closed.consts), leaves))
+    return jax.tree.unflatten(tree, _repeat(flat_body, trips, list(closed.consts), leaves))
 
 
 def _run(body: Callable[[Any], Any], trips: Count, carry: Any) -> Any:
@@ -55,7 +57,7 @@ def _repeat_jvp(body: _Body, primals: Any, tangents: Any) -> tuple[_Leaves, _Lea
     fixed, tree = jax.tree.flatten(primals)
 
     def unpack(fixed: _Leaves) -> tuple[Count, _Body, _Leaves, _Leaves]:
-        trips, closure, carry = tree.unflatten(fixed)
+        trips, closure, carry = jax.tree.unflatten(tree, fixed)
 
         def step(values: _Leaves, carry: _Leaves) -> _Leaves:
             changed = dict(zip(varied, values, strict=True))

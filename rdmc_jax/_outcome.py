@@ -36,7 +36,7 @@ def usable_samples(ensemble: Ensemble, samples: int) -> int:
         per_axis = sampler.points_per_axis(samples, dims)
         if per_axis < _FEWEST_GRID_POINTS:
             warn(
-                f"{samples:,} samples give a grid of only {per_axis} points on each of {dims} axes, "
+                f"{samples:,} samples give a grid of only {per_axis} points on {dims} axes, "
                 f"which cannot resolve the packet. It needs {_FEWEST_GRID_POINTS**dims:,} or more.",
                 AccuracyWarning,
             )

@@ -4,57 +4,26 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
 from . import _checks as checks
-from ._carriage import Carriage, arc_sag, central_images, resolve
 from ._compile import compiled
-from ._constants import Constants, verify
-from ._ensemble import Contribution, Ensemble
-from ._expectation import TERMS, Average, CorrectedAverage
-from ._functions import Captured
-from ._homogeneous import complement_part, conjugate_pairs, euler_weights
-from ._initial_decay import decay_with_share
+from ._ensemble import Ensemble
+from ._expectation import Average
+from ._homogeneous import euler_weights
 from ._layout import Layout, choose_layout
 from ._methods import Aligned, Method, Reduced
-from ._overlap import CarriedOverlap, Density, Overlap
+from ._overlap import Density
 from ._packets import Gaussian
-from ._recurrences import Recurrences
+from ._preparation import prepare_carried, prepare_shared, same_packet
+from ._problem import Problem
 from ._samplers import Sampler
-from ._split import GaussianSplit, padded_split
-from ._step import Dynamics
 from ._structure import degree
-from ._sums import Columns
-from ._survey import Survey, survey
-from ._symplectic import joined, vector_field
+from ._survey import Survey
 from ._torus import find_torus, lattice_sum
-from ._types import Matrix, Point, Times
-
-
-class Problem(NamedTuple):
-    """An expectation value of `f`, or a transport to `beta`."""
-
-    dynamics: Dynamics
-    constants: Constants
-    alpha: Gaussian
-    ts: Times
-    f: Captured | None
-    beta: Gaussian | None
-
-    def columns(self, separate_terms: bool = False) -> Columns:
-        outputs = self.f.program.outputs if self.f else jax.ShapeDtypeStruct((), np.float64)
-        return Columns.of(dict.fromkeys(TERMS, outputs) if separate_terms else outputs)
-
-    def survey(self) -> tuple[Survey, Any]:
-        """The survey, and whether the constants hold all along it."""
-        found = survey(self.dynamics.flow, self.constants, self.alpha, self.ts)
-        if len(self.constants) == 1:
-            return found, True
-        return found, verify(self.constants, found.nodes, self.alpha.factor)
+from ._types import Matrix, Point
 
 
 class Plan(NamedTuple):
@@ -66,8 +35,12 @@ class Plan(NamedTuple):
     share: Float[Array, " times"] | None = None
 
 
+# Ways to build a plan, each with the flag that calls for it.
+_Routes = list[tuple[Any, Callable[[], Plan]]]
+
+
 class Options(NamedTuple):
-    """Plans to choose from by the first true flag. There is only one unless the flags are traced."""
+    """Plans to choose from by the first true flag. Unless the flags are traced there is one."""
 
     flags: list[Any]
     plans: list[Callable[[], Plan]]
@@ -92,9 +65,9 @@ def plan(
         weights, homogeneous = paper_weights(problem, found)
         valid = valid & homogeneous
     common = (problem, found, layout, sampler)
-    shared = partial(_shared_images, *common, weights, layout.count)
+    shared = partial(_shared_images, *common, weights, layout.sampled_dims)
     if problem.f is not None:
-        routes = [(True, partial(shared, separate_terms))]
+        routes: _Routes = [(True, partial(shared, separate_terms))]
     else:
         routes = _transport_routes(common, method, partial(shared, False))
     flags, plans = [], []
@@ -144,10 +117,10 @@ def paper_weights(problem: Problem, found: Survey) -> tuple[Array, Any]:
 
 def _transport_routes(
     common: tuple[Problem, Survey, Layout, Sampler], method: Reduced, shared: Callable[[], Plan]
-) -> list[tuple[Any, Callable[[], Plan]]]:
+) -> _Routes:
     problem, _, layout, _ = common
-    routes: list[tuple[Any, Callable[[], Plan]]] = []
-    carried = partial(_carried_images, *common, layout.count)
+    routes: _Routes = []
+    carried = partial(_carried_images, *common, layout.sampled_dims)
     if method.integrate_constants:
         if 1 < problem.alpha.dof <= len(problem.constants):
             routes += _torus_route(problem, layout)
@@ -162,7 +135,7 @@ def _transport_routes(
     return [(carry, partial(carried, False)), (True, shared)]
 
 
-def _torus_route(problem: Problem, layout: Layout) -> list[tuple[Any, Callable[[], Plan]]]:
+def _torus_route(problem: Problem, layout: Layout) -> _Routes:
     _, constants, alpha, ts, _, beta = problem
     integrable = layout.recurrent & (layout.flowing.sum() == alpha.dof)
     if checks.known(integrable) is not None and not integrable:
@@ -176,12 +149,7 @@ def _returns(problem: Problem) -> Any:
     """Whether beta is alpha."""
     if problem.beta is problem.alpha:
         return np.array(True)
-    return _same(problem.alpha, problem.beta)
-
-
-@compiled()
-def _same(alpha: Gaussian, beta: Gaussian) -> Array:
-    return (alpha.centroid == beta.centroid).all() & (alpha.factor == beta.factor).all()
+    return same_packet(problem.alpha, problem.beta)
 
 
 @compiled()
@@ -198,22 +166,6 @@ def _unbiased(problem: Problem, found: Survey | None, sampler: Sampler, score: b
     )
 
 
-def split_along(
-    problem: Problem, found: Survey, layout: Layout, weights: Array | None, count: int | None
-) -> tuple[GaussianSplit, Array]:
-    """The split, trimmed if `count` is known, and the survey's column for each integrated one."""
-    alpha, basis = problem.alpha, found.bases[0]
-    if weights is not None:
-        *others, H = problem.constants
-        raising, flows = conjugate_pairs((H, *others), weights, alpha.centroid)
-        unstable = alpha.factor @ basis[:, : alpha.dof - len(problem.constants)]
-        sampled = jnp.concatenate([complement_part(unstable, raising.T, flows.T), raising], 1)
-        basis = basis.at[:, : alpha.dof].set(alpha.whitening @ sampled)
-    order = jnp.argsort(~layout.sampled, stable=True)
-    start, spread, offset = padded_split(alpha, basis[:, order], jnp.asarray(layout.sampled)[order])
-    return GaussianSplit(start[:, :count], spread[:, count:], offset[count:, :count]), order[count:]
-
-
 def _shared_images(
     problem: Problem,
     found: Survey,
@@ -224,42 +176,11 @@ def _shared_images(
     separate_terms: bool,
 ) -> Plan:
     """No tangents: G comes from the central orbit and each trajectory's own flows."""
-    origin, start, contribution, decay = _prepare_shared(
+    origin, start, contribution, decay = prepare_shared(
         problem, found, layout, weights, count, separate_terms
     )
     ensemble = Ensemble(problem.dynamics, problem.ts, origin, start, contribution, sampler)
     return Plan(ensemble, layout.sampled.sum(), *decay)
-
-
-@compiled("count", "separate_terms")
-def _prepare_shared(
-    problem: Problem,
-    found: Survey,
-    layout: Layout,
-    weights: Array | None,
-    count: int | None,
-    separate_terms: bool,
-) -> tuple[Point, Array, Contribution, tuple[Array, ...]]:
-    dynamics, constants, alpha, ts, f, beta = problem
-    split, columns = split_along(problem, found, layout, weights, count)
-    straight = layout.straight[columns]
-    offset = None if weights is None else split.offset
-    at = partial(resolve, constants, layout.flowing, alpha.whitening, straight, offset)
-    with_start = jnp.concatenate([jnp.zeros(1), ts])
-    both = jax.vmap(at)(
-        *central_images(dynamics.flow, found, alpha, split.spread, straight, with_start)
-    )
-    carriage: Carriage = jax.tree.map(lambda leaf: leaf[1:], both)
-    origin = alpha.centroid
-    if weights is None:
-        # The packet is straight, but its arcs are curved. Start them where their mean is right.
-        origin -= arc_sag(constants, jax.tree.map(lambda leaf: leaf[0], both), origin)
-    if f is not None:
-        average = CorrectedAverage(f, constants, carriage, degree(f) <= 2, separate_terms)
-        return origin, split.start, average, ()
-    wanted = _same(alpha, beta) & layout.flowing.any() & ~layout.stationary
-    decay = decay_with_share(dynamics.flow, alpha, ts, wanted)
-    return origin, split.start, Overlap.of(beta, constants, carriage), decay
 
 
 def _carried_images(
@@ -270,36 +191,8 @@ def _carried_images(
     count: int | None,
     recurrent: bool,
 ) -> Plan:
-    origin, contribution = _prepare_carried(problem, found, layout, count, recurrent)
+    origin, contribution = prepare_carried(problem, found, layout, count, recurrent)
     ensemble = Ensemble(
         problem.dynamics, problem.ts, origin, contribution.start, contribution, sampler
     )
     return Plan(ensemble, layout.sampled.sum())
-
-
-@compiled("count", "recurrent")
-def _prepare_carried(
-    problem: Problem, found: Survey, layout: Layout, count: int | None, recurrent: bool
-) -> tuple[Point, CarriedOverlap]:
-    start, spread, _ = split_along(problem, found, layout, None, count)[0]
-    origin = problem.alpha.centroid
-    if recurrent:
-        return origin, Recurrences(problem.beta, start, spread, _search_span(problem))
-    return origin, CarriedOverlap(problem.beta, start, spread)
-
-
-def _search_span(problem: Problem) -> Float[Array, " 2"]:
-    """The times to seek passages in. Those just outside `ts` have tails that reach into it."""
-    dynamics, constants, alpha, ts, _, beta = lax.stop_gradient(problem)
-    H = constants[-1]
-
-    def crossing(packet: Gaussian) -> Array:
-        return 1 / jnp.linalg.norm(packet.whitening @ vector_field(H, packet.centroid))
-
-    longest = jnp.max(jnp.abs(ts))
-    # A beta that sits on a fixed point takes for ever to cross.
-    unsheared = 8 * (crossing(alpha) + jnp.minimum(crossing(beta), longest / 8 + crossing(alpha)))
-    energy_spread = jnp.linalg.norm(alpha.factor.T @ jax.grad(joined(H))(alpha.centroid))
-    growth = 1 + jnp.minimum(1, 0.1 + 12 * energy_spread / dynamics.energy_scale)
-    ends = jnp.array([jnp.minimum(jnp.min(ts), 0), jnp.maximum(jnp.max(ts), 0)])
-    return growth * ends + jnp.array([-1, 1]) * jnp.where(jnp.isfinite(unsheared), unsheared, 0)

@@ -48,7 +48,7 @@ def describe_physics(
 
 def _plain(array: Any) -> Any:
     array = np.asarray(array, float)
-    return np.where(np.isfinite(array), array, None).tolist()  # type: ignore[call-overload]
+    return np.where(np.isfinite(array), array, np.array(None)).tolist()
 
 
 @compiled()

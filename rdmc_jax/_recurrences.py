@@ -86,7 +86,9 @@ class Recurrences(CarriedOverlap):
             fraction = _turning_point(*ends[0], *ends[1], h, turned)
             pulse = self._pulse(chunk, state, fraction * h)
             counts = turned & (pulse.height > _NEGLIGIBLE)
-            pulse = pulse._replace(height=jnp.where(closest, 1, _FARTHEST) * pulse.height)
+            # A wobble makes two shallow minima of one passage. Counting the maximum between them
+            # as negative makes it one again, and keeps the sum continuous as wobbles come and go.
+            pulse = pulse._replace(height=jnp.where(closest, 1, -1) * pulse.height)
             return jax.tree.map(lambda field: jnp.where(counts, field, 0), pulse)
 
         nothing = jax.tree.map(jnp.zeros_like, state.waiting)
@@ -119,11 +121,6 @@ class Recurrences(CarriedOverlap):
         lag = -row_sum(gap * velocity) / jnp.where(sharpness > 0, sharpness, 1)
         height = jnp.exp(log_scale - row_sum((gap + lag * velocity) ** 2) / 2)
         return _Pulse(height, state.t + delay + lag, sharpness)
-
-
-import os
-
-_FARTHEST = float(os.environ.get("FAR", -1))
 
 
 def _turning_point(

@@ -23,7 +23,7 @@ def _flow(H: PhaseFunction, alpha: Gaussian, t: float) -> tuple[Flow, Times]:
 
 
 @compiled()
-def _paths(flow: Flow, starts: Points, ts: Times) -> Float[Array, "times 4 orbits"]:
+def paths(flow: Flow, starts: Points, ts: Times) -> Float[Array, "times 4 orbits"]:
     def leg(y: tuple[Array, Array], memory: None, duration: Array, entry: None) -> tuple:
         y = flow.advance(y, duration)
         return y, None, as_points(y)
@@ -35,7 +35,7 @@ def on_energy_shell(H: PhaseFunction, alpha: Gaussian, t: float, orbits: int) ->
     """The centroid, then up to `orbits` points of the plane that have its energy."""
     flow, ts = _flow(H, alpha, t)
     centre = np.asarray(alpha.centroid)[:, None]
-    path = np.asarray(_paths(flow, centre, ts))[:, :, 0]
+    path = np.asarray(paths(flow, centre, ts))[:, :, 0]
     low, high = np.nanmin(path, 0), np.nanmax(path, 0)
     # The centroid's orbit may keep to a corner of the shell, so each half's full range is tried.
     reach = np.repeat((high - low).reshape(2, 2).max(1), 2)
@@ -56,7 +56,7 @@ def crossings(H: PhaseFunction, alpha: Gaussian, starts: _Starts, t: float) -> l
     """For each orbit, its upward crossings of the centroid's q2, as rows (p1, p2, q1, q2)."""
     flow, ts = _flow(H, alpha, t)
     found = []
-    for path in np.asarray(_paths(flow, starts, ts)).transpose(2, 0, 1):
+    for path in np.asarray(paths(flow, starts, ts)).transpose(2, 0, 1):
         height = path[:, 3] - float(alpha.q[1])
         before = np.flatnonzero((height[:-1] < 0) & (height[1:] >= 0))
         share = height[before] / (height[before] - height[before + 1])

@@ -72,7 +72,7 @@ def linearised_orbit(
     flow: Flow, x: Point, ts: Times
 ) -> tuple[Float[Array, "times n"], Float[Array, "times n n"]]:
     def leg(both: Any, memory: None, duration: Scalar, entry: None) -> Any:
-        y, dy = flow.advance_tangents(*both, duration)
+        y, dy = flow.advance_tangents(both[0], both[1], duration)
         return (y, dy), None, (as_points(y)[:, 0], tangent_columns(dy))
 
     return visit(ts, (as_state(x[:, None]), column_tangents(jnp.eye(len(x)))), leg)[1]

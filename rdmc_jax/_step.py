@@ -121,7 +121,7 @@ def _for_orbit(
         return both[0], as_state(direction[None])
 
     probe = _Probe(
-        lambda both, h: flow.tangent_step(*both, h),
+        lambda both, h: flow.tangent_step(both[0], both[1], h),
         lambda both: both[0],
         restart,
         measure,
@@ -257,7 +257,8 @@ def _search(flow: Flow, probe: _Probe, start: Any, ts: Times, tolerance: Scalar)
         worth_trying = (search.steps < 0.95 * search.passing) & (search.steps <= most)
         return worth_trying & (search.rounds < _MOST_ROUNDS)
 
-    first = _Search(*map(jnp.array, (0, 4, 0, 2 * most)), jnp.zeros(lanes, int), jnp.ones(()))
+    zero = jnp.zeros((), int)
+    first = _Search(zero, zero + 4, zero, zero + 2 * most, jnp.zeros(lanes, int), jnp.ones(()))
     found = lax.while_loop(unsettled, refine, first)
     converged = found.passing <= most
     step = jnp.abs(longest) / (_SEGMENTS * jnp.where(converged, found.passing, 1))

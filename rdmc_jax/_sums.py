@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from ._samplers import Grid, Random, Sampler
 from ._types import Lanes
@@ -118,12 +118,12 @@ class Sums(NamedTuple):
             self.samples + other.samples,
         )
 
-    def mean(self) -> Float[Array, "times columns"]:
+    def mean(self) -> Float[Any, "times columns"]:
         """NaN where every trajectory has failed."""
         weight = self.tally.weight.sum(1, keepdims=True)
         return self.tally.total.sum(1) / _library(weight).where(weight == 0, np.nan, weight)
 
-    def deviations(self) -> Float[Array, "times replicates columns"]:
+    def deviations(self) -> Float[Any, "times replicates columns"]:
         """Each replicate's share of the error of the mean. Their squares sum to its variance."""
         total, weight, _ = self.tally
         xp = _library(total)
@@ -132,7 +132,7 @@ class Sums(NamedTuple):
         residual = total - self.mean()[:, None] * weight[:, :, None]
         return _ratio(unbiased * residual, weight.sum(1)[:, None, None])
 
-    def variance(self, sampler: Sampler) -> Float[Array, "times columns"]:
+    def variance(self, sampler: Sampler) -> Float[Any, "times columns"]:
         """The variance of the mean; NaN for a grid, and for a single trajectory."""
         xp = _library(self.tally.total)
         if isinstance(sampler, Grid):

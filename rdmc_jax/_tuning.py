@@ -64,7 +64,10 @@ class _Shapes(NamedTuple):
         chirp = 0 if self.real else root @ symmetric(knobs["chirp"]) @ root.T
         x = origin.centroid + (origin.factor @ knobs["move"] if self.move_centroid else 0)
         return WavePacket(
-            *jnp.split(x, 2), root @ root.T + 1j * (origin.b.imag + chirp), origin.hbar
+            x[: origin.dof],
+            x[origin.dof :],
+            root @ root.T + 1j * (origin.b.imag + chirp),
+            origin.hbar,
         )
 
 
@@ -115,7 +118,8 @@ def tune_shape(
         move, state = rule.update(slope, state, knobs, value=value, grad=slope, value_fn=objective)
         return value, slope, shapes.packet(knobs), optax.apply_updates(knobs, move), state
 
-    knobs, losses, best = shapes.knobs(), [], alpha
+    knobs, best = shapes.knobs(), alpha
+    losses: list[float] = []
     # Weak types would change after the first step, and compile it again.
     state = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), rule.init(knobs))
     with contextlib.closing(Progress(progress, max(steps, 1), "steps")) as bar:
@@ -139,7 +143,7 @@ class NonFiniteLossError(FloatingPointError, ValueError):
         what = "gradient" if np.isfinite(value) else "value"
         super().__init__(
             f"loss must be finite, but its {what} was not at step {step} (loss = {float(value):g}, "
-            f"b = {checks.show(packet.b)}). This error's `tuning` holds the best packet before that. "
-            "Call the loss on the packet outside jit to see why, or lower the learning rate."
+            f"b = {checks.show(packet.b)}). This error's `tuning` holds the best packet "
+            "so far. Call the loss on the packet outside jit to see why, or lower the rate."
         )
         self.tuning = tuning

@@ -99,7 +99,9 @@ def _marginal(packet: Gaussian, index: int) -> GaussianState:
     require_gaussian("packet", packet)
     index = checks.whole_number("index", index, 0, packet.dof - 1)
     both = np.array([index, packet.dof + index])
-    return GaussianState(*packet.centroid[both], packet.covariance[both][:, both], packet.hbar)
+    return GaussianState(
+        packet.p[index], packet.q[index], packet.covariance[both][:, both], packet.hbar
+    )
 
 
 def _name_axes(ax: "Axes", packet: Gaussian, index: int) -> None:
@@ -149,7 +151,7 @@ def ellipses(
         ax.plot(q, p, label=_as_text(label) or None, zorder=3)
     ax.margins(0.4)
     q_limits, p_limits = limits or (ax.get_xlim(), ax.get_ylim())
-    qs, ps = np.meshgrid(np.linspace(*q_limits, 150), np.linspace(*p_limits, 150))
+    qs, ps = np.meshgrid(*(np.linspace(low, high, 150) for low, high in (q_limits, p_limits)))
     energy = jnp.vectorize(lambda p, q: H(first.p.at[index].set(p), first.q.at[index].set(q)))(
         ps, qs
     )

@@ -12,8 +12,8 @@ from scipy.stats import qmc
 
 import rdmc_jax as rd
 from rdmc_jax import _ensemble
-from rdmc_jax._estimators import pose
 from rdmc_jax._plan import plan
+from rdmc_jax._problem import pose
 from rdmc_jax._samplers import sobol_digits
 from tests.cases import case, n1
 

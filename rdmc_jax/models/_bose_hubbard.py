@@ -38,7 +38,8 @@ class Hopping(eqx.Module):
         if self.neighbours is None:
             return self.weights @ x
         gathered = (x.at[row].get(mode="promise_in_bounds") for row in self.neighbours)
-        return sum(weights * values for weights, values in zip(self.weights, gathered, strict=True))
+        terms = (weights * values for weights, values in zip(self.weights, gathered, strict=True))
+        return sum(terms, next(terms))
 
 
 @jax.custom_jvp

@@ -1,0 +1,141 @@
+"""What the parts cost: start-up, reduction, gradients, memory, and growth with size."""
+
+import re
+import resource
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import rdmc_jax as rd
+from benchmarks.harness import best_of, in_new_process, seconds
+from benchmarks.lattices import ring
+from tests.cases import PERIOD, case, n1
+
+
+def start_up():
+    example = re.search(r"```python\n(.*?)```", Path("README.md").read_text(), re.S)[1]
+    command = [sys.executable, "-c", example.replace("c.plot()", "")]
+    first = [
+        seconds(lambda: subprocess.run(command, check=True, capture_output=True)) for _ in range(3)
+    ]
+    print(f"the README's example in a new process: {min(first):.1f} to {max(first):.1f} s")
+    names = {}
+    exec(example.replace("c.plot()", "").replace("print(c)", ""), names)
+    other = rd.WavePacket([31, 39], [0, 0])
+    repeat = best_of(
+        {"": lambda: rd.return_probability(names["H"], other, names["ts"], samples=4096)}
+    )
+    print(f"again with a new packet and 4,096 samples: {repeat['']:.2f} s")
+
+
+def first_call(samples, times):
+    H, alpha, *_ = case("chaotic_hbar1")
+
+    def call():
+        return rd.return_probability(H, alpha, np.linspace(0, 6, times), samples=samples)
+
+    return seconds(call) - seconds(call)
+
+
+def reduction():
+    reference = case("chaotic_hbar1")
+    ratios = {}
+    for quantity in ("n1", "C"):
+        methods = {"Full": rd.Full(), "Reduced": rd.Reduced()}
+        if quantity == "C":
+            methods |= {"carried": rd.Reduced(carry=True), "recurrences": rd.Reduced((), True)}
+        counts = {name: 2**16 if name in ("Full", "Reduced") else 2**12 for name in methods}
+        calls = {
+            name: lambda m=method, n=counts[name], q=quantity: reference.run(
+                q, method=m, samples=n, check=False
+            )
+            for name, method in methods.items()
+        }
+        calls["checked"], counts["checked"] = (
+            lambda q=quantity: reference.run(q, samples=2**16),
+            2**16,
+        )
+        each = {name: time / counts[name] for name, time in best_of(calls, 4).items()}
+        ratios[quantity] = {name: round(time / each["Full"], 2) for name, time in each.items()}
+    return ratios
+
+
+def gradients():
+    H, rows = rd.models.coupled_quartic(), []
+    for method in (rd.Full(), rd.Reduced()):
+        for periods, outputs in [(1, 20), (10, 200), (10, 20), (100, 20)]:
+
+            def value(b, method=method, ts=np.linspace(0, periods * PERIOD, outputs)):
+                alpha = rd.WavePacket([30, 40], [0, 0], b)
+                return rd.expectation(H, alpha, n1, ts, method=method, samples=2**14).value.sum()
+
+            plain, both = (
+                jax.jit(f).lower(1.0).compile() for f in (value, jax.value_and_grad(value))
+            )
+            times = best_of({"value": lambda f=plain: f(1.0), "both": lambda f=both: f(1.0)}, 3)
+            memory = both.memory_analysis().temp_size_in_bytes / 2**20
+            rows.append(
+                f"{type(method).__name__}, {periods} periods, {outputs} outputs: "
+                f"{times['both'] / times['value']:.1f} times the value, {memory:.1f} MiB"
+            )
+    return rows
+
+
+def peak_memory(samples):
+    H, alpha, *_ = case("chaotic_hbar1")
+    rd.return_probability(H, alpha, np.linspace(0, 2 * PERIOD, 101), samples=samples)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
+def growth():
+    def call(sites=24, samples=1024, duration=12):
+        H, alpha = ring(sites)
+        f, ts = rd.observables.occupations, np.linspace(0, duration, 11)
+        return lambda: rd.expectation(H, alpha, f, ts, method=rd.Full(), samples=samples)
+
+    calls = {
+        "usual": call(),
+        "10 x samples": call(samples=10240),
+        "10 x duration": call(duration=120),
+        "256 sites": call(256),
+    }
+    times = best_of(calls, 3)
+    print(
+        "24 sites, 1,024 samples, t = 12:",
+        {name: round(t / times["usual"], 1) for name, t in times.items()},
+    )
+    for sites in (4, 16, 64, 256):
+        H, alpha = ring(sites)
+        cost = best_of({"": lambda H=H, alpha=alpha: rd.find_frame(H, alpha, [12.0]).sampled}, 2)[
+            ""
+        ]
+        print(f"finding the frame for {sites} sites: {cost:.2f} s")
+
+
+def memory():
+    small, large = (in_new_process("costs", "peak_memory", n) for n in (10**5, 10**7))
+    print(f"peak memory: {small:.0f} MiB at 1e5 trajectories, {large:.0f} MiB at 1e7")
+
+
+def compiling():
+    for size in [(2**10, 100), (2**17, 100), (2**10, 10_000)]:
+        print(
+            f"compiling for (samples, times) = {size}: {in_new_process('costs', 'first_call', *size):.1f} s"
+        )
+
+
+PARTS = {
+    "start_up": start_up,
+    "compiling": compiling,
+    "reduction": lambda: print("cost over Full:", in_new_process("costs", "reduction", cores=1)),
+    "gradients": lambda: print(*in_new_process("costs", "gradients", cores=1), sep="\n"),
+    "memory": memory,
+    "growth": growth,
+}
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or PARTS:
+        PARTS[name]()

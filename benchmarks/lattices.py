@@ -1,0 +1,90 @@
+"""Trajectories a second on Bose-Hubbard rings, on one core: t = 12, 100 outputs, drift 1e-10."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import rdmc_jax as rd
+from benchmarks.harness import best_of, in_new_process
+
+U, DRIFT, TS = 0.004, 1e-10, np.linspace(0, 12, 100)
+
+
+def ring(sites):
+    rng = np.random.default_rng(sites)
+    alpha = rd.coherent_state(
+        occupations=rng.uniform(300, 700, sites), phases=rng.uniform(-1, 1, sites)
+    )
+    return rd.models.bose_hubbard(sites, 1.0, U), alpha
+
+
+def own_function(p, q):
+    x = (p * p + q * q) / 2
+    return jnp.sum(U / 2 * (x * x - 2 * x + 0.5) - p * jnp.roll(p, 1) - q * jnp.roll(q, 1))
+
+
+def energy(paths):
+    p, q = np.split(np.asarray(paths), 2, 1)
+    x = (p * p + q * q) / 2
+    return np.sum(U / 2 * (x * x - 2 * x + 0.5) - p * np.roll(p, 1, 1) - q * np.roll(q, 1, 1), 1)
+
+
+def jtwa(points):
+    """A call that runs jTWA's `integrate` at the longest step that keeps the drift."""
+    from jTWA.integrate import integrate
+
+    def hamiltonian(conjugate, z):
+        x = conjugate * z
+        return jnp.sum(
+            U / 2 * (x * x - 2 * x) - conjugate * (jnp.roll(z, 1) + jnp.roll(z, -1))
+        ).real
+
+    flow, (p, q) = jax.grad(hamiltonian), np.split(points, 2)
+    start = jnp.asarray((q + 1j * p).T / np.sqrt(2))
+
+    @jax.jit
+    def run(steps):
+        return jax.lax.fori_loop(0, steps, lambda _, z: integrate(z, flow, TS[-1] / steps), start)
+
+    def drift(steps):
+        z = np.sqrt(2) * np.asarray(run(steps)).T
+        before, after = energy(np.array([points, np.vstack([z.imag, z.real])]))
+        return np.abs(after / before - 1).max()
+
+    steps = 1000
+    while drift(steps) > DRIFT:
+        steps = int(1.2 * steps)
+    return lambda: run(steps)
+
+
+def side_by_side(sites):
+    from benchmarks import peers
+
+    H, alpha = ring(sites)
+    count = 2**13 // sites
+    points = peers.draw(alpha, count)
+    modes = (False, True) if sites <= 16 else (True,)
+    taylor = peers.fastest_heyoka(peers.ring_system(sites, U), energy, points, TS, DRIFT, modes)
+
+    def ours(H):
+        f = rd.observables.occupations
+        return rd.expectation(H, alpha, f, TS, method=rd.Full(), samples=8 * count, ode_tol=DRIFT)
+
+    calls = {
+        "model": lambda: ours(H),
+        "own function": lambda: ours(own_function),
+        "heyoka": lambda: taylor.propagate(points, TS),
+        "jTWA": jtwa(points[:, : count // 8]),
+    }
+    counts = (8 * count, 8 * count, count, count // 8)
+    rates = [n / t for n, t in zip(counts, best_of(calls, 4).values(), strict=True)]
+    return rates, ours(H).energy_drift, taylor.drift(energy, points, TS)
+
+
+if __name__ == "__main__":
+    print("| sites | model | own function | heyoka | jTWA | model / heyoka | drift: ours, heyoka |")
+    print("|---|---|---|---|---|---|---|")
+    for sites in (4, 16, 64):
+        rates, ours, theirs = in_new_process("lattices", "side_by_side", sites, cores=1)
+        cells = " | ".join(f"{rate:,.0f}" for rate in rates)
+        print(f"| {sites} | {cells} | {rates[0] / rates[2]:.1f} | {ours:.0e}, {theirs:.0e} |")
