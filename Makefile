@@ -1,13 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint notebooks accuracy benchmark
+.PHONY: demo test lint notebooks notebooks-small accuracy benchmark
 
 demo: .venv/.installed
 	$(BIN)/rdmc demo
 
 test: .venv/.installed-dev
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist worksteal
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .
@@ -16,6 +16,9 @@ lint: .venv/.installed-dev
 
 notebooks: .venv/.installed-dev
 	$(BIN)/python notebooks/rebuild.py
+
+notebooks-small: .venv/.installed-dev
+	$(BIN)/python notebooks/rebuild.py --small
 
 accuracy: .venv/.installed
 	$(BIN)/python -m benchmarks.accuracy

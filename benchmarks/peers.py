@@ -5,7 +5,7 @@ import itertools
 import heyoka
 import numpy as np
 
-from benchmarks.harness import seconds
+from benchmarks.harness import best_of, seconds
 
 
 def quartic_system(lam=-0.6, b=np.pi / 4):
@@ -57,15 +57,15 @@ class Heyoka:
 
 def fastest_heyoka(system, energy, points, ts, drift, compact=(False,)):
     """The loosest tolerance that keeps the drift, then the fastest batch size and mode."""
-    for tol in drift * np.array([100, 10, 1, 0.1, 0.01]):
-        if Heyoka(system, 4, tol, True).drift(energy, points, ts) <= drift:
-            break
-    options = itertools.product((4, 8, 16), compact)
-    candidates = [Heyoka(system, batch, tol, mode) for batch, mode in options]
-    return min(
-        candidates,
-        key=lambda each: min(seconds(lambda: each.propagate(points, ts)) for _ in range(3)),
+    tolerances = drift * np.array([100, 10, 1, 0.1, 0.01])
+    tol = next(
+        t for t in tolerances if Heyoka(system, 4, t, True).drift(energy, points, ts) <= drift
     )
+    candidates = [
+        Heyoka(system, batch, tol, mode) for batch, mode in itertools.product((4, 8, 16), compact)
+    ]
+    times = best_of({each: lambda each=each: each.propagate(points, ts) for each in candidates}, 3)
+    return min(times, key=times.get)
 
 
 def draw(alpha, count, seed=0):

@@ -1,4 +1,4 @@
-"""Runs the notebooks and saves their pictures. With --small, runs them cheaply and saves nothing."""
+"""Runs the notebooks and saves their pictures. --small runs them cheaply and saves nothing."""
 
 import argparse
 import os

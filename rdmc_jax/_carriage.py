@@ -4,6 +4,7 @@ The image G is found once, on the central orbit. Its part along the constants' f
 each trajectory's own flows V(x). The remainder either dies away or is the same for all.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,12 +13,13 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
+from ._batched import fields
 from ._constants import Constants
 from ._flow import Flow, as_points, as_state
 from ._packets import Gaussian
 from ._survey import FLOW, SEGMENTS, Survey, images
-from ._symplectic import vector_field, vector_fields
-from ._types import Matrix, Point, Times
+from ._symplectic import vector_fields
+from ._types import Matrix, Point, State, Times
 
 
 class Carriage(NamedTuple):
@@ -58,14 +60,14 @@ def resolve(
     image: Float[Array, "n integrated"],
 ) -> Carriage:
     """Split the image at the central point x into its parts along and beside the flows."""
-    fields = vector_fields(constants, x) * flowing
+    flows = vector_fields(constants, x) * flowing
     unused = jnp.diag(~flowing)
     # Unit columns keep the normal equations well scaled whatever the constants' units.
-    scaled = whitening @ fields
+    scaled = whitening @ flows
     lengths = jnp.sqrt(jnp.sum(scaled**2, 0) + ~flowing)
     units = scaled / lengths
     shares = jnp.linalg.solve(units.T @ units + unused, units.T @ (whitening @ image)) * ~straight
-    remainder = image - fields / lengths @ shares
+    remainder = image - flows / lengths @ shares
     # Turn the integrated variables so that only as many as there are flows move along them.
     root = jnp.linalg.cholesky(shares @ shares.T + unused)
     turn = solve_triangular(root, shares, lower=True)
@@ -77,21 +79,38 @@ def resolve(
     return Carriage(along, beside, remainder - beside @ turn, mean_along, remainder @ offset)
 
 
-def arc(constants: Constants, along: Array, beside: Point) -> Any:
-    """The vector field x -> V(x) @ along + beside, whose curves an integrated variable follows."""
+_Field = Callable[[State], State]
 
-    def field(x: Point) -> Point:
-        return sum(
-            (along[j] * vector_field(constant, x) for j, constant in enumerate(constants)), beside
-        )
+
+def _arc(constants: Constants, along: Array, beside: Array) -> _Field:
+    """The vector field x -> V(x) @ along + beside, whose curves an integrated variable follows.
+
+    Both have a last axis of lanes, or of length 1. They are applied outside vmap, which would move
+    the lanes to the front and leave XLA unable to vectorise.
+    """
+
+    def field(y: Any) -> Any:
+        total = tuple(map(tuple, as_state(beside))) if isinstance(y[0], tuple) else as_state(beside)
+        for rate, constant in zip(along, constants, strict=True):
+            total = jax.tree.map(lambda a, b, rate=rate: a + rate * b, total, fields(constant, y))
+        return total
 
     return field
 
 
-def arc_sag(constants: Constants, carriage: Carriage, x: Point) -> Point:
-    """How far the mean of the arcs through x lies from x."""
-    sag = jnp.zeros_like(x)
-    for j in range(len(constants)):
-        field = arc(constants, carriage.along[:, j], carriage.beside[:, j])
-        sag += jax.jvp(field, (x,), (field(x),))[1] / 2
-    return sag
+def arcs(constants: Constants, carriage: Carriage) -> list[_Field]:
+    pairs = zip(carriage.along.T, carriage.beside.T, strict=True)
+    return [_arc(constants, along[:, None], beside[:, None]) for along, beside in pairs]
+
+
+def mean_arc(constants: Constants, carriage: Carriage, normals: Array) -> _Field | None:
+    """The field whose unit time reaches the conditional mean, or None if that is 0."""
+    if carriage.mean_along is None or carriage.mean_beside is None:
+        return None
+    return _arc(constants, carriage.mean_along @ normals, carriage.mean_beside @ normals)
+
+
+def arc_sag(constants: Constants, carriage: Carriage, y: State) -> State:
+    """How far the mean of the arcs through y lies from y."""
+    bends = [jax.jvp(field, (y,), (field(y),))[1] for field in arcs(constants, carriage)]
+    return jax.tree.map(lambda *parts: sum(parts) / 2, *bends)

@@ -1,4 +1,4 @@
-"""jit, with the options that shorten the wait for a first result."""
+"""jit for the planning stages, where compiling takes longer than running."""
 
 import functools
 from collections.abc import Callable
@@ -12,13 +12,13 @@ from ._checks import is_traced
 
 @functools.cache
 def _options() -> dict[str, Any]:
-    """jaxlib 0.10 compiles twice as fast with its older CPU emitters. Later ones lack them."""
+    """jaxlib 0.10 compiles twice as fast with its older CPU emitters, into slower code."""
     options = {"xla_cpu_use_fusion_emitters": False}
     if jax.default_backend() != "cpu":
         return {}
     try:
         jax.jit(lambda x: x, compiler_options=options).lower(0.0).compile()
-    except jax.errors.JaxRuntimeError:
+    except jax.errors.JaxRuntimeError:  # Later versions lack them.
         return {}
     return options
 

@@ -13,14 +13,13 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import PRNGKeyArray
 
-from ._compile import compiled
 from ._ensemble import Ensemble, run_chunk
 from ._sums import Sums
 
-_on_one_device = compiled("lanes")(run_chunk)
+_on_one_device = jax.jit(run_chunk, static_argnames="lanes")
 
 
-@compiled("lanes", "mesh")
+@jax.jit(static_argnames=("lanes", "mesh"))
 def _on_all_devices(
     ensemble: Ensemble,
     key: PRNGKeyArray,
@@ -75,14 +74,14 @@ class Workers:
         counts = self._counts(0, 0)
         if self.devices == 1:
             self.inputs: Any = (ensemble, key)
-            lowered = _on_one_device.outermost.lower(*self.inputs, *counts, lanes=lanes)
+            lowered = _on_one_device.lower(*self.inputs, *counts, lanes=lanes)
             # XLA runs a CPU loop on one core, so threads supply the rest. On a GPU a second one
             # keeps the next chunk queued.
             self.threads = cores() if jax.default_backend() == "cpu" else 2
         else:
             mesh = Mesh(np.array(jax.devices()), ("chunks",))
             self.inputs = jax.tree.map(np.asarray, (ensemble, jax.random.key_data(key)))
-            lowered = _on_all_devices.outermost.lower(*self.inputs, *counts, lanes=lanes, mesh=mesh)
+            lowered = _on_all_devices.lower(*self.inputs, *counts, lanes=lanes, mesh=mesh)
             self.threads = 1  # Collectives must start in the same order everywhere.
         self.kernel = lowered.compile()
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from ._batched import joined_rows
 from ._flow import as_state, visit
 from ._packets import Gaussian
 from ._samplers import Sampler
@@ -18,6 +19,7 @@ from ._types import Count, Lanes, Point, Points, Scalar, State, Times
 
 # A trajectory whose relative energy drift passes this has escaped, or outrun the step.
 _LOST_DRIFT = 0.05
+_MOST_NUMBERS_KEPT = 2**21
 
 
 class Health(NamedTuple):
@@ -56,11 +58,13 @@ class Chunk(NamedTuple):
         self,
         observe: Callable[[Any, Array, Any], Tally],
         per_time: Any = None,
+        any_form: bool = False,
         tangents: Any = None,
         advance: Callable[[Any, Scalar], Any] | None = None,
     ) -> tuple[Tally, Health]:
         """Call `observe(state, alive, entry of per_time)` at each output time.
 
+        With `any_form`, each half of the state may come as a tuple of its rows.
         With `tangents`, the state is the pair (y, tangents), and `advance` moves it.
         """
         move: Any = advance or self.dynamics.flow.advance
@@ -69,9 +73,12 @@ class Chunk(NamedTuple):
             state = move(state, duration)
             health = health.after(self.dynamics, state if tangents is None else state[0])
             # Reverse mode keeps the states at the outputs, and recomputes all else.
-            return state, health, jax.checkpoint(observe)(state, health.alive, entry)
+            seen = joined_rows(state) if tangents is None and not any_form else state
+            return state, health, jax.checkpoint(observe)(seen, health.alive, entry)
 
-        start = self.start if tangents is None else (self.start, tangents)
+        start = (
+            self.dynamics.flow.for_speed(self.start) if tangents is None else (self.start, tangents)
+        )
         health = Health.at_start(self.dynamics, self.start)
         health, tallies = visit(self.ts, start, leg, health, per_time)
         return tallies, health
@@ -157,7 +164,8 @@ def round_up(count: int, multiple: int) -> int:
 
 def run_traced(ensemble: Ensemble, key: PRNGKeyArray, samples: int, lanes: int) -> Sums:
     """All chunks in one loop that jit, vmap and grad go through."""
-    total = jnp.asarray(samples)
+    # A traced frame may turn out to sample nothing. Then one trajectory is enough.
+    total = jnp.where(ensemble.directions.any(), samples, 1)
 
     def chunk(first: Count) -> Sums:
         return run_chunk(ensemble, key, first, total, total, lanes)
@@ -165,7 +173,14 @@ def run_traced(ensemble: Ensemble, key: PRNGKeyArray, samples: int, lanes: int) 
     if samples <= lanes:
         return chunk(jnp.asarray(0))
     firsts = jnp.arange(0, samples, lanes)
-    recomputed = jax.checkpoint(chunk, prevent_cse=False)
-    shapes = jax.eval_shape(recomputed, firsts[0])
+    shapes = jax.eval_shape(chunk, firsts[0])
     empty = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-    return lax.scan(lambda sums, first: (sums + recomputed(first), None), empty, firsts)[0]
+
+    def if_needed(first: Count) -> Sums:
+        return lax.cond(first < total, chunk, lambda _: empty, first)
+
+    # Reverse mode keeps each trajectory's state at each output. Past a point it reruns each chunk.
+    numbers = samples * len(ensemble.ts) * len(ensemble.origin)
+    small = numbers <= _MOST_NUMBERS_KEPT and not ensemble.contribution.tangents
+    each = if_needed if small else jax.checkpoint(if_needed, prevent_cse=False)
+    return lax.scan(lambda sums, first: (sums + each(first), None), empty, firsts)[0]

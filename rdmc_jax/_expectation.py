@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ._carriage import Carriage, arc
+from ._batched import over_lanes
+from ._carriage import Carriage, arcs, mean_arc
 from ._constants import Constants
 from ._ensemble import Chunk, Contribution, Health
-from ._flow import as_points, over_lanes
+from ._flow import as_state
 from ._functions import Captured
 from ._sums import Tally
-from ._symplectic import joined
 from ._types import Point, State
 
 TERMS = ("f_j", "mean_shift", "mean_square", "variance")
@@ -41,45 +41,42 @@ class CorrectedAverage(Contribution):
 
     def __call__(self, chunk: Chunk) -> tuple[Tally, Health]:
         def observe(y: State, alive: Array, entry: Any) -> Tally:
-            carriage, shared = entry
-            terms = over_lanes(lambda x, normals: self._terms(carriage, shared, x, normals))
-            return chunk.tally(terms(as_points(y), chunk.normals), alive)
+            return chunk.tally(self._terms(entry[0], entry[1], y, chunk.normals), alive)
 
         shared = None
         if self.quadratic:
-            origin = jnp.zeros(self.carriage.rest.shape[1])
+            origin = as_state(jnp.zeros((self.carriage.rest.shape[1], 1)))
             shared = jax.lax.map(lambda rest: self._straight(rest, origin), self.carriage.rest)
         return chunk.follow(observe, (self.carriage, shared))
 
-    def _straight(self, rest: Array, x: Point) -> Any:
-        f = joined(self.f)
-        each = jax.vmap(lambda column: _twice(f, lambda _: column)(x), 1)(rest)
-        return jax.tree.map(lambda leaf: leaf.sum(0), each)
+    def _at(self, y: State) -> Any:
+        return over_lanes(self.f)(*y)
 
-    def _terms(self, carriage: Carriage, shared: Any, x: Point, normals: Array) -> Any:
-        f = joined(self.f)
-        seconds = [self._straight(carriage.rest, x) if shared is None else shared]
-        for along, beside in zip(carriage.along.T, carriage.beside.T, strict=True):
-            seconds.append(_twice(f, arc(self.constants, along, beside))(x))
-        value, variance = f(x), jax.tree.map(lambda *parts: sum(parts) / 2, *seconds)
-        if carriage.mean_along is None or carriage.mean_beside is None:
-            shift = square = jax.tree.map(jnp.zeros_like, value)
-        else:
-            field = arc(
-                self.constants, carriage.mean_along @ normals, carriage.mean_beside @ normals
-            )
-            shift = _once(f, field)(x)
-            square = jax.tree.map(lambda leaf: leaf / 2, _twice(f, field)(x))
+    def _straight(self, rest: Array, y: State) -> Any:
+        def along(column: Point) -> Any:
+            direction = as_state(column[:, None] + jnp.zeros(y[0].shape[-1]))
+            return _twice(self._at, lambda _: direction)(y)
+
+        return jax.tree.map(lambda leaf: leaf.sum(0), jax.vmap(along, 1)(rest))
+
+    def _terms(self, carriage: Carriage, shared: Any, y: State, normals: Array) -> Any:
+        seconds = [_twice(self._at, field)(y) for field in arcs(self.constants, carriage)]
+        seconds.append(self._straight(carriage.rest, y) if shared is None else shared)
+        value, variance = self._at(y), jax.tree.map(lambda *parts: sum(parts) / 2, *seconds)
+        shift = square = jax.tree.map(jnp.zeros_like, value)
+        if field := mean_arc(self.constants, carriage, normals):
+            shift = _once(self._at, field)(y)
+            square = jax.tree.map(lambda leaf: leaf / 2, _twice(self._at, field)(y))
         terms = (value, shift, square, variance)
         if self.separate_terms:
             return dict(zip(TERMS, terms, strict=True))
         return jax.tree.map(lambda *parts: sum(parts), *terms)
 
 
-def _once(f: Callable[[Point], Any], field: Callable[[Point], Point]) -> Callable[[Point], Any]:
+def _once(f: Callable[[State], Any], field: Callable[[State], State]) -> Callable[[State], Any]:
     """The derivative of f along a vector field."""
-    return lambda x: jax.jvp(f, (x,), (field(x),))[1]
+    return lambda y: jax.jvp(f, (y,), (field(y),))[1]
 
 
-def _twice(f: Callable[[Point], Any], field: Callable[[Point], Point]) -> Callable[[Point], Any]:
+def _twice(f: Callable[[State], Any], field: Callable[[State], State]) -> Callable[[State], Any]:
     return _once(_once(f, field), field)

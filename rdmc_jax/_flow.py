@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array
 
 from . import _checks as checks
+from ._batched import fields, over_lanes, split_rows, values
 from ._functions import Captured
 from ._loop import repeat
 from ._solvers import BlanesMoan, Extrapolation
@@ -18,10 +19,6 @@ from ._structure import separates
 from ._types import Count, Lanes, Scalar, State, Tangents, Times
 
 _Carry = TypeVar("_Carry")
-
-
-def over_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
-    return jax.vmap(function, -1, -1)
 
 
 def pick_solver(H: Captured, solver: Any, tolerance: float) -> diffrax.AbstractSolver:
@@ -55,33 +52,33 @@ class Flow(eqx.Module):
     solver: diffrax.AbstractSolver = eqx.field(static=True)
 
     def energy(self, y: State) -> Lanes:
-        return over_lanes(self.H)(*y)
+        return values(self.H, y)
 
     def velocity(self, y: State) -> State:
-        return over_lanes(self._field)(y)
+        return fields(self.H, y)
 
-    def _field(self, y: Any) -> Any:
+    def _lone_velocity(self, y: State) -> State:
         by_p, by_q = jax.grad(self.H, (0, 1))(*y)
         return -by_q, by_p
 
-    def _terms(self, lift: Callable[..., Any]) -> Any:
+    def _terms(self, velocity: Callable[[State], State]) -> Any:
         if not _takes_two_terms(self.solver):
-            return diffrax.ODETerm(lambda t, y, args: lift(self._field)(y))
+            return diffrax.ODETerm(lambda t, y, args: velocity(y))
         # H separates, so the half that is passed twice is never read.
         return (
-            diffrax.ODETerm(lambda t, q, args: lift(lambda q: self._field((q, q))[0])(q)),
-            diffrax.ODETerm(lambda t, p, args: lift(lambda p: self._field((p, p))[1])(p)),
+            diffrax.ODETerm(lambda t, q, args: velocity((q, q))[0]),
+            diffrax.ODETerm(lambda t, p, args: velocity((p, p))[1]),
         )
 
     @property
     def order(self) -> int:
-        return self.solver.order(self._terms(over_lanes)) or 1
+        return self.solver.order(self._terms(self.velocity)) or 1
 
     def single_step(self, y: State, h: Array) -> State:
         """One step of size `h`, which may differ between lanes."""
         if isinstance(self.solver, BlanesMoan | Extrapolation):
-            return self.solver.step(self._terms(over_lanes), 0.0, h, y, None, None, False)[0]
-        terms = self._terms(lambda field: field)
+            return self.solver.step(self._terms(self.velocity), 0.0, h, y, None, None, False)[0]
+        terms = self._terms(self._lone_velocity)
 
         # Lane by lane, or an implicit solver would build the Jacobian of the whole batch.
         def one_lane(y: Any, h: Scalar) -> Any:
@@ -104,9 +101,15 @@ class Flow(eqx.Module):
         needed = jnp.ceil(jnp.max(jnp.abs(lax.stop_gradient(duration))) / self.step - 1e-6)
         return jnp.maximum(needed, 1).astype(int)
 
+    def for_speed(self, y: State) -> Any:
+        """y in the form that `advance` and `energy` take fastest. `joined_rows` undoes it."""
+        return split_rows(self.H, y) if isinstance(self.solver, BlanesMoan) else y
+
     def advance(self, y: State, duration: Array) -> State:
         steps = self.steps_for(duration)
         h = duration / steps
+        if isinstance(self.solver, BlanesMoan):
+            return self.solver.many_steps(self._terms(self.velocity), h, steps, y)
         return repeat(lambda y: self.single_step(y, h), steps, y)
 
     def advance_tangents(self, y: State, dy: Tangents, duration: Array) -> tuple[State, Tangents]:

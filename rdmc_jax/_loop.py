@@ -5,7 +5,7 @@ reverse mode, and Equinox's checkpointed one has no forward mode. Here the loop'
 linear primitive: it runs forward as a while loop, and its transpose is a checkpointed sweep.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
 
@@ -13,15 +13,14 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
-from jax.extend import core
-from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
+from ._linear_map import linear_p
 from ._types import Count
 
 _Carry = TypeVar("_Carry")
 _Leaves = list[Array]
-_Body = Callable[[_Leaves, _Leaves], _Leaves]
+_Body = Callable[[_Leaves, Count, _Leaves], _Leaves]
 
 # The reverse sweep keeps _SLOTS states on each of _LEVELS levels. Up to _SLOTS**_LEVELS trips it
 # reruns each trip at most _LEVELS times. Beyond that it restarts from the first state.
@@ -30,74 +29,150 @@ _SLOTS, _LEVELS = 16, 3
 
 def repeat(body: Callable[[_Carry], _Carry], trips: Count, carry: _Carry) -> _Carry:
     """Apply `body` to `carry`, a pytree of floats, `trips` times."""
-    leaves, tree = jax.tree.flatten(carry)
-    closed = jax.make_jaxpr(lambda flat: jax.tree.leaves(body(jax.tree.unflatten(tree, flat))))(
-        leaves
+    trips, (leaves, tree) = jnp.asarray(trips, int), jax.tree.flatten(carry)
+    flat, closure = _closed(lambda _, carry: body(carry), trips, carry)
+    return jax.tree.unflatten(tree, _repeat(flat, None, trips, closure, [], leaves))
+
+
+def repeat_reversibly(
+    body: Callable[[Count, _Carry], _Carry],
+    undo: Callable[[Count, _Carry], _Carry],
+    trips: Count,
+    carry: _Carry,
+) -> _Carry:
+    """As `repeat`, with the trip's number. Reverse mode stores nothing: `undo` inverts a trip."""
+    trips, (leaves, tree) = jnp.asarray(trips, int), jax.tree.flatten(carry)
+    (forward, closure), (backward, undo_closure) = (_closed(f, trips, carry) for f in (body, undo))
+    return jax.tree.unflatten(
+        tree, _repeat(forward, backward, trips, closure, undo_closure, leaves)
     )
 
-    def flat_body(closure: _Leaves, flat: _Leaves) -> _Leaves:
-        return jax.core.eval_jaxpr(closed.jaxpr, closure, *flat)
 
-    return jax.tree.unflatten(tree, _repeat(flat_body, trips, list(closed.consts), leaves))
-
-
-def _run(body: Callable[[Any], Any], trips: Count, carry: Any) -> Any:
-    return lax.fori_loop(0, trips, lambda _, carry: body(carry), carry)
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _repeat(body: _Body, trips: Count, closure: _Leaves, carry: _Leaves) -> _Leaves:
-    return _run(partial(body, closure), trips, carry)
+def repeat_briefly(
+    body: Callable[[_Carry], _Carry], trips: Count, most: int, carry: _Carry
+) -> _Carry:
+    """As `repeat`, for a few trips at `most`. It can be differentiated to any order."""
+    trips, (leaves, tree) = jnp.asarray(trips, int), jax.tree.flatten(carry)
+    flat, closure = _closed(lambda _, carry: body(carry), trips, carry)
+    return jax.tree.unflatten(tree, _briefly(flat, most, trips, closure, leaves))
 
 
-def _repeat_jvp(body: _Body, primals: Any, tangents: Any) -> tuple[_Leaves, _Leaves]:
-    _, d_closure, d_carry = tangents
+def _closed(body: Callable[[Count, Any], Any], trips: Count, carry: Any) -> tuple[_Body, _Leaves]:
+    """`body` on flat lists, with the arrays that it closes over made explicit."""
+    traced = jax.make_jaxpr(body)(trips, carry)
+
+    def flat(closure: _Leaves, trip: Count, leaves: _Leaves) -> _Leaves:
+        return jax.core.eval_jaxpr(traced.jaxpr, closure, trip, *leaves)
+
+    return flat, list(traced.consts)
+
+
+def _run(body: _Body, trips: Count, closure: _Leaves, carry: _Leaves) -> _Leaves:
+    return lax.fori_loop(jnp.zeros_like(trips), trips, partial(body, closure), carry)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _briefly(body: _Body, most: int, trips: Count, closure: _Leaves, carry: _Leaves) -> _Leaves:
+    return _run(body, trips, closure, carry)
+
+
+@_briefly.defjvp
+def _briefly_jvp(body: _Body, most: int, primals: Any, tangents: Any) -> Any:
+    def padded(closure: _Leaves, carry: _Leaves) -> _Leaves:
+        def trip(carry: _Leaves, number: Count) -> tuple[_Leaves, None]:
+            return lax.cond(
+                number < primals[0], body, lambda *_: _[2], closure, number, carry
+            ), None
+
+        return lax.scan(trip, carry, jnp.arange(most))[0]
+
+    return jax.jvp(padded, primals[1:], tangents[1:])
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _repeat(
+    body: _Body,
+    undo: _Body | None,
+    trips: Count,
+    closure: _Leaves,
+    undo_closure: _Leaves,
+    carry: _Leaves,
+) -> _Leaves:
+    return _run(body, trips, closure, carry)
+
+
+def _repeat_jvp(
+    body: _Body, undo: _Body | None, primals: Any, tangents: Any
+) -> tuple[_Leaves, _Leaves]:
+    _, d_closure, _, d_carry = tangents
     varied = [i for i, tangent in enumerate(d_closure) if not isinstance(tangent, SymbolicZero)]
     d_carry = [jnp.zeros(t.shape, t.dtype) if isinstance(t, SymbolicZero) else t for t in d_carry]
-    fixed, tree = jax.tree.flatten(primals)
+    result = _repeat(body, undo, *primals)
+    fixed, tree = jax.tree.flatten((*primals, [] if undo is None else result))
 
-    def unpack(fixed: _Leaves) -> tuple[Count, _Body, _Leaves, _Leaves]:
-        trips, closure, carry = jax.tree.unflatten(tree, fixed)
+    def unpack(fixed: _Leaves) -> tuple[Count, _Body, _Leaves, _Leaves, _Leaves, _Leaves]:
+        trips, closure, undo_closure, start, end = jax.tree.unflatten(tree, fixed)
 
-        def step(values: _Leaves, carry: _Leaves) -> _Leaves:
+        def step(values: _Leaves, trip: Count, carry: _Leaves) -> _Leaves:
             changed = dict(zip(varied, values, strict=True))
-            return body([changed.get(i, value) for i, value in enumerate(closure)], carry)
+            return body([changed.get(i, value) for i, value in enumerate(closure)], trip, carry)
 
-        return trips, step, [closure[i] for i in varied], carry
+        return trips, step, [closure[i] for i in varied], undo_closure, start, end
 
     def push_forward(fixed: _Leaves, linear: _Leaves) -> _Leaves:
-        trips, step, values, carry = unpack(fixed)
+        trips, step, values, _, start, _ = unpack(fixed)
         directions = (list(linear[: len(varied)]), list(linear[len(varied) :]))
-        return jax.jvp(lambda v, c: _run(partial(step, v), trips, c), (values, carry), directions)[
-            1
-        ]
+        return jax.jvp(partial(_run, step, trips), (values, start), directions)[1]
 
     def pull_back(fixed: _Leaves, cotangents: _Leaves) -> _Leaves:
-        return _reverse_sweep(*unpack(fixed), list(cotangents))
+        trips, step, values, undo_closure, start, end = unpack(fixed)
+        sums = ([jnp.zeros_like(value) for value in values], list(cotangents))
+        if undo is None:
+            sums = _checkpointed_sweep(trips, step, values, start, sums)
+        else:
+            sums = _reversed_sweep(trips, step, partial(undo, undo_closure), values, end, sums)
+        return [*sums[0], *sums[1]]
 
     linear = [*(d_closure[i] for i in varied), *d_carry]
-    d_out = _linear_p.bind(*fixed, *linear, split=len(fixed), apply=push_forward, adjoint=pull_back)
-    return _repeat(body, *primals), list(d_out)
+    d_out = linear_p.bind(*fixed, *linear, split=len(fixed), apply=push_forward, adjoint=pull_back)
+    return result, list(d_out)
 
 
 _repeat.defjvp(_repeat_jvp, symbolic_zeros=True)
 
 
-def _reverse_sweep(
-    trips: Count, step: _Body, values: _Leaves, start: _Leaves, cotangents: _Leaves
-) -> _Leaves:
-    forward = partial(step, values)
+def _pull_back_one(step: _Body, values: _Leaves, trip: Count, carry: _Leaves, sums: Any) -> Any:
+    """`sums` holds the cotangents of `values` so far, and those of the carry after this trip."""
+    d_values, d_carry = jax.vjp(lambda v, c: step(v, trip, c), values, carry)[1](sums[1])
+    return jax.tree.map(jnp.add, sums[0], d_values), d_carry
+
+
+def _reversed_sweep(
+    trips: Count, step: _Body, undo: Any, values: _Leaves, end: _Leaves, sums: Any
+) -> Any:
+    def back(done: Count, both: Any) -> Any:
+        trip = trips - 1 - done
+        carry = undo(trip, both[0])
+        return carry, _pull_back_one(step, values, trip, carry, both[1])
+
+    return lax.fori_loop(0, trips, back, (end, sums))[1]
+
+
+def _checkpointed_sweep(
+    trips: Count, step: _Body, values: _Leaves, start: _Leaves, sums: Any
+) -> Any:
+    def forward(count: Any, carry: _Leaves) -> _Leaves:
+        return _run(step, jnp.asarray(count, trips.dtype), values, carry)
 
     def sweep(level: int, count: Count, carry: _Leaves, sums: Any) -> Any:
         """Pull `sums` back through the `count` trips that begin at `carry`."""
         if level == 0:
-            d_values, d_carry = jax.vjp(step, values, carry)[1](sums[1])
-            return jax.tree.map(jnp.add, sums[0], d_values), d_carry
+            return _pull_back_one(step, values, count, carry, sums)
         stride = _SLOTS ** (level - 1)
         blocks = (count + stride - 1) // stride
 
         def store(block: Count, kept: _Leaves) -> _Leaves:
-            reached = _run(forward, jnp.asarray(stride), [slots[block - 1] for slots in kept])
+            reached = forward(stride, [slots[block - 1] for slots in kept])
             return [slots.at[block].set(leaf) for slots, leaf in zip(kept, reached, strict=True)]
 
         if level <= _LEVELS:
@@ -109,57 +184,9 @@ def _reverse_sweep(
             if level <= _LEVELS:
                 first = [slots[block] for slots in kept]
             else:
-                first = _run(forward, block * stride, carry)
+                first = forward(block * stride, carry)
             return sweep(level - 1, jnp.minimum(stride, count - block * stride), first, sums)
 
         return lax.fori_loop(0, blocks, undo, sums)
 
-    zeros = [jnp.zeros_like(value) for value in values]
-    d_values, d_start = sweep(_LEVELS + 1, trips, start, (zeros, cotangents))
-    return [*d_values, *d_start]
-
-
-# A map that is linear in all operands after the first `split`, given with its adjoint.
-_linear_p = core.Primitive("loop_tangent")
-_linear_p.multiple_results = True
-
-
-def _evaluate(*operands: Array, split: int, apply: _Body, adjoint: _Body) -> _Leaves:
-    return apply(list(operands[:split]), list(operands[split:]))
-
-
-def _shapes(*operands: Any, **parameters: Any) -> list[Any]:
-    return jax.make_jaxpr(partial(_evaluate, **parameters))(*operands).out_avals
-
-
-def _transpose(
-    cotangents: Sequence[Any], *operands: Any, split: int, apply: _Body, adjoint: _Body
-) -> list[Any]:
-    dense = map(ad.instantiate_zeros, cotangents)
-    results = _linear_p.bind(*operands[:split], *dense, split=split, apply=adjoint, adjoint=apply)
-    pairs = zip(operands[split:], results, strict=True)
-    return [None] * split + [result if ad.is_undefined_primal(o) else None for o, result in pairs]
-
-
-def _batch(
-    operands: Sequence[Array], axes: Sequence[Any], *, split: int, apply: _Body, adjoint: _Body
-) -> tuple[_Leaves, list[int]]:
-    pairs = list(zip(operands, axes, strict=True))
-    size = next(operand.shape[axis] for operand, axis in pairs if axis is not None)
-    linear = [batching.bdim_at_front(operand, axis, size) for operand, axis in pairs[split:]]
-    apply, adjoint = (jax.vmap(each, (list(axes[:split]), 0)) for each in (apply, adjoint))
-    results = _linear_p.bind(*operands[:split], *linear, split=split, apply=apply, adjoint=adjoint)
-    return results, [0] * len(results)
-
-
-def _differentiate(primals: Any, tangents: Any, **parameters: Any) -> Any:
-    dense = tuple(map(ad.instantiate_zeros, tangents))
-    return jax.jvp(partial(_evaluate, **parameters), tuple(primals), dense)
-
-
-_linear_p.def_impl(_evaluate)
-_linear_p.def_abstract_eval(_shapes)
-mlir.register_lowering(_linear_p, mlir.lower_fun(_evaluate, multiple_results=True))
-ad.primitive_transposes[_linear_p] = _transpose
-ad.primitive_jvps[_linear_p] = _differentiate
-batching.primitive_batchers[_linear_p] = _batch
+    return sweep(_LEVELS + 1, trips, start, sums)

@@ -2,13 +2,13 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Float, PRNGKeyArray
 
 from . import _checks as checks
-from ._compile import compiled
 from ._ensemble import Ensemble, chunk_lanes, round_up, run_traced
 from ._plan import Options, Plan
 from ._samplers import Grid
@@ -18,7 +18,7 @@ from ._warnings import AccuracyWarning, warn
 # With fewer, the spacing passes 1.25 standard deviations and even the variance comes out wrong.
 _FEWEST_GRID_POINTS = 9
 
-_run = compiled("samples", "lanes")(run_traced)
+_run = jax.jit(run_traced, static_argnames=("samples", "lanes"))
 
 
 class Outcome(NamedTuple):

@@ -1,22 +1,31 @@
 """What a trajectory contributes to a transport coefficient (the paper's `final_tc`)."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from ._carriage import Carriage, arc, arc_sag
+from ._carriage import Carriage, arc_sag, arcs, mean_arc
 from ._constants import Constants
 from ._ensemble import Chunk, Contribution, Health
-from ._flow import Flow, as_points, as_state, over_lanes
-from ._gaussian_integral import integrate_out, orthogonalise, row_sum
+from ._flow import Flow, as_state
+from ._gaussian_integral import (
+    Blocks,
+    dot,
+    integrate_out,
+    orthogonalise,
+    row_sum,
+    whitened_overlaps,
+)
 from ._loop import repeat
-from ._packets import Gaussian
+from ._packets import Factored
 from ._sums import Tally
 from ._symplectic import orthonormalise
-from ._types import Lanes, Point, Points, Scalar, State, Tangents
+from ._types import Lanes, Scalar, State, Tangents
 
 _STEPS_BETWEEN_SLIDES = 16
 # Sliding starts once a sampled direction has stretched by about this much. Sooner, it errs because
@@ -25,12 +34,29 @@ _STEPS_BETWEEN_SLIDES = 16
 _RIDGE = 3.0
 
 
-def small_product(matrix: Array, columns: Array) -> Array:
-    """matrix @ columns. Written out when small, so that it fuses with its neighbours."""
-    if not 0 < matrix.shape[1] <= 8:
-        return matrix @ columns
-    terms = [matrix[:, j, None] * columns[..., j, None, :] for j in range(matrix.shape[1])]
+def transformed(matrix: Array, y: Any) -> Array:
+    """matrix @ (p, q). Written out when small, so that it fuses with its neighbours."""
+    dof = y[0].shape[-2]
+    if dof > 4:
+        return matrix[:, :dof] @ y[0] + matrix[:, dof:] @ y[1]
+    rows = [lax.slice_in_dim(half, i, i + 1, axis=-2) for half in y for i in range(dof)]
+    terms = [column[:, None] * row for column, row in zip(matrix.T, rows, strict=True)]
     return sum(terms[1:], terms[0])
+
+
+def _as_blocks(matrix: Array, y: Any) -> Blocks:
+    """matrix @ (p, q) as one column. Rows stay apart, so that XLA computes each only once."""
+    if not isinstance(y[0], tuple):
+        return (transformed(matrix, y)[None],)
+    rows = [*y[0], *y[1]]
+    products = ([matrix[i, j] * row for j, row in enumerate(rows)] for i in range(len(rows)))
+    return tuple(sum(terms[1:], terms[0])[None, None] for terms in products)
+
+
+def offset_from(beta: Factored, y: Any) -> Any:
+    if isinstance(y[0], tuple):
+        return jax.tree.map(jnp.subtract, y, (tuple(beta.p), tuple(beta.q)))
+    return y[0] - beta.p[:, None], y[1] - beta.q[:, None]
 
 
 def _tally(chunk: Chunk, values: Lanes, alive: Array) -> Tally:
@@ -41,29 +67,29 @@ def _tally(chunk: Chunk, values: Lanes, alive: Array) -> Tally:
 class Density(Contribution):
     """Beta's density at the trajectory's end."""
 
-    beta: Gaussian
+    beta: Factored
 
     def __call__(self, chunk: Chunk) -> tuple[Tally, Health]:
-        centre, whitening, volume = self.beta.centroid, self.beta.whitening, self.beta.log_volume
+        whitening, volume = self.beta.whitening, self.beta.log_volume
 
         def observe(y: State, alive: Array, _: None) -> Tally:
-            offset = small_product(whitening, as_points(y) - centre[:, None])
-            return _tally(chunk, jnp.exp(-row_sum(offset**2) / 2 - volume), alive)
+            offset = _as_blocks(whitening, offset_from(self.beta, y))
+            return _tally(chunk, jnp.exp(-dot(offset, offset)[0] / 2 - volume), alive)
 
-        return chunk.follow(observe)
+        return chunk.follow(observe, any_form=True)
 
 
 class Overlap(Contribution):
     """The overlap with G from a `Carriage`. `rest` is folded into beta once for all."""
 
-    centre: Point
+    beta: Factored
     whitening: Float[Array, "times n n"]
     log_volume: Float[Array, " times"]
     constants: Constants
     carriage: Carriage
 
     @classmethod
-    def of(cls, beta: Gaussian, constants: Constants, carriage: Carriage) -> "Overlap":
+    def of(cls, beta: Factored, constants: Constants, carriage: Carriage) -> "Overlap":
         def widen(rest: Array) -> tuple[Array, Scalar]:
             rows = jnp.concatenate([jnp.eye(len(rest)), (beta.whitening @ rest).T])
             root = orthonormalise(rows)[1].T
@@ -71,29 +97,30 @@ class Overlap(Contribution):
             return whitening, beta.log_volume + jnp.sum(jnp.log(jnp.diagonal(root)))
 
         whitening, log_volume = jax.vmap(widen)(carriage.rest)
-        return cls(beta.centroid, whitening, log_volume, constants, carriage)
+        return cls(beta, whitening, log_volume, constants, carriage)
 
     def __call__(self, chunk: Chunk) -> tuple[Tally, Health]:
         def observe(y: State, alive: Array, entry: Any) -> Tally:
             whitening, log_volume, carriage = entry
-            gap, images = over_lanes(lambda *lane: self._geometry(carriage, *lane))(
-                as_points(y), chunk.normals
+            mean, fields = self._geometry(carriage, y, chunk.normals)
+            # True matrix products, which XLA cannot fuse: one fusion of all this is not vectorised.
+            offset, *images = (
+                whitening @ jnp.vstack(jax.tree.leaves(vector))
+                for vector in (offset_from(self.beta, mean), *fields)
             )
-            (residual,), log_width = integrate_out(
-                small_product(whitening, images), small_product(whitening, gap)[None]
-            )
-            exponent = -row_sum(residual**2) / 2 - log_width - log_volume
-            return _tally(chunk, jnp.exp(exponent), alive)
+            values = whitened_overlaps(offset, jnp.stack(images), log_volume)
+            return _tally(chunk, values, alive)
 
-        return chunk.follow(observe, (self.whitening, self.log_volume, self.carriage))
+        return chunk.follow(
+            observe, (self.whitening, self.log_volume, self.carriage), any_form=True
+        )
 
-    def _geometry(self, carriage: Carriage, x: Point, normals: Array) -> tuple[Point, Array]:
-        pairs = zip(carriage.along.T, carriage.beside.T, strict=True)
-        images = jnp.stack([arc(self.constants, along, beside)(x) for along, beside in pairs])
-        if carriage.mean_along is None or carriage.mean_beside is None:
-            return x + arc_sag(self.constants, carriage, x) - self.centre, images
-        mean = arc(self.constants, carriage.mean_along @ normals, carriage.mean_beside @ normals)
-        return x + mean(x) - self.centre, images
+    def _geometry(self, carriage: Carriage, y: State, normals: Array) -> tuple[State, list[State]]:
+        """The mean of the integrated variables' images, and their directions."""
+        to_mean = mean_arc(self.constants, carriage, normals)
+        shift = to_mean(y) if to_mean else arc_sag(self.constants, carriage, y)
+        fields = [field(y) for field in arcs(self.constants, carriage)]
+        return jax.tree.map(jnp.add, y, shift), fields
 
 
 class Bundle(NamedTuple):
@@ -114,41 +141,42 @@ class Bundle(NamedTuple):
         columns, slides = (jnp.repeat(a[:, :, None], lanes, 2) for a in (columns, slides))
         return cls(as_state(columns), slides)
 
-    def slid(self, beta: Gaussian) -> "Bundle":
+    def slid(self, beta: Factored) -> "Bundle":
         """Remove the sampled columns from the rest, by ridge regression in beta's metric."""
         sampled = self.slides.shape[1]
         if not sampled:
             return self
-        whitened = small_product(beta.whitening, as_points(self.tangents))
-        columns = jnp.concatenate([_RIDGE * self.slides, whitened], 1)
-        columns = jnp.concatenate(orthogonalise(columns[:sampled], columns[sampled:])[:2])
-        tangents = as_state(small_product(beta.factor, columns[:, sampled:]))
-        return Bundle(tangents, columns[:, :sampled] / _RIDGE)
+        blocks = (_RIDGE * self.slides, transformed(beta.whitening, self.tangents))
+        leading, others, _ = orthogonalise(
+            tuple(block[:sampled] for block in blocks), tuple(block[sampled:] for block in blocks)
+        )
+        slides, whitened = (jnp.concatenate(both) for both in zip(leading, others, strict=True))
+        return Bundle(as_state(transformed(beta.factor, as_state(whitened))), slides / _RIDGE)
 
     def residuals(
-        self, beta: Gaussian, normals: Array, x: Points, *directions: Points
-    ) -> tuple[Array, Lanes]:
-        """The residuals of x - beta and of `directions`, and the logarithm of the prefactor.
+        self, beta: Factored, normals: Array, y: State, *directions: State
+    ) -> tuple[list[Blocks], Callable[[Blocks], Lanes]]:
+        """The residuals of y - beta and of `directions`, and the overlap that a residual gives.
 
         The sampled normals are further rows of the same least squares, which reweights the slide.
         """
         sampled = len(normals)
-        images = small_product(beta.whitening, as_points(self.tangents)[sampled:])
-        offsets = small_product(
-            beta.whitening, jnp.stack([x - beta.centroid[:, None], *directions])
-        )
+        images = transformed(beta.whitening, [half[sampled:] for half in self.tangents])
+        offsets = [transformed(beta.whitening, d) for d in (offset_from(beta, y), *directions)]
         moved = jnp.stack([normals, *(jnp.zeros_like(normals) for _ in directions)])
-        residuals, log_width = integrate_out(
-            jnp.concatenate([self.slides[sampled:], images], 1),
-            jnp.concatenate([moved, offsets], 1),
-        )
-        return residuals, jnp.sum(normals**2, 0) / 2 - log_width - beta.log_volume
+        blocks, scale = integrate_out((self.slides[sampled:], images), (moved, jnp.stack(offsets)))
+
+        def overlap(residual: Blocks) -> Lanes:
+            exponent = (row_sum(normals**2) - dot(residual, residual)) / 2 - beta.log_volume
+            return scale * jnp.exp(exponent)
+
+        return list(zip(*blocks, strict=True)), overlap
 
 
 class CarriedOverlap(Contribution):
     """The overlap with G carried along each trajectory."""
 
-    beta: Gaussian
+    beta: Factored
     start: Float[Array, "n sampled"]
     spread: Float[Array, "n integrated"]
 
@@ -159,8 +187,8 @@ class CarriedOverlap(Contribution):
     def __call__(self, chunk: Chunk) -> tuple[Tally, Health]:
         def observe(state: tuple[State, Bundle], alive: Array, _: None) -> Tally:
             y, bundle = state
-            (residual,), log_scale = bundle.residuals(self.beta, chunk.normals, as_points(y))
-            return _tally(chunk, jnp.exp(log_scale - row_sum(residual**2) / 2), alive)
+            (residual,), overlap = bundle.residuals(self.beta, chunk.normals, y)
+            return _tally(chunk, overlap(residual), alive)
 
         def advance(state: tuple[State, Bundle], duration: Scalar) -> tuple[State, Bundle]:
             return self._advance(chunk.dynamics.flow, state, duration)

@@ -1,6 +1,6 @@
 """Gaussian phase-space densities: wave packets, coherent states and mixed states."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -113,6 +113,20 @@ class GaussianState(Gaussian):
     @property
     def factor(self) -> Matrix:
         return jnp.linalg.cholesky(self._covariance[::-1, ::-1])[::-1, ::-1]
+
+
+class Factored(NamedTuple):
+    """A density's matrices, worked out once so that no loop factorises them again."""
+
+    p: Half
+    q: Half
+    factor: Matrix
+    whitening: Matrix
+    log_volume: Scalar
+
+    @classmethod
+    def of(cls, density: Gaussian) -> "Factored":
+        return cls(*(getattr(density, field) for field in cls._fields))
 
 
 def coherent_state(

@@ -16,7 +16,7 @@ from ._homogeneous import euler_weights
 from ._layout import Layout, choose_layout
 from ._methods import Aligned, Method, Reduced
 from ._overlap import Density
-from ._packets import Gaussian
+from ._packets import Factored, Gaussian
 from ._preparation import prepare_carried, prepare_shared, same_packet
 from ._problem import Problem
 from ._samplers import Sampler
@@ -153,14 +153,17 @@ def _returns(problem: Problem) -> Any:
 
 
 @compiled()
-def _start_unbiased(alpha: Gaussian, bases: Array | None) -> tuple[Point, Matrix]:
-    return alpha.centroid, alpha.factor if bases is None else alpha.factor @ bases[0]
+def _prepare_unbiased(
+    alpha: Gaussian, beta: Gaussian, bases: Array | None
+) -> tuple[Point, Matrix, Density]:
+    directions = alpha.factor if bases is None else alpha.factor @ bases[0]
+    return alpha.centroid, directions, Density(Factored.of(beta))
 
 
 def _unbiased(problem: Problem, found: Survey | None, sampler: Sampler, score: bool) -> Ensemble:
     dynamics, _, alpha, ts, f, beta = problem
-    contribution = Density(beta) if f is None else Average(f)
-    origin, directions = _start_unbiased(alpha, None if found is None else found.bases)
+    origin, directions, density = _prepare_unbiased(alpha, beta, found and found.bases)
+    contribution = density if f is None else Average(f)
     return Ensemble(
         dynamics, ts, origin, directions, contribution, sampler, alpha if score else None
     )

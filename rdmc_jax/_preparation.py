@@ -11,11 +11,12 @@ from ._carriage import Carriage, arc_sag, central_images, resolve
 from ._compile import compiled
 from ._ensemble import Contribution
 from ._expectation import CorrectedAverage
+from ._flow import as_points, as_state
 from ._homogeneous import complement_part, conjugate_pairs
 from ._initial_decay import decay_with_share
 from ._layout import Layout
 from ._overlap import CarriedOverlap, Overlap
-from ._packets import Gaussian
+from ._packets import Factored, Gaussian
 from ._problem import Problem
 from ._recurrences import Recurrences
 from ._split import GaussianSplit, padded_split
@@ -70,13 +71,14 @@ def prepare_shared(
     origin = alpha.centroid
     if weights is None:
         # The packet is straight, but its arcs are curved. Start them where their mean is right.
-        origin -= arc_sag(constants, jax.tree.map(lambda leaf: leaf[0], both), origin)
+        first = jax.tree.map(lambda leaf: leaf[0], both)
+        origin -= as_points(arc_sag(constants, first, as_state(origin[:, None])))[:, 0]
     if f is not None:
         average = CorrectedAverage(f, constants, carriage, degree(f) <= 2, separate_terms)
         return origin, split.start, average, ()
     wanted = same_packet(alpha, beta) & layout.flowing.any() & ~layout.stationary
     decay = decay_with_share(dynamics.flow, alpha, ts, wanted)
-    return origin, split.start, Overlap.of(beta, constants, carriage), decay
+    return origin, split.start, Overlap.of(Factored.of(beta), constants, carriage), decay
 
 
 @compiled("count", "recurrent")
@@ -87,8 +89,8 @@ def prepare_carried(
     # No shift for curvature here: these tangents are straight at both ends of the journey.
     origin = problem.alpha.centroid
     if recurrent:
-        return origin, Recurrences(problem.beta, start, spread, _search_span(problem))
-    return origin, CarriedOverlap(problem.beta, start, spread)
+        return origin, Recurrences(Factored.of(problem.beta), start, spread, _search_span(problem))
+    return origin, CarriedOverlap(Factored.of(problem.beta), start, spread)
 
 
 def _search_span(problem: Problem) -> Float[Array, " 2"]:

@@ -19,6 +19,7 @@ from ._sums import Columns
 from ._survey import Survey, survey
 from ._types import PhaseFunction, Times
 from ._warnings import AccuracyWarning, warn
+from .models._bose_hubbard import Quadratures
 
 
 class Problem(NamedTuple):
@@ -63,6 +64,9 @@ def pose(
     if quantity == "expectation":
         f, beta = capture("f", target, alpha.dof), alpha
     valid = _require_matching(alpha, beta)
+    for function in (H, target):
+        if isinstance(function, Quadratures):
+            function.require_suits(alpha)
     energy = checks.known(_energy(constants[-1], alpha))
     checks.require(energy is None or np.isfinite(energy), "H", "be finite at the centroid", energy)
     if len(constants) > 1:

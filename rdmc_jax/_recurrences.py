@@ -13,10 +13,10 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ._ensemble import Chunk, Health
-from ._flow import Flow, as_points
-from ._gaussian_integral import row_sum
+from ._flow import Flow
+from ._gaussian_integral import dot, row_sum
 from ._loop import repeat
-from ._overlap import Bundle, CarriedOverlap, small_product
+from ._overlap import Bundle, CarriedOverlap, offset_from, transformed
 from ._sums import Tally
 from ._types import Lanes, Points, State, Times
 
@@ -104,22 +104,17 @@ class Recurrences(CarriedOverlap):
         return _Sweep(state.t + h, y, bundle, health, waiting, curve)
 
     def _offset_and_velocity(self, flow: Flow, y: State) -> tuple[Points, Points]:
-        offset = as_points(y) - self.beta.centroid[:, None]
-        whitening = self.beta.whitening
-        return small_product(whitening, offset), small_product(
-            whitening, as_points(flow.velocity(y))
-        )
+        offset, whitening = offset_from(self.beta, y), self.beta.whitening
+        return transformed(whitening, offset), transformed(whitening, flow.velocity(y))
 
     def _pulse(self, chunk: Chunk, state: _Sweep, delay: Lanes) -> _Pulse:
         flow = chunk.dynamics.flow
         y, tangents = flow.tangent_step(state.y, state.bundle.tangents, delay)
         bundle = Bundle(tangents, state.bundle.slides).slid(self.beta)
-        (gap, velocity), log_scale = bundle.residuals(
-            self.beta, chunk.normals, as_points(y), as_points(flow.velocity(y))
-        )
-        sharpness = row_sum(velocity**2)
-        lag = -row_sum(gap * velocity) / jnp.where(sharpness > 0, sharpness, 1)
-        height = jnp.exp(log_scale - row_sum((gap + lag * velocity) ** 2) / 2)
+        (gap, velocity), overlap = bundle.residuals(self.beta, chunk.normals, y, flow.velocity(y))
+        sharpness = dot(velocity, velocity)
+        lag = -dot(gap, velocity) / jnp.where(sharpness > 0, sharpness, 1)
+        height = overlap(tuple(a + lag * b for a, b in zip(gap, velocity, strict=True)))
         return _Pulse(height, state.t + delay + lag, sharpness)
 
 

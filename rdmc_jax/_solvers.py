@@ -4,6 +4,7 @@ Each loops over its stages. Unrolled, XLA fuses one stage into the next and reco
 many times over: on a lattice that is twenty times slower, and compiles twenty times longer.
 """
 
+from functools import partial
 from typing import Any, ClassVar
 
 import diffrax
@@ -11,6 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+
+from ._loop import repeat_briefly, repeat_reversibly
 
 # Blanes and Moan, J. Comput. Appl. Math. 142, 313 (2002): the first half of SRKN_11^b.
 _KICKS = [
@@ -27,6 +30,7 @@ _DRIFTS = [
     -0.246331761062075,
     0.357208872795928,
 ]
+_STAGES = 11
 _MIDPOINT_RULES = 5
 
 
@@ -65,15 +69,36 @@ class BlanesMoan(_StatelessSolver):
         return terms[0].vf(t0, y0[1], args), terms[1].vf(t0, y0[0], args)
 
     def advance(self, terms: Any, t0: Any, h: Any, y0: Any, args: Any) -> Any:
-        force, velocity = terms
-        kicks = [*_KICKS, 0.5 - sum(_KICKS)]
-        drifts = [0.0, *_DRIFTS, 1 - 2 * sum(_DRIFTS), *_DRIFTS[::-1]]
+        stage = partial(_stage, terms, t0, args, h, 1)
+        return lax.fori_loop(0, _STAGES + 1, stage, y0)
 
-        def stage(y: Any, weights: Any) -> tuple[Any, None]:
-            q = _add(y[1], weights[0] * h, velocity.vf(t0, y[0], args))
-            return (_add(y[0], weights[1] * h, force.vf(t0, q, args)), q), None
+    def many_steps(self, terms: Any, h: Any, steps: Any, y0: Any) -> Any:
+        """`steps` steps, each sharing its last kick with the next."""
+        stage, unstage = (partial(f, terms, 0.0, None, h, steps) for f in (_stage, _unstage))
+        return repeat_reversibly(stage, unstage, _STAGES * steps + 1, y0)
 
-        return lax.scan(stage, y0, (jnp.array(drifts), jnp.array(kicks + kicks[::-1])))[0]
+
+def _weights(steps: Any, number: Any) -> tuple[Any, Any]:
+    """Of the drift and then the kick, in stage `number` of a run of `steps` steps."""
+    kicks = [*_KICKS, 0.5 - sum(_KICKS)]
+    kicks = [2 * kicks[0], *kicks[1:], *kicks[:0:-1]]
+    drifts = [_DRIFTS[0], *_DRIFTS, 1 - 2 * sum(_DRIFTS), *_DRIFTS[:0:-1]]
+    place = lax.rem(number, _STAGES)
+    drift, kick = (lax.dynamic_index_in_dim(jnp.array(w), place, 0, False) for w in (drifts, kicks))
+    at_an_end = (number == 0) | (number == _STAGES * steps)
+    return jnp.where(number == 0, 0, drift), jnp.where(at_an_end, kick / 2, kick)
+
+
+def _stage(terms: Any, t: Any, args: Any, h: Any, steps: Any, number: Any, y: Any) -> Any:
+    (force, velocity), (drift, kick) = terms, _weights(steps, number)
+    q = _add(y[1], drift * h, velocity.vf(t, y[0], args))
+    return _add(y[0], kick * h, force.vf(t, q, args)), q
+
+
+def _unstage(terms: Any, t: Any, args: Any, h: Any, steps: Any, number: Any, y: Any) -> Any:
+    (force, velocity), (drift, kick) = terms, _weights(steps, number)
+    p = _add(y[0], -kick * h, force.vf(t, y[1], args))
+    return p, _add(y[1], -drift * h, velocity.vf(t, p, args))
 
 
 class Extrapolation(_StatelessSolver):
@@ -91,19 +116,22 @@ class Extrapolation(_StatelessSolver):
         return terms.vf(t0, y0, args)
 
     def advance(self, terms: Any, t0: Any, h: Any, y0: Any, args: Any) -> Any:
-        def restart(first: Any, y: Any) -> Any:
-            return jax.tree.map(lambda start, leaf: jnp.where(first, start, leaf), y0, y)
+        first_slope = terms.vf(t0, y0, args)
 
-        def leap(carry: Any, row: Any) -> tuple[Any, None]:
-            first, fraction, weight = row
-            even, odd = (restart(first, y) for y in carry[:2])
-            odd = _add(odd, jnp.where(first, 0.5, 1) * fraction * h, terms.vf(t0, even, args))
-            even = _add(even, fraction * h, terms.vf(t0, odd, args))
+        def add_rule(total: Any, row: Any) -> tuple[Any, None]:
+            leaps, weight = row
+            size = h / (leaps + 1)
+
+            def leap(both: Any) -> Any:
+                even = _add(both[0], size, terms.vf(t0, both[1], args))
+                return even, _add(both[1], size, terms.vf(t0, even, args))
+
+            start = (y0, _add(y0, size / 2, first_slope))
+            even, odd = repeat_briefly(leap, leaps, _MIDPOINT_RULES - 1, start)
             # Summing changes rather than states keeps the large weights from amplifying rounding.
-            return (even, odd, _add(carry[2], weight, _add(even, -1, y0))), None
+            change = _add(_add(even, -1, y0), size, terms.vf(t0, odd, args))
+            return _add(total, weight, change), None
 
         counts = range(1, _MIDPOINT_RULES + 1)
-        weights = {n: np.prod([n * n / (n * n - m * m) for m in counts if m != n]) for n in counts}
-        rows = [(i == 0, 1 / n, weights[n] * (i == n - 1)) for n in counts for i in range(n)]
-        table = tuple(map(jnp.array, zip(*rows, strict=True)))
-        return lax.scan(leap, (y0, y0, y0), table)[0][2]
+        weights = [np.prod([n * n / (n * n - m * m) for m in counts if m != n]) for n in counts]
+        return lax.scan(add_rule, y0, (jnp.arange(_MIDPOINT_RULES), jnp.array(weights)))[0]

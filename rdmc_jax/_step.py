@@ -30,7 +30,7 @@ _SPOT_STEPS = 4
 _MOST_STEPS = 2**24
 _MOST_ROUNDS = 24
 # The worst of an ensemble is worse than the worst pilot.
-_DRIFT_MARGIN = 3.0
+_DRIFT_MARGIN = 2.0
 _SLIP_PER_DRIFT = 100.0
 
 # The step, the energy's scale and noise, and whether the search succeeded.
@@ -247,14 +247,14 @@ def _search(flow: Flow, probe: _Probe, start: Any, ts: Times, tolerance: Scalar)
         failing = jnp.where(passes, search.failing, search.steps)
         failing = jnp.where(written_off & passes & jnp.any(counted), search.steps // 16, failing)
         passing = jnp.where(passes, search.steps, search.passing)
-        factor = jnp.clip((1.2 * worst) ** (1 / flow.order), 0.25, 4)
+        factor = jnp.clip((1.05 * worst) ** (1 / flow.order), 0.25, 4)
         guess = jnp.maximum(jnp.ceil(search.steps * factor).astype(int), failing + 1)
         scale = jnp.where(passes, trial.energy_scale, search.energy_scale)
         steps = jnp.where(jnp.any(counted), guess, passing)
         return _Search(search.rounds + 1, steps, failing, passing, strikes, scale)
 
     def unsettled(search: _Search) -> Flag:
-        worth_trying = (search.steps < 0.95 * search.passing) & (search.steps <= most)
+        worth_trying = (search.steps < 0.97 * search.passing) & (search.steps <= most)
         return worth_trying & (search.rounds < _MOST_ROUNDS)
 
     zero = jnp.zeros((), int)

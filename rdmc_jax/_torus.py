@@ -15,9 +15,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from ._batched import over_lanes
 from ._compile import compiled
 from ._constants import Constants, independent_constants
-from ._flow import over_lanes
 from ._gaussian_integral import integrate_out, overlaps
 from ._loop import repeat
 from ._packets import Gaussian
@@ -177,7 +177,8 @@ def lattice_sum(torus: Torus, alpha: Gaussian, beta: Gaussian, ts: Times) -> Flo
         return unsheared + jnp.einsum("ajk,at->kjt", sheared, windings)
 
     strides = (beta.whitening @ torus.fields @ periods).T[:, :, None] + jnp.zeros(len(ts))
-    strides = lax.stop_gradient(integrate_out(beta.whitening @ images(nearest), strides)[0])
+    residuals = integrate_out((beta.whitening @ images(nearest),), (strides,))[0]
+    strides = lax.stop_gradient(jnp.concatenate(residuals, 1))
     spreads = jnp.linalg.inv(jnp.einsum("art,brt->tab", strides, strides))
     widest = jnp.sqrt(jnp.max(jnp.diagonal(spreads, axis1=1, axis2=2), 0))
     reach = jnp.where(torus.found, jnp.ceil(_TAIL_WIDTHS * widest + 0.5), 0).astype(int)

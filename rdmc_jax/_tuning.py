@@ -60,8 +60,9 @@ class _Shapes(NamedTuple):
             return jnp.diag(knob) if self.diagonal else (knob + knob.T) / 2
 
         origin = self.origin
-        root = jnp.linalg.cholesky(origin.b.real) @ expm(symmetric(knobs["squeeze"]) / 2)
-        chirp = 0 if self.real else root @ symmetric(knobs["chirp"]) @ root.T
+        unit = jnp.linalg.cholesky(origin.b.real)
+        root = unit @ expm(symmetric(knobs["squeeze"]) / 2)
+        chirp = 0 if self.real else unit @ symmetric(knobs["chirp"]) @ unit.T
         x = origin.centroid + (origin.factor @ knobs["move"] if self.move_centroid else 0)
         return WavePacket(
             x[: origin.dof],
@@ -76,7 +77,7 @@ def tune_shape(
     alpha: WavePacket,
     loss: Callable[[WavePacket], Scalar],
     optimizer: "optax.GradientTransformation | None" = None,
-    steps: int = 100,
+    steps: int = 60,
     *,
     real: bool = False,
     diagonal: bool = False,
@@ -85,8 +86,8 @@ def tune_shape(
 ) -> Tuning:
     """Minimise `loss(packet)` over b, starting from `alpha`. Every step is a valid pure state.
 
-    `loss` is compiled with jit. The default optimiser is Adam with a decaying rate, whatever the
-    scale of the loss. `real` and `diagonal` restrict b, and `move_centroid` frees p and q too.
+    The default optimiser is Adam with a decaying rate, whatever the scale of the loss.
+    `real` and `diagonal` restrict b, and `move_centroid` frees p and q too.
     """
     import optax  # Late, to keep it out of every other user's start-up.
 
@@ -98,25 +99,34 @@ def tune_shape(
     skew = diagonal and (b != np.diag(np.diagonal(b))).any()
     checks.require(not skew, "alpha", "have a diagonal b for diagonal=True", b)
     if optimizer is None:
-        optimizer = optax.adam(optax.cosine_decay_schedule(0.15, max(steps, 1)), b2=0.9, eps=1e-100)
+        # Little momentum: a measured gap has shallow false minima beyond the true one.
+        optimizer = optax.adam(
+            optax.cosine_decay_schedule(0.2, max(steps, 1)), b1=0.5, b2=0.8, eps=1e-100
+        )
     checks.require_type("optimizer", optimizer, optax.GradientTransformation, "an optax optimiser")
     rule, shapes = (
         optax.with_extra_args_support(optimizer),
         _Shapes(alpha, real, diagonal, move_centroid),
     )
 
+    packet_at = compiled()(shapes.packet)
+
     def objective(knobs: _Knobs) -> Scalar:
-        value = jnp.asarray(loss(shapes.packet(knobs)))
+        value = jnp.asarray(loss(packet_at(knobs)))
         fits = value.shape == () and value.dtype.kind == "f"
         checks.require(fits, "loss", "return one real scalar", f"{value.dtype}{list(value.shape)}")
         return value
 
-    @compiled()
+    # Not under jit: the estimators compile their own parts, and are leaner when they see values.
     def step(knobs: _Knobs, state: Any) -> Any:
         value, slope = jax.value_and_grad(objective)(knobs)
+        return value, slope, packet_at(knobs), *update(knobs, state, value, slope)
+
+    @jax.jit
+    def update(knobs: _Knobs, state: Any, value: Scalar, slope: _Knobs) -> Any:
         # The extra arguments serve line searches, such as that of optax.lbfgs.
         move, state = rule.update(slope, state, knobs, value=value, grad=slope, value_fn=objective)
-        return value, slope, shapes.packet(knobs), optax.apply_updates(knobs, move), state
+        return optax.apply_updates(knobs, move), state
 
     knobs, best = shapes.knobs(), alpha
     losses: list[float] = []
@@ -144,6 +154,6 @@ class NonFiniteLossError(FloatingPointError, ValueError):
         super().__init__(
             f"loss must be finite, but its {what} was not at step {step} (loss = {float(value):g}, "
             f"b = {checks.show(packet.b)}). This error's `tuning` holds the best packet "
-            "so far. Call the loss on the packet outside jit to see why, or lower the rate."
+            "so far. Lower the learning rate, or keep the packet where the loss is defined."
         )
         self.tuning = tuning

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 from . import _checks as checks
 from ._constants import as_tuple, capture_constants
 from ._estimators import estimate
-from ._methods import Full, Reduced
+from ._methods import Aligned, Reduced
 from ._packets import Gaussian
+from ._samplers import Sobol
 from ._symplectic import joined
 from ._types import PhaseFunction, Scalar
 
@@ -45,10 +46,10 @@ def reduction_gap(
     f: PhaseFunction | None = None,
     *,
     method: Reduced | None = None,
-    samples: int = 2048,
+    samples: int = 4096,
     **settings: Any,
 ) -> Callable[[Gaussian], Scalar]:
-    """The relative gap between the reduced estimate and the full one, in the 2-norm over `ts`.
+    """The relative gap between the reduced estimate and the unbiased one, in the 2-norm over `ts`.
 
     It compares expectation values of `f`, or return probabilities if there is none. The points are
     the same at every step, so judge the tuned packet on a fresh key. `settings` go to both runs.
@@ -59,8 +60,12 @@ def reduction_gap(
 
     def loss(packet: Gaussian) -> Scalar:
         problem = (quantity, H, packet, packet if f is None else f, ts)
-        options = {**settings, "samples": samples, "check": False}
-        reduced, full = (estimate(*problem, method=m, **options).value for m in (method, Full()))
+        # No standard error is wanted, and two long Sobol sequences beat many short ones.
+        options = {"sampler": Sobol(2), **settings, "samples": samples, "check": False}
+        reduced, full = (
+            estimate(*problem, method=m, **options).value
+            for m in (method, Aligned(method.constants))
+        )
         return _norm(jax.tree.map(jnp.subtract, reduced, full)) / _norm(full)
 
     return loss

@@ -67,6 +67,11 @@ NOT_COMMUTING = [lambda p, q: p[0] ** 2 + q[0] ** 2, lambda p, q: q[0] * p[1] - 
         ),
         (lambda: rd.models.bose_hubbard(J=[[0, 1], [2, 0]]), "J must be Hermitian"),
         (lambda: rd.models.bose_hubbard(3, U=[1, 2]), "U must be one number or 3"),
+        (
+            lambda: run(rd.models.bose_hubbard(2, hbar=0.5)),
+            "alpha must have the model's hbar = 0.5",
+        ),
+        (lambda: run(rd.models.from_amplitudes(lambda z: z[0].conj() * z[1])), "must be real"),
         (lambda: rd.lyapunov_exponents(H, [1, 1], [0, 0], 0), "t must not be 0"),
     ],
 )

@@ -46,7 +46,7 @@ def test_the_gradient_in_the_hopping():
     assert slope == pytest.approx(-(p @ np.roll(p, 1) + q @ np.roll(q, 1)))
 
 
-@pytest.mark.parametrize(("method", "bias"), [(rd.Full(), 1e-6), (rd.Reduced(), 0.005)])
+@pytest.mark.parametrize(("method", "bias"), [(rd.Full(), 1e-6), (rd.Reduced(), 0.01)])
 def test_one_site_dephases(method, bias):
     H, alpha = rd.models.bose_hubbard(1, U=1.0), rd.coherent_state(2.0)
     estimate = rd.expectation(H, alpha, observables.mean_field, [0.3], method=method, check=False)

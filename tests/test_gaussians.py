@@ -91,10 +91,11 @@ def test_sliding_leaves_the_whole_integral_unchanged(seed):
     beta, columns = random_packet(rng, 2), rng.normal(size=(4, 4)) / 2
     x, u = beta.centroid + rng.normal(size=4) / 2, np.linspace(-14, 14, 1001)[None]
     bundle = Bundle.at_start(columns[:, :1], columns[:, 1:], 1001).slid(beta)
-    (residual,), log_scale = bundle.residuals(beta, jnp.asarray(u), x[:, None] + columns[:, :1] @ u)
-    integrand = np.exp(log_scale - (residual**2).sum(0) / 2 - u[0] ** 2 / 2) / np.sqrt(2 * np.pi)
+    y = np.split(x[:, None] + columns[:, :1] @ u, 2)
+    (residual,), overlap = bundle.residuals(beta, jnp.asarray(u), y)
+    integrand = overlap(residual) * np.exp(-(u[0] ** 2) / 2) / np.sqrt(2 * np.pi)
     assert np.trapezoid(integrand, u[0]) == pytest.approx(
-        rd.paper.gaussian_overlap(beta, x, columns), rel=1e-8
+        float(rd.paper.gaussian_overlap(beta, x, columns)), rel=1e-8
     )
 
 

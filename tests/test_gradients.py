@@ -7,7 +7,6 @@ import optax
 import pytest
 
 import rdmc_jax as rd
-from rdmc_jax._compile import compiled
 from tests.cases import PERIOD, case, first_energy, n1
 
 # b (two real entries, a coupling and a chirp), p1, q2, hbar and a parameter of H.
@@ -22,10 +21,10 @@ def problem(x, lam=None):
 
 
 def assert_matches_differences(function, x, slopes):
-    """Along a seeded direction that mixes every parameter."""
+    """Along seeded directions that mix every parameter."""
     for direction in np.random.default_rng(0).normal(size=(2, len(x))) * 1e-5:
         difference = (function(x + direction) - function(x - direction)) / 2
-        assert slopes @ direction == pytest.approx(difference, rel=1e-4)
+        assert slopes @ direction == pytest.approx(float(difference), rel=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -60,7 +59,7 @@ def test_jit_and_vmap_give_the_eager_result_with_or_without_a_frame():
         return rd.return_probability(H, packet, ts[::2], method=method, samples=64, check=False)
 
     eager = run(0.5, rd.Reduced())
-    traced = compiled("method")(run)(0.5, rd.Reduced())
+    traced = jax.jit(run, static_argnames="method")(0.5, rd.Reduced())
     pinned = rd.Reduced(frame=rd.find_frame(H, alpha, ts))
     batched = jax.vmap(lambda hbar: run(hbar, pinned))(jnp.array([0.5, 1.0]))
     np.testing.assert_allclose([traced.value, batched.value[0]], [eager.value] * 2, atol=1e-7)
@@ -96,7 +95,7 @@ def test_a_function_of_the_stability_matrix_is_differentiable():
 def test_in_chaos_the_score_gradient_holds_and_the_path_gradient_warns():
     H = rd.models.coupled_quartic()
 
-    def late(p1, key, samples=2**13, **settings):
+    def late(p1, key, samples=2**15, **settings):
         alpha = rd.WavePacket(jnp.array([p1, 40]), [0, 0])
         ts = [8 * PERIOD]
         return rd.expectation(
@@ -104,9 +103,9 @@ def test_in_chaos_the_score_gradient_holds_and_the_path_gradient_warns():
         )
 
     score = rd.gradient(lambda p1, key: late(p1, key, gradient="score").value[0], 30.0)
-    above, below = (late(30 + step, key, 2**18) for key, step in enumerate((0.1, -0.1)))
-    difference = (above.value[0] - below.value[0]) / 0.2
-    noise = np.hypot(score.stderr, np.hypot(above.stderr[0], below.stderr[0]) / 0.2)
+    above, below = (late(30 + step, key, 2**20) for key, step in enumerate((0.2, -0.2)))
+    difference = (above.value[0] - below.value[0]) / 0.4
+    noise = np.hypot(score.stderr, np.hypot(above.stderr[0], below.stderr[0]) / 0.4)
     assert abs(score.grad - difference) < 3 * noise < abs(difference)
     with pytest.warns(rd.GradientNoiseWarning, match="score"):
         rd.gradient(lambda p1, key: late(p1, key, 256).value[0], 30.0)

@@ -29,7 +29,7 @@ def test_the_energy_pair_splits_off_at_generic_points(dof, k):
         np.testing.assert_allclose(parts.shear_block, expected, atol=1e-8)
         ours = np.arange(2 * dof) % dof == 0
         assert np.abs(parts.M_prime[:, ours[:, None] != ours]).max(initial=0) < 1e-8
-        assert parts.shearing_rates[0] == pytest.approx(rate, rel=1e-8)
+        assert parts.shearing_rates[0] == pytest.approx(float(rate), rel=1e-8)
     np.testing.assert_allclose(rd.paper.homogeneity_degrees(H, p, q), [2] * dof + [k] * dof)
 
 

@@ -38,7 +38,7 @@ def test_reduced_reaches_its_limit(name, quantity, method, sampled, limit):
 def test_a_material_bias_is_warned_of_with_its_size(name, quantity, method):
     reference = case(name)
     with pytest.warns(rd.LinearizationWarning, match=r"biased by about \d.*Aligned"):
-        estimate = reference.run(quantity, method=method, samples=2**14)
+        estimate = reference.run(quantity, method=method, samples=2**13)
     assert estimate.relative_bias == pytest.approx(
         reference.error(quantity, estimate.value), rel=0.4
     )

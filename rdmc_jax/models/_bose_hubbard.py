@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from .. import _checks as checks
+from .._packets import Gaussian
 from .._types import Half, PhaseFunction, Scalar
 
 _MOST_NEIGHBOURS_TO_GATHER = 8
@@ -61,14 +62,24 @@ def particle_number(p: Half, q: Half) -> Scalar:
     return jnp.sum(p * p + q * q) / 2
 
 
-class BoseHubbard(eqx.Module):
+class Quadratures(eqx.Module):
+    """A function of z, and so tied to one hbar."""
+
+    hbar: Scalar
+
+    def require_suits(self, alpha: Gaussian) -> None:
+        ours, theirs = checks.known(self.hbar), checks.known(alpha.hbar)
+        same = ours is None or theirs is None or abs(theirs / ours - 1) < 1e-12
+        checks.require(same, "alpha", f"have the model's hbar = {ours}", theirs)
+
+
+class BoseHubbard(Quadratures):
     """The Weyl symbol of the Bose-Hubbard Hamiltonian. Make one with `bose_hubbard`."""
 
     hopping: Hopping
     flux: Hopping | None  # The imaginary part of the hopping matrix.
     U: Array
     energies: Array
-    hbar: Scalar
     sites: int = eqx.field(static=True)
 
     @property
@@ -114,11 +125,11 @@ def bose_hubbard(
         sites = len(J) if sites is None else checks.whole_number("sites", sites)
         hopping, flux = _from_matrix(J, sites)
     return BoseHubbard(
+        checks.positive("hbar", hbar),
         hopping,
         flux,
         _per_site("U", U, sites),
         _per_site("energies", energies, sites),
-        checks.positive("hbar", hbar),
         sites,
     )
 
@@ -141,9 +152,16 @@ def _per_site(name: str, value: Any, sites: int) -> Array:
     return array
 
 
-class FromAmplitudes(eqx.Module):
+class FromAmplitudes(Quadratures):
     function: Callable[[Complex[Array, " D"]], Any]
-    hbar: Scalar
+
+    def require_suits(self, alpha: Gaussian) -> None:
+        super().require_suits(alpha)
+        z = np.random.default_rng(0).normal(size=(alpha.dof, 2)) @ [1, 1j]
+        value = checks.known(self.function(jnp.asarray(z)))
+        real = value is None or np.abs(value.imag).max() <= 1e-5 * np.abs(value).max()
+        rule = "be real (write each term's conjugate too)"
+        checks.require(real, "The function given to from_amplitudes", rule, value)
 
     def __call__(self, p: Half, q: Half) -> Any:
         return jnp.real(self.function((q + 1j * p) / jnp.sqrt(2 * self.hbar)))
@@ -153,7 +171,6 @@ def from_amplitudes(function: Callable[[Array], Any], hbar: Any = 1.0) -> PhaseF
     """Turn a real function of the complex amplitudes z into one of (p, q).
 
     It must already be a Weyl symbol: n is |z|^2 - 1/2, and n (n - 1) is |z|^4 - 2 |z|^2 + 1/2.
-    Its real part is taken, so write both a term and its conjugate.
     """
     checks.require(callable(function), "function", "be a function of z", function)
-    return FromAmplitudes(function, checks.positive("hbar", hbar))
+    return FromAmplitudes(checks.positive("hbar", hbar), function)

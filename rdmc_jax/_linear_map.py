@@ -1,0 +1,58 @@
+"""A JAX primitive for a linear map that is given together with its adjoint."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+from jax.extend import core
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array
+
+_Leaves = list[Array]
+_Map = Callable[[_Leaves, _Leaves], _Leaves]
+
+# It is linear in all operands after the first `split`. `apply` and `adjoint` close over no arrays.
+linear_p = core.Primitive("loop_tangent")
+linear_p.multiple_results = True
+
+
+def _evaluate(*operands: Array, split: int, apply: _Map, adjoint: _Map) -> _Leaves:
+    return apply(list(operands[:split]), list(operands[split:]))
+
+
+def _shapes(*operands: Any, **parameters: Any) -> list[Any]:
+    return jax.make_jaxpr(partial(_evaluate, **parameters))(*operands).out_avals
+
+
+def _transpose(
+    cotangents: Sequence[Any], *operands: Any, split: int, apply: _Map, adjoint: _Map
+) -> list[Any]:
+    dense = map(ad.instantiate_zeros, cotangents)
+    results = linear_p.bind(*operands[:split], *dense, split=split, apply=adjoint, adjoint=apply)
+    pairs = zip(operands[split:], results, strict=True)
+    return [None] * split + [result if ad.is_undefined_primal(o) else None for o, result in pairs]
+
+
+def _batch(
+    operands: Sequence[Array], axes: Sequence[Any], *, split: int, apply: _Map, adjoint: _Map
+) -> tuple[_Leaves, list[int]]:
+    pairs = list(zip(operands, axes, strict=True))
+    size = next(operand.shape[axis] for operand, axis in pairs if axis is not None)
+    linear = [batching.bdim_at_front(operand, axis, size) for operand, axis in pairs[split:]]
+    apply, adjoint = (jax.vmap(each, (list(axes[:split]), 0)) for each in (apply, adjoint))
+    results = linear_p.bind(*operands[:split], *linear, split=split, apply=apply, adjoint=adjoint)
+    return results, [0] * len(results)
+
+
+def _differentiate(primals: Any, tangents: Any, **parameters: Any) -> Any:
+    dense = tuple(map(ad.instantiate_zeros, tangents))
+    return jax.jvp(partial(_evaluate, **parameters), tuple(primals), dense)
+
+
+linear_p.def_impl(_evaluate)
+linear_p.def_abstract_eval(_shapes)
+mlir.register_lowering(linear_p, mlir.lower_fun(_evaluate, multiple_results=True))
+ad.primitive_transposes[linear_p] = _transpose
+ad.primitive_jvps[linear_p] = _differentiate
+batching.primitive_batchers[linear_p] = _batch
