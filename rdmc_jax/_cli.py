@@ -85,7 +85,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
             options.action(options)
     except (KeyboardInterrupt, SystemExit) as stop:
-        saved = " Progress is saved: run the same command to resume." * (options.command == "run")
+        saved = " Run the same command to resume." * (options.command == "run")
         _say(f"stopped.{saved}")
         return 128 + (signal.SIGINT if isinstance(stop, KeyboardInterrupt) else signal.SIGTERM)
     except (OSError, ValueError, TypeError) as error:
