@@ -60,8 +60,10 @@ class _Shapes(NamedTuple):
             return jnp.diag(knob) if self.diagonal else (knob + knob.T) / 2
 
         origin = self.origin
-        unit = jnp.linalg.cholesky(origin.b.real)
-        root = unit @ expm(symmetric(knobs["squeeze"]) / 2)
+        growth = expm(symmetric(knobs["squeeze"]) / 4)
+        # The chirp's unit grows as the root of Re b. Fixed, it crawls; in step, it runs away.
+        unit = jnp.linalg.cholesky(origin.b.real) @ growth
+        root = unit @ growth
         chirp = 0 if self.real else unit @ symmetric(knobs["chirp"]) @ unit.T
         x = origin.centroid + (origin.factor @ knobs["move"] if self.move_centroid else 0)
         return WavePacket(

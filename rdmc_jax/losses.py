@@ -24,8 +24,8 @@ __all__ = ["curvature", "reduction_gap"]
 def curvature(H: PhaseFunction, constants: Any = ()) -> Callable[[Gaussian], Scalar]:
     """How much the invariants bend across the packet. It needs no trajectories.
 
-    For each of H and `constants`, the variance of its quadratic part over that of its linear part:
-    tr((I'' Sigma)^2) / (2 I' Sigma I'). They are summed.
+    For each of H and `constants`, the mean square of its quadratic part over that of its linear
+    part: (tr(B)^2 + 2 tr(B^2)) / (4 I' Sigma I'), with B = I'' Sigma. They are summed.
     """
     given = as_tuple(constants)
 
@@ -34,7 +34,7 @@ def curvature(H: PhaseFunction, constants: Any = ()) -> Callable[[Gaussian], Sca
         for constant in capture_constants(H, given, packet.dof):
             slope = factor.T @ jax.grad(joined(constant))(x)
             bend = factor.T @ jax.hessian(joined(constant))(x) @ factor
-            total += jnp.sum(bend**2) / (2 * slope @ slope)
+            total += (jnp.trace(bend) ** 2 + 2 * jnp.sum(bend**2)) / (4 * slope @ slope)
         return total
 
     return loss

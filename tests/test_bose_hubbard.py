@@ -64,7 +64,7 @@ def test_free_bosons_stay_coherent():
     density, momenta = rd.expectation(H, alpha, f, ts, check=False).value
     np.testing.assert_allclose(density, z.conj()[:, :, None] * z[:, None], atol=1e-6)
     np.testing.assert_allclose(momenta, abs(np.fft.fft(z)) ** 2 / 3, atol=1e-6)
-    variances = observables.occupation_variances(H, alpha, ts)
+    variances = observables.occupation_variances(H, alpha, ts, method=rd.Full())
     assert_within_errors(variances, abs(z) ** 2)
     assert variances.stderr.max() < 0.05
 

@@ -12,6 +12,7 @@ from tests.cases import PERIOD, case, first_energy, n1
 # b (two real entries, a coupling and a chirp), p1, q2, hbar and a parameter of H.
 START = jnp.array([1.0, 1.0, 0.0, 0.0, 30.0, 0.0, 1.0, -0.6])
 TS = np.array([0.0, 0.02, 0.75, 1.0])
+SLOW = pytest.mark.slow
 
 
 def problem(x, lam=None):
@@ -33,12 +34,12 @@ def assert_matches_differences(function, x, slopes):
         ("n1", rd.Full(), None),
         ("C", rd.Aligned(), None),
         ("n1", rd.Reduced(), None),
-        ("C", rd.Reduced(frame="paper"), None),
         ("C", rd.Reduced(carry=True), None),
-        ("C", rd.Reduced(integrate_constants=True), None),
-        ("C", rd.Reduced([first_energy], integrate_constants=True), 0.0),
+        pytest.param("C", rd.Reduced(frame="paper"), None, marks=SLOW),
+        pytest.param("C", rd.Reduced(integrate_constants=True), None, marks=SLOW),
+        pytest.param("C", rd.Reduced([first_energy], integrate_constants=True), 0.0, marks=SLOW),
     ],
-    ids=["full", "aligned", "reduced", "paper", "carried", "recurrences", "lattice"],
+    ids=["full", "aligned", "reduced", "carried", "paper", "recurrences", "lattice"],
 )
 def test_gradients_match_central_differences(quantity, method, lam):
     settings = {"method": method, "samples": 48, "chunk_size": 32, "check": False}
@@ -51,7 +52,8 @@ def test_gradients_match_central_differences(quantity, method, lam):
     assert_matches_differences(total, START, jax.grad(total)(START))
 
 
-def test_jit_and_vmap_give_the_eager_result_with_or_without_a_frame():
+@pytest.mark.parametrize("framed", [False, pytest.param(True, marks=SLOW)])
+def test_vmap_gives_the_eager_result_with_or_without_a_frame(framed):
     H, alpha, _, ts, _ = case("chaotic_hbar1")
 
     def run(hbar, method):
@@ -59,15 +61,15 @@ def test_jit_and_vmap_give_the_eager_result_with_or_without_a_frame():
         return rd.return_probability(H, packet, ts[::2], method=method, samples=64, check=False)
 
     eager = run(0.5, rd.Reduced())
-    traced = jax.jit(run, static_argnames="method")(0.5, rd.Reduced())
-    pinned = rd.Reduced(frame=rd.find_frame(H, alpha, ts))
-    batched = jax.vmap(lambda hbar: run(hbar, pinned))(jnp.array([0.5, 1.0]))
-    np.testing.assert_allclose([traced.value, batched.value[0]], [eager.value] * 2, atol=1e-7)
-    np.testing.assert_allclose(traced.stderr, eager.stderr, atol=1e-7)
-    assert (traced.sampled_dims, traced.bias) == (2, None)
+    method = rd.Reduced(frame=rd.find_frame(H, alpha, ts) if framed else "numeric")
+    batch = jax.jit(jax.vmap(lambda hbar: run(hbar, method)))(jnp.array([0.5, 1.0]))
+    np.testing.assert_allclose(
+        [batch.value[0], batch.stderr[0]], [eager.value, eager.stderr], atol=1e-7
+    )
+    assert (batch.sampled_dims[0], batch.bias) == (2, None)
 
 
-@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize("mode", [jax.jacfwd, pytest.param(jax.jacrev, marks=SLOW)])
 def test_closed_form_gradients_for_an_oscillator(mode):
     def variance(x):
         omega, b, hbar = x
