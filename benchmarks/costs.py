@@ -65,8 +65,9 @@ def reduction():
 
 def gradients():
     H, rows = rd.models.coupled_quartic(), []
-    for method in (rd.Full(), rd.Reduced()):
-        for periods, outputs in [(1, 20), (10, 200), (10, 20), (100, 20)]:
+    sizes = [(1, 20), (10, 200), (10, 20), (100, 20)]
+    for method, runs in [(rd.Full(), sizes), (rd.Reduced(), sizes[1:2])]:
+        for periods, outputs in runs:
 
             def value(b, method=method, ts=np.linspace(0, periods * PERIOD, outputs)):
                 alpha = rd.WavePacket([30, 40], [0, 0], b)

@@ -11,6 +11,7 @@ from jaxtyping import Float, PRNGKeyArray
 from . import _checks as checks
 from ._ensemble import Ensemble, chunk_lanes, round_up, run_traced
 from ._plan import Options, Plan
+from ._recurrences import Recurrences
 from ._samplers import Grid
 from ._sums import Sums
 from ._warnings import AccuracyWarning, warn
@@ -51,6 +52,8 @@ def conclude(plan: Plan, sums: Sums | None) -> Outcome:
         return Outcome(curve, xp.zeros_like(curve), 1, 0, 0.0, 0)
     mean, variance = sums.mean(), sums.variance(plan.ensemble.sampler)
     variance = xp.where(xp.asarray(plan.sampled_dims) == 0, 0, variance)
+    if isinstance(plan.ensemble.contribution, Recurrences):
+        mean = xp.maximum(mean, 0)  # Between passages its negative terms can win.
     if plan.share is not None:
         share, curve = (xp.asarray(each)[:, None] for each in (plan.share, plan.curve))
         mean, variance = share * curve + (1 - share) * mean, (1 - share) ** 2 * variance

@@ -2,6 +2,7 @@
 
 import sys
 import time
+from typing import Any
 
 from tqdm import tqdm
 
@@ -16,14 +17,16 @@ class Progress:
         self.logging = bool(wanted) and not watched
         self.total, self.unit, self.done = total, unit, done
         self.last_line = time.monotonic()
+        # Passing disable=False would override the user's TQDM_DISABLE.
+        hidden: dict[str, Any] = {"disable": True} if wanted is False or not watched else {}
         self.bar = tqdm(
             total=total,
             initial=done,
             unit=f" {unit}",
             unit_scale=total > 1000,
-            disable=wanted is False or not watched,
             delay=0 if wanted else 2,
             leave=bool(wanted),
+            **hidden,
         )
 
     def reach(self, done: int, note: str = "") -> None:

@@ -28,6 +28,7 @@ def test_reduced_reaches_its_limit(name, quantity, method, sampled, limit):
     samples = 2**12 if method.integrate_constants else 2**14 if quantity == "C" else 2**15
     estimate = reference.run(quantity, method=method, samples=samples, check=False)
     assert estimate.sampled_dims == sampled
+    assert estimate.value.min() >= 0
     assert reference.error(quantity, estimate.value) < limit
     if quantity == "C" and name in ("chaotic_hbar1", "integrable", "mixed"):
         decay = slice(reference.window("C").start)
