@@ -6,6 +6,8 @@ import numpy as np
 
 import rdmc_jax as rd
 from benchmarks.harness import best_of, in_new_process
+from rdmc_jax._functions import capture_scalar
+from rdmc_jax._step import packet_dynamics
 
 U, DRIFT, TS = 0.004, 1e-10, np.linspace(0, 12, 100)
 
@@ -23,13 +25,21 @@ def own_function(p, q):
     return jnp.sum(U / 2 * (x * x - 2 * x + 0.5) - p * jnp.roll(p, 1) - q * jnp.roll(q, 1))
 
 
-def energy(paths):
+def weyl_energy(paths):
     p, q = np.split(np.asarray(paths), 2, 1)
     x = (p * p + q * q) / 2
     return np.sum(U / 2 * (x * x - 2 * x + 0.5) - p * np.roll(p, 1, 1) - q * np.roll(q, 1, 1), 1)
 
 
-def jtwa(points):
+def energy_on_our_scale(H, alpha):
+    """H itself nearly cancels on these rings, so all drifts are taken against one kinetic energy."""
+    scale = float(
+        packet_dynamics(capture_scalar("H", H, alpha.dof), alpha, TS, DRIFT, None).energy_scale
+    )
+    return lambda paths: (values := weyl_energy(paths)) - values[0] + scale
+
+
+def jtwa(points, energy):
     """A call that runs jTWA's `integrate` at the longest step that keeps the drift."""
     from jTWA.integrate import integrate
 
@@ -61,9 +71,9 @@ def side_by_side(sites):
     from benchmarks import peers
 
     H, alpha = ring(sites)
-    count = 2**13 // sites
+    count, energy = 2**13 // sites, energy_on_our_scale(H, alpha)
     points = peers.draw(alpha, count)
-    modes = (False, True) if sites <= 16 else (True,)
+    modes = (sites > 16,)  # Compact mode, which heyoka offers for large systems.
     taylor = peers.fastest_heyoka(peers.ring_system(sites, U), energy, points, TS, DRIFT, modes)
 
     def ours(H):
@@ -74,9 +84,9 @@ def side_by_side(sites):
         "model": lambda: ours(H),
         "own function": lambda: ours(own_function),
         "heyoka": lambda: taylor.propagate(points, TS),
-        "jTWA": jtwa(points[:, : count // 8]),
+        "jTWA": jtwa(points[:, : count // 32], energy),
     }
-    counts = (8 * count, 8 * count, count, count // 8)
+    counts = (8 * count, 8 * count, count, count // 32)
     rates = [n / t for n, t in zip(counts, best_of(calls, 4).values(), strict=True)]
     return rates, ours(H).energy_drift, taylor.drift(energy, points, TS)
 

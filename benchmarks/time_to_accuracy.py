@@ -35,14 +35,16 @@ def curves(first, last):
     rows = {}
     for name, settings in METHODS.items():
         rows[name] = []
-        for power in range(9, 14 if "recurrences" in name else 19):
+        for power in range(9, 19):
             options = {**settings, "samples": 2**power, "check": False}
 
             def run(key, options=options):
                 return rd.return_probability(H, alpha, ts, key=key, **options).value
 
             values = [run(key) for key in range(KEYS)]
-            rows[name].append((best_of({"": lambda: run(0)}, 2)[""], error(values), 2**power))
+            rows[name].append((best_of({"": lambda: run(0)}, 1)[""], error(values), 2**power))
+            if rows[name][-1][0] > 0.8:
+                break
 
     taylor = peers.fastest_heyoka(peers.quartic_system(), energy, peers.draw(alpha, 1024), ts, 1e-8)
     centre = np.asarray(alpha.centroid)[:, None]

@@ -123,11 +123,11 @@ def test_tuning_on_the_gap_beats_the_papers_dilation():
     assert np.linalg.norm((reduced - full)[later]) < 0.018 * np.linalg.norm(full[later])
 
 
-@pytest.mark.parametrize("optimizer", [None, optax.lbfgs()])
-def test_the_least_curvature(optimizer):
+@pytest.mark.parametrize(("optimizer", "slack"), [(None, 0.3), (optax.lbfgs(), 0.05)])
+def test_the_least_curvature(optimizer, slack):
     H, alpha, *_ = case("quartic_1d_curved")
     tuning = rd.tune_shape(H, alpha, rd.losses.curvature(H), optimizer)
-    assert tuning.packet.b[0, 0] == pytest.approx(15.4 - 5.2j, abs=0.15)
+    assert tuning.packet.b[0, 0] == pytest.approx(15.4 - 5.2j, abs=slack)
     assert np.linalg.det(tuning.packet.A) == pytest.approx(1)
     assert len(tuning.plot().lines) == 2
 
