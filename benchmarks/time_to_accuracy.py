@@ -78,7 +78,7 @@ if __name__ == "__main__":
         for name, points in rows.items():
             times, errors, samples = np.transpose(points)
             ax.loglog(times, errors, "--" if "heyoka" in name else "o-", ms=3, label=name)
-            at_8192 = np.exp(np.interp(np.log(8192), np.log(samples), np.log(errors)))
+            at_8192 = np.exp(np.interp(np.log(8192), np.log(samples), np.log(errors), right=np.nan))
             reached = time_to(GOAL, points)
             print(
                 f"  {name:<22} {at_8192:6.2%} at 8,192; best {errors.min():.2%}; {GOAL:.1%} in {reached:.2f} s"
