@@ -87,7 +87,7 @@ def gradients():
 
 def peak_memory(samples):
     H, alpha, *_ = case("chaotic_hbar1")
-    rd.return_probability(H, alpha, np.linspace(0, 2 * PERIOD, 101), samples=samples)
+    rd.expectation(H, alpha, n1, np.linspace(0, PERIOD, 21), samples=samples)
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
