@@ -32,7 +32,7 @@ def assert_matches_differences(function, x, slopes):
     ("quantity", "method", "lam"),
     [
         ("n1", rd.Full(), None),
-        ("C", rd.Aligned(), None),
+        pytest.param("C", rd.Aligned(), None, marks=SLOW),
         ("n1", rd.Reduced(), None),
         ("C", rd.Reduced(carry=True), None),
         pytest.param("C", rd.Reduced(frame="paper"), None, marks=SLOW),
