@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import rdmc_jax as rd
-from rdmc_jax._problem import pose
-from rdmc_jax._section import paths
+from rdmc_jax._dynamics.section import paths
+from rdmc_jax._methods.problem import pose
 from tests.cases import PERIOD, case, relative
 
 REACH, SAMPLES, KEYS = 8, 8192, 16

@@ -6,8 +6,8 @@ import numpy as np
 
 import rdmc_jax as rd
 from benchmarks.harness import best_of, in_new_process
-from rdmc_jax._functions import capture_scalar
-from rdmc_jax._step import packet_dynamics
+from rdmc_jax._dynamics.step import packet_dynamics
+from rdmc_jax._tracing.functions import capture_scalar
 
 U, DRIFT, TS = 0.004, 1e-10, np.linspace(0, 12, 100)
 

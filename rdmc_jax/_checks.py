@@ -2,7 +2,6 @@
 
 import difflib
 import numbers
-import reprlib
 from collections.abc import Iterable
 from typing import Any
 
@@ -11,24 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ._types import Half, Times
-
-
-def is_traced(*trees: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
-
-
-def known(value: Any) -> Any:
-    """The value as a NumPy array, or None where jit or vmap hides it."""
-    if isinstance(value, jax.core.Tracer):
-        value = value.to_concrete_value()
-    return None if value is None else np.asarray(value)
-
-
-def show(value: Any) -> str:
-    if isinstance(value, np.ndarray | jax.Array) and (array := known(value)) is not None:
-        return np.array2string(array, threshold=12, separator=", ").replace("\n", "")
-    return getattr(value, "__name__", None) or reprlib.repr(value)
+from ._core import Half, Times
+from ._tracing import is_traced, known, show
 
 
 def require(holds: Any, name: str, rule: str, value: Any) -> None:

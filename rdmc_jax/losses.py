@@ -10,13 +10,12 @@ import jax
 import jax.numpy as jnp
 
 from . import _checks as checks
-from ._constants import as_tuple, capture_constants
+from ._core import PhaseFunction, Scalar, joined
+from ._dynamics import as_tuple, capture_constants
 from ._estimators import estimate
 from ._methods import Aligned, Reduced
-from ._packets import Gaussian
-from ._samplers import Sobol
-from ._symplectic import joined
-from ._types import PhaseFunction, Scalar
+from ._sampling import Sobol
+from ._states import Gaussian
 
 __all__ = ["curvature", "reduction_gap"]
 

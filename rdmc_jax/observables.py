@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from . import _checks as checks
-from ._estimate import Estimate
+from ._core import Half, PhaseFunction
 from ._estimators import expectation
 from ._methods import Aligned, Reduced
-from ._packets import Gaussian
-from ._types import Half, PhaseFunction
+from ._results import Estimate
+from ._states import Gaussian
 
 __all__ = [
     "mean_field",

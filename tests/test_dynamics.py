@@ -8,10 +8,10 @@ import pytest
 import scipy.special
 
 import rdmc_jax as rd
-from rdmc_jax._functions import capture
-from rdmc_jax._loop import repeat
-from rdmc_jax._solvers import BlanesMoan, Extrapolation
-from rdmc_jax._structure import degree, separates
+from rdmc_jax._dynamics.solvers import BlanesMoan, Extrapolation
+from rdmc_jax._tracing.functions import capture
+from rdmc_jax._tracing.loop import repeat
+from rdmc_jax._tracing.structure import degree, separates
 
 
 def pendulum(p, q):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import rdmc_jax as rd
-from rdmc_jax._overlap import Bundle
+from rdmc_jax._integrands.overlap import Bundle
 from tests.cases import random_packet
 
 SEEDS = pytest.mark.parametrize("seed", range(5))

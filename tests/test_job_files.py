@@ -8,8 +8,8 @@ import pytest
 
 import rdmc_jax as rd
 from rdmc_jax._cli import main
-from rdmc_jax._job import prepare
-from rdmc_jax._job_file import read, validate
+from rdmc_jax._cli.job import prepare
+from rdmc_jax._cli.job_file import read, validate
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 JOB = """# Schrödinger's coherent state

@@ -11,10 +11,10 @@ import pytest
 from scipy.stats import qmc
 
 import rdmc_jax as rd
-from rdmc_jax import _ensemble
-from rdmc_jax._plan import plan
-from rdmc_jax._problem import pose
-from rdmc_jax._samplers import sobol_digits
+from rdmc_jax._methods.plan import plan
+from rdmc_jax._methods.problem import pose
+from rdmc_jax._sampling import run_chunk
+from rdmc_jax._sampling.samplers import sobol_digits
 from tests.cases import case, n1
 
 H, ALPHA, TS = rd.models.harmonic(), rd.WavePacket(0.3, 1), np.array([0.0, 1.0])
@@ -144,7 +144,7 @@ def test_kernels_lower_for_cuda_with_no_call_to_the_host(name, quantity, method)
     target = n1 if quantity == "expectation" else alpha
     problem, _ = pose(quantity, H, alpha, target, ts, method, None, None)
     ensemble = plan(problem, method, rd.Sobol(), False, False).plans[0]().ensemble
-    kernel = jax.jit(_ensemble.run_chunk, static_argnames="lanes")
+    kernel = jax.jit(run_chunk, static_argnames="lanes")
     traced = kernel.trace(ensemble, jax.random.key(0), 0, 4096, 4096, lanes=4096)
     text = traced.lower(lowering_platforms=("cuda",)).as_text()
     assert "stablehlo.while" in text and "callback" not in text

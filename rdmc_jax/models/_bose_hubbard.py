@@ -10,8 +10,9 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from .. import _checks as checks
-from .._packets import Gaussian
-from .._types import Half, PhaseFunction, Scalar
+from .._core import Half, PhaseFunction, Scalar
+from .._states import Gaussian
+from .._tracing import is_traced, known
 
 _MOST_NEIGHBOURS_TO_GATHER = 8
 
@@ -24,7 +25,7 @@ class Hopping(eqx.Module):
 
     @classmethod
     def of(cls, matrix: Any) -> "Hopping":
-        if checks.is_traced(matrix):
+        if is_traced(matrix):
             return cls(matrix)
         matrix = np.asarray(matrix)
         most = max(int((matrix != 0).sum(1).max()), 1)
@@ -68,7 +69,7 @@ class Quadratures(eqx.Module):
     hbar: Scalar
 
     def require_suits(self, alpha: Gaussian) -> None:
-        ours, theirs = checks.known(self.hbar), checks.known(alpha.hbar)
+        ours, theirs = known(self.hbar), known(alpha.hbar)
         same = ours is None or theirs is None or abs(theirs / ours - 1) < 1e-12
         checks.require(same, "alpha", f"have the model's hbar = {ours}", theirs)
 
@@ -137,7 +138,7 @@ def bose_hubbard(
 def _from_matrix(J: Array, sites: int) -> tuple[Hopping, Hopping | None]:
     rule = f"be one number or have shape ({sites}, {sites})"
     checks.require(J.shape == (sites, sites), "J", rule, J.shape)
-    if (given := checks.known(J)) is not None:
+    if (given := known(J)) is not None:
         hermitian = abs(given - given.conj().T).max() <= 1e-12 * abs(given).max()
         checks.require(hermitian, "J", "be Hermitian", J)
         rule = "have a zero diagonal (site energies go in `energies`)"
@@ -158,7 +159,7 @@ class FromAmplitudes(Quadratures):
     def require_suits(self, alpha: Gaussian) -> None:
         super().require_suits(alpha)
         z = np.random.default_rng(0).normal(size=(alpha.dof, 2)) @ [1, 1j]
-        value = checks.known(self.function(jnp.asarray(z)))
+        value = known(self.function(jnp.asarray(z)))
         real = value is None or np.abs(value.imag).max() <= 1e-5 * np.abs(value).max()
         rule = "be real (write each term's conjugate too)"
         checks.require(real, "The function given to from_amplitudes", rule, value)

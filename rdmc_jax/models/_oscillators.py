@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .. import _checks as checks
-from .._types import Half, Scalar
+from .._core import Half, Scalar
+from .._tracing import known
 
 
 class Particle(eqx.Module):
@@ -72,7 +73,7 @@ def henon_heiles(lam: Any = 1.0) -> Particle:
 def harmonic(omega: Any = 1.0, mass: Any = 1.0) -> Particle:
     """p^2 / 2m + m omega^2 q^2 / 2. Each parameter is one number, or one for each oscillator."""
     omega, mass = checks.vector("omega", omega), checks.vector("mass", mass)
-    given = checks.known(mass)
+    given = known(mass)
     checks.require(given is None or (given > 0).all(), "mass", "be positive", mass)
     lengths = {len(omega), len(mass)} - {1}
     checks.require(len(lengths) <= 1, "omega and mass", "have equal lengths", sorted(lengths))

@@ -1,0 +1,147 @@
+"""Turns a validated job into a call of an estimator."""
+
+import functools
+import importlib.util
+import inspect
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from .. import _checks as checks
+from .. import models, observables
+from .._core import PhaseFunction
+from .._estimators import estimate
+from .._methods import Aligned, Full, Method, Reduced
+from .._results import Estimate
+from .._sampling import Columns, Grid, Random, Sobol
+from .._states import Gaussian, GaussianState, WavePacket, coherent_state
+from .._tracing import capture
+from .job_file import MOST_DOF, HamiltonianTable, Job, JobError, PacketTable, RunTable
+
+MOST_OUTPUTS = 4_000_000
+
+_MODELS = [name for name in models.__all__ if name != "from_amplitudes"]
+_OBSERVABLES = [name for name in observables.__all__ if name != "occupation_variances"]
+_SAMPLERS = {"sobol": Sobol, "random": Random, "grid": Grid}
+
+
+def prepare(job: Job, folder: Path) -> Callable[..., Estimate]:
+    """The call, still to be given `checkpoint` and `progress`. Files are relative to `folder`."""
+    run, alpha = job.run, _packet("alpha", job.alpha, 1.0)
+    H = _hamiltonian(job.hamiltonian, alpha, folder)
+    target: Any = alpha if job.beta is None else _packet("beta", job.beta, alpha.hbar)
+    if run.observables:
+        target = _observable(run.observables, alpha, folder)
+        outputs = len(run.times) * Columns.of(capture("f", target, alpha.dof).program.outputs).width
+        rule = f"give at most {MOST_OUTPUTS:,} numbers over all times"
+        checks.require(outputs <= MOST_OUTPUTS, "run.observables", rule, outputs)
+    passed = {"samples", "ode_tol", "check", "target_stderr", "chunk_size", "checkpoint_seconds"}
+    return functools.partial(
+        estimate,
+        run.quantity,
+        H,
+        alpha,
+        target,
+        run.times,
+        method=_method(run, folder),
+        sampler=_SAMPLERS[run.sampler](),
+        key=run.seed,
+        **run.model_dump(include=passed),
+    )
+
+
+def _packet(name: str, table: PacketTable, default_hbar: Any) -> Gaussian:
+    fields = {key: getattr(table, key) for key in table.model_fields_set}
+    kind: Any = coherent_state
+    if "p" in fields:
+        kind = GaussianState if "covariance" in fields else WavePacket
+    try:
+        return kind(**{"hbar": default_hbar, **fields})
+    except (TypeError, ValueError) as error:
+        raise JobError(f"In [{name}]: {error}") from error
+
+
+def _hamiltonian(table: HamiltonianTable, alpha: Gaussian, folder: Path) -> PhaseFunction:
+    parameters = table.parameters()
+    if table.function is not None:
+        function = _imported(table.function, folder)
+        if not parameters:
+            return function
+        _require_accepted(parameters, list(inspect.signature(function).parameters.values())[2:])
+        return functools.partial(function, **parameters)
+    if table.model not in _MODELS:
+        hint = checks.nearest(str(table.model), _MODELS)
+        raise JobError(f"hamiltonian.model cannot be {table.model!r}.{hint}")
+    model = getattr(models, table.model)
+    _require_accepted(parameters, list(inspect.signature(model).parameters.values()))
+    if model is models.bose_hubbard:
+        parameters = {"sites": alpha.dof, "hbar": alpha.hbar, **parameters}
+        checks.whole_number("hamiltonian.sites", parameters["sites"], 1, MOST_DOF)
+    return model(**parameters)
+
+
+def _require_accepted(given: dict[str, Any], accepted: list[inspect.Parameter]) -> None:
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in accepted):
+        return
+    names = [parameter.name for parameter in accepted]
+    for key in given.keys() - set(names):
+        hint = checks.nearest(key, names) if names else " The function takes no parameters."
+        raise JobError(f"hamiltonian has the unknown key {key!r}.{hint}")
+
+
+def _observable(names: list[str], alpha: Gaussian, folder: Path) -> PhaseFunction:
+    functions: dict[str, PhaseFunction] = {}
+    for name in names:
+        label = name.rpartition(":")[2].strip() if ":" in name else name.lower()
+        if label in functions:
+            raise JobError(f"run.observables names {label!r} twice.")
+        if ":" in name:
+            functions[label] = _imported(name, folder)
+        elif label in _OBSERVABLES:
+            functions[label] = functools.partial(getattr(observables, label), hbar=alpha.hbar)
+        else:
+            raise JobError(
+                f"run.observables cannot be {name!r}.{checks.nearest(name, _OBSERVABLES)}"
+            )
+    return lambda p, q: {label: function(p, q) for label, function in functions.items()}
+
+
+def _method(run: RunTable, folder: Path) -> Method:
+    constants = [_imported(name, folder) for name in run.constants]
+    if run.method != "reduced":
+        return Aligned(constants) if run.method == "aligned" else Full()
+    return Reduced(
+        constants, run.integrate_constants, frame=run.frame, sampled_dims=run.sampled_dims
+    )
+
+
+def _imported(reference: str, folder: Path) -> PhaseFunction:
+    file, _, name = (part.strip() for part in reference.rpartition(":"))
+    if not file.endswith(".py") or not name.isidentifier():
+        raise JobError(f"A function must be named as 'file.py:name', but got {reference!r}.")
+    path = (folder / file).resolve()
+    if not path.is_file():
+        raise JobError(f"{reference!r} names {path}, which does not exist.")
+    module = _module(path, path.stat().st_mtime_ns)
+    if not callable(getattr(module, name, None)):
+        defined = [key for key, value in vars(module).items() if callable(value)]
+        raise JobError(f"{path} defines no function {name!r}.{checks.nearest(name, defined)}")
+    return getattr(module, name)
+
+
+@functools.cache
+def _module(path: Path, version: int) -> ModuleType:
+    spec = importlib.util.spec_from_file_location(f"_rdmc_job_{path.stem}", path)
+    assert spec is not None
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    sys.path.insert(0, str(path.parent))  # As for a script, so that it finds its neighbours.
+    try:
+        # From the source itself: cached bytecode misses an edit made within the same second.
+        exec(compile(path.read_bytes(), path, "exec"), vars(module))
+    except Exception as error:
+        raise JobError(f"{path} failed to load: {type(error).__name__}: {error}") from error
+    finally:
+        sys.path.remove(str(path.parent))
+    return module

@@ -1,0 +1,240 @@
+"""Reads and validates a job file. Nothing in it is evaluated."""
+
+import codecs
+import re
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any, Literal, get_args
+
+import numpy as np
+import pydantic
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+from .. import _checks as checks
+from .._estimators import DEFAULT_SAMPLES, MOST_SAMPLES
+from .._tracing import show
+
+MOST_BYTES = 4 * 2**20
+MOST_DOF = 1024
+MOST_TIMES = 100_000
+MOST_SWEEP_VALUES = 1000
+
+
+class JobError(ValueError):
+    """The job file is wrong. The message says where."""
+
+
+def _not_boolean(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("must be a number")
+    return value
+
+
+def _word(value: Any) -> Any:
+    """`Return probability` and `return-probability` both mean return_probability."""
+    return re.sub(r"[\s-]+", "_", value.strip().lower()) if isinstance(value, str) else value
+
+
+def _listed(value: Any) -> Any:
+    return value if isinstance(value, list) else [value]
+
+
+def _numbers(value: Any) -> Any:
+    """A number, a list, a matrix, or {real = ..., imag = ...} of those."""
+    if isinstance(value, dict):
+        for key in value.keys() - {"real", "imag"}:
+            raise ValueError(f"has the unknown key {key!r}.{checks.nearest(key, ['real', 'imag'])}")
+        real, imaginary = (_numbers(value.get(part, 0.0)) for part in ("real", "imag"))
+        if real.shape != imaginary.shape and all(part.any() for part in (real, imaginary)):
+            raise ValueError(f"has parts of the unequal shapes {real.shape} and {imaginary.shape}")
+        return real + 1j * imaginary
+    array = np.array(value, object)
+    if array.ndim > 2 or not all(type(item) in (int, float) for item in array.flat):
+        raise ValueError("must be a number, a list of numbers, or rows of equal length")
+    if max(array.shape, default=0) > MOST_DOF * max(array.ndim, 1):
+        raise ValueError(f"is past the limit of {MOST_DOF:,} degrees of freedom")
+    return array.astype(float)
+
+
+_Real = Annotated[float, BeforeValidator(_not_boolean), Field(allow_inf_nan=False)]
+_Positive = Annotated[_Real, Field(gt=0)]
+_Whole = Annotated[int, BeforeValidator(_not_boolean)]
+_Array = Annotated[Any, BeforeValidator(_numbers)]
+_Names = Annotated[list[str], BeforeValidator(_listed)]
+_Word = BeforeValidator(_word)
+
+
+class _Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", str_strip_whitespace=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, table: Any) -> Any:
+        if isinstance(table, dict) and cls.model_config["extra"] == "forbid":
+            for key in table.keys() - cls.model_fields.keys():
+                raise ValueError(
+                    f"has the unknown key {key!r}.{checks.nearest(key, cls.model_fields)}"
+                )
+        return table
+
+
+class HamiltonianTable(_Table):
+    """Any other key is a parameter of the model, or a keyword of the function."""
+
+    model_config = ConfigDict(extra="allow")
+    model: Annotated[str, _Word] | None = None
+    function: str | None = None
+
+    @model_validator(mode="after")
+    def _one_source(self) -> "HamiltonianTable":
+        if (self.model is None) == (self.function is None):
+            hints = [checks.nearest(key, ["model", "function"]) for key in self.model_extra or {}]
+            hint = next((hint for hint in hints if "mean" in hint and self.model is None), "")
+            raise ValueError(f"must have exactly one of `model` and `function`.{hint}")
+        return self
+
+    def parameters(self) -> dict[str, Any]:
+        found = {}
+        for key, value in (self.model_extra or {}).items():
+            try:
+                found[key] = _numbers(value) if isinstance(value, list | dict) else value
+            except ValueError as error:
+                raise JobError(f"hamiltonian.{key} {error}.") from error
+        return found
+
+
+class PacketTable(_Table):
+    p: _Array = None
+    q: _Array = None
+    b: _Array = None
+    covariance: _Array = None
+    z: _Array = None
+    occupations: _Array = None
+    phases: _Array = None
+    hbar: _Positive | None = None
+
+    @model_validator(mode="after")
+    def _one_form(self) -> "PacketTable":
+        given = self.model_fields_set - {"hbar"}
+        forms = ["p q", "p q b", "p q covariance", "z", "occupations", "occupations phases"]
+        if given not in [set(form.split()) for form in forms]:
+            raise ValueError(
+                "must give p and q (with b or covariance), or z, or occupations (with phases), but "
+                f"gives {', '.join(sorted(given)) or 'none of them'}."
+            )
+        return self
+
+
+class RangeTable(_Table):
+    start: _Real = 0.0
+    stop: _Real
+    count: Annotated[_Whole, Field(ge=2, le=MOST_TIMES)]
+
+
+def _expanded(value: Any) -> Any:
+    if not isinstance(value, dict):
+        return _listed(value)
+    span = RangeTable.model_validate(value)
+    return np.linspace(span.start, span.stop, span.count).tolist()
+
+
+class RunTable(_Table):
+    quantity: Annotated[Literal["expectation", "return_probability", "transport"], _Word]
+    times: Annotated[
+        list[_Real], BeforeValidator(_expanded), Field(min_length=1, max_length=MOST_TIMES)
+    ]
+    observables: _Names = []
+    method: Annotated[Literal["reduced", "aligned", "full"], _Word] = "reduced"
+    constants: _Names = []
+    integrate_constants: bool = False
+    frame: Annotated[Literal["numeric", "paper"], _Word] = "numeric"
+    sampled_dims: Annotated[_Whole, Field(ge=0)] | None = None
+    sampler: Annotated[Literal["sobol", "random", "grid"], _Word] = "sobol"
+    samples: Annotated[_Whole, Field(ge=1, le=MOST_SAMPLES)] = DEFAULT_SAMPLES
+    seed: Annotated[_Whole, Field(ge=0, lt=2**63)] = 0
+    ode_tol: _Positive | None = None
+    check: bool = True
+    target_stderr: _Positive | None = None
+    chunk_size: Annotated[_Whole, Field(ge=1, le=2**22)] | None = None
+    checkpoint_seconds: _Positive = 30.0
+
+    @model_validator(mode="after")
+    def _nothing_is_ignored(self) -> "RunTable":
+        if bool(self.observables) != (self.quantity == "expectation"):
+            raise ValueError(
+                "must have `observables` if, and only if, its quantity is expectation."
+            )
+        reduced = (
+            self.integrate_constants or self.frame != "numeric" or self.sampled_dims is not None
+        )
+        if reduced and self.method != "reduced":
+            raise ValueError("has integrate_constants, frame or sampled_dims, which need reduced.")
+        if self.constants and self.method == "full":
+            raise ValueError("has `constants`, which the full method does not use.")
+        return self
+
+
+class SweepTable(_Table):
+    parameter: Annotated[str, Field(pattern=r"^(hamiltonian|alpha|beta)\.\w+$")]
+    values: Annotated[
+        list[_Real], BeforeValidator(_expanded), Field(min_length=1, max_length=MOST_SWEEP_VALUES)
+    ]
+
+
+class Job(_Table):
+    hamiltonian: HamiltonianTable
+    alpha: PacketTable
+    beta: PacketTable | None = None
+    run: RunTable
+    sweep: SweepTable | None = None
+
+    @model_validator(mode="after")
+    def _beta_goes_with_transport(self) -> "Job":
+        if (self.beta is not None) != (self.run.quantity == "transport"):
+            raise ValueError("must have [beta] if, and only if, its quantity is transport.")
+        return self
+
+
+def read(path: Path) -> dict[str, Any]:
+    """The file's tables, however an editor saved it."""
+    with path.open("rb") as file:
+        content = file.read(MOST_BYTES + 1)
+    if len(content) > MOST_BYTES:
+        raise JobError(f"{path} is past the limit of {MOST_BYTES // 2**20} MiB for a job file.")
+    try:
+        text = content.decode(_encoding(content), errors="replace").removeprefix("\ufeff")
+        tables = tomllib.loads(re.sub(r"\r\n?", "\n", text).replace("\u00a0", " "))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise JobError(f"{path} is not valid TOML: {error}") from error
+    # A legacy code page does no harm in a comment. In a value it would have to be guessed.
+    if "\ufffd" in repr(tables):
+        raise JobError(f"{path} has a value that is not UTF-8 or UTF-16. Save it as UTF-8.")
+    return tables
+
+
+def _encoding(content: bytes) -> str:
+    for name in ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be"):
+        if content.startswith(codecs.encode("\ufeff", name)):
+            return name
+    if b"\0" in content[:2]:  # UTF-16 without its mark.
+        return "utf-16-be" if content[0] == 0 else "utf-16-le"
+    return "utf-8"
+
+
+def validate(tables: dict[str, Any]) -> Job:
+    try:
+        return Job.model_validate(tables)
+    except pydantic.ValidationError as error:
+        raise JobError("\n".join(map(_explained, error.errors()[:10]))) from error
+
+
+def _explained(problem: Any) -> str:
+    place, value = ".".join(map(str, problem["loc"])) or "The job", problem["input"]
+    if problem["type"] == "missing":
+        return f"{place} is missing."
+    if problem["type"] == "literal_error":
+        choices = get_args(RunTable.model_fields[problem["loc"][-1]].annotation)
+        return f"{place} cannot be {value!r}.{checks.nearest(str(value), choices)}"
+    rule = problem["msg"].removeprefix("Value error, ").replace("Input should", "must")
+    got = "" if rule.endswith((".", "?")) else f", but got {show(value)}."
+    return f"{place} {rule}{got}"

@@ -1,0 +1,107 @@
+"""Constants of the motion: whether they are conserved, and which are independent."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .. import _checks as checks
+from .._core import Flag, Matrix, PhaseFunction, Point, gradients, joined, vector_fields
+from .._states import Gaussian
+from .._tracing import Captured, capture_scalar, compiled, known
+
+# The user's constants, then those that the model declares, then H.
+Constants = tuple[Captured, ...]
+
+
+def as_tuple(constants: Any) -> tuple[PhaseFunction, ...]:
+    given = (constants,) if callable(constants) else constants
+    checks.require_type("constants", given, tuple | list, "a sequence of functions I(p, q)")
+    return tuple(given)
+
+
+def capture_constants(H: PhaseFunction, given: Sequence[PhaseFunction], dof: int) -> Constants:
+    functions = (*given, *getattr(H, "constants", ()))
+    captured = [capture_scalar(f"constants[{i}]", f, dof) for i, f in enumerate(functions)]
+    return (*captured, capture_scalar("H", H, dof))
+
+
+def verify(constants: Constants, centres: Float[Array, "points n"], factor: Matrix) -> Any:
+    """Raise unless all Poisson brackets vanish near `centres`. Under jit, return whether."""
+    if len(constants) == 1:
+        return True
+    brackets, wrong = _brackets(constants, centres, factor)
+    if known(wrong) is None:
+        return ~wrong.any()
+    last = len(constants) - 1
+    pairs = [(i, last) for i in range(last)] + list(itertools.combinations(range(last), 2))
+    for i, j in pairs:
+        if known(wrong)[i, j]:
+            other = "H" if j == last else f"constants[{j}]"
+            rule = "be conserved" if j == last else f"commute with {other}"
+            raise ValueError(
+                f"constants[{i}] must {rule}, but the Poisson bracket "
+                f"{{constants[{i}], {other}}} is {known(brackets)[i, j]:.6g}, not 0."
+            )
+    return True
+
+
+def _scattered(count: int, size: int) -> Float[np.ndarray, "count n"]:
+    return np.random.default_rng(1).normal(size=(count, size))
+
+
+@compiled()
+def _brackets(constants: Constants, centres: Array, factor: Matrix) -> tuple[Array, Array]:
+    constants, centres, factor = lax.stop_gradient((constants, centres, factor))
+    near = centres[:, None] + 2 * _scattered(4, len(factor)) @ factor.T
+    points = jnp.concatenate([centres[:1], near.reshape(-1, len(factor))])
+
+    def at(x: Point) -> tuple[Array, Array]:
+        slopes, fields = gradients(constants, x), vector_fields(constants, x)
+        return slopes.T @ fields, jnp.abs(slopes).T @ jnp.abs(fields)
+
+    brackets, terms = jax.vmap(at)(points)
+    # Against the typical size of the terms that must cancel, so that units do not matter.
+    slack = jnp.sqrt(jnp.finfo(terms.dtype).eps) * (terms + jnp.nanmean(terms[:5], 0))
+    wrong = jnp.abs(brackets) > slack
+    first = jnp.take_along_axis(brackets, jnp.argmax(wrong, 0)[None], 0)[0]
+    return first, wrong.any(0)
+
+
+def independent_constants(
+    constants: Constants, alpha: Gaussian
+) -> tuple[Bool[Array, " constants"], Float[Array, " constants"], Flag]:
+    """Which constants give the packet a direction, their curvatures, and whether it is stationary.
+
+    The curvature is the spread of a constant's quadratic part over that of its linear part, once
+    the earlier constants are fitted out. Above 1 its gradient turns right round within the packet.
+    Then either it is a function of the earlier ones, or the packet sits on a stationary state.
+    """
+    factor, size = alpha.factor, 2 * alpha.dof
+    aside = alpha.centroid + 2 * factor @ _scattered(1, size)[0]
+    slopes = factor.T @ jax.vmap(lambda x: gradients(constants, x))(
+        jnp.stack([alpha.centroid, aside])
+    )
+    active: list[Array] = []
+    curvatures, stationary = [], jnp.array(False)
+    earlier: list[tuple[Array, Array]] = []
+    for j, constant in enumerate(constants):
+        slope = slopes[:, :, j]
+        hessian = factor.T @ jax.hessian(joined(constant))(alpha.centroid) @ factor
+        for unit, bend in earlier:
+            share = jnp.sum(unit * slope, 1)
+            slope, hessian = slope - share[:, None] * unit, hessian - share[0] * bend
+        length, whole = jnp.linalg.norm(slope, axis=1), jnp.linalg.norm(slopes[:, :, j], axis=1)
+        distinct = length > 10 * jnp.sqrt(jnp.finfo(length.dtype).eps) * whole
+        curvature = jnp.linalg.norm(hessian) / (jnp.sqrt(2) * length[0])
+        curvatures.append(jnp.where(distinct[0], curvature, jnp.inf))
+        active.append((curvatures[-1] < 1) & (sum(active) < alpha.dof))
+        stationary |= ~active[-1] & distinct[1]
+        scale = jnp.where(active[-1] & (length > 0), 1 / length, 0)
+        earlier.append((slope * scale[:, None], hessian * scale[0]))
+    return jnp.stack(active), jnp.stack(curvatures), stationary

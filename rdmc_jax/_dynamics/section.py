@@ -1,0 +1,63 @@
+"""Where orbits cross the plane q2 = const, for a surface of section."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .. import _checks as checks
+from .._core import PhaseFunction, Points, Times
+from .._states import Gaussian
+from .._tracing import capture_scalar, compiled
+from .flow import Flow, as_points, as_state, visit
+from .step import packet_dynamics
+
+_Starts = Float[np.ndarray, "4 orbits"]
+
+
+def _flow(H: PhaseFunction, alpha: Gaussian, t: float) -> tuple[Flow, Times]:
+    """The flow, and times close enough together to interpolate between."""
+    end = checks.positive("t", t)[None]
+    flow = packet_dynamics(capture_scalar("H", H, 2), alpha, end, None, None).flow
+    return flow, jnp.linspace(0, end[0], 4 * int(flow.steps_for(end)) + 1)
+
+
+@compiled()
+def paths(flow: Flow, starts: Points, ts: Times) -> Float[Array, "times 4 orbits"]:
+    def leg(y: tuple[Array, Array], memory: None, duration: Array, entry: None) -> tuple:
+        y = flow.advance(y, duration)
+        return y, None, as_points(y)
+
+    return visit(ts, as_state(starts), leg)[1]
+
+
+def on_energy_shell(H: PhaseFunction, alpha: Gaussian, t: float, orbits: int) -> _Starts:
+    """The centroid, then up to `orbits` points of the plane that have its energy."""
+    flow, ts = _flow(H, alpha, t)
+    centre = np.asarray(alpha.centroid)[:, None]
+    path = np.asarray(paths(flow, centre, ts))[:, :, 0]
+    low, high = np.nanmin(path, 0), np.nanmax(path, 0)
+    # The centroid's orbit may keep to a corner of the shell, so each half's full range is tried.
+    reach = np.repeat((high - low).reshape(2, 2).max(1), 2)
+    points = (low + high)[:, None] / 2 + reach[:, None] * np.random.default_rng(0).uniform(
+        -1, 1, (4, 40 * orbits)
+    )
+    points[1], points[3] = reach[1], centre[3]
+    energy = flow.energy(as_state(jnp.asarray(centre)))
+    with np.errstate(all="ignore"):
+        for _ in range(40):  # Newton's method in p2.
+            y = as_state(jnp.asarray(points))
+            correction = np.asarray((flow.energy(y) - energy) / flow.velocity(y)[1][1])
+            points[1] -= correction
+    return np.hstack([centre, points[:, np.abs(correction) < 1e-9 * reach[1]][:, :orbits]])
+
+
+def crossings(H: PhaseFunction, alpha: Gaussian, starts: _Starts, t: float) -> list[np.ndarray]:
+    """For each orbit, its upward crossings of the centroid's q2, as rows (p1, p2, q1, q2)."""
+    flow, ts = _flow(H, alpha, t)
+    found = []
+    for path in np.asarray(paths(flow, starts, ts)).transpose(2, 0, 1):
+        height = path[:, 3] - float(alpha.q[1])
+        before = np.flatnonzero((height[:-1] < 0) & (height[1:] >= 0))
+        share = height[before] / (height[before] - height[before + 1])
+        found.append(path[before] + share[:, None] * (path[before + 1] - path[before]))
+    return found

@@ -1,0 +1,130 @@
+"""The frame as users see it: its directions, and a report on the motion."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from .._states import Gaussian
+from .partition import Layout
+from .split import GaussianSplit
+from .survey import EXPANDING, FLOW, GRADIENT, SEGMENTS, Survey
+
+# Doubling the time doubles a shear and squares an exponential.
+_STEADY, _FASTER_THAN_LINEAR = 1.3, 3.0
+# The stable direction is off by about 1 / stretch^2, so by now it is good to four digits.
+_SETTLED_STRETCH = 100.0
+
+
+@dataclasses.dataclass(frozen=True)
+class Pair:
+    """A conjugate pair of directions."""
+
+    kind: str  # "rotational", "shearing" or "hyperbolic"
+    constant: str | None  # The constant of the motion that it belongs to, if any.
+    growth: float  # The largest stretch over the surveyed time, or the shear in widths.
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Frame:
+    """Which directions a reduced estimate samples. Print it for a report.
+
+    Attributes:
+        sampled, integrated: the directions as columns in (p, q) order, one width long.
+        pairs: what kind of motion each conjugate pair has over the surveyed time.
+        curvature: for each constant, the spread of its quadratic part across the packet over that
+            of its linear part. The method needs it well below 1.
+        t_c: when the expanding directions have converged; None if not within the surveyed time.
+    """
+
+    sampled: Float[np.ndarray, "n sampled"]
+    integrated: Float[np.ndarray, "n integrated"]
+    pairs: tuple[Pair, ...]
+    curvature: dict[str, float]
+    t_c: float | None
+    horizon: float
+    integrate_constants: bool
+    layout: Layout
+
+    @property
+    def sampled_dims(self) -> int:
+        return self.sampled.shape[1]
+
+    def __repr__(self) -> str:
+        size = len(self.sampled)
+        lines = [f"frame to t = {self.horizon:g}: sample {self.sampled_dims} of {size} directions"]
+        for number, pair in enumerate(self.pairs, 1):
+            measure = "shear in widths" if pair.constant else "stretch"
+            owner = f", of {pair.constant}" if pair.constant else ""
+            lines.append(f"  pair {number}: {pair.kind}{owner} ({measure} {pair.growth:.3g})")
+        for name, curvature in self.curvature.items():
+            note = "" if curvature < 1 else " (dependent or stationary, so not used)"
+            lines.append(f"  curvature of {name} across the packet: {curvature:.2g}{note}")
+        if any(pair.kind == "hyperbolic" for pair in self.pairs):
+            lines.append("  t_c: " + ("not reached" if self.t_c is None else f"{self.t_c:.3g}"))
+        return "\n".join(lines)
+
+
+def report_frame(
+    found: Survey, layout: Layout, split: GaussianSplit, alpha: Gaussian, integrate_constants: bool
+) -> Frame:
+    found = jax.device_get(found)
+    names = [*(f"constants[{i}]" for i in range(len(found.active) - 1)), "H"]
+    used = [name for name, active in zip(names, found.active, strict=True) if active]
+    stretches, shears = _growth(found, np.asarray(alpha.whitening), np.asarray(alpha.factor))
+    free = [Pair(_kind(history), None, _largest(history)) for history in stretches.T]
+    bound = [
+        Pair(
+            "rotational" if _kind(history) == "rotational" else "shearing", name, _largest(history)
+        )
+        for name, history in zip(used, shears.T, strict=True)
+    ]
+    return Frame(
+        sampled=np.asarray(split.start),
+        integrated=np.asarray(split.spread),
+        pairs=(*bound, *free),
+        curvature=dict(zip(names, found.curvature.tolist(), strict=True)),
+        t_c=_convergence_time(stretches[:, [p.kind == "hyperbolic" for p in free]], found),
+        horizon=float(found.horizon),
+        integrate_constants=integrate_constants,
+        layout=layout,
+    )
+
+
+def _growth(found: Survey, whitening: np.ndarray, factor: np.ndarray) -> tuple[Any, Any]:
+    """At each node, the logarithms of each free pair's stretch and of each constant's shear."""
+    expanding, rising, along = (found.roles == role for role in (EXPANDING, GRADIENT, FLOW))
+    unstable, drifting = found.bases[0][:, expanding], found.bases[0][:, rising]
+    stretches, shears = [np.zeros(expanding.sum())], [np.zeros(rising.sum())]
+    for matrix, before, after in zip(
+        found.segments, found.bases[:-1], found.bases[1:], strict=True
+    ):
+        step, measure = whitening @ matrix @ factor, after[:, expanding].T
+        stretches.append(np.log(np.abs(np.diagonal(measure @ step @ before[:, expanding]))))
+        # A change of a constant also excites the expanding directions. Without them, what is left
+        # along the flows is the shear.
+        unstable = step @ unstable @ np.linalg.inv(measure @ step @ unstable)
+        drifting = step @ drifting
+        drifting -= unstable @ measure @ drifting
+        shears.append(np.linalg.norm(after[:, along].T @ drifting, axis=0))
+    return np.cumsum(stretches, 0), np.log(np.maximum(shears, 1e-6))
+
+
+def _kind(logs: np.ndarray) -> str:
+    gain = logs.max() - logs[: SEGMENTS // 2 + 1].max()
+    if gain < np.log(_STEADY):
+        return "rotational"
+    return "shearing" if gain < np.log(_FASTER_THAN_LINEAR) else "hyperbolic"
+
+
+def _largest(logs: np.ndarray) -> float:
+    return float(np.exp(min(logs.max(), 700)))
+
+
+def _convergence_time(stretches: np.ndarray, found: Survey) -> float | None:
+    unsettled = (stretches < np.log(_SETTLED_STRETCH)).any(1)
+    if not stretches.size or unsettled[-1]:
+        return None
+    return float((np.flatnonzero(unsettled)[-1] + 1) * found.horizon / SEGMENTS)

@@ -1,0 +1,192 @@
+"""Finds the directions of the frame from the central orbit's stability matrix.
+
+All is in the packet's whitened coordinates, where it is a unit sphere. The expanding directions
+are the leading right singular vectors of M, once the constants' gradients and flows are removed.
+They are found by QR iteration along the orbit, which cannot overflow and, unlike an SVD, has
+finite derivatives where singular values coincide.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from .._core import (
+    Flag,
+    Matrix,
+    Point,
+    Scalar,
+    Times,
+    generic_rotation,
+    gradients,
+    orthonormalise,
+    vector_fields,
+)
+from .._dynamics import (
+    Constants,
+    Flow,
+    as_points,
+    as_state,
+    column_tangents,
+    independent_constants,
+    tangent_columns,
+)
+from .._states import Gaussian
+from .._tracing import compiled
+
+SEGMENTS = 32
+EXPANDING, GRADIENT, FLOW, CONTRACTING = range(4)
+# Linearity is tested this many standard deviations out.
+_PROBE_DISTANCE = 3.0
+# A direction has contracted if it stays below this share of its length. The conjugate of a
+# shearing direction seems to contract too, but only as 1 - t/T.
+_CONTRACTED = 0.1
+
+_PerColumn = Float[Array, " n"]
+_History = Float[Array, "nodes n n"]
+
+
+class Survey(NamedTuple):
+    """The central orbit, cut into segments, with an orthonormal basis at each node.
+
+    Columns run expanding, gradients, flows, contracting: the order in which to sample them.
+    """
+
+    horizon: Scalar
+    nodes: Float[Array, "nodes n"]
+    segments: Float[Array, "segments n n"]  # M of each, not whitened.
+    bases: _History
+    roles: Int[Array, " n"]
+    active: Bool[Array, " constants"]
+    curvature: Float[Array, " constants"]
+    stationary: Flag
+    nonlinearity: _PerColumn
+    contracted: Bool[Array, " n"]
+    usable: Flag  # False if the central orbit escapes.
+
+
+@compiled()
+def survey(flow: Flow, constants: Constants, alpha: Gaussian, ts: Times) -> Survey:
+    """Survey as far as the output time that is furthest from 0."""
+    horizon = lax.stop_gradient(ts[jnp.argmax(jnp.abs(ts))])
+    nodes, segments = _central_orbit(flow, alpha.centroid, horizon / SEGMENTS)
+    usable = jnp.isfinite(segments).all()
+    nodes = jnp.where(usable, nodes, alpha.centroid)
+    segments = jnp.where(usable, segments, jnp.eye(2 * alpha.dof))
+    active, curvature, stationary = independent_constants(*lax.stop_gradient((constants, alpha)))
+
+    def fixed_columns(x: Point) -> Float[Array, "n twice_constants"]:
+        normals = alpha.factor.T @ gradients(constants, x)
+        return jnp.concatenate([normals, alpha.whitening @ vector_fields(constants, x)], 1)
+
+    whitened = alpha.whitening @ segments @ alpha.factor
+    bases = _iterate(whitened, jax.vmap(fixed_columns)(nodes), jnp.tile(active, 2))
+    roles, order = _roles(jnp.sum(active), alpha.dof)
+    bases = bases[:, :, order]
+    plain = lax.stop_gradient((flow, alpha, nodes, segments, bases))
+    nonlinearity, contracted = _diagnose(*plain, roles, horizon)
+    return Survey(
+        horizon,
+        nodes,
+        segments,
+        bases,
+        roles,
+        active,
+        curvature,
+        stationary,
+        nonlinearity,
+        contracted,
+        usable,
+    )
+
+
+def _central_orbit(flow: Flow, x: Point, duration: Scalar) -> tuple[Array, Array]:
+    identity = column_tangents(jnp.eye(len(x)))
+
+    def segment(y: Any, _: None) -> tuple[Any, Any]:
+        y, dy = flow.advance_tangents(y, identity, duration)
+        return y, (as_points(y)[:, 0], tangent_columns(dy))
+
+    later, matrices = lax.scan(segment, as_state(x[:, None]), None, length=SEGMENTS)[1]
+    return jnp.concatenate([x[None], later]), matrices
+
+
+def _iterate(matrices: Array, fixed: Array, used: Array) -> _History:
+    """Bases that begin with the used `fixed` columns, then go from most to least stretched."""
+    size, count = matrices.shape[-1], jnp.sum(used)
+    chosen = jnp.argsort(~jnp.concatenate([used, jnp.ones(size, bool)]), stable=True)[:size]
+
+    def pull(basis: Matrix, row: Any) -> tuple[Matrix, Matrix]:
+        matrix, leading = row
+        free = matrix @ jnp.roll(basis, -count, 1)
+        basis = orthonormalise(jnp.concatenate([leading, free], 1)[:, chosen])[0]
+        return basis, basis
+
+    # Out with M and back with its transpose, twice. Identities put a basis on the end nodes.
+    identity = jnp.eye(size)[None]
+    route = jnp.concatenate([identity, matrices, identity, matrices[::-1].mT])
+    rows = (route, jnp.concatenate([fixed, fixed[::-1]]))
+    history = lax.scan(
+        lambda basis, _: lax.scan(pull, basis, rows), generic_rotation(size), None, length=2
+    )[1]
+    return history[-1, :SEGMENTS:-1]
+
+
+def _roles(constants: Array, dof: int) -> tuple[Array, Array]:
+    """The role of each column in its final place, and the order that puts it there."""
+    column = jnp.arange(2 * dof)
+    roles = jnp.select(
+        [column < constants, column < 2 * constants, column < dof + constants],
+        [GRADIENT, FLOW, EXPANDING],
+        CONTRACTING,
+    )
+    order = jnp.argsort(roles, stable=True)
+    return roles[order], order
+
+
+def images(segments: Array, bases: _History, alpha: Gaussian, columns: Matrix, kept: Any) -> Array:
+    """M @ columns at each node. `kept[i, j]` says whether column j may have a part along basis i.
+
+    Rounding gives a contracting column an expanding part, which would soon swamp it.
+    """
+    factor, whitening = alpha.factor, alpha.whitening
+
+    def push(image: Matrix, row: Any) -> tuple[Matrix, Matrix]:
+        matrix, basis = row
+        image = matrix @ image
+        image = image - factor @ (basis @ jnp.where(kept, 0, basis.T @ (whitening @ image)))
+        return image, image
+
+    return jnp.concatenate([columns[None], lax.scan(push, columns, (segments, bases[1:]))[1]])
+
+
+def _diagnose(
+    flow: Flow,
+    alpha: Gaussian,
+    nodes: Array,
+    segments: Array,
+    bases: _History,
+    roles: Array,
+    horizon: Scalar,
+) -> tuple[_PerColumn, Array]:
+    """How far each direction strays from linear motion, in widths; and whether it contracts."""
+    columns, size = alpha.factor @ bases[0], len(roles)
+    reach = _PROBE_DISTANCE * jnp.concatenate([columns, -columns], 1)
+
+    def segment(carry: Any, row: Any) -> tuple[Any, Array]:
+        matrix, centre = row
+        y, linear = flow.advance(carry[0], horizon / SEGMENTS), matrix @ carry[1]
+        stray = alpha.whitening @ (as_points(y) - centre[:, None] - linear)
+        return (y, linear), jnp.linalg.norm(stray, axis=0)
+
+    start = (as_state(nodes[0][:, None] + reach), reach)
+    strays = lax.scan(segment, start, (segments, nodes[1:]))[1].reshape(-1, size)
+    nonlinearity = jnp.max(jnp.where(jnp.isnan(strays), jnp.inf, strays), 0)
+
+    last = roles == CONTRACTING
+    shrunk = images(segments, bases, alpha, columns * last, (roles >= FLOW)[:, None])
+    across = last[:, None] * (bases.mT @ alpha.whitening @ shrunk)
+    middle = across[3 * SEGMENTS // 8 : 3 * SEGMENTS // 4 + 1]
+    return nonlinearity, last & (jnp.max(jnp.linalg.norm(middle, axis=1), 0) < _CONTRACTED)

@@ -1,0 +1,95 @@
+"""The one Gaussian integral behind every transport formula.
+
+With G where the integrated variables are carried and d the distance from beta, it is
+hbar^D det(K)^(-1/2) exp(-d K^-1 d / 2), K = Sigma_beta + G G^T. Whitened, that is the least-squares
+problem of [G; 1] w = [d; 0], which Gram-Schmidt solves without squaring G's condition number.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._core import Lanes, Point, Points, Scalar
+from .._states import Gaussian
+
+_Columns = Float[Array, "columns rows lanes"]
+# Tall columns, cut into blocks of rows. Joining the blocks would stop XLA from vectorising.
+Blocks = tuple[_Columns, ...]
+_LONGEST_UNROLL = 4
+
+
+def orthogonalise(leading: Blocks, others: Blocks) -> tuple[Blocks, Blocks, Lanes]:
+    """Orthonormalise `leading` in each lane, and remove their span from `others`.
+
+    Also returns 1 over the volume that `leading` spanned.
+    """
+    count, scale = len(leading[0]), jnp.ones(leading[0].shape[-1])
+    if count == 0:
+        return leading, others, scale
+    if count <= _LONGEST_UNROLL:
+        units, waiting = [], list(zip(*leading, strict=True))
+        for _ in range(count):
+            unit, inverse_length = _unit(waiting.pop(0))
+            waiting, others = [_without(unit, column) for column in waiting], _without(unit, others)
+            units.append(unit)
+            scale *= inverse_length
+        return tuple(map(jnp.stack, zip(*units, strict=True))), others, scale
+
+    def remove(carry: Any, j: Array) -> tuple[Any, None]:
+        leading, others, scale = carry
+        unit, inverse_length = _unit(tuple(block[j] for block in leading))
+        rest = _without(unit, leading)
+        leading = tuple(block.at[j].set(part) for block, part in zip(rest, unit, strict=True))
+        return (leading, _without(unit, others), scale * inverse_length), None
+
+    return lax.scan(remove, (leading, others, scale), jnp.arange(count))[0]
+
+
+def row_sum(array: Float[Array, "*columns rows lanes"]) -> Float[Array, "*columns lanes"]:
+    """Written out when short, since XLA fuses and vectorises additions but not reductions."""
+    if not 0 < array.shape[-2] <= 16:
+        return array.sum(-2)
+    first, *rest = (lax.index_in_dim(array, i, -2, False) for i in range(array.shape[-2]))
+    return sum(rest, first)
+
+
+def dot(a: Sequence[Array], b: Sequence[Array]) -> Array:
+    """The dot product of columns that are given as blocks."""
+    first, *rest = (row_sum(x * y) for x, y in zip(a, b, strict=True))
+    return sum(rest, first)
+
+
+def _unit(column: Sequence[Array]) -> tuple[Blocks, Lanes]:
+    inverse_length = lax.rsqrt(dot(column, column))
+    return tuple(block * inverse_length for block in column), inverse_length
+
+
+def _without(unit: Blocks, columns: Sequence[Array]) -> Blocks:
+    share = dot(unit, columns)[..., None, :]
+    return tuple(block - share * part for block, part in zip(columns, unit, strict=True))
+
+
+def integrate_out(images: Blocks, offsets: Blocks) -> tuple[Blocks, Lanes]:
+    """For whitened G and offsets d: columns whose dot products are d K^-1 d', and det(K)^(-1/2)."""
+    count, _, lanes = images[0].shape
+    prior = jnp.broadcast_to(jnp.eye(count)[:, :, None], (count, count, lanes))
+    padding = jnp.zeros((len(offsets[0]), count, lanes))
+    return orthogonalise((*images, prior), (*offsets, padding))[1:]
+
+
+def whitened_overlaps(offset: Points, images: _Columns, log_volume: Scalar) -> Lanes:
+    residual, scale = integrate_out((images,), (offset[None],))
+    return scale * jnp.exp(-dot(residual, residual)[0] / 2 - log_volume)
+
+
+def overlaps(beta: Gaussian, x: Points, images: _Columns) -> Lanes:
+    offset = beta.whitening @ (x - beta.centroid[:, None])
+    return whitened_overlaps(offset, beta.whitening @ images, beta.log_volume)
+
+
+def gaussian_overlap(beta: Gaussian, x: Point, image: Float[Array, "n k"]) -> Scalar:
+    """(2 pi hbar)^D times the mean of beta's density at x + image @ w, for unit normal w."""
+    return overlaps(beta, jnp.asarray(x)[:, None], jnp.asarray(image).T[:, :, None])[0]

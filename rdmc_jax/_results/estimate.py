@@ -1,0 +1,149 @@
+"""The result of an estimator."""
+
+import dataclasses
+import os
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from scipy.special import stdtrit
+
+from .. import _checks as checks
+from .._core import Times
+from .._tracing import is_traced
+from .record import Record
+
+if TYPE_CHECKING:
+    import xarray
+    from matplotlib.axes import Axes
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Estimate:
+    """A curve with its errors. A pytree, so it passes through jit, vmap and grad.
+
+    Attributes:
+        ts: the output times.
+        value: shaped like the observable, with time first.
+        stderr: the sampling error of `value`. It is real, NaN for a grid or a lone sample, and 0
+            if nothing was sampled.
+        samples: the number of trajectories that were run.
+        sampled_dims: how many of the `dims` phase-space directions were sampled.
+        energy_drift: the largest change of H on a trajectory, over a typical peak kinetic energy.
+        failed: trajectories that escaped or lost their energy. From then on an expectation value
+            leaves them out, and a transport counts them as 0.
+        bias: `value` less an independent unbiased estimate; None if that was not run.
+        bias_stderr: the sampling error of `bias`.
+        relative_bias: the 2-norm of `bias` net of noise, over that of the curve.
+        biased: whether the bias is both significant and material.
+        converged: whether `target_stderr` was met; None if there was none.
+    """
+
+    ts: Times
+    value: Any
+    stderr: Any
+    samples: Any
+    sampled_dims: Any
+    energy_drift: Any
+    failed: Any
+    bias: Any = None
+    bias_stderr: Any = None
+    relative_bias: Any = None
+    biased: Any = None
+    converged: Any = None
+    quantity: str = ""
+    method: str = ""
+    sampler: str = ""
+    dims: int = 0
+    replicates: int = 0
+    # Not part of the pytree: a transformed estimate is no longer the run that this describes.
+    record: Record | None = None
+
+    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
+        """The confidence interval of a real `value`, by Student's t. It leaves out any bias."""
+        checks.require(0 < level < 1, "level", "lie between 0 and 1", level)
+        groups = self.samples if self.sampler == "Random" else min(self.samples, self.replicates)
+        reach = stdtrit(max(groups - 1, 1), (1 + level) / 2)
+        return (
+            jax.tree.map(lambda mean, error: mean - reach * error, self.value, self.stderr),
+            jax.tree.map(lambda mean, error: mean + reach * error, self.value, self.stderr),
+        )
+
+    def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
+        """Draw each curve with a band of two standard errors. `style` goes to Matplotlib."""
+        from ..plots import curves
+
+        return curves(self, ax, **style)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write NetCDF-4 atomically, or CSV if `path` ends in .csv. `rd.load` reads the former."""
+        _storage().save(self, path)
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """The dataset that `save` writes."""
+        return _storage().to_dataset(self)
+
+    def __repr__(self) -> str:
+        title = f"{self.quantity.replace('_', ' ')}: {self.method}, {self.sampler}"
+        if is_traced(self) or np.ndim(self.ts) != 1:
+            return f"{title}, traced or batched, with ts of shape {np.shape(self.ts)}"
+        ts = np.asarray(self.ts)
+        rows = {
+            "times": f"{len(ts)}, from {ts.min():g} to {ts.max():g}",
+            "value": self._value_text(),
+            "samples": self._samples_text(),
+            "stderr": self._stderr_text(),
+            "bias": self._bias_text(),
+            "energy drift": f"{float(self.energy_drift):.1e}",
+            "failed": f"{int(self.failed):,} trajectories",
+        }
+        return "\n".join([title, *(f"  {name:<14}{text}" for name, text in rows.items())])
+
+    def _value_text(self) -> str:
+        leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(self.value)]
+        if len(leaves) == 1 and leaves[0].ndim == 1:
+            return f"{leaves[0][0]:.6g} first, {leaves[0][-1]:.6g} last"
+        return " and ".join(f"{leaf.dtype}{list(leaf.shape)}" for leaf in leaves)
+
+    def _samples_text(self) -> str:
+        text = f"{int(self.samples):,}, in {int(self.sampled_dims)} of {self.dims} dimensions"
+        if self.record is not None and not self.record.complete:
+            text += " (unfinished: run it again to resume)"
+        return text
+
+    def _stderr_text(self) -> str:
+        errors = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(self.stderr)])
+        if self.sampled_dims == 0:
+            return "0: nothing was sampled"
+        if np.isnan(errors).all():
+            return "none: a grid has none" if self.sampler == "Grid" else "none: too few samples"
+        text = f"at most {np.nanmax(errors):.2g}"
+        if self.converged is None:
+            return text
+        return f"{text}; " + ("target met" if self.converged else "did not converge to the target")
+
+    def _bias_text(self) -> str:
+        if self.method != "Reduced":
+            return "none: the method is unbiased"
+        if self.bias is None:
+            return "unchecked"
+        size = f"{float(self.relative_bias):.1%} of the curve"
+        return f"BIASED by {size}" if self.biased else f"checked: {size}, small or within the noise"
+
+
+def _storage() -> ModuleType:
+    from .. import _storage  # Late, since it is built on this module.
+
+    return _storage
+
+
+_LABELS = ["quantity", "method", "sampler", "dims", "replicates"]
+jax.tree_util.register_dataclass(
+    Estimate,
+    data_fields=[
+        f.name for f in dataclasses.fields(Estimate) if f.name not in (*_LABELS, "record")
+    ],
+    meta_fields=_LABELS,
+    drop_fields=["record"],
+)

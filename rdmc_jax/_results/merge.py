@@ -1,0 +1,67 @@
+"""Joins independent runs of one job."""
+
+import dataclasses
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from .. import _checks as checks
+from .estimate import Estimate
+from .record import Record, differences
+
+
+def merge(estimates: Sequence[Estimate]) -> Estimate:
+    """Pool runs that differ only in their key and number of samples, weighted by the latter.
+
+    The bias is pooled too if every run measured it, and one biased run marks the whole.
+    """
+    estimates = list(estimates)
+    checks.require(estimates, "estimates", "hold at least one result", estimates)
+    records = [_record_of(estimate, number) for number, estimate in enumerate(estimates, 1)]
+    for (i, a), (j, b) in itertools.combinations(enumerate(records, 1), 2):
+        if changed := differences(a.settings, b.settings):
+            raise ValueError(f"Results {i} and {j} differ in their physics: {', '.join(changed)}.")
+        if estimates[0].sampler == "Grid" or estimates[0].sampled_dims == 0:
+            raise ValueError(f"Results {i} and {j} share their samples: neither is random.")
+        if shared := [run.seed for run in a.runs if run.seed in [r.seed for r in b.runs]]:
+            raise ValueError(f"Results {i} and {j} share samples: both used the key {shared[0]}.")
+    samples = np.array([estimate.samples for estimate in estimates])
+    shares = samples / samples.sum()
+
+    def pooled(field: str, power: int) -> Any:
+        def combine(*leaves: Any) -> Any:
+            total = sum((share * leaf) ** power for share, leaf in zip(shares, leaves, strict=True))
+            return total if power == 1 else total**0.5
+
+        trees = [getattr(estimate, field) for estimate in estimates]
+        return None if any(tree is None for tree in trees) else jax.tree.map(combine, *trees)
+
+    bias = pooled("bias", 1)
+    runs = tuple(run for record in records for run in record.runs)
+    return dataclasses.replace(
+        estimates[0],
+        value=pooled("value", 1),
+        stderr=pooled("stderr", 2),
+        samples=int(samples.sum()),
+        energy_drift=max(estimate.energy_drift for estimate in estimates),
+        failed=sum(estimate.failed for estimate in estimates),
+        bias=bias,
+        bias_stderr=pooled("bias_stderr", 2),
+        relative_bias=pooled("relative_bias", 1),
+        biased=None if bias is None else any(estimate.biased for estimate in estimates),
+        converged=None,
+        record=Record({**records[0].settings}, runs),
+    )
+
+
+def _record_of(estimate: Estimate, number: int) -> Record:
+    checks.require_type(f"Result {number}", estimate, Estimate, "an Estimate")
+    if estimate.record is None:
+        raise ValueError(
+            f"Result {number} has no record of its run, so its physics and samples are unknown. "
+            "Only results of eager calls, and files saved from them, can be merged."
+        )
+    return estimate.record

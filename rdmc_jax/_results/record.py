@@ -1,0 +1,83 @@
+"""What a result remembers of its run, so that it can be resumed, extended and merged."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._core import joined
+from .._sampling import Sums
+from .._states import Gaussian
+from .._tracing import Captured, compiled
+
+_PROBES = 24
+
+
+class Run(NamedTuple):
+    """One stream of points, of which the first `sums.samples` are done."""
+
+    seed: list[int]
+    step: float
+    sums: Sums | None  # None for a closed form.
+
+
+@dataclasses.dataclass(frozen=True)
+class Record:
+    # Plain data. Two runs with equal settings estimate the same thing in the same way.
+    settings: dict[str, Any]
+    runs: tuple[Run, ...]
+    complete: bool = True
+
+
+def describe_physics(
+    functions: dict[str, Captured], packets: dict[str, Gaussian], ts: Any
+) -> dict[str, Any]:
+    """A function is known by its values at fixed points, from inside the packet to far outside."""
+    values, shapes = jax.device_get(_probe(functions, packets))
+    described = {name: _plain(array) for name, array in values.items()}
+    for name, packet in packets.items():
+        fields = {"p": packet.p, "q": packet.q, "hbar": packet.hbar, "covariance": shapes[name]}
+        described[name] = {field: _plain(array) for field, array in fields.items()}
+    return {**described, "ts": _plain(ts)}
+
+
+def _plain(array: Any) -> Any:
+    array = np.asarray(array, float)
+    return np.where(np.isfinite(array), array, np.array(None)).tolist()
+
+
+@compiled()
+def _probe(functions: dict[str, Captured], packets: dict[str, Gaussian]) -> tuple[Any, Any]:
+    alpha = packets["alpha"]
+    # Sines rather than random numbers, whose stream a library may change.
+    turns = np.sin(np.arange(1, 1 + _PROBES * 2 * alpha.dof) ** 2).reshape(_PROBES, -1)
+    points = alpha.centroid + np.geomspace(1, 1e4, _PROBES)[:, None] * turns @ alpha.factor.T
+
+    def digest(outputs: Any) -> Array:
+        flat = jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(outputs)])
+        return (flat.real + np.e * flat.imag) @ (2 + np.sin(np.arange(len(flat))))
+
+    values = {
+        name: jax.vmap(lambda x, f=function: digest(joined(f)(x)))(points)
+        for name, function in functions.items()
+    }
+    return values, {name: packet.covariance for name, packet in packets.items()}
+
+
+def differences(ours: dict[str, Any], theirs: dict[str, Any]) -> Sequence[str]:
+    """The settings that differ by more than rounding."""
+    return [key for key in sorted({*ours, *theirs}) if not _agree(ours.get(key), theirs.get(key))]
+
+
+def _agree(a: Any, b: Any) -> bool:
+    if isinstance(a, dict) and isinstance(b, dict):
+        return not differences(a, b)
+    if isinstance(a, list) and isinstance(b, list):
+        return len(a) == len(b) and all(map(_agree, a, b))
+    if isinstance(a, float) and isinstance(b, float):
+        return abs(a - b) <= 1e-11 * max(abs(a), abs(b))
+    return a == b

@@ -1,0 +1,82 @@
+"""Keeps a run's progress in a result file, and saves it when the process is told to stop."""
+
+import os
+import signal
+import threading
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from .._results import Estimate, Run, differences
+from .._storage import load, require_writable, save
+from .._tracing import from_main_process, in_any_process, is_main_process
+
+_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+
+
+class OtherJobError(FileExistsError):
+    """The file holds a result that this run must not overwrite."""
+
+
+def require_same_job(path: Path, found: Estimate, settings: dict[str, Any], seed: Any) -> None:
+    changed = list(differences(settings, found.record.settings if found.record else {}))
+    if found.record is None or [run.seed for run in found.record.runs[:1]] != [seed]:
+        changed.append("seed")
+    elif len(found.record.runs) > 1:
+        changed.append("runs (it is a merger)")
+    if changed:
+        raise OtherJobError(
+            f"{path} holds the result of another job, which differs in: {', '.join(changed)}. "
+            "It was left as it is. Choose another path, or remove it."
+        )
+
+
+class Checkpoint:
+    """A context in which Ctrl-C and SIGTERM wait for the next `offer`."""
+
+    def __init__(self, path: str | os.PathLike[str], seconds: float) -> None:
+        self.path, self.seconds = Path(path), seconds
+        if self.path.suffix.lower() == ".csv":
+            raise ValueError(f"checkpoint must be a NetCDF file, but got {path}.")
+        require_writable(self.path)
+        self.found = load(self.path) if self.path.exists() else None
+        self.signal = 0
+        self.handlers: dict[int, Any] = {}
+
+    def resume(self, settings: dict[str, Any], seed: list[int]) -> Run | None:
+        done, run = 0, None
+        if self.found is not None:
+            require_same_job(self.path, self.found, settings, seed)
+            assert self.found.record is not None
+            done, run = int(self.found.samples), self.found.record.runs[0]
+        if in_any_process(done != from_main_process(done)):
+            raise OSError(f"{self.path} must be on a file system that all processes share.")
+        return run
+
+    def __enter__(self) -> "Checkpoint":
+        self.last_saved = time.monotonic()
+        if threading.current_thread() is threading.main_thread():
+            self.handlers = {number: signal.signal(number, self._note) for number in _STOP_SIGNALS}
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        for number, handler in self.handlers.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+    def _note(self, number: int, frame: object) -> None:
+        self.signal = number
+
+    def offer(self, estimate: Callable[[], Estimate]) -> None:
+        """Save if it is time to. After a signal, save and then act on it."""
+        number = in_any_process(self.signal)
+        if number or time.monotonic() - self.last_saved >= self.seconds:
+            self.save(estimate())
+        if number:
+            in_any_process(0)  # No process may leave before the file is written.
+            raise KeyboardInterrupt if number == signal.SIGINT else SystemExit(128 + number)
+
+    def save(self, estimate: Estimate) -> None:
+        if is_main_process():
+            save(estimate, self.path)
+        self.last_saved = time.monotonic()

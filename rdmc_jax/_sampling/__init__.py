@@ -1,0 +1,36 @@
+"""From points to sums.
+
+A sampler numbers the points, an ensemble runs them a chunk at a time, and running sums give the
+mean with its standard error.
+"""
+
+from .ensemble import (
+    Chunk,
+    Contribution,
+    Ensemble,
+    Health,
+    chunk_lanes,
+    round_up,
+    run_chunk,
+    run_traced,
+)
+from .samplers import Grid, Random, Sampler, Sobol
+from .sums import Columns, Sums, Tally
+
+__all__ = [
+    "Chunk",
+    "Columns",
+    "Contribution",
+    "Ensemble",
+    "Grid",
+    "Health",
+    "Random",
+    "Sampler",
+    "Sobol",
+    "Sums",
+    "Tally",
+    "chunk_lanes",
+    "round_up",
+    "run_chunk",
+    "run_traced",
+]

@@ -1,0 +1,9 @@
+"""Results on disk: the NetCDF format, CSV, and writes that survive a crash.
+
+xarray is slow to import, so it is loaded only once a file is touched.
+"""
+
+from .dataset import to_dataset
+from .files import ResultFileError, load, require_writable, save
+
+__all__ = ["ResultFileError", "load", "require_writable", "save", "to_dataset"]

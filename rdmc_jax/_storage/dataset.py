@@ -1,0 +1,147 @@
+"""The result format: an `Estimate` as an xarray dataset, and back."""
+
+import hashlib
+import json
+import re
+from importlib import metadata
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from .._results import Estimate, Record, Run, named_leaves, outline, rebuilt
+from .._sampling import Sums, Tally
+from .._tracing import is_traced
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+FORMAT_VERSION = 1
+_CURVES = ("value", "stderr", "bias", "bias_stderr")
+_NUMBERS = {
+    "samples": int,
+    "sampled_dims": int,
+    "energy_drift": float,
+    "failed": int,
+    "relative_bias": float,
+    "biased": bool,
+    "converged": bool,
+}
+_LABELS = {"quantity": str, "method": str, "sampler": str, "dims": int, "replicates": int}
+_LIBRARIES = ("rdmc_jax", "jax", "jaxlib", "diffrax", "equinox", "numpy", "scipy")
+_SUM_AXES = {
+    "sum_total": ("time", "replicate", "column"),
+    "sum_weight": ("time", "replicate"),
+    "sum_scatter": ("time", "column"),
+    "run_energy_drift": (),
+    "run_failed": (),
+    "run_samples": (),
+}
+
+
+def to_dataset(estimate: Estimate) -> "Dataset":
+    import xarray as xr
+
+    if is_traced(estimate) or np.ndim(estimate.ts) != 1:
+        raise ValueError(
+            "Only one finished estimate can be stored, but this one is traced or batched, with ts "
+            f"of shape {np.shape(estimate.ts)}. Pick one with jax.tree.map(lambda x: x[i], ...)."
+        )
+    record = estimate.record
+    sweep = record.settings.get("sweep") if record else None
+    dataset = xr.Dataset(coords={"time": np.asarray(estimate.ts)})
+    paths = [path for path, _ in named_leaves(estimate.value)]
+    suffixes = _suffixes(paths)
+    for field in _CURVES:
+        leaves = named_leaves(getattr(estimate, field))
+        for suffix, (path, leaf) in zip(suffixes, leaves, strict=False):
+            axes = ["time", *(f"axis{suffix}_{i}" for i in range(leaf.ndim - 1))]
+            if sweep:
+                axes[1] = "sweep"
+            if np.iscomplexobj(leaf):  # NetCDF has no complex numbers.
+                axes, leaf = [*axes, "real_imag"], np.stack([leaf.real, leaf.imag], -1)
+            dataset[field + suffix] = (axes, leaf, {"long_name": f"{field} {path}".strip()})
+    if sweep:
+        dataset.coords["sweep"] = ("sweep", sweep["values"], {"long_name": sweep["parameter"]})
+    attributes: dict[str, Any] = {
+        "format": "rdmc_jax",
+        "format_version": FORMAT_VERSION,
+        "versions": json.dumps({name: metadata.version(name) for name in _LIBRARIES}),
+        "structure": json.dumps({"outline": outline(estimate.value), "suffixes": suffixes}),
+    }
+    for name, kind in (_LABELS | _NUMBERS).items():
+        if (value := getattr(estimate, name)) is not None:
+            attributes[name] = int(value) if kind is bool else kind(value)
+    if record is not None:
+        attributes["settings"] = json.dumps(record.settings)
+        attributes["complete"] = int(record.complete)
+        _add_runs(dataset, record.runs)
+    dataset.attrs = attributes
+    dataset.attrs["checksum"] = _checksum(dataset)
+    return dataset
+
+
+def _suffixes(paths: list[str]) -> list[str]:
+    """Safe, distinct endings for the variables' names. The user's own text is in `long_name`."""
+    plain = [path and "_" + re.sub(r"[^A-Za-z0-9]+", "_", path)[:100] for path in paths]
+    if len(set(plain)) == len(plain) and not any(s.startswith("_stderr") for s in plain):
+        return plain
+    return [f"_{number}{suffix}" for number, suffix in enumerate(plain)]
+
+
+def _add_runs(dataset: "Dataset", runs: tuple[Run, ...]) -> None:
+    dataset["seed"] = (("run", "seed_word"), np.array([run.seed for run in runs], np.int64))
+    dataset["step"] = ("run", np.array([run.step for run in runs]))
+    # A closed form has no sums, and a sweep keeps its own in one file for each value.
+    if all(run.sums is not None for run in runs):
+        fields = zip(*(jax.tree.leaves(run.sums) for run in runs), strict=True)
+        for (name, axes), values in zip(_SUM_AXES.items(), fields, strict=True):
+            if np.size(values):
+                dataset[name] = (("run", *axes), np.array(values))
+
+
+def _checksum(dataset: "Dataset") -> str:
+    digest = hashlib.sha256()
+    for name in sorted(map(str, dataset.variables)):
+        digest.update(name.encode() + np.asarray(dataset[name].values, "<f8").tobytes())
+    for name in sorted(dataset.attrs.keys() - {"checksum"}):
+        digest.update(f"{name}={dataset.attrs[name]}".encode())
+    return digest.hexdigest()
+
+
+def is_intact(dataset: "Dataset") -> bool:
+    return dataset.attrs.get("checksum") == _checksum(dataset)
+
+
+def from_dataset(dataset: "Dataset") -> Estimate:
+    attributes = dataset.attrs
+    structure = json.loads(attributes["structure"])
+
+    def curve(field: str) -> Any:
+        if any(field + suffix not in dataset for suffix in structure["suffixes"]):
+            return None
+        variables = [dataset[field + suffix] for suffix in structure["suffixes"]]
+        leaves = (
+            v.values[..., 0] + 1j * v.values[..., 1] if "real_imag" in v.dims else v.values
+            for v in variables
+        )
+        return rebuilt(structure["outline"], map(jax.device_put, leaves))
+
+    scalars = {
+        n: kind(attributes[n]) for n, kind in (_LABELS | _NUMBERS).items() if n in attributes
+    }
+    record = None
+    if "settings" in attributes:
+        runs = tuple(_run(dataset.isel(run=i)) for i in range(dataset.sizes["run"]))
+        record = Record(json.loads(attributes["settings"]), runs, bool(attributes["complete"]))
+    curves = {field: curve(field) for field in _CURVES}
+    return Estimate(jax.device_put(dataset["time"].values), **curves, **scalars, record=record)
+
+
+def _run(part: "Dataset") -> Run:
+    sums = None
+    if "sum_total" in part:
+        nothing = np.zeros((part.sizes["time"], 0))
+        fields = [part[name].values if name in part else nothing for name in _SUM_AXES]
+        sums = Sums(Tally(*fields[:3]), *fields[3:])
+    return Run(part["seed"].values.tolist(), float(part["step"]), sums)

@@ -1,0 +1,103 @@
+"""Reads result files, and writes them so that a crash leaves either the old file or the new."""
+
+import contextlib
+import csv
+import io
+import os
+from pathlib import Path
+
+import numpy as np
+
+from .._results import Estimate, named_curves
+from .dataset import FORMAT_VERSION, from_dataset, is_intact, to_dataset
+
+
+class ResultFileError(OSError, ValueError):
+    """The file cannot be read as a result."""
+
+
+def save(estimate: Estimate, path: str | os.PathLike[str]) -> None:
+    path = Path(path)
+    dataset = to_dataset(estimate)
+    if path.suffix.lower() == ".csv":
+        write_atomically(path, _as_csv(estimate).encode("utf-8"))
+        return
+    # Built in memory: HDF5 does not survive a write that fails half way.
+    image = io.BytesIO()
+    dataset.to_netcdf(image, engine="h5netcdf")
+    write_atomically(path, image.getvalue())
+
+
+def load(path: str | os.PathLike[str]) -> Estimate:
+    """Read a file that `Estimate.save`, a checkpoint or the `rdmc` command wrote."""
+    import xarray as xr
+
+    content = Path(path).read_bytes()
+    damaged = f"{path} is damaged or is not a result file"
+    try:
+        dataset = xr.load_dataset(io.BytesIO(content), engine="h5netcdf")
+    except Exception as error:  # HDF5 raises many kinds, according to where the damage lies.
+        raise ResultFileError(f"{damaged}: {error}") from error
+    if dataset.attrs.get("format") != "rdmc_jax":
+        raise ResultFileError(f"{damaged}: it lacks the attribute format = 'rdmc_jax'.")
+    if (version := dataset.attrs.get("format_version", 0)) > FORMAT_VERSION:
+        raise ResultFileError(
+            f"{path} has format {version}, and this rdmc_jax reads up to {FORMAT_VERSION}. Upgrade."
+        )
+    if not is_intact(dataset):
+        raise ResultFileError(f"{damaged}: its contents do not match its checksum.")
+    return from_dataset(dataset)
+
+
+def _as_csv(estimate: Estimate) -> str:
+    fields = ["value", "stderr"] + (["bias", "bias_stderr"] if estimate.bias is not None else [])
+    header, columns = ["t"], [np.asarray(estimate.ts)]
+    for label, *curves in named_curves(*(getattr(estimate, field) for field in fields)):
+        # Each heading begins with our own word, so a spreadsheet never takes a name for a formula.
+        header += [f"{field} {label}".strip() for field in fields]
+        columns += curves
+    text = io.StringIO()
+    csv.writer(text, quoting=csv.QUOTE_NONNUMERIC).writerows(
+        [header, *np.array(columns).T.tolist()]
+    )
+    return text.getvalue()
+
+
+def _scratch(path: Path) -> Path:
+    return path.with_name(f".{path.name}.partial")
+
+
+def require_writable(path: Path) -> None:
+    """Refuse now what would otherwise fail at the end of a long run."""
+    path = path.resolve()
+    if path.exists() and not path.is_file():
+        raise IsADirectoryError(f"Cannot write {path}: it is not a regular file.")
+    if path.exists() and not os.access(path, os.W_OK):
+        raise PermissionError(f"Cannot write {path}: it is read-only.")
+    probe = path.with_name(f".{os.getpid()}.{path.name}.probe")
+    try:
+        probe.write_bytes(b"\0")
+    except OSError as error:
+        raise type(error)(f"Cannot write {path}: {error.strerror}.") from error
+    finally:
+        with contextlib.suppress(OSError):
+            probe.unlink()
+
+
+def write_atomically(path: Path, content: bytes) -> None:
+    path = path.resolve()
+    if path.exists() and not path.is_file():
+        raise IsADirectoryError(f"Cannot write {path}: it is not a regular file.")
+    # One name for each target, so that a write that was killed leaves nothing for long.
+    scratch = _scratch(path)
+    try:
+        with scratch.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(scratch, path)
+    except OSError as error:
+        with contextlib.suppress(OSError):
+            scratch.unlink()
+        kept = " The earlier file is intact." if path.exists() else ""
+        raise type(error)(f"Cannot write {path}: {error.strerror}.{kept}") from error

@@ -1,0 +1,36 @@
+"""All that reads or rewrites jaxprs, or needs one of JAX's unstable interfaces.
+
+Users' functions are captured here, their structure is read, and loops of a traced length get their
+derivatives. A new version of JAX should break nothing outside this folder.
+"""
+
+from .compile import compiled
+from .functions import Captured, capture, capture_scalar
+from .lanes import fields, joined_rows, over_lanes, split_rows, values
+from .loop import repeat, repeat_briefly, repeat_reversibly
+from .processes import from_main_process, in_any_process, is_main_process
+from .structure import degree, separates
+from .values import is_traced, known, show
+
+__all__ = [
+    "Captured",
+    "capture",
+    "capture_scalar",
+    "compiled",
+    "degree",
+    "fields",
+    "from_main_process",
+    "in_any_process",
+    "is_main_process",
+    "is_traced",
+    "joined_rows",
+    "known",
+    "over_lanes",
+    "repeat",
+    "repeat_briefly",
+    "repeat_reversibly",
+    "separates",
+    "show",
+    "split_rows",
+    "values",
+]

@@ -1,0 +1,24 @@
+"""What can be known of a value under jit or vmap, and how it reads in a message."""
+
+import reprlib
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def known(value: Any) -> Any:
+    """The value as a NumPy array, or None where jit or vmap hides it."""
+    if isinstance(value, jax.core.Tracer):
+        value = value.to_concrete_value()
+    return None if value is None else np.asarray(value)
+
+
+def show(value: Any) -> str:
+    if isinstance(value, np.ndarray | jax.Array) and (array := known(value)) is not None:
+        return np.array2string(array, threshold=12, separator=", ").replace("\n", "")
+    return getattr(value, "__name__", None) or reprlib.repr(value)

@@ -1,0 +1,144 @@
+"""Tunes a packet's shape by gradient."""
+
+import contextlib
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import expm
+from jaxtyping import Array
+
+from .. import _checks as checks
+from .._core import PhaseFunction, Scalar
+from .._results import Tuning
+from .._running import Progress
+from .._states import WavePacket
+from .._tracing import capture_scalar, compiled, show
+
+if TYPE_CHECKING:
+    import optax
+
+_Knobs = dict[str, Array]
+
+
+class _Shapes(NamedTuple):
+    """Pure states around a packet, by unconstrained knobs that are 0 at it and have no units."""
+
+    origin: WavePacket
+    real: bool
+    diagonal: bool
+    move_centroid: bool
+
+    def knobs(self) -> _Knobs:
+        dof = self.origin.dof
+        shape = (dof,) if self.diagonal else (dof, dof)
+        knobs = {"squeeze": jnp.zeros(shape)}
+        knobs |= {} if self.real else {"chirp": jnp.zeros(shape)}
+        return knobs | ({"move": jnp.zeros(2 * dof)} if self.move_centroid else {})
+
+    def packet(self, knobs: _Knobs) -> WavePacket:
+        def symmetric(knob: Array) -> Array:
+            return jnp.diag(knob) if self.diagonal else (knob + knob.T) / 2
+
+        origin = self.origin
+        growth = expm(symmetric(knobs["squeeze"]) / 4)
+        # The chirp's unit grows as the root of Re b. Fixed, it crawls; in step, it runs away.
+        unit = jnp.linalg.cholesky(origin.b.real) @ growth
+        root = unit @ growth
+        chirp = 0 if self.real else unit @ symmetric(knobs["chirp"]) @ unit.T
+        x = origin.centroid + (origin.factor @ knobs["move"] if self.move_centroid else 0)
+        return WavePacket(
+            x[: origin.dof],
+            x[origin.dof :],
+            root @ root.T + 1j * (origin.b.imag + chirp),
+            origin.hbar,
+        )
+
+
+def tune_shape(
+    H: PhaseFunction,
+    alpha: WavePacket,
+    loss: Callable[[WavePacket], Scalar],
+    optimizer: "optax.GradientTransformation | None" = None,
+    steps: int = 60,
+    *,
+    real: bool = False,
+    diagonal: bool = False,
+    move_centroid: bool = False,
+    progress: bool | None = None,
+) -> Tuning:
+    """Minimise `loss(packet)` over b, starting from `alpha`. Every step is a valid pure state.
+
+    The default optimiser is Adam with a decaying rate, whatever the scale of the loss.
+    `real` and `diagonal` restrict b, and `move_centroid` frees p and q too.
+    """
+    import optax  # Late, to keep it out of every other user's start-up.
+
+    checks.require_type("alpha", alpha, WavePacket, "a WavePacket")
+    checks.require(callable(loss), "loss", "be a function of a packet", loss)
+    capture_scalar("H", H, alpha.dof)
+    steps, b = checks.whole_number("steps", steps, 0), np.asarray(alpha.b)
+    checks.require(not (real and b.imag.any()), "alpha", "have a real b for real=True", b)
+    skew = diagonal and (b != np.diag(np.diagonal(b))).any()
+    checks.require(not skew, "alpha", "have a diagonal b for diagonal=True", b)
+    if optimizer is None:
+        # Little momentum: a measured gap has shallow false minima beyond the true one.
+        optimizer = optax.adam(
+            optax.cosine_decay_schedule(0.2, max(steps, 1)), b1=0.5, b2=0.8, eps=1e-100
+        )
+    checks.require_type("optimizer", optimizer, optax.GradientTransformation, "an optax optimiser")
+    rule, shapes = (
+        optax.with_extra_args_support(optimizer),
+        _Shapes(alpha, real, diagonal, move_centroid),
+    )
+
+    packet_at = compiled()(shapes.packet)
+
+    def objective(knobs: _Knobs) -> Scalar:
+        value = jnp.asarray(loss(packet_at(knobs)))
+        fits = value.shape == () and value.dtype.kind == "f"
+        checks.require(fits, "loss", "return one real scalar", f"{value.dtype}{list(value.shape)}")
+        return value
+
+    # Not under jit: the estimators compile their own parts, and are leaner when they see values.
+    def step(knobs: _Knobs, state: Any) -> Any:
+        value, slope = jax.value_and_grad(objective)(knobs)
+        return value, slope, packet_at(knobs), *update(knobs, state, value, slope)
+
+    @jax.jit
+    def update(knobs: _Knobs, state: Any, value: Scalar, slope: _Knobs) -> Any:
+        # The extra arguments serve line searches, such as that of optax.lbfgs.
+        move, state = rule.update(slope, state, knobs, value=value, grad=slope, value_fn=objective)
+        return optax.apply_updates(knobs, move), state
+
+    knobs, best = shapes.knobs(), alpha
+    losses: list[float] = []
+    # Weak types would change after the first step, and compile it again.
+    state = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), rule.init(knobs))
+    with contextlib.closing(Progress(progress, max(steps, 1), "steps")) as bar:
+        for number in range(steps + 1):
+            value, slope, packet, knobs, state = step(knobs, state)
+            if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((value, slope))):
+                raise NonFiniteLossError(
+                    number, value, packet, Tuning(best, jnp.array(losses), alpha, H)
+                )
+            if float(value) < min(losses, default=np.inf):
+                best = packet
+            losses.append(float(value))
+            bar.reach(number, f"loss {float(value):.4g}")
+    return Tuning(best, jnp.array(losses), alpha, H)
+
+
+class NonFiniteLossError(FloatingPointError, ValueError):
+    """Tuning had to stop. `tuning` holds the best packet and the history up to then."""
+
+    def __init__(self, step: int, value: Scalar, packet: WavePacket, tuning: Tuning) -> None:
+        what = "gradient" if np.isfinite(value) else "value"
+        super().__init__(
+            f"loss must be finite, but its {what} was not at step {step} (loss = {float(value):g}, "
+            f"b = {show(packet.b)}). This error's `tuning` holds the best packet "
+            "so far. Lower the learning rate, or keep the packet where the loss is defined."
+        )
+        self.tuning = tuning

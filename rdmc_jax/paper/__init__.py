@@ -1,0 +1,29 @@
+"""The constructions of Tall and Tomsovic, arXiv:2311.06478, one function each."""
+
+from .._core import omega
+from .._frames import GaussianSplit, gaussian_split
+from .._integrands import gaussian_overlap, initial_decay
+from ._brackets import poisson_bracket
+from ._decomposition import (
+    Decomposition,
+    decompose,
+    diagonalise_symplectic,
+    homogeneity_degrees,
+    local_coordinates,
+)
+from ._terms import expectation_terms
+
+__all__ = [
+    "Decomposition",
+    "GaussianSplit",
+    "decompose",
+    "diagonalise_symplectic",
+    "expectation_terms",
+    "gaussian_overlap",
+    "gaussian_split",
+    "homogeneity_degrees",
+    "initial_decay",
+    "local_coordinates",
+    "omega",
+    "poisson_bracket",
+]

@@ -1,0 +1,199 @@
+"""The paper's local canonical coordinates, and the stability matrix in them (Sec. III)."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from jaxtyping import Array, Float
+
+from .. import _checks as checks
+from .._core import AccuracyWarning, PhaseFunction, Point, omega, warn
+from .._dynamics import as_tuple, orbit_with_stability, verify
+from .._frames import Weights, conjugate_pairs, euler_weights
+from .._tracing import Captured, capture_scalar, compiled, show
+
+_Square = Float[np.ndarray, "m m"]
+_PerTime = Float[np.ndarray, "times m m"]
+
+
+def homogeneity_degrees(function: PhaseFunction, p: Any, q: Any) -> Float[np.ndarray, " n"]:
+    """The degree k_i of each of (p, q), with sum_i (x_i / k_i) dI/dx_i = I + const.
+
+    They are fitted around the given point. A variable that does not appear has infinite degree.
+    """
+    x = jnp.concatenate(checks.phase_point(p, q))
+    captured = capture_scalar("function", function, len(x) // 2)
+    weights = np.asarray(euler_weights([captured], ["function"], x, _scale(x))[0][:, 0])
+    return np.divide(1, weights, out=np.full(len(x), np.inf), where=np.abs(weights) > 1e-12)
+
+
+def local_coordinates(H: PhaseFunction, p: Any, q: Any, constants: Any = ()) -> _Square:
+    """The symplectic S that takes (dp, dq) to (dE, dI..., dP..., dt, dtheta..., dQ...).
+
+    The pairs (dI, dtheta) come from Euler's theorem (Sec. IV), and (dP, dQ) span their symplectic
+    complement. This replaces the paper's `matrix3`, which is not canonical.
+    """
+    x = jnp.concatenate(checks.phase_point(p, q))
+    return _transformations(H, constants, x, x[None])[0][0]
+
+
+def diagonalise_symplectic(M: Any) -> tuple[_Square, Float[np.ndarray, " m"], _Square]:
+    """Orthogonal symplectic O_t and O_0, and s, with O_t M O_0^T = diag(s) (the paper's `direct2`).
+
+    The first half of s contracts, and the second half holds their inverses, largest first. So the
+    first rows of O_0 are the stable directions and the last the unstable ones.
+    """
+    M = np.asarray(checks.finite_array("M", M))
+    square = M.ndim == 2 and len(M) == M.shape[1] and len(M) % 2 == 0
+    checks.require(square, "M", "be a square matrix of even size", M.shape)
+    form = omega(len(M) // 2)
+    error = np.abs(M.T @ form @ M - form).max(initial=0) / np.square(M).max(initial=1)
+    checks.require(error < 1e-6, "M", "be symplectic (a relative error below 1e-6)", error)
+    initial = _paired_basis(form, M)
+    # Only the expanding half is read from M: rounding ruins the other.
+    images = M @ initial[:, len(M) // 2 :]
+    final, triangle = np.linalg.qr(images)
+    final, stretches = final * np.sign(np.diagonal(triangle)), np.abs(np.diagonal(triangle))
+    final = np.hstack([-form @ final, final])
+    return final.T, np.concatenate([1 / stretches, stretches]), initial.T
+
+
+def _paired_basis(structure: _Square, M: _Square) -> _Square:
+    """Orthonormal columns [v, structure @ v]. Each of the latter is what M stretches most of what
+    the earlier pairs leave. Choosing pair by pair stays symplectic where stretches coincide."""
+    free, chosen = np.eye(len(M)), []
+    while free.shape[1]:
+        chosen.append(free @ np.linalg.svd(M @ free)[2][0])
+        pair = np.stack([chosen[-1], structure @ chosen[-1]])
+        free = free @ scipy.linalg.null_space(pair @ free)
+    second = np.reshape(chosen, (len(M) // 2, len(M))).T
+    return np.hstack([-structure @ second, second])
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Decomposition:
+    """M' = S_t M S_0^-1 at each of `ts`, ordered as in `local_coordinates`. Print it for a report.
+
+    Attributes:
+        shear_block, hyperbolic_block: M' on the constants' pairs, and on their complement.
+        shearing_rates: for each constant, omega' in dtheta(t) = dtheta + omega' t dI.
+        exponents: the hyperbolic block's positive finite-time exponents at the last time.
+        stable, unstable: initial directions as unit columns in (p, q) order, at the last time.
+        t_c: the first of `ts` from which they stay within `tol` of that; None if only the last.
+        coupling: the largest entry of M' between the two blocks, over its largest entry.
+    """
+
+    ts: Float[np.ndarray, " times"]
+    S: _PerTime
+    M_prime: _PerTime
+    shear_block: _PerTime
+    hyperbolic_block: _PerTime
+    shearing_rates: Float[np.ndarray, " constants"]
+    exponents: Float[np.ndarray, " free"]
+    stable: Float[np.ndarray, "n free"]
+    unstable: Float[np.ndarray, "n free"]
+    t_c: float | None
+    coupling: float
+
+    def __repr__(self) -> str:
+        lines = [f"M' to t = {self.ts[np.argmax(np.abs(self.ts))]:g}, coupling {self.coupling:.1e}"]
+        lines += [f"  constant's pair: shearing rate {rate:.6g}" for rate in self.shearing_rates]
+        lines += [f"  free pair: exponent {exponent:.4g}" for exponent in self.exponents]
+        if len(self.exponents):
+            lines.append("  t_c: " + ("not reached" if self.t_c is None else f"{self.t_c:.3g}"))
+        return "\n".join(lines)
+
+
+def decompose(
+    H: PhaseFunction, p: Any, q: Any, ts: Any, constants: Any = (), *, tol: float = 1e-3
+) -> Decomposition:
+    """Block-diagonalise the stability matrix of the orbit through (p, q), for homogeneous H."""
+    x = jnp.concatenate(checks.phase_point(p, q))
+    ts = np.asarray(checks.times(ts))
+    points, M = orbit_with_stability(H, p, q, ts, None, None)
+    rule = "end while the orbit and its stability matrix are finite"
+    checks.require(np.isfinite(M).all(), "ts", rule, ts)
+    S, count = _transformations(H, constants, x, jnp.concatenate([x[None], points]))
+    back = np.linalg.inv(S[0])
+    M_prime, dof = S[1:] @ np.asarray(M) @ back, len(x) // 2
+    bound = np.arange(2 * dof) % dof < count
+    hyperbolic = M_prime[:, ~bound][:, :, ~bound]
+    between = np.abs(M_prime[:, bound[:, None] != bound]).max(1, initial=0)
+    coupling = float(np.max(between / np.abs(M_prime).max((1, 2))))
+    if coupling > 1e-6:
+        warn(
+            f"M' is not block diagonal (coupling {coupling:.1e}). Euler's construction separates a "
+            "pair only if its scaling maps orbits to orbits, which fails for an angular momentum.",
+            AccuracyWarning,
+        )
+    order = np.argsort(np.abs(ts), kind="stable")
+    last, free = order[-1], dof - count
+    elapsed = ts[last] or np.nan
+    splits = [diagonalise_symplectic(block) for block in hyperbolic]
+    initial = splits[last][2]
+    directions = back[:, ~bound] @ initial.T
+    directions /= np.linalg.norm(directions, axis=0)
+    errors = np.array([np.linalg.norm(splits[i][2][free:] @ initial[:free].T) for i in order])
+    settled = np.flatnonzero(errors > tol).max(initial=-1) + 1
+    return Decomposition(
+        ts=ts,
+        S=S[1:],
+        M_prime=M_prime,
+        shear_block=M_prime[:, bound][:, :, bound],
+        hyperbolic_block=hyperbolic,
+        shearing_rates=np.diagonal(M_prime[last, dof:, :dof])[:count] / elapsed,
+        exponents=np.log(splits[last][1][free:]) / abs(elapsed),
+        stable=directions[:, :free],
+        unstable=directions[:, free:],
+        t_c=float(ts[order[settled]]) if free and settled < len(ts) - 1 else None,
+        coupling=coupling,
+    )
+
+
+def _scale(x: Point) -> Point:
+    """With no packet to give a size, that of p and that of q; 1 where either is 0."""
+    sizes = np.abs(np.reshape(x, (2, -1))).max(1)
+    return jnp.asarray(np.repeat(np.where(sizes > 0, sizes, 1), len(x) // 2))
+
+
+def _transformations(
+    H: PhaseFunction, constants: Any, x: Point, points: Float[Array, "times n"]
+) -> tuple[_PerTime, int]:
+    """S at each point, and the number of constants' pairs."""
+    dof, given = len(x) // 2, as_tuple(constants)
+    names = ["H", *(f"constants[{i}]" for i in range(len(given)))]
+    captured = [capture_scalar(*both, dof) for both in zip(names, (H, *given), strict=True)]
+    verify((*captured[1:], captured[0]), x[None], jnp.diag(_scale(x)) / 10)
+    weights = euler_weights(captured, names, x, _scale(x))[0]
+    raising, flows = jax.device_get(_pairs_at(captured, weights, points))
+    if len(captured) == 1 and not flows.any():  # At a fixed point H has no pair.
+        raising, flows = raising[:, :, :0], flows[:, :, :0]
+    S = [_completed(*pair) for pair in zip(raising, flows, strict=True)]
+    return np.array(S), raising.shape[2]
+
+
+@compiled()
+def _pairs_at(constants: Sequence[Captured], weights: Weights, points: Array) -> Any:
+    return jax.vmap(lambda x: conjugate_pairs(constants, weights, x))(points)
+
+
+def _completed(raising: np.ndarray, flows: np.ndarray) -> _Square:
+    """S, from the columns of its inverse that belong to the constants."""
+    form, pairs = omega(len(flows) // 2), np.hstack([raising, flows])
+    brackets = pairs.T @ form @ pairs
+    if not np.allclose(brackets, omega(flows.shape[1]), atol=1e-6):
+        raise ValueError(
+            "H and constants must be independent and non-zero at (p, q), with scalings that "
+            f"commute, but their pairs have the Poisson brackets {show(brackets)}."
+        )
+    rest = scipy.linalg.null_space((pairs / np.linalg.norm(pairs, axis=0)).T @ form)
+    # Rescaled so that the form on it is orthogonal. What freedom remains is an orthogonal
+    # symplectic map, which leaves the stretches of the hyperbolic block as they are.
+    _, values, axes = np.linalg.svd(rest.T @ form @ rest)
+    rest = rest @ axes.T / np.sqrt(values)
+    first, second = np.split(rest @ _paired_basis(rest.T @ form @ rest, np.eye(len(values))), 2, 1)
+    return -form @ np.hstack([raising, first, flows, second]).T @ form
