@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import rdmc_jax as rd
-from rdmc_jax._dynamics.section import paths
+from rdmc_jax._dynamics.stability import paths
 from rdmc_jax._methods.problem import pose
 from tests.cases import PERIOD, case, relative
 

@@ -3,6 +3,7 @@
 import difflib
 import numbers
 from collections.abc import Iterable
+from types import UnionType
 from typing import Any
 
 import jax
@@ -10,16 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ._core import Half, Times
+from ._core import Half, Point, Times
 from ._tracing import is_traced, known, show
 
 
-def require(holds: Any, name: str, rule: str, value: Any) -> None:
+def require(holds: object, name: str, rule: str, value: object) -> None:
     if not holds:
         raise ValueError(f"{name} must {rule}, but got {show(value)}.")
 
 
-def require_type(name: str, value: Any, kinds: Any, description: str) -> None:
+def require_type(name: str, value: object, kinds: type | UnionType, description: str) -> None:
     if not isinstance(value, kinds):
         raise TypeError(f"{name} must be {description}, but got {show(value)}.")
 
@@ -90,10 +91,14 @@ def vector(name: str, value: Any, dtype: type = float) -> Array:
     return array if array.ndim else finite_array(name, [value], dtype)
 
 
-def phase_point(p: Any, q: Any) -> tuple[Half, Half]:
-    p, q = vector("p", p), vector("q", q)
+def require_equal_lengths(p: Half, q: Half) -> None:
     require(p.shape == q.shape, "p and q", "have equal lengths", (len(p), len(q)))
-    return p, q
+
+
+def phase_point(p: Any, q: Any) -> Point:
+    p, q = vector("p", p), vector("q", q)
+    require_equal_lengths(p, q)
+    return jnp.concatenate([p, q])
 
 
 def times(ts: Any) -> Times:

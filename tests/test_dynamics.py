@@ -8,7 +8,8 @@ import pytest
 import scipy.special
 
 import rdmc_jax as rd
-from rdmc_jax._dynamics.solvers import BlanesMoan, Extrapolation
+from rdmc_jax._dynamics.solvers.blanes_moan import BlanesMoan
+from rdmc_jax._dynamics.solvers.extrapolation import Extrapolation
 from rdmc_jax._tracing.functions import capture
 from rdmc_jax._tracing.loop import repeat
 from rdmc_jax._tracing.structure import degree, separates

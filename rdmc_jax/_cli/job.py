@@ -34,7 +34,7 @@ def prepare(job: Job, folder: Path) -> Callable[..., Estimate]:
     target: Any = alpha if job.beta is None else _packet("beta", job.beta, alpha.hbar)
     if run.observables:
         target = _observable(run.observables, alpha, folder)
-        outputs = len(run.times) * Columns.of(capture("f", target, alpha.dof).program.outputs).width
+        outputs = len(run.times) * Columns.of(capture("f", target, alpha.dof).outputs).width
         rule = f"give at most {MOST_OUTPUTS:,} numbers over all times"
         checks.require(outputs <= MOST_OUTPUTS, "run.observables", rule, outputs)
     passed = {"samples", "ode_tol", "check", "target_stderr", "chunk_size", "checkpoint_seconds"}

@@ -1,12 +1,12 @@
 """Symplectic algebra in (p, q) order, where dx/dt = Omega grad H."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .types import Matrix, PhaseFunction, Point
 
@@ -16,19 +16,14 @@ def omega(dof: int) -> Float[np.ndarray, "n n"]:
     return np.kron([[0.0, -1.0], [1.0, 0.0]], np.eye(dof))
 
 
-def halves(x: Array, axis: int = 0) -> tuple[Array, Array]:
-    p, q = jnp.split(x, 2, axis)
-    return p, q
-
-
-def joined(function: PhaseFunction) -> Callable[[Point], Any]:
+def joined(function: PhaseFunction) -> Callable[[Point], PyTree[Array]]:
     """f(p, q) as a function of x = (p, q)."""
-    return lambda x: function(*halves(x))
+    return lambda x: function(*jnp.split(x, 2))
 
 
 def vector_field(function: PhaseFunction, x: Point) -> Point:
     """The Hamiltonian vector field that `function` generates."""
-    by_p, by_q = jax.grad(function, (0, 1))(*halves(x))
+    by_p, by_q = jax.grad(function, (0, 1))(*jnp.split(x, 2))
     return jnp.concatenate([-by_q, by_p])
 
 
@@ -40,11 +35,16 @@ def gradients(functions: Sequence[PhaseFunction], x: Point) -> Float[Array, "n c
     return jnp.stack([jax.grad(joined(function))(x) for function in functions], 1)
 
 
-def orthonormalise(columns: Array) -> tuple[Array, Array]:
+class QR(NamedTuple):
+    Q: Float[Array, "rows k"]
+    R: Float[Array, "k k"]
+
+
+def orthonormalise(columns: Float[Array, "rows k"]) -> QR:
     """QR with a positive diagonal, which is unique and so varies smoothly."""
     Q, R = jnp.linalg.qr(columns)
     sign = jnp.where(jnp.diagonal(R) < 0, -1.0, 1.0)
-    return Q * sign, R * sign[:, None]
+    return QR(Q * sign, R * sign[:, None])
 
 
 def generic_rotation(size: int) -> Matrix:

@@ -3,10 +3,12 @@
 A batch of trajectories lies along the last axis, whose entries are called lanes.
 """
 
-from collections.abc import Callable
-from typing import Any, TypeAlias
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeAlias, TypeVar
 
-from jaxtyping import Array, Bool, Float, Int
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 Scalar: TypeAlias = Float[Array, ""]
 Flag: TypeAlias = Bool[Array, ""]
@@ -17,7 +19,34 @@ Matrix: TypeAlias = Float[Array, "n n"]
 Times: TypeAlias = Float[Array, " times"]
 Lanes: TypeAlias = Float[Array, " lanes"]
 Points: TypeAlias = Float[Array, "n lanes"]
-# p and q stay apart while stepping: joining them in each step makes XLA ten times slower.
-State: TypeAlias = tuple[Float[Array, "D lanes"], Float[Array, "D lanes"]]
-Tangents: TypeAlias = tuple[Float[Array, "k D lanes"], Float[Array, "k D lanes"]]
-PhaseFunction: TypeAlias = Callable[[Half, Half], Any]
+Normals: TypeAlias = Float[Array, "sampled lanes"]
+PhaseFunction: TypeAlias = Callable[[Half, Half], PyTree[Array]]
+# Known in an eager call, and traced under jit or vmap.
+Condition: TypeAlias = bool | np.bool_ | np.ndarray | Flag
+# What users may pass for an array.
+Numbers: TypeAlias = ArrayLike | Sequence["Numbers"]
+
+
+class Halves(NamedTuple):
+    """Points, or k tangents at each. Joining p and q in each step makes XLA ten times slower."""
+
+    p: Float[Array, "*k D lanes"]
+    q: Float[Array, "*k D lanes"]
+
+
+class Rows(NamedTuple):
+    """Points with each coordinate in an array of its own, which is faster still for a small D."""
+
+    p: tuple[Lanes, ...]
+    q: tuple[Lanes, ...]
+
+
+Form = TypeVar("Form", bound=Halves | Rows)
+
+
+def as_halves(x: Float[Array, "*k n lanes"]) -> Halves:
+    return Halves(*jnp.split(x, 2, -2))
+
+
+def as_points(y: Halves) -> Float[Array, "*k n lanes"]:
+    return jnp.concatenate(y, -2)

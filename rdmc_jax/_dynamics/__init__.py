@@ -5,10 +5,11 @@ their stability matrices and the constants of the motion are here too.
 """
 
 from .constants import Constants, as_tuple, capture_constants, independent_constants, verify
-from .flow import Flow, as_points, as_state, column_tangents, tangent_columns, visit
+from .flow import Flow, Linearised
+from .output_times import Visit, visit
 from .section import crossings, on_energy_shell
-from .solvers import Extrapolation
-from .stability import lyapunov_exponents, orbit_with_stability, stability_matrix, trajectory
+from .solvers import Extrapolation, SolverArgument
+from .stability import linearised_orbit, lyapunov_exponents, stability_matrix, trajectory
 from .step import Dynamics, packet_dynamics, tolerance_from
 
 __all__ = [
@@ -16,19 +17,18 @@ __all__ = [
     "Dynamics",
     "Extrapolation",
     "Flow",
-    "as_points",
-    "as_state",
+    "Linearised",
+    "SolverArgument",
+    "Visit",
     "as_tuple",
     "capture_constants",
-    "column_tangents",
     "crossings",
     "independent_constants",
+    "linearised_orbit",
     "lyapunov_exponents",
     "on_energy_shell",
-    "orbit_with_stability",
     "packet_dynamics",
     "stability_matrix",
-    "tangent_columns",
     "tolerance_from",
     "trajectory",
     "verify",

@@ -13,10 +13,10 @@ from jaxtyping import Array, Bool, Float
 from .. import _checks as checks
 from .._core import Flag, Matrix, PhaseFunction, Point, gradients, joined, vector_fields
 from .._states import Gaussian
-from .._tracing import Captured, capture_scalar, compiled, known
+from .._tracing import TracedFunction, capture_scalar, compiled, known
 
 # The user's constants, then those that the model declares, then H.
-Constants = tuple[Captured, ...]
+Constants = tuple[TracedFunction, ...]
 
 
 def as_tuple(constants: Any) -> tuple[PhaseFunction, ...]:

@@ -2,13 +2,14 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from .. import _checks as checks
-from .._core import PhaseFunction, Points, Times
+from .._core import PhaseFunction, Times, as_halves
 from .._states import Gaussian
-from .._tracing import capture_scalar, compiled
-from .flow import Flow, as_points, as_state, visit
+from .._tracing import capture_scalar
+from .flow import Flow
+from .stability import paths
 from .step import packet_dynamics
 
 _Starts = Float[np.ndarray, "4 orbits"]
@@ -21,20 +22,11 @@ def _flow(H: PhaseFunction, alpha: Gaussian, t: float) -> tuple[Flow, Times]:
     return flow, jnp.linspace(0, end[0], 4 * int(flow.steps_for(end)) + 1)
 
 
-@compiled()
-def paths(flow: Flow, starts: Points, ts: Times) -> Float[Array, "times 4 orbits"]:
-    def leg(y: tuple[Array, Array], memory: None, duration: Array, entry: None) -> tuple:
-        y = flow.advance(y, duration)
-        return y, None, as_points(y)
-
-    return visit(ts, as_state(starts), leg)[1]
-
-
 def on_energy_shell(H: PhaseFunction, alpha: Gaussian, t: float, orbits: int) -> _Starts:
     """The centroid, then up to `orbits` points of the plane that have its energy."""
     flow, ts = _flow(H, alpha, t)
     centre = np.asarray(alpha.centroid)[:, None]
-    path = np.asarray(paths(flow, centre, ts))[:, :, 0]
+    path = np.asarray(paths(flow, jnp.asarray(centre), ts))[:, :, 0]
     low, high = np.nanmin(path, 0), np.nanmax(path, 0)
     # The centroid's orbit may keep to a corner of the shell, so each half's full range is tried.
     reach = np.repeat((high - low).reshape(2, 2).max(1), 2)
@@ -42,11 +34,11 @@ def on_energy_shell(H: PhaseFunction, alpha: Gaussian, t: float, orbits: int) ->
         -1, 1, (4, 40 * orbits)
     )
     points[1], points[3] = reach[1], centre[3]
-    energy = flow.energy(as_state(jnp.asarray(centre)))
+    energy = flow.energy(as_halves(jnp.asarray(centre)))
     with np.errstate(all="ignore"):
         for _ in range(40):  # Newton's method in p2.
-            y = as_state(jnp.asarray(points))
-            correction = np.asarray((flow.energy(y) - energy) / flow.velocity(y)[1][1])
+            y = as_halves(jnp.asarray(points))
+            correction = np.asarray((flow.energy(y) - energy) / flow.velocity(y).q[1])
             points[1] -= correction
     return np.hstack([centre, points[:, np.abs(correction) < 1e-9 * reach[1]][:, :orbits]])
 
@@ -55,7 +47,7 @@ def crossings(H: PhaseFunction, alpha: Gaussian, starts: _Starts, t: float) -> l
     """For each orbit, its upward crossings of the centroid's q2, as rows (p1, p2, q1, q2)."""
     flow, ts = _flow(H, alpha, t)
     found = []
-    for path in np.asarray(paths(flow, starts, ts)).transpose(2, 0, 1):
+    for path in np.asarray(paths(flow, jnp.asarray(starts), ts)).transpose(2, 0, 1):
         height = path[:, 3] - float(alpha.q[1])
         before = np.flatnonzero((height[:-1] < 0) & (height[1:] >= 0))
         share = height[before] / (height[before] - height[before + 1])

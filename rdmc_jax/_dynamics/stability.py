@@ -1,6 +1,6 @@
 """The orbit of one point, its stability matrix and its Lyapunov exponents."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,42 +9,71 @@ from jaxtyping import Array, Float
 
 from .. import _checks as checks
 from .._core import (
-    Half,
     Matrix,
+    Numbers,
     PhaseFunction,
     Point,
+    Points,
     Scalar,
     Times,
+    as_halves,
+    as_points,
     generic_rotation,
-    halves,
     orthonormalise,
 )
 from .._tracing import capture_scalar, compiled, known, repeat
-from .flow import Flow, as_points, as_state, column_tangents, tangent_columns, visit
+from .flow import Flow, Linearised
+from .output_times import states_at
+from .solvers import SolverArgument
 from .step import Dynamics, orbit_dynamics
 
 _STEPS_BETWEEN_QR = 8
 
 
+class Orbit(NamedTuple):
+    points: Float[Array, "times n"]
+    stability: Float[Array, "times n n"]
+
+
 def trajectory(
-    H: PhaseFunction, p: Any, q: Any, ts: Any, *, ode_tol: Any = None, solver: Any = None
+    H: PhaseFunction,
+    p: Numbers,
+    q: Numbers,
+    ts: Numbers,
+    *,
+    ode_tol: float | None = None,
+    solver: SolverArgument = None,
 ) -> tuple[Float[Array, "times D"], Float[Array, "times D"]]:
     """The orbit (p(t), q(t)) that passes through (p, q) at t = 0."""
-    return halves(orbit_with_stability(H, p, q, ts, ode_tol, solver)[0], 1)
+    ts, x = checks.times(ts), checks.phase_point(p, q)
+    momenta, positions = jnp.split(_points(_dynamics(H, x, ts, ode_tol, solver), x, ts), 2, 1)
+    return momenta, positions
 
 
 def stability_matrix(
-    H: PhaseFunction, p: Any, q: Any, ts: Any, *, ode_tol: Any = None, solver: Any = None
+    H: PhaseFunction,
+    p: Numbers,
+    q: Numbers,
+    ts: Numbers,
+    *,
+    ode_tol: float | None = None,
+    solver: SolverArgument = None,
 ) -> Float[Array, "times n n"]:
     """M(t) = d(p_t, q_t) / d(p, q): the forward-mode Jacobian of the flow, in (p, q) order.
 
     The step is chosen from the error of the tangents, so M is accurate at fixed points too.
     """
-    return orbit_with_stability(H, p, q, ts, ode_tol, solver)[1]
+    return linearised_orbit(H, p, q, ts, ode_tol, solver).stability
 
 
 def lyapunov_exponents(
-    H: PhaseFunction, p: Any, q: Any, t: Any, *, ode_tol: Any = 1e-10, solver: Any = None
+    H: PhaseFunction,
+    p: Numbers,
+    q: Numbers,
+    t: Numbers,
+    *,
+    ode_tol: float | None = 1e-10,
+    solver: SolverArgument = None,
 ) -> Point:
     """The 2D finite-time exponents log(singular values of M(t)) / |t|, largest first.
 
@@ -52,37 +81,43 @@ def lyapunov_exponents(
     """
     t = checks.scalar("t", t)
     checks.require(known(t) is None or known(t) != 0, "t", "not be 0", t)
-    return _exponents(*_prepared(H, p, q, t[None], ode_tol, solver), t)
-
-
-def orbit_with_stability(
-    H: PhaseFunction, p: Any, q: Any, ts: Any, ode_tol: Any, solver: Any
-) -> tuple[Float[Array, "times n"], Float[Array, "times n n"]]:
-    ts = checks.times(ts)
-    return _checked_orbit(*_prepared(H, p, q, ts, ode_tol, solver), ts)
-
-
-def _prepared(
-    H: PhaseFunction, p: Half, q: Half, ts: Times, ode_tol: Any, solver: Any
-) -> tuple[Dynamics, Point]:
-    x = jnp.concatenate(checks.phase_point(p, q))
-    return orbit_dynamics(capture_scalar("H", H, len(x) // 2), x, ts, ode_tol, solver), x
-
-
-@compiled()
-def _checked_orbit(dynamics: Dynamics, x: Point, ts: Times) -> Any:
-    results = linearised_orbit(dynamics.flow, x, ts)
-    return jax.tree.map(lambda leaf: jnp.where(dynamics.converged, leaf, jnp.nan), results)
+    x = checks.phase_point(p, q)
+    return _exponents(_dynamics(H, x, t[None], ode_tol, solver), x, t)
 
 
 def linearised_orbit(
-    flow: Flow, x: Point, ts: Times
-) -> tuple[Float[Array, "times n"], Float[Array, "times n n"]]:
-    def leg(both: Any, memory: None, duration: Scalar, entry: None) -> Any:
-        y, dy = flow.advance_tangents(both[0], both[1], duration)
-        return (y, dy), None, (as_points(y)[:, 0], tangent_columns(dy))
+    H: PhaseFunction,
+    p: Numbers,
+    q: Numbers,
+    ts: Numbers,
+    ode_tol: float | None = None,
+    solver: SolverArgument = None,
+) -> Orbit:
+    ts, x = checks.times(ts), checks.phase_point(p, q)
+    return _linearised(_dynamics(H, x, ts, ode_tol, solver), x, ts)
 
-    return visit(ts, (as_state(x[:, None]), column_tangents(jnp.eye(len(x)))), leg)[1]
+
+def _dynamics(
+    H: PhaseFunction, x: Point, ts: Times, ode_tol: float | None, solver: SolverArgument
+) -> Dynamics:
+    return orbit_dynamics(capture_scalar("H", H, len(x) // 2), x, ts, ode_tol, solver)
+
+
+@compiled()
+def paths(flow: Flow, starts: Points, ts: Times) -> Float[Array, "times n lanes"]:
+    return as_points(states_at(ts, as_halves(starts), flow.advance))
+
+
+@compiled()
+def _points(dynamics: Dynamics, x: Point, ts: Times) -> Float[Array, "times n"]:
+    return jnp.where(dynamics.converged, paths(dynamics.flow, x[:, None], ts)[:, :, 0], jnp.nan)
+
+
+@compiled()
+def _linearised(dynamics: Dynamics, x: Point, ts: Times) -> Orbit:
+    along = states_at(ts, Linearised.of_one(x, jnp.eye(len(x))), dynamics.flow.advance_tangents)
+    orbit = jax.vmap(lambda both: Orbit(both.points[0], both.columns[0]))(along)
+    return jax.tree.map(lambda leaf: jnp.where(dynamics.converged, leaf, jnp.nan), orbit)
 
 
 @compiled()
@@ -90,19 +125,20 @@ def _exponents(dynamics: Dynamics, x: Point, t: Scalar) -> Point:
     flow, size = dynamics.flow, len(x)
     blocks = -(-flow.steps_for(t) // _STEPS_BETWEEN_QR)
 
-    def block(carry: Any) -> Any:
-        y, Q, logs, triangle = carry
-        y, dy = flow.advance_tangents(y, column_tangents(Q), t / blocks)
-        Q, R = orthonormalise(tangent_columns(dy))
-        logs, factor = _absorb(R, logs)
-        return y, Q, logs, factor @ triangle
+    def block(carry: tuple[Point, Matrix, Point, Matrix]) -> tuple[Point, Matrix, Point, Matrix]:
+        x, Q, logs, triangle = carry
+        moved = flow.advance_tangents(Linearised.of_one(x, Q), t / blocks)
+        stretched = orthonormalise(moved.columns[0])
+        logs, factor = _absorb(stretched.R, logs)
+        return moved.points[0], stretched.Q, logs, factor @ triangle
 
-    start = (as_state(x[:, None]), generic_rotation(size), jnp.zeros(size), jnp.eye(size))
+    start = (x, generic_rotation(size), jnp.zeros(size), jnp.eye(size))
     _, _, logs, triangle = repeat(block, blocks, start)
 
     # QR iteration turns the scales into singular values, and fast where they lie far apart.
-    def polish(carry: Any, _: None) -> tuple[Any, None]:
-        return _absorb(orthonormalise(carry[1].T)[1], carry[0]), None
+    def polish(carry: tuple[Point, Matrix], _: None) -> tuple[tuple[Point, Matrix], None]:
+        logs, triangle = carry
+        return _absorb(orthonormalise(triangle.T).R, logs), None
 
     (logs, triangle), _ = lax.scan(polish, (logs, triangle), None, length=200)
     mild = jnp.max(jnp.abs(logs)) < 8

@@ -4,14 +4,13 @@ import os
 from functools import partial
 from typing import Any, Literal, TypedDict, Unpack
 
-import diffrax
 import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from .. import _checks as checks
 from .._core import PhaseFunction, is_double
-from .._dynamics import tolerance_from
+from .._dynamics import SolverArgument, tolerance_from
 from .._methods import Method, Outcome, Problem, Reduced, plan, pose, traced_outcome
 from .._results import Estimate, describe_physics
 from .._running import Checkpoint, Driver, Orders
@@ -32,7 +31,7 @@ class Settings(TypedDict, total=False):
     samples: int
     key: PRNGKeyArray | int | None
     ode_tol: float | None
-    solver: diffrax.AbstractSolver | None
+    solver: SolverArgument
     check: bool
     target_stderr: float | None
     progress: bool | None
@@ -109,7 +108,7 @@ def estimate(
     samples: int = DEFAULT_SAMPLES,
     key: PRNGKeyArray | int | None = None,
     ode_tol: float | None = None,
-    solver: diffrax.AbstractSolver | None = None,
+    solver: SolverArgument = None,
     check: bool = True,
     target_stderr: float | None = None,
     progress: bool | None = None,
@@ -223,5 +222,5 @@ def _settings(
         "method": method.describe(),
         "sampler": how,
         "ode_tol": orders.tolerance,
-        "solver": type(problem.dynamics.flow.solver).__name__,
+        "solver": problem.dynamics.flow.solver.name,
     }

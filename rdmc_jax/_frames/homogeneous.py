@@ -10,13 +10,13 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._core import Point, gradients, joined, omega
-from .._tracing import Captured, compiled, known
+from .._tracing import TracedFunction, compiled, known
 
 Weights = Float[Array, "n constants"]
 
 
 def euler_weights(
-    constants: Sequence[Captured], names: Sequence[str], x: Point, scale: Point
+    constants: Sequence[TracedFunction], names: Sequence[str], x: Point, scale: Point
 ) -> tuple[Weights, Any]:
     """For each constant, the w with sum_i w_i x_i dI/dx_i = I + const: its inverse degrees.
 
@@ -38,7 +38,7 @@ def euler_weights(
 
 
 @compiled()
-def _fit(constant: Captured, x: Point, scale: Point) -> tuple[Point, Array]:
+def _fit(constant: TracedFunction, x: Point, scale: Point) -> tuple[Point, Array]:
     constant, x, scale = lax.stop_gradient((constant, x, scale))
     points = x + scale * np.random.default_rng(2).uniform(-0.9, 0.9, (8 * len(x) + 16, len(x)))
     values, slopes = jax.vmap(jax.value_and_grad(joined(constant)))(points)
@@ -50,7 +50,7 @@ def _fit(constant: Captured, x: Point, scale: Point) -> tuple[Point, Array]:
 
 
 def conjugate_pairs(
-    constants: Sequence[Captured], weights: Weights, x: Point
+    constants: Sequence[TracedFunction], weights: Weights, x: Point
 ) -> tuple[Float[Array, "n constants"], Float[Array, "n constants"]]:
     """The directions d/dI_j and d/dtheta_j at x, as columns.
 

@@ -4,8 +4,7 @@ The image G is found once, on the central orbit. Its part along the constants' f
 each trajectory's own flows V(x). The remainder either dies away or is the same for all.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +12,10 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from .._core import Matrix, Point, State, Times, vector_fields
-from .._dynamics import Constants, Flow, as_points, as_state
+from .._core import Form, Matrix, Point, Times, as_halves, vector_fields
+from .._dynamics import Constants, Flow, Linearised
 from .._states import Gaussian
-from .._tracing import fields
+from .._tracing import fields, in_form_of
 from .survey import FLOW, SEGMENTS, Survey, images
 
 
@@ -34,18 +33,25 @@ class Carriage(NamedTuple):
     mean_beside: Float[Array, "*times n sampled"] | None
 
 
+class CentralImages(NamedTuple):
+    points: Float[Array, "times n"]
+    images: Float[Array, "times n integrated"]
+
+
 def central_images(
     flow: Flow, survey: Survey, alpha: Gaussian, spread: Matrix, straight: Array, ts: Times
-) -> tuple[Float[Array, "times n"], Float[Array, "times n integrated"]]:
+) -> CentralImages:
     """The central orbit and M @ spread at `ts`, each continued from the node before it."""
     kept = (survey.roles >= FLOW)[:, None] | straight
     at_nodes = images(survey.segments, survey.bases, alpha, spread, kept)
     spacing = survey.horizon / SEGMENTS
     passed = jnp.floor(lax.stop_gradient(ts) / jnp.where(spacing == 0, 1, spacing))
     node = jnp.clip(passed, 0, SEGMENTS).astype(int)
-    y, dy = as_state(survey.nodes[node].T), as_state(at_nodes[node].transpose(2, 1, 0))
-    y, dy = flow.advance_tangents(y, dy, jnp.where(survey.usable, ts - node * spacing, 0))
-    return as_points(y).T, as_points(dy).transpose(2, 1, 0)
+    start = Linearised(
+        as_halves(survey.nodes[node].T), as_halves(at_nodes[node].transpose(2, 1, 0))
+    )
+    moved = flow.advance_tangents(start, jnp.where(survey.usable, ts - node * spacing, 0))
+    return CentralImages(moved.points, moved.columns)
 
 
 def resolve(
@@ -77,18 +83,21 @@ def resolve(
     return Carriage(along, beside, remainder - beside @ turn, mean_along, remainder @ offset)
 
 
-_Field = Callable[[State], State]
+class Field(Protocol):
+    """A vector field on phase space."""
+
+    def __call__(self, y: Form, /) -> Form: ...
 
 
-def _arc(constants: Constants, along: Array, beside: Array) -> _Field:
+def _arc(constants: Constants, along: Array, beside: Array) -> Field:
     """The vector field x -> V(x) @ along + beside, whose curves an integrated variable follows.
 
     Both have a last axis of lanes, or of length 1. They are applied outside vmap, which would move
     the lanes to the front and leave XLA unable to vectorise.
     """
 
-    def field(y: Any) -> Any:
-        total = tuple(map(tuple, as_state(beside))) if isinstance(y[0], tuple) else as_state(beside)
+    def field(y: Form) -> Form:
+        total = in_form_of(y, as_halves(beside))
         for rate, constant in zip(along, constants, strict=True):
             total = jax.tree.map(lambda a, b, rate=rate: a + rate * b, total, fields(constant, y))
         return total
@@ -96,19 +105,19 @@ def _arc(constants: Constants, along: Array, beside: Array) -> _Field:
     return field
 
 
-def arcs(constants: Constants, carriage: Carriage) -> list[_Field]:
+def arcs(constants: Constants, carriage: Carriage) -> list[Field]:
     pairs = zip(carriage.along.T, carriage.beside.T, strict=True)
     return [_arc(constants, along[:, None], beside[:, None]) for along, beside in pairs]
 
 
-def mean_arc(constants: Constants, carriage: Carriage, normals: Array) -> _Field | None:
+def mean_arc(constants: Constants, carriage: Carriage, normals: Array) -> Field | None:
     """The field whose unit time reaches the conditional mean, or None if that is 0."""
     if carriage.mean_along is None or carriage.mean_beside is None:
         return None
     return _arc(constants, carriage.mean_along @ normals, carriage.mean_beside @ normals)
 
 
-def arc_sag(constants: Constants, carriage: Carriage, y: State) -> State:
+def arc_sag(constants: Constants, carriage: Carriage, y: Form) -> Form:
     """How far the mean of the arcs through y lies from y."""
     bends = [jax.jvp(field, (y,), (field(y),))[1] for field in arcs(constants, carriage)]
     return jax.tree.map(lambda *parts: sum(parts) / 2, *bends)

@@ -1,13 +1,13 @@
 """Splits a Gaussian into a marginal that is sampled and a conditional that is integrated."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
 from .. import _checks as checks
-from .._core import Matrix, orthonormalise
+from .._core import Matrix, Numbers, orthonormalise
 from .._states import Gaussian, require_gaussian
 from .._tracing import known
 
@@ -25,7 +25,7 @@ class GaussianSplit(NamedTuple):
     offset: Float[Array, "integrated sampled"]
 
 
-def gaussian_split(alpha: Gaussian, sampled: Any, integrated: Any) -> GaussianSplit:
+def gaussian_split(alpha: Gaussian, sampled: Numbers, integrated: Numbers) -> GaussianSplit:
     """Split `alpha` along any frame: columns in (p, q) order that together span phase space."""
     require_gaussian("alpha", alpha)
     U, W = checks.finite_array("sampled", sampled), checks.finite_array("integrated", integrated)
@@ -47,8 +47,8 @@ def padded_split(alpha: Gaussian, basis: Matrix, sampled: Bool[Array, " n"]) -> 
 
     Padding gives every frame the same shapes, so the number sampled may be traced.
     """
-    Q, R = orthonormalise(basis[:, ::-1])
-    Q, lower = Q[:, ::-1], R[::-1, ::-1]
+    backward = orthonormalise(basis[:, ::-1])
+    Q, lower = backward.Q[:, ::-1], backward.R[::-1, ::-1]
     leading_inverse = solve_triangular(lower, jnp.eye(len(basis)), lower=True)
     start = (basis * sampled) @ leading_inverse * sampled
     spread = Q * ~sampled

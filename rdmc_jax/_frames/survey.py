@@ -6,7 +6,7 @@ They are found by QR iteration along the orbit, which cannot overflow and, unlik
 finite derivatives where singular values coincide.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,24 +15,21 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._core import (
     Flag,
+    Halves,
+    Lanes,
     Matrix,
     Point,
+    Points,
     Scalar,
     Times,
+    as_halves,
+    as_points,
     generic_rotation,
     gradients,
     orthonormalise,
     vector_fields,
 )
-from .._dynamics import (
-    Constants,
-    Flow,
-    as_points,
-    as_state,
-    column_tangents,
-    independent_constants,
-    tangent_columns,
-)
+from .._dynamics import Constants, Flow, Linearised, independent_constants
 from .._states import Gaussian
 from .._tracing import compiled
 
@@ -45,7 +42,9 @@ _PROBE_DISTANCE = 3.0
 _CONTRACTED = 0.1
 
 _PerColumn = Float[Array, " n"]
-_History = Float[Array, "nodes n n"]
+_Nodes = Float[Array, "nodes n"]
+_Segments = Float[Array, "segments n n"]
+_Bases = Float[Array, "nodes n n"]
 
 
 class Survey(NamedTuple):
@@ -55,9 +54,9 @@ class Survey(NamedTuple):
     """
 
     horizon: Scalar
-    nodes: Float[Array, "nodes n"]
-    segments: Float[Array, "segments n n"]  # M of each, not whitened.
-    bases: _History
+    nodes: _Nodes
+    segments: _Segments  # M of each, not whitened.
+    bases: _Bases
     roles: Int[Array, " n"]
     active: Bool[Array, " constants"]
     curvature: Float[Array, " constants"]
@@ -102,26 +101,24 @@ def survey(flow: Flow, constants: Constants, alpha: Gaussian, ts: Times) -> Surv
     )
 
 
-def _central_orbit(flow: Flow, x: Point, duration: Scalar) -> tuple[Array, Array]:
-    identity = column_tangents(jnp.eye(len(x)))
+def _central_orbit(flow: Flow, x: Point, duration: Scalar) -> tuple[_Nodes, _Segments]:
+    def segment(x: Point, _: None) -> tuple[Point, tuple[Point, Matrix]]:
+        moved = flow.advance_tangents(Linearised.of_one(x, jnp.eye(len(x))), duration)
+        return moved.points[0], (moved.points[0], moved.columns[0])
 
-    def segment(y: Any, _: None) -> tuple[Any, Any]:
-        y, dy = flow.advance_tangents(y, identity, duration)
-        return y, (as_points(y)[:, 0], tangent_columns(dy))
-
-    later, matrices = lax.scan(segment, as_state(x[:, None]), None, length=SEGMENTS)[1]
+    later, matrices = lax.scan(segment, x, None, length=SEGMENTS)[1]
     return jnp.concatenate([x[None], later]), matrices
 
 
-def _iterate(matrices: Array, fixed: Array, used: Array) -> _History:
+def _iterate(matrices: Array, fixed: Array, used: Array) -> _Bases:
     """Bases that begin with the used `fixed` columns, then go from most to least stretched."""
     size, count = matrices.shape[-1], jnp.sum(used)
     chosen = jnp.argsort(~jnp.concatenate([used, jnp.ones(size, bool)]), stable=True)[:size]
 
-    def pull(basis: Matrix, row: Any) -> tuple[Matrix, Matrix]:
+    def pull(basis: Matrix, row: tuple[Matrix, Array]) -> tuple[Matrix, Matrix]:
         matrix, leading = row
         free = matrix @ jnp.roll(basis, -count, 1)
-        basis = orthonormalise(jnp.concatenate([leading, free], 1)[:, chosen])[0]
+        basis = orthonormalise(jnp.concatenate([leading, free], 1)[:, chosen]).Q
         return basis, basis
 
     # Out with M and back with its transpose, twice. Identities put a basis on the end nodes.
@@ -146,14 +143,20 @@ def _roles(constants: Array, dof: int) -> tuple[Array, Array]:
     return roles[order], order
 
 
-def images(segments: Array, bases: _History, alpha: Gaussian, columns: Matrix, kept: Any) -> Array:
+def images(
+    segments: _Segments,
+    bases: _Bases,
+    alpha: Gaussian,
+    columns: Matrix,
+    kept: Bool[Array, "n _columns"],
+) -> Array:
     """M @ columns at each node. `kept[i, j]` says whether column j may have a part along basis i.
 
     Rounding gives a contracting column an expanding part, which would soon swamp it.
     """
     factor, whitening = alpha.factor, alpha.whitening
 
-    def push(image: Matrix, row: Any) -> tuple[Matrix, Matrix]:
+    def push(image: Matrix, row: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
         matrix, basis = row
         image = matrix @ image
         image = image - factor @ (basis @ jnp.where(kept, 0, basis.T @ (whitening @ image)))
@@ -165,9 +168,9 @@ def images(segments: Array, bases: _History, alpha: Gaussian, columns: Matrix, k
 def _diagnose(
     flow: Flow,
     alpha: Gaussian,
-    nodes: Array,
-    segments: Array,
-    bases: _History,
+    nodes: _Nodes,
+    segments: _Segments,
+    bases: _Bases,
     roles: Array,
     horizon: Scalar,
 ) -> tuple[_PerColumn, Array]:
@@ -175,13 +178,15 @@ def _diagnose(
     columns, size = alpha.factor @ bases[0], len(roles)
     reach = _PROBE_DISTANCE * jnp.concatenate([columns, -columns], 1)
 
-    def segment(carry: Any, row: Any) -> tuple[Any, Array]:
-        matrix, centre = row
-        y, linear = flow.advance(carry[0], horizon / SEGMENTS), matrix @ carry[1]
+    def segment(
+        carry: tuple[Halves, Points], row: tuple[Matrix, Point]
+    ) -> tuple[tuple[Halves, Points], Lanes]:
+        (y, linear), (matrix, centre) = carry, row
+        y, linear = flow.advance(y, horizon / SEGMENTS), matrix @ linear
         stray = alpha.whitening @ (as_points(y) - centre[:, None] - linear)
         return (y, linear), jnp.linalg.norm(stray, axis=0)
 
-    start = (as_state(nodes[0][:, None] + reach), reach)
+    start = (as_halves(nodes[0][:, None] + reach), reach)
     strays = lax.scan(segment, start, (segments, nodes[1:]))[1].reshape(-1, size)
     nonlinearity = jnp.max(jnp.where(jnp.isnan(strays), jnp.inf, strays), 0)
 

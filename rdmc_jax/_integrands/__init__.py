@@ -4,9 +4,10 @@ The closed forms that need no ensemble, the initial decay and the sum over a tor
 """
 
 from .average import TERMS, Average, CorrectedAverage
+from .carried_overlap import CarriedOverlap
 from .gaussian_integral import gaussian_overlap
 from .initial_decay import decay_with_share, initial_decay
-from .overlap import CarriedOverlap, Density, Overlap
+from .overlap import Density, Overlap
 from .recurrences import Recurrences
 from .torus import find_torus, lattice_sum
 

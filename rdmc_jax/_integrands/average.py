@@ -1,62 +1,67 @@
 """What a trajectory contributes to an expectation value (the paper's `int3`)."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from .._core import Point, State
-from .._dynamics import Constants, as_state
+from .._core import Halves, Normals, Point, Rows, as_halves
+from .._dynamics import Constants
 from .._frames import Carriage, arcs, mean_arc
-from .._sampling import Chunk, Contribution, Health, Tally
-from .._tracing import Captured, over_lanes
+from .._sampling import Alive, Chunk, Contribution, Followed, Tally
+from .._tracing import TracedFunction, evaluate, stacked
 
 TERMS = ("f_j", "mean_shift", "mean_square", "variance")
+
+_Observable = Callable[[Halves], PyTree[Array]]
+_Direction = Callable[[Halves], Halves]
 
 
 class Average(Contribution):
     """f at the trajectory's end."""
 
-    f: Captured
+    f: TracedFunction
 
-    def __call__(self, chunk: Chunk) -> tuple[Tally, Health]:
-        return chunk.follow(lambda y, alive, _: chunk.tally(over_lanes(self.f)(*y), alive))
+    def __call__(self, chunk: Chunk) -> Followed:
+        return chunk.follow(lambda y, alive, _: chunk.tally(evaluate(self.f, stacked(y)), alive))
 
 
 class CorrectedAverage(Contribution):
     """f, with its first and second derivatives along G averaged over the integrated variables."""
 
-    f: Captured
+    f: TracedFunction
     constants: Constants
     carriage: Carriage
     # With a constant Hessian, the part that `rest` adds is the same for every trajectory.
     quadratic: bool = eqx.field(static=True)
     separate_terms: bool = eqx.field(static=True)
 
-    def __call__(self, chunk: Chunk) -> tuple[Tally, Health]:
-        def observe(y: State, alive: Array, entry: Any) -> Tally:
-            return chunk.tally(self._terms(entry[0], entry[1], y, chunk.normals), alive)
+    def __call__(self, chunk: Chunk) -> Followed:
+        def observe(y: Halves | Rows, alive: Alive, entry: tuple[Carriage, PyTree[Array]]) -> Tally:
+            carriage, shared = entry
+            return chunk.tally(self._terms(carriage, shared, stacked(y), chunk.normals), alive)
 
         shared = None
         if self.quadratic:
-            origin = as_state(jnp.zeros((self.carriage.rest.shape[1], 1)))
+            origin = as_halves(jnp.zeros((self.carriage.rest.shape[1], 1)))
             shared = jax.lax.map(lambda rest: self._straight(rest, origin), self.carriage.rest)
         return chunk.follow(observe, (self.carriage, shared))
 
-    def _at(self, y: State) -> Any:
-        return over_lanes(self.f)(*y)
+    def _at(self, y: Halves) -> PyTree[Array]:
+        return evaluate(self.f, y)
 
-    def _straight(self, rest: Array, y: State) -> Any:
-        def along(column: Point) -> Any:
-            direction = as_state(column[:, None] + jnp.zeros(y[0].shape[-1]))
+    def _straight(self, rest: Array, y: Halves) -> PyTree[Array]:
+        def along(column: Point) -> PyTree[Array]:
+            direction = as_halves(column[:, None] + jnp.zeros(y[0].shape[-1]))
             return _twice(self._at, lambda _: direction)(y)
 
         return jax.tree.map(lambda leaf: leaf.sum(0), jax.vmap(along, 1)(rest))
 
-    def _terms(self, carriage: Carriage, shared: Any, y: State, normals: Array) -> Any:
+    def _terms(
+        self, carriage: Carriage, shared: PyTree[Array], y: Halves, normals: Normals
+    ) -> PyTree[Array]:
         seconds = [_twice(self._at, field)(y) for field in arcs(self.constants, carriage)]
         seconds.append(self._straight(carriage.rest, y) if shared is None else shared)
         value, variance = self._at(y), jax.tree.map(lambda *parts: sum(parts) / 2, *seconds)
@@ -70,10 +75,10 @@ class CorrectedAverage(Contribution):
         return jax.tree.map(lambda *parts: sum(parts), *terms)
 
 
-def _once(f: Callable[[State], Any], field: Callable[[State], State]) -> Callable[[State], Any]:
+def _once(f: _Observable, field: _Direction) -> _Observable:
     """The derivative of f along a vector field."""
     return lambda y: jax.jvp(f, (y,), (field(y),))[1]
 
 
-def _twice(f: Callable[[State], Any], field: Callable[[State], State]) -> Callable[[State], Any]:
+def _twice(f: _Observable, field: _Direction) -> _Observable:
     return _once(_once(f, field), field)

@@ -6,13 +6,13 @@ problem of [G; 1] w = [d; 0], which Gram-Schmidt solves without squaring G's con
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._core import Lanes, Point, Points, Scalar
+from .._core import Count, Lanes, Point, Points, Scalar
 from .._states import Gaussian
 
 _Columns = Float[Array, "columns rows lanes"]
@@ -21,14 +21,17 @@ Blocks = tuple[_Columns, ...]
 _LONGEST_UNROLL = 4
 
 
-def orthogonalise(leading: Blocks, others: Blocks) -> tuple[Blocks, Blocks, Lanes]:
-    """Orthonormalise `leading` in each lane, and remove their span from `others`.
+class Orthogonalised(NamedTuple):
+    leading: Blocks
+    others: Blocks
+    inverse_volume: Lanes  # 1 over the volume that the leading columns spanned.
 
-    Also returns 1 over the volume that `leading` spanned.
-    """
+
+def orthogonalise(leading: Blocks, others: Blocks) -> Orthogonalised:
+    """Orthonormalise `leading` in each lane, and remove their span from `others`."""
     count, scale = len(leading[0]), jnp.ones(leading[0].shape[-1])
     if count == 0:
-        return leading, others, scale
+        return Orthogonalised(leading, others, scale)
     if count <= _LONGEST_UNROLL:
         units, waiting = [], list(zip(*leading, strict=True))
         for _ in range(count):
@@ -36,16 +39,16 @@ def orthogonalise(leading: Blocks, others: Blocks) -> tuple[Blocks, Blocks, Lane
             waiting, others = [_without(unit, column) for column in waiting], _without(unit, others)
             units.append(unit)
             scale *= inverse_length
-        return tuple(map(jnp.stack, zip(*units, strict=True))), others, scale
+        return Orthogonalised(tuple(map(jnp.stack, zip(*units, strict=True))), others, scale)
 
-    def remove(carry: Any, j: Array) -> tuple[Any, None]:
+    def remove(carry: Orthogonalised, j: Count) -> tuple[Orthogonalised, None]:
         leading, others, scale = carry
         unit, inverse_length = _unit(tuple(block[j] for block in leading))
         rest = _without(unit, leading)
         leading = tuple(block.at[j].set(part) for block, part in zip(rest, unit, strict=True))
-        return (leading, _without(unit, others), scale * inverse_length), None
+        return Orthogonalised(leading, _without(unit, others), scale * inverse_length), None
 
-    return lax.scan(remove, (leading, others, scale), jnp.arange(count))[0]
+    return lax.scan(remove, Orthogonalised(leading, others, scale), jnp.arange(count))[0]
 
 
 def row_sum(array: Float[Array, "*columns rows lanes"]) -> Float[Array, "*columns lanes"]:
@@ -72,17 +75,25 @@ def _without(unit: Blocks, columns: Sequence[Array]) -> Blocks:
     return tuple(block - share * part for block, part in zip(columns, unit, strict=True))
 
 
-def integrate_out(images: Blocks, offsets: Blocks) -> tuple[Blocks, Lanes]:
-    """For whitened G and offsets d: columns whose dot products are d K^-1 d', and det(K)^(-1/2)."""
+class Integrated(NamedTuple):
+    residuals: Blocks  # One column for each offset d. Their dot products are d K^-1 d'.
+    scale: Lanes  # det(K)^(-1/2)
+
+
+def integrate_out(images: Blocks, offsets: Blocks) -> Integrated:
+    """The parts of the integral, for a whitened G and several offsets."""
     count, _, lanes = images[0].shape
     prior = jnp.broadcast_to(jnp.eye(count)[:, :, None], (count, count, lanes))
     padding = jnp.zeros((len(offsets[0]), count, lanes))
-    return orthogonalise((*images, prior), (*offsets, padding))[1:]
+    solved = orthogonalise((*images, prior), (*offsets, padding))
+    return Integrated(solved.others, solved.inverse_volume)
 
 
 def whitened_overlaps(offset: Points, images: _Columns, log_volume: Scalar) -> Lanes:
-    residual, scale = integrate_out((images,), (offset[None],))
-    return scale * jnp.exp(-dot(residual, residual)[0] / 2 - log_volume)
+    integral = integrate_out((images,), (offset[None],))
+    return integral.scale * jnp.exp(
+        -dot(integral.residuals, integral.residuals)[0] / 2 - log_volume
+    )
 
 
 def overlaps(beta: Gaussian, x: Points, images: _Columns) -> Lanes:

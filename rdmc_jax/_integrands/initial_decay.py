@@ -1,14 +1,12 @@
 """The initial decay of a return probability (Appendix D)."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .. import _checks as checks
-from .._core import PhaseFunction, Times, omega, vector_field
-from .._dynamics import Flow, as_points, as_state, packet_dynamics
+from .._core import Numbers, PhaseFunction, Times, as_halves, omega, vector_field
+from .._dynamics import Flow, Linearised, packet_dynamics
 from .._states import Gaussian, require_gaussian
 from .._tracing import capture_scalar, compiled
 from .gaussian_integral import overlaps
@@ -19,7 +17,12 @@ _JOIN_START, _JOIN_END = 5.0, 7.0
 
 
 def initial_decay(
-    H: PhaseFunction, alpha: Gaussian, ts: Any, *, short_time: bool = False, ode_tol: Any = None
+    H: PhaseFunction,
+    alpha: Gaussian,
+    ts: Numbers,
+    *,
+    short_time: bool = False,
+    ode_tol: float | None = None,
 ) -> Float[Array, " times"]:
     """C(t) with no sampling, linearised about the orbit that passes the centroid at t / 2.
 
@@ -35,15 +38,15 @@ def initial_decay(
 @compiled("short_time")
 def _decay(flow: Flow, alpha: Gaussian, ts: Times, short_time: bool) -> Array:
     size, count = 2 * alpha.dof, len(ts)
-    y = as_state(jnp.repeat(alpha.centroid[:, None], 2 * count, 1))
-    identity = as_state(jnp.repeat(jnp.eye(size)[:, :, None], 2 * count, 2))
-    y, dy = flow.advance_tangents(y, identity, jnp.concatenate([-ts, ts]) / 2)
-    first, last = jnp.split(as_points(y).T, 2)
+    y = as_halves(jnp.repeat(alpha.centroid[:, None], 2 * count, 1))
+    identity = as_halves(jnp.repeat(jnp.eye(size)[:, :, None], 2 * count, 2))
+    moved = flow.advance_tangents(Linearised(y, identity), jnp.concatenate([-ts, ts]) / 2)
+    first, last = jnp.split(moved.points, 2)
     if short_time:
         rate = jax.jacfwd(lambda x: vector_field(flow.H, x))(alpha.centroid)
         M = jnp.eye(size) + ts[:, None, None] * rate
     else:
-        back, forth = jnp.split(as_points(dy).transpose(2, 1, 0), 2)
+        back, forth = jnp.split(moved.columns, 2)
         M = forth @ _symplectic_inverse(back)
     mean = last + (M @ (alpha.centroid - first)[:, :, None])[:, :, 0]
     return overlaps(alpha, mean.T, (M @ alpha.factor).transpose(2, 1, 0))

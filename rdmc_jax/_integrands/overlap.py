@@ -1,55 +1,45 @@
 """What a trajectory contributes to a transport coefficient (the paper's `final_tc`)."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
-
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from .._core import Lanes, Scalar, State, Tangents, orthonormalise
-from .._dynamics import Constants, Flow, as_state
+from .._core import Form, Halves, Lanes, Matrix, Normals, Rows, Scalar, orthonormalise
+from .._dynamics import Constants
 from .._frames import Carriage, arc_sag, arcs, mean_arc
-from .._sampling import Chunk, Contribution, Health, Tally
+from .._sampling import Alive, Chunk, Contribution, Followed, Tally
 from .._states import Factored
-from .._tracing import repeat
-from .gaussian_integral import Blocks, dot, integrate_out, orthogonalise, row_sum, whitened_overlaps
-
-_STEPS_BETWEEN_SLIDES = 16
-# Sliding starts once a sampled direction has stretched by about this much. Sooner, it errs because
-# the slide varies along the sampled directions: 20% against 2.5% in a Henon-Heiles island at 1.
-# Later, the straight tangent strays from the curved manifold.
-_RIDGE = 3.0
+from .gaussian_integral import Blocks, dot, whitened_overlaps
 
 
-def transformed(matrix: Array, y: Any) -> Array:
+def transformed(matrix: Matrix, y: Halves) -> Float[Array, "*k n lanes"]:
     """matrix @ (p, q). Written out when small, so that it fuses with its neighbours."""
-    dof = y[0].shape[-2]
+    dof = y.p.shape[-2]
     if dof > 4:
-        return matrix[:, :dof] @ y[0] + matrix[:, dof:] @ y[1]
+        return matrix[:, :dof] @ y.p + matrix[:, dof:] @ y.q
     rows = [lax.slice_in_dim(half, i, i + 1, axis=-2) for half in y for i in range(dof)]
     terms = [column[:, None] * row for column, row in zip(matrix.T, rows, strict=True)]
     return sum(terms[1:], terms[0])
 
 
-def _as_blocks(matrix: Array, y: Any) -> Blocks:
+def _as_blocks(matrix: Matrix, y: Halves | Rows) -> Blocks:
     """matrix @ (p, q) as one column. Rows stay apart, so that XLA computes each only once."""
-    if not isinstance(y[0], tuple):
+    if not isinstance(y, Rows):
         return (transformed(matrix, y)[None],)
-    rows = [*y[0], *y[1]]
+    rows = [*y.p, *y.q]
     products = ([matrix[i, j] * row for j, row in enumerate(rows)] for i in range(len(rows)))
     return tuple(sum(terms[1:], terms[0])[None, None] for terms in products)
 
 
-def offset_from(beta: Factored, y: Any) -> Any:
-    if isinstance(y[0], tuple):
-        return jax.tree.map(jnp.subtract, y, (tuple(beta.p), tuple(beta.q)))
-    return y[0] - beta.p[:, None], y[1] - beta.q[:, None]
+def offset_from(beta: Factored, y: Form) -> Form:
+    if isinstance(y, Rows):
+        return jax.tree.map(jnp.subtract, y, Rows(tuple(beta.p), tuple(beta.q)))
+    return jax.tree.map(jnp.subtract, y, Halves(beta.p[:, None], beta.q[:, None]))
 
 
-def _tally(chunk: Chunk, values: Lanes, alive: Array) -> Tally:
+def tally_overlaps(chunk: Chunk, values: Lanes, alive: Alive) -> Tally:
     # A trajectory that has escaped is not at beta. It counts, as 0.
     return chunk.tally(jnp.where(alive, values, 0))
 
@@ -59,14 +49,14 @@ class Density(Contribution):
 
     beta: Factored
 
-    def __call__(self, chunk: Chunk) -> tuple[Tally, Health]:
+    def __call__(self, chunk: Chunk) -> Followed:
         whitening, volume = self.beta.whitening, self.beta.log_volume
 
-        def observe(y: State, alive: Array, _: None) -> Tally:
+        def observe(y: Halves | Rows, alive: Alive, _: None) -> Tally:
             offset = _as_blocks(whitening, offset_from(self.beta, y))
-            return _tally(chunk, jnp.exp(-dot(offset, offset)[0] / 2 - volume), alive)
+            return tally_overlaps(chunk, jnp.exp(-dot(offset, offset)[0] / 2 - volume), alive)
 
-        return chunk.follow(observe, any_form=True)
+        return chunk.follow(observe)
 
 
 class Overlap(Contribution):
@@ -82,15 +72,17 @@ class Overlap(Contribution):
     def of(cls, beta: Factored, constants: Constants, carriage: Carriage) -> "Overlap":
         def widen(rest: Array) -> tuple[Array, Scalar]:
             rows = jnp.concatenate([jnp.eye(len(rest)), (beta.whitening @ rest).T])
-            root = orthonormalise(rows)[1].T
+            root = orthonormalise(rows).R.T
             whitening = solve_triangular(root, beta.whitening, lower=True)
             return whitening, beta.log_volume + jnp.sum(jnp.log(jnp.diagonal(root)))
 
         whitening, log_volume = jax.vmap(widen)(carriage.rest)
         return cls(beta, whitening, log_volume, constants, carriage)
 
-    def __call__(self, chunk: Chunk) -> tuple[Tally, Health]:
-        def observe(y: State, alive: Array, entry: Any) -> Tally:
+    def __call__(self, chunk: Chunk) -> Followed:
+        def observe(
+            y: Halves | Rows, alive: Alive, entry: tuple[Matrix, Scalar, Carriage]
+        ) -> Tally:
             whitening, log_volume, carriage = entry
             mean, fields = self._geometry(carriage, y, chunk.normals)
             # True matrix products, which XLA cannot fuse: one fusion of all this is not vectorised.
@@ -99,99 +91,13 @@ class Overlap(Contribution):
                 for vector in (offset_from(self.beta, mean), *fields)
             )
             values = whitened_overlaps(offset, jnp.stack(images), log_volume)
-            return _tally(chunk, values, alive)
+            return tally_overlaps(chunk, values, alive)
 
-        return chunk.follow(
-            observe, (self.whitening, self.log_volume, self.carriage), any_form=True
-        )
+        return chunk.follow(observe, (self.whitening, self.log_volume, self.carriage))
 
-    def _geometry(self, carriage: Carriage, y: State, normals: Array) -> tuple[State, list[State]]:
+    def _geometry(self, carriage: Carriage, y: Form, normals: Normals) -> tuple[Form, list[Form]]:
         """The mean of the integrated variables' images, and their directions."""
         to_mean = mean_arc(self.constants, carriage, normals)
         shift = to_mean(y) if to_mean else arc_sag(self.constants, carriage, y)
         fields = [field(y) for field in arcs(self.constants, carriage)]
         return jax.tree.map(jnp.add, y, shift), fields
-
-
-class Bundle(NamedTuple):
-    """Tangents of the sampled directions, then of the integrated ones.
-
-    Any direction that is integrated soon gains an expanding part. That part only moves a trajectory
-    onto a neighbour among the sampled ones, so it is taken out by sliding along them, and `slides`
-    records how far that shifts the sampled normals.
-    """
-
-    tangents: Tangents
-    slides: Float[Array, "columns sampled lanes"]
-
-    @classmethod
-    def at_start(cls, start: Array, spread: Array, lanes: int) -> "Bundle":
-        columns = jnp.concatenate([start, spread], 1).T
-        slides = jnp.eye(len(columns), start.shape[1])
-        columns, slides = (jnp.repeat(a[:, :, None], lanes, 2) for a in (columns, slides))
-        return cls(as_state(columns), slides)
-
-    def slid(self, beta: Factored) -> "Bundle":
-        """Remove the sampled columns from the rest, by ridge regression in beta's metric."""
-        sampled = self.slides.shape[1]
-        if not sampled:
-            return self
-        blocks = (_RIDGE * self.slides, transformed(beta.whitening, self.tangents))
-        leading, others, _ = orthogonalise(
-            tuple(block[:sampled] for block in blocks), tuple(block[sampled:] for block in blocks)
-        )
-        slides, whitened = (jnp.concatenate(both) for both in zip(leading, others, strict=True))
-        return Bundle(as_state(transformed(beta.factor, as_state(whitened))), slides / _RIDGE)
-
-    def residuals(
-        self, beta: Factored, normals: Array, y: State, *directions: State
-    ) -> tuple[list[Blocks], Callable[[Blocks], Lanes]]:
-        """The residuals of y - beta and of `directions`, and the overlap that a residual gives.
-
-        The sampled normals are further rows of the same least squares, which reweights the slide.
-        """
-        sampled = len(normals)
-        images = transformed(beta.whitening, [half[sampled:] for half in self.tangents])
-        offsets = [transformed(beta.whitening, d) for d in (offset_from(beta, y), *directions)]
-        moved = jnp.stack([normals, *(jnp.zeros_like(normals) for _ in directions)])
-        blocks, scale = integrate_out((self.slides[sampled:], images), (moved, jnp.stack(offsets)))
-
-        def overlap(residual: Blocks) -> Lanes:
-            exponent = (row_sum(normals**2) - dot(residual, residual)) / 2 - beta.log_volume
-            return scale * jnp.exp(exponent)
-
-        return list(zip(*blocks, strict=True)), overlap
-
-
-class CarriedOverlap(Contribution):
-    """The overlap with G carried along each trajectory."""
-
-    beta: Factored
-    start: Float[Array, "n sampled"]
-    spread: Float[Array, "n integrated"]
-
-    @property
-    def tangents(self) -> int:
-        return self.start.shape[1] + self.spread.shape[1]
-
-    def __call__(self, chunk: Chunk) -> tuple[Tally, Health]:
-        def observe(state: tuple[State, Bundle], alive: Array, _: None) -> Tally:
-            y, bundle = state
-            (residual,), overlap = bundle.residuals(self.beta, chunk.normals, y)
-            return _tally(chunk, overlap(residual), alive)
-
-        def advance(state: tuple[State, Bundle], duration: Scalar) -> tuple[State, Bundle]:
-            return self._advance(chunk.dynamics.flow, state, duration)
-
-        bundle = Bundle.at_start(self.start, self.spread, len(chunk.weights))
-        return chunk.follow(observe, tangents=bundle, advance=advance)
-
-    def _advance(self, flow: Flow, state: Any, duration: Scalar) -> tuple[State, Bundle]:
-        # Sliding often keeps the expanding part from swamping the rest, however long the run.
-        blocks = -(-flow.steps_for(duration) // _STEPS_BETWEEN_SLIDES)
-
-        def block(state: tuple[State, Bundle]) -> tuple[State, Bundle]:
-            y, tangents = flow.advance_tangents(state[0], state[1].tangents, duration / blocks)
-            return y, Bundle(tangents, state[1].slides).slid(self.beta)
-
-        return repeat(block, blocks, state)

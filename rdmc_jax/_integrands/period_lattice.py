@@ -1,6 +1,6 @@
 """Recovers a short basis of a lattice from some of its vectors."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -12,10 +12,15 @@ _Basis = Float[Array, "D D"]
 _SLACK = 1e-2
 
 
-def lattice_basis(
+class Lattice(NamedTuple):
+    basis: _Basis
+    found: Flag
+
+
+def find_lattice(
     vectors: Float[Array, "D count"], valid: Bool[Array, " count"], metric: _Basis
-) -> tuple[_Basis, Flag]:
-    """A basis that generates the valid vectors and is short in `metric`; and whether one exists."""
+) -> Lattice:
+    """A basis that generates the valid vectors and is short in `metric`, if one exists."""
     vectors = jnp.where(valid, vectors, 0)
     vectors = vectors[:, jnp.argsort(jnp.linalg.norm(vectors, axis=0))]
     columns, remainder, spans = [], vectors, jnp.array(True)
@@ -39,11 +44,11 @@ def lattice_basis(
             missed.any(), basis.at[:, jnp.argmax(jnp.abs(part))].set(basis @ part), basis
         )
 
-    def shorten(turn: Array, basis: _Basis) -> Any:
+    def shorten(turn: Array, basis: _Basis) -> _Basis:
         j = turn % len(basis)
         products = basis[:, j] @ metric @ basis
         return basis - jnp.outer(basis[:, j], jnp.round(products / products[j]).at[j].set(0))
 
     basis = lax.fori_loop(0, 16, refine, jnp.stack(columns, 1))
     spans &= jnp.max(jnp.abs(fractions(basis))) <= _SLACK
-    return lax.fori_loop(0, 16 * len(basis), shorten, basis), spans
+    return Lattice(lax.fori_loop(0, 16 * len(basis), shorten, basis), spans)

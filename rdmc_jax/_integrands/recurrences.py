@@ -12,12 +12,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._core import Lanes, Points, State, Times
-from .._dynamics import Flow
-from .._sampling import Chunk, Health, Tally
+from .._core import Halves, Lanes, Points, Times
+from .._dynamics import Flow, Linearised
+from .._sampling import Chunk, Followed, Health
 from .._tracing import repeat
+from .carried_overlap import CarriedOverlap
 from .gaussian_integral import dot, row_sum
-from .overlap import Bundle, CarriedOverlap, offset_from, transformed
+from .overlap import offset_from, transformed
+from .sliding import SlidingTangents
 
 _NEGLIGIBLE = 1e-16
 
@@ -35,8 +37,8 @@ class _Pulse(NamedTuple):
 
 class _Sweep(NamedTuple):
     t: Array
-    y: State
-    bundle: Bundle
+    y: Halves
+    sliding: SlidingTangents
     health: Health
     # Each lane's latest pulse waits here. Adding pulses to the curve is the costly part, so it is
     # done for all lanes at once, and only when some lane needs the room.
@@ -45,35 +47,52 @@ class _Sweep(NamedTuple):
 
 
 class Recurrences(CarriedOverlap):
-    """Sums the passages between `span[0]` <= 0 and `span[1]` >= 0."""
+    """Sums the passages of each trajectory by beta.
+
+    A passage is a time t_j at which the distance to beta, in beta's widths, turns. There the orbit
+    is taken as straight: the offset from beta is d + v (t - t_j), with v the velocity. With G the
+    image of the integrated directions and K = Sigma_beta + G G^T, it adds
+
+        +- hbar^D det(K)^(-1/2) exp(-(d + v (t - t_j)) K^-1 (d + v (t - t_j)) / 2),
+
+    reweighted for the sliding. That is a Gaussian pulse in t, of sharpness v K^-1 v, centred at
+    t_j - d K^-1 v / v K^-1 v. A minimum of the distance counts as +, and a maximum as -. The paper
+    counts minima only, which counts a passage twice when the orbit wobbles.
+
+    Attributes:
+        start, spread: the sampled and the integrated directions at t = 0, one width long.
+        span: passages are sought from 0 back to span[0], and from 0 on to span[1].
+    """
 
     span: Float[Array, " 2"]
 
-    def __call__(self, chunk: Chunk) -> tuple[Tally, Health]:
+    def __call__(self, chunk: Chunk) -> Followed:
         lanes = len(chunk.weights)
-        bundle = Bundle.at_start(self.start, self.spread, lanes)
+        sliding = SlidingTangents.at_start(self.start, self.spread, lanes)
 
         def sweep(state: _Sweep, end: Array) -> tuple[_Sweep, None]:
             # Half steps, so that no passage shares a step with the turning point next to it.
             h = jnp.where(end < 0, -0.5, 0.5) * chunk.dynamics.flow.step
-            state = state._replace(t=jnp.zeros(()), y=chunk.start, bundle=bundle)
+            state = state._replace(t=jnp.zeros(()), y=chunk.start, sliding=sliding)
             steps = jnp.ceil(lax.stop_gradient(end) / h).astype(int)
             return repeat(lambda state: self._step(chunk, h, state), steps, state), None
 
         state = _Sweep(
             jnp.zeros(()),
             chunk.start,
-            bundle,
+            sliding,
             Health.at_start(chunk.dynamics, chunk.start),
             _Pulse(*jnp.zeros((3, lanes))),
             jnp.zeros((len(chunk.ts), lanes)),
         )
         state = lax.scan(sweep, state, self.span)[0]
-        return jax.vmap(chunk.tally)(state.curve + state.waiting.at(chunk.ts)), state.health
+        curve = state.curve + state.waiting.at(chunk.ts)
+        return Followed(jax.vmap(chunk.tally)(curve), state.health)
 
     def _step(self, chunk: Chunk, h: Array, state: _Sweep) -> _Sweep:
         flow, beta = chunk.dynamics.flow, self.beta
-        y, tangents = flow.tangent_step(state.y, state.bundle.tangents, h)
+        moved = flow.tangent_step(Linearised(state.y, state.sliding.tangents), h)
+        y = moved.y
         health = state.health.after(chunk.dynamics, y)
         ends = [self._offset_and_velocity(flow, end) for end in (state.y, y)]
         before, after = (row_sum(offset * velocity) for offset, velocity in ends)
@@ -99,21 +118,22 @@ class Recurrences(CarriedOverlap):
             lambda: (state.waiting, state.curve),
         )
         waiting = jax.tree.map(lambda new, old: jnp.where(arrived, new, old), pulse, waiting)
-        bundle = Bundle(tangents, state.bundle.slides).slid(beta)
-        return _Sweep(state.t + h, y, bundle, health, waiting, curve)
+        sliding = state.sliding._replace(tangents=moved.tangents).slid(beta)
+        return _Sweep(state.t + h, y, sliding, health, waiting, curve)
 
-    def _offset_and_velocity(self, flow: Flow, y: State) -> tuple[Points, Points]:
+    def _offset_and_velocity(self, flow: Flow, y: Halves) -> tuple[Points, Points]:
         offset, whitening = offset_from(self.beta, y), self.beta.whitening
         return transformed(whitening, offset), transformed(whitening, flow.velocity(y))
 
     def _pulse(self, chunk: Chunk, state: _Sweep, delay: Lanes) -> _Pulse:
         flow = chunk.dynamics.flow
-        y, tangents = flow.tangent_step(state.y, state.bundle.tangents, delay)
-        bundle = Bundle(tangents, state.bundle.slides).slid(self.beta)
-        (gap, velocity), overlap = bundle.residuals(self.beta, chunk.normals, y, flow.velocity(y))
+        moved = flow.tangent_step(Linearised(state.y, state.sliding.tangents), delay)
+        sliding = state.sliding._replace(tangents=moved.tangents).slid(self.beta)
+        left = sliding.residuals(self.beta, chunk.normals, moved.y, flow.velocity(moved.y))
+        gap, (velocity,) = left.offset, left.directions
         sharpness = dot(velocity, velocity)
         lag = -dot(gap, velocity) / jnp.where(sharpness > 0, sharpness, 1)
-        height = overlap(tuple(a + lag * b for a, b in zip(gap, velocity, strict=True)))
+        height = left.overlap(tuple(a + lag * b for a, b in zip(gap, velocity, strict=True)))
         return _Pulse(height, state.t + delay + lag, sharpness)
 
 

@@ -6,21 +6,21 @@ lattice point adds one Gaussian overlap.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from .._core import Count, Flag, Matrix, Point, Points, Scalar, Times, vector_fields
+from .._core import Count, Flag, Lanes, Matrix, Point, Points, Scalar, Times, vector_fields
 from .._dynamics import Constants, Extrapolation, independent_constants
 from .._states import Gaussian
 from .._tracing import compiled, over_lanes, repeat
 from .gaussian_integral import integrate_out, overlaps
-from .period_lattice import lattice_basis
+from .period_lattice import find_lattice
 
 _SEEDS = 256
 _TAIL_WIDTHS = 6.0
@@ -28,6 +28,8 @@ _TAIL_WIDTHS = 6.0
 # The D vector fields at a point, and flow times along them in each lane.
 _Fields = Callable[[Point], Float[Array, "n D"]]
 _Angles = Float[Array, "D lanes"]
+# Each flow's point, step and fastest rate so far.
+_Walk = tuple[Points, Lanes, Lanes]
 
 
 class Torus(NamedTuple):
@@ -50,7 +52,7 @@ def find_torus(constants: Constants, alpha: Gaussian, beta: Gaussian, step: Scal
     active = independent_constants(*plain[:2])[0]
     chosen = jnp.argsort(~active, stable=True)[: alpha.dof]
 
-    def fields_of(constants: Constants, rates: Any) -> _Fields:
+    def fields_of(constants: Constants, rates: ArrayLike) -> _Fields:
         return lambda x: vector_fields(constants, x)[:, chosen] / rates
 
     rates = _fastest_rates(fields_of(plain[0], 1.0), plain[1], step)
@@ -89,7 +91,7 @@ def _fastest_rates(fields: _Fields, alpha: Gaussian, step: Scalar) -> Float[Arra
         size = jnp.linalg.norm(jacobian)
         return size * jnp.linalg.norm(jnp.linalg.matrix_power(jacobian / size, 16)) ** (1 / 16)
 
-    def walk(carry: Any, _: None) -> tuple[Any, None]:
+    def walk(carry: _Walk, _: None) -> tuple[_Walk, None]:
         x, h, rates = carry
         rates = jnp.fmax(rates, over_lanes(local_rate)(x, own))
         h = jnp.minimum(1.1 * h, 0.4 / rates)
@@ -118,17 +120,19 @@ def _search(fields: _Fields, alpha: Gaussian, beta: Gaussian) -> tuple[_Angles, 
         move = jnp.linalg.solve(slopes.T @ slopes, slopes.T @ ((target - x) / extent))
         return move / jnp.maximum(1, jnp.sum(jnp.abs(move)))
 
-    def slide(_: Array, carry: Any) -> Any:
-        move = over_lanes(descent)(carry[0], targets)
-        return _step(fields, carry[0], move), carry[1] + move
+    def slide(_: Array, carry: tuple[Points, _Angles]) -> tuple[Points, _Angles]:
+        x, angles = carry
+        move = over_lanes(descent)(x, targets)
+        return _step(fields, x, move), angles + move
 
     x, angles = lax.fori_loop(0, 60 * alpha.dof, slide, (x, angles))
     misses = jnp.nan_to_num(jnp.linalg.norm((x - targets) / extent[:, None], axis=0), nan=jnp.inf)
     speeds = alpha.whitening @ fields(alpha.centroid)
-    periods, found = lattice_basis(angles[:, :_SEEDS], misses[:_SEEDS] < 1e-5, speeds.T @ speeds)
+    lattice = find_lattice(angles[:, :_SEEDS], misses[:_SEEDS] < 1e-5, speeds.T @ speeds)
+    periods = lattice.basis
     arrival = angles[:, _SEEDS + jnp.argmin(misses[_SEEDS:])]
     arrival -= periods @ jnp.round(jnp.linalg.solve(periods, arrival))
-    return jnp.concatenate([periods, arrival[:, None]], 1), found
+    return jnp.concatenate([periods, arrival[:, None]], 1), lattice.found
 
 
 def _polish(
@@ -146,8 +150,8 @@ def _polish(
         move = -jnp.linalg.solve(jax.jacfwd(slope)(x) @ fields(x), slope(x))
         return jnp.clip(move, -0.5, 0.5)
 
-    def newton(angles: _Angles, _: None) -> tuple[_Angles, Any]:
-        def step(both: Any) -> Any:
+    def newton(angles: _Angles, _: None) -> tuple[_Angles, tuple[Array, ...]]:
+        def step(both: tuple[Points, Array]) -> tuple[Points, Array]:
             x, push = jax.linearize(lambda x: _step(fields, x, angles / steps), both[0])
             return x, jax.vmap(push)(both[1])
 
@@ -173,14 +177,14 @@ def lattice_sum(torus: Torus, alpha: Gaussian, beta: Gaussian, ts: Times) -> Flo
         return unsheared + jnp.einsum("ajk,at->kjt", sheared, windings)
 
     strides = (beta.whitening @ torus.fields @ periods).T[:, :, None] + jnp.zeros(len(ts))
-    residuals = integrate_out((beta.whitening @ images(nearest),), (strides,))[0]
+    residuals = integrate_out((beta.whitening @ images(nearest),), (strides,)).residuals
     strides = lax.stop_gradient(jnp.concatenate(residuals, 1))
     spreads = jnp.linalg.inv(jnp.einsum("art,brt->tab", strides, strides))
     widest = jnp.sqrt(jnp.max(jnp.diagonal(spreads, axis1=1, axis2=2), 0))
     reach = jnp.where(torus.found, jnp.ceil(_TAIL_WIDTHS * widest + 0.5), 0).astype(int)
     sides = 2 * reach + 1
 
-    def add(carry: Any) -> Any:
+    def add(carry: tuple[Scalar, Times]) -> tuple[Scalar, Times]:
         index, curve = carry
         digits = jnp.round(index).astype(int) // (jnp.cumprod(sides) // sides) % sides
         windings = nearest + (digits - reach)[:, None]

@@ -7,8 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._core import Point, joined, vector_field
-from .._dynamics import as_points, as_state
+from .._core import Point, as_halves, as_points, joined, vector_field
 from .._frames import (
     Carriage,
     GaussianSplit,
@@ -66,15 +65,14 @@ def prepare_shared(
     offset = None if weights is None else split.offset
     at = partial(resolve, constants, layout.flowing, alpha.whitening, straight, offset)
     with_start = jnp.concatenate([jnp.zeros(1), ts])
-    both = jax.vmap(at)(
-        *central_images(dynamics.flow, found, alpha, split.spread, straight, with_start)
-    )
+    central = central_images(dynamics.flow, found, alpha, split.spread, straight, with_start)
+    both = jax.vmap(at)(central.points, central.images)
     carriage: Carriage = jax.tree.map(lambda leaf: leaf[1:], both)
     origin = alpha.centroid
     if weights is None:
         # The packet is straight, but its arcs are curved. Start them where their mean is right.
         first = jax.tree.map(lambda leaf: leaf[0], both)
-        origin -= as_points(arc_sag(constants, first, as_state(origin[:, None])))[:, 0]
+        origin -= as_points(arc_sag(constants, first, as_halves(origin[:, None])))[:, 0]
     if f is not None:
         average = CorrectedAverage(f, constants, carriage, degree(f) <= 2, separate_terms)
         return origin, split.start, average, ()

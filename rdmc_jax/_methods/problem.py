@@ -2,18 +2,24 @@
 
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
-import diffrax
 import jax
 import numpy as np
 
 from .. import _checks as checks
 from .._core import AccuracyWarning, PhaseFunction, Times, is_double, warn
-from .._dynamics import Constants, Dynamics, capture_constants, packet_dynamics, verify
+from .._dynamics import (
+    Constants,
+    Dynamics,
+    SolverArgument,
+    capture_constants,
+    packet_dynamics,
+    verify,
+)
 from .._frames import Survey, survey
 from .._integrands import TERMS
 from .._sampling import Columns
 from .._states import Gaussian, require_gaussian
-from .._tracing import Captured, capture, compiled, is_traced, known
+from .._tracing import TracedFunction, capture, compiled, is_traced, known
 from .method import Method
 
 
@@ -31,11 +37,11 @@ class Problem(NamedTuple):
     constants: Constants
     alpha: Gaussian
     ts: Times
-    f: Captured | None
+    f: TracedFunction | None
     beta: Gaussian  # For an expectation value it is alpha, and is not read.
 
     def columns(self, separate_terms: bool = False) -> Columns:
-        outputs = self.f.program.outputs if self.f else jax.ShapeDtypeStruct((), np.float64)
+        outputs = self.f.outputs if self.f else jax.ShapeDtypeStruct((), np.float64)
         return Columns.of(dict.fromkeys(TERMS, outputs) if separate_terms else outputs)
 
     def survey(self) -> tuple[Survey, Any]:
@@ -54,7 +60,7 @@ def pose(
     ts: Any,
     method: Method,
     ode_tol: float | None,
-    solver: diffrax.AbstractSolver | None,
+    solver: SolverArgument,
 ) -> tuple[Problem, Any]:
     """Check the physics and choose the step. Under a trace, also say whether the checks held."""
     if not is_double():

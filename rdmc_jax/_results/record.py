@@ -12,7 +12,7 @@ from jaxtyping import Array
 from .._core import joined
 from .._sampling import Sums
 from .._states import Gaussian
-from .._tracing import Captured, compiled
+from .._tracing import TracedFunction, compiled
 
 _PROBES = 24
 
@@ -34,7 +34,7 @@ class Record:
 
 
 def describe_physics(
-    functions: dict[str, Captured], packets: dict[str, Gaussian], ts: Any
+    functions: dict[str, TracedFunction], packets: dict[str, Gaussian], ts: Any
 ) -> dict[str, Any]:
     """A function is known by its values at fixed points, from inside the packet to far outside."""
     values, shapes = jax.device_get(_probe(functions, packets))
@@ -51,7 +51,7 @@ def _plain(array: Any) -> Any:
 
 
 @compiled()
-def _probe(functions: dict[str, Captured], packets: dict[str, Gaussian]) -> tuple[Any, Any]:
+def _probe(functions: dict[str, TracedFunction], packets: dict[str, Gaussian]) -> tuple[Any, Any]:
     alpha = packets["alpha"]
     # Sines rather than random numbers, whose stream a library may change.
     turns = np.sin(np.arange(1, 1 + _PROBES * 2 * alpha.dof) ** 2).reshape(_PROBES, -1)

@@ -107,7 +107,8 @@ class Driver:
                 assert self.sums is not None
                 excess = 3 * float(self.sums.energy_drift) / self.orders.tolerance
                 self._set_step(
-                    self.step / min(excess ** (1 / self.ensemble.dynamics.flow.order), 4)
+                    self.step
+                    / min(excess ** (1 / self.ensemble.dynamics.flow.solver.convergence_order), 4)
                 )
                 self.sums = None
 

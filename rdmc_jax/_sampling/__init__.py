@@ -5,9 +5,11 @@ mean with its standard error.
 """
 
 from .ensemble import (
+    Alive,
     Chunk,
     Contribution,
     Ensemble,
+    Followed,
     Health,
     chunk_lanes,
     round_up,
@@ -18,10 +20,12 @@ from .samplers import Grid, Random, Sampler, Sobol
 from .sums import Columns, Sums, Tally
 
 __all__ = [
+    "Alive",
     "Chunk",
     "Columns",
     "Contribution",
     "Ensemble",
+    "Followed",
     "Grid",
     "Health",
     "Random",

@@ -1,24 +1,27 @@
 """One chunk of trajectories, from its points to its sums."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
-from .._core import Count, Lanes, Point, Points, Scalar, State, Times
-from .._dynamics import Dynamics, as_state, visit
+from .._core import Count, Halves, Lanes, Normals, Point, Points, Rows, Scalar, Times, as_halves
+from .._dynamics import Dynamics, Visit, visit
 from .._states import Gaussian
-from .._tracing import joined_rows
 from .samplers import Sampler
 from .sums import Sums, Tally, tally
 
 # A trajectory whose relative energy drift passes this has escaped, or outrun the step.
 _LOST_DRIFT = 0.05
 _MOST_NUMBERS_KEPT = 2**21
+
+
+Alive: TypeAlias = Bool[Array, " lanes"]
+_Carried = TypeVar("_Carried")
 
 
 class Health(NamedTuple):
@@ -28,19 +31,26 @@ class Health(NamedTuple):
     drift: Lanes
 
     @classmethod
-    def at_start(cls, dynamics: Dynamics, y: State) -> "Health":
+    def at_start(cls, dynamics: Dynamics, y: Halves) -> "Health":
         energy = dynamics.flow.energy(lax.stop_gradient(y))
         return cls(lax.stop_gradient(energy), jnp.zeros_like(energy))
 
     @property
-    def alive(self) -> Bool[Array, " lanes"]:
+    def alive(self) -> Alive:
         return self.drift < jnp.inf
 
-    def after(self, dynamics: Dynamics, y: State) -> "Health":
+    def after(self, dynamics: Dynamics, y: Halves | Rows) -> "Health":
         dynamics, y = lax.stop_gradient((dynamics, y))
         drift = dynamics.drift(dynamics.flow.energy(y), self.initial_energy)
         drift = jnp.where(drift < _LOST_DRIFT, drift, jnp.inf)
         return Health(self.initial_energy, jnp.maximum(self.drift, drift))
+
+
+class Followed(NamedTuple):
+    """A chunk's sums at every output time, and how its trajectories fared."""
+
+    tally: Tally
+    health: Health
 
 
 class Chunk(NamedTuple):
@@ -48,41 +58,44 @@ class Chunk(NamedTuple):
 
     dynamics: Dynamics
     ts: Times
-    start: State
-    normals: Float[Array, "sampled lanes"]
+    start: Halves
+    normals: Normals
     weights: Lanes
     sampler: Sampler
 
     def follow(
         self,
-        observe: Callable[[Any, Array, Any], Tally],
-        per_time: Any = None,
-        any_form: bool = False,
-        tangents: Any = None,
-        advance: Callable[[Any, Scalar], Any] | None = None,
-    ) -> tuple[Tally, Health]:
-        """Call `observe(state, alive, entry of per_time)` at each output time.
-
-        With `any_form`, each half of the state may come as a tuple of its rows.
-        With `tangents`, the state is the pair (y, tangents), and `advance` moves it.
-        """
-        move: Any = advance or self.dynamics.flow.advance
-
-        def leg(state: Any, health: Health, duration: Scalar, entry: Any) -> Any:
-            state = move(state, duration)
-            health = health.after(self.dynamics, state if tangents is None else state[0])
-            # Reverse mode keeps the states at the outputs, and recomputes all else.
-            seen = joined_rows(state) if tangents is None and not any_form else state
-            return state, health, jax.checkpoint(observe)(seen, health.alive, entry)
-
-        start = (
-            self.dynamics.flow.for_speed(self.start) if tangents is None else (self.start, tangents)
+        observe: Callable[[Halves | Rows, Alive, PyTree[Array]], Tally],
+        per_time: PyTree[Array] = None,
+    ) -> Followed:
+        """Call `observe(y, alive, entry of per_time)` at each output time. `stacked` joins rows."""
+        flow = self.dynamics.flow
+        return self.carry(
+            flow.fastest_form(self.start), flow.advance, lambda y: y, observe, per_time
         )
-        health = Health.at_start(self.dynamics, self.start)
-        health, tallies = visit(self.ts, start, leg, health, per_time)
-        return tallies, health
 
-    def tally(self, values: Any, alive: Any = True) -> Tally:
+    def carry(
+        self,
+        start: _Carried,
+        advance: Callable[[_Carried, Scalar], _Carried],
+        points: Callable[[_Carried], Halves | Rows],
+        observe: Callable[[_Carried, Alive, PyTree[Array]], Tally],
+        per_time: PyTree[Array] = None,
+    ) -> Followed:
+        """As `follow`, where a trajectory carries more than its point: tangents, say."""
+
+        def leg(
+            state: _Carried, health: Health, duration: Scalar, entry: PyTree[Array]
+        ) -> Visit[_Carried, Health]:
+            state = advance(state, duration)
+            health = health.after(self.dynamics, points(state))
+            # Reverse mode keeps the states at the outputs, and recomputes all else.
+            return Visit(state, health, jax.checkpoint(observe)(state, health.alive, entry))
+
+        visited = visit(self.ts, start, leg, Health.at_start(self.dynamics, self.start), per_time)
+        return Followed(visited.output, visited.memory)
+
+    def tally(self, values: PyTree[Array], alive: Alive | bool = True) -> Tally:
         return tally(values, jnp.where(alive, self.weights, 0), self.sampler)
 
 
@@ -94,7 +107,7 @@ class Contribution(eqx.Module):
         """How many tangents each trajectory carries."""
         return 0
 
-    def __call__(self, chunk: Chunk) -> tuple[Tally, Health]:
+    def __call__(self, chunk: Chunk) -> Followed:
         raise NotImplementedError
 
 
@@ -130,10 +143,13 @@ def run_chunk(
         points = lax.stop_gradient(points)
         weights = weights * _likelihood_ratio(ensemble.score, points)
     weights = jnp.where(wanted, weights, 0)
-    chunk = Chunk(ensemble.dynamics, ensemble.ts, as_state(points), normals, weights, sampler)
-    tallies, health = ensemble.contribution(chunk)
+    chunk = Chunk(ensemble.dynamics, ensemble.ts, as_halves(points), normals, weights, sampler)
+    followed = ensemble.contribution(chunk)
+    health = followed.health
     drift = jnp.max(jnp.where(wanted & health.alive, health.drift, 0))
-    return Sums(tallies, lax.stop_gradient(drift), jnp.sum(wanted & ~health.alive), jnp.sum(wanted))
+    return Sums(
+        followed.tally, lax.stop_gradient(drift), jnp.sum(wanted & ~health.alive), jnp.sum(wanted)
+    )
 
 
 def _likelihood_ratio(density: Gaussian, points: Points) -> Lanes:

@@ -1,6 +1,6 @@
 """Initial states: the Wigner densities that trajectories start from.
 
-A `State` turns unit normal variables into points of phase space. A `Gaussian` does so linearly,
+A `Halves` turns unit normal variables into points of phase space. A `Gaussian` does so linearly,
 which frames and overlaps rely on.
 """
 

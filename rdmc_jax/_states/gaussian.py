@@ -75,7 +75,8 @@ class WavePacket(Gaussian):
     b: Complex[Array, "D D"]
 
     def __init__(self, p: Any, q: Any, b: Any = 1.0, hbar: Any = 1.0) -> None:
-        self.p, self.q = checks.phase_point(p, q)
+        self.p, self.q = checks.vector("p", p), checks.vector("q", q)
+        checks.require_equal_lengths(self.p, self.q)
         self.hbar = checks.positive("hbar", hbar)
         self.b = _symmetric_positive("b", b, len(self.p), complex)
 
@@ -107,7 +108,8 @@ class GaussianState(Gaussian):
     _covariance: Matrix
 
     def __init__(self, p: Any, q: Any, covariance: Any, hbar: Any = 1.0) -> None:
-        self.p, self.q = checks.phase_point(p, q)
+        self.p, self.q = checks.vector("p", p), checks.vector("q", q)
+        checks.require_equal_lengths(self.p, self.q)
         self.hbar = checks.positive("hbar", hbar)
         self._covariance = _symmetric_positive("covariance", covariance, 2 * len(self.p), float)
 

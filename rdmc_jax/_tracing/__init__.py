@@ -5,32 +5,34 @@ derivatives. A new version of JAX should break nothing outside this folder.
 """
 
 from .compile import compiled
-from .functions import Captured, capture, capture_scalar
-from .lanes import fields, joined_rows, over_lanes, split_rows, values
+from .functions import TracedFunction, capture, capture_scalar
+from .lanes import evaluate, fields, in_form_of, over_lanes, rows_if_faster, stacked, values
 from .loop import repeat, repeat_briefly, repeat_reversibly
 from .processes import from_main_process, in_any_process, is_main_process
 from .structure import degree, separates
 from .values import is_traced, known, show
 
 __all__ = [
-    "Captured",
+    "TracedFunction",
     "capture",
     "capture_scalar",
     "compiled",
     "degree",
+    "evaluate",
     "fields",
     "from_main_process",
     "in_any_process",
+    "in_form_of",
     "is_main_process",
     "is_traced",
-    "joined_rows",
     "known",
     "over_lanes",
     "repeat",
     "repeat_briefly",
     "repeat_reversibly",
+    "rows_if_faster",
     "separates",
     "show",
-    "split_rows",
+    "stacked",
     "values",
 ]

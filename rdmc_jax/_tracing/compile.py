@@ -2,16 +2,19 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import ParamSpec, TypeVar
 
 import jax
 import numpy as np
 
 from .values import is_traced
 
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+
 
 @functools.cache
-def _options() -> dict[str, Any]:
+def _options() -> dict[str, bool]:
     """jaxlib 0.10 compiles twice as fast with its older CPU emitters, into slower code."""
     options = {"xla_cpu_use_fusion_emitters": False}
     if jax.default_backend() != "cpu":
@@ -23,23 +26,25 @@ def _options() -> dict[str, Any]:
     return options
 
 
-class Compiled:
-    """A jitted function. Compiler options are allowed only outside every other trace."""
-
-    def __init__(self, function: Callable[..., Any], static: tuple[str, ...]) -> None:
-        self.function, self.static = function, static
-        self.nested = jax.jit(function, static_argnames=static)
-
-    @functools.cached_property
-    def outermost(self) -> Any:
-        return jax.jit(self.function, static_argnames=self.static, compiler_options=_options())
-
-    def __call__(self, *args: Any, **keywords: Any) -> Any:
-        # Inside jit even a constant becomes a tracer.
-        inside = is_traced(jax.device_put(np.zeros(0)), args, keywords)
-        return (self.nested if inside else self.outermost)(*args, **keywords)
-
-
-def compiled(*static: str) -> Callable[[Callable[..., Any]], Compiled]:
+def compiled(
+    *static: str,
+) -> Callable[[Callable[_Arguments, _Result]], Callable[_Arguments, _Result]]:
     """A decorator, given the names of the static arguments."""
-    return lambda function: Compiled(function, static)
+
+    def decorate(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+        nested = jax.jit(function, static_argnames=static)
+
+        @functools.cache
+        def outermost() -> Callable[..., _Result]:
+            return jax.jit(function, static_argnames=static, compiler_options=_options())
+
+        @functools.wraps(function)
+        def call(*args: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
+            # Compiler options are allowed only outside every other trace. Inside jit even a
+            # constant becomes a tracer.
+            inside = is_traced(jax.device_put(np.zeros(0)), args, keywords)
+            return (nested if inside else outermost())(*args, **keywords)
+
+        return call
+
+    return decorate

@@ -6,7 +6,7 @@ compiled code is looked up by what the function computes.
 """
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, PyTree
 
 from .._core import Half, PhaseFunction
 from .values import show
@@ -23,7 +23,7 @@ from .values import show
 class Program:
     """A jaxpr that compares by its content."""
 
-    def __init__(self, jaxpr: core.Jaxpr, outputs: Any) -> None:
+    def __init__(self, jaxpr: core.Jaxpr, outputs: PyTree[jax.ShapeDtypeStruct]) -> None:
         self.jaxpr, self.outputs = jaxpr, outputs
         self.tree = jax.tree.structure(outputs)
         self.digest = hashlib.sha256("\n".join(_describe_equations(jaxpr)).encode()).digest()
@@ -35,19 +35,23 @@ class Program:
         return isinstance(other, Program) and (self.digest, self.tree) == (other.digest, other.tree)
 
 
-class Captured(eqx.Module):
+class TracedFunction(eqx.Module):
     """A function of (p, q). The arrays that it closes over are leaves, so grad reaches them."""
 
     closure: list[Array]
     leaves: list[Array]
     program: Program = eqx.field(static=True)
 
-    def __call__(self, p: Half, q: Half) -> Any:
+    @property
+    def outputs(self) -> PyTree[jax.ShapeDtypeStruct]:
+        return self.program.outputs
+
+    def __call__(self, p: Half, q: Half) -> PyTree[Array]:
         outputs = jax.core.eval_jaxpr(self.program.jaxpr, self.closure, *self.leaves, p, q)
         return jax.tree.unflatten(self.program.tree, outputs)
 
 
-def capture(name: str, function: PhaseFunction, dof: int) -> Captured:
+def capture(name: str, function: PhaseFunction, dof: int) -> TracedFunction:
     """Trace `function` at D = `dof`, and explain what is wrong if that fails."""
     if not callable(function):
         raise TypeError(f"{name} must be a function of (p, q), but got {show(function)}.")
@@ -55,7 +59,7 @@ def capture(name: str, function: PhaseFunction, dof: int) -> Captured:
     leaves, static = eqx.partition(function, eqx.is_inexact_array)
     arrays, tree = jax.tree.flatten(leaves)
 
-    def call(arrays: list[Array], p: Half, q: Half) -> Any:
+    def call(arrays: list[Array], p: Half, q: Half) -> PyTree[Array]:
         result = eqx.combine(jax.tree.unflatten(tree, arrays), static)(p, q)
         return jax.tree.map(_inexact, result)
 
@@ -78,13 +82,13 @@ def capture(name: str, function: PhaseFunction, dof: int) -> Captured:
             f"{type(error).__name__}: {error}"
         ) from error
     closure = [jnp.asarray(array) for array in closed.consts]
-    return Captured(closure, arrays, Program(closed.jaxpr, outputs))
+    return TracedFunction(closure, arrays, Program(closed.jaxpr, outputs))
 
 
-def capture_scalar(name: str, function: PhaseFunction, dof: int) -> Captured:
+def capture_scalar(name: str, function: PhaseFunction, dof: int) -> TracedFunction:
     """Capture a Hamiltonian or a constant of the motion."""
     captured = capture(name, function, dof)
-    output = captured.program.outputs
+    output = captured.outputs
     if not isinstance(output, jax.ShapeDtypeStruct) or output.shape or output.dtype.kind != "f":
         got = jax.tree.map(lambda leaf: f"{leaf.dtype} of shape {leaf.shape}", output)
         raise ValueError(
@@ -93,12 +97,12 @@ def capture_scalar(name: str, function: PhaseFunction, dof: int) -> Captured:
     return captured
 
 
-def _inexact(leaf: Any) -> Array:
+def _inexact(leaf: ArrayLike) -> Array:
     array = jnp.asarray(leaf)
     return array.astype(jnp.result_type(complex if jnp.iscomplexobj(array) else float))
 
 
-def _refuse_indices_out_of_range(function: Any, dof: int) -> None:
+def _refuse_indices_out_of_range(function: Callable[..., object], dof: int) -> None:
     """JAX clamps q[2] to q[1] in silence when D = 2. NumPy arguments raise IndexError."""
 
     def call_on_numpy() -> None:
@@ -131,9 +135,9 @@ def _describe(value: Any) -> Iterator[str]:
 
 
 def _describe_equations(jaxpr: core.Jaxpr) -> Iterator[str]:
-    names: dict[Any, int] = {}
+    names: dict[core.Var, int] = {}
 
-    def name(atom: Any) -> str:
+    def name(atom: core.Var | core.Literal) -> str:
         if isinstance(atom, core.Literal):
             return f"{atom.aval}={np.asarray(atom.val).tobytes().hex()}"
         return f"{atom.aval}#{names.setdefault(atom, len(names))}"

@@ -6,16 +6,19 @@ of those. So a function of a few coordinates is first rewritten on scalars, wher
 
 import functools
 import operator
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
+from jaxtyping import Array, Float, PyTree
 
-from .._core import Lanes, State
-from .functions import Captured
+from .._core import Form, Halves, Lanes, Rows, Scalar
+from .functions import TracedFunction
+
+_Result = TypeVar("_Result")
 
 _MOST_DOF, _LARGEST_ARRAY = 4, 16
 
@@ -25,7 +28,7 @@ _ELEMENTWISE = frozenset(
     "sqrt square sub tan tanh".split()
 )
 # These only move or add entries, so NumPy can do them on arrays of traced scalars.
-_REARRANGING: dict[str, Callable[..., Any]] = {
+_REARRANGING: dict[str, Callable[..., np.ndarray | Array]] = {
     "squeeze": lambda x, dimensions: np.squeeze(x, dimensions),
     "concatenate": lambda *xs, dimension: np.concatenate(xs, dimension),
     "reduce_sum": lambda x, axes, **_: np.sum(x, axes),
@@ -39,45 +42,54 @@ _REARRANGING: dict[str, Callable[..., Any]] = {
 }
 
 
-def over_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
+def over_lanes(function: Callable[..., _Result]) -> Callable[..., _Result]:
     return jax.vmap(function, -1, -1)
 
 
-@functools.partial(jax.jit, inline=True)
-def values(function: Captured, y: State) -> Lanes:
-    if not _is_small(function, y):
-        return over_lanes(function)(*y)
-    return jax.vmap(functools.partial(_on_scalars, function))(*map(_rows, y))
+def evaluate(function: TracedFunction, y: Halves) -> PyTree[Array]:
+    """Any function of (p, q), with lanes last in each leaf."""
+    return over_lanes(function)(y.p, y.q)
 
 
 @functools.partial(jax.jit, inline=True)
-def fields(function: Captured, y: Any) -> Any:
-    """The Hamiltonian vector field, as arrays or as rows, according to y."""
+def values(function: TracedFunction, y: Halves | Rows) -> Lanes:
     if not _is_small(function, y):
-        if isinstance(y[0], tuple):
-            return tuple(map(_rows, fields(function, joined_rows(y))))
-        by_p, by_q = over_lanes(jax.grad(function, (0, 1)))(*y)
-        return -by_q, by_p
-    slopes = jax.grad(functools.partial(_on_scalars, function), (0, 1))
-    by_p, by_q = jax.vmap(slopes)(*map(_rows, y))
-    flow = tuple(map(operator.neg, by_q)), by_p
-    return flow if isinstance(y[0], tuple) else joined_rows(flow)
+        return evaluate(function, stacked(y))
+    return jax.vmap(functools.partial(_on_scalars, function))(*_rows(y))
 
 
-def split_rows(function: Captured, y: Any) -> Any:
-    """Each half as a tuple of its rows, if that is how `fields` would work on it."""
-    return tuple(map(_rows, y)) if _is_small(function, y) else y
+@functools.partial(jax.jit, inline=True)
+def fields(function: TracedFunction, y: Halves | Rows) -> Halves | Rows:
+    """The Hamiltonian vector field, in the form that y has."""
+    flow: Halves | Rows
+    if _is_small(function, y):
+        slopes = jax.grad(functools.partial(_on_scalars, function), (0, 1))
+        by_p, by_q = jax.vmap(slopes)(*_rows(y))
+        flow = Rows(tuple(map(operator.neg, by_q)), by_p)
+    else:
+        by_p, by_q = over_lanes(jax.grad(function, (0, 1)))(*stacked(y))
+        flow = Halves(-by_q, by_p)
+    return in_form_of(y, flow)
 
 
-def joined_rows(y: Any) -> Any:
-    return tuple(map(_stacked, y)) if isinstance(y[0], tuple) else y
+def rows_if_faster(function: TracedFunction, y: Halves) -> Halves | Rows:
+    """y in the form that `values` and `fields` work on."""
+    return _rows(y) if _is_small(function, y) else y
 
 
-def _rows(half: Any) -> tuple[Any, ...]:
-    return half if isinstance(half, tuple) else tuple(jnp.unstack(half, axis=-2))
+def in_form_of(model: Form, y: Halves | Rows) -> Form:
+    return cast(Form, _rows(y) if isinstance(model, Rows) else stacked(y))
 
 
-def _stacked(rows: tuple[Any, ...]) -> Any:
+def stacked(y: Halves | Rows) -> Halves:
+    return Halves(_stack(y.p), _stack(y.q)) if isinstance(y, Rows) else y
+
+
+def _rows(y: Halves | Rows) -> Rows:
+    return y if isinstance(y, Rows) else Rows(*(jnp.unstack(half, axis=-2) for half in y))
+
+
+def _stack(rows: tuple[Lanes, ...]) -> Float[Array, "D lanes"]:
     """By selection, since XLA does not vectorise a concatenation that it has fused."""
     place, whole = jnp.arange(len(rows))[:, None], rows[0][..., None, :]
     for number, row in enumerate(rows[1:], 1):
@@ -85,8 +97,8 @@ def _stacked(rows: tuple[Any, ...]) -> Any:
     return whole
 
 
-def _is_small(function: Captured, y: Any) -> bool:
-    dof = len(y[0]) if isinstance(y[0], tuple) else y[0].shape[-2]
+def _is_small(function: TracedFunction, y: Halves | Rows) -> bool:
+    dof = len(y.p) if isinstance(y, Rows) else y.p.shape[-2]
     return dof <= _MOST_DOF and _can_rewrite(function.program.jaxpr)
 
 
@@ -105,28 +117,30 @@ def _can_rewrite(jaxpr: core.Jaxpr) -> bool:
     return all(map(allowed, jaxpr.eqns))
 
 
-def _on_scalars(function: Captured, p: Any, q: Any) -> Any:
+def _on_scalars(function: TracedFunction, p: Sequence[Scalar], q: Sequence[Scalar]) -> Scalar:
     inputs = [*map(_entries, function.leaves), _boxed(p, (len(p),)), _boxed(q, (len(q),))]
-    return _evaluate(function.program.jaxpr, function.closure, inputs)[0].item()
+    return _interpret(function.program.jaxpr, function.closure, inputs)[0].item()
 
 
-def _boxed(scalars: Any, shape: tuple[int, ...]) -> np.ndarray:
+def _boxed(scalars: Iterable[Scalar], shape: tuple[int, ...]) -> np.ndarray:
     return np.fromiter(scalars, object).reshape(shape)
 
 
-def _entries(array: Any) -> np.ndarray:
+def _entries(array: Array) -> np.ndarray:
     shape = np.shape(array)
     if np.prod(shape) > _LARGEST_ARRAY:  # Then no equation reads it.
         return np.empty(0, object)
     return _boxed((array[index] if index else array for index in np.ndindex(shape)), shape)
 
 
-def _evaluate(jaxpr: core.Jaxpr, closure: Any, inputs: list[np.ndarray]) -> list[np.ndarray]:
+def _interpret(
+    jaxpr: core.Jaxpr, closure: Sequence[Array], inputs: list[np.ndarray]
+) -> list[np.ndarray]:
     known = dict(
         zip([*jaxpr.constvars, *jaxpr.invars], [*map(_entries, closure), *inputs], strict=True)
     )
 
-    def read(atom: Any) -> np.ndarray:
+    def read(atom: core.Var | core.Literal) -> np.ndarray:
         if isinstance(atom, core.Literal):
             return _entries(jnp.asarray(atom.val, getattr(atom.aval, "dtype", None)))
         return known[atom]
@@ -135,7 +149,7 @@ def _evaluate(jaxpr: core.Jaxpr, closure: Any, inputs: list[np.ndarray]) -> list
         name, operands = equation.primitive.name, list(map(read, equation.invars))
         if name == "jit":
             inner = equation.params["jaxpr"]
-            results = _evaluate(inner.jaxpr, inner.consts, operands)
+            results = _interpret(inner.jaxpr, inner.consts, operands)
         elif name in _REARRANGING:
             result = _REARRANGING[name](*operands, **equation.params)
             results = [result if isinstance(result, np.ndarray) else _boxed([result], ())]

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import jax
 from jax.extend import core
@@ -11,6 +10,7 @@ from jaxtyping import Array
 
 _Leaves = list[Array]
 _Map = Callable[[_Leaves, _Leaves], _Leaves]
+_Tangent = Array | ad.Zero
 
 # It is linear in all operands after the first `split`. `apply` and `adjoint` close over no arrays.
 linear_p = core.Primitive("loop_tangent")
@@ -21,21 +21,29 @@ def _evaluate(*operands: Array, split: int, apply: _Map, adjoint: _Map) -> _Leav
     return apply(list(operands[:split]), list(operands[split:]))
 
 
-def _shapes(*operands: Any, **parameters: Any) -> list[Any]:
-    return jax.make_jaxpr(partial(_evaluate, **parameters))(*operands).out_avals
+def _shapes(
+    *operands: jax.core.AbstractValue, split: int, apply: _Map, adjoint: _Map
+) -> list[jax.core.AbstractValue]:
+    bound = partial(_evaluate, split=split, apply=apply, adjoint=adjoint)
+    return jax.make_jaxpr(bound)(*operands).out_avals
 
 
 def _transpose(
-    cotangents: Sequence[Any], *operands: Any, split: int, apply: _Map, adjoint: _Map
-) -> list[Any]:
+    cotangents: Sequence[_Tangent],
+    *operands: Array | ad.UndefinedPrimal,
+    split: int,
+    apply: _Map,
+    adjoint: _Map,
+) -> list[Array | None]:
     dense = map(ad.instantiate_zeros, cotangents)
     results = linear_p.bind(*operands[:split], *dense, split=split, apply=adjoint, adjoint=apply)
     pairs = zip(operands[split:], results, strict=True)
-    return [None] * split + [result if ad.is_undefined_primal(o) else None for o, result in pairs]
+    linear = (result if ad.is_undefined_primal(o) else None for o, result in pairs)
+    return [*[None] * split, *linear]
 
 
 def _batch(
-    operands: Sequence[Array], axes: Sequence[Any], *, split: int, apply: _Map, adjoint: _Map
+    operands: Sequence[Array], axes: Sequence[int | None], *, split: int, apply: _Map, adjoint: _Map
 ) -> tuple[_Leaves, list[int]]:
     pairs = list(zip(operands, axes, strict=True))
     size = next(operand.shape[axis] for operand, axis in pairs if axis is not None)
@@ -45,9 +53,18 @@ def _batch(
     return results, [0] * len(results)
 
 
-def _differentiate(primals: Any, tangents: Any, **parameters: Any) -> Any:
+def _differentiate(
+    primals: Sequence[Array],
+    tangents: Sequence[_Tangent],
+    *,
+    split: int,
+    apply: _Map,
+    adjoint: _Map,
+) -> tuple[_Leaves, _Leaves]:
     dense = tuple(map(ad.instantiate_zeros, tangents))
-    return jax.jvp(partial(_evaluate, **parameters), tuple(primals), dense)
+    return jax.jvp(
+        partial(_evaluate, split=split, apply=apply, adjoint=adjoint), tuple(primals), dense
+    )
 
 
 linear_p.def_impl(_evaluate)

@@ -7,13 +7,13 @@ linear primitive: it runs forward as a while loop, and its transpose is a checkp
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._core import Count
 from .linear_map import linear_p
@@ -21,6 +21,9 @@ from .linear_map import linear_p
 _Carry = TypeVar("_Carry")
 _Leaves = list[Array]
 _Body = Callable[[_Leaves, Count, _Leaves], _Leaves]
+# Of the closure's varied arrays, summed so far; and of the carry after the trip in hand.
+_Cotangents = tuple[_Leaves, _Leaves]
+_Operands = tuple[PyTree[Array], ...]
 
 # The reverse sweep keeps _SLOTS states on each of _LEVELS levels. Up to _SLOTS**_LEVELS trips it
 # reruns each trip at most _LEVELS times. Beyond that it restarts from the first state.
@@ -57,7 +60,9 @@ def repeat_briefly(
     return jax.tree.unflatten(tree, _briefly(flat, most, trips, closure, leaves))
 
 
-def _closed(body: Callable[[Count, Any], Any], trips: Count, carry: Any) -> tuple[_Body, _Leaves]:
+def _closed(
+    body: Callable[[Count, _Carry], _Carry], trips: Count, carry: _Carry
+) -> tuple[_Body, _Leaves]:
     """`body` on flat lists, with the arrays that it closes over made explicit."""
     traced = jax.make_jaxpr(body)(trips, carry)
 
@@ -77,7 +82,9 @@ def _briefly(body: _Body, most: int, trips: Count, closure: _Leaves, carry: _Lea
 
 
 @_briefly.defjvp
-def _briefly_jvp(body: _Body, most: int, primals: Any, tangents: Any) -> Any:
+def _briefly_jvp(
+    body: _Body, most: int, primals: _Operands, tangents: _Operands
+) -> tuple[_Leaves, _Leaves]:
     def padded(closure: _Leaves, carry: _Leaves) -> _Leaves:
         def trip(carry: _Leaves, number: Count) -> tuple[_Leaves, None]:
             return lax.cond(
@@ -102,7 +109,7 @@ def _repeat(
 
 
 def _repeat_jvp(
-    body: _Body, undo: _Body | None, primals: Any, tangents: Any
+    body: _Body, undo: _Body | None, primals: _Operands, tangents: _Operands
 ) -> tuple[_Leaves, _Leaves]:
     _, d_closure, _, d_carry = tangents
     varied = [i for i, tangent in enumerate(d_closure) if not isinstance(tangent, SymbolicZero)]
@@ -141,16 +148,22 @@ def _repeat_jvp(
 _repeat.defjvp(_repeat_jvp, symbolic_zeros=True)
 
 
-def _pull_back_one(step: _Body, values: _Leaves, trip: Count, carry: _Leaves, sums: Any) -> Any:
-    """`sums` holds the cotangents of `values` so far, and those of the carry after this trip."""
+def _pull_back_one(
+    step: _Body, values: _Leaves, trip: Count, carry: _Leaves, sums: _Cotangents
+) -> _Cotangents:
     d_values, d_carry = jax.vjp(lambda v, c: step(v, trip, c), values, carry)[1](sums[1])
     return jax.tree.map(jnp.add, sums[0], d_values), d_carry
 
 
 def _reversed_sweep(
-    trips: Count, step: _Body, undo: Any, values: _Leaves, end: _Leaves, sums: Any
-) -> Any:
-    def back(done: Count, both: Any) -> Any:
+    trips: Count,
+    step: _Body,
+    undo: Callable[[Count, _Leaves], _Leaves],
+    values: _Leaves,
+    end: _Leaves,
+    sums: _Cotangents,
+) -> _Cotangents:
+    def back(done: Count, both: tuple[_Leaves, _Cotangents]) -> tuple[_Leaves, _Cotangents]:
         trip = trips - 1 - done
         carry = undo(trip, both[0])
         return carry, _pull_back_one(step, values, trip, carry, both[1])
@@ -159,12 +172,12 @@ def _reversed_sweep(
 
 
 def _checkpointed_sweep(
-    trips: Count, step: _Body, values: _Leaves, start: _Leaves, sums: Any
-) -> Any:
-    def forward(count: Any, carry: _Leaves) -> _Leaves:
+    trips: Count, step: _Body, values: _Leaves, start: _Leaves, sums: _Cotangents
+) -> _Cotangents:
+    def forward(count: Count | int, carry: _Leaves) -> _Leaves:
         return _run(step, jnp.asarray(count, trips.dtype), values, carry)
 
-    def sweep(level: int, count: Count, carry: _Leaves, sums: Any) -> Any:
+    def sweep(level: int, count: Count, carry: _Leaves, sums: _Cotangents) -> _Cotangents:
         """Pull `sums` back through the `count` trips that begin at `carry`."""
         if level == 0:
             return _pull_back_one(step, values, count, carry, sums)
@@ -179,7 +192,7 @@ def _checkpointed_sweep(
             kept = [jnp.broadcast_to(leaf, (_SLOTS, *leaf.shape)) for leaf in carry]
             kept = lax.fori_loop(1, blocks, store, kept)
 
-        def undo(done: Count, sums: Any) -> Any:
+        def undo(done: Count, sums: _Cotangents) -> _Cotangents:
             block = blocks - 1 - done
             if level <= _LEVELS:
                 first = [slots[block] for slots in kept]

@@ -6,12 +6,11 @@ safe side only: what it cannot see through counts as having infinite degree.
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from jax.extend import core
 
-from .functions import Captured
+from .functions import TracedFunction
 
 # The (degree in p, degree in q) of the monomials that a value may hold.
 _Terms = frozenset[tuple[float, float]]
@@ -35,17 +34,17 @@ _LINEAR_UNLESS = {
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 
 
-def separates(H: Captured) -> bool:
+def separates(H: TracedFunction) -> bool:
     """Whether H = T(p) + V(q) with T at most quadratic."""
     return all(in_p == 0 or (in_q == 0 and in_p <= 2) for in_p, in_q in _terms(H))
 
 
-def degree(function: Captured) -> float:
+def degree(function: TracedFunction) -> float:
     """An upper bound on the polynomial degree in (p, q)."""
     return max(in_p + in_q for in_p, in_q in _terms(function))
 
 
-def _terms(function: Captured) -> _Terms:
+def _terms(function: TracedFunction) -> _Terms:
     inputs = [_CONSTANT] * len(function.leaves) + [frozenset({(1, 0)}), frozenset({(0, 1)})]
     return _CONSTANT.union(*_walk(function.program.jaxpr, inputs))
 
@@ -53,7 +52,7 @@ def _terms(function: Captured) -> _Terms:
 def _walk(jaxpr: core.Jaxpr, inputs: Sequence[_Terms]) -> list[_Terms]:
     terms = dict(zip(jaxpr.invars, inputs, strict=True))
 
-    def read(atom: Any) -> _Terms:
+    def read(atom: core.Var | core.Literal) -> _Terms:
         return _CONSTANT if isinstance(atom, core.Literal) else terms.get(atom, _CONSTANT)
 
     for equation in jaxpr.eqns:

@@ -5,9 +5,10 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
@@ -18,7 +19,7 @@ def known(value: Any) -> Any:
     return None if value is None else np.asarray(value)
 
 
-def show(value: Any) -> str:
+def show(value: object) -> str:
     if isinstance(value, np.ndarray | jax.Array) and (array := known(value)) is not None:
         return np.array2string(array, threshold=12, separator=", ").replace("\n", "")
     return getattr(value, "__name__", None) or reprlib.repr(value)

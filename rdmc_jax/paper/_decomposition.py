@@ -11,33 +11,33 @@ import scipy.linalg
 from jaxtyping import Array, Float
 
 from .. import _checks as checks
-from .._core import AccuracyWarning, PhaseFunction, Point, omega, warn
-from .._dynamics import as_tuple, orbit_with_stability, verify
+from .._core import AccuracyWarning, Numbers, PhaseFunction, Point, omega, warn
+from .._dynamics import as_tuple, linearised_orbit, verify
 from .._frames import Weights, conjugate_pairs, euler_weights
-from .._tracing import Captured, capture_scalar, compiled, show
+from .._tracing import TracedFunction, capture_scalar, compiled, show
 
 _Square = Float[np.ndarray, "m m"]
 _PerTime = Float[np.ndarray, "times m m"]
 
 
-def homogeneity_degrees(function: PhaseFunction, p: Any, q: Any) -> Float[np.ndarray, " n"]:
+def homogeneity_degrees(function: PhaseFunction, p: Numbers, q: Numbers) -> Float[np.ndarray, " n"]:
     """The degree k_i of each of (p, q), with sum_i (x_i / k_i) dI/dx_i = I + const.
 
     They are fitted around the given point. A variable that does not appear has infinite degree.
     """
-    x = jnp.concatenate(checks.phase_point(p, q))
+    x = checks.phase_point(p, q)
     captured = capture_scalar("function", function, len(x) // 2)
     weights = np.asarray(euler_weights([captured], ["function"], x, _scale(x))[0][:, 0])
     return np.divide(1, weights, out=np.full(len(x), np.inf), where=np.abs(weights) > 1e-12)
 
 
-def local_coordinates(H: PhaseFunction, p: Any, q: Any, constants: Any = ()) -> _Square:
+def local_coordinates(H: PhaseFunction, p: Numbers, q: Numbers, constants: Any = ()) -> _Square:
     """The symplectic S that takes (dp, dq) to (dE, dI..., dP..., dt, dtheta..., dQ...).
 
     The pairs (dI, dtheta) come from Euler's theorem (Sec. IV), and (dP, dQ) span their symplectic
     complement. This replaces the paper's `matrix3`, which is not canonical.
     """
-    x = jnp.concatenate(checks.phase_point(p, q))
+    x = checks.phase_point(p, q)
     return _transformations(H, constants, x, x[None])[0][0]
 
 
@@ -109,12 +109,13 @@ class Decomposition:
 
 
 def decompose(
-    H: PhaseFunction, p: Any, q: Any, ts: Any, constants: Any = (), *, tol: float = 1e-3
+    H: PhaseFunction, p: Numbers, q: Numbers, ts: Any, constants: Any = (), *, tol: float = 1e-3
 ) -> Decomposition:
     """Block-diagonalise the stability matrix of the orbit through (p, q), for homogeneous H."""
-    x = jnp.concatenate(checks.phase_point(p, q))
+    x = checks.phase_point(p, q)
     ts = np.asarray(checks.times(ts))
-    points, M = orbit_with_stability(H, p, q, ts, None, None)
+    orbit = linearised_orbit(H, p, q, ts)
+    points, M = orbit.points, orbit.stability
     rule = "end while the orbit and its stability matrix are finite"
     checks.require(np.isfinite(M).all(), "ts", rule, ts)
     S, count = _transformations(H, constants, x, jnp.concatenate([x[None], points]))
@@ -177,7 +178,7 @@ def _transformations(
 
 
 @compiled()
-def _pairs_at(constants: Sequence[Captured], weights: Weights, points: Array) -> Any:
+def _pairs_at(constants: Sequence[TracedFunction], weights: Weights, points: Array) -> Any:
     return jax.vmap(lambda x: conjugate_pairs(constants, weights, x))(points)
 
 

@@ -1,0 +1,11 @@
+"""Solvers, one to a module. Each takes its own steps, at the size that it is given.
+
+Ours loop over their stages. Unrolled, XLA fuses one stage into the next and recomputes the field
+many times over: on a lattice that is twenty times slower, and compiles twenty times longer.
+"""
+
+from .choice import SolverArgument, pick_solver
+from .extrapolation import Extrapolation
+from .solver import Solver
+
+__all__ = ["Extrapolation", "Solver", "SolverArgument", "pick_solver"]

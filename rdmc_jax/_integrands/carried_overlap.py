@@ -1,0 +1,50 @@
+"""A transport coefficient, with G carried along each trajectory."""
+
+from functools import partial
+
+from jaxtyping import Array, Float
+
+from .._core import Halves, Scalar
+from .._dynamics import Flow, Linearised
+from .._sampling import Alive, Chunk, Contribution, Followed, Tally
+from .._states import Factored
+from .._tracing import repeat
+from .overlap import tally_overlaps
+from .sliding import SlidingTangents
+
+_STEPS_BETWEEN_SLIDES = 16
+
+_Carried = tuple[Halves, SlidingTangents]
+
+
+class CarriedOverlap(Contribution):
+    """The overlap at each output time, linearised about the trajectory itself."""
+
+    beta: Factored
+    start: Float[Array, "n sampled"]
+    spread: Float[Array, "n integrated"]
+
+    @property
+    def tangents(self) -> int:
+        return self.start.shape[1] + self.spread.shape[1]
+
+    def __call__(self, chunk: Chunk) -> Followed:
+        def observe(state: _Carried, alive: Alive, _: None) -> Tally:
+            y, sliding = state
+            left = sliding.residuals(self.beta, chunk.normals, y)
+            return tally_overlaps(chunk, left.overlap(left.offset), alive)
+
+        start = chunk.start, SlidingTangents.at_start(self.start, self.spread, len(chunk.weights))
+        advance = partial(self._advance, chunk.dynamics.flow)
+        return chunk.carry(start, advance, lambda state: state[0], observe)
+
+    def _advance(self, flow: Flow, state: _Carried, duration: Scalar) -> _Carried:
+        # Sliding often keeps the expanding part from swamping the rest, however long the run.
+        blocks = -(-flow.steps_for(duration) // _STEPS_BETWEEN_SLIDES)
+
+        def block(state: _Carried) -> _Carried:
+            y, sliding = state
+            moved = flow.advance_tangents(Linearised(y, sliding.tangents), duration / blocks)
+            return moved.y, sliding._replace(tangents=moved.tangents).slid(self.beta)
+
+        return repeat(block, blocks, state)
