@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from . import _checks as checks
 from ._core import PhaseFunction, Scalar, joined
-from ._dynamics import as_tuple, capture_constants
+from ._dynamics import as_constants, capture_constants
 from ._estimators import estimate
 from ._methods import Aligned, Reduced
 from ._sampling import Sobol
@@ -26,7 +26,7 @@ def curvature(H: PhaseFunction, constants: Any = ()) -> Callable[[Gaussian], Sca
     For each of H and `constants`, the mean square of its quadratic part over that of its linear
     part: (tr(B)^2 + 2 tr(B^2)) / (4 I' Sigma I'), with B = I'' Sigma. They are summed.
     """
-    given = as_tuple(constants)
+    given = as_constants(constants)
 
     def loss(packet: Gaussian) -> Scalar:
         x, factor, total = packet.centroid, packet.factor, jnp.zeros(())

@@ -14,6 +14,7 @@ from ._core import Half, PhaseFunction
 from ._estimators import expectation
 from ._methods import Aligned, Reduced
 from ._results import Estimate
+from ._sampling import sampler_named
 from ._states import Gaussian
 
 __all__ = [
@@ -71,7 +72,8 @@ def occupation_variances(H: PhaseFunction, alpha: Gaussian, ts: Any, **settings:
     mean, square = both.value
     stderr = jnp.full_like(mean, jnp.nan)
     # Under a trace, and on a grid, there are no replicates to compare.
-    if both.record is not None and both.sampler != "Grid" and (sums := both.record.runs[0].sums):
+    random = sampler_named(both.sampler).is_random
+    if both.record is not None and random and (sums := both.record.runs[0].sums):
         first, second = jnp.split(sums.deviations(), 2, -1)
         stderr = jnp.linalg.norm(second - 2 * mean[:, None] * first, axis=1)
     return dataclasses.replace(both, value=square - mean**2, stderr=stderr, record=None)

@@ -14,7 +14,7 @@ import rdmc_jax as rd
 from rdmc_jax._methods.plan import plan
 from rdmc_jax._methods.problem import pose
 from rdmc_jax._sampling import run_chunk
-from rdmc_jax._sampling.samplers import sobol_digits
+from rdmc_jax._sampling.samplers.sobol import sobol_digits
 from tests.cases import case, n1
 
 H, ALPHA, TS = rd.models.harmonic(), rd.WavePacket(0.3, 1), np.array([0.0, 1.0])

@@ -14,7 +14,10 @@ from .symplectic import (
     vector_fields,
 )
 from .types import (
+    AnyArray,
+    Condition,
     Count,
+    Description,
     Flag,
     Form,
     Half,
@@ -28,15 +31,20 @@ from .types import (
     Points,
     Rows,
     Scalar,
+    Table,
     Times,
     as_halves,
     as_points,
+    library_of,
 )
 from .warnings import AccuracyWarning, GradientNoiseWarning, LinearizationWarning, warn
 
 __all__ = [
     "AccuracyWarning",
+    "AnyArray",
+    "Condition",
     "Count",
+    "Description",
     "Flag",
     "Form",
     "GradientNoiseWarning",
@@ -52,6 +60,7 @@ __all__ = [
     "Points",
     "Rows",
     "Scalar",
+    "Table",
     "Times",
     "as_halves",
     "as_points",
@@ -59,6 +68,7 @@ __all__ = [
     "gradients",
     "is_double",
     "joined",
+    "library_of",
     "omega",
     "orthonormalise",
     "vector_field",

@@ -4,7 +4,8 @@ A batch of trajectories lies along the last axis, whose entries are called lanes
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeAlias, TypeVar
+from types import ModuleType
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,10 +22,15 @@ Lanes: TypeAlias = Float[Array, " lanes"]
 Points: TypeAlias = Float[Array, "n lanes"]
 Normals: TypeAlias = Float[Array, "sampled lanes"]
 PhaseFunction: TypeAlias = Callable[[Half, Half], PyTree[Array]]
+# NumPy's on the host, and JAX's under a trace.
+AnyArray: TypeAlias = Array | np.ndarray
+Table: TypeAlias = Float[AnyArray, "times columns"]
 # Known in an eager call, and traced under jit or vmap.
 Condition: TypeAlias = bool | np.bool_ | np.ndarray | Flag
 # What users may pass for an array.
 Numbers: TypeAlias = ArrayLike | Sequence["Numbers"]
+# Plain data that goes into a result file as JSON, and may come back from one.
+Description: TypeAlias = dict[str, Any]
 
 
 class Halves(NamedTuple):
@@ -50,3 +56,8 @@ def as_halves(x: Float[Array, "*k n lanes"]) -> Halves:
 
 def as_points(y: Halves) -> Float[Array, "*k n lanes"]:
     return jnp.concatenate(y, -2)
+
+
+def library_of(array: AnyArray) -> ModuleType:
+    """NumPy on the host, where each eager JAX operation would have to be compiled."""
+    return np if isinstance(array, np.ndarray) else jnp

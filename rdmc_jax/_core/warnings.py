@@ -6,6 +6,8 @@ import warnings
 from pathlib import Path
 from types import FrameType
 
+import equinox as eqx
+
 
 class LinearizationWarning(UserWarning):
     """A reduced result is measurably biased."""
@@ -21,8 +23,10 @@ class GradientNoiseWarning(UserWarning):
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn, pointing at the caller's line rather than ours."""
-    package, level = os.path.join(Path(__file__).parents[1], ""), 1
+    # Equinox puts a frame of its own round each method of a module.
+    ours = tuple(f"{folder}{os.sep}" for folder in (Path(__file__).parents[1], *eqx.__path__))
+    level = 1
     frame: FrameType | None = sys._getframe()
-    while frame is not None and frame.f_code.co_filename.startswith(package):
+    while frame is not None and frame.f_code.co_filename.startswith(ours):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

@@ -4,7 +4,13 @@ Solvers take the steps, the step search sets their size, and `Flow` joins the tw
 their stability matrices and the constants of the motion are here too.
 """
 
-from .constants import Constants, as_tuple, capture_constants, independent_constants, verify
+from .constants import (
+    Constants,
+    as_constants,
+    capture_constants,
+    independent_constants,
+    verify_constants,
+)
 from .flow import Flow, Linearised
 from .output_times import Visit, visit
 from .section import crossings, on_energy_shell
@@ -20,7 +26,7 @@ __all__ = [
     "Linearised",
     "SolverArgument",
     "Visit",
-    "as_tuple",
+    "as_constants",
     "capture_constants",
     "crossings",
     "independent_constants",
@@ -31,6 +37,6 @@ __all__ = [
     "stability_matrix",
     "tolerance_from",
     "trajectory",
-    "verify",
+    "verify_constants",
     "visit",
 ]

@@ -11,15 +11,15 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .. import _checks as checks
-from .._core import Flag, Matrix, PhaseFunction, Point, gradients, joined, vector_fields
-from .._states import Gaussian
+from .._core import Condition, Flag, PhaseFunction, Point, gradients, joined, vector_fields
+from .._states import Gaussian, Starts
 from .._tracing import TracedFunction, capture_scalar, compiled, known
 
 # The user's constants, then those that the model declares, then H.
 Constants = tuple[TracedFunction, ...]
 
 
-def as_tuple(constants: Any) -> tuple[PhaseFunction, ...]:
+def as_constants(constants: Any) -> tuple[PhaseFunction, ...]:
     given = (constants,) if callable(constants) else constants
     checks.require_type("constants", given, tuple | list, "a sequence of functions I(p, q)")
     return tuple(given)
@@ -31,11 +31,13 @@ def capture_constants(H: PhaseFunction, given: Sequence[PhaseFunction], dof: int
     return (*captured, capture_scalar("H", H, dof))
 
 
-def verify(constants: Constants, centres: Float[Array, "points n"], factor: Matrix) -> Any:
-    """Raise unless all Poisson brackets vanish near `centres`. Under jit, return whether."""
+def verify_constants(
+    constants: Constants, centres: Float[Array, "points n"], spread: Starts
+) -> Condition:
+    """Raise unless all Poisson brackets vanish around `centres`. Under jit, return whether."""
     if len(constants) == 1:
         return True
-    brackets, wrong = _brackets(constants, centres, factor)
+    brackets, wrong = _brackets(constants, centres, spread)
     if known(wrong) is None:
         return ~wrong.any()
     last = len(constants) - 1
@@ -51,15 +53,16 @@ def verify(constants: Constants, centres: Float[Array, "points n"], factor: Matr
     return True
 
 
-def _scattered(count: int, size: int) -> Float[np.ndarray, "count n"]:
-    return np.random.default_rng(1).normal(size=(count, size))
+def scattered(count: int, size: int) -> Float[Array, "count n"]:
+    """Fixed normals, to probe a function with."""
+    return jnp.asarray(np.random.default_rng(1).normal(size=(count, size)))
 
 
 @compiled()
-def _brackets(constants: Constants, centres: Array, factor: Matrix) -> tuple[Array, Array]:
-    constants, centres, factor = lax.stop_gradient((constants, centres, factor))
-    near = centres[:, None] + 2 * _scattered(4, len(factor)) @ factor.T
-    points = jnp.concatenate([centres[:1], near.reshape(-1, len(factor))])
+def _brackets(constants: Constants, centres: Array, spread: Starts) -> tuple[Array, Array]:
+    constants, centres, spread = lax.stop_gradient((constants, centres, spread))
+    near = centres[:, None] + spread.displacements(2 * scattered(4, spread.sampled_dims).T).T
+    points = jnp.concatenate([centres[:1], near.reshape(-1, centres.shape[1])])
 
     def at(x: Point) -> tuple[Array, Array]:
         slopes, fields = gradients(constants, x), vector_fields(constants, x)
@@ -83,7 +86,7 @@ def independent_constants(
     Then either it is a function of the earlier ones, or the packet sits on a stationary state.
     """
     factor, size = alpha.factor, 2 * alpha.dof
-    aside = alpha.centroid + 2 * factor @ _scattered(1, size)[0]
+    aside = alpha.centroid + 2 * factor @ scattered(1, size)[0]
     slopes = factor.T @ jax.vmap(lambda x: gradients(constants, x))(
         jnp.stack([alpha.centroid, aside])
     )

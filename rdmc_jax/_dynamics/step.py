@@ -22,7 +22,7 @@ from .._core import (
     is_double,
     joined,
 )
-from .._states import Gaussian
+from .._states import State
 from .._tracing import TracedFunction, compiled, known
 from .flow import Flow, Linearised
 from .solvers import Solver, SolverArgument, pick_solver
@@ -45,7 +45,7 @@ class Dynamics(eqx.Module):
 
 
 def packet_dynamics(
-    H: TracedFunction, alpha: Gaussian, ts: Times, ode_tol: float | None, solver: SolverArgument
+    H: TracedFunction, alpha: State, ts: Times, ode_tol: float | None, solver: SolverArgument
 ) -> Dynamics:
     """The flow at the longest step that meets `ode_tol` across the packet."""
     tolerance = tolerance_from(ode_tol)
@@ -83,24 +83,24 @@ def _assemble(H: TracedFunction, solver: Solver, tolerance: float, choice: StepC
 
 @compiled("solver")
 def _for_packet(
-    H: TracedFunction, alpha: Gaussian, ts: Times, tolerance: float, solver: Solver
+    H: TracedFunction, alpha: State, ts: Times, tolerance: float, solver: Solver
 ) -> StepChoice:
     H, alpha, ts = lax.stop_gradient((H, alpha, ts))
     # Far out in the tails, whatever the dimension.
     size = 2 * alpha.dof
     normals = np.random.default_rng(0).normal(size=(size, _PILOTS))
     normals *= (np.sqrt(size) + 2.5) / np.linalg.norm(normals, axis=0)
-    starts = alpha.centroid[:, None] + alpha.factor @ normals
-    flow, whitening = Flow(H, jnp.ones(()), solver), alpha.whitening
+    starts = alpha.points(jnp.asarray(normals))
+    flow = Flow(H, jnp.ones(()), solver)
 
     def measure(y: Halves) -> Points:
-        return whitening @ as_points(y)
+        return alpha.in_widths(as_points(y))
 
     def allowed_slip(extent: Scalar) -> Scalar:
         """Small against the orbit, and against the packet, which may be far narrower."""
         return jnp.minimum(_SLIP_PER_DRIFT * tolerance * extent, 10 * jnp.sqrt(tolerance))
 
-    noise = _rounding_noise(flow, starts, 1e-4 * alpha.factor @ normals[:, ::-1])
+    noise = _rounding_noise(flow, starts, 1e-4 * alpha.displacements(jnp.asarray(normals[:, ::-1])))
     pilots = Pilots(
         start=as_halves(starts),
         step=flow.single_step,
@@ -126,7 +126,7 @@ def _for_orbit(
         points=lambda both: both.y,
         restart=lambda both: Linearised(both.y, direction),
         measure=lambda both: as_points(both.tangents)[0] / units,
-        allowed_slip=lambda extent: _SLIP_PER_DRIFT * tolerance,
+        allowed_slip=lambda extent: jnp.asarray(_SLIP_PER_DRIFT * tolerance),
         # Near a fixed point there is no energy to measure a drift against.
         energy_noise=jnp.array(jnp.inf),
     )

@@ -14,7 +14,7 @@ from .._dynamics import SolverArgument, tolerance_from
 from .._methods import Method, Outcome, Problem, Reduced, plan, pose, traced_outcome
 from .._results import Estimate, describe_physics
 from .._running import Checkpoint, Driver, Orders
-from .._sampling import Columns, Grid, Sampler, Sobol
+from .._sampling import Columns, Sampler, Sobol
 from .._states import Gaussian
 from .._tracing import is_traced
 
@@ -158,7 +158,7 @@ def _strategy(
         if quantity == "expectation":
             rule = "be False for an expectation value, where shear spreads the whole orbit"
             checks.require(not method.integrate_constants, "integrate_constants", rule, True)
-    if isinstance(sampler, Grid):
+    if not sampler.is_random:
         rule = "be None with a grid, which has no standard error"
         checks.require(target_stderr is None, "target_stderr", rule, target_stderr)
     return method, sampler
@@ -213,14 +213,11 @@ def _settings(
     functions = {"H": H, **{f"constants[{i}]": constant for i, constant in enumerate(constants)}}
     functions |= {"f": problem.f} if problem.f else {}
     packets = {"alpha": problem.alpha} | ({"beta": problem.beta} if quantity == "transport" else {})
-    how = {"name": type(sampler).__name__, **vars(sampler)}
-    if isinstance(sampler, Grid):
-        how["samples"] = orders.samples  # A larger grid does not contain a smaller one.
     return {
         "quantity": quantity,
         **describe_physics(functions, packets, problem.ts),
         "method": method.describe(),
-        "sampler": how,
+        "sampler": sampler.describe(orders.samples),
         "ode_tol": orders.tolerance,
         "solver": problem.dynamics.flow.solver.name,
     }

@@ -10,7 +10,7 @@ from jaxtyping import Array, PyTree
 from .._core import Halves, Normals, Point, Rows, as_halves
 from .._dynamics import Constants
 from .._frames import Carriage, arcs, mean_arc
-from .._sampling import Alive, Chunk, Contribution, Followed, Tally
+from .._sampling import Alive, Chunk, Followed, Integrand, Tally
 from .._tracing import TracedFunction, evaluate, stacked
 
 TERMS = ("f_j", "mean_shift", "mean_square", "variance")
@@ -19,7 +19,7 @@ _Observable = Callable[[Halves], PyTree[Array]]
 _Direction = Callable[[Halves], Halves]
 
 
-class Average(Contribution):
+class Average(Integrand):
     """f at the trajectory's end."""
 
     f: TracedFunction
@@ -28,7 +28,7 @@ class Average(Contribution):
         return chunk.follow(lambda y, alive, _: chunk.tally(evaluate(self.f, stacked(y)), alive))
 
 
-class CorrectedAverage(Contribution):
+class CorrectedAverage(Integrand):
     """f, with its first and second derivatives along G averaged over the integrated variables."""
 
     f: TracedFunction

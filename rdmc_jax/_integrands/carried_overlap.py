@@ -6,8 +6,8 @@ from jaxtyping import Array, Float
 
 from .._core import Halves, Scalar
 from .._dynamics import Flow, Linearised
-from .._sampling import Alive, Chunk, Contribution, Followed, Tally
-from .._states import Factored
+from .._sampling import Alive, Chunk, Followed, Integrand, Tally
+from .._states import FactoredGaussian
 from .._tracing import repeat
 from .overlap import tally_overlaps
 from .sliding import SlidingTangents
@@ -17,10 +17,10 @@ _STEPS_BETWEEN_SLIDES = 16
 _Carried = tuple[Halves, SlidingTangents]
 
 
-class CarriedOverlap(Contribution):
+class CarriedOverlap(Integrand):
     """The overlap at each output time, linearised about the trajectory itself."""
 
-    beta: Factored
+    beta: FactoredGaussian
     start: Float[Array, "n sampled"]
     spread: Float[Array, "n integrated"]
 

@@ -9,8 +9,8 @@ from jaxtyping import Array, Float
 from .._core import Form, Halves, Lanes, Matrix, Normals, Rows, Scalar, orthonormalise
 from .._dynamics import Constants
 from .._frames import Carriage, arc_sag, arcs, mean_arc
-from .._sampling import Alive, Chunk, Contribution, Followed, Tally
-from .._states import Factored
+from .._sampling import Alive, Chunk, Followed, Integrand, Tally
+from .._states import FactoredGaussian
 from .gaussian_integral import Blocks, dot, whitened_overlaps
 
 
@@ -33,7 +33,7 @@ def _as_blocks(matrix: Matrix, y: Halves | Rows) -> Blocks:
     return tuple(sum(terms[1:], terms[0])[None, None] for terms in products)
 
 
-def offset_from(beta: Factored, y: Form) -> Form:
+def offset_from(beta: FactoredGaussian, y: Form) -> Form:
     if isinstance(y, Rows):
         return jax.tree.map(jnp.subtract, y, Rows(tuple(beta.p), tuple(beta.q)))
     return jax.tree.map(jnp.subtract, y, Halves(beta.p[:, None], beta.q[:, None]))
@@ -44,10 +44,10 @@ def tally_overlaps(chunk: Chunk, values: Lanes, alive: Alive) -> Tally:
     return chunk.tally(jnp.where(alive, values, 0))
 
 
-class Density(Contribution):
+class Density(Integrand):
     """Beta's density at the trajectory's end."""
 
-    beta: Factored
+    beta: FactoredGaussian
 
     def __call__(self, chunk: Chunk) -> Followed:
         whitening, volume = self.beta.whitening, self.beta.log_volume
@@ -59,17 +59,17 @@ class Density(Contribution):
         return chunk.follow(observe)
 
 
-class Overlap(Contribution):
+class Overlap(Integrand):
     """The overlap with G from a `Carriage`. `rest` is folded into beta once for all."""
 
-    beta: Factored
+    beta: FactoredGaussian
     whitening: Float[Array, "times n n"]
     log_volume: Float[Array, " times"]
     constants: Constants
     carriage: Carriage
 
     @classmethod
-    def of(cls, beta: Factored, constants: Constants, carriage: Carriage) -> "Overlap":
+    def of(cls, beta: FactoredGaussian, constants: Constants, carriage: Carriage) -> "Overlap":
         def widen(rest: Array) -> tuple[Array, Scalar]:
             rows = jnp.concatenate([jnp.eye(len(rest)), (beta.whitening @ rest).T])
             root = orthonormalise(rows).R.T

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._core import Halves, Lanes, Points, Times
+from .._core import Halves, Lanes, Points, Table, Times, library_of
 from .._dynamics import Flow, Linearised
 from .._sampling import Chunk, Followed, Health
 from .._tracing import repeat
@@ -88,6 +88,9 @@ class Recurrences(CarriedOverlap):
         state = lax.scan(sweep, state, self.span)[0]
         curve = state.curve + state.waiting.at(chunk.ts)
         return Followed(jax.vmap(chunk.tally)(curve), state.health)
+
+    def bounded(self, mean: Table) -> Table:
+        return library_of(mean).maximum(mean, 0)  # Between passages the negative terms can win.
 
     def _step(self, chunk: Chunk, h: Array, state: _Sweep) -> _Sweep:
         flow, beta = chunk.dynamics.flow, self.beta

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._core import Halves, Lanes, Normals, as_halves
-from .._states import Factored
+from .._states import FactoredGaussian
 from .gaussian_integral import Blocks, dot, integrate_out, orthogonalise, row_sum
 from .overlap import offset_from, transformed
 
@@ -58,7 +58,7 @@ class SlidingTangents(NamedTuple):
         columns, slides = (jnp.repeat(a[:, :, None], lanes, 2) for a in (columns, slides))
         return cls(as_halves(columns), slides)
 
-    def slid(self, beta: Factored) -> "SlidingTangents":
+    def slid(self, beta: FactoredGaussian) -> "SlidingTangents":
         """Apply K, by Gram-Schmidt on the tall columns [ridge * slides; whitened tangents].
 
         That is the ridge regression of W's columns on U's. U's come out orthonormal, so they
@@ -77,7 +77,7 @@ class SlidingTangents(NamedTuple):
         )
 
     def residuals(
-        self, beta: Factored, normals: Normals, y: Halves, *directions: Halves
+        self, beta: FactoredGaussian, normals: Normals, y: Halves, *directions: Halves
     ) -> Residuals:
         """Integrate w out, for trajectories that began at u = `normals` and are now at y."""
         sampled = len(normals)

@@ -7,7 +7,7 @@ from .method import Aligned, Full, Method, Reduced
 from .plan import Plan, layout_for, paper_weights, plan
 from .preparation import split_along
 from .problem import Problem, pose
-from .statistics import Outcome, conclude, traced_outcome, usable_samples
+from .statistics import Outcome, conclude, traced_outcome
 
 __all__ = [
     "Aligned",
@@ -24,5 +24,4 @@ __all__ = [
     "pose",
     "split_along",
     "traced_outcome",
-    "usable_samples",
 ]

@@ -6,7 +6,7 @@ import equinox as eqx
 
 from .. import _checks as checks
 from .._core import PhaseFunction
-from .._dynamics import as_tuple
+from .._dynamics import as_constants
 from .._frames import Frame, Wishes
 
 
@@ -34,7 +34,7 @@ class Aligned(Method):
     constants: tuple[PhaseFunction, ...] = eqx.field(static=True)
 
     def __init__(self, constants: Any = ()) -> None:
-        self.constants = as_tuple(constants)
+        self.constants = as_constants(constants)
 
 
 class Reduced(Method):
@@ -77,7 +77,7 @@ class Reduced(Method):
         named = isinstance(frame, str) and frame in ("numeric", "paper")
         rule = "be 'numeric', 'paper' or the result of find_frame"
         checks.require(named or isinstance(frame, Frame), "frame", rule, frame)
-        self.constants = as_tuple(constants)
+        self.constants = as_constants(constants)
         self.integrate_constants = integrate_constants
         self.frame = frame
         self.linear_tol = float(checks.positive("linear_tol", linear_tol))

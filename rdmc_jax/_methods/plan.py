@@ -13,10 +13,10 @@ from .._core import Matrix, Point
 from .._frames import Layout, Survey, choose_layout, euler_weights
 from .._integrands import Average, Density, find_torus, lattice_sum
 from .._sampling import Ensemble, Sampler
-from .._states import Factored, Gaussian
+from .._states import Gaussian, Subspace, factored, same_density
 from .._tracing import compiled, degree, known
 from .method import Aligned, Method, Reduced
-from .preparation import prepare_carried, prepare_shared, same_packet
+from .preparation import prepare_carried, prepare_shared
 from .problem import Problem
 
 
@@ -143,7 +143,7 @@ def _returns(problem: Problem) -> Any:
     """Whether beta is alpha."""
     if problem.beta is problem.alpha:
         return np.array(True)
-    return same_packet(problem.alpha, problem.beta)
+    return same_density(problem.alpha, problem.beta)
 
 
 @compiled()
@@ -151,15 +151,15 @@ def _prepare_unbiased(
     alpha: Gaussian, beta: Gaussian, bases: Array | None
 ) -> tuple[Point, Matrix, Density]:
     directions = alpha.factor if bases is None else alpha.factor @ bases[0]
-    return alpha.centroid, directions, Density(Factored.of(beta))
+    return alpha.centroid, directions, Density(factored(beta))
 
 
 def _unbiased(problem: Problem, found: Survey | None, sampler: Sampler, score: bool) -> Ensemble:
     dynamics, _, alpha, ts, f, beta = problem
     origin, directions, density = _prepare_unbiased(alpha, beta, found and found.bases)
-    contribution = density if f is None else Average(f)
+    integrand = density if f is None else Average(f)
     return Ensemble(
-        dynamics, ts, origin, directions, contribution, sampler, alpha if score else None
+        dynamics, ts, Subspace(origin, directions), integrand, sampler, alpha if score else None
     )
 
 
@@ -173,10 +173,10 @@ def _shared_images(
     separate_terms: bool,
 ) -> Plan:
     """No tangents: G comes from the central orbit and each trajectory's own flows."""
-    origin, start, contribution, decay = prepare_shared(
+    origin, start, integrand, decay = prepare_shared(
         problem, found, layout, weights, count, separate_terms
     )
-    ensemble = Ensemble(problem.dynamics, problem.ts, origin, start, contribution, sampler)
+    ensemble = Ensemble(problem.dynamics, problem.ts, Subspace(origin, start), integrand, sampler)
     return Plan(ensemble, layout.sampled.sum(), *decay)
 
 
@@ -188,8 +188,8 @@ def _carried_images(
     count: int | None,
     recurrent: bool,
 ) -> Plan:
-    origin, contribution = prepare_carried(problem, found, layout, count, recurrent)
+    origin, integrand = prepare_carried(problem, found, layout, count, recurrent)
     ensemble = Ensemble(
-        problem.dynamics, problem.ts, origin, contribution.start, contribution, sampler
+        problem.dynamics, problem.ts, Subspace(origin, integrand.start), integrand, sampler
     )
     return Plan(ensemble, layout.sampled.sum())

@@ -1,4 +1,4 @@
-"""The starting points and the contribution of a reduced ensemble, from its frame."""
+"""The starting points and the integrand of a reduced ensemble, from its frame."""
 
 from functools import partial
 
@@ -21,15 +21,10 @@ from .._frames import (
     resolve,
 )
 from .._integrands import CarriedOverlap, CorrectedAverage, Overlap, Recurrences, decay_with_share
-from .._sampling import Contribution
-from .._states import Factored, Gaussian
+from .._sampling import Integrand
+from .._states import Gaussian, factored, same_density
 from .._tracing import compiled, degree
 from .problem import Problem
-
-
-@compiled()
-def same_packet(alpha: Gaussian, beta: Gaussian) -> Array:
-    return (alpha.centroid == beta.centroid).all() & (alpha.factor == beta.factor).all()
 
 
 def split_along(
@@ -58,7 +53,7 @@ def prepare_shared(
     weights: Array | None,
     count: int | None,
     separate_terms: bool,
-) -> tuple[Point, Array, Contribution, tuple[Array, ...]]:
+) -> tuple[Point, Array, Integrand, tuple[Array, ...]]:
     dynamics, constants, alpha, ts, f, beta = problem
     split, columns = split_along(problem, found, layout, weights, count)
     straight = layout.straight[columns]
@@ -76,9 +71,9 @@ def prepare_shared(
     if f is not None:
         average = CorrectedAverage(f, constants, carriage, degree(f) <= 2, separate_terms)
         return origin, split.start, average, ()
-    wanted = same_packet(alpha, beta) & layout.flowing.any() & ~layout.stationary
+    wanted = same_density(alpha, beta) & layout.flowing.any() & ~layout.stationary
     decay = decay_with_share(dynamics.flow, alpha, ts, wanted)
-    return origin, split.start, Overlap.of(Factored.of(beta), constants, carriage), decay
+    return origin, split.start, Overlap.of(factored(beta), constants, carriage), decay
 
 
 @compiled("count", "recurrent")
@@ -89,8 +84,8 @@ def prepare_carried(
     # No shift for curvature here: these tangents are straight at both ends of the journey.
     origin = problem.alpha.centroid
     if recurrent:
-        return origin, Recurrences(Factored.of(problem.beta), start, spread, _search_span(problem))
-    return origin, CarriedOverlap(Factored.of(problem.beta), start, spread)
+        return origin, Recurrences(factored(problem.beta), start, spread, _search_span(problem))
+    return origin, CarriedOverlap(factored(problem.beta), start, spread)
 
 
 def _search_span(problem: Problem) -> Float[Array, " 2"]:

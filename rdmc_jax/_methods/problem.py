@@ -13,7 +13,7 @@ from .._dynamics import (
     SolverArgument,
     capture_constants,
     packet_dynamics,
-    verify,
+    verify_constants,
 )
 from .._frames import Survey, survey
 from .._integrands import TERMS
@@ -49,7 +49,7 @@ class Problem(NamedTuple):
         found = survey(self.dynamics.flow, self.constants, self.alpha, self.ts)
         if len(self.constants) == 1:
             return found, True
-        return found, verify(self.constants, found.nodes, self.alpha.factor)
+        return found, verify_constants(self.constants, found.nodes, self.alpha)
 
 
 def pose(
@@ -78,7 +78,7 @@ def pose(
     energy = known(_energy(constants[-1], alpha))
     checks.require(energy is None or np.isfinite(energy), "H", "be finite at the centroid", energy)
     if len(constants) > 1:
-        valid = valid & verify(constants, alpha.centroid[None], alpha.factor)
+        valid = valid & verify_constants(constants, alpha.centroid[None], alpha)
     dynamics = packet_dynamics(constants[-1], alpha, ts, ode_tol, solver)
     if is_traced(dynamics):
         valid = valid & dynamics.converged

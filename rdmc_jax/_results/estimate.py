@@ -11,6 +11,7 @@ from scipy.special import stdtrit
 
 from .. import _checks as checks
 from .._core import Times
+from .._sampling import sampler_named
 from .._tracing import is_traced
 from .record import Record
 
@@ -63,7 +64,8 @@ class Estimate:
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """The confidence interval of a real `value`, by Student's t. It leaves out any bias."""
         checks.require(0 < level < 1, "level", "lie between 0 and 1", level)
-        groups = self.samples if self.sampler == "Random" else min(self.samples, self.replicates)
+        independent = sampler_named(self.sampler).independent_points
+        groups = self.samples if independent else min(self.samples, self.replicates)
         reach = stdtrit(max(groups - 1, 1), (1 + level) / 2)
         return (
             jax.tree.map(lambda mean, error: mean - reach * error, self.value, self.stderr),
@@ -117,7 +119,8 @@ class Estimate:
         if self.sampled_dims == 0:
             return "0: nothing was sampled"
         if np.isnan(errors).all():
-            return "none: a grid has none" if self.sampler == "Grid" else "none: too few samples"
+            random = sampler_named(self.sampler).is_random
+            return "none: too few samples" if random else "none: a grid has none"
         text = f"at most {np.nanmax(errors):.2g}"
         if self.converged is None:
             return text

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from .. import _checks as checks
+from .._sampling import sampler_named
 from .estimate import Estimate
 from .record import Record, differences
 
@@ -24,7 +25,7 @@ def merge(estimates: Sequence[Estimate]) -> Estimate:
     for (i, a), (j, b) in itertools.combinations(enumerate(records, 1), 2):
         if changed := differences(a.settings, b.settings):
             raise ValueError(f"Results {i} and {j} differ in their physics: {', '.join(changed)}.")
-        if estimates[0].sampler == "Grid" or estimates[0].sampled_dims == 0:
+        if not sampler_named(estimates[0].sampler).is_random or estimates[0].sampled_dims == 0:
             raise ValueError(f"Results {i} and {j} share their samples: neither is random.")
         if shared := [run.seed for run in a.runs if run.seed in [r.seed for r in b.runs]]:
             raise ValueError(f"Results {i} and {j} share samples: both used the key {shared[0]}.")

@@ -1,17 +1,17 @@
 """What a result remembers of its run, so that it can be resumed, extended and merged."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._core import joined
+from .._core import Description, Times, joined
 from .._sampling import Sums
-from .._states import Gaussian
+from .._states import State
 from .._tracing import TracedFunction, compiled
 
 _PROBES = 24
@@ -28,36 +28,38 @@ class Run(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Record:
     # Plain data. Two runs with equal settings estimate the same thing in the same way.
-    settings: dict[str, Any]
+    settings: Description
     runs: tuple[Run, ...]
     complete: bool = True
 
 
 def describe_physics(
-    functions: dict[str, TracedFunction], packets: dict[str, Gaussian], ts: Any
-) -> dict[str, Any]:
+    functions: dict[str, TracedFunction], states: Mapping[str, State], ts: Times
+) -> Description:
     """A function is known by its values at fixed points, from inside the packet to far outside."""
-    values, shapes = jax.device_get(_probe(functions, packets))
-    described = {name: _plain(array) for name, array in values.items()}
-    for name, packet in packets.items():
-        fields = {"p": packet.p, "q": packet.q, "hbar": packet.hbar, "covariance": shapes[name]}
+    values, shapes = jax.device_get(_probe(functions, states))
+    described: Description = {name: _plain(array) for name, array in values.items()}
+    for name, state in states.items():
+        fields = {"p": state.p, "q": state.q, "hbar": state.hbar, **shapes[name]}
         described[name] = {field: _plain(array) for field, array in fields.items()}
     return {**described, "ts": _plain(ts)}
 
 
-def _plain(array: Any) -> Any:
-    array = np.asarray(array, float)
-    return np.where(np.isfinite(array), array, np.array(None)).tolist()
+def _plain(array: Array) -> object:
+    numbers = np.asarray(array, float)
+    return np.where(np.isfinite(numbers), numbers, np.array(None)).tolist()
 
 
 @compiled()
-def _probe(functions: dict[str, TracedFunction], packets: dict[str, Gaussian]) -> tuple[Any, Any]:
-    alpha = packets["alpha"]
+def _probe(
+    functions: dict[str, TracedFunction], states: Mapping[str, State]
+) -> tuple[dict[str, Array], dict[str, dict[str, Array]]]:
+    alpha = states["alpha"]
     # Sines rather than random numbers, whose stream a library may change.
     turns = np.sin(np.arange(1, 1 + _PROBES * 2 * alpha.dof) ** 2).reshape(_PROBES, -1)
-    points = alpha.centroid + np.geomspace(1, 1e4, _PROBES)[:, None] * turns @ alpha.factor.T
+    points = alpha.points(jnp.asarray(np.geomspace(1, 1e4, _PROBES) * turns.T)).T
 
-    def digest(outputs: Any) -> Array:
+    def digest(outputs: Times) -> Array:
         flat = jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(outputs)])
         return (flat.real + np.e * flat.imag) @ (2 + np.sin(np.arange(len(flat))))
 
@@ -65,15 +67,15 @@ def _probe(functions: dict[str, TracedFunction], packets: dict[str, Gaussian]) -
         name: jax.vmap(lambda x, f=function: digest(joined(f)(x)))(points)
         for name, function in functions.items()
     }
-    return values, {name: packet.covariance for name, packet in packets.items()}
+    return values, {name: state.shape_parameters() for name, state in states.items()}
 
 
-def differences(ours: dict[str, Any], theirs: dict[str, Any]) -> Sequence[str]:
+def differences(ours: Description, theirs: Description) -> Sequence[str]:
     """The settings that differ by more than rounding."""
     return [key for key in sorted({*ours, *theirs}) if not _agree(ours.get(key), theirs.get(key))]
 
 
-def _agree(a: Any, b: Any) -> bool:
+def _agree(a: object, b: object) -> bool:
     if isinstance(a, dict) and isinstance(b, dict):
         return not differences(a, b)
     if isinstance(a, list) and isinstance(b, list):

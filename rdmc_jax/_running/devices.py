@@ -1,6 +1,7 @@
 """Spreads chunks over cores, devices and processes."""
 
 import collections
+import functools
 import os
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -74,7 +75,7 @@ class Workers:
         if self.devices == 1:
             return sums
         each = [jax.tree.map(lambda leaf, i=i: leaf[i], sums) for i in range(self.devices)]
-        return sum(each[1:], each[0])
+        return functools.reduce(Sums.joined, each)
 
     def run(self, first: int, stop: int) -> Iterator[Sums]:
         """The sums of successive chunks, in order, so that timing cannot change the rounding."""

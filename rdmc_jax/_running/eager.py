@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -12,9 +13,9 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from .._core import AccuracyWarning, LinearizationWarning, warn
-from .._methods import Outcome, Plan, conclude, usable_samples
+from .._methods import Outcome, Plan, conclude
 from .._results import Estimate, Record, Run
-from .._sampling import Columns, Ensemble, Grid, Sampler, Sobol, Sums, chunk_lanes, round_up
+from .._sampling import Columns, Ensemble, Sampler, Sobol, Sums, chunk_lanes, round_up
 from .bias import judge
 from .checkpoint import Checkpoint
 from .devices import Workers
@@ -98,7 +99,7 @@ class Driver:
         return Workers(ensemble, key, samples, lanes)
 
     def _accumulate(self) -> None:
-        total = usable_samples(self.ensemble, self.orders.samples)
+        total = self.ensemble.usable(self.orders.samples)
         progress = Progress(self.orders.progress, total, "trajectories", min(self.done, total))
         with contextlib.closing(progress):
             for restarts_left in range(_MOST_RESTARTS, -1, -1):
@@ -119,7 +120,7 @@ class Driver:
         with checkpoint or contextlib.nullcontext():
             for stop in self._stages(total):
                 for sums in workers.run(self.done, stop):
-                    self.sums = sums if self.sums is None else self.sums + sums
+                    self.sums = sums if self.sums is None else self.sums.joined(sums)
                     drifted = sums.energy_drift > self.orders.tolerance and not self.sums.failed
                     if may_restart and drifted and self.done <= _RESTART_WITHIN:
                         return False
@@ -155,16 +156,15 @@ class Driver:
     def _checked(self, estimate: Estimate, controls: Future[Workers]) -> Estimate:
         used = self.done if estimate.sampled_dims else self.orders.samples
         count = min(max(1 << max(used // 4, 1).bit_length() - 1, _FEWEST_CONTROLS), _MOST_CONTROLS)
-        chunks = controls.result().run(0, count)
-        control = sum(chunks, next(chunks))
+        control = functools.reduce(Sums.joined, controls.result().run(0, count))
         deviations = [control.deviations()]
-        if self.sums is not None and not isinstance(self.ensemble.sampler, Grid):
+        if self.sums is not None and self.ensemble.sampler.is_random:
             kept = 1 if self.plan.share is None else 1 - np.asarray(self.plan.share)[:, None, None]
             deviations.append(kept * self.sums.deviations())
         verdict = judge(
             conclude(self.plan, self.sums).mean,
-            control.mean(),
-            deviations,
+            np.asarray(control.mean()),
+            list(map(np.asarray, deviations)),
             np.asarray(estimate.ts),
             None if estimate.quantity == "expectation" else count,
         )

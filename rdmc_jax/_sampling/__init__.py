@@ -4,30 +4,21 @@ A sampler numbers the points, an ensemble runs them a chunk at a time, and runni
 mean with its standard error.
 """
 
-from .ensemble import (
-    Alive,
-    Chunk,
-    Contribution,
-    Ensemble,
-    Followed,
-    Health,
-    chunk_lanes,
-    round_up,
-    run_chunk,
-    run_traced,
-)
-from .samplers import Grid, Random, Sampler, Sobol
-from .sums import Columns, Sums, Tally
+from .chunk import Alive, Chunk, Followed, Health, Integrand
+from .columns import Columns
+from .ensemble import Ensemble, chunk_lanes, round_up, run_chunk, run_traced
+from .samplers import Grid, Random, Sampler, Sobol, sampler_named
+from .sums import Sums, Tally
 
 __all__ = [
     "Alive",
     "Chunk",
     "Columns",
-    "Contribution",
     "Ensemble",
     "Followed",
     "Grid",
     "Health",
+    "Integrand",
     "Random",
     "Sampler",
     "Sobol",
@@ -37,4 +28,5 @@ __all__ = [
     "round_up",
     "run_chunk",
     "run_traced",
+    "sampler_named",
 ]

@@ -4,20 +4,22 @@ A `Halves` turns unit normal variables into points of phase space. A `Gaussian` 
 which frames and overlaps rely on.
 """
 
-from .gaussian import (
-    Factored,
-    Gaussian,
-    GaussianState,
-    WavePacket,
-    coherent_state,
-    require_gaussian,
-)
+from .gaussian import FactoredGaussian, Gaussian, factored, require_gaussian, same_density
+from .mixed import GaussianState
+from .starts import Starts, Subspace
+from .state import State
+from .wave_packet import WavePacket, coherent_state
 
 __all__ = [
-    "Factored",
+    "FactoredGaussian",
     "Gaussian",
     "GaussianState",
+    "Starts",
+    "State",
+    "Subspace",
     "WavePacket",
     "coherent_state",
+    "factored",
     "require_gaussian",
+    "same_density",
 ]

@@ -1,38 +1,27 @@
-"""Gaussian phase-space densities: wave packets, coherent states and mixed states."""
+"""What all Gaussian densities share."""
 
-from typing import Any, NamedTuple
+import abc
+from typing import Any, NamedTuple, cast
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Float
 
 from .. import _checks as checks
-from .._core import Half, Matrix, Point, Scalar
-from .._tracing import is_traced, known, show
+from .._core import Flag, Half, Lanes, Matrix, Normals, Numbers, Points, Scalar
+from .._tracing import compiled, is_traced, known
+from .starts import Starts, Subspace
+from .state import State, require_one
 
 
-class Gaussian(eqx.Module):
-    """What the estimators need of a density: a centroid and a factor of the covariance."""
-
-    p: Half
-    q: Half
-    hbar: Scalar
+class Gaussian(State):
+    """A density that is fixed by its centroid and a factor of its covariance."""
 
     @property
-    def dof(self) -> int:
-        """D, the number of degrees of freedom."""
-        return self.p.shape[-1]
-
-    @property
-    def centroid(self) -> Point:
-        return jnp.concatenate([self.p, self.q])
-
-    @property
+    @abc.abstractmethod
     def factor(self) -> Matrix:
         """L with L L^T = covariance. Its determinant is the product of its diagonal."""
-        raise NotImplementedError
 
     @property
     def whitening(self) -> Matrix:
@@ -53,7 +42,7 @@ class Gaussian(eqx.Module):
         """The shape matrix, with covariance = (hbar / 2) A^-1."""
         return self.hbar / 2 * self.whitening.T @ self.whitening
 
-    def wigner(self, p: Any, q: Any) -> Float[Array, "..."]:
+    def wigner(self, p: Numbers, q: Numbers) -> Float[Array, "..."]:
         """The density at points whose last axis has length D. For D = 1 that axis is optional."""
         p, q = jnp.broadcast_arrays(checks.finite_array("p", p), checks.finite_array("q", q))
         if self.dof == 1 and p.shape[-1:] != (1,):
@@ -64,61 +53,24 @@ class Gaussian(eqx.Module):
         log_norm = self.log_volume + self.dof * jnp.log(2 * jnp.pi * self.hbar)
         return jnp.exp(-jnp.sum(z * z, -1) / 2 - log_norm)
 
+    def displacements(self, normals: Normals) -> Points:
+        return self.factor @ normals
 
-class WavePacket(Gaussian):
-    """The pure state psi(x) ~ exp(-(x - q) b (x - q) / 2 hbar + i p (x - q) / hbar).
+    def in_widths(self, displacements: Points) -> Points:
+        return self.whitening @ displacements
 
-    `b` is a scalar, a diagonal of shape (D,) or a complex symmetric (D, D) matrix, with a
-    positive definite real part. It is stored as a complex matrix. b = 1 is a coherent state.
-    """
+    def shape_parameters(self) -> dict[str, Array]:
+        return {"covariance": self.covariance}
 
-    b: Complex[Array, "D D"]
+    def log_density(self, points: Points) -> Lanes:
+        z = self.in_widths(points - self.centroid[:, None])
+        return -jnp.sum(z * z, 0) / 2
 
-    def __init__(self, p: Any, q: Any, b: Any = 1.0, hbar: Any = 1.0) -> None:
-        self.p, self.q = checks.vector("p", p), checks.vector("q", q)
-        checks.require_equal_lengths(self.p, self.q)
-        self.hbar = checks.positive("hbar", hbar)
-        self.b = _symmetric_positive("b", b, len(self.p), complex)
-
-    @property
-    def factor(self) -> Matrix:
-        root = jnp.linalg.cholesky(self.b.real)
-        spread = solve_triangular(root, jnp.eye(self.dof), lower=True).T
-        unit = jnp.block([[root, -self.b.imag @ spread], [jnp.zeros_like(root), spread]])
-        return jnp.sqrt(self.hbar / 2) * unit
-
-    @property
-    def symplectic_factor(self) -> Matrix:
-        """The symplectic matrix of Appendix B, whose Gram matrix is A."""
-        root = jnp.linalg.cholesky(self.b.real)
-        a = solve_triangular(root, jnp.eye(self.dof), lower=True)
-        return jnp.block([[a, a @ self.b.imag], [jnp.zeros_like(a), root.T]])
-
-    @property
-    def whitening(self) -> Matrix:
-        return jnp.sqrt(2 / self.hbar) * self.symplectic_factor
+    def prepared(self) -> Starts:
+        return along_basis(self, None)
 
 
-class GaussianState(Gaussian):
-    """A Gaussian density with any (2D, 2D) covariance in (p, q) order: thermal or classical.
-
-    `hbar` enters only the normalisation (2 pi hbar)^D of transport coefficients.
-    """
-
-    _covariance: Matrix
-
-    def __init__(self, p: Any, q: Any, covariance: Any, hbar: Any = 1.0) -> None:
-        self.p, self.q = checks.vector("p", p), checks.vector("q", q)
-        checks.require_equal_lengths(self.p, self.q)
-        self.hbar = checks.positive("hbar", hbar)
-        self._covariance = _symmetric_positive("covariance", covariance, 2 * len(self.p), float)
-
-    @property
-    def factor(self) -> Matrix:
-        return jnp.linalg.cholesky(self._covariance[::-1, ::-1])[::-1, ::-1]
-
-
-class Factored(NamedTuple):
+class FactoredGaussian(NamedTuple):
     """A density's matrices, worked out once so that no loop factorises them again."""
 
     p: Half
@@ -127,40 +79,31 @@ class Factored(NamedTuple):
     whitening: Matrix
     log_volume: Scalar
 
-    @classmethod
-    def of(cls, density: Gaussian) -> "Factored":
-        return cls(*(getattr(density, field) for field in cls._fields))
+
+@compiled()
+def factored(density: Gaussian) -> FactoredGaussian:
+    return FactoredGaussian(
+        density.p, density.q, density.factor, density.whitening, density.log_volume
+    )
 
 
-def coherent_state(
-    z: Any = None, *, occupations: Any = None, phases: Any = None, hbar: Any = 1.0
-) -> WavePacket:
-    """The Glauber state with z = (q + ip) / sqrt(2 hbar), or z = sqrt(occupations) e^(i phases)."""
-    if (z is None) == (occupations is None) or (z is not None and phases is not None):
-        raise ValueError(
-            "coherent_state takes either z, or occupations with optional phases, but got "
-            f"z={show(z)}, occupations={show(occupations)}, "
-            f"phases={show(phases)}."
-        )
-    if z is None:
-        n = checks.vector("occupations", occupations)
-        given = known(n)
-        checks.require(given is None or (given >= 0).all(), "occupations", "not be negative", n)
-        angle = checks.vector("phases", 0.0 if phases is None else phases)
-        rule = f"be one number or one for each of the {len(n)} occupations"
-        checks.require(len(angle) in (1, len(n)), "phases", rule, angle)
-        z = jnp.sqrt(n) * jnp.exp(1j * angle)
-    x = checks.vector("z", z, complex) * jnp.sqrt(2 * checks.positive("hbar", hbar))
-    return WavePacket(x.imag, x.real, hbar=hbar)
+def require_gaussian(name: str, value: object) -> Gaussian:
+    require_one(name, value, Gaussian)
+    return cast(Gaussian, value)
 
 
-def require_gaussian(name: str, value: Any) -> None:
-    checks.require_type(name, value, Gaussian, "a WavePacket or a GaussianState")
-    rule = "be one packet (use jax.vmap for a batch)"
-    checks.require(value.p.ndim == 1, name, rule, value.p.shape)
+@compiled()
+def same_density(alpha: Gaussian, beta: Gaussian) -> Flag:
+    return (alpha.centroid == beta.centroid).all() & (alpha.factor == beta.factor).all()
 
 
-def _symmetric_positive(name: str, value: Any, size: int, dtype: type) -> Array:
+@compiled()
+def along_basis(alpha: Gaussian, basis: Matrix | None) -> Subspace:
+    """All of alpha, with one normal for each column of an orthonormal basis in its widths."""
+    return Subspace(alpha.centroid, alpha.factor if basis is None else alpha.factor @ basis)
+
+
+def symmetric_positive(name: str, value: Any, size: int, dtype: type) -> Array:
     array = checks.finite_array(name, value, dtype)
     rule = f"be a scalar or have shape ({size},) or ({size}, {size})"
     checks.require(array.shape in ((), (size,), (size, size)), name, rule, value)

@@ -12,8 +12,9 @@ from jaxtyping import Array, Float
 
 from .. import _checks as checks
 from .._core import AccuracyWarning, Numbers, PhaseFunction, Point, omega, warn
-from .._dynamics import as_tuple, linearised_orbit, verify
+from .._dynamics import as_constants, linearised_orbit, verify_constants
 from .._frames import Weights, conjugate_pairs, euler_weights
+from .._states import Subspace
 from .._tracing import TracedFunction, capture_scalar, compiled, show
 
 _Square = Float[np.ndarray, "m m"]
@@ -165,10 +166,10 @@ def _transformations(
     H: PhaseFunction, constants: Any, x: Point, points: Float[Array, "times n"]
 ) -> tuple[_PerTime, int]:
     """S at each point, and the number of constants' pairs."""
-    dof, given = len(x) // 2, as_tuple(constants)
+    dof, given = len(x) // 2, as_constants(constants)
     names = ["H", *(f"constants[{i}]" for i in range(len(given)))]
     captured = [capture_scalar(*both, dof) for both in zip(names, (H, *given), strict=True)]
-    verify((*captured[1:], captured[0]), x[None], jnp.diag(_scale(x)) / 10)
+    verify_constants((*captured[1:], captured[0]), x[None], Subspace(x, jnp.diag(_scale(x)) / 10))
     weights = euler_weights(captured, names, x, _scale(x))[0]
     raising, flows = jax.device_get(_pairs_at(captured, weights, points))
     if len(captured) == 1 and not flows.any():  # At a fixed point H has no pair.

@@ -1,0 +1,55 @@
+"""What an ensemble asks of a sampler."""
+
+import abc
+from typing import ClassVar, NamedTuple, TypeAlias
+
+import equinox as eqx
+from jaxtyping import Array, Int, PRNGKeyArray
+
+from ..._core import Count, Description, Lanes, Normals, Table
+from ..sums import Sums
+
+Indices: TypeAlias = Int[Array, " lanes"]
+
+
+class Draw(NamedTuple):
+    """Points and weights that stand for the standard normal distribution."""
+
+    normals: Normals
+    weights: Lanes
+
+
+class Sampler(eqx.Module):
+    # Whether the points depend on the key, and so have a standard error.
+    is_random: ClassVar[bool] = True
+    # Whether every point, and not only every replicate, is independent of the others.
+    independent_points: ClassVar[bool] = False
+
+    @property
+    def replicates(self) -> int:
+        """The number of independent groups that the points fall into."""
+        return 16
+
+    def usable(self, samples: int, dims: int) -> int:
+        """How many of the requested points there are."""
+        return samples
+
+    @abc.abstractmethod
+    def draw(self, key: PRNGKeyArray, index: Indices, dims: int, samples: Count | int) -> Draw:
+        """The points with these numbers, of a run of `samples` in all."""
+
+    def variance(self, sums: Sums) -> Table:
+        """The variance of the mean; NaN for a single trajectory."""
+        return (sums.deviations() ** 2).sum(1)
+
+    def allow_padding(self) -> None:
+        """Raise if some of the dimensions drawn may not be used, as under a traced frame."""
+
+    def describe(self, samples: int) -> Description:
+        """All that two runs must share for one to extend the other."""
+        return {"name": type(self).__name__, **vars(self)}
+
+
+def sampler_named(name: str) -> type[Sampler]:
+    """The class that a result's label stands for."""
+    return next((kind for kind in Sampler.__subclasses__() if kind.__name__ == name), Sampler)

@@ -1,0 +1,83 @@
+"""Scrambled Sobol points."""
+
+import functools
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.special import ndtri
+from jaxtyping import Array, PRNGKeyArray, UInt32
+
+from ... import _checks as checks
+from ..._core import Count
+from .sampler import Draw, Indices, Sampler
+
+_BITS = 32
+
+
+class Sobol(Sampler):
+    """Sobol points under Owen's nested scrambling. Best when `samples` is a power of 2.
+
+    The standard error comes from `scrambles` independent copies, which share the samples. Fewer
+    give a smaller error and a noisier estimate of it.
+    """
+
+    scrambles: int = eqx.field(static=True)
+
+    def __init__(self, scrambles: int = 16) -> None:
+        self.scrambles = checks.whole_number("scrambles", scrambles, 2, 1024)
+
+    @property
+    def replicates(self) -> int:
+        return self.scrambles
+
+    def draw(self, key: PRNGKeyArray, index: Indices, dims: int, samples: Count | int) -> Draw:
+        if dims == 0:
+            return Draw(jnp.zeros((0, len(index))), jnp.ones(len(index)))
+        seeds = jax.random.bits(key, (dims, self.scrambles), jnp.uint32)[:, index % self.scrambles]
+        digits = _scramble(sobol_digits((index // self.scrambles).astype(jnp.uint32), dims), seeds)
+        # Folded about 1/2, so that neither tail rounds to 1, in float32 either.
+        upper = digits >> (_BITS - 1) == 1
+        tail = (jnp.where(upper, ~digits, digits).astype(float) + 0.5) / 2.0**_BITS
+        return Draw(jnp.where(upper, -1, 1) * ndtri(tail), jnp.ones(len(index)))
+
+
+def sobol_digits(index: UInt32[Array, " lanes"], dims: int) -> UInt32[Array, "dims lanes"]:
+    """The unscrambled points, as binary fractions."""
+    gray = index ^ (index >> 1)
+
+    def add_bit(digits: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
+        bit, directions = row
+        return digits ^ (directions[:, None] * ((gray >> bit) & 1)), None
+
+    rows = (jnp.arange(_BITS, dtype=jnp.uint32), jnp.asarray(_direction_numbers(dims).T))
+    return lax.scan(add_bit, jnp.zeros((dims, len(index)), jnp.uint32), rows)[0]
+
+
+@functools.cache
+def _direction_numbers(dims: int) -> UInt32[np.ndarray, "dims 32"]:
+    # Imported late: it takes half a second. SciPy has no public name for this table, so a test
+    # compares our points with its own.
+    from scipy.stats import qmc
+
+    return np.asarray(qmc.Sobol(dims, scramble=False, bits=_BITS)._sv, np.uint32)
+
+
+def _scramble(digits: Array, seeds: Array) -> Array:
+    """Flip each bit by a hash of the bits above it."""
+
+    def flip(result: Array, bit: Array) -> tuple[Array, None]:
+        # The leading 1 marks the depth, so that no two nodes of the tree share a label.
+        node = ((digits >> 1) | jnp.uint32(1 << (_BITS - 1))) >> bit
+        return result ^ (_mix(_mix(node) + seeds) >> (_BITS - 1) << bit), None
+
+    return lax.scan(flip, digits, jnp.arange(_BITS, dtype=jnp.uint32))[0]
+
+
+def _mix(x: Array) -> Array:
+    """The 32-bit finaliser of MurmurHash3."""
+    x = (x ^ (x >> 16)) * jnp.uint32(0x85EBCA6B)
+    x = (x ^ (x >> 13)) * jnp.uint32(0xC2B2AE35)
+    return x ^ (x >> 16)

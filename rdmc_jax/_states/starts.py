@@ -1,0 +1,55 @@
+"""Where trajectories start, as a function of unit normal variables."""
+
+import abc
+
+import equinox as eqx
+from jaxtyping import Array, Float
+
+from .._core import Condition, Normals, Point, Points
+
+
+class Starts(eqx.Module):
+    """A map from the normals that a sampler draws to points of phase space."""
+
+    @property
+    @abc.abstractmethod
+    def centroid(self) -> Point: ...
+
+    @property
+    def sampled_dims(self) -> int:
+        """How many normals a point takes."""
+        return len(self.centroid)
+
+    @property
+    def varies(self) -> Condition:
+        """False if all the points are one."""
+        return True
+
+    @abc.abstractmethod
+    def displacements(self, normals: Normals) -> Points:
+        """Each point less the centroid."""
+
+    def points(self, normals: Normals) -> Points:
+        return self.centroid[:, None] + self.displacements(normals)
+
+
+class Subspace(Starts):
+    """origin + directions @ normals. Under a trace, directions that are not sampled are 0."""
+
+    origin: Point
+    directions: Float[Array, "n sampled"]
+
+    @property
+    def centroid(self) -> Point:
+        return self.origin
+
+    @property
+    def sampled_dims(self) -> int:
+        return self.directions.shape[1]
+
+    @property
+    def varies(self) -> Condition:
+        return self.directions.any()
+
+    def displacements(self, normals: Normals) -> Points:
+        return self.directions @ normals

@@ -1,0 +1,70 @@
+"""Pure Gaussian states: wave packets, and coherent states among them."""
+
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, ArrayLike, Complex
+
+from .. import _checks as checks
+from .._core import Matrix, Numbers
+from .._tracing import known, show
+from .gaussian import Gaussian, symmetric_positive
+
+
+class WavePacket(Gaussian):
+    """The pure state psi(x) ~ exp(-(x - q) b (x - q) / 2 hbar + i p (x - q) / hbar).
+
+    `b` is a scalar, a diagonal of shape (D,) or a complex symmetric (D, D) matrix, with a
+    positive definite real part. It is stored as a complex matrix. b = 1 is a coherent state.
+    """
+
+    b: Complex[Array, "D D"]
+
+    def __init__(self, p: Numbers, q: Numbers, b: Numbers = 1.0, hbar: ArrayLike = 1.0) -> None:
+        self.p, self.q = checks.vector("p", p), checks.vector("q", q)
+        checks.require_equal_lengths(self.p, self.q)
+        self.hbar = checks.positive("hbar", hbar)
+        self.b = symmetric_positive("b", b, len(self.p), complex)
+
+    @property
+    def factor(self) -> Matrix:
+        root = jnp.linalg.cholesky(self.b.real)
+        spread = solve_triangular(root, jnp.eye(self.dof), lower=True).T
+        unit = jnp.block([[root, -self.b.imag @ spread], [jnp.zeros_like(root), spread]])
+        return jnp.sqrt(self.hbar / 2) * unit
+
+    @property
+    def symplectic_factor(self) -> Matrix:
+        """The symplectic matrix of Appendix B, whose Gram matrix is A."""
+        root = jnp.linalg.cholesky(self.b.real)
+        a = solve_triangular(root, jnp.eye(self.dof), lower=True)
+        return jnp.block([[a, a @ self.b.imag], [jnp.zeros_like(a), root.T]])
+
+    @property
+    def whitening(self) -> Matrix:
+        return jnp.sqrt(2 / self.hbar) * self.symplectic_factor
+
+
+def coherent_state(
+    z: Numbers | None = None,
+    *,
+    occupations: Numbers | None = None,
+    phases: Numbers | None = None,
+    hbar: ArrayLike = 1.0,
+) -> WavePacket:
+    """The Glauber state with z = (q + ip) / sqrt(2 hbar), or z = sqrt(occupations) e^(i phases)."""
+    if (z is None) == (occupations is None) or (z is not None and phases is not None):
+        raise ValueError(
+            "coherent_state takes either z, or occupations with optional phases, but got "
+            f"z={show(z)}, occupations={show(occupations)}, "
+            f"phases={show(phases)}."
+        )
+    if z is None:
+        n = checks.vector("occupations", occupations)
+        given = known(n)
+        checks.require(given is None or (given >= 0).all(), "occupations", "not be negative", n)
+        angle = checks.vector("phases", 0.0 if phases is None else phases)
+        rule = f"be one number or one for each of the {len(n)} occupations"
+        checks.require(len(angle) in (1, len(n)), "phases", rule, angle)
+        z = jnp.sqrt(n) * jnp.exp(1j * angle)
+    x = checks.vector("z", z, complex) * jnp.sqrt(2 * checks.positive("hbar", hbar))
+    return WavePacket(x.imag, x.real, hbar=hbar)
