@@ -11,7 +11,8 @@ import numpy as np
 
 import rdmc_jax as rd
 from rdmc_jax._dynamics.stability import paths
-from rdmc_jax._methods.problem import pose
+from rdmc_jax._estimators import ReturnProbability
+from rdmc_jax._methods import pose
 from tests.cases import PERIOD, case, relative
 
 REACH, SAMPLES, KEYS = 8, 8192, 16
@@ -19,13 +20,13 @@ REACH, SAMPLES, KEYS = 8, 8192, 16
 if __name__ == "__main__":
     H, alpha, _, ts, reference = case("chaotic_hbar1")
     count = int(np.sum(ts <= 4.0001 * PERIOD))
-    problem, _ = pose("transport", H, alpha, alpha, ts[:count], rd.Aligned(), None, None)
-    directions = alpha.factor @ problem.survey()[0].bases[0]
+    problem = pose(H, alpha, ReturnProbability(alpha), ts[:count])
+    directions = alpha.factor @ problem.survey().bases[0]
     times = ts[1] * np.arange(-2 * REACH, count + REACH)
 
     @jax.jit
     def both(key):
-        normals, _ = rd.Sobol().draw(key, jnp.arange(SAMPLES), 4, SAMPLES)
+        normals = rd.Sobol().draw(key, jnp.arange(SAMPLES), 4, SAMPLES).normals
         x = paths(problem.dynamics.flow, alpha.centroid[:, None] + directions @ normals, times)
         rho = 4 * jnp.exp(-jnp.sum((x - alpha.centroid[:, None]) ** 2, 1))
         smoothed = 0

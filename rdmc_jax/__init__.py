@@ -1,6 +1,7 @@
 """The classical Wigner method with reduced-dimensional Monte Carlo (arXiv:2311.06478), in JAX."""
 
 from . import losses, models, observables, paper, plots
+from ._core import VERSION as __version__
 from ._core import AccuracyWarning, GradientNoiseWarning, LinearizationWarning
 from ._dynamics import lyapunov_exponents, stability_matrix, trajectory
 from ._estimators import expectation, find_frame, return_probability, transport
@@ -26,6 +27,7 @@ __all__ = [
     "Reduced",
     "Sobol",
     "WavePacket",
+    "__version__",
     "coherent_state",
     "expectation",
     "find_frame",

@@ -4,15 +4,17 @@ Their minima differ: the least curvature need not give the least error.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, PyTree
 
 from . import _checks as checks
-from ._core import PhaseFunction, Scalar, joined
-from ._dynamics import as_constants, capture_constants
-from ._estimators import estimate
+from ._core import Numbers, PhaseFunction, Scalar
+from ._dynamics import ConstantsArgument, as_constants, capture_constants
+from ._estimators import Expectation, Keywords, ReturnProbability, estimate
+from ._frames import Expansion
 from ._methods import Aligned, Reduced
 from ._sampling import Sobol
 from ._states import Gaussian
@@ -20,28 +22,25 @@ from ._states import Gaussian
 __all__ = ["curvature", "reduction_gap"]
 
 
-def curvature(H: PhaseFunction, constants: Any = ()) -> Callable[[Gaussian], Scalar]:
+def curvature(H: PhaseFunction, constants: ConstantsArgument = ()) -> Callable[[Gaussian], Scalar]:
     """How much the invariants bend across the packet. It needs no trajectories.
 
-    For each of H and `constants`, the mean square of its quadratic part over that of its linear
-    part: (tr(B)^2 + 2 tr(B^2)) / (4 I' Sigma I'), with B = I'' Sigma. They are summed.
+    For each of H and `constants` it adds the squared curvature, as `find_frame` reports it, and
+    the squared shift of the mean on the same scale. With B = I'' Sigma, they come to
+    (2 tr(B^2) + tr(B)^2) / (4 I' Sigma I'). No constant is fitted out of the others.
     """
     given = as_constants(constants)
 
     def loss(packet: Gaussian) -> Scalar:
-        x, factor, total = packet.centroid, packet.factor, jnp.zeros(())
-        for constant in capture_constants(H, given, packet.dof):
-            slope = factor.T @ jax.grad(joined(constant))(x)
-            bend = factor.T @ jax.hessian(joined(constant))(x) @ factor
-            total += (jnp.trace(bend) ** 2 + 2 * jnp.sum(bend**2)) / (4 * slope @ slope)
-        return total
+        parts = [Expansion.of(each, packet) for each in capture_constants(H, given, packet.dof)]
+        return sum((part.curvature_squared + part.shift_squared for part in parts), jnp.zeros(()))
 
     return loss
 
 
 def reduction_gap(
     H: PhaseFunction,
-    ts: Any,
+    ts: Numbers,
     f: PhaseFunction | None = None,
     *,
     method: Reduced | None = None,
@@ -55,14 +54,15 @@ def reduction_gap(
     """
     method = Reduced() if method is None else method
     checks.require_type("method", method, Reduced, "an rd.Reduced")
-    quantity = "return_probability" if f is None else "expectation"
 
     def loss(packet: Gaussian) -> Scalar:
-        problem = (quantity, H, packet, packet if f is None else f, ts)
+        quantity = ReturnProbability(packet) if f is None else Expectation(f, packet)
         # No standard error is wanted, and two long Sobol sequences beat many short ones.
-        options = {"sampler": Sobol(2), **settings, "samples": samples, "check": False}
+        keywords = cast(
+            Keywords, {"sampler": Sobol(2), **settings, "samples": samples, "check": False}
+        )
         reduced, full = (
-            estimate(*problem, method=m, **options).value
+            estimate(H, packet, quantity, ts, {**keywords, "method": m}).value
             for m in (method, Aligned(method.constants))
         )
         return _norm(jax.tree.map(jnp.subtract, reduced, full)) / _norm(full)
@@ -70,5 +70,5 @@ def reduction_gap(
     return loss
 
 
-def _norm(tree: Any) -> Scalar:
+def _norm(tree: PyTree[Array]) -> Scalar:
     return jnp.sqrt(sum(jnp.vdot(leaf, leaf).real for leaf in jax.tree.leaves(tree)))

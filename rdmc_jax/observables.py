@@ -4,14 +4,14 @@ Each is an `f` for `rd.expectation`. For another hbar use `functools.partial(f, 
 """
 
 import dataclasses
-from typing import Any
+from typing import Unpack
 
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, ArrayLike, Complex, Float
 
 from . import _checks as checks
-from ._core import Half, PhaseFunction
-from ._estimators import expectation
+from ._core import Half, Numbers, PhaseFunction
+from ._estimators import Keywords, expectation
 from ._methods import Aligned, Reduced
 from ._results import Estimate
 from ._sampling import sampler_named
@@ -27,34 +27,36 @@ __all__ = [
 ]
 
 
-def mean_field(p: Half, q: Half, hbar: Any = 1.0) -> Complex[Array, " D"]:
+def mean_field(p: Half, q: Half, hbar: ArrayLike = 1.0) -> Complex[Array, " D"]:
     """a_i."""
     return (q + 1j * p) / jnp.sqrt(2 * hbar)
 
 
-def occupations(p: Half, q: Half, hbar: Any = 1.0) -> Float[Array, " D"]:
+def occupations(p: Half, q: Half, hbar: ArrayLike = 1.0) -> Float[Array, " D"]:
     """n_i = |z_i|^2 - 1/2."""
     return (p * p + q * q) / (2 * hbar) - 0.5
 
 
-def occupations_squared(p: Half, q: Half, hbar: Any = 1.0) -> Float[Array, " D"]:
+def occupations_squared(p: Half, q: Half, hbar: ArrayLike = 1.0) -> Float[Array, " D"]:
     """n_i^2 = |z_i|^4 - |z_i|^2."""
     return occupations(p, q, hbar) ** 2 - 0.25
 
 
-def one_body_density(p: Half, q: Half, hbar: Any = 1.0) -> Complex[Array, "D D"]:
+def one_body_density(p: Half, q: Half, hbar: ArrayLike = 1.0) -> Complex[Array, "D D"]:
     """a_i^+ a_j = conj(z_i) z_j - delta_ij / 2."""
     z = mean_field(p, q, hbar)
     return jnp.outer(z.conj(), z) - jnp.eye(len(z)) / 2
 
 
-def momentum_occupations(p: Half, q: Half, hbar: Any = 1.0) -> Float[Array, " D"]:
+def momentum_occupations(p: Half, q: Half, hbar: ArrayLike = 1.0) -> Float[Array, " D"]:
     """n_k on a ring, for k = 2 pi m / D with m = 0, ..., D - 1."""
     modes = jnp.fft.fft(mean_field(p, q, hbar))
     return (modes.real**2 + modes.imag**2) / len(modes) - 0.5
 
 
-def occupation_variances(H: PhaseFunction, alpha: Gaussian, ts: Any, **settings: Any) -> Estimate:
+def occupation_variances(
+    H: PhaseFunction, alpha: Gaussian, ts: Numbers, **settings: Unpack[Keywords]
+) -> Estimate:
     """<n_i^2> - <n_i>^2, at alpha's hbar. It takes the keywords of `rd.expectation`.
 
     A variance is not the mean of any symbol, so its standard error comes from the scatter of the
@@ -62,13 +64,14 @@ def occupation_variances(H: PhaseFunction, alpha: Gaussian, ts: Any, **settings:
     `Aligned`: a variance is of the order in hbar that the reduction approximates.
     """
 
-    def moments(p: Half, q: Half) -> Any:
+    def moments(p: Half, q: Half) -> tuple[Half, Half]:
         return occupations(p, q, alpha.hbar), occupations_squared(p, q, alpha.hbar)
 
-    method = settings.pop("method", None) or Aligned()
+    method = settings.get("method") or Aligned()
     rule = "be rd.Aligned() or rd.Full(), since the bias of a variance is not checked"
     checks.require(not isinstance(method, Reduced), "method", rule, type(method))
-    both = expectation(H, alpha, moments, ts, method=method, **settings)
+    settings["method"] = method
+    both = expectation(H, alpha, moments, ts, **settings)
     mean, square = both.value
     stderr = jnp.full_like(mean, jnp.nan)
     # Under a trace, and on a grid, there are no replicates to compare.

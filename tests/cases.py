@@ -26,11 +26,6 @@ def relative(difference, reference):
     return float(np.linalg.norm(difference) / np.linalg.norm(reference))
 
 
-def after_decay(curve):
-    """The times once a return probability has first fallen below 1e-4."""
-    return slice(int(np.argmax(np.asarray(curve) < 1e-4)), None)
-
-
 class Case(NamedTuple):
     H: object
     alpha: rd.WavePacket
@@ -44,7 +39,7 @@ class Case(NamedTuple):
         return rd.transport(self.H, self.alpha, self.beta or self.alpha, self.ts, **settings)
 
     def window(self, quantity):
-        return after_decay(self.curves[quantity][0]) if quantity == "C" else slice(None)
+        return rd.paper.after_initial_decay(self.curves["C"][0]) if quantity == "C" else slice(None)
 
     def error(self, quantity, value):
         truth, window = self.curves[quantity][0], self.window(quantity)

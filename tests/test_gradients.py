@@ -119,7 +119,7 @@ def test_tuning_on_the_gap_beats_the_papers_dilation():
     tuned = rd.tune_shape(H, alpha, rd.losses.reduction_gap(H, ts, method=method)).packet
     reduced = rd.return_probability(H, tuned, ts, method=method, check=False).value
     full = rd.return_probability(H, tuned, ts, method=rd.Full(), samples=2**16, key=7).value
-    later = slice(np.argmax(full < 1e-4), None)
+    later = rd.paper.after_initial_decay(full)
     assert np.linalg.norm((reduced - full)[later]) < 0.018 * np.linalg.norm(full[later])
 
 

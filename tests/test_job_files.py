@@ -125,7 +125,7 @@ def test_a_sweep_shows_plots_exports_and_merges(tmp_path, capsys):
 @pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.toml")), ids=lambda path: path.stem)
 def test_the_examples_are_valid(path):
     job = validate(read(path))
-    assert prepare(job, EXAMPLES).args[0] == job.run.quantity
+    assert prepare(job, EXAMPLES).func is getattr(rd, job.run.quantity)
 
 
 def test_a_users_own_file(tmp_path):

@@ -11,8 +11,8 @@ import pytest
 from scipy.stats import qmc
 
 import rdmc_jax as rd
-from rdmc_jax._methods.plan import plan
-from rdmc_jax._methods.problem import pose
+from rdmc_jax._estimators import Expectation, ReturnProbability
+from rdmc_jax._methods import pose
 from rdmc_jax._sampling import run_chunk
 from rdmc_jax._sampling.samplers.sobol import sobol_digits
 from tests.cases import case, n1
@@ -141,9 +141,8 @@ def test_float32_runs_and_warns():
 )
 def test_kernels_lower_for_cuda_with_no_call_to_the_host(name, quantity, method):
     H, alpha, _, ts, _ = case(name)
-    target = n1 if quantity == "expectation" else alpha
-    problem, _ = pose(quantity, H, alpha, target, ts, method, None, None)
-    ensemble = plan(problem, method, rd.Sobol(), False, False).plans[0]().ensemble
+    asked = Expectation(n1, alpha) if quantity == "expectation" else ReturnProbability(alpha)
+    ensemble = method.plan(pose(H, alpha, asked, ts), rd.Sobol()).routes[0].build().ensemble
     kernel = jax.jit(run_chunk, static_argnames="lanes")
     traced = kernel.trace(ensemble, jax.random.key(0), 0, 4096, 4096, lanes=4096)
     text = traced.lower(lowering_platforms=("cuda",)).as_text()

@@ -4,12 +4,12 @@ import argparse
 import signal
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
 
 import jax
 
+from .._core import VERSION
 from .._results import Estimate, merge
 from .._storage import load
 
@@ -36,9 +36,15 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="rdmc", description="The classical Wigner method with reduced-dimensional Monte Carlo."
     )
+    parser.add_argument("--version", action="version", version=f"rdmc {VERSION}")
     commands = parser.add_subparsers(dest="command", required=True)
 
-    def command(name: str, action: Any, summary: str, epilog: str | None = None) -> Any:
+    def command(
+        name: str,
+        action: Callable[[argparse.Namespace], None],
+        summary: str,
+        epilog: str | None = None,
+    ) -> argparse.ArgumentParser:
         layout = argparse.RawDescriptionHelpFormatter
         sub = commands.add_parser(
             name, help=summary, description=summary, epilog=epilog, formatter_class=layout

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from .. import models, plots
 from .._estimators import expectation, return_probability
+from .._integrands import after_initial_decay
 from .._methods import Full, Reduced
 from .._results import Estimate
 from .._states import WavePacket
@@ -36,7 +37,7 @@ def demo(output: Path, samples: int) -> None:
         print(f"\n{name}")
         reduced = _timed(functools.partial(run, method=Reduced(), key=0), samples)
         full = _timed(functools.partial(run, method=Full(), key=1), samples)
-        later = slice(np.argmax(np.asarray(full.value) < 1e-4), None)
+        later = after_initial_decay(full.value)
         size = np.linalg.norm(full.value[later])
         gap, ours, theirs = (
             np.linalg.norm(curve[later]) / size

@@ -1,5 +1,6 @@
 """Turns a validated job into a call of an estimator."""
 
+import dataclasses
 import functools
 import importlib.util
 import inspect
@@ -7,54 +8,65 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+
+from jaxtyping import ArrayLike
+
+import rdmc_jax
 
 from .. import _checks as checks
 from .. import models, observables
-from .._core import PhaseFunction
-from .._estimators import estimate
-from .._methods import Aligned, Full, Method, Reduced
+from .._core import Description, PhaseFunction
+from .._methods import Method
 from .._results import Estimate
-from .._sampling import Columns, Grid, Random, Sobol
+from .._sampling import Columns
 from .._states import Gaussian, GaussianState, WavePacket, coherent_state
 from .._tracing import capture
-from .job_file import MOST_DOF, HamiltonianTable, Job, JobError, PacketTable, RunTable
+from .job_file import (
+    METHODS,
+    MOST_DOF,
+    SAMPLERS,
+    HamiltonianTable,
+    Job,
+    JobError,
+    PacketTable,
+    RunTable,
+)
 
 MOST_OUTPUTS = 4_000_000
 
 _MODELS = [name for name in models.__all__ if name != "from_amplitudes"]
 _OBSERVABLES = [name for name in observables.__all__ if name != "occupation_variances"]
-_SAMPLERS = {"sobol": Sobol, "random": Random, "grid": Grid}
 
 
 def prepare(job: Job, folder: Path) -> Callable[..., Estimate]:
     """The call, still to be given `checkpoint` and `progress`. Files are relative to `folder`."""
     run, alpha = job.run, _packet("alpha", job.alpha, 1.0)
     H = _hamiltonian(job.hamiltonian, alpha, folder)
-    target: Any = alpha if job.beta is None else _packet("beta", job.beta, alpha.hbar)
+    targets: list[Gaussian | PhaseFunction] = []
+    if job.beta is not None:
+        targets.append(_packet("beta", job.beta, alpha.hbar))
     if run.observables:
-        target = _observable(run.observables, alpha, folder)
-        outputs = len(run.times) * Columns.of(capture("f", target, alpha.dof).outputs).width
+        targets.append(f := _observable(run.observables, alpha, folder))
+        outputs = len(run.times) * Columns.of(capture("f", f, alpha.dof).outputs).width
         rule = f"give at most {MOST_OUTPUTS:,} numbers over all times"
         checks.require(outputs <= MOST_OUTPUTS, "run.observables", rule, outputs)
     passed = {"samples", "ode_tol", "check", "target_stderr", "chunk_size", "checkpoint_seconds"}
     return functools.partial(
-        estimate,
-        run.quantity,
+        getattr(rdmc_jax, run.quantity),
         H,
         alpha,
-        target,
+        *targets,
         run.times,
         method=_method(run, folder),
-        sampler=_SAMPLERS[run.sampler](),
+        sampler=SAMPLERS[run.sampler](),
         key=run.seed,
         **run.model_dump(include=passed),
     )
 
 
-def _packet(name: str, table: PacketTable, default_hbar: Any) -> Gaussian:
+def _packet(name: str, table: PacketTable, default_hbar: ArrayLike) -> Gaussian:
     fields = {key: getattr(table, key) for key in table.model_fields_set}
-    kind: Any = coherent_state
+    kind: Callable[..., Gaussian] = coherent_state
     if "p" in fields:
         kind = GaussianState if "covariance" in fields else WavePacket
     try:
@@ -82,7 +94,7 @@ def _hamiltonian(table: HamiltonianTable, alpha: Gaussian, folder: Path) -> Phas
     return model(**parameters)
 
 
-def _require_accepted(given: dict[str, Any], accepted: list[inspect.Parameter]) -> None:
+def _require_accepted(given: Description, accepted: list[inspect.Parameter]) -> None:
     if any(parameter.kind is parameter.VAR_KEYWORD for parameter in accepted):
         return
     names = [parameter.name for parameter in accepted]
@@ -109,12 +121,12 @@ def _observable(names: list[str], alpha: Gaussian, folder: Path) -> PhaseFunctio
 
 
 def _method(run: RunTable, folder: Path) -> Method:
-    constants = [_imported(name, folder) for name in run.constants]
-    if run.method != "reduced":
-        return Aligned(constants) if run.method == "aligned" else Full()
-    return Reduced(
-        constants, run.integrate_constants, frame=run.frame, sampled_dims=run.sampled_dims
-    )
+    """Each method takes those of the table's options that it has a parameter for."""
+    options = run.model_dump(include={"integrate_constants", "frame", "sampled_dims"})
+    options["constants"] = [_imported(name, folder) for name in run.constants]
+    kind = METHODS[run.method]
+    fields = {field.name for field in dataclasses.fields(kind)}
+    return kind(**{name: value for name, value in options.items() if name in fields})
 
 
 def _imported(reference: str, folder: Path) -> PhaseFunction:

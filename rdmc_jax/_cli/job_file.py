@@ -3,15 +3,22 @@
 import codecs
 import re
 import tomllib
+from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Annotated, Any, Literal, get_args
+from typing import Annotated, Any, TypeVar
 
 import numpy as np
 import pydantic
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic_core import ErrorDetails
+
+import rdmc_jax
 
 from .. import _checks as checks
+from .._core import Description
 from .._estimators import DEFAULT_SAMPLES, MOST_SAMPLES
+from .._methods import Method
+from .._sampling import Sampler
 from .._tracing import show
 
 MOST_BYTES = 4 * 2**20
@@ -20,26 +27,47 @@ MOST_TIMES = 100_000
 MOST_SWEEP_VALUES = 1000
 
 
+_Kind = TypeVar("_Kind")
+
+
+def _exported(base: Callable[..., _Kind]) -> dict[str, type[_Kind]]:
+    """The public subclasses of `base`, by the names that a job gives them."""
+    public = {name.lower(): getattr(rdmc_jax, name) for name in rdmc_jax.__all__}
+    return {name: kind for name, kind in public.items() if base in getattr(kind, "__mro__", ())}
+
+
+METHODS, SAMPLERS = _exported(Method), _exported(Sampler)
+
+
 class JobError(ValueError):
     """The job file is wrong. The message says where."""
 
 
-def _not_boolean(value: Any) -> Any:
+def _not_boolean(value: object) -> object:
     if isinstance(value, bool):
         raise ValueError("must be a number")
     return value
 
 
-def _word(value: Any) -> Any:
+def _word(value: object) -> object:
     """`Return probability` and `return-probability` both mean return_probability."""
     return re.sub(r"[\s-]+", "_", value.strip().lower()) if isinstance(value, str) else value
 
 
-def _listed(value: Any) -> Any:
+def _one_of(choices: Iterable[str]) -> BeforeValidator:
+    def chosen(value: object) -> object:
+        if (word := _word(value)) not in list(choices):
+            raise ValueError(f"cannot be {word!r}.{checks.nearest(str(word), choices)}")
+        return word
+
+    return BeforeValidator(chosen)
+
+
+def _listed(value: object) -> list[object]:
     return value if isinstance(value, list) else [value]
 
 
-def _numbers(value: Any) -> Any:
+def _numbers(value: object) -> np.ndarray:
     """A number, a list, a matrix, or {real = ..., imag = ...} of those."""
     if isinstance(value, dict):
         for key in value.keys() - {"real", "imag"}:
@@ -69,7 +97,7 @@ class _Table(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _known_keys(cls, table: Any) -> Any:
+    def _known_keys(cls, table: object) -> object:
         if isinstance(table, dict) and cls.model_config["extra"] == "forbid":
             for key in table.keys() - cls.model_fields.keys():
                 raise ValueError(
@@ -93,7 +121,7 @@ class HamiltonianTable(_Table):
             raise ValueError(f"must have exactly one of `model` and `function`.{hint}")
         return self
 
-    def parameters(self) -> dict[str, Any]:
+    def parameters(self) -> Description:
         found = {}
         for key, value in (self.model_extra or {}).items():
             try:
@@ -131,7 +159,7 @@ class RangeTable(_Table):
     count: Annotated[_Whole, Field(ge=2, le=MOST_TIMES)]
 
 
-def _expanded(value: Any) -> Any:
+def _expanded(value: object) -> list[object]:
     if not isinstance(value, dict):
         return _listed(value)
     span = RangeTable.model_validate(value)
@@ -139,17 +167,17 @@ def _expanded(value: Any) -> Any:
 
 
 class RunTable(_Table):
-    quantity: Annotated[Literal["expectation", "return_probability", "transport"], _Word]
+    quantity: Annotated[str, _one_of(["expectation", "return_probability", "transport"])]
     times: Annotated[
         list[_Real], BeforeValidator(_expanded), Field(min_length=1, max_length=MOST_TIMES)
     ]
     observables: _Names = []
-    method: Annotated[Literal["reduced", "aligned", "full"], _Word] = "reduced"
+    method: Annotated[str, _one_of(METHODS)] = "reduced"
     constants: _Names = []
     integrate_constants: bool = False
-    frame: Annotated[Literal["numeric", "paper"], _Word] = "numeric"
+    frame: Annotated[str, _one_of(["numeric", "paper"])] = "numeric"
     sampled_dims: Annotated[_Whole, Field(ge=0)] | None = None
-    sampler: Annotated[Literal["sobol", "random", "grid"], _Word] = "sobol"
+    sampler: Annotated[str, _one_of(SAMPLERS)] = "sobol"
     samples: Annotated[_Whole, Field(ge=1, le=MOST_SAMPLES)] = DEFAULT_SAMPLES
     seed: Annotated[_Whole, Field(ge=0, lt=2**63)] = 0
     ode_tol: _Positive | None = None
@@ -195,7 +223,7 @@ class Job(_Table):
         return self
 
 
-def read(path: Path) -> dict[str, Any]:
+def read(path: Path) -> Description:
     """The file's tables, however an editor saved it."""
     with path.open("rb") as file:
         content = file.read(MOST_BYTES + 1)
@@ -221,20 +249,17 @@ def _encoding(content: bytes) -> str:
     return "utf-8"
 
 
-def validate(tables: dict[str, Any]) -> Job:
+def validate(tables: Description) -> Job:
     try:
         return Job.model_validate(tables)
     except pydantic.ValidationError as error:
         raise JobError("\n".join(map(_explained, error.errors()[:10]))) from error
 
 
-def _explained(problem: Any) -> str:
+def _explained(problem: ErrorDetails) -> str:
     place, value = ".".join(map(str, problem["loc"])) or "The job", problem["input"]
     if problem["type"] == "missing":
         return f"{place} is missing."
-    if problem["type"] == "literal_error":
-        choices = get_args(RunTable.model_fields[problem["loc"][-1]].annotation)
-        return f"{place} cannot be {value!r}.{checks.nearest(str(value), choices)}"
     rule = problem["msg"].removeprefix("Value error, ").replace("Input should", "must")
     got = "" if rule.endswith((".", "?")) else f", but got {show(value)}."
     return f"{place} {rule}{got}"

@@ -3,18 +3,23 @@
 import copy
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
 import jax
 import numpy as np
+from jaxtyping import Array, PyTree
 
+from .._core import Description
 from .._results import Estimate, Record, Run
 from .._running import OtherJobError, require_same_job
 from .._storage import ResultFileError, load, require_writable, save
 from .._tracing import in_any_process, is_main_process
 from .job import prepare
 from .job_file import Job, JobError, read, validate
+
+_Result = TypeVar("_Result")
 
 
 def run_job(path: Path, output: Path, overwrite: bool, progress: bool) -> Estimate:
@@ -27,7 +32,7 @@ def run_job(path: Path, output: Path, overwrite: bool, progress: bool) -> Estima
     return _replacing(output, overwrite, lambda: call(checkpoint=output, progress=progress))
 
 
-def _replacing(path: Path, overwrite: bool, attempt: Callable[[], Any]) -> Any:
+def _replacing(path: Path, overwrite: bool, attempt: Callable[[], _Result]) -> _Result:
     """Try, and if `path` holds something else, remove it only if asked to."""
     try:
         return attempt()
@@ -42,7 +47,7 @@ def _replacing(path: Path, overwrite: bool, attempt: Callable[[], Any]) -> Any:
 
 
 def _run_sweep(
-    job: Job, tables: dict[str, Any], folder: Path, output: Path, overwrite: bool, progress: bool
+    job: Job, tables: Description, folder: Path, output: Path, overwrite: bool, progress: bool
 ) -> Estimate:
     assert job.sweep is not None
     table, key = job.sweep.parameter.split(".")
@@ -59,7 +64,7 @@ def _run_sweep(
         np.asarray(jax.random.key_data(jax.random.key(job.run.seed))),
     )
 
-    def require_ours(settings: dict[str, Any]) -> None:
+    def require_ours(settings: Description) -> None:
         """Compare `settings` only, taking the file's word for the rest."""
         if output.exists():
             found = load(output)
@@ -72,9 +77,9 @@ def _run_sweep(
     results = []
     for value, call in zip(job.sweep.values, calls, strict=True):
         part = parts / f"{key}={value!r}.nc"
-        attempt = lambda call=call, part=part: call(checkpoint=part, progress=progress)  # noqa: E731
+        attempt = partial(call, checkpoint=part, progress=progress)
         results.append(_replacing(part, overwrite, attempt))
-    settings = {"sweep": sweep, "points": [result.record.settings for result in results]}
+    settings = {"sweep": sweep, "points": [r.record.settings for r in results if r.record]}
     _replacing(output, overwrite, lambda: require_ours(settings))
     whole = _stacked(results, Record(settings, (Run(seed.tolist(), 0.0, None),)))
     if is_main_process():
@@ -85,14 +90,16 @@ def _run_sweep(
 def _stacked(results: list[Estimate], record: Record) -> Estimate:
     """One estimate with the sweep as its second axis, and the worst of each figure."""
 
-    def gathered(field: str, combine: Callable[[Any], Any]) -> Any:
+    def gathered(field: str, combine: Callable[..., PyTree]) -> PyTree:
         values = [getattr(result, field) for result in results]
         return None if any(value is None for value in values) else combine(values)
 
-    def stack(trees: list[Any]) -> Any:
+    def stack(trees: list[PyTree[Array]]) -> PyTree[Array]:
         return jax.tree.map(lambda *leaves: np.stack(leaves, 1), *trees)
 
-    rules: dict[str, Any] = dict.fromkeys(("value", "stderr", "bias", "bias_stderr"), stack)
+    rules: dict[str, Callable[..., PyTree]] = dict.fromkeys(
+        ("value", "stderr", "bias", "bias_stderr"), stack
+    )
     rules |= dict.fromkeys(("samples", "sampled_dims", "energy_drift", "relative_bias"), max)
     rules |= {"failed": sum, "biased": any, "converged": all}
     fields = {field: gathered(field, combine) for field, combine in rules.items()}

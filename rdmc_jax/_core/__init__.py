@@ -37,9 +37,11 @@ from .types import (
     as_points,
     library_of,
 )
+from .version import VERSION
 from .warnings import AccuracyWarning, GradientNoiseWarning, LinearizationWarning, warn
 
 __all__ = [
+    "VERSION",
     "AccuracyWarning",
     "AnyArray",
     "Condition",

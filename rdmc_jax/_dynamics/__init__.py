@@ -6,9 +6,10 @@ their stability matrices and the constants of the motion are here too.
 
 from .constants import (
     Constants,
+    ConstantsArgument,
     as_constants,
     capture_constants,
-    independent_constants,
+    scattered,
     verify_constants,
 )
 from .flow import Flow, Linearised
@@ -20,6 +21,7 @@ from .step import Dynamics, packet_dynamics, tolerance_from
 
 __all__ = [
     "Constants",
+    "ConstantsArgument",
     "Dynamics",
     "Extrapolation",
     "Flow",
@@ -29,11 +31,11 @@ __all__ = [
     "as_constants",
     "capture_constants",
     "crossings",
-    "independent_constants",
     "linearised_orbit",
     "lyapunov_exponents",
     "on_energy_shell",
     "packet_dynamics",
+    "scattered",
     "stability_matrix",
     "tolerance_from",
     "trajectory",

@@ -1,25 +1,26 @@
-"""Constants of the motion: whether they are conserved, and which are independent."""
+"""Constants of the motion: their capture, and the test that they are conserved."""
 
 import itertools
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from .. import _checks as checks
-from .._core import Condition, Flag, PhaseFunction, Point, gradients, joined, vector_fields
-from .._states import Gaussian, Starts
+from .._core import Condition, PhaseFunction, Point, gradients, vector_fields
+from .._states import Starts
 from .._tracing import TracedFunction, capture_scalar, compiled, known
 
 # The user's constants, then those that the model declares, then H.
 Constants = tuple[TracedFunction, ...]
+ConstantsArgument: TypeAlias = PhaseFunction | Sequence[PhaseFunction]
 
 
-def as_constants(constants: Any) -> tuple[PhaseFunction, ...]:
+def as_constants(constants: ConstantsArgument) -> tuple[PhaseFunction, ...]:
     given = (constants,) if callable(constants) else constants
     checks.require_type("constants", given, tuple | list, "a sequence of functions I(p, q)")
     return tuple(given)
@@ -74,37 +75,3 @@ def _brackets(constants: Constants, centres: Array, spread: Starts) -> tuple[Arr
     wrong = jnp.abs(brackets) > slack
     first = jnp.take_along_axis(brackets, jnp.argmax(wrong, 0)[None], 0)[0]
     return first, wrong.any(0)
-
-
-def independent_constants(
-    constants: Constants, alpha: Gaussian
-) -> tuple[Bool[Array, " constants"], Float[Array, " constants"], Flag]:
-    """Which constants give the packet a direction, their curvatures, and whether it is stationary.
-
-    The curvature is the spread of a constant's quadratic part over that of its linear part, once
-    the earlier constants are fitted out. Above 1 its gradient turns right round within the packet.
-    Then either it is a function of the earlier ones, or the packet sits on a stationary state.
-    """
-    factor, size = alpha.factor, 2 * alpha.dof
-    aside = alpha.centroid + 2 * factor @ scattered(1, size)[0]
-    slopes = factor.T @ jax.vmap(lambda x: gradients(constants, x))(
-        jnp.stack([alpha.centroid, aside])
-    )
-    active: list[Array] = []
-    curvatures, stationary = [], jnp.array(False)
-    earlier: list[tuple[Array, Array]] = []
-    for j, constant in enumerate(constants):
-        slope = slopes[:, :, j]
-        hessian = factor.T @ jax.hessian(joined(constant))(alpha.centroid) @ factor
-        for unit, bend in earlier:
-            share = jnp.sum(unit * slope, 1)
-            slope, hessian = slope - share[:, None] * unit, hessian - share[0] * bend
-        length, whole = jnp.linalg.norm(slope, axis=1), jnp.linalg.norm(slopes[:, :, j], axis=1)
-        distinct = length > 10 * jnp.sqrt(jnp.finfo(length.dtype).eps) * whole
-        curvature = jnp.linalg.norm(hessian) / (jnp.sqrt(2) * length[0])
-        curvatures.append(jnp.where(distinct[0], curvature, jnp.inf))
-        active.append((curvatures[-1] < 1) & (sum(active) < alpha.dof))
-        stationary |= ~active[-1] & distinct[1]
-        scale = jnp.where(active[-1] & (length > 0), 1 / length, 0)
-        earlier.append((slope * scale[:, None], hessian * scale[0]))
-    return jnp.stack(active), jnp.stack(curvatures), stationary

@@ -1,21 +1,17 @@
 """The public calls. Each names its quantity, and one pipeline checks, plans and runs it."""
 
+from .expectation import Expectation, expectation
 from .find_frame import find_frame
-from .pipeline import (
-    DEFAULT_SAMPLES,
-    MOST_SAMPLES,
-    Settings,
-    as_key,
-    estimate,
-    expectation,
-    return_probability,
-    transport,
-)
+from .keywords import DEFAULT_SAMPLES, MOST_SAMPLES, Keywords, as_key
+from .pipeline import estimate
+from .transport import ReturnProbability, return_probability, transport
 
 __all__ = [
     "DEFAULT_SAMPLES",
     "MOST_SAMPLES",
-    "Settings",
+    "Expectation",
+    "Keywords",
+    "ReturnProbability",
     "as_key",
     "estimate",
     "expectation",

@@ -1,25 +1,23 @@
 """The frame that a reduced estimate would use."""
 
-from typing import Any
-
 from .. import _checks as checks
-from .._core import PhaseFunction
-from .._frames import Frame, report_frame
-from .._methods import Reduced, layout_for, paper_weights, pose, split_along
+from .._core import Numbers, PhaseFunction
+from .._dynamics import SolverArgument
+from .._frames import Frame, GaussianSplit, report_frame
+from .._methods import Reduced, Reduction, pose
 from .._states import Gaussian
 from .._tracing import compiled, is_traced
-
-_split = compiled("count")(split_along)
+from .transport import ReturnProbability
 
 
 def find_frame(
     H: PhaseFunction,
     alpha: Gaussian,
-    ts: Any,
+    ts: Numbers,
     method: Reduced | None = None,
     *,
     ode_tol: float | None = None,
-    solver: Any = None,
+    solver: SolverArgument = None,
 ) -> Frame:
     """The frame that `method` (by default `Reduced()`) would use over `ts`.
 
@@ -28,13 +26,18 @@ def find_frame(
     """
     method = Reduced() if method is None else method
     checks.require_type("method", method, Reduced, "an rd.Reduced")
-    problem, _ = pose("return_probability", H, alpha, alpha, ts, method, ode_tol, solver)
+    problem = pose(H, alpha, ReturnProbability(alpha), ts, method.constants, ode_tol, solver)
     if is_traced(problem):
         raise TypeError("find_frame must be called outside jit, vmap and grad, on known values.")
-    found, _ = problem.survey()
+    survey = problem.survey()
+    problem.constants_hold(survey)
     rule = "have a central orbit that stays finite over ts"
-    checks.require(found.usable, "alpha", rule, alpha.centroid)
-    layout = layout_for(problem, found, method)
-    weights = paper_weights(problem, found)[0] if method.paper_frame else None
-    split = _split(problem, found, layout, weights, layout.sampled_dims)[0]
-    return report_frame(found, layout, split, alpha, method.integrate_constants)
+    checks.require(survey.usable, "alpha", rule, alpha.centroid)
+    reduction = method.reduction(problem, survey)
+    split = _split(reduction, reduction.partition.sampled_dims)
+    return report_frame(survey, reduction.partition, split, alpha, method.integrate_constants)
+
+
+@compiled("count")
+def _split(reduction: Reduction, count: int | None) -> GaussianSplit:
+    return reduction.split(count)

@@ -4,32 +4,44 @@ The survey reads a basis off the central orbit's stability matrix. A partition m
 as sampled or integrated, and the split factorises the packet to match.
 """
 
+from .curvature import Expansion, independent_constants
 from .frame import Frame, report_frame
-from .homogeneous import Weights, complement_part, conjugate_pairs, euler_weights
-from .images import Carriage, arc_sag, arcs, central_images, mean_arc, resolve
-from .partition import Layout, Wishes, choose_layout
-from .split import GaussianSplit, gaussian_split, padded_split
-from .survey import Survey, survey
+from .homogeneous import (
+    ConjugatePairs,
+    Homogeneity,
+    InverseDegrees,
+    complement_part,
+    conjugate_pairs,
+    fit_degrees,
+)
+from .images import IntegratedImage, arc_sag, arcs, central_images, mean_arc, split_image
+from .partition import Partition, PartitionRules, choose_partition
+from .split import GaussianSplit, gaussian_split, split_along
+from .survey import OrbitSurvey, survey_orbit
 
 __all__ = [
-    "Carriage",
+    "ConjugatePairs",
+    "Expansion",
     "Frame",
     "GaussianSplit",
-    "Layout",
-    "Survey",
-    "Weights",
-    "Wishes",
+    "Homogeneity",
+    "IntegratedImage",
+    "InverseDegrees",
+    "OrbitSurvey",
+    "Partition",
+    "PartitionRules",
     "arc_sag",
     "arcs",
     "central_images",
-    "choose_layout",
+    "choose_partition",
     "complement_part",
     "conjugate_pairs",
-    "euler_weights",
+    "fit_degrees",
     "gaussian_split",
+    "independent_constants",
     "mean_arc",
-    "padded_split",
     "report_frame",
-    "resolve",
-    "survey",
+    "split_along",
+    "split_image",
+    "survey_orbit",
 ]

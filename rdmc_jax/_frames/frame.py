@@ -1,16 +1,15 @@
 """The frame as users see it: its directions, and a report on the motion."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
 from .._states import Gaussian
-from .partition import Layout
+from .partition import Partition
 from .split import GaussianSplit
-from .survey import EXPANDING, FLOW, GRADIENT, SEGMENTS, Survey
+from .survey import EXPANDING, FLOW, GRADIENT, SEGMENTS, OrbitSurvey
 
 # Doubling the time doubles a shear and squares an exponential.
 _STEADY, _FASTER_THAN_LINEAR = 1.3, 3.0
@@ -46,7 +45,12 @@ class Frame:
     t_c: float | None
     horizon: float
     integrate_constants: bool
-    layout: Layout
+    partition: Partition
+
+    @property
+    def layout(self) -> Partition:
+        """The released name of `partition`."""
+        return self.partition
 
     @property
     def sampled_dims(self) -> int:
@@ -68,12 +72,16 @@ class Frame:
 
 
 def report_frame(
-    found: Survey, layout: Layout, split: GaussianSplit, alpha: Gaussian, integrate_constants: bool
+    survey: OrbitSurvey,
+    partition: Partition,
+    split: GaussianSplit,
+    alpha: Gaussian,
+    integrate_constants: bool,
 ) -> Frame:
-    found = jax.device_get(found)
-    names = [*(f"constants[{i}]" for i in range(len(found.active) - 1)), "H"]
-    used = [name for name, active in zip(names, found.active, strict=True) if active]
-    stretches, shears = _growth(found, np.asarray(alpha.whitening), np.asarray(alpha.factor))
+    survey = jax.device_get(survey)
+    names = [*(f"constants[{i}]" for i in range(len(survey.constants.active) - 1)), "H"]
+    used = [name for name, active in zip(names, survey.constants.active, strict=True) if active]
+    stretches, shears = _growth(survey, np.asarray(alpha.whitening), np.asarray(alpha.factor))
     free = [Pair(_kind(history), None, _largest(history)) for history in stretches.T]
     bound = [
         Pair(
@@ -85,21 +93,23 @@ def report_frame(
         sampled=np.asarray(split.start),
         integrated=np.asarray(split.spread),
         pairs=(*bound, *free),
-        curvature=dict(zip(names, found.curvature.tolist(), strict=True)),
-        t_c=_convergence_time(stretches[:, [p.kind == "hyperbolic" for p in free]], found),
-        horizon=float(found.horizon),
+        curvature=dict(zip(names, survey.constants.curvature.tolist(), strict=True)),
+        t_c=_convergence_time(stretches[:, [p.kind == "hyperbolic" for p in free]], survey),
+        horizon=float(survey.horizon),
         integrate_constants=integrate_constants,
-        layout=layout,
+        partition=partition,
     )
 
 
-def _growth(found: Survey, whitening: np.ndarray, factor: np.ndarray) -> tuple[Any, Any]:
+def _growth(
+    survey: OrbitSurvey, whitening: np.ndarray, factor: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """At each node, the logarithms of each free pair's stretch and of each constant's shear."""
-    expanding, rising, along = (found.roles == role for role in (EXPANDING, GRADIENT, FLOW))
-    unstable, drifting = found.bases[0][:, expanding], found.bases[0][:, rising]
+    expanding, rising, along = (survey.roles == role for role in (EXPANDING, GRADIENT, FLOW))
+    unstable, drifting = survey.bases[0][:, expanding], survey.bases[0][:, rising]
     stretches, shears = [np.zeros(expanding.sum())], [np.zeros(rising.sum())]
     for matrix, before, after in zip(
-        found.segments, found.bases[:-1], found.bases[1:], strict=True
+        survey.segments, survey.bases[:-1], survey.bases[1:], strict=True
     ):
         step, measure = whitening @ matrix @ factor, after[:, expanding].T
         stretches.append(np.log(np.abs(np.diagonal(measure @ step @ before[:, expanding]))))
@@ -123,8 +133,8 @@ def _largest(logs: np.ndarray) -> float:
     return float(np.exp(min(logs.max(), 700)))
 
 
-def _convergence_time(stretches: np.ndarray, found: Survey) -> float | None:
+def _convergence_time(stretches: np.ndarray, survey: OrbitSurvey) -> float | None:
     unsettled = (stretches < np.log(_SETTLED_STRETCH)).any(1)
     if not stretches.size or unsettled[-1]:
         return None
-    return float((np.flatnonzero(unsettled)[-1] + 1) * found.horizon / SEGMENTS)
+    return float((np.flatnonzero(unsettled)[-1] + 1) * survey.horizon / SEGMENTS)

@@ -1,7 +1,7 @@
 """The paper's conjugate pairs for homogeneous constants (Sec. IV and Appendix A)."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,19 +9,31 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._core import Point, gradients, joined, omega
+from .._core import Flag, Point, gradients, joined, omega
 from .._tracing import TracedFunction, compiled, known
 
-Weights = Float[Array, "n constants"]
+InverseDegrees = Float[Array, "n constants"]
 
 
-def euler_weights(
+class Homogeneity(NamedTuple):
+    inverse_degrees: InverseDegrees
+    holds: Flag
+
+
+class ConjugatePairs(NamedTuple):
+    """The directions d/dI_j and d/dtheta_j, as columns."""
+
+    raising: Float[Array, "n constants"]
+    flows: Float[Array, "n constants"]
+
+
+def fit_degrees(
     constants: Sequence[TracedFunction], names: Sequence[str], x: Point, scale: Point
-) -> tuple[Weights, Any]:
+) -> Homogeneity:
     """For each constant, the w with sum_i w_i x_i dI/dx_i = I + const: its inverse degrees.
 
-    They are fitted on points of size `scale` around x. Raises if there are none; under jit, the
-    second result says whether there were.
+    They are fitted on points of size `scale` around x. Raises if there are none; under jit,
+    `holds` says whether there were.
     """
     fits = [_fit(constant, x, scale) for constant in constants]
     tolerance = jnp.finfo(x.dtype).eps ** 0.5
@@ -33,8 +45,8 @@ def euler_weights(
                 f"{known(misfit):.2g} of its range. The default frame of Reduced needs "
                 "no homogeneity."
             )
-    weights, misfits = zip(*fits, strict=True)
-    return jnp.stack(weights, 1), jnp.max(jnp.stack(misfits)) < tolerance
+    inverse_degrees, misfits = zip(*fits, strict=True)
+    return Homogeneity(jnp.stack(inverse_degrees, 1), jnp.max(jnp.stack(misfits)) < tolerance)
 
 
 @compiled()
@@ -45,14 +57,16 @@ def _fit(constant: TracedFunction, x: Point, scale: Point) -> tuple[Point, Array
     values, terms = (a - jnp.mean(a, 0) for a in (values, points * slopes))
     sizes = jnp.linalg.norm(terms, axis=0)
     sizes = jnp.where(sizes > 0, sizes, 1)
-    weights = jnp.linalg.lstsq(terms / sizes, values, rcond=1e-10)[0] / sizes
-    return weights, jnp.linalg.norm(terms @ weights - values) / jnp.linalg.norm(values)
+    inverse_degrees = jnp.linalg.lstsq(terms / sizes, values, rcond=1e-10)[0] / sizes
+    return inverse_degrees, jnp.linalg.norm(terms @ inverse_degrees - values) / jnp.linalg.norm(
+        values
+    )
 
 
 def conjugate_pairs(
-    constants: Sequence[TracedFunction], weights: Weights, x: Point
-) -> tuple[Float[Array, "n constants"], Float[Array, "n constants"]]:
-    """The directions d/dI_j and d/dtheta_j at x, as columns.
+    constants: Sequence[TracedFunction], inverse_degrees: InverseDegrees, x: Point
+) -> ConjugatePairs:
+    """The constants' pairs at x.
 
     The first pair is the paper's. Each later one is made to commute with those before it. For
     (H, E1) that gives the paper's dP = dE1 - (E1 / E) dE.
@@ -60,11 +74,13 @@ def conjugate_pairs(
     form = omega(len(x) // 2)
     raising: list[Array] = []
     flows: list[Array] = []
-    for scaling, slope in zip((weights * x[:, None]).T, gradients(constants, x).T, strict=True):
+    for scaling, slope in zip(
+        (inverse_degrees * x[:, None]).T, gradients(constants, x).T, strict=True
+    ):
         scaling, flow = (complement_part(v, raising, flows) for v in (scaling, form @ slope))
         raising.append(scaling / (flow @ form @ scaling))
         flows.append(flow)
-    return jnp.stack(raising, 1), jnp.stack(flows, 1)
+    return ConjugatePairs(jnp.stack(raising, 1), jnp.stack(flows, 1))
 
 
 def complement_part(vectors: Array, raising: Sequence[Array], flows: Sequence[Array]) -> Array:

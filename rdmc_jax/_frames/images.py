@@ -16,14 +16,24 @@ from .._core import Form, Matrix, Point, Times, as_halves, vector_fields
 from .._dynamics import Constants, Flow, Linearised
 from .._states import Gaussian
 from .._tracing import fields, in_form_of
-from .survey import FLOW, SEGMENTS, Survey, images
+from .survey import FLOW, SEGMENTS, OrbitSurvey, images_at_nodes
 
 
-class Carriage(NamedTuple):
-    """At one time, or at all with time first: G = [V(x) @ along + beside, rest].
+class IntegratedImage(NamedTuple):
+    """G = M W as a trajectory at x sees it, at one time or at all with time first.
 
-    Each column of G multiplies a unit normal variable. The last two fields give the image of their
-    mean in the same way, as maps from a trajectory's normals. They are None if the mean is 0.
+        G(x) = [V(x) @ along + beside, rest]
+
+    Each column of G multiplies a unit normal variable, and V(x) holds the constants' flows
+    Omega grad I as columns. So the first few variables move a point along its own curved orbit,
+    and the others move all points alike.
+
+    Attributes:
+        along: the time spent on each flow, for one unit of each of the first variables.
+        beside: what those variables add off the flows.
+        rest: the images of the other variables.
+        mean_along, mean_beside: the same two parts for the variables' conditional mean, as maps
+            from a trajectory's normals. They are None if that mean is 0.
     """
 
     along: Float[Array, "*times constants constants"]
@@ -39,11 +49,11 @@ class CentralImages(NamedTuple):
 
 
 def central_images(
-    flow: Flow, survey: Survey, alpha: Gaussian, spread: Matrix, straight: Array, ts: Times
+    flow: Flow, survey: OrbitSurvey, alpha: Gaussian, spread: Matrix, straight: Array, ts: Times
 ) -> CentralImages:
     """The central orbit and M @ spread at `ts`, each continued from the node before it."""
     kept = (survey.roles >= FLOW)[:, None] | straight
-    at_nodes = images(survey.segments, survey.bases, alpha, spread, kept)
+    at_nodes = images_at_nodes(survey.segments, survey.bases, alpha, spread, kept)
     spacing = survey.horizon / SEGMENTS
     passed = jnp.floor(lax.stop_gradient(ts) / jnp.where(spacing == 0, 1, spacing))
     node = jnp.clip(passed, 0, SEGMENTS).astype(int)
@@ -54,7 +64,7 @@ def central_images(
     return CentralImages(moved.points, moved.columns)
 
 
-def resolve(
+def split_image(
     constants: Constants,
     flowing: Array,
     whitening: Matrix,
@@ -62,8 +72,18 @@ def resolve(
     offset: Array | None,
     x: Point,
     image: Float[Array, "n integrated"],
-) -> Carriage:
-    """Split the image at the central point x into its parts along and beside the flows."""
+) -> IntegratedImage:
+    """Split `image`, which is M W at the central point x, into parts along and beside the flows.
+
+    Least squares in the packet's widths gives M W = V S + R, where S is (constants, integrated).
+    A column that is `straight` keeps S = 0, and so does a constant that is not `flowing`. With
+    C C^T = S S^T, the rows of T = C^-1 S are orthonormal, so T w are unit normals too, and they
+    alone move along the flows:
+
+        along = C,    beside = R T^T,    rest = R (1 - T^T T).
+
+    `offset` maps a trajectory's normals to the conditional mean of w.
+    """
     flows = vector_fields(constants, x) * flowing
     unused = jnp.diag(~flowing)
     # Unit columns keep the normal equations well scaled whatever the constants' units.
@@ -72,15 +92,14 @@ def resolve(
     units = scaled / lengths
     shares = jnp.linalg.solve(units.T @ units + unused, units.T @ (whitening @ image)) * ~straight
     remainder = image - flows / lengths @ shares
-    # Turn the integrated variables so that only as many as there are flows move along them.
     root = jnp.linalg.cholesky(shares @ shares.T + unused)
     turn = solve_triangular(root, shares, lower=True)
     beside = remainder @ turn.T
     along = root * (flowing / lengths)[:, None]
     if offset is None:
-        return Carriage(along, beside, remainder - beside @ turn, None, None)
+        return IntegratedImage(along, beside, remainder - beside @ turn, None, None)
     mean_along = shares / lengths[:, None] @ offset
-    return Carriage(along, beside, remainder - beside @ turn, mean_along, remainder @ offset)
+    return IntegratedImage(along, beside, remainder - beside @ turn, mean_along, remainder @ offset)
 
 
 class Field(Protocol):
@@ -105,19 +124,19 @@ def _arc(constants: Constants, along: Array, beside: Array) -> Field:
     return field
 
 
-def arcs(constants: Constants, carriage: Carriage) -> list[Field]:
-    pairs = zip(carriage.along.T, carriage.beside.T, strict=True)
+def arcs(constants: Constants, image: IntegratedImage) -> list[Field]:
+    pairs = zip(image.along.T, image.beside.T, strict=True)
     return [_arc(constants, along[:, None], beside[:, None]) for along, beside in pairs]
 
 
-def mean_arc(constants: Constants, carriage: Carriage, normals: Array) -> Field | None:
+def mean_arc(constants: Constants, image: IntegratedImage, normals: Array) -> Field | None:
     """The field whose unit time reaches the conditional mean, or None if that is 0."""
-    if carriage.mean_along is None or carriage.mean_beside is None:
+    if image.mean_along is None or image.mean_beside is None:
         return None
-    return _arc(constants, carriage.mean_along @ normals, carriage.mean_beside @ normals)
+    return _arc(constants, image.mean_along @ normals, image.mean_beside @ normals)
 
 
-def arc_sag(constants: Constants, carriage: Carriage, y: Form) -> Form:
+def arc_sag(constants: Constants, image: IntegratedImage, y: Form) -> Form:
     """How far the mean of the arcs through y lies from y."""
-    bends = [jax.jvp(field, (y,), (field(y),))[1] for field in arcs(constants, carriage)]
+    bends = [jax.jvp(field, (y,), (field(y),))[1] for field in arcs(constants, image)]
     return jax.tree.map(lambda *parts: sum(parts) / 2, *bends)

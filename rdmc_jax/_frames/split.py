@@ -38,18 +38,22 @@ def gaussian_split(alpha: Gaussian, sampled: Numbers, integrated: Numbers) -> Ga
     rule = "have independent columns (a condition number below 1e12)"
     checks.require(condition is None or condition < 1e12, "sampled and integrated", rule, condition)
     count = U.shape[1]
-    start, spread, offset = padded_split(alpha, basis, jnp.arange(size) < count)
-    return GaussianSplit(start[:, :count], spread[:, count:], offset[count:, :count])
+    return split_along(alpha, basis, jnp.arange(size) < count, count)
 
 
-def padded_split(alpha: Gaussian, basis: Matrix, sampled: Bool[Array, " n"]) -> GaussianSplit:
-    """The split for a whitened basis with its sampled columns first, padded with zeros.
+def split_along(
+    alpha: Gaussian, basis: Matrix, sampled: Bool[Array, " n"], count: int | None
+) -> GaussianSplit:
+    """The split for a whitened basis with its `count` sampled columns first.
 
-    Padding gives every frame the same shapes, so the number sampled may be traced.
+    With no `count` it is padded with zeros. Every frame then has the same shapes, so the number
+    sampled may be traced.
     """
     backward = orthonormalise(basis[:, ::-1])
     Q, lower = backward.Q[:, ::-1], backward.R[::-1, ::-1]
     leading_inverse = solve_triangular(lower, jnp.eye(len(basis)), lower=True)
     start = (basis * sampled) @ leading_inverse * sampled
     spread = Q * ~sampled
-    return GaussianSplit(alpha.factor @ start, alpha.factor @ spread, -spread.T @ start)
+    offset = -spread.T @ start
+    start, spread = alpha.factor @ start, alpha.factor @ spread
+    return GaussianSplit(start[:, :count], spread[:, count:], offset[count:, :count])

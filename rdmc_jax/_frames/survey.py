@@ -1,10 +1,4 @@
-"""Finds the directions of the frame from the central orbit's stability matrix.
-
-All is in the packet's whitened coordinates, where it is a unit sphere. The expanding directions
-are the leading right singular vectors of M, once the constants' gradients and flows are removed.
-They are found by QR iteration along the orbit, which cannot overflow and, unlike an SVD, has
-finite derivatives where singular values coincide.
-"""
+"""Finds the directions of the frame from the central orbit's stability matrix."""
 
 from typing import NamedTuple
 
@@ -29,9 +23,10 @@ from .._core import (
     orthonormalise,
     vector_fields,
 )
-from .._dynamics import Constants, Flow, Linearised, independent_constants
+from .._dynamics import Constants, Flow, Linearised
 from .._states import Gaussian
 from .._tracing import compiled
+from .curvature import Independence, independent_constants
 
 SEGMENTS = 32
 EXPANDING, GRADIENT, FLOW, CONTRACTING = range(4)
@@ -47,34 +42,58 @@ _Segments = Float[Array, "segments n n"]
 _Bases = Float[Array, "nodes n n"]
 
 
-class Survey(NamedTuple):
+class OrbitSurvey(NamedTuple):
     """The central orbit, cut into segments, with an orthonormal basis at each node.
 
-    Columns run expanding, gradients, flows, contracting: the order in which to sample them.
+    Attributes:
+        horizon: the output time that is furthest from 0.
+        nodes: the orbit at the ends of the segments, from t = 0 to the horizon.
+        segments: the stability matrix of each, not whitened.
+        bases: in the packet's widths. Columns run expanding, gradients, flows, contracting, which
+            is the order in which to sample them.
+        roles: which of those four each column is.
+        constants: which constants have columns, and their curvatures.
+        nonlinearity: how far points three widths out along each column stray from linear motion,
+            in widths.
+        contracted: whether each column's image dies away.
+        usable: False if the central orbit escapes. The rest is then a placeholder.
     """
 
     horizon: Scalar
     nodes: _Nodes
-    segments: _Segments  # M of each, not whitened.
+    segments: _Segments
     bases: _Bases
     roles: Int[Array, " n"]
-    active: Bool[Array, " constants"]
-    curvature: Float[Array, " constants"]
-    stationary: Flag
+    constants: Independence
     nonlinearity: _PerColumn
     contracted: Bool[Array, " n"]
-    usable: Flag  # False if the central orbit escapes.
+    usable: Flag
 
 
 @compiled()
-def survey(flow: Flow, constants: Constants, alpha: Gaussian, ts: Times) -> Survey:
-    """Survey as far as the output time that is furthest from 0."""
+def survey_orbit(flow: Flow, constants: Constants, alpha: Gaussian, ts: Times) -> OrbitSurvey:
+    """Follow the centroid to the last output time T, and sort the directions by what they do.
+
+    With L the factor of alpha's covariance, each segment's matrix is whitened to L^-1 M_k L, so
+    that the packet is a unit sphere. At node k a constant I fixes two columns: its gradient
+    L^T grad I and its flow L^-1 Omega grad I. The other columns are the right singular vectors of
+    M(T), with those removed. They are found by subspace iteration,
+
+        B_(k+1) = the Q of [fixed columns at k + 1, M_k (free columns of B_k)],
+
+    out along the orbit with M_k and back with its transpose, twice. That cannot overflow and,
+    unlike an SVD, has finite derivatives where singular values coincide. With c constants, the
+    D - c most stretched columns count as expanding and the D - c least as contracting.
+
+    The paper builds these directions from homogeneous constants. This needs no homogeneity.
+    """
     horizon = lax.stop_gradient(ts[jnp.argmax(jnp.abs(ts))])
     nodes, segments = _central_orbit(flow, alpha.centroid, horizon / SEGMENTS)
     usable = jnp.isfinite(segments).all()
     nodes = jnp.where(usable, nodes, alpha.centroid)
     segments = jnp.where(usable, segments, jnp.eye(2 * alpha.dof))
-    active, curvature, stationary = independent_constants(*lax.stop_gradient((constants, alpha)))
+    independence = independent_constants(*lax.stop_gradient((constants, alpha)))
+    active = independence.active
 
     def fixed_columns(x: Point) -> Float[Array, "n twice_constants"]:
         normals = alpha.factor.T @ gradients(constants, x)
@@ -86,15 +105,13 @@ def survey(flow: Flow, constants: Constants, alpha: Gaussian, ts: Times) -> Surv
     bases = bases[:, :, order]
     plain = lax.stop_gradient((flow, alpha, nodes, segments, bases))
     nonlinearity, contracted = _diagnose(*plain, roles, horizon)
-    return Survey(
+    return OrbitSurvey(
         horizon,
         nodes,
         segments,
         bases,
         roles,
-        active,
-        curvature,
-        stationary,
+        independence,
         nonlinearity,
         contracted,
         usable,
@@ -143,7 +160,7 @@ def _roles(constants: Array, dof: int) -> tuple[Array, Array]:
     return roles[order], order
 
 
-def images(
+def images_at_nodes(
     segments: _Segments,
     bases: _Bases,
     alpha: Gaussian,
@@ -191,7 +208,7 @@ def _diagnose(
     nonlinearity = jnp.max(jnp.where(jnp.isnan(strays), jnp.inf, strays), 0)
 
     last = roles == CONTRACTING
-    shrunk = images(segments, bases, alpha, columns * last, (roles >= FLOW)[:, None])
+    shrunk = images_at_nodes(segments, bases, alpha, columns * last, (roles >= FLOW)[:, None])
     across = last[:, None] * (bases.mT @ alpha.whitening @ shrunk)
     middle = across[3 * SEGMENTS // 8 : 3 * SEGMENTS // 4 + 1]
     return nonlinearity, last & (jnp.max(jnp.linalg.norm(middle, axis=1), 0) < _CONTRACTED)

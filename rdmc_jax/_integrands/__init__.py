@@ -3,23 +3,28 @@
 The closed forms that need no ensemble, the initial decay and the sum over a torus, are here too.
 """
 
-from .average import TERMS, Average, CorrectedAverage
+from .average import Average
 from .carried_overlap import CarriedOverlap
 from .gaussian_integral import gaussian_overlap
-from .initial_decay import decay_with_share, initial_decay
-from .overlap import Density, Overlap
+from .initial_decay import DECAYED, ClosedForm, after_initial_decay, fading_decay, initial_decay
+from .overlap import FinalDensity
 from .recurrences import Recurrences
+from .reduced_average import EXPECTATION_TERMS, ReducedAverage
+from .reduced_overlap import ReducedOverlap
 from .torus import find_torus, lattice_sum
 
 __all__ = [
-    "TERMS",
+    "DECAYED",
+    "EXPECTATION_TERMS",
     "Average",
     "CarriedOverlap",
-    "CorrectedAverage",
-    "Density",
-    "Overlap",
+    "ClosedForm",
+    "FinalDensity",
     "Recurrences",
-    "decay_with_share",
+    "ReducedAverage",
+    "ReducedOverlap",
+    "after_initial_decay",
+    "fading_decay",
     "find_torus",
     "gaussian_overlap",
     "initial_decay",

@@ -1,11 +1,14 @@
 """The initial decay of a return probability (Appendix D)."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from .. import _checks as checks
-from .._core import Numbers, PhaseFunction, Times, as_halves, omega, vector_field
+from .._core import Flag, Numbers, PhaseFunction, Times, as_halves, omega, vector_field
 from .._dynamics import Flow, Linearised, packet_dynamics
 from .._states import Gaussian, require_gaussian
 from .._tracing import capture_scalar, compiled
@@ -14,6 +17,7 @@ from .gaussian_integral import overlaps
 # The join to the reduced estimate, in the times that the centroid takes to move one width. A
 # packet in straight motion has decayed to 2e-3 at its start, and to 5e-6 at its end.
 _JOIN_START, _JOIN_END = 5.0, 7.0
+DECAYED = 1e-4
 
 
 def initial_decay(
@@ -57,10 +61,25 @@ def _symplectic_inverse(M: Array) -> Array:
     return -form @ M.mT @ form
 
 
-def decay_with_share(flow: Flow, alpha: Gaussian, ts: Times, wanted: Array) -> tuple[Array, Array]:
-    """The initial decay, and its share of the joined curve, which falls smoothly from 1 to 0."""
+class ClosedForm(NamedTuple):
+    """A curve that needs no sampling, and its share of the estimate at each time."""
+
+    curve: Float[Array, " times"]
+    share: Float[Array, " times"]
+
+
+def fading_decay(flow: Flow, alpha: Gaussian, ts: Times, wanted: Flag) -> ClosedForm:
+    """The initial decay, with a share that falls smoothly from 1 to 0."""
     velocity = alpha.whitening @ vector_field(flow.H, alpha.centroid)
     speed = jnp.sqrt(jnp.where(wanted, velocity @ velocity, 1))
     s = jnp.clip((jnp.abs(ts) * speed - _JOIN_START) / (_JOIN_END - _JOIN_START), 0, 1)
     share = wanted * (1 - s * s * (3 - 2 * s))
-    return _decay(flow, alpha, jnp.where(wanted & (s < 1), ts, 0), False), share
+    return ClosedForm(_decay(flow, alpha, jnp.where(wanted & (s < 1), ts, 0), False), share)
+
+
+def after_initial_decay(curve: Numbers) -> slice:
+    """The times from where a return probability first falls below 1e-4, or all if it never does.
+
+    Measure an error over these, or the decay from 1 hides the recurrences.
+    """
+    return slice(int(np.argmax(np.asarray(curve) < DECAYED)), None)

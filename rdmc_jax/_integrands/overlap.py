@@ -1,17 +1,14 @@
-"""What a trajectory contributes to a transport coefficient (the paper's `final_tc`)."""
+"""What a trajectory adds to a transport coefficient, and the pieces that all overlaps share."""
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from .._core import Form, Halves, Lanes, Matrix, Normals, Rows, Scalar, orthonormalise
-from .._dynamics import Constants
-from .._frames import Carriage, arc_sag, arcs, mean_arc
+from .._core import Form, Halves, Lanes, Matrix, Rows
 from .._sampling import Alive, Chunk, Followed, Integrand, Tally
 from .._states import FactoredGaussian
-from .gaussian_integral import Blocks, dot, whitened_overlaps
+from .gaussian_integral import Blocks, dot
 
 
 def transformed(matrix: Matrix, y: Halves) -> Float[Array, "*k n lanes"]:
@@ -44,7 +41,7 @@ def tally_overlaps(chunk: Chunk, values: Lanes, alive: Alive) -> Tally:
     return chunk.tally(jnp.where(alive, values, 0))
 
 
-class Density(Integrand):
+class FinalDensity(Integrand):
     """Beta's density at the trajectory's end."""
 
     beta: FactoredGaussian
@@ -57,47 +54,3 @@ class Density(Integrand):
             return tally_overlaps(chunk, jnp.exp(-dot(offset, offset)[0] / 2 - volume), alive)
 
         return chunk.follow(observe)
-
-
-class Overlap(Integrand):
-    """The overlap with G from a `Carriage`. `rest` is folded into beta once for all."""
-
-    beta: FactoredGaussian
-    whitening: Float[Array, "times n n"]
-    log_volume: Float[Array, " times"]
-    constants: Constants
-    carriage: Carriage
-
-    @classmethod
-    def of(cls, beta: FactoredGaussian, constants: Constants, carriage: Carriage) -> "Overlap":
-        def widen(rest: Array) -> tuple[Array, Scalar]:
-            rows = jnp.concatenate([jnp.eye(len(rest)), (beta.whitening @ rest).T])
-            root = orthonormalise(rows).R.T
-            whitening = solve_triangular(root, beta.whitening, lower=True)
-            return whitening, beta.log_volume + jnp.sum(jnp.log(jnp.diagonal(root)))
-
-        whitening, log_volume = jax.vmap(widen)(carriage.rest)
-        return cls(beta, whitening, log_volume, constants, carriage)
-
-    def __call__(self, chunk: Chunk) -> Followed:
-        def observe(
-            y: Halves | Rows, alive: Alive, entry: tuple[Matrix, Scalar, Carriage]
-        ) -> Tally:
-            whitening, log_volume, carriage = entry
-            mean, fields = self._geometry(carriage, y, chunk.normals)
-            # True matrix products, which XLA cannot fuse: one fusion of all this is not vectorised.
-            offset, *images = (
-                whitening @ jnp.vstack(jax.tree.leaves(vector))
-                for vector in (offset_from(self.beta, mean), *fields)
-            )
-            values = whitened_overlaps(offset, jnp.stack(images), log_volume)
-            return tally_overlaps(chunk, values, alive)
-
-        return chunk.follow(observe, (self.whitening, self.log_volume, self.carriage))
-
-    def _geometry(self, carriage: Carriage, y: Form, normals: Normals) -> tuple[Form, list[Form]]:
-        """The mean of the integrated variables' images, and their directions."""
-        to_mean = mean_arc(self.constants, carriage, normals)
-        shift = to_mean(y) if to_mean else arc_sag(self.constants, carriage, y)
-        fields = [field(y) for field in arcs(self.constants, carriage)]
-        return jax.tree.map(jnp.add, y, shift), fields

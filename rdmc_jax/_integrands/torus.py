@@ -16,7 +16,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from .._core import Count, Flag, Lanes, Matrix, Point, Points, Scalar, Times, vector_fields
-from .._dynamics import Constants, Extrapolation, independent_constants
+from .._dynamics import Constants, Extrapolation
+from .._frames import independent_constants
 from .._states import Gaussian
 from .._tracing import compiled, over_lanes, repeat
 from .gaussian_integral import integrate_out, overlaps
@@ -49,7 +50,7 @@ class Torus(NamedTuple):
 def find_torus(constants: Constants, alpha: Gaussian, beta: Gaussian, step: Scalar) -> Torus:
     constants = (constants[-1], *constants[:-1])
     plain = lax.stop_gradient((constants, alpha, beta))
-    active = independent_constants(*plain[:2])[0]
+    active = independent_constants(*plain[:2]).active
     chosen = jnp.argsort(~active, stable=True)[: alpha.dof]
 
     def fields_of(constants: Constants, rates: ArrayLike) -> _Fields:

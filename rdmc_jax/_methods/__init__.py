@@ -3,25 +3,31 @@
 A method takes a `Problem` and builds its own `Plan`: an ensemble to run, a closed form, or both.
 """
 
-from .method import Aligned, Full, Method, Reduced
-from .plan import Plan, layout_for, paper_weights, plan
-from .preparation import split_along
-from .problem import Problem, pose
-from .statistics import Outcome, conclude, traced_outcome
+from .aligned import Aligned
+from .full import Full
+from .method import Method
+from .plan import Plan, PlanChoice, Route
+from .problem import Problem, pose, require_suits
+from .quantity import Quantity
+from .reduced import Reduced
+from .reduced_expectation import expectation_routes
+from .reduced_transport import transport_routes
+from .reduction import Reduction, ReductionOptions
 
 __all__ = [
     "Aligned",
     "Full",
     "Method",
-    "Outcome",
     "Plan",
+    "PlanChoice",
     "Problem",
+    "Quantity",
     "Reduced",
-    "conclude",
-    "layout_for",
-    "paper_weights",
-    "plan",
+    "Reduction",
+    "ReductionOptions",
+    "Route",
+    "expectation_routes",
     "pose",
-    "split_along",
-    "traced_outcome",
+    "require_suits",
+    "transport_routes",
 ]

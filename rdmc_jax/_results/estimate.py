@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
+from jaxtyping import Array, PyTree
 from scipy.special import stdtrit
 
 from .. import _checks as checks
@@ -42,17 +43,18 @@ class Estimate:
     """
 
     ts: Times
-    value: Any
-    stderr: Any
-    samples: Any
-    sampled_dims: Any
-    energy_drift: Any
-    failed: Any
-    bias: Any = None
-    bias_stderr: Any = None
-    relative_bias: Any = None
-    biased: Any = None
-    converged: Any = None
+    value: PyTree[Array]
+    stderr: PyTree[Array]
+    # Python's numbers after an eager call, and arrays under a trace.
+    samples: int
+    sampled_dims: int
+    energy_drift: float
+    failed: int
+    bias: PyTree[Array] | None = None
+    bias_stderr: PyTree[Array] | None = None
+    relative_bias: float | None = None
+    biased: bool | None = None
+    converged: bool | None = None
     quantity: str = ""
     method: str = ""
     sampler: str = ""
@@ -61,7 +63,7 @@ class Estimate:
     # Not part of the pytree: a transformed estimate is no longer the run that this describes.
     record: Record | None = None
 
-    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
+    def interval(self, level: float = 0.95) -> tuple[PyTree[Array], PyTree[Array]]:
         """The confidence interval of a real `value`, by Student's t. It leaves out any bias."""
         checks.require(0 < level < 1, "level", "lie between 0 and 1", level)
         independent = sampler_named(self.sampler).independent_points
@@ -129,7 +131,7 @@ class Estimate:
     def _bias_text(self) -> str:
         if self.method != "Reduced":
             return "none: the method is unbiased"
-        if self.bias is None:
+        if self.bias is None or self.relative_bias is None:
             return "unchecked"
         size = f"{float(self.relative_bias):.1%} of the curve"
         return f"BIASED by {size}" if self.biased else f"checked: {size}, small or within the noise"

@@ -1,35 +1,47 @@
 """Names for the parts of an observable's pytree, and its structure as plain data."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Array, Float, PyTree
 
 
-def named_leaves(tree: Any) -> list[tuple[str, np.ndarray]]:
-    """Each leaf with its path, such as "n" or "pair.0". A lone array has the empty name."""
-    leaves = jax.tree_util.tree_leaves_with_path(tree)
+class Leaf(NamedTuple):
+    path: str  # Such as "n" or "pair.0". A lone array has the empty path.
+    array: np.ndarray
+
+
+class Curve(NamedTuple):
+    """One real number observed, at all times."""
+
+    label: str
+    fields: dict[str, Float[np.ndarray, " times"]]
+
+
+def named_leaves(tree: PyTree[Array]) -> list[Leaf]:
     return [
-        (jax.tree_util.keystr(path, simple=True, separator="."), np.asarray(leaf))
-        for path, leaf in leaves
+        Leaf(jax.tree_util.keystr(path, simple=True, separator="."), np.asarray(leaf))
+        for path, leaf in jax.tree_util.tree_leaves_with_path(tree)
     ]
 
 
-def named_curves(value: Any, *companions: Any) -> Iterator[tuple[Any, ...]]:
-    """(label, real curve, the matching curve of each companion) for every number observed."""
-    others = [[leaf for _, leaf in named_leaves(tree)] for tree in companions]
-    for (name, leaf), *rest in zip(named_leaves(value), *others, strict=True):
-        parts = {".real": np.real, ".imag": np.imag} if np.iscomplexobj(leaf) else {"": np.real}
-        for index in np.ndindex(leaf.shape[1:]):
-            label, where = name + "".join(f"[{i}]" for i in index), (slice(None), *index)
+def named_curves(fields: Mapping[str, PyTree[Array]]) -> Iterator[Curve]:
+    """The curves of an estimate's value, which comes first, each with its other `fields`."""
+    for leaves in zip(*map(named_leaves, fields.values()), strict=True):
+        path, value = leaves[0].path, leaves[0].array
+        parts = {".real": np.real, ".imag": np.imag} if np.iscomplexobj(value) else {"": np.real}
+        for index in np.ndindex(value.shape[1:]):
+            label = path + "".join(f"[{i}]" for i in index)
+            columns = [leaf.array[:, *index] for leaf in leaves]
             for suffix, part in parts.items():
                 # A standard error is real, and serves both parts.
-                curves = (part(a[where]) if np.iscomplexobj(a) else a[where] for a in (leaf, *rest))
-                yield ((label + suffix).lstrip("."), *curves)
+                reals = (part(each) if np.iscomplexobj(each) else each for each in columns)
+                yield Curve((label + suffix).lstrip("."), dict(zip(fields, reals, strict=True)))
 
 
-def outline(tree: Any) -> Any:
+def outline(tree: PyTree[Array]) -> object:
     """The nesting as JSON. Containers other than lists and tuples become dicts."""
     if jax.tree_util.all_leaves([tree]):
         return "leaf"
@@ -44,7 +56,7 @@ def outline(tree: Any) -> Any:
     return {"dict": [[key, outline(child)] for key, (_, child) in zip(keys, children, strict=True)]}
 
 
-def rebuilt(plan: Any, leaves: Iterator[Any]) -> Any:
+def rebuilt(plan: Any, leaves: Iterator[Array]) -> PyTree[Array]:
     """The inverse of `outline`."""
     if plan is None or plan == "leaf":
         return plan and next(leaves)

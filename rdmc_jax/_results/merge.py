@@ -3,10 +3,10 @@
 import dataclasses
 import itertools
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Array, ArrayLike, PyTree
 
 from .. import _checks as checks
 from .._sampling import sampler_named
@@ -32,8 +32,8 @@ def merge(estimates: Sequence[Estimate]) -> Estimate:
     samples = np.array([estimate.samples for estimate in estimates])
     shares = samples / samples.sum()
 
-    def pooled(field: str, power: int) -> Any:
-        def combine(*leaves: Any) -> Any:
+    def pooled(field: str, power: int) -> PyTree[Array]:
+        def combine(*leaves: Array) -> ArrayLike:
             total = sum((share * leaf) ** power for share, leaf in zip(shares, leaves, strict=True))
             return total if power == 1 else total**0.5
 

@@ -5,7 +5,15 @@ and devices, progress, stopping at a target, checkpoints, the bias check and war
 """
 
 from .checkpoint import Checkpoint, OtherJobError, require_same_job
-from .eager import Driver, Orders
+from .dispatch import run_problem
+from .options import RunOptions
 from .progress import Progress
 
-__all__ = ["Checkpoint", "Driver", "Orders", "OtherJobError", "Progress", "require_same_job"]
+__all__ = [
+    "Checkpoint",
+    "OtherJobError",
+    "Progress",
+    "RunOptions",
+    "require_same_job",
+    "run_problem",
+]

@@ -6,6 +6,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.special import fdtrc
 
+from .._integrands import DECAYED
+
 _MATERIAL = 0.03
 _FALSE_ALARM_RATE = 1e-3
 # Below this many hits on beta, the scatter of the replicates says little about the error.
@@ -15,7 +17,7 @@ _Table = Float[np.ndarray, "times columns"]
 _Deviations = Float[np.ndarray, "times replicates columns"]
 
 
-class Verdict(NamedTuple):
+class BiasTest(NamedTuple):
     bias: _Table
     variance: _Table
     # In the 2-norm over time, net of noise, for the column where it matters most.
@@ -23,13 +25,13 @@ class Verdict(NamedTuple):
     biased: bool
 
 
-def judge(
+def measure_bias(
     reduced: _Table,
     control: _Table,
     deviations: list[_Deviations],
     ts: Float[np.ndarray, " times"],
     overlap_samples: int | None,
-) -> Verdict:
+) -> BiasTest:
     """`deviations` are those of the independent ensembles; `overlap_samples` marks a transport."""
     bias, floor = reduced - control, np.zeros_like(control)
     windows = [np.isfinite(bias).all(1)]
@@ -45,14 +47,14 @@ def judge(
         if window.any()
     ]
     biased, relative = max(tests, key=lambda test: test[0], default=(False, np.nan))
-    return Verdict(bias, (noise**2).sum(1) + floor, relative, biased)
+    return BiasTest(bias, (noise**2).sum(1) + floor, relative, biased)
 
 
 def _first_decay(curve: np.ndarray, ts: np.ndarray) -> Bool[np.ndarray, " times"]:
     """The times of a return probability's first fall, which would hide its recurrences."""
     order = np.argsort(np.abs(ts), kind="stable")
     values = curve[order]
-    falling = (values > 1e-4) & (np.diff(values, prepend=np.inf) < 1e-3) & (values[0] > 0.5)
+    falling = (values > DECAYED) & (np.diff(values, prepend=np.inf) < 1e-3) & (values[0] > 0.5)
     return np.logical_and.accumulate(falling)[np.argsort(order)]
 
 

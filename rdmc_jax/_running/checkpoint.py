@@ -6,8 +6,8 @@ import threading
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
+from .._core import Description
 from .._results import Estimate, Run, differences
 from .._storage import load, require_writable, save
 from .._tracing import from_main_process, in_any_process, is_main_process
@@ -19,7 +19,7 @@ class OtherJobError(FileExistsError):
     """The file holds a result that this run must not overwrite."""
 
 
-def require_same_job(path: Path, found: Estimate, settings: dict[str, Any], seed: Any) -> None:
+def require_same_job(path: Path, found: Estimate, settings: Description, seed: list[int]) -> None:
     changed = list(differences(settings, found.record.settings if found.record else {}))
     if found.record is None or [run.seed for run in found.record.runs[:1]] != [seed]:
         changed.append("seed")
@@ -42,9 +42,9 @@ class Checkpoint:
         require_writable(self.path)
         self.found = load(self.path) if self.path.exists() else None
         self.signal = 0
-        self.handlers: dict[int, Any] = {}
+        self.handlers: dict[int, Callable[..., object] | int | None] = {}
 
-    def resume(self, settings: dict[str, Any], seed: list[int]) -> Run | None:
+    def resume(self, settings: Description, seed: list[int]) -> Run | None:
         done, run = 0, None
         if self.found is not None:
             require_same_job(self.path, self.found, settings, seed)

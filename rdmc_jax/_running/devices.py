@@ -5,14 +5,14 @@ import functools
 import os
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
 
 import jax
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh, PartitionSpec
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from .._core import Count
 from .._sampling import Ensemble, Sums, run_chunk
 
 _on_one_device = jax.jit(run_chunk, static_argnames="lanes")
@@ -22,15 +22,17 @@ _on_one_device = jax.jit(run_chunk, static_argnames="lanes")
 def _on_all_devices(
     ensemble: Ensemble,
     key: PRNGKeyArray,
-    first: Any,
-    stop: Any,
-    samples: Any,
+    first: Count,
+    stop: Count,
+    samples: Count,
     lanes: int,
     mesh: Mesh,
 ) -> Sums:
     """One chunk on each device. Every process receives all their sums, stacked."""
 
-    def share(ensemble: Ensemble, key: PRNGKeyArray, first: Any, stop: Any, samples: Any) -> Sums:
+    def share(
+        ensemble: Ensemble, key: PRNGKeyArray, first: Count, stop: Count, samples: Count
+    ) -> Sums:
         aligned = first - first % ensemble.sampler.replicates + lax.axis_index("chunks") * lanes
         sums = run_chunk(ensemble, key, lax.max(first, aligned), stop, samples, lanes)
         return lax.all_gather(sums, "chunks")
@@ -44,7 +46,7 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-class Workers:
+class CompiledEnsemble:
     """A compiled ensemble, and the means to run it."""
 
     def __init__(self, ensemble: Ensemble, key: PRNGKeyArray, samples: int, lanes: int) -> None:
@@ -53,7 +55,7 @@ class Workers:
         self.devices = jax.device_count()
         counts = self._counts(0, 0)
         if self.devices == 1:
-            self.inputs: Any = (ensemble, key)
+            self.inputs: PyTree = (ensemble, key)
             lowered = _on_one_device.lower(*self.inputs, *counts, lanes=lanes)
             # XLA runs a CPU loop on one core, so threads supply the rest. On a GPU a second one
             # keeps the next chunk queued.
@@ -98,6 +100,6 @@ class Workers:
             pool.shutdown(cancel_futures=True)
 
 
-def _widened(leaf: Any) -> np.ndarray:
+def _widened(leaf: Array) -> np.ndarray:
     array = np.asarray(leaf)
     return array.astype(np.float64 if array.dtype.kind == "f" else np.int64, copy=False)

@@ -6,7 +6,7 @@ mean with its standard error.
 
 from .chunk import Alive, Chunk, Followed, Health, Integrand
 from .columns import Columns
-from .ensemble import Ensemble, chunk_lanes, round_up, run_chunk, run_traced
+from .ensemble import Ensemble, chunk_lanes, round_up, run_chunk
 from .samplers import Grid, Random, Sampler, Sobol, sampler_named
 from .sums import Sums, Tally
 
@@ -27,6 +27,5 @@ __all__ = [
     "chunk_lanes",
     "round_up",
     "run_chunk",
-    "run_traced",
     "sampler_named",
 ]

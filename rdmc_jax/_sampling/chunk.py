@@ -51,7 +51,7 @@ class Followed(NamedTuple):
 
 
 class Chunk(NamedTuple):
-    """The trajectories that a integrand is asked about."""
+    """The trajectories that an integrand is asked about."""
 
     dynamics: Dynamics
     ts: Times

@@ -13,8 +13,6 @@ from .chunk import Chunk, Integrand
 from .samplers import Sampler
 from .sums import Sums
 
-_MOST_NUMBERS_KEPT = 2**21
-
 
 class Ensemble(eqx.Module):
     """Where trajectories start, how they move, and what each adds."""
@@ -88,27 +86,3 @@ def chunk_lanes(ensemble: Ensemble, samples: int | None = None) -> int:
 
 def round_up(count: int, multiple: int) -> int:
     return -(-count // multiple) * multiple
-
-
-def run_traced(ensemble: Ensemble, key: PRNGKeyArray, samples: int, lanes: int) -> Sums:
-    """All chunks in one loop that jit, vmap and grad go through."""
-    # A traced frame may turn out to sample nothing. Then one trajectory is enough.
-    total = jnp.where(ensemble.starts.varies, samples, 1)
-
-    def chunk(first: Count) -> Sums:
-        return run_chunk(ensemble, key, first, total, total, lanes)
-
-    if samples <= lanes:
-        return chunk(jnp.asarray(0))
-    firsts = jnp.arange(0, samples, lanes)
-    shapes = jax.eval_shape(chunk, firsts[0])
-    empty = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-
-    def if_needed(first: Count) -> Sums:
-        return lax.cond(first < total, chunk, lambda _: empty, first)
-
-    # Reverse mode keeps each trajectory's state at each output. Past a point it reruns each chunk.
-    numbers = samples * len(ensemble.ts) * ensemble.dims
-    small = numbers <= _MOST_NUMBERS_KEPT and not ensemble.integrand.tangents
-    each = if_needed if small else jax.checkpoint(if_needed, prevent_cse=False)
-    return lax.scan(lambda sums, first: (sums.joined(each(first)), None), empty, firsts)[0]

@@ -1,13 +1,13 @@
 """Initial states: the Wigner densities that trajectories start from.
 
-A `Halves` turns unit normal variables into points of phase space. A `Gaussian` does so linearly,
+A `State` turns unit normal variables into points of phase space. A `Gaussian` does so linearly,
 which frames and overlaps rely on.
 """
 
 from .gaussian import FactoredGaussian, Gaussian, factored, require_gaussian, same_density
 from .mixed import GaussianState
 from .starts import Starts, Subspace
-from .state import State
+from .state import State, require_state
 from .wave_packet import WavePacket, coherent_state
 
 __all__ = [
@@ -21,5 +21,6 @@ __all__ = [
     "coherent_state",
     "factored",
     "require_gaussian",
+    "require_state",
     "same_density",
 ]

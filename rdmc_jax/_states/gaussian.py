@@ -67,7 +67,7 @@ class Gaussian(State):
         return -jnp.sum(z * z, 0) / 2
 
     def prepared(self) -> Starts:
-        return along_basis(self, None)
+        return _factorised_once(self)
 
 
 class FactoredGaussian(NamedTuple):
@@ -98,9 +98,8 @@ def same_density(alpha: Gaussian, beta: Gaussian) -> Flag:
 
 
 @compiled()
-def along_basis(alpha: Gaussian, basis: Matrix | None) -> Subspace:
-    """All of alpha, with one normal for each column of an orthonormal basis in its widths."""
-    return Subspace(alpha.centroid, alpha.factor if basis is None else alpha.factor @ basis)
+def _factorised_once(alpha: Gaussian) -> Subspace:
+    return Subspace(alpha.centroid, alpha.factor)
 
 
 def symmetric_positive(name: str, value: Any, size: int, dtype: type) -> Array:

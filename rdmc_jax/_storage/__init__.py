@@ -3,7 +3,8 @@
 xarray is slow to import, so it is loaded only once a file is touched.
 """
 
+from .atomic import require_writable
 from .dataset import to_dataset
-from .files import ResultFileError, load, require_writable, save
+from .files import ResultFileError, load, save
 
 __all__ = ["ResultFileError", "load", "require_writable", "save", "to_dataset"]

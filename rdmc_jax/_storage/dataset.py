@@ -4,11 +4,13 @@ import hashlib
 import json
 import re
 from importlib import metadata
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
+from jaxtyping import Array, PyTree
 
+from .._core import Description
 from .._results import Estimate, Record, Run, named_leaves, outline, rebuilt
 from .._sampling import Sums, Tally
 from .._tracing import is_traced
@@ -50,11 +52,12 @@ def to_dataset(estimate: Estimate) -> "Dataset":
     record = estimate.record
     sweep = record.settings.get("sweep") if record else None
     dataset = xr.Dataset(coords={"time": np.asarray(estimate.ts)})
-    paths = [path for path, _ in named_leaves(estimate.value)]
+    paths = [leaf.path for leaf in named_leaves(estimate.value)]
     suffixes = _suffixes(paths)
     for field in _CURVES:
         leaves = named_leaves(getattr(estimate, field))
-        for suffix, (path, leaf) in zip(suffixes, leaves, strict=False):
+        for suffix, named in zip(suffixes, leaves, strict=False):
+            path, leaf = named.path, named.array
             axes = ["time", *(f"axis{suffix}_{i}" for i in range(leaf.ndim - 1))]
             if sweep:
                 axes[1] = "sweep"
@@ -63,7 +66,7 @@ def to_dataset(estimate: Estimate) -> "Dataset":
             dataset[field + suffix] = (axes, leaf, {"long_name": f"{field} {path}".strip()})
     if sweep:
         dataset.coords["sweep"] = ("sweep", sweep["values"], {"long_name": sweep["parameter"]})
-    attributes: dict[str, Any] = {
+    attributes: Description = {
         "format": "rdmc_jax",
         "format_version": FORMAT_VERSION,
         "versions": json.dumps({name: metadata.version(name) for name in _LIBRARIES}),
@@ -117,7 +120,7 @@ def from_dataset(dataset: "Dataset") -> Estimate:
     attributes = dataset.attrs
     structure = json.loads(attributes["structure"])
 
-    def curve(field: str) -> Any:
+    def curve(field: str) -> PyTree[Array]:
         if any(field + suffix not in dataset for suffix in structure["suffixes"]):
             return None
         variables = [dataset[field + suffix] for suffix in structure["suffixes"]]

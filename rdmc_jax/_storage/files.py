@@ -1,6 +1,5 @@
-"""Reads result files, and writes them so that a crash leaves either the old file or the new."""
+"""Reads and writes result files."""
 
-import contextlib
 import csv
 import io
 import os
@@ -9,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from .._results import Estimate, named_curves
+from .atomic import write_atomically
 from .dataset import FORMAT_VERSION, from_dataset, is_intact, to_dataset
 
 
@@ -52,52 +52,12 @@ def load(path: str | os.PathLike[str]) -> Estimate:
 def _as_csv(estimate: Estimate) -> str:
     fields = ["value", "stderr"] + (["bias", "bias_stderr"] if estimate.bias is not None else [])
     header, columns = ["t"], [np.asarray(estimate.ts)]
-    for label, *curves in named_curves(*(getattr(estimate, field) for field in fields)):
+    for curve in named_curves({field: getattr(estimate, field) for field in fields}):
         # Each heading begins with our own word, so a spreadsheet never takes a name for a formula.
-        header += [f"{field} {label}".strip() for field in fields]
-        columns += curves
+        header += [f"{field} {curve.label}".strip() for field in fields]
+        columns += curve.fields.values()
     text = io.StringIO()
     csv.writer(text, quoting=csv.QUOTE_NONNUMERIC).writerows(
         [header, *np.array(columns).T.tolist()]
     )
     return text.getvalue()
-
-
-def _scratch(path: Path) -> Path:
-    return path.with_name(f".{path.name}.partial")
-
-
-def require_writable(path: Path) -> None:
-    """Refuse now what would otherwise fail at the end of a long run."""
-    path = path.resolve()
-    if path.exists() and not path.is_file():
-        raise IsADirectoryError(f"Cannot write {path}: it is not a regular file.")
-    if path.exists() and not os.access(path, os.W_OK):
-        raise PermissionError(f"Cannot write {path}: it is read-only.")
-    probe = path.with_name(f".{os.getpid()}.{path.name}.probe")
-    try:
-        probe.write_bytes(b"\0")
-    except OSError as error:
-        raise type(error)(f"Cannot write {path}: {error.strerror}.") from error
-    finally:
-        with contextlib.suppress(OSError):
-            probe.unlink()
-
-
-def write_atomically(path: Path, content: bytes) -> None:
-    path = path.resolve()
-    if path.exists() and not path.is_file():
-        raise IsADirectoryError(f"Cannot write {path}: it is not a regular file.")
-    # One name for each target, so that a write that was killed leaves nothing for long.
-    scratch = _scratch(path)
-    try:
-        with scratch.open("wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(scratch, path)
-    except OSError as error:
-        with contextlib.suppress(OSError):
-            scratch.unlink()
-        kept = " The earlier file is intact." if path.exists() else ""
-        raise type(error)(f"Cannot write {path}: {error.strerror}.{kept}") from error

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .. import _checks as checks
 from .._core import GradientNoiseWarning, Scalar, warn
@@ -19,12 +19,16 @@ class Gradient(NamedTuple):
 
     value: Scalar
     value_stderr: Scalar
-    grad: Any
-    stderr: Any
+    grad: PyTree[Array]
+    stderr: PyTree[Array]
 
 
 def gradient(
-    loss: Callable[[Any, PRNGKeyArray], Scalar], x: Any, *, key: Any = None, repeats: int = 16
+    loss: Callable[[Any, PRNGKeyArray], Scalar],
+    x: Any,
+    *,
+    key: PRNGKeyArray | int | None = None,
+    repeats: int = 16,
 ) -> Gradient:
     """The gradient of `loss(x, key)` in the pytree `x`, averaged over `repeats` keys.
 
@@ -42,7 +46,7 @@ def gradient(
     return Gradient(value, value_stderr, grad, stderr)
 
 
-def _warn_if_noise(grad: Any, stderr: Any) -> None:
+def _warn_if_noise(grad: PyTree[Array], stderr: PyTree[Array]) -> None:
     means, errors = (
         np.concatenate([np.ravel(a) for a in jax.tree.leaves(t)]) for t in (grad, stderr)
     )

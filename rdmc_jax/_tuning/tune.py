@@ -2,13 +2,12 @@
 
 import contextlib
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import expm
-from jaxtyping import Array
+from jaxtyping import PyTree
 
 from .. import _checks as checks
 from .._core import PhaseFunction, Scalar
@@ -16,45 +15,10 @@ from .._results import Tuning
 from .._running import Progress
 from .._states import WavePacket
 from .._tracing import capture_scalar, compiled, show
+from .shapes import Knobs, Shapes
 
 if TYPE_CHECKING:
     import optax
-
-_Knobs = dict[str, Array]
-
-
-class _Shapes(NamedTuple):
-    """Pure states around a packet, by unconstrained knobs that are 0 at it and have no units."""
-
-    origin: WavePacket
-    real: bool
-    diagonal: bool
-    move_centroid: bool
-
-    def knobs(self) -> _Knobs:
-        dof = self.origin.dof
-        shape = (dof,) if self.diagonal else (dof, dof)
-        knobs = {"squeeze": jnp.zeros(shape)}
-        knobs |= {} if self.real else {"chirp": jnp.zeros(shape)}
-        return knobs | ({"move": jnp.zeros(2 * dof)} if self.move_centroid else {})
-
-    def packet(self, knobs: _Knobs) -> WavePacket:
-        def symmetric(knob: Array) -> Array:
-            return jnp.diag(knob) if self.diagonal else (knob + knob.T) / 2
-
-        origin = self.origin
-        growth = expm(symmetric(knobs["squeeze"]) / 4)
-        # The chirp's unit grows as the root of Re b. Fixed, it crawls; in step, it runs away.
-        unit = jnp.linalg.cholesky(origin.b.real) @ growth
-        root = unit @ growth
-        chirp = 0 if self.real else unit @ symmetric(knobs["chirp"]) @ unit.T
-        x = origin.centroid + (origin.factor @ knobs["move"] if self.move_centroid else 0)
-        return WavePacket(
-            x[: origin.dof],
-            x[origin.dof :],
-            root @ root.T + 1j * (origin.b.imag + chirp),
-            origin.hbar,
-        )
 
 
 def tune_shape(
@@ -91,24 +55,19 @@ def tune_shape(
     checks.require_type("optimizer", optimizer, optax.GradientTransformation, "an optax optimiser")
     rule, shapes = (
         optax.with_extra_args_support(optimizer),
-        _Shapes(alpha, real, diagonal, move_centroid),
+        Shapes(alpha, real, diagonal, move_centroid),
     )
 
     packet_at = compiled()(shapes.packet)
 
-    def objective(knobs: _Knobs) -> Scalar:
+    def objective(knobs: Knobs) -> Scalar:
         value = jnp.asarray(loss(packet_at(knobs)))
         fits = value.shape == () and value.dtype.kind == "f"
         checks.require(fits, "loss", "return one real scalar", f"{value.dtype}{list(value.shape)}")
         return value
 
-    # Not under jit: the estimators compile their own parts, and are leaner when they see values.
-    def step(knobs: _Knobs, state: Any) -> Any:
-        value, slope = jax.value_and_grad(objective)(knobs)
-        return value, slope, packet_at(knobs), *update(knobs, state, value, slope)
-
     @jax.jit
-    def update(knobs: _Knobs, state: Any, value: Scalar, slope: _Knobs) -> Any:
+    def update(knobs: Knobs, state: PyTree, value: Scalar, slope: Knobs) -> tuple[Knobs, PyTree]:
         # The extra arguments serve line searches, such as that of optax.lbfgs.
         move, state = rule.update(slope, state, knobs, value=value, grad=slope, value_fn=objective)
         return optax.apply_updates(knobs, move), state
@@ -119,7 +78,10 @@ def tune_shape(
     state = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), rule.init(knobs))
     with contextlib.closing(Progress(progress, max(steps, 1), "steps")) as bar:
         for number in range(steps + 1):
-            value, slope, packet, knobs, state = step(knobs, state)
+            # Not under jit: the estimators compile their own parts, and are leaner on values.
+            value, slope = jax.value_and_grad(objective)(knobs)
+            packet = packet_at(knobs)
+            knobs, state = update(knobs, state, value, slope)
             if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((value, slope))):
                 raise NonFiniteLossError(
                     number, value, packet, Tuning(best, jnp.array(losses), alpha, H)

@@ -7,11 +7,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
 from .. import _checks as checks
-from .._core import Half, PhaseFunction, Scalar
-from .._states import Gaussian
+from .._core import AnyArray, Half, Numbers, PhaseFunction, Scalar
+from .._states import State
 from .._tracing import is_traced, known
 
 _MOST_NEIGHBOURS_TO_GATHER = 8
@@ -24,9 +24,9 @@ class Hopping(eqx.Module):
     neighbours: Int[Array, "neighbours sites"] | None = None
 
     @classmethod
-    def of(cls, matrix: Any) -> "Hopping":
+    def of(cls, matrix: AnyArray) -> "Hopping":
         if is_traced(matrix):
-            return cls(matrix)
+            return cls(jnp.asarray(matrix))
         matrix = np.asarray(matrix)
         most = max(int((matrix != 0).sum(1).max()), 1)
         if most > _MOST_NEIGHBOURS_TO_GATHER:
@@ -51,7 +51,9 @@ def _half_form(matrix: Hopping, x: Half) -> Scalar:
 
 
 @_half_form.defjvp
-def _half_form_jvp(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
+def _half_form_jvp(
+    primals: tuple[Hopping, Half], tangents: tuple[Hopping, Half]
+) -> tuple[Scalar, Scalar]:
     # By symmetry the gradient is one gather. Autodiff would add a scatter, which is far slower.
     (matrix, x), (d_matrix, dx) = primals, tangents
     change = Hopping(d_matrix.weights, matrix.neighbours)
@@ -68,7 +70,7 @@ class Quadratures(eqx.Module):
 
     hbar: Scalar
 
-    def require_suits(self, alpha: Gaussian) -> None:
+    def require_suits(self, alpha: State) -> None:
         ours, theirs = known(self.hbar), known(alpha.hbar)
         same = ours is None or theirs is None or abs(theirs / ours - 1) < 1e-12
         checks.require(same, "alpha", f"have the model's hbar = {ours}", theirs)
@@ -102,11 +104,11 @@ class BoseHubbard(Quadratures):
 def bose_hubbard(
     sites: int | None = None,
     J: Any = 1.0,
-    U: Any = 1.0,
+    U: Numbers = 1.0,
     *,
-    energies: Any = 0.0,
+    energies: Numbers = 0.0,
     periodic: bool = True,
-    hbar: Any = 1.0,
+    hbar: ArrayLike = 1.0,
 ) -> BoseHubbard:
     """H = -sum_ij J_ij a_i^+ a_j + sum_i (U_i / 2) n_i (n_i - 1) + energies_i n_i.
 
@@ -147,16 +149,16 @@ def _from_matrix(J: Array, sites: int) -> tuple[Hopping, Hopping | None]:
     return Hopping.of(J.real), Hopping.of(J.imag) if jnp.iscomplexobj(J) else None
 
 
-def _per_site(name: str, value: Any, sites: int) -> Array:
+def _per_site(name: str, value: Numbers, sites: int) -> Array:
     array = checks.finite_array(name, value)
     checks.require(array.shape in ((), (sites,)), name, f"be one number or {sites} of them", value)
     return array
 
 
 class FromAmplitudes(Quadratures):
-    function: Callable[[Complex[Array, " D"]], Any]
+    function: Callable[[Complex[Array, " D"]], Array]
 
-    def require_suits(self, alpha: Gaussian) -> None:
+    def require_suits(self, alpha: State) -> None:
         super().require_suits(alpha)
         z = np.random.default_rng(0).normal(size=(alpha.dof, 2)) @ [1, 1j]
         value = known(self.function(jnp.asarray(z)))
@@ -164,11 +166,11 @@ class FromAmplitudes(Quadratures):
         rule = "be real (write each term's conjugate too)"
         checks.require(real, "The function given to from_amplitudes", rule, value)
 
-    def __call__(self, p: Half, q: Half) -> Any:
+    def __call__(self, p: Half, q: Half) -> Array:
         return jnp.real(self.function((q + 1j * p) / jnp.sqrt(2 * self.hbar)))
 
 
-def from_amplitudes(function: Callable[[Array], Any], hbar: Any = 1.0) -> PhaseFunction:
+def from_amplitudes(function: Callable[[Array], Array], hbar: ArrayLike = 1.0) -> PhaseFunction:
     """Turn a real function of the complex amplitudes z into one of (p, q).
 
     It must already be a Weyl symbol: n is |z|^2 - 1/2, and n (n - 1) is |z|^4 - 2 |z|^2 + 1/2.

@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from .. import _checks as checks
-from .._core import Half, Scalar
+from .._core import Half, Numbers, Scalar
 from .._tracing import known
 
 
@@ -48,12 +47,14 @@ def _morse(q: Half, depth: Scalar, a: Scalar) -> Scalar:
     return depth * jnp.sum(jnp.expm1(-a * q) ** 2)
 
 
-def quartic(mass: Any = 1.0) -> Particle:
+def quartic(mass: ArrayLike = 1.0) -> Particle:
     """p^2 / 2m + q^4, in each degree of freedom."""
     return Particle(checks.positive("mass", mass), {}, _quartic)
 
 
-def coupled_quartic(lam: Any = -0.6, b: Any = math.pi / 4, mass: Any = 1.0) -> Particle:
+def coupled_quartic(
+    lam: ArrayLike = -0.6, b: ArrayLike = math.pi / 4, mass: ArrayLike = 1.0
+) -> Particle:
     """p^2 / 2m + q1^4 / b + b q2^4 + 2 lam q1^2 q2^2.
 
     It is integrable at lam = 0, mixed at -0.35 and chaotic at -0.6. The paper gives neither b nor
@@ -63,14 +64,14 @@ def coupled_quartic(lam: Any = -0.6, b: Any = math.pi / 4, mass: Any = 1.0) -> P
     return Particle(checks.positive("mass", mass), parameters, _coupled_quartic, 2)
 
 
-def henon_heiles(lam: Any = 1.0) -> Particle:
+def henon_heiles(lam: ArrayLike = 1.0) -> Particle:
     """(p^2 + q^2) / 2 + lam (q1^2 q2 - q2^3 / 3)."""
     return Particle(
         checks.positive("mass", 1.0), {"lam": checks.scalar("lam", lam)}, _henon_heiles, 2
     )
 
 
-def harmonic(omega: Any = 1.0, mass: Any = 1.0) -> Particle:
+def harmonic(omega: Numbers = 1.0, mass: Numbers = 1.0) -> Particle:
     """p^2 / 2m + m omega^2 q^2 / 2. Each parameter is one number, or one for each oscillator."""
     omega, mass = checks.vector("omega", omega), checks.vector("mass", mass)
     given = known(mass)
@@ -80,7 +81,7 @@ def harmonic(omega: Any = 1.0, mass: Any = 1.0) -> Particle:
     return Particle(mass, {"stiffness": mass * omega**2}, _harmonic, max(lengths, default=None))
 
 
-def morse(depth: Any = 1.0, a: Any = 1.0, mass: Any = 1.0) -> Particle:
+def morse(depth: ArrayLike = 1.0, a: ArrayLike = 1.0, mass: ArrayLike = 1.0) -> Particle:
     """p^2 / 2m + depth (1 - exp(-a q))^2, in each degree of freedom."""
     parameters = {"depth": checks.positive("depth", depth), "a": checks.positive("a", a)}
     return Particle(checks.positive("mass", mass), parameters, _morse)

@@ -2,7 +2,7 @@
 
 from .._core import omega
 from .._frames import GaussianSplit, gaussian_split
-from .._integrands import gaussian_overlap, initial_decay
+from .._integrands import after_initial_decay, gaussian_overlap, initial_decay
 from ._brackets import poisson_bracket
 from ._decomposition import (
     Decomposition,
@@ -16,6 +16,7 @@ from ._terms import expectation_terms
 __all__ = [
     "Decomposition",
     "GaussianSplit",
+    "after_initial_decay",
     "decompose",
     "diagonalise_symplectic",
     "expectation_terms",

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +11,8 @@ from jaxtyping import Array, Float
 
 from .. import _checks as checks
 from .._core import AccuracyWarning, Numbers, PhaseFunction, Point, omega, warn
-from .._dynamics import as_constants, linearised_orbit, verify_constants
-from .._frames import Weights, conjugate_pairs, euler_weights
+from .._dynamics import ConstantsArgument, as_constants, linearised_orbit, verify_constants
+from .._frames import ConjugatePairs, InverseDegrees, conjugate_pairs, fit_degrees
 from .._states import Subspace
 from .._tracing import TracedFunction, capture_scalar, compiled, show
 
@@ -28,11 +27,14 @@ def homogeneity_degrees(function: PhaseFunction, p: Numbers, q: Numbers) -> Floa
     """
     x = checks.phase_point(p, q)
     captured = capture_scalar("function", function, len(x) // 2)
-    weights = np.asarray(euler_weights([captured], ["function"], x, _scale(x))[0][:, 0])
+    fit = fit_degrees([captured], ["function"], x, _scale(x))
+    weights = np.asarray(fit.inverse_degrees[:, 0])
     return np.divide(1, weights, out=np.full(len(x), np.inf), where=np.abs(weights) > 1e-12)
 
 
-def local_coordinates(H: PhaseFunction, p: Numbers, q: Numbers, constants: Any = ()) -> _Square:
+def local_coordinates(
+    H: PhaseFunction, p: Numbers, q: Numbers, constants: ConstantsArgument = ()
+) -> _Square:
     """The symplectic S that takes (dp, dq) to (dE, dI..., dP..., dt, dtheta..., dQ...).
 
     The pairs (dI, dtheta) come from Euler's theorem (Sec. IV), and (dP, dQ) span their symplectic
@@ -42,7 +44,7 @@ def local_coordinates(H: PhaseFunction, p: Numbers, q: Numbers, constants: Any =
     return _transformations(H, constants, x, x[None])[0][0]
 
 
-def diagonalise_symplectic(M: Any) -> tuple[_Square, Float[np.ndarray, " m"], _Square]:
+def diagonalise_symplectic(M: Numbers) -> tuple[_Square, Float[np.ndarray, " m"], _Square]:
     """Orthogonal symplectic O_t and O_0, and s, with O_t M O_0^T = diag(s) (the paper's `direct2`).
 
     The first half of s contracts, and the second half holds their inverses, largest first. So the
@@ -110,7 +112,13 @@ class Decomposition:
 
 
 def decompose(
-    H: PhaseFunction, p: Numbers, q: Numbers, ts: Any, constants: Any = (), *, tol: float = 1e-3
+    H: PhaseFunction,
+    p: Numbers,
+    q: Numbers,
+    ts: Numbers,
+    constants: ConstantsArgument = (),
+    *,
+    tol: float = 1e-3,
 ) -> Decomposition:
     """Block-diagonalise the stability matrix of the orbit through (p, q), for homogeneous H."""
     x = checks.phase_point(p, q)
@@ -163,15 +171,16 @@ def _scale(x: Point) -> Point:
 
 
 def _transformations(
-    H: PhaseFunction, constants: Any, x: Point, points: Float[Array, "times n"]
+    H: PhaseFunction, constants: ConstantsArgument, x: Point, points: Float[Array, "times n"]
 ) -> tuple[_PerTime, int]:
     """S at each point, and the number of constants' pairs."""
     dof, given = len(x) // 2, as_constants(constants)
     names = ["H", *(f"constants[{i}]" for i in range(len(given)))]
     captured = [capture_scalar(*both, dof) for both in zip(names, (H, *given), strict=True)]
     verify_constants((*captured[1:], captured[0]), x[None], Subspace(x, jnp.diag(_scale(x)) / 10))
-    weights = euler_weights(captured, names, x, _scale(x))[0]
-    raising, flows = jax.device_get(_pairs_at(captured, weights, points))
+    weights = fit_degrees(captured, names, x, _scale(x)).inverse_degrees
+    pairs = jax.device_get(_pairs_at(captured, weights, points))
+    raising, flows = pairs.raising, pairs.flows
     if len(captured) == 1 and not flows.any():  # At a fixed point H has no pair.
         raising, flows = raising[:, :, :0], flows[:, :, :0]
     S = [_completed(*pair) for pair in zip(raising, flows, strict=True)]
@@ -179,7 +188,9 @@ def _transformations(
 
 
 @compiled()
-def _pairs_at(constants: Sequence[TracedFunction], weights: Weights, points: Array) -> Any:
+def _pairs_at(
+    constants: Sequence[TracedFunction], weights: InverseDegrees, points: Array
+) -> ConjugatePairs:
     return jax.vmap(lambda x: conjugate_pairs(constants, weights, x))(points)
 
 

@@ -1,16 +1,16 @@
 """The reduced expectation value, term by term (the paper's `int3`)."""
 
-from typing import Any, Unpack
+from typing import Unpack
 
-from .._core import PhaseFunction
-from .._estimators import Settings, estimate
+from .._core import Numbers, PhaseFunction
+from .._estimators import Expectation, Keywords, estimate
 from .._methods import Reduced
 from .._results import Estimate
 from .._states import Gaussian
 
 
 def expectation_terms(
-    H: PhaseFunction, alpha: Gaussian, f: PhaseFunction, ts: Any, **settings: Unpack[Settings]
+    H: PhaseFunction, alpha: Gaussian, f: PhaseFunction, ts: Numbers, **settings: Unpack[Keywords]
 ) -> Estimate:
     """The four terms of the paper's `int3`, whose sum is the reduced expectation value.
 
@@ -22,5 +22,5 @@ def expectation_terms(
     method = settings.get("method") or Reduced(frame="paper")
     if not isinstance(method, Reduced):
         raise TypeError(f"method must be an rd.Reduced, but got {type(method).__name__}.")
-    fixed: Any = {**settings, "method": method, "check": False, "separate_terms": True}
-    return estimate("expectation", H, alpha, f, ts, **fixed)
+    quantity = Expectation(f, alpha, separate_terms=True)
+    return estimate(H, alpha, quantity, ts, {**settings, "method": method, "check": False})

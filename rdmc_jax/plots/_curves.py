@@ -1,11 +1,13 @@
 """Pictures of estimates against time."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
 from .. import _checks as checks
+from .._core import AnyArray, Numbers
 from .._results import Estimate, named_curves
 from ._figures import as_text, axes_or_new
 
@@ -16,7 +18,7 @@ if TYPE_CHECKING:
 _MOST_LABELS = 12
 
 
-def _band(ax: "Axes", ts: Any, curve: Any, error: Any, **style: Any) -> None:
+def _band(ax: "Axes", ts: AnyArray, curve: AnyArray, error: AnyArray, **style: Any) -> None:
     order = np.argsort(ts)
     ts, curve, error = (np.asarray(array)[order] for array in (ts, curve, error))
     (line,) = ax.plot(ts, curve, **{"lw": 1.2, "marker": "o" if len(ts) == 1 else "", **style})
@@ -28,23 +30,35 @@ def _band(ax: "Axes", ts: Any, curve: Any, error: Any, **style: Any) -> None:
 def curves(estimate: Estimate, ax: "Axes | None" = None, **style: Any) -> "Axes":
     """Every curve of an estimate, with a band of two standard errors."""
     ax = axes_or_new(ax, figsize=(7, 3.5))
-    parts = list(named_curves(estimate.value, estimate.stderr))
     sweep = estimate.record.settings.get("sweep") if estimate.record else None
-    for label, curve, error in parts:
+    for curve in named_curves({"value": estimate.value, "stderr": estimate.stderr}):
+        label = curve.label
         if sweep:
             before, index, after = label.replace("]", "[", 1).split("[", 2)
             label = (
                 f"{before}{after} {sweep['parameter']} = {sweep['values'][int(index)]:g}".strip()
             )
         name = " ".join(filter(None, [style.get("label"), as_text(label)]))
-        _band(ax, estimate.ts, curve, error, **{**style, "label": name or None})
+        _band(
+            ax,
+            estimate.ts,
+            curve.fields["value"],
+            curve.fields["stderr"],
+            **{**style, "label": name or None},
+        )
     ax.set(xlabel="t", ylabel=estimate.quantity.replace("_", " "))
     if 0 < len(ax.get_legend_handles_labels()[1]) <= _MOST_LABELS:
         ax.legend()
     return ax
 
 
-def comparison(estimate: Estimate, reference: Any, *, axes: Any = None, labels: Any = None) -> Any:
+def comparison(
+    estimate: Estimate,
+    reference: Estimate | Numbers,
+    *,
+    axes: "Sequence[Axes] | None" = None,
+    labels: Sequence[str] | None = None,
+) -> "tuple[Axes, Axes]":
     """One real curve over a reference (an `Estimate` or an array), and their difference below."""
     ts, value = np.asarray(estimate.ts), estimate.value
     rule = "hold one real curve"

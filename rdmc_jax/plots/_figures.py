@@ -1,12 +1,13 @@
 """What all the pictures share."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def axes_or_new(ax: "Axes | None", **figure: Any) -> Any:
+def axes_or_new(ax: "Axes | Sequence[Axes] | None", **figure: Any) -> Any:
     import matplotlib.pyplot as plt  # Late, since it takes a second.
 
     return plt.subplots(layout="constrained", **figure)[1] if ax is None else ax

@@ -1,13 +1,13 @@
 """Pictures of packets and orbits. Position is horizontal and momentum vertical."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
 
 from .. import _checks as checks
-from .._core import PhaseFunction
+from .._core import Numbers, PhaseFunction
 from .._dynamics import crossings, on_energy_shell
 from .._states import Gaussian, GaussianState, require_gaussian
 from ._figures import as_text, axes_or_new
@@ -31,7 +31,12 @@ def _name_axes(ax: "Axes", packet: Gaussian, index: int) -> None:
 
 
 def wigner(
-    packet: Gaussian, p: Any = None, q: Any = None, *, index: int = 0, ax: "Axes | None" = None
+    packet: Gaussian,
+    p: Numbers | None = None,
+    q: Numbers | None = None,
+    *,
+    index: int = 0,
+    ax: "Axes | None" = None,
 ) -> "Axes":
     """The density of one degree of freedom, on the grid of values `p` by `q`."""
     plane = _marginal(packet, index)
@@ -53,7 +58,7 @@ def ellipses(
     *,
     index: int = 0,
     sigmas: float = 2.0,
-    limits: Any = None,
+    limits: Sequence[tuple[float, float]] | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Packets' Wigner ellipses over the contours of H, in the plane of one degree of freedom.

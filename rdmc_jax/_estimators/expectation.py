@@ -1,0 +1,85 @@
+"""Expectation values."""
+
+from typing import ClassVar, Unpack
+
+import equinox as eqx
+import jax
+from jaxtyping import PyTree
+
+from .. import _checks as checks
+from .._core import Numbers, PhaseFunction
+from .._integrands import EXPECTATION_TERMS, Average
+from .._methods import (
+    Quantity,
+    Reduction,
+    ReductionOptions,
+    Route,
+    expectation_routes,
+    require_suits,
+)
+from .._results import Estimate
+from .._sampling import Columns, Integrand
+from .._states import State, require_state
+from .._tracing import TracedFunction, capture, degree
+from .keywords import Keywords
+from .pipeline import estimate
+
+
+class Expectation(Quantity):
+    name: ClassVar[str] = "expectation"
+
+    f: TracedFunction
+    # Whether a reduced estimate keeps the terms of the paper's `int3` apart.
+    separate_terms: bool = eqx.field(static=True)
+
+    def __init__(self, f: PhaseFunction, alpha: State, separate_terms: bool = False) -> None:
+        require_state("alpha", alpha)
+        self.f, self.separate_terms = capture("f", f, alpha.dof), separate_terms
+        require_suits(f, alpha)
+        checks.require(Columns.of(self.f.outputs).width, "f", "return at least one number", f)
+
+    @property
+    def outputs(self) -> PyTree[jax.ShapeDtypeStruct]:
+        whole = self.f.outputs
+        return dict.fromkeys(EXPECTATION_TERMS, whole) if self.separate_terms else whole
+
+    @property
+    def functions(self) -> dict[str, TracedFunction]:
+        return {"f": self.f}
+
+    @property
+    def exact_if_linear(self) -> bool:
+        return degree(self.f) <= 3
+
+    def integrand(self) -> Integrand:
+        return Average(self.f)
+
+    def reduced_routes(self, reduction: Reduction, options: ReductionOptions) -> list[Route]:
+        return expectation_routes(reduction, options, self.f, self.separate_terms)
+
+
+def expectation(
+    H: PhaseFunction, alpha: State, f: PhaseFunction, ts: Numbers, **settings: Unpack[Keywords]
+) -> Estimate:
+    """The mean of f(p_t, q_t) over trajectories that start from alpha's Wigner function at t = 0.
+
+    `f` is a Weyl symbol. It may return an array or a pytree, complex too. `ts` may have any order
+    and sign. The result is pure: jit, vmap and grad go through it.
+
+    Keyword Args:
+        method: `Reduced()` (default), `Aligned()` or `Full()`.
+        sampler: `Sobol()` (default), `Random()` or `Grid()`.
+        samples: the total number of trajectories; 16,384 by default.
+        key: a JAX key or an integer seed; 0 by default.
+        ode_tol: the relative energy drift to stay under; 1e-8 by default.
+        solver: any diffrax solver. By default it is picked from the form of H.
+        check: whether an eager `Reduced` call measures its bias; True by default.
+        target_stderr: stop once no standard error is larger, with `samples` as the cap.
+        progress: whether to show it. By default long runs do, in a terminal or a notebook.
+        gradient: "path" differentiates the trajectories. "score" differentiates alpha's density
+            instead, which survives chaos; it needs `Full` or `Aligned`.
+        chunk_size: trajectories run at once on each core or device. It changes only rounding.
+        checkpoint: a NetCDF file to keep the run in. The same call resumes or extends it.
+        checkpoint_seconds: the time between writes; 30 by default.
+    """
+    return estimate(H, alpha, Expectation(f, alpha), ts, settings)

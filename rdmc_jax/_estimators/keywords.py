@@ -1,0 +1,94 @@
+"""The keywords that all estimators take, and their checks."""
+
+import os
+from typing import Any, Literal, TypedDict
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from .. import _checks as checks
+from .._core import is_double
+from .._dynamics import SolverArgument, tolerance_from
+from .._methods import Method, Quantity, Reduced
+from .._running import Checkpoint, RunOptions
+from .._sampling import Sampler, Sobol
+
+DEFAULT_SAMPLES = 2**14
+# Two scrambles of 32-bit Sobol points hold 2^33.
+MOST_SAMPLES = 2**33
+
+
+class Keywords(TypedDict, total=False):
+    """`expectation` describes them."""
+
+    method: Method | None
+    sampler: Sampler | None
+    samples: int
+    key: PRNGKeyArray | int | None
+    ode_tol: float | None
+    solver: SolverArgument
+    check: bool
+    target_stderr: float | None
+    progress: bool | None
+    gradient: Literal["path", "score"]
+    chunk_size: int | None
+    checkpoint: str | os.PathLike[str] | None
+    checkpoint_seconds: float
+
+
+def require_known(keywords: Keywords) -> None:
+    for name in keywords.keys() - Keywords.__annotations__.keys():
+        raise TypeError(
+            f"Unknown keyword {name!r}.{checks.nearest(name, Keywords.__annotations__)}"
+        )
+
+
+def method_from(keywords: Keywords, quantity: Quantity) -> Method:
+    method, gradient = keywords.get("method"), keywords.get("gradient", "path")
+    method = Reduced() if method is None else method
+    checks.require_type("method", method, Method, "rd.Reduced(), rd.Aligned() or rd.Full()")
+    checks.require(gradient in ("path", "score"), "gradient", "be 'path' or 'score'", gradient)
+    method.require_serves(quantity, gradient)
+    return method
+
+
+def sampler_from(keywords: Keywords) -> Sampler:
+    sampler, target = keywords.get("sampler"), keywords.get("target_stderr")
+    sampler = Sobol() if sampler is None else sampler
+    checks.require_type("sampler", sampler, Sampler, "rd.Sobol(), rd.Random() or rd.Grid()")
+    rule = "be None with a grid, which has no standard error"
+    checks.require(sampler.is_random or target is None, "target_stderr", rule, target)
+    return sampler
+
+
+def run_options_from(keywords: Keywords) -> RunOptions:
+    samples, chunk_size = keywords.get("samples", DEFAULT_SAMPLES), keywords.get("chunk_size")
+    return RunOptions(
+        samples=checks.whole_number("samples", samples, 1, MOST_SAMPLES if is_double() else 2**30),
+        key=as_key(keywords.get("key")),
+        tolerance=tolerance_from(keywords.get("ode_tol")),
+        target_stderr=checks.optional_positive("target_stderr", keywords.get("target_stderr")),
+        progress=keywords.get("progress"),
+        chunk_size=None if chunk_size is None else checks.whole_number("chunk_size", chunk_size),
+        check_bias=keywords.get("check", True),
+        checkpoint=_checkpoint(keywords.get("checkpoint"), keywords.get("checkpoint_seconds", 30)),
+    )
+
+
+def as_key(key: Any) -> PRNGKeyArray:
+    if key is None or isinstance(key, int | np.integer):
+        return jax.random.key(checks.whole_number("key", key or 0, 0, 2**63 - 1))
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    if dtype == np.uint32 and shape == (2,):
+        return jax.random.wrap_key_data(key)
+    if dtype is None or shape != () or not jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
+        raise TypeError(f"key must be one JAX key or an integer seed, but got {key!r}.")
+    return key
+
+
+def _checkpoint(path: Any, seconds: float) -> Checkpoint | None:
+    if path is None:
+        return None
+    checks.require_type("checkpoint", path, str | os.PathLike, "a path")
+    return Checkpoint(path, float(checks.positive("checkpoint_seconds", seconds)))

@@ -1,0 +1,58 @@
+"""What the methods ask of the thing that is estimated."""
+
+import abc
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from .._core import Condition
+from .._sampling import Integrand
+from .._states import State
+from .._tracing import TracedFunction
+from .plan import Route
+from .reduction import Reduction, ReductionOptions
+
+
+class Quantity(eqx.Module):
+    """An integral over the initial state. Each estimator defines one."""
+
+    name: ClassVar[str]
+    # An overlap is held by the few trajectories that reach beta, and one that is lost counts as 0.
+    is_overlap: ClassVar[bool] = False
+
+    @property
+    def outputs(self) -> PyTree[jax.ShapeDtypeStruct]:
+        """The value at one time."""
+        return jax.ShapeDtypeStruct((), np.float64)
+
+    @property
+    def functions(self) -> dict[str, TracedFunction]:
+        """Those, beside H, that tell this job from another."""
+        return {}
+
+    @property
+    def states(self) -> dict[str, State]:
+        """Those, beside alpha, that tell this job from another."""
+        return {}
+
+    def require_suits(self, alpha: State) -> Condition:
+        """Raise if it cannot be asked of alpha. Under a trace, return whether it can."""
+        return True
+
+    @abc.abstractmethod
+    def integrand(self) -> Integrand:
+        """What a trajectory adds when all directions are sampled."""
+
+    @property
+    def exact_if_linear(self) -> bool:
+        """Whether the reduced integral along a direction of linear motion has no error."""
+        return False
+
+    def reduced_routes(self, reduction: Reduction, options: ReductionOptions) -> list[Route]:
+        """Ways to estimate it with some directions integrated, best first."""
+        raise ValueError(
+            f"method must be rd.Aligned() or rd.Full() for {self.name}, which has no reduced form."
+        )

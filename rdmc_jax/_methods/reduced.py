@@ -1,0 +1,173 @@
+"""The paper's method: sample some directions, and integrate the others beforehand."""
+
+from functools import partial
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from .. import _checks as checks
+from .._core import Description, PhaseFunction
+from .._dynamics import ConstantsArgument, as_constants
+from .._frames import (
+    Frame,
+    Homogeneity,
+    OrbitSurvey,
+    Partition,
+    PartitionRules,
+    choose_partition,
+    fit_degrees,
+)
+from .._sampling import Sampler
+from .._tracing import degree, known
+from .aligned import aligned_ensemble
+from .method import Method
+from .plan import PlanChoice, open_routes
+from .problem import Problem
+from .quantity import Quantity
+from .reduction import Reduction, ReductionOptions
+
+
+class Reduced(Method):
+    """Sample the expanding directions and the constants' gradients, and integrate the rest.
+
+    It linearises, and so has a bias that its standard error does not show.
+
+    Args:
+        constants: conserved, commuting functions I(p, q) beside H.
+        integrate_constants: for transport, integrate over the energy too and sum over recurrences.
+            With D independent constants nothing is sampled.
+        frame: "numeric"; "paper" for the coordinates of homogeneous constants; or the result of
+            `find_frame`, which fixes the choices that depend on values so that jit knows them.
+        linear_tol: integrate a direction whose motion three widths out stays within this many
+            widths of linear. Raise it to take in those that are too weakly unstable to matter.
+        sampled_dims: sample exactly this many: gradients first, then by rate of expansion.
+        carry: whether transport carries tangents along each trajectory. By default it does unless
+            a return probability's integrated directions all contract or follow a flow.
+    """
+
+    constants: tuple[PhaseFunction, ...] = eqx.field(static=True)
+    integrate_constants: bool = eqx.field(static=True)
+    frame: str | Frame = eqx.field(static=True)
+    linear_tol: float = eqx.field(static=True)
+    sampled_dims: int | None = eqx.field(static=True)
+    carry: bool | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        constants: ConstantsArgument = (),
+        integrate_constants: bool = False,
+        *,
+        frame: str | Frame = "numeric",
+        linear_tol: float = 1e-3,
+        sampled_dims: int | None = None,
+        carry: bool | None = None,
+    ) -> None:
+        checks.require_type("integrate_constants", integrate_constants, bool, "True or False")
+        checks.require_type("carry", carry, bool | None, "True, False or None")
+        named = isinstance(frame, str) and frame in ("numeric", "paper")
+        rule = "be 'numeric', 'paper' or the result of find_frame"
+        checks.require(named or isinstance(frame, Frame), "frame", rule, frame)
+        self.constants = as_constants(constants)
+        self.integrate_constants = integrate_constants
+        self.frame = frame
+        self.linear_tol = float(checks.positive("linear_tol", linear_tol))
+        self.carry = carry
+        if sampled_dims is not None:
+            sampled_dims = checks.whole_number("sampled_dims", sampled_dims, 0)
+            free = frame == "numeric" and not integrate_constants
+            rule = "be None with integrate_constants, or with a frame other than 'numeric'"
+            checks.require(free, "sampled_dims", rule, sampled_dims)
+        self.sampled_dims = sampled_dims
+
+    @property
+    def paper_frame(self) -> bool:
+        return self.frame == "paper"
+
+    def require_serves(self, quantity: Quantity, gradient: str) -> None:
+        rule = "be 'path' with Reduced: the score needs rd.Aligned() or rd.Full()"
+        checks.require(gradient == "path", "gradient", rule, gradient)
+        if not quantity.is_overlap:
+            rule = "be False for an expectation value, where shear spreads the whole orbit"
+            checks.require(not self.integrate_constants, "integrate_constants", rule, True)
+
+    def plan(self, problem: Problem, sampler: Sampler) -> PlanChoice:
+        survey = problem.survey()
+        valid = problem.constants_hold(survey)
+        reduction = self.reduction(problem, survey)
+        if reduction.homogeneity is not None:
+            valid = valid & reduction.homogeneity.holds & survey.constants.active.all()
+        options = ReductionOptions(sampler, self.integrate_constants, self.carry)
+        routes = open_routes(problem.quantity.reduced_routes(reduction, options))
+        return PlanChoice(routes, valid, partial(aligned_ensemble, problem, survey))
+
+    def reduction(self, problem: Problem, survey: OrbitSurvey) -> Reduction:
+        partition = self._partition(problem, survey)
+        homogeneity = _homogeneity(problem, survey) if self.paper_frame else None
+        return Reduction(
+            problem.dynamics,
+            problem.constants,
+            problem.packet,
+            problem.ts,
+            survey,
+            partition,
+            homogeneity,
+        )
+
+    def describe(self) -> Description:
+        described = super().describe()
+        if isinstance(self.frame, Frame):
+            described["frame"] = [flags.tolist() for flags in self.frame.partition]
+        return described
+
+    def _partition(self, problem: Problem, survey: OrbitSurvey) -> Partition:
+        if isinstance(self.frame, Frame):
+            return self._fixed_partition(self.frame, problem)
+        if self.sampled_dims is not None:
+            checks.whole_number("sampled_dims", self.sampled_dims, 0, 2 * problem.alpha.dof)
+        exact = problem.quantity.exact_if_linear
+        if (
+            degree(problem.constants[-1]) <= 2
+            and self.sampled_dims is None
+            and not self.paper_frame
+        ):
+            return _linear_partition(problem, integrated=exact)
+        rules = PartitionRules(
+            linear_tol=self.linear_tol if exact and not self.paper_frame else None,
+            integrate_constants=self.integrate_constants,
+            sampled_dims=self.sampled_dims,
+            paper_frame=self.paper_frame,
+        )
+        return choose_partition(survey, problem.ts, rules).fixed()
+
+    def _fixed_partition(self, frame: Frame, problem: Problem) -> Partition:
+        partition = frame.partition
+        found_for = (len(partition.sampled) // 2, len(partition.flowing), frame.integrate_constants)
+        asked = (problem.alpha.dof, len(problem.constants), self.integrate_constants)
+        rule = f"be found for the same (D, number of constants, integrate_constants) = {asked}"
+        checks.require(found_for == asked, "frame", rule, found_for)
+        return partition
+
+
+def _linear_partition(problem: Problem, integrated: bool) -> Partition:
+    """For a quadratic H, integrate everything where that is exact, and else sample everything."""
+    every, no = np.full(2 * problem.alpha.dof, integrated), np.array(False)
+    no_flows = np.zeros(len(problem.constants), bool)
+    return Partition(
+        sampled=~every,
+        straight=every,
+        flowing=no_flows,
+        needs_tangents=~no,
+        recurrent=no,
+        stationary=no,
+    )
+
+
+def _homogeneity(problem: Problem, survey: OrbitSurvey) -> Homogeneity:
+    *others, H = problem.constants
+    alpha, active = problem.packet, known(survey.constants.active)
+    rule = "lie where every constant has its own non-zero gradient, for frame='paper'"
+    checks.require(active is None or active.all(), "alpha", rule, alpha.centroid)
+    names = ["H", *(f"constants[{i}]" for i in range(len(others)))]
+    scale = jnp.abs(alpha.centroid) + 10 * jnp.linalg.norm(alpha.factor, axis=1)
+    return fit_degrees((H, *others), names, alpha.centroid, scale)

@@ -1,0 +1,109 @@
+"""The reduced plans for a transport coefficient, and which suits a problem."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._core import Condition, joined, vector_field
+from .._integrands import (
+    CarriedOverlap,
+    ClosedForm,
+    Recurrences,
+    ReducedOverlap,
+    fading_decay,
+    find_torus,
+    lattice_sum,
+)
+from .._states import Gaussian, Subspace, factored, same_density
+from .._tracing import compiled, known
+from .plan import Plan, Route
+from .reduction import Reduction, ReductionOptions
+
+
+def transport_routes(
+    reduction: Reduction, options: ReductionOptions, beta: Gaussian
+) -> list[Route]:
+    alpha, partition = reduction.alpha, reduction.partition
+    count = partition.sampled_dims
+
+    def shared() -> Plan:
+        starts, overlap, decay = _prepare_shared(reduction, beta, count)
+        return reduction.plan(starts, overlap, options.sampler, decay)
+
+    def carried(recurrent: bool) -> Plan:
+        starts, overlap = _prepare_carried(reduction, beta, count, recurrent)
+        return reduction.plan(starts, overlap, options.sampler)
+
+    if options.integrate_constants:
+        return [
+            *_torus_routes(reduction, beta),
+            Route(partition.recurrent, partial(carried, True)),
+            Route(True, partial(carried, False)),
+        ]
+    carry: Condition = bool(options.carry)
+    if options.carry is None and reduction.homogeneity is None:
+        returns = np.array(True) if beta is alpha else same_density(alpha, beta)
+        carry = partition.needs_tangents | ~returns
+    return [Route(carry, partial(carried, False)), Route(True, shared)]
+
+
+def _torus_routes(reduction: Reduction, beta: Gaussian) -> list[Route]:
+    alpha, constants, partition = reduction.alpha, reduction.constants, reduction.partition
+    if not 1 < alpha.dof <= len(constants):
+        return []
+    integrable = partition.recurrent & (partition.flowing.sum() == alpha.dof)
+    if known(integrable) is not None and not integrable:
+        return []
+    torus = find_torus(constants, alpha, beta, reduction.dynamics.flow.step)
+
+    def build() -> Plan:
+        curve = lattice_sum(torus, alpha, beta, reduction.ts)
+        return Plan(None, 0, ClosedForm(curve, jnp.ones_like(curve)))
+
+    # Unbounded motion has no lattice, and falls back on closest approaches.
+    return [Route(integrable & torus.found, build)]
+
+
+@compiled("count")
+def _prepare_shared(
+    reduction: Reduction, beta: Gaussian, count: int | None
+) -> tuple[Subspace, ReducedOverlap, ClosedForm]:
+    alpha, partition, shared = reduction.alpha, reduction.partition, reduction.shared_image(count)
+    wanted = same_density(alpha, beta) & partition.flowing.any() & ~partition.stationary
+    decay = fading_decay(reduction.dynamics.flow, alpha, reduction.ts, wanted)
+    overlap = ReducedOverlap.of(factored(beta), reduction.constants, shared.image)
+    return shared.starts, overlap, decay
+
+
+@compiled("count", "recurrent")
+def _prepare_carried(
+    reduction: Reduction, beta: Gaussian, count: int | None, recurrent: bool
+) -> tuple[Subspace, CarriedOverlap]:
+    split = reduction._replace(homogeneity=None).split(count)
+    # No shift for curvature here: these tangents are straight at both ends of the journey.
+    starts = Subspace(reduction.alpha.centroid, split.start)
+    if recurrent:
+        span = _search_span(*lax.stop_gradient((reduction, beta)))
+        return starts, Recurrences(factored(beta), split.start, split.spread, span)
+    return starts, CarriedOverlap(factored(beta), split.start, split.spread)
+
+
+def _search_span(reduction: Reduction, beta: Gaussian) -> Float[Array, " 2"]:
+    """The times to seek passages in. Those just outside `ts` have tails that reach into it."""
+    dynamics, alpha, ts = reduction.dynamics, reduction.alpha, reduction.ts
+    H = dynamics.flow.H
+
+    def crossing(packet: Gaussian) -> Array:
+        return 1 / jnp.linalg.norm(packet.whitening @ vector_field(H, packet.centroid))
+
+    longest = jnp.max(jnp.abs(ts))
+    # A beta that sits on a fixed point takes for ever to cross.
+    unsheared = 8 * (crossing(alpha) + jnp.minimum(crossing(beta), longest / 8 + crossing(alpha)))
+    energy_spread = jnp.linalg.norm(alpha.factor.T @ jax.grad(joined(H))(alpha.centroid))
+    growth = 1 + jnp.minimum(1, 0.1 + 12 * energy_spread / dynamics.energy_scale)
+    ends = jnp.array([jnp.minimum(jnp.min(ts), 0), jnp.maximum(jnp.max(ts), 0)])
+    return growth * ends + jnp.array([-1, 1]) * jnp.where(jnp.isfinite(unsheared), unsheared, 0)

@@ -1,0 +1,18 @@
+"""How to run, as opposed to what to compute."""
+
+from typing import NamedTuple
+
+from jaxtyping import PRNGKeyArray
+
+from .checkpoint import Checkpoint
+
+
+class RunOptions(NamedTuple):
+    samples: int
+    key: PRNGKeyArray
+    tolerance: float
+    target_stderr: float | None
+    progress: bool | None
+    chunk_size: int | None
+    check_bias: bool
+    checkpoint: Checkpoint | None

@@ -1,0 +1,66 @@
+"""From a plan and its sums to a curve."""
+
+from types import ModuleType
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike
+
+from .._core import Table
+from .._methods import Method, Plan, Problem
+from .._results import Estimate
+from .._sampling import Columns, Sampler, Sums
+from .._tracing import is_traced
+
+
+class Statistics(NamedTuple):
+    mean: Table
+    variance: Table
+    samples: ArrayLike
+    sampled_dims: ArrayLike
+    energy_drift: ArrayLike
+    failed: ArrayLike
+
+
+def conclude(plan: Plan, sums: Sums | None) -> Statistics:
+    xp: ModuleType = jnp if is_traced(plan, sums) else np
+    if plan.ensemble is None or sums is None:
+        assert plan.closed_form is not None
+        curve = xp.asarray(plan.closed_form.curve)[:, None]
+        return Statistics(curve, xp.zeros_like(curve), 1, 0, 0.0, 0)
+    mean = plan.ensemble.integrand.bounded(sums.mean())
+    variance = xp.where(xp.asarray(plan.sampled_dims) == 0, 0, plan.ensemble.sampler.variance(sums))
+    if plan.closed_form is not None:
+        share = xp.asarray(plan.closed_form.share)[:, None]
+        mean = share * xp.asarray(plan.closed_form.curve)[:, None] + (1 - share) * mean
+        variance = (1 - share) ** 2 * variance
+    return Statistics(
+        mean, variance, sums.samples, plan.sampled_dims, sums.energy_drift, sums.failed
+    )
+
+
+def as_estimate(
+    problem: Problem, method: Method, sampler: Sampler, statistics: Statistics
+) -> Estimate:
+    columns = Columns.of(problem.quantity.outputs)
+    curves = {
+        "value": columns.values(statistics.mean),
+        "stderr": columns.errors(statistics.variance),
+    }
+    names = ("samples", "sampled_dims", "energy_drift", "failed")
+    counts = {name: getattr(statistics, name) for name in names}
+    if not is_traced(statistics):
+        curves = jax.device_put(curves)
+        counts = {name: np.asarray(count).item() for name, count in counts.items()}
+    return Estimate(
+        problem.ts,
+        **curves,
+        **counts,
+        quantity=problem.quantity.name,
+        method=type(method).__name__,
+        sampler=type(sampler).__name__,
+        dims=2 * problem.alpha.dof,
+        replicates=sampler.replicates,
+    )

@@ -1,0 +1,72 @@
+"""Runs a plan as one pure loop, which jit, vmap and grad go through."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import PRNGKeyArray
+
+from .. import _checks as checks
+from .._core import Condition, Count
+from .._methods import PlanChoice, Route
+from .._sampling import Ensemble, Sums, chunk_lanes, round_up, run_chunk
+from .._tracing import known
+from .options import RunOptions
+from .statistics import Statistics, conclude
+
+_MOST_NUMBERS_KEPT = 2**21
+
+
+def run_traced(choice: PlanChoice, valid: Condition, options: RunOptions) -> Statistics:
+    """A trace cannot raise on values, so the curve is NaN where an eager call would have."""
+    for name in ("target_stderr", "checkpoint"):
+        value = getattr(options, name)
+        shown = getattr(value, "path", value)
+        checks.require(value is None, name, "be None under jit, vmap or grad", shown)
+    branches = [partial(_follow, route, options) for route in choice.routes]
+    if len(branches) == 1:
+        statistics = branches[0]()
+    else:
+        first = jnp.argmax(jnp.array([route.applies for route in choice.routes]))
+        statistics = lax.switch(first, branches)
+    return statistics._replace(mean=statistics.mean * jnp.where(valid & choice.valid, 1, jnp.nan))
+
+
+def _follow(route: Route, options: RunOptions) -> Statistics:
+    plan, sums = route.build(), None
+    if (ensemble := plan.ensemble) is not None:
+        if known(plan.sampled_dims) is None:
+            ensemble.sampler.allow_padding()
+        count = ensemble.usable(options.samples)
+        lanes = chunk_lanes(ensemble, count)
+        if options.chunk_size:
+            lanes = round_up(min(options.chunk_size, count), ensemble.sampler.replicates)
+        sums = _all_chunks(ensemble, options.key, count, lanes)
+    # All branches of a switch must agree in type.
+    kinds = (float, float, int, int, float, int)
+    return Statistics(*map(jnp.asarray, conclude(plan, sums), kinds))
+
+
+@jax.jit(static_argnames=("samples", "lanes"))
+def _all_chunks(ensemble: Ensemble, key: PRNGKeyArray, samples: int, lanes: int) -> Sums:
+    # A traced frame may turn out to sample nothing. Then one trajectory is enough.
+    total = jnp.where(ensemble.starts.varies, samples, 1)
+
+    def chunk(first: Count) -> Sums:
+        return run_chunk(ensemble, key, first, total, total, lanes)
+
+    if samples <= lanes:
+        return chunk(jnp.asarray(0))
+    firsts = jnp.arange(0, samples, lanes)
+    shapes = jax.eval_shape(chunk, firsts[0])
+    empty = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+
+    def if_needed(first: Count) -> Sums:
+        return lax.cond(first < total, chunk, lambda _: empty, first)
+
+    # Reverse mode keeps each trajectory's state at each output. Past a point it reruns each chunk.
+    numbers = samples * len(ensemble.ts) * ensemble.dims
+    small = numbers <= _MOST_NUMBERS_KEPT and not ensemble.integrand.tangents
+    each = if_needed if small else jax.checkpoint(if_needed, prevent_cse=False)
+    return lax.scan(lambda sums, first: (sums.joined(each(first)), None), empty, firsts)[0]
