@@ -1,10 +1,10 @@
 """The public calls. Each names its quantity, and one pipeline checks, plans and runs it."""
 
-from .expectation import Expectation, expectation
-from .find_frame import find_frame
+from .expectation_values import Expectation, expectation
+from .frame_report import find_frame
 from .keywords import DEFAULT_SAMPLES, MOST_SAMPLES, Keywords, as_key
 from .pipeline import estimate
-from .transport import ReturnProbability, return_probability, transport
+from .transport_coefficients import ReturnProbability, return_probability, transport
 
 __all__ = [
     "DEFAULT_SAMPLES",

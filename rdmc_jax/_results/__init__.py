@@ -2,7 +2,7 @@
 
 from .estimate import Estimate
 from .leaves import named_curves, named_leaves, outline, rebuilt
-from .merge import merge
+from .merging import merge
 from .record import Record, Run, describe_physics, differences
 from .tuning import Tuning
 

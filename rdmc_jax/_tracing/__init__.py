@@ -6,11 +6,11 @@ derivatives. A new version of JAX should break nothing outside this folder.
 
 from .compile import compiled
 from .functions import TracedFunction, capture, capture_scalar
+from .known_values import is_traced, known, show
 from .lanes import evaluate, fields, in_form_of, over_lanes, rows_if_faster, stacked, values
 from .loop import repeat, repeat_briefly, repeat_reversibly
 from .processes import from_main_process, in_any_process, is_main_process
 from .structure import degree, separates
-from .values import is_traced, known, show
 
 __all__ = [
     "TracedFunction",

@@ -7,7 +7,7 @@ from typing import ParamSpec, TypeVar
 import jax
 import numpy as np
 
-from .values import is_traced
+from .known_values import is_traced
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")

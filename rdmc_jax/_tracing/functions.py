@@ -17,7 +17,7 @@ from jax.extend import core
 from jaxtyping import Array, ArrayLike, PyTree
 
 from .._core import Half, PhaseFunction
-from .values import show
+from .known_values import show
 
 
 class Program:

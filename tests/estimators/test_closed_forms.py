@@ -15,10 +15,6 @@ TS = np.array([0.0, 1.0, 2.0])
 oscillator = rd.models.harmonic()
 
 
-def second_moments(p, q):
-    return {"q": q[0] ** 2, "p": p[0] ** 2}
-
-
 def squares(p, q):
     return jnp.stack([p[0] ** 2, q[0] ** 2])
 

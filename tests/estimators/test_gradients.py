@@ -1,9 +1,8 @@
-"""jit, vmap and grad through the estimators, and tuning."""
+"""jit, vmap and grad through the estimators."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 import pytest
 
 import rdmc_jax as rd
@@ -111,46 +110,3 @@ def test_in_chaos_the_score_gradient_holds_and_the_path_gradient_warns():
     assert abs(score.grad - difference) < 3 * noise < abs(difference)
     with pytest.warns(rd.GradientNoiseWarning, match="score"):
         rd.gradient(lambda p1, key: late(p1, key, 256).value[0], 30.0)
-
-
-def test_tuning_on_the_gap_beats_the_papers_dilation():
-    H, alpha, _, ts, _ = case("quartic_1d_curved")
-    method = rd.Reduced(integrate_constants=True)
-    tuned = rd.tune_shape(H, alpha, rd.losses.reduction_gap(H, ts, method=method)).packet
-    reduced = rd.return_probability(H, tuned, ts, method=method, check=False).value
-    full = rd.return_probability(H, tuned, ts, method=rd.Full(), samples=2**16, key=7).value
-    later = rd.paper.after_initial_decay(full)
-    assert np.linalg.norm((reduced - full)[later]) < 0.018 * np.linalg.norm(full[later])
-
-
-@pytest.mark.parametrize(("optimizer", "slack"), [(None, 0.3), (optax.lbfgs(), 0.05)])
-def test_the_least_curvature(optimizer, slack):
-    H, alpha, *_ = case("quartic_1d_curved")
-    tuning = rd.tune_shape(H, alpha, rd.losses.curvature(H), optimizer)
-    assert tuning.packet.b[0, 0] == pytest.approx(15.4 - 5.2j, abs=slack)
-    assert np.linalg.det(tuning.packet.A) == pytest.approx(1)
-    assert len(tuning.plot().lines) == 2
-
-
-def test_restrictions_and_a_free_centroid():
-    goal = rd.WavePacket([1, 0], [0, 2], [[2 + 1j, 0.5], [0.5, 3]])
-
-    def loss(packet):
-        return jnp.sum(abs(packet.b - goal.b) ** 2) + jnp.sum(
-            (packet.centroid - goal.centroid) ** 2
-        )
-
-    start, H = rd.WavePacket([0, 0], [0, 0]), rd.models.harmonic()
-    free = rd.tune_shape(H, start, loss, steps=200, move_centroid=True)
-    assert free.losses.min() < 1e-4
-    bound = rd.tune_shape(H, start, loss, real=True, diagonal=True).packet
-    np.testing.assert_allclose(bound.b, np.diag([2, 3]), atol=0.01)
-    assert not bound.centroid.any()
-
-
-def test_a_loss_that_is_not_finite_stops_and_keeps_the_best():
-    with pytest.raises(FloatingPointError, match="loss must be finite.*at step") as stopped:
-        rd.tune_shape(
-            rd.models.harmonic(), rd.WavePacket(0, 0), lambda a: jnp.log(a.b[0, 0].real - 0.5)
-        )
-    assert 0.5 < stopped.value.tuning.packet.b[0, 0].real < 1

@@ -45,7 +45,7 @@ def test_a_result_comes_back_whole_and_opens_in_other_readers(tmp_path, method):
 
 
 def test_format_1_opens_for_good():
-    estimate = rd.load(Path(__file__).parent / "data" / "format_1.nc")
+    estimate = rd.load(Path(__file__).parents[1] / "data" / "format_1.nc")
     assert (estimate.samples, estimate.method, estimate.sampler) == (512, "Full", "Sobol")
     error = np.abs(estimate.value["z"] - (1 + 0.3j) * np.exp(-1j * TS))
     assert np.all(error < 5 * estimate.stderr["z"])

@@ -7,7 +7,7 @@ from .._frames import Frame, GaussianSplit, report_frame
 from .._methods import Reduced, Reduction, pose
 from .._states import Gaussian
 from .._tracing import compiled, is_traced
-from .transport import ReturnProbability
+from .transport_coefficients import ReturnProbability
 
 
 def find_frame(

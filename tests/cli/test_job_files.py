@@ -1,6 +1,9 @@
 """The command line, run in this process."""
 
 import shutil
+import subprocess
+import sys
+from importlib import metadata
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +14,7 @@ from rdmc_jax._cli import main
 from rdmc_jax._cli.job import prepare
 from rdmc_jax._cli.job_file import read, validate
 
-EXAMPLES = Path(__file__).parent.parent / "examples"
+EXAMPLES = Path(__file__).parents[2] / "examples"
 JOB = """# Schrödinger's coherent state
 [hamiltonian]
 model = "harmonic"
@@ -134,3 +137,10 @@ def test_a_users_own_file(tmp_path):
     result = rd.load(tmp_path / "own_model.nc")
     assert result.value["radius_squared"][0] == pytest.approx(9 + 0.1 / 3, abs=2e-3)
     assert (result.sampled_dims, result.biased) == (2, False)
+
+
+def test_the_version_is_the_installed_one():
+    command = [sys.executable, "-m", "rdmc_jax", "--version"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert done.stdout.split() == ["rdmc", rd.__version__]
+    assert rd.__version__ == metadata.version("rdmc_jax")
