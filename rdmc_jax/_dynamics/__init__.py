@@ -9,6 +9,8 @@ from .constants import (
     ConstantsArgument,
     as_constants,
     capture_constants,
+    constant_names,
+    energy_first,
     scattered,
     verify_constants,
 )
@@ -30,7 +32,9 @@ __all__ = [
     "Visit",
     "as_constants",
     "capture_constants",
+    "constant_names",
     "crossings",
+    "energy_first",
     "linearised_orbit",
     "lyapunov_exponents",
     "on_energy_shell",

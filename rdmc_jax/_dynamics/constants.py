@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from .._tracing import TracedFunction, capture_scalar, compiled, known
 
 # The user's constants, then those that the model declares, then H.
 Constants = tuple[TracedFunction, ...]
+_Item = TypeVar("_Item")
 ConstantsArgument: TypeAlias = PhaseFunction | Sequence[PhaseFunction]
 
 
@@ -30,6 +31,16 @@ def capture_constants(H: PhaseFunction, given: Sequence[PhaseFunction], dof: int
     functions = (*given, *getattr(H, "constants", ()))
     captured = [capture_scalar(f"constants[{i}]", f, dof) for i, f in enumerate(functions)]
     return (*captured, capture_scalar("H", H, dof))
+
+
+def constant_names(count: int) -> list[str]:
+    """What messages and files call them, in their order."""
+    return [*(f"constants[{i}]" for i in range(count - 1)), "H"]
+
+
+def energy_first(items: Sequence[_Item]) -> tuple[_Item, ...]:
+    """Constants, or their names, in the paper's order."""
+    return (items[-1], *items[:-1])
 
 
 def verify_constants(

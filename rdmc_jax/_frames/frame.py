@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from .._dynamics import constant_names
 from .._states import Gaussian
 from .partition import Partition
 from .split import GaussianSplit
@@ -79,7 +80,7 @@ def report_frame(
     integrate_constants: bool,
 ) -> Frame:
     survey = jax.device_get(survey)
-    names = [*(f"constants[{i}]" for i in range(len(survey.constants.active) - 1)), "H"]
+    names = constant_names(len(survey.constants.active))
     used = [name for name, active in zip(names, survey.constants.active, strict=True) if active]
     stretches, shears = _growth(survey, np.asarray(alpha.whitening), np.asarray(alpha.factor))
     free = [Pair(_kind(history), None, _largest(history)) for history in stretches.T]

@@ -5,8 +5,8 @@ The closed forms that need no ensemble, the initial decay and the sum over a tor
 
 from .average import Average
 from .carried_overlap import CarriedOverlap
+from .decay import DECAYED, ClosedForm, after_initial_decay, fading_decay, initial_decay
 from .gaussian_integral import gaussian_overlap
-from .initial_decay import DECAYED, ClosedForm, after_initial_decay, fading_decay, initial_decay
 from .overlap import FinalDensity
 from .recurrences import Recurrences
 from .reduced_average import EXPECTATION_TERMS, ReducedAverage

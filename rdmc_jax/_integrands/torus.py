@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from .._core import Count, Flag, Lanes, Matrix, Point, Points, Scalar, Times, vector_fields
-from .._dynamics import Constants, Extrapolation
+from .._dynamics import Constants, Extrapolation, energy_first
 from .._frames import independent_constants
 from .._states import Gaussian
 from .._tracing import compiled, over_lanes, repeat
@@ -48,7 +48,7 @@ class Torus(NamedTuple):
 
 @compiled()
 def find_torus(constants: Constants, alpha: Gaussian, beta: Gaussian, step: Scalar) -> Torus:
-    constants = (constants[-1], *constants[:-1])
+    constants = energy_first(constants)
     plain = lax.stop_gradient((constants, alpha, beta))
     active = independent_constants(*plain[:2]).active
     chosen = jnp.argsort(~active, stable=True)[: alpha.dof]

@@ -22,6 +22,7 @@ from .._dynamics import (
     Dynamics,
     SolverArgument,
     capture_constants,
+    constant_names,
     packet_dynamics,
     verify_constants,
 )
@@ -71,8 +72,7 @@ class Problem(NamedTuple):
         return verify_constants(self.constants, survey.nodes, self.alpha)
 
     def describe(self) -> Description:
-        *constants, H = self.constants
-        functions = {"H": H, **{f"constants[{i}]": each for i, each in enumerate(constants)}}
+        functions = dict(zip(constant_names(len(self.constants)), self.constants, strict=True))
         states = {"alpha": self.alpha, **self.quantity.states}
         physics = describe_physics(functions | self.quantity.functions, states, self.ts)
         return {"quantity": self.quantity.name, **physics}

@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import _checks as checks
 from .._core import Description, PhaseFunction
-from .._dynamics import ConstantsArgument, as_constants
+from .._dynamics import ConstantsArgument, as_constants, constant_names, energy_first
 from .._frames import (
     Frame,
     Homogeneity,
@@ -127,7 +127,7 @@ class Reduced(Method):
             checks.whole_number("sampled_dims", self.sampled_dims, 0, 2 * problem.alpha.dof)
         exact = problem.quantity.exact_if_linear
         if (
-            degree(problem.constants[-1]) <= 2
+            degree(problem.dynamics.flow.H) <= 2
             and self.sampled_dims is None
             and not self.paper_frame
         ):
@@ -164,10 +164,9 @@ def _linear_partition(problem: Problem, integrated: bool) -> Partition:
 
 
 def _homogeneity(problem: Problem, survey: OrbitSurvey) -> Homogeneity:
-    *others, H = problem.constants
     alpha, active = problem.packet, known(survey.constants.active)
     rule = "lie where every constant has its own non-zero gradient, for frame='paper'"
     checks.require(active is None or active.all(), "alpha", rule, alpha.centroid)
-    names = ["H", *(f"constants[{i}]" for i in range(len(others)))]
+    names = energy_first(constant_names(len(problem.constants)))
     scale = jnp.abs(alpha.centroid) + 10 * jnp.linalg.norm(alpha.factor, axis=1)
-    return fit_degrees((H, *others), names, alpha.centroid, scale)
+    return fit_degrees(energy_first(problem.constants), names, alpha.centroid, scale)

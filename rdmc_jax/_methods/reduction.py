@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from .._core import Times, as_halves, as_points
-from .._dynamics import Constants, Dynamics
+from .._dynamics import Constants, Dynamics, energy_first
 from .._frames import (
     GaussianSplit,
     Homogeneity,
@@ -58,8 +58,8 @@ class Reduction(NamedTuple):
         """Trimmed if `count` is known, and otherwise padded with zeros."""
         alpha, basis, order = self.alpha, self.survey.bases[0], self._order()
         if self.homogeneity is not None:
-            *others, H = self.constants
-            pairs = conjugate_pairs((H, *others), self.homogeneity.inverse_degrees, alpha.centroid)
+            constants = energy_first(self.constants)
+            pairs = conjugate_pairs(constants, self.homogeneity.inverse_degrees, alpha.centroid)
             unstable = alpha.factor @ basis[:, : alpha.dof - len(self.constants)]
             unstable = complement_part(unstable, list(pairs.raising.T), list(pairs.flows.T))
             sampled = jnp.concatenate([unstable, pairs.raising], 1)

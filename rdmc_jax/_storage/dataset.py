@@ -31,14 +31,13 @@ _NUMBERS = {
 }
 _LABELS = {"quantity": str, "method": str, "sampler": str, "dims": int, "replicates": int}
 _LIBRARIES = ("rdmc_jax", "jax", "jaxlib", "diffrax", "equinox", "numpy", "scipy")
-_SUM_AXES = {
-    "sum_total": ("time", "replicate", "column"),
-    "sum_weight": ("time", "replicate"),
-    "sum_scatter": ("time", "column"),
-    "run_energy_drift": (),
-    "run_failed": (),
-    "run_samples": (),
+# The variable that holds each field of a tally, with its axes; and of the sums around it.
+_TALLY = {
+    "total": ("sum_total", "time", "replicate", "column"),
+    "weight": ("sum_weight", "time", "replicate"),
+    "scatter": ("sum_scatter", "time", "column"),
 }
+_COUNTS = {field: f"run_{field}" for field in ("energy_drift", "failed", "samples")}
 
 
 def to_dataset(estimate: Estimate) -> "Dataset":
@@ -96,11 +95,14 @@ def _add_runs(dataset: "Dataset", runs: tuple[Run, ...]) -> None:
     dataset["seed"] = (("run", "seed_word"), np.array([run.seed for run in runs], np.int64))
     dataset["step"] = ("run", np.array([run.step for run in runs]))
     # A closed form has no sums, and a sweep keeps its own in one file for each value.
-    if all(run.sums is not None for run in runs):
-        fields = zip(*(jax.tree.leaves(run.sums) for run in runs), strict=True)
-        for (name, axes), values in zip(_SUM_AXES.items(), fields, strict=True):
-            if np.size(values):
-                dataset[name] = (("run", *axes), np.array(values))
+    sums = [run.sums for run in runs if run.sums is not None]
+    if len(sums) < len(runs):
+        return
+    for field, (name, *axes) in _TALLY.items():
+        if (values := np.array([getattr(each.tally, field) for each in sums])).size:
+            dataset[name] = (("run", *axes), values)
+    for field, name in _COUNTS.items():
+        dataset[name] = ("run", np.array([getattr(each, field) for each in sums]))
 
 
 def _checksum(dataset: "Dataset") -> str:
@@ -145,6 +147,8 @@ def _run(part: "Dataset") -> Run:
     sums = None
     if "sum_total" in part:
         nothing = np.zeros((part.sizes["time"], 0))
-        fields = [part[name].values if name in part else nothing for name in _SUM_AXES]
-        sums = Sums(Tally(*fields[:3]), *fields[3:])
+        tallied = {
+            f: part[name].values if name in part else nothing for f, (name, *_) in _TALLY.items()
+        }
+        sums = Sums(Tally(**tallied), **{f: part[name].values for f, name in _COUNTS.items()})
     return Run(part["seed"].values.tolist(), float(part["step"]), sums)

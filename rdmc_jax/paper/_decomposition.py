@@ -11,7 +11,14 @@ from jaxtyping import Array, Float
 
 from .. import _checks as checks
 from .._core import AccuracyWarning, Numbers, PhaseFunction, Point, omega, warn
-from .._dynamics import ConstantsArgument, as_constants, linearised_orbit, verify_constants
+from .._dynamics import (
+    ConstantsArgument,
+    as_constants,
+    constant_names,
+    energy_first,
+    linearised_orbit,
+    verify_constants,
+)
 from .._frames import ConjugatePairs, InverseDegrees, conjugate_pairs, fit_degrees
 from .._states import Subspace
 from .._tracing import TracedFunction, capture_scalar, compiled, show
@@ -175,7 +182,7 @@ def _transformations(
 ) -> tuple[_PerTime, int]:
     """S at each point, and the number of constants' pairs."""
     dof, given = len(x) // 2, as_constants(constants)
-    names = ["H", *(f"constants[{i}]" for i in range(len(given)))]
+    names = energy_first(constant_names(len(given) + 1))
     captured = [capture_scalar(*both, dof) for both in zip(names, (H, *given), strict=True)]
     verify_constants((*captured[1:], captured[0]), x[None], Subspace(x, jnp.diag(_scale(x)) / 10))
     weights = fit_degrees(captured, names, x, _scale(x)).inverse_degrees
