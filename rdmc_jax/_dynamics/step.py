@@ -134,7 +134,7 @@ def _for_orbit(
 
 
 def _balanced_units(H: TracedFunction, x: Point, ts: Times) -> Point:
-    """Units of p and q in which a tangent's two split_pq are of like size."""
+    """Units of p and q in which a tangent's two halves are of like size."""
     blocks = jnp.abs(jax.hessian(joined(H))(x)) * _diagonal_blocks(len(x))
     by_p, by_q = jnp.split(jnp.sum(blocks, 1), 2)
     inverse_mass, stiffness = jnp.max(by_p), jnp.max(by_q)
