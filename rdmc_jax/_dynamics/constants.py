@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from .. import _checks as checks
 from .._core import Condition, PhaseFunction, Point, gradients, vector_fields
 from .._states import Starts
-from .._tracing import TracedFunction, capture_scalar, compiled, known
+from .._tracing import TracedFunction, capture_scalar, compiled, known, require_gradient
 
 # The user's constants, then those that the model declares, then H.
 Constants = tuple[TracedFunction, ...]
@@ -29,8 +29,15 @@ def as_constants(constants: ConstantsArgument) -> tuple[PhaseFunction, ...]:
 
 def capture_constants(H: PhaseFunction, given: Sequence[PhaseFunction], dof: int) -> Constants:
     functions = (*given, *getattr(H, "constants", ()))
-    captured = [capture_scalar(f"constants[{i}]", f, dof) for i, f in enumerate(functions)]
-    return (*captured, capture_scalar("H", H, dof))
+    named = zip(constant_names(len(functions) + 1), (*functions, H), strict=True)
+    return tuple(capture_generator(name, function, dof) for name, function in named)
+
+
+def capture_generator(name: str, function: PhaseFunction, dof: int) -> TracedFunction:
+    """A function whose flow will be followed."""
+    captured = capture_scalar(name, function, dof)
+    require_gradient(name, captured)
+    return captured
 
 
 def constant_names(count: int) -> list[str]:

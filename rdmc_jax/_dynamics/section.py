@@ -7,7 +7,7 @@ from jaxtyping import Float
 from .. import _checks as checks
 from .._core import PhaseFunction, Times, as_halves
 from .._states import Gaussian
-from .._tracing import capture_scalar
+from .constants import capture_generator
 from .flow import Flow
 from .stability import paths
 from .step import packet_dynamics
@@ -18,7 +18,7 @@ _Starts = Float[np.ndarray, "4 orbits"]
 def _flow(H: PhaseFunction, alpha: Gaussian, t: float) -> tuple[Flow, Times]:
     """The flow, and times close enough together to interpolate between."""
     end = checks.positive("t", t)[None]
-    flow = packet_dynamics(capture_scalar("H", H, 2), alpha, end, None, None).flow
+    flow = packet_dynamics(capture_generator("H", H, 2), alpha, end, None, None).flow
     return flow, jnp.linspace(0, end[0], 4 * int(flow.steps_for(end)) + 1)
 
 

@@ -21,7 +21,8 @@ from .._core import (
     generic_rotation,
     orthonormalise,
 )
-from .._tracing import capture_scalar, compiled, known, repeat
+from .._tracing import compiled, known, repeat
+from .constants import capture_generator
 from .flow import Flow, Linearised
 from .output_times import states_at
 from .solvers import SolverArgument
@@ -100,7 +101,7 @@ def linearised_orbit(
 def _dynamics(
     H: PhaseFunction, x: Point, ts: Times, ode_tol: float | None, solver: SolverArgument
 ) -> Dynamics:
-    return orbit_dynamics(capture_scalar("H", H, len(x) // 2), x, ts, ode_tol, solver)
+    return orbit_dynamics(capture_generator("H", H, len(x) // 2), x, ts, ode_tol, solver)
 
 
 @compiled()

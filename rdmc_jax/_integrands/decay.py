@@ -9,9 +9,9 @@ from jaxtyping import Array, Float
 
 from .. import _checks as checks
 from .._core import Flag, Numbers, PhaseFunction, Times, as_halves, omega, vector_field
-from .._dynamics import Flow, Linearised, packet_dynamics
+from .._dynamics import Flow, Linearised, capture_generator, packet_dynamics
 from .._states import Gaussian, require_gaussian
-from .._tracing import capture_scalar, compiled
+from .._tracing import compiled
 from .gaussian_integral import overlaps
 
 # The join to the reduced estimate, in the times that the centroid takes to move one width. A
@@ -35,7 +35,7 @@ def initial_decay(
     """
     require_gaussian("alpha", alpha)
     ts = checks.times(ts)
-    dynamics = packet_dynamics(capture_scalar("H", H, alpha.dof), alpha, ts, ode_tol, None)
+    dynamics = packet_dynamics(capture_generator("H", H, alpha.dof), alpha, ts, ode_tol, None)
     return jnp.where(dynamics.converged, _decay(dynamics.flow, alpha, ts, short_time), jnp.nan)
 
 

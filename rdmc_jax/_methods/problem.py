@@ -30,7 +30,7 @@ from .._frames import OrbitSurvey, survey_orbit
 from .._results import describe_physics
 from .._sampling import Ensemble, Sampler
 from .._states import Gaussian, Starts, State, require_state
-from .._tracing import TracedFunction, compiled, is_traced, known
+from .._tracing import TracedFunction, compiled, is_traced, known, require_hessian
 from .quantity import Quantity
 
 
@@ -65,6 +65,8 @@ class Problem(NamedTuple):
         return cast(Gaussian, self.alpha)
 
     def survey(self) -> OrbitSurvey:
+        for name, constant in zip(constant_names(len(self.constants)), self.constants, strict=True):
+            require_hessian(name, constant)
         return survey_orbit(self.dynamics.flow, self.constants, self.packet, self.ts)
 
     def constants_hold(self, survey: OrbitSurvey) -> Condition:

@@ -1,7 +1,7 @@
 """The reduced plan for an expectation value."""
 
 from .._integrands import ReducedAverage
-from .._tracing import TracedFunction, compiled, degree
+from .._tracing import TracedFunction, compiled, degree, require_forward_mode
 from .plan import Plan, Route
 from .reduction import Reduction, ReductionOptions, SharedImage
 
@@ -9,6 +9,8 @@ from .reduction import Reduction, ReductionOptions, SharedImage
 def expectation_routes(
     reduction: Reduction, options: ReductionOptions, f: TracedFunction, separate_terms: bool
 ) -> list[Route]:
+    require_forward_mode("f", f)
+
     def build() -> Plan:
         shared = _shared_image(reduction, reduction.partition.sampled_dims)
         quadratic = degree(f) <= 2

@@ -5,6 +5,7 @@ derivatives. A new version of JAX should break nothing outside this folder.
 """
 
 from .compile import compiled
+from .derivatives import require_forward_mode, require_gradient, require_hessian
 from .functions import TracedFunction, capture, capture_scalar
 from .known_values import is_traced, known, show
 from .lanes import evaluate, fields, in_form_of, over_lanes, rows_if_faster, stacked, values
@@ -30,6 +31,9 @@ __all__ = [
     "repeat",
     "repeat_briefly",
     "repeat_reversibly",
+    "require_forward_mode",
+    "require_gradient",
+    "require_hessian",
     "rows_if_faster",
     "separates",
     "show",

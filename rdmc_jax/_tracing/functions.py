@@ -5,34 +5,17 @@ old value of a global that the user has since changed. So each call traces the f
 compiled code is looked up by what the function computes.
 """
 
-import hashlib
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .._core import Half, PhaseFunction
+from .._core import Half, PhaseFunction, Scalar
 from .known_values import show
-
-
-class Program:
-    """A jaxpr that compares by its content."""
-
-    def __init__(self, jaxpr: core.Jaxpr, outputs: PyTree[jax.ShapeDtypeStruct]) -> None:
-        self.jaxpr, self.outputs = jaxpr, outputs
-        self.tree = jax.tree.structure(outputs)
-        self.digest = hashlib.sha256("\n".join(_describe_equations(jaxpr)).encode()).digest()
-
-    def __hash__(self) -> int:
-        return hash(self.digest)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Program) and (self.digest, self.tree) == (other.digest, other.tree)
+from .program import Program
 
 
 class TracedFunction(eqx.Module):
@@ -41,6 +24,10 @@ class TracedFunction(eqx.Module):
     closure: list[Array]
     leaves: list[Array]
     program: Program = eqx.field(static=True)
+
+    @property
+    def dof(self) -> int:
+        return self.program.jaxpr.invars[-1].aval.shape[0]  # type: ignore[attr-defined]
 
     @property
     def outputs(self) -> PyTree[jax.ShapeDtypeStruct]:
@@ -81,20 +68,28 @@ def capture(name: str, function: PhaseFunction, dof: int) -> TracedFunction:
             f"{name} must accept two arrays (p, q) of length D = {dof}, but {label} raised "
             f"{type(error).__name__}: {error}"
         ) from error
+    if any(isinstance(array, jax.Ref) for array in closed.consts):
+        raise TypeError(
+            f"{name} must be pure, but {label} closes over a mutable jax.Ref. Read it outside."
+        )
     closure = [jnp.asarray(array) for array in closed.consts]
     return TracedFunction(closure, arrays, Program(closed.jaxpr, outputs))
 
 
 def capture_scalar(name: str, function: PhaseFunction, dof: int) -> TracedFunction:
-    """Capture a Hamiltonian or a constant of the motion."""
+    """Capture a Hamiltonian or a constant of the motion, whose gradient will be taken."""
     captured = capture(name, function, dof)
     output = captured.outputs
-    if not isinstance(output, jax.ShapeDtypeStruct) or output.shape or output.dtype.kind != "f":
+    if not isinstance(output, jax.ShapeDtypeStruct) or output.size != 1 or output.dtype.kind != "f":
         got = jax.tree.map(lambda leaf: f"{leaf.dtype} of shape {leaf.shape}", output)
         raise ValueError(
             f"{name} must return one real scalar, but {show(function)} returned {got}."
         )
-    return captured
+    return capture(name, eqx.Partial(_squeezed, captured), dof) if output.shape else captured
+
+
+def _squeezed(function: TracedFunction, p: Half, q: Half) -> Scalar:
+    return function(p, q).reshape(())
 
 
 def _inexact(leaf: ArrayLike) -> Array:
@@ -115,43 +110,3 @@ def _refuse_indices_out_of_range(function: Callable[..., object], dof: int) -> N
             return
 
     jax.make_jaxpr(call_on_numpy)()
-
-
-def _describe(value: Any) -> Iterator[str]:
-    """Everything that decides what a jaxpr computes. Its printed form omits inner constants."""
-    if hasattr(value, "eqns"):
-        jaxpr = getattr(value, "jaxpr", value)
-        yield from _describe(list(getattr(value, "consts", ())))
-        yield from _describe_equations(jaxpr)
-    elif isinstance(value, tuple | list):
-        yield f"sequence of {len(value)}"
-        for item in value:
-            yield from _describe(item)
-    elif hasattr(value, "shape") and hasattr(value, "__array__"):
-        array = np.asarray(value)
-        yield f"{array.dtype}{array.shape}{array.tobytes().hex()}"
-    else:
-        yield repr(value)
-
-
-def _describe_equations(jaxpr: core.Jaxpr) -> Iterator[str]:
-    names: dict[core.Var, int] = {}
-
-    def name(atom: core.Var | core.Literal) -> str:
-        if isinstance(atom, core.Literal):
-            return f"{atom.aval}={np.asarray(atom.val).tobytes().hex()}"
-        return f"{atom.aval}#{names.setdefault(atom, len(names))}"
-
-    yield from map(name, [*jaxpr.constvars, *jaxpr.invars])
-    for equation in jaxpr.eqns:
-        yield equation.primitive.name
-        yield from map(name, [*equation.invars, *equation.outvars])
-        parameters = equation.params
-        if equation.primitive.name == "custom_jvp_call" and not parameters["num_consts"]:
-            # Its rule is a new object at every trace. One that closes over arrays may have
-            # changed, so that one keeps its identity.
-            parameters = {"call_jaxpr": parameters["call_jaxpr"]}
-        for key in sorted(parameters):
-            yield key
-            yield from _describe(parameters[key])
-    yield from map(name, jaxpr.outvars)

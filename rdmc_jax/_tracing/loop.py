@@ -15,7 +15,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree
 
-from .._core import Count
+from .._core import Count, Flag
 from .linear_map import linear_p
 
 _Carry = TypeVar("_Carry")
@@ -35,6 +35,19 @@ def repeat(body: Callable[[_Carry], _Carry], trips: Count, carry: _Carry) -> _Ca
     trips, (leaves, tree) = jnp.asarray(trips, int), jax.tree.flatten(carry)
     flat, closure = _closed(lambda _, carry: body(carry), trips, carry)
     return jax.tree.unflatten(tree, _repeat(flat, None, trips, closure, [], leaves))
+
+
+def repeat_while(
+    unfinished: Callable[[_Carry], Flag], body: Callable[[_Carry], _Carry], carry: _Carry
+) -> _Carry:
+    """As `repeat`, for as long as `unfinished`. Once it is not, `body` must change nothing."""
+    zero, (leaves, tree) = jnp.zeros((), int), jax.tree.flatten(carry)
+    flat, closure = _closed(lambda _, carry: body(carry), zero, carry)
+
+    def going(leaves: _Leaves) -> Flag:
+        return unfinished(jax.tree.unflatten(tree, leaves))
+
+    return jax.tree.unflatten(tree, _while(going, flat, closure, leaves))
 
 
 def repeat_reversibly(
@@ -74,6 +87,34 @@ def _closed(
 
 def _run(body: _Body, trips: Count, closure: _Leaves, carry: _Leaves) -> _Leaves:
     return lax.fori_loop(jnp.zeros_like(trips), trips, partial(body, closure), carry)
+
+
+_Test = Callable[[_Leaves], Flag]
+
+
+def _counted(going: _Test, body: _Body, closure: _Leaves, carry: _Leaves) -> tuple[Count, _Leaves]:
+    return lax.while_loop(
+        lambda both: going(both[1]),
+        lambda both: (both[0] + 1, body(closure, *both)),
+        (jnp.zeros((), int), carry),
+    )
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _while(going: _Test, body: _Body, closure: _Leaves, carry: _Leaves) -> _Leaves:
+    return _counted(going, body, closure, carry)[1]
+
+
+@partial(_while.defjvp, symbolic_zeros=True)
+def _while_jvp(
+    going: _Test, body: _Body, primals: _Operands, tangents: _Operands
+) -> tuple[_Leaves, _Leaves]:
+    closure, carry = primals
+    trips = _counted(going, body, *lax.stop_gradient(primals))[0]
+    trips += trips // 16 + 4  # In case the second run rounds otherwise.
+    return _repeat_jvp(
+        body, None, (trips, closure, [], carry), (None, tangents[0], [], tangents[1])
+    )
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))

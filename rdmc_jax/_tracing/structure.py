@@ -4,6 +4,7 @@ Probing at a few points could miss a coupling that acts only far away. This read
 safe side only: what it cannot see through counts as having infinite degree.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -11,16 +12,19 @@ import numpy as np
 from jax.extend import core
 
 from .functions import TracedFunction
+from .program import Program, all_equations, custom_rule
 
 # The (degree in p, degree in q) of the monomials that a value may hold.
 _Terms = frozenset[tuple[float, float]]
 _CONSTANT: _Terms = frozenset({(0, 0)})
+_UNKNOWN: _Terms = frozenset({(math.inf, math.inf)})
 _HIGHEST_DEGREE = 4
 
 _LINEAR = frozenset(
     "add add_any sub neg reshape squeeze slice broadcast_in_dim concatenate pad transpose rev "  # noqa: SIM905
     "reduce_sum cumsum copy split stack unstack tile real imag conj complex fft".split()
 )
+_DISCRETE = frozenset("lt le gt ge sign floor ceil round rem argmax argmin".split())  # noqa: SIM905
 # Linear in every operand but these, which must be constant.
 _LINEAR_UNLESS = {
     "div": slice(1, 2),
@@ -31,7 +35,6 @@ _LINEAR_UNLESS = {
     "dynamic_update_slice": slice(2, None),
     "select_n": slice(0, 1),
 }
-_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 
 
 def separates(H: TracedFunction) -> bool:
@@ -44,12 +47,50 @@ def degree(function: TracedFunction) -> float:
     return max(in_p + in_q for in_p, in_q in _terms(function))
 
 
+def is_polynomial(function: TracedFunction) -> bool:
+    """Of a low degree, and so sure to have no singularity, kink or narrow feature."""
+    return degree(function) < math.inf
+
+
+def may_jump(function: TracedFunction) -> bool:
+    """Whether it makes a discrete choice from a real number, as a wall or a table does."""
+
+    def is_discrete(equation: core.JaxprEqn) -> bool:
+        name, kinds = equation.primitive.name, [_kind(atom) for atom in equation.invars]
+        rounds = name == "convert_element_type" and _kind(equation.outvars[0]) not in "fc"
+        return "f" in kinds and (rounds or name in _DISCRETE)
+
+    return not is_polynomial(function) and any(
+        map(is_discrete, all_equations(function.program.jaxpr))
+    )
+
+
+def has_custom_rule(function: TracedFunction) -> bool:
+    return any(
+        each.primitive.name.startswith("custom_") for each in all_equations(function.program.jaxpr)
+    )
+
+
+def _kind(atom: core.Var | core.Literal) -> str:
+    return getattr(getattr(atom.aval, "dtype", None), "kind", "")
+
+
 def _terms(function: TracedFunction) -> _Terms:
-    inputs = [_CONSTANT] * len(function.leaves) + [frozenset({(1, 0)}), frozenset({(0, 1)})]
-    return _CONSTANT.union(*_walk(function.program.jaxpr, inputs))
+    return _program_terms(function.program)
 
 
-def _walk(jaxpr: core.Jaxpr, inputs: Sequence[_Terms]) -> list[_Terms]:
+@functools.lru_cache(maxsize=64)
+def _program_terms(program: Program) -> _Terms:
+    parameters = [_CONSTANT] * (len(program.jaxpr.invars) - 2)
+    return _CONSTANT.union(
+        *_walk(program.jaxpr, [*parameters, frozenset({(1, 0)}), frozenset({(0, 1)})])
+    )
+
+
+def _walk(jaxpr: core.Jaxpr, inputs: Sequence[_Terms], read_rules: bool = True) -> list[_Terms]:
+    if jaxpr.effects or any(equation.effects for equation in jaxpr.eqns):
+        # A mutable reference carries values where this walk does not see them go.
+        return [_UNKNOWN] * len(jaxpr.outvars)
     terms = dict(zip(jaxpr.invars, inputs, strict=True))
 
     def read(atom: core.Var | core.Literal) -> _Terms:
@@ -57,12 +98,26 @@ def _walk(jaxpr: core.Jaxpr, inputs: Sequence[_Terms]) -> list[_Terms]:
 
     for equation in jaxpr.eqns:
         operands = [read(atom) for atom in equation.invars]
-        if equation.primitive.name in _CALLS:
-            results = _walk(equation.params[_CALLS[equation.primitive.name]].jaxpr, operands)
+        if equation.primitive.name == "jit":
+            results = _walk(equation.params["jaxpr"].jaxpr, operands, read_rules)
+        elif equation.primitive.name == "custom_jvp_call":
+            results = _custom_call(equation, operands, read_rules)
         else:
             results = [_apply(equation, operands)] * len(equation.outvars)
         terms.update(zip(equation.outvars, results, strict=True))
     return [read(atom) for atom in jaxpr.outvars]
+
+
+def _custom_call(equation: core.JaxprEqn, operands: list[_Terms], read_rules: bool) -> list[_Terms]:
+    """The forces come from the rule, which may be of a higher degree than the function."""
+    results = _walk(equation.params["call_jaxpr"].jaxpr, operands, read_rules)
+    if not read_rules:
+        return results
+    arguments, rule = operands[equation.params["num_consts"] :], custom_rule(equation)
+    if rule is None or len(rule.jaxpr.invars) != 2 * len(arguments):
+        return [_UNKNOWN] * len(results)
+    ruled = _CONSTANT.union(*_walk(rule.jaxpr, arguments * 2, read_rules=False))
+    return [terms | ruled for terms in results]
 
 
 def _apply(equation: core.JaxprEqn, operands: list[_Terms]) -> _Terms:
@@ -87,7 +142,8 @@ def _apply(equation: core.JaxprEqn, operands: list[_Terms]) -> _Terms:
 def _exponent(equation: core.JaxprEqn) -> float:
     name = equation.primitive.name
     if name == "pow" and isinstance(literal := equation.invars[1], core.Literal):
-        return np.asarray(literal.val).item() if np.ndim(literal.val) == 0 else math.nan
+        power = np.asarray(literal.val)
+        return power.real.item() if power.ndim == 0 and power.imag == 0 else math.nan
     if name == "integer_pow":
         return equation.params["y"]
     return 2 if name == "square" else math.nan

@@ -14,6 +14,7 @@ from .._core import AccuracyWarning, Numbers, PhaseFunction, Point, omega, warn
 from .._dynamics import (
     ConstantsArgument,
     as_constants,
+    capture_generator,
     constant_names,
     energy_first,
     linearised_orbit,
@@ -21,7 +22,7 @@ from .._dynamics import (
 )
 from .._frames import ConjugatePairs, InverseDegrees, conjugate_pairs, fit_degrees
 from .._states import Subspace
-from .._tracing import TracedFunction, capture_scalar, compiled, show
+from .._tracing import TracedFunction, compiled, show
 
 _Square = Float[np.ndarray, "m m"]
 _PerTime = Float[np.ndarray, "times m m"]
@@ -33,7 +34,7 @@ def homogeneity_degrees(function: PhaseFunction, p: Numbers, q: Numbers) -> Floa
     They are fitted around the given point. A variable that does not appear has infinite degree.
     """
     x = checks.phase_point(p, q)
-    captured = capture_scalar("function", function, len(x) // 2)
+    captured = capture_generator("function", function, len(x) // 2)
     fit = fit_degrees([captured], ["function"], x, _scale(x))
     weights = np.asarray(fit.inverse_degrees[:, 0])
     return np.divide(1, weights, out=np.full(len(x), np.inf), where=np.abs(weights) > 1e-12)
@@ -183,7 +184,7 @@ def _transformations(
     """S at each point, and the number of constants' pairs."""
     dof, given = len(x) // 2, as_constants(constants)
     names = energy_first(constant_names(len(given) + 1))
-    captured = [capture_scalar(*both, dof) for both in zip(names, (H, *given), strict=True)]
+    captured = [capture_generator(*both, dof) for both in zip(names, (H, *given), strict=True)]
     verify_constants((*captured[1:], captured[0]), x[None], Subspace(x, jnp.diag(_scale(x)) / 10))
     weights = fit_degrees(captured, names, x, _scale(x)).inverse_degrees
     pairs = jax.device_get(_pairs_at(captured, weights, points))

@@ -1,5 +1,6 @@
 """Runs one of diffrax's own solvers at a fixed step."""
 
+import typing
 from collections.abc import Callable
 
 import diffrax
@@ -18,6 +19,12 @@ class FromDiffrax(Solver):
     wrapped: diffrax.AbstractSolver
 
     def __init__(self, solver: diffrax.AbstractSolver, tolerance: float) -> None:
+        if reason := _obstacle(solver):
+            raise ValueError(
+                f"solver must take single steps of an ordinary differential equation, but "
+                f"{type(solver).__name__} {reason}. Leave it unset, or use one such as "
+                "diffrax.Dopri8(), Kvaerno5() or SemiImplicitEuler()."
+            )
         if isinstance(solver, diffrax.AbstractRungeKutta):
             # The one kind of stage loop that has both modes of differentiation.
             solver = eqx.tree_at(
@@ -65,3 +72,20 @@ class FromDiffrax(Solver):
             return Halves(*solver.step(terms, t0, h, y0, None, memory, jnp.array(False))[0])
 
         return over_lanes(one_lane)(y, jnp.broadcast_to(h, y.p.shape[-1:]))
+
+
+def _obstacle(solver: diffrax.AbstractSolver) -> str | None:
+    if isinstance(solver, diffrax.AbstractWrappedSolver):
+        return "wraps another, to estimate an error that is measured here already"
+    structure = solver.term_structure
+    if any(typing.get_origin(term) is diffrax.MultiTerm for term in jax.tree.leaves(structure)):
+        if isinstance(solver, diffrax.AbstractRungeKutta):
+            return "needs the force split into a stiff and a mild part"
+        return "is for stochastic equations"
+    if isinstance(solver, diffrax.AbstractRungeKutta):
+        return None  # All that it remembers is a slope, which it can find again.
+    term, y = diffrax.ODETerm(lambda t, y, args: y), jnp.ones(1)
+    terms, start = ((term, term), (y, y)) if isinstance(structure, tuple) else (term, y)
+    if jax.tree.leaves(jax.eval_shape(lambda: solver.init(terms, 0.0, 1.0, start, None))):
+        return "carries a memory from step to step, and would be another method without it"
+    return None

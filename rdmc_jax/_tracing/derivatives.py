@@ -1,0 +1,92 @@
+"""Which derivatives JAX can take of a user's function, and what to say when it cannot."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array
+
+from .._core import PhaseFunction
+from .functions import TracedFunction
+from .program import all_equations
+
+_CALLBACK = "calls back into Python. Give it a derivative with jax.custom_jvp"
+_OBSTACLES = {
+    "while": "has a while_loop, which reverse mode cannot go through. Use lax.scan, or "
+    "lax.fori_loop with fixed bounds, or give it a derivative with jax.custom_jvp",
+    "custom_vjp_call": "has a custom_vjp, which forward mode cannot go through. Write that rule "
+    "with jax.custom_jvp",
+    "pure_callback": _CALLBACK,
+    "io_callback": _CALLBACK,
+}
+
+
+def require_gradient(name: str, function: TracedFunction) -> None:
+    _require(name, function, jax.grad(function, (0, 1)), "have a gradient", ".", "while")
+
+
+def require_hessian(name: str, function: TracedFunction) -> None:
+    """For stability matrices, and so for frames."""
+    second = _forward(jax.grad(function, (0, 1)))
+    advice = "; or, for an estimate, use method=rd.Full()."
+    _require(name, function, second, "have second derivatives", advice, "custom_vjp_call")
+
+
+def require_forward_mode(name: str, function: TracedFunction) -> None:
+    """For the corrections of a reduced expectation value."""
+    advice = "; or use method=rd.Aligned(), which takes no derivative of it."
+    second = _forward(_forward(function))
+    _require(name, function, second, "have second derivatives", advice, "custom_vjp_call")
+
+
+def has_forward_mode(function: TracedFunction) -> bool:
+    """True if both it and its gradient are sure to."""
+    return not _obstacles(function)
+
+
+def _forward(function: PhaseFunction) -> PhaseFunction:
+    return lambda p, q: jax.jvp(function, (p, q), (p, q))[1]
+
+
+def _obstacles(function: TracedFunction) -> list[str]:
+    used = {equation.primitive.name for equation in all_equations(function.program.jaxpr)}
+    return [name for name in _OBSTACLES if name in used]
+
+
+def _require(
+    name: str,
+    function: TracedFunction,
+    derivative: PhaseFunction,
+    rule: str,
+    advice: str,
+    likeliest: str,
+) -> None:
+    if not (obstacles := _obstacles(function)):
+        return
+    cause = _OBSTACLES[likeliest if likeliest in obstacles else obstacles[-1]]
+    refusal = TypeError(f"{name} must {rule}, but it {cause}{advice}")
+    half = jax.ShapeDtypeStruct((function.dof,), jnp.result_type(float))
+    try:
+        traced = jax.make_jaxpr(derivative)(half, half)
+    except (TypeError, ValueError, NotImplementedError) as error:
+        raise refusal from error
+    # Forward mode through a custom_vjp traces, and fails only when it is compiled.
+    if any(each.primitive.name == "custom_lin" for each in all_equations(traced.jaxpr)):
+        raise refusal
+
+
+@jax.custom_jvp
+def without_derivative(x: Array, where: Array) -> Array:
+    """x, with a derivative of NaN wherever the one that JAX would find is wrong."""
+    return x
+
+
+@partial(without_derivative.defjvp, symbolic_zeros=True)
+def _without_derivative_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    x, where = primals
+    if isinstance(tangents[0], SymbolicZero):
+        return x, tangents[0]
+    return x, tangents[0] * jnp.where(where, jnp.nan, 1)

@@ -1,0 +1,114 @@
+"""A jaxpr as a key for compiled code: equal only if it computes the same, derivatives included."""
+
+import enum
+import hashlib
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.extend import core
+from jaxtyping import Array, PyTree
+
+from .known_values import is_traced
+
+# Forces, tangents, the curvature of arcs and a gradient of all that take four derivatives.
+_RULE_DEPTH = 4
+_PLAIN = (type(None), bool, int, float, complex, str, np.generic, np.dtype, enum.Enum)
+
+
+class Program:
+    def __init__(self, jaxpr: core.Jaxpr, outputs: PyTree[jax.ShapeDtypeStruct]) -> None:
+        self.jaxpr, self.outputs = jaxpr, outputs
+        self.tree = jax.tree.structure(outputs)
+        parts = list(_describe_equations(jaxpr, _RULE_DEPTH))
+        text = "\n".join(part if isinstance(part, str) else "?" for part in parts)
+        self.digest = hashlib.sha256(text.encode()).digest()
+        # What cannot be written out is compared as itself, since a repr may leave things out.
+        self.opaque = [part for part in parts if not isinstance(part, str)]
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Program)
+            and (self.digest, self.tree) == (other.digest, other.tree)
+            and all(
+                a is b or (a == b) is True for a, b in zip(self.opaque, other.opaque, strict=True)
+            )
+        )
+
+
+def all_equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
+    """Those of calls, loops and branches too."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for parameter in jax.tree.leaves(list(equation.params.values())):
+            if hasattr(parameter, "eqns"):
+                yield from all_equations(getattr(parameter, "jaxpr", None) or parameter)
+
+
+class Rule(NamedTuple):
+    """A custom derivative, from arguments and their tangents to results and theirs."""
+
+    jaxpr: core.Jaxpr
+    closure: list[Array]
+
+
+def custom_rule(equation: core.JaxprEqn) -> Rule | None:
+    """None if it cannot be read."""
+    arguments = len(equation.invars) - equation.params["num_consts"]
+    try:
+        jaxpr, closure, _ = equation.params["jvp_jaxpr_fun"].call_wrapped(*[False] * arguments)
+    except Exception:  # It is the user's code, and may refuse a tangent that is never asked for.
+        return None
+    return None if is_traced(closure) else Rule(jaxpr, list(closure))
+
+
+def _describe(value: Any, depth: int) -> Iterator[object]:
+    """Everything that decides what a jaxpr computes. Its printed form omits inner constants."""
+    if hasattr(value, "eqns"):
+        yield from _describe(list(getattr(value, "consts", ())), depth)
+        yield from _describe_equations(getattr(value, "jaxpr", value), depth)
+    elif isinstance(value, tuple | list):
+        yield f"sequence of {len(value)}"
+        for item in value:
+            yield from _describe(item, depth)
+    elif isinstance(value, _PLAIN):
+        yield repr(value)
+    elif (
+        hasattr(value, "__array__")
+        and isinstance(getattr(value, "dtype", None), np.dtype)
+        and not is_traced(value)
+    ):
+        array = np.asarray(value)
+        yield f"{array.dtype}{array.shape}{array.tobytes().hex()}"
+    else:
+        yield value
+
+
+def _describe_equations(jaxpr: core.Jaxpr, depth: int) -> Iterator[object]:
+    names: dict[core.Var, int] = {}
+
+    def name(atom: core.Var | core.Literal) -> str:
+        if isinstance(atom, core.Literal):
+            return f"{atom.aval}={np.asarray(atom.val).tobytes().hex()}"
+        return f"{atom.aval}#{names.setdefault(atom, len(names))}"
+
+    yield from map(name, [*jaxpr.constvars, *jaxpr.invars])
+    for equation in jaxpr.eqns:
+        yield equation.primitive.name
+        yield from map(name, [*equation.invars, *equation.outvars])
+        parameters = dict(equation.params)
+        if equation.primitive.name == "custom_jvp_call":
+            # The rule is a new object at every trace, so it is known by what it computes.
+            if depth == 0:
+                del parameters["jvp_jaxpr_fun"]
+            elif rule := custom_rule(equation):
+                del parameters["jvp_jaxpr_fun"]
+                yield from _describe(rule, depth - 1)
+        for key in sorted(parameters):
+            yield key
+            yield from _describe(parameters[key], depth)
+    yield from map(name, jaxpr.outvars)
