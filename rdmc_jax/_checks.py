@@ -60,6 +60,17 @@ def optional_positive(name: str, value: Any) -> float | None:
     return None if value is None else float(positive(name, value))
 
 
+def flag(name: str, value: Any) -> bool:
+    """Text is refused, since "false" is true."""
+    require(
+        not isinstance(value, str) and np.ndim(value) == 0 and value in (0, 1),
+        name,
+        "be True or False",
+        value,
+    )
+    return bool(value)
+
+
 def nearest(word: str, choices: Iterable[str]) -> str:
     """A sentence that suggests the closest of `choices`, or else lists them."""
     choices = list(choices)

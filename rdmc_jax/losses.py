@@ -15,6 +15,7 @@ from ._core import Numbers, PhaseFunction, Scalar
 from ._dynamics import ConstantsArgument, as_constants, capture_constants
 from ._estimators import Expectation, Keywords, ReturnProbability, estimate
 from ._frames import Expansion
+from ._integrands import Periods
 from ._methods import Aligned, Reduced
 from ._sampling import Sobol
 from ._states import Gaussian
@@ -45,6 +46,7 @@ def reduction_gap(
     *,
     method: Reduced | None = None,
     samples: int = 4096,
+    periods: Periods = None,
     **settings: Any,
 ) -> Callable[[Gaussian], Scalar]:
     """The relative gap between the reduced estimate and the unbiased one, in the 2-norm over `ts`.
@@ -54,9 +56,10 @@ def reduction_gap(
     """
     method = Reduced() if method is None else method
     checks.require_type("method", method, Reduced, "an rd.Reduced")
+    checks.require(f is None or periods is None, "periods", "be None when f is given", periods)
 
     def loss(packet: Gaussian) -> Scalar:
-        quantity = ReturnProbability(packet) if f is None else Expectation(f, packet)
+        quantity = ReturnProbability(packet, periods) if f is None else Expectation(f, packet)
         # No standard error is wanted, and two long Sobol sequences beat many short ones.
         keywords = cast(
             Keywords, {"sampler": Sobol(2), **settings, "samples": samples, "check": False}

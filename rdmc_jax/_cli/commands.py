@@ -1,17 +1,24 @@
 """The `rdmc` command."""
 
 import argparse
+import os
+import re
 import signal
 import sys
 import warnings
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 
 import jax
 
-from .._core import VERSION
+from .. import plots
+from .._core import VERSION, activity
 from .._results import Estimate, merge
-from .._storage import load
+from .._storage import load, locked, require_writable
+from .._tracing import in_any_process, is_main_process, join_processes
+from .stopping import prompt_stops
+from .users_code import users_line
 
 _BAD_INPUT, _FILE_TROUBLE = 2, 1
 
@@ -84,22 +91,48 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    options = _parser().parse_args(arguments)
-    earlier = signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
+    """With no `arguments` it is the command itself, and may end the process at once."""
+    status = _status(_parser().parse_args(arguments))
+    if status and arguments is None:
+        # An orderly exit would wait for XLA's threads, and for the other processes.
+        sys.stdout.flush()
+        os._exit(status)
+    return status
+
+
+def _status(options: argparse.Namespace) -> int:
+    farewell = partial(
+        _say, "stopped." + " Run the same command to resume." * (options.command == "run")
+    )
     try:
-        with warnings.catch_warnings():
+        with prompt_stops(farewell), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
             options.action(options)
     except (KeyboardInterrupt, SystemExit) as stop:
-        saved = " Run the same command to resume." * (options.command == "run")
-        _say(f"stopped.{saved}")
+        farewell()
         return 128 + (signal.SIGINT if isinstance(stop, KeyboardInterrupt) else signal.SIGTERM)
-    except (OSError, ValueError, TypeError) as error:
+    except Exception as error:
+        expected = isinstance(error, OSError | ValueError | TypeError)
+        if line := users_line(error):
+            _say(f"error: {'' if expected else f'{type(error).__name__}: '}{error}\n{line}")
+            return _BAD_INPUT
+        if isinstance(error, jax.errors.JaxRuntimeError | ValueError) and _lost_contact(error):
+            _say(
+                "error: another process has stopped. The last checkpoint stands. "
+                f"({str(error).splitlines()[0]})"
+            )
+            return _FILE_TROUBLE
+        if not expected:
+            raise
         _say(f"error: {error}")
         return _FILE_TROUBLE if isinstance(error, OSError) else _BAD_INPUT
-    finally:
-        signal.signal(signal.SIGTERM, earlier)
     return 0
+
+
+def _lost_contact(error: Exception) -> bool:
+    return jax.distributed.is_initialized() and bool(
+        re.search(r"(?i)gloo|nccl|DEADLINE_EXCEEDED", str(error))
+    )
 
 
 def _say(message: str) -> None:
@@ -114,17 +147,20 @@ def _run(options: argparse.Namespace) -> None:
         raise ValueError(f"The output must not be the job file itself, but got {output}.")
     explicit = (options.coordinator, options.processes, options.process_id)
     if options.distributed or any(value is not None for value in explicit):
-        # Unless told where, the coordinator would listen on every interface.
-        jax.distributed.initialize(*explicit, coordinator_bind_address=options.coordinator)
+        with activity("waiting for the other processes", quiet=options.quiet):
+            join_processes(options.coordinator, options.processes, options.process_id)
     result = run_job(options.job, output, options.overwrite, not options.quiet)
-    if jax.process_index() == 0:
+    in_any_process(0)  # The others must outlast the last write.
+    if is_main_process():
         print(f"{result}\nsaved to {output}")
 
 
 def _save_new(result: Estimate, path: Path, overwrite: bool) -> None:
     if path.exists() and not overwrite:
         raise FileExistsError(f"{path} exists. Pass --overwrite to replace it.")
-    result.save(path)
+    require_writable(path)
+    with locked(path):
+        result.save(path)
     print(f"saved to {path}")
 
 
@@ -147,8 +183,10 @@ def _plot(options: argparse.Namespace) -> None:
     from matplotlib.figure import Figure
 
     output = options.output or options.result.with_suffix(".png")
-    figure = Figure((7, 3.5), dpi=150, layout="constrained")
-    load(options.result).plot(figure.subplots())
+    result = load(options.result)
+    rows = len(jax.tree.leaves(result.value))
+    figure = Figure((8, 1 + 2.5 * rows), dpi=150, layout="constrained")
+    plots.curves(result, figure.subplots(rows, sharex=True))
     figure.savefig(output)
     print(f"saved to {output}")
 

@@ -2,12 +2,9 @@
 
 import dataclasses
 import functools
-import importlib.util
 import inspect
-import sys
 from collections.abc import Callable
 from pathlib import Path
-from types import ModuleType
 
 from jaxtyping import ArrayLike
 
@@ -15,22 +12,16 @@ import rdmc_jax
 
 from .. import _checks as checks
 from .. import models, observables
-from .._core import Description, PhaseFunction
+from .._core import PhaseFunction
 from .._methods import Method
 from .._results import Estimate
 from .._sampling import Columns
 from .._states import Gaussian, GaussianState, WavePacket, coherent_state
 from .._tracing import capture
-from .job_file import (
-    METHODS,
-    MOST_DOF,
-    SAMPLERS,
-    HamiltonianTable,
-    Job,
-    JobError,
-    PacketTable,
-    RunTable,
-)
+from .job_file import METHODS, MOST_DOF, SAMPLERS, HamiltonianTable, Job, PacketTable, RunTable
+from .job_text import JobError
+from .parameters import require_accepted
+from .users_code import users_function
 
 MOST_OUTPUTS = 4_000_000
 
@@ -51,6 +42,7 @@ def prepare(job: Job, folder: Path) -> Callable[..., Estimate]:
         rule = f"give at most {MOST_OUTPUTS:,} numbers over all times"
         checks.require(outputs <= MOST_OUTPUTS, "run.observables", rule, outputs)
     passed = {"samples", "ode_tol", "check", "target_stderr", "chunk_size", "checkpoint_seconds"}
+    passed |= {"periods"} if run.periods else set()
     return functools.partial(
         getattr(rdmc_jax, run.quantity),
         H,
@@ -78,29 +70,20 @@ def _packet(name: str, table: PacketTable, default_hbar: ArrayLike) -> Gaussian:
 def _hamiltonian(table: HamiltonianTable, alpha: Gaussian, folder: Path) -> PhaseFunction:
     parameters = table.parameters()
     if table.function is not None:
-        function = _imported(table.function, folder)
+        function = users_function(table.function, folder)
         if not parameters:
             return function
-        _require_accepted(parameters, list(inspect.signature(function).parameters.values())[2:])
+        require_accepted(parameters, list(inspect.signature(function).parameters.values())[2:])
         return functools.partial(function, **parameters)
     if table.model not in _MODELS:
         hint = checks.nearest(str(table.model), _MODELS)
         raise JobError(f"hamiltonian.model cannot be {table.model!r}.{hint}")
     model = getattr(models, table.model)
-    _require_accepted(parameters, list(inspect.signature(model).parameters.values()))
+    require_accepted(parameters, list(inspect.signature(model).parameters.values()))
     if model is models.bose_hubbard:
         parameters = {"sites": alpha.dof, "hbar": alpha.hbar, **parameters}
         checks.whole_number("hamiltonian.sites", parameters["sites"], 1, MOST_DOF)
     return model(**parameters)
-
-
-def _require_accepted(given: Description, accepted: list[inspect.Parameter]) -> None:
-    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in accepted):
-        return
-    names = [parameter.name for parameter in accepted]
-    for key in given.keys() - set(names):
-        hint = checks.nearest(key, names) if names else " The function takes no parameters."
-        raise JobError(f"hamiltonian has the unknown key {key!r}.{hint}")
 
 
 def _observable(names: list[str], alpha: Gaussian, folder: Path) -> PhaseFunction:
@@ -110,7 +93,7 @@ def _observable(names: list[str], alpha: Gaussian, folder: Path) -> PhaseFunctio
         if label in functions:
             raise JobError(f"run.observables names {label!r} twice.")
         if ":" in name:
-            functions[label] = _imported(name, folder)
+            functions[label] = users_function(name, folder)
         elif label in _OBSERVABLES:
             functions[label] = functools.partial(getattr(observables, label), hbar=alpha.hbar)
         else:
@@ -123,37 +106,7 @@ def _observable(names: list[str], alpha: Gaussian, folder: Path) -> PhaseFunctio
 def _method(run: RunTable, folder: Path) -> Method:
     """Each method takes those of the table's options that it has a parameter for."""
     options = run.model_dump(include={"integrate_constants", "frame", "sampled_dims"})
-    options["constants"] = [_imported(name, folder) for name in run.constants]
+    options["constants"] = [users_function(name, folder) for name in run.constants]
     kind = METHODS[run.method]
     fields = {field.name for field in dataclasses.fields(kind)}
     return kind(**{name: value for name, value in options.items() if name in fields})
-
-
-def _imported(reference: str, folder: Path) -> PhaseFunction:
-    file, _, name = (part.strip() for part in reference.rpartition(":"))
-    if not file.endswith(".py") or not name.isidentifier():
-        raise JobError(f"A function must be named as 'file.py:name', but got {reference!r}.")
-    path = (folder / file).resolve()
-    if not path.is_file():
-        raise JobError(f"{reference!r} names {path}, which does not exist.")
-    module = _module(path, path.stat().st_mtime_ns)
-    if not callable(getattr(module, name, None)):
-        defined = [key for key, value in vars(module).items() if callable(value)]
-        raise JobError(f"{path} defines no function {name!r}.{checks.nearest(name, defined)}")
-    return getattr(module, name)
-
-
-@functools.cache
-def _module(path: Path, version: int) -> ModuleType:
-    spec = importlib.util.spec_from_file_location(f"_rdmc_job_{path.stem}", path)
-    assert spec is not None
-    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-    sys.path.insert(0, str(path.parent))  # As for a script, so that it finds its neighbours.
-    try:
-        # From the source itself: cached bytecode misses an edit made within the same second.
-        exec(compile(path.read_bytes(), path, "exec"), vars(module))
-    except Exception as error:
-        raise JobError(f"{path} failed to load: {type(error).__name__}: {error}") from error
-    finally:
-        sys.path.remove(str(path.parent))
-    return module

@@ -1,10 +1,7 @@
-"""Reads and validates a job file. Nothing in it is evaluated."""
+"""What a job file may hold. Nothing in it is evaluated."""
 
-import codecs
 import re
-import tomllib
 from collections.abc import Callable, Iterable
-from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
 import numpy as np
@@ -20,8 +17,8 @@ from .._estimators import DEFAULT_SAMPLES, MOST_SAMPLES
 from .._methods import Method
 from .._sampling import Sampler
 from .._tracing import show
+from .job_text import JobError
 
-MOST_BYTES = 4 * 2**20
 MOST_DOF = 1024
 MOST_TIMES = 100_000
 MOST_SWEEP_VALUES = 1000
@@ -37,10 +34,6 @@ def _exported(base: Callable[..., _Kind]) -> dict[str, type[_Kind]]:
 
 
 METHODS, SAMPLERS = _exported(Method), _exported(Sampler)
-
-
-class JobError(ValueError):
-    """The job file is wrong. The message says where."""
 
 
 def _not_boolean(value: object) -> object:
@@ -77,11 +70,25 @@ def _numbers(value: object) -> np.ndarray:
             raise ValueError(f"has parts of the unequal shapes {real.shape} and {imaginary.shape}")
         return real + 1j * imaginary
     array = np.array(value, object)
-    if array.ndim > 2 or not all(type(item) in (int, float) for item in array.flat):
-        raise ValueError("must be a number, a list of numbers, or rows of equal length")
+    items = [_complex(item) if isinstance(item, str) else item for item in array.flat]
+    if array.ndim > 2 or not all(type(item) in (int, float, complex) for item in items):
+        raise ValueError(
+            "must be a number, a list of numbers, or rows of equal length (write a complex one as "
+            '"1+0.5j" or {real = 1, imag = 0.5})'
+        )
     if max(array.shape, default=0) > MOST_DOF * max(array.ndim, 1):
         raise ValueError(f"is past the limit of {MOST_DOF:,} degrees of freedom")
-    return array.astype(float)
+    return np.array(items, complex if complex in map(type, items) else float).reshape(array.shape)
+
+
+def _complex(text: str) -> complex | str:
+    """The number, if the text is one with an imaginary part."""
+    if not text.strip().endswith(("i", "j")):
+        return text
+    try:
+        return complex(text.replace(" ", "")[:-1] + "j")
+    except ValueError:
+        return text
 
 
 _Real = Annotated[float, BeforeValidator(_not_boolean), Field(allow_inf_nan=False)]
@@ -125,7 +132,10 @@ class HamiltonianTable(_Table):
         found = {}
         for key, value in (self.model_extra or {}).items():
             try:
-                found[key] = _numbers(value) if isinstance(value, list | dict) else value
+                numeric = isinstance(value, list | dict) or (
+                    isinstance(value, str) and re.search(r"\d", value) and _complex(value) != value
+                )
+                found[key] = _numbers(value) if numeric else value
             except ValueError as error:
                 raise JobError(f"hamiltonian.{key} {error}.") from error
         return found
@@ -156,14 +166,35 @@ class PacketTable(_Table):
 class RangeTable(_Table):
     start: _Real = 0.0
     stop: _Real
-    count: Annotated[_Whole, Field(ge=2, le=MOST_TIMES)]
+    count: Annotated[_Whole, Field(ge=2, le=MOST_TIMES)] | None = None
+    step: _Real | None = None
+
+    def points(self) -> list[object]:
+        if (self.count is None) == (self.step is None):
+            raise ValueError(
+                "must have one of count and step, as in {start = 0, stop = 6, count = 601}."
+            )
+        count = self.count
+        if count is None:
+            steps = (self.stop - self.start) / self.step if self.step else 0
+            if not 0.5 < steps < MOST_TIMES or abs(steps - round(steps)) > 1e-6:
+                raise ValueError(
+                    "must have a step that goes from start to stop in a whole number of steps, "
+                    f"under {MOST_TIMES:,}, but it takes {steps:.9g}. Or give a count."
+                )
+            count = round(steps) + 1
+        return np.linspace(self.start, self.stop, count).tolist()
 
 
 def _expanded(value: object) -> list[object]:
     if not isinstance(value, dict):
         return _listed(value)
-    span = RangeTable.model_validate(value)
-    return np.linspace(span.start, span.stop, span.count).tolist()
+    return RangeTable.model_validate(value).points()
+
+
+def _periods(value: object) -> list[object]:
+    """TOML has no None."""
+    return [None if _word(item) == "none" else item for item in _listed(value)]
 
 
 class RunTable(_Table):
@@ -172,6 +203,7 @@ class RunTable(_Table):
         list[_Real], BeforeValidator(_expanded), Field(min_length=1, max_length=MOST_TIMES)
     ]
     observables: _Names = []
+    periods: Annotated[list[_Positive | None] | None, BeforeValidator(_periods)] = None
     method: Annotated[str, _one_of(METHODS)] = "reduced"
     constants: _Names = []
     integrate_constants: bool = False
@@ -192,6 +224,8 @@ class RunTable(_Table):
             raise ValueError(
                 "must have `observables` if, and only if, its quantity is expectation."
             )
+        if self.periods is not None and self.quantity == "expectation":
+            raise ValueError("has `periods`, which an expectation value does not use.")
         reduced = (
             self.integrate_constants or self.frame != "numeric" or self.sampled_dims is not None
         )
@@ -221,32 +255,6 @@ class Job(_Table):
         if (self.beta is not None) != (self.run.quantity == "transport"):
             raise ValueError("must have [beta] if, and only if, its quantity is transport.")
         return self
-
-
-def read(path: Path) -> Description:
-    """The file's tables, however an editor saved it."""
-    with path.open("rb") as file:
-        content = file.read(MOST_BYTES + 1)
-    if len(content) > MOST_BYTES:
-        raise JobError(f"{path} is past the limit of {MOST_BYTES // 2**20} MiB for a job file.")
-    try:
-        text = content.decode(_encoding(content), errors="replace").removeprefix("\ufeff")
-        tables = tomllib.loads(re.sub(r"\r\n?", "\n", text).replace("\u00a0", " "))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise JobError(f"{path} is not valid TOML: {error}") from error
-    # A legacy code page does no harm in a comment. In a value it would have to be guessed.
-    if "\ufffd" in repr(tables):
-        raise JobError(f"{path} has a value that is not UTF-8 or UTF-16. Save it as UTF-8.")
-    return tables
-
-
-def _encoding(content: bytes) -> str:
-    for name in ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be"):
-        if content.startswith(codecs.encode("\ufeff", name)):
-            return name
-    if b"\0" in content[:2]:  # UTF-16 without its mark.
-        return "utf-16-be" if content[0] == 0 else "utf-16-le"
-    return "utf-8"
 
 
 def validate(tables: Description) -> Job:

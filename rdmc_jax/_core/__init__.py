@@ -3,6 +3,8 @@
 It imports nothing else from the package. Importing it turns on float64, before any array is made.
 """
 
+from .memory import NotEnoughMemoryError, require_memory
+from .narration import activity
 from .precision import is_double
 from .symplectic import (
     generic_rotation,
@@ -22,6 +24,7 @@ from .types import (
     Form,
     Half,
     Halves,
+    LaneFlags,
     Lanes,
     Matrix,
     Normals,
@@ -52,10 +55,12 @@ __all__ = [
     "GradientNoiseWarning",
     "Half",
     "Halves",
+    "LaneFlags",
     "Lanes",
     "LinearizationWarning",
     "Matrix",
     "Normals",
+    "NotEnoughMemoryError",
     "Numbers",
     "PhaseFunction",
     "Point",
@@ -64,6 +69,7 @@ __all__ = [
     "Scalar",
     "Table",
     "Times",
+    "activity",
     "as_halves",
     "as_points",
     "generic_rotation",
@@ -73,6 +79,7 @@ __all__ = [
     "library_of",
     "omega",
     "orthonormalise",
+    "require_memory",
     "vector_field",
     "vector_fields",
     "warn",

@@ -15,18 +15,26 @@ from .constants import (
     scattered,
     verify_constants,
 )
+from .dynamics import Dynamics
+from .faults import KINK, Fault
 from .flow import Flow, Linearised
+from .lyapunov import lyapunov_exponents
 from .output_times import Visit, visit
 from .section import crossings, on_energy_shell
 from .solvers import Extrapolation, SolverArgument
-from .stability import linearised_orbit, lyapunov_exponents, stability_matrix, trajectory
-from .step import Dynamics, packet_dynamics, tolerance_from
+from .stability import linearised_orbit, stability_matrix, trajectory
+from .step import packet_dynamics
+from .step_control import LOST_DRIFT
+from .tolerance import tolerance_from
 
 __all__ = [
+    "KINK",
+    "LOST_DRIFT",
     "Constants",
     "ConstantsArgument",
     "Dynamics",
     "Extrapolation",
+    "Fault",
     "Flow",
     "Linearised",
     "SolverArgument",

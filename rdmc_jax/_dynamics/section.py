@@ -18,7 +18,7 @@ _Starts = Float[np.ndarray, "4 orbits"]
 def _flow(H: PhaseFunction, alpha: Gaussian, t: float) -> tuple[Flow, Times]:
     """The flow, and times close enough together to interpolate between."""
     end = checks.positive("t", t)[None]
-    flow = packet_dynamics(capture_generator("H", H, 2), alpha, end, None, None).flow
+    flow = packet_dynamics(capture_generator("H", H, 2), alpha, end, None, None).adaptive_flow
     return flow, jnp.linspace(0, end[0], 4 * int(flow.steps_for(end)) + 1)
 
 

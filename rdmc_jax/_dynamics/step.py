@@ -1,150 +1,203 @@
-"""A flow at the step that a packet, or one orbit, needs."""
+"""Chooses how a packet is stepped: at a fixed step if one will do, and otherwise adaptively."""
 
-import equinox as eqx
+import dataclasses
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import ArrayLike
 
-from .. import _checks as checks
 from .._core import (
+    AccuracyWarning,
     Flag,
     Halves,
     Lanes,
-    Matrix,
-    Point,
     Points,
     Scalar,
     Times,
+    activity,
     as_halves,
-    as_points,
-    generic_rotation,
-    is_double,
-    joined,
+    warn,
 )
 from .._states import State
-from .._tracing import TracedFunction, compiled, known
-from .flow import Flow, Linearised
+from .._tracing import TracedFunction, compiled, is_polynomial, is_traced, known, may_jump
+from .adaptive import Journey, faults_of
+from .adaptive_flow import AdaptiveFlow
+from .dynamics import Dynamics
+from .faults import JUMP, NO_FAULT, TOO_STIFF, Fault
+from .flow import Flow
 from .solvers import Solver, SolverArgument, pick_solver
-from .step_search import MOST_STEPS, Pilots, StepChoice, change_beyond, search_step
+from .step_control import Control
+from .step_search import StepChoice, search_step
+from .tolerance import FEWEST_ADAPTIVE_STEPS, GRACE_STEPS, MOST_STEPS, horizon_of, tolerance_from
+from .trial import Pilots, change_beyond, median
 
 _PILOTS = 32
-_SLIP_PER_DRIFT = 100.0
-
-
-class Dynamics(eqx.Module):
-    """A flow at its chosen step, with the energy that drift is measured against."""
-
-    flow: Flow
-    energy_scale: Scalar
-    energy_noise: Scalar
-    converged: Flag
-
-    def drift(self, energy: Lanes, initial: Lanes) -> Lanes:
-        return change_beyond(self.energy_noise, energy, initial) / self.energy_scale
+# One adaptive step may use this share of the tolerance.
+_SHARE_PER_STEP = 1e-3
+# What the default tolerance gives way to, where the force jumps all the time.
+_ROUGH_TOLERANCE = 1e-3
+_WORTH_LOOSENING = 16
+_MOST_PILOT_STEPS, _PILOT_GRACE = 2**18, 2**9
+# An adaptive step is taken whole and as two halves, and then judged.
+_ADAPTIVE_COST = 8
+# With fewer fixed steps than this, adapting cannot save much.
+_MANY_STEPS = 2**12
 
 
 def packet_dynamics(
     H: TracedFunction, alpha: State, ts: Times, ode_tol: float | None, solver: SolverArgument
 ) -> Dynamics:
-    """The flow at the longest step that meets `ode_tol` across the packet."""
+    """The cheapest way to meet `ode_tol` across the packet. It raises if there is none."""
     tolerance = tolerance_from(ode_tol)
     solver = pick_solver(H, solver, tolerance)
-    return _assemble(H, solver, tolerance, _for_packet(H, alpha, ts, tolerance, solver))
+    with activity("compiling, and choosing the step"):
+        fixed = jax.block_until_ready(_with_fixed_steps(H, alpha, ts, tolerance, solver))
+        dynamics, faults = fixed.dynamics, []
+        if not is_polynomial(H) and (may_jump(H) or not known(fixed.settled)):
+            loosest = max(tolerance, _ROUGH_TOLERANCE) if ode_tol is None else tolerance
+            dynamics, journey = _with_adaptive_pilots(fixed, loosest)
+            if not is_traced(journey):
+                faults = [
+                    fault for fault in faults_of(dynamics.flow, fixed.pilots, journey) if fault
+                ]
+    if known(dynamics.converged) is not None:
+        _report(dynamics, faults, fixed.search, tolerance)
+    return dataclasses.replace(dynamics, flow=dataclasses.replace(dynamics.flow, H=H))
 
 
-def orbit_dynamics(
-    H: TracedFunction, x: Point, ts: Times, ode_tol: float | None, solver: SolverArgument
-) -> Dynamics:
-    """The flow at a step that is accurate for one orbit's tangents, at a fixed point too."""
-    tolerance = tolerance_from(ode_tol, 1e-13)
-    solver = pick_solver(H, solver, tolerance)
-    return _assemble(H, solver, tolerance, _for_orbit(H, x, ts, tolerance, solver))
-
-
-def tolerance_from(ode_tol: float | None, default: float = 1e-8) -> float:
-    if ode_tol is None:
-        return default if is_double() else 1e-4
-    tolerance = float(known(checks.positive("ode_tol", ode_tol)))
-    checks.require(tolerance <= 0.01, "ode_tol", "be at most 0.01", ode_tol)
-    return tolerance
-
-
-def _assemble(H: TracedFunction, solver: Solver, tolerance: float, choice: StepChoice) -> Dynamics:
-    if known(choice.converged) is not None and not choice.converged:
+def _report(dynamics: Dynamics, faults: list[Fault], search: StepChoice, tolerance: float) -> None:
+    if not dynamics.converged:
+        causes = [fault for fault in faults if fault.kind == "jump"] or faults
+        if causes and causes[0].kind != "too stiff":
+            raise ValueError(
+                f"The trajectories must be ones that can be followed, but one {causes[0]}."
+            )
+        best = f" The drift got to {float(search.drift):.0e}." if search.drift < 0.01 else ""
         raise ValueError(
-            f"ode_tol must be within the solver's reach, but no step met {tolerance:g} in "
-            f"{MOST_STEPS:,} steps. Loosen it, shorten ts, or check that H is smooth and finite "
-            "wherever the trajectories go."
+            f"ode_tol must be within the solver's reach, but no step meets {tolerance:g} in "
+            f"{MOST_STEPS:,} steps.{best} Loosen it or shorten ts, and check that the units of ts "
+            "are those of H."
         )
-    flow = Flow(H, choice.step, solver)
-    return Dynamics(flow, choice.energy_scale, choice.energy_noise, choice.converged)
+    if dynamics.tolerance > 1.01 * tolerance:
+        warn(
+            f"H is too rough for the default ode_tol = {tolerance:g}, as a table joined by "
+            "straight "
+            f"lines is. The energy is held to {float(dynamics.tolerance):g} instead. Pass that "
+            "ode_tol to accept it or a smaller one to insist, or smooth H with a spline.",
+            AccuracyWarning,
+        )
+
+
+class _Fixed(NamedTuple):
+    dynamics: Dynamics
+    search: StepChoice
+    pilots: Halves
+    spans: Lanes
+    settled: Flag  # Whether there is no call to try adaptive steps.
 
 
 @compiled("solver")
-def _for_packet(
+def _with_fixed_steps(
     H: TracedFunction, alpha: State, ts: Times, tolerance: float, solver: Solver
-) -> StepChoice:
+) -> _Fixed:
     H, alpha, ts = lax.stop_gradient((H, alpha, ts))
     # Far out in the tails, whatever the dimension.
     size = 2 * alpha.dof
     normals = np.random.default_rng(0).normal(size=(size, _PILOTS))
     normals *= (np.sqrt(size) + 2.5) / np.linalg.norm(normals, axis=0)
-    starts = alpha.points(jnp.asarray(normals))
-    flow = Flow(H, jnp.ones(()), solver)
-
-    def measure(y: Halves) -> Points:
-        return alpha.in_widths(as_points(y))
-
-    def allowed_slip(extent: Scalar) -> Scalar:
-        """Small against the orbit, and against the packet, which may be far narrower."""
-        return jnp.minimum(_SLIP_PER_DRIFT * tolerance * extent, 10 * jnp.sqrt(tolerance))
-
+    starts, flow = alpha.points(jnp.asarray(normals)), Flow(H, jnp.ones(()), solver)
     noise = _rounding_noise(flow, starts, 1e-4 * alpha.displacements(jnp.asarray(normals[:, ::-1])))
-    pilots = Pilots(
-        start=as_halves(starts),
-        step=flow.single_step,
-        points=lambda y: y,
-        restart=lambda y: y,
-        measure=measure,
-        allowed_slip=allowed_slip,
+    # When `ts` has both signs, every other pilot runs the other way.
+    longest = ts[jnp.argmax(jnp.abs(ts))]
+    opposite = jnp.where(longest > 0, jnp.min(ts), jnp.max(ts))
+    spans = jnp.where((jnp.arange(_PILOTS) % 2 == 1) & (opposite * longest < 0), opposite, longest)
+    pilots = Pilots(as_halves(starts), spans, alpha.in_widths, noise)
+    search = search_step(flow, pilots, tolerance)
+    horizon, no = horizon_of(ts), jnp.array(False)
+    numbers = (
+        _SHARE_PER_STEP * tolerance,
+        search.energy_scale,
+        jnp.maximum(search.step, horizon / FEWEST_ADAPTIVE_STEPS),
+        horizon,
+        MOST_STEPS,
+        GRACE_STEPS,
+    )
+    dynamics = Dynamics(
+        flow=Flow(H, search.step, solver),
+        control=Control(*(jnp.asarray(each, float) for each in numbers)),
+        energy_scale=search.energy_scale,
         energy_noise=noise,
+        tolerance=jnp.asarray(tolerance, float),
+        converged=search.converged,
+        all_hard=no,
+        kinked=no,
+        rounding=search.rounding,
     )
-    return search_step(flow, pilots, ts, tolerance)
+    settled = search.converged & (horizon < _MANY_STEPS * search.step)
+    return _Fixed(dynamics, search, pilots.start, spans, settled)
 
 
-@compiled("solver")
-def _for_orbit(
-    H: TracedFunction, x: Point, ts: Times, tolerance: float, solver: Solver
-) -> StepChoice:
-    H, x, ts = lax.stop_gradient((H, x, ts))
-    flow, units = Flow(H, jnp.ones(()), solver), _balanced_units(H, x, ts)[:, None]
-    direction = as_halves((units * generic_rotation(len(x))[:, :2])[None])
-    pilots = Pilots[Linearised](
-        start=Linearised(as_halves(jnp.stack([x, x], 1)), direction),
-        step=flow.tangent_step,
-        points=lambda both: both.y,
-        restart=lambda both: Linearised(both.y, direction),
-        measure=lambda both: as_points(both.tangents)[0] / units,
-        allowed_slip=lambda extent: jnp.asarray(_SLIP_PER_DRIFT * tolerance),
-        # Near a fixed point there is no energy to measure a drift against.
-        energy_noise=jnp.array(jnp.inf),
+@compiled()
+def _with_adaptive_pilots(fixed: _Fixed, loosest: float) -> tuple[Dynamics, Journey[Halves]]:
+    """Look for jumps and kinks in H, and pick the cheapest of three ways on.
+
+    They are fixed steps, adaptive steps for all, and fixed steps at the `loosest` tolerance, which
+    must be many times cheaper to win. At a kink the error of fixed steps falls only as the step
+    does, so their number can be foretold from a search that gave up.
+    """
+    dynamics, search = fixed.dynamics, fixed.search
+    flow, tolerance, horizon = dynamics.flow, dynamics.tolerance, dynamics.control.horizon
+    # If no round followed the motion, the kinetic energy that it reaches is unknown.
+    spread = jnp.nan_to_num(jnp.nanstd(flow.energy(fixed.pilots)))
+    unknown = ~search.converged & (search.drift == jnp.inf)
+    scale = jnp.maximum(dynamics.energy_scale, unknown * spread)
+    control = dynamics.control._replace(energy_scale=scale)
+
+    def fixed_steps(tolerance: ArrayLike) -> Scalar:
+        more = jnp.where(search.converged, 1, jnp.maximum(2 * search.drift / tolerance, 1 / 64))
+        return more * horizon / search.step
+
+    exact, loose = fixed_steps(tolerance), fixed_steps(loosest)
+    to_beat = jnp.minimum(exact, _WORTH_LOOSENING * loose)
+    budget = jnp.clip(4 * to_beat, 4 * FEWEST_ADAPTIVE_STEPS, _MOST_PILOT_STEPS)
+    limited = control._replace(most_steps=budget, grace_steps=jnp.asarray(_PILOT_GRACE, float))
+    journey = AdaptiveFlow(flow.H, search.step, flow.solver, limited).journey(
+        fixed.pilots, fixed.spans
     )
-    return search_step(flow, pilots, ts, tolerance)
+    log, arrived = journey.log, journey.log.fault == NO_FAULT
 
+    change = change_beyond(
+        dynamics.energy_noise, flow.energy(journey.state), flow.energy(fixed.pilots)
+    )
+    drift, attempts = median(change / scale, arrived, jnp.inf), median(log.attempts, arrived, 1)
+    # Over many steps the errors add up, so each may need a smaller share.
+    tighter = jnp.clip(tolerance / (8 * drift), 1e-3, 1)
+    can_adapt = (jnp.mean(log.fault == TOO_STIFF) < 0.5) & (drift * tighter <= tolerance)
+    loosens = exact > to_beat
+    steps = jnp.where(loosens, loose, exact)
+    can_fix = search.converged | (log.kinked.any() & (steps <= MOST_STEPS))
+    adapts = can_adapt & ((_ADAPTIVE_COST * attempts < to_beat) | ~can_fix)
 
-def _balanced_units(H: TracedFunction, x: Point, ts: Times) -> Point:
-    """Units of p and q in which a tangent's two halves are of like size."""
-    blocks = jnp.abs(jax.hessian(joined(H))(x)) * _diagonal_blocks(len(x))
-    by_p, by_q = jnp.split(jnp.sum(blocks, 1), 2)
-    inverse_mass, stiffness = jnp.max(by_p), jnp.max(by_q)
-    ratio = jnp.sqrt(stiffness / inverse_mass) + 1 / (inverse_mass * jnp.max(jnp.abs(ts)))
-    ratio = jnp.where(jnp.isfinite(ratio) & (ratio > 0), ratio, 1.0)
-    return jnp.concatenate([jnp.full_like(by_p, ratio), jnp.ones_like(by_q)])
-
-
-def _diagonal_blocks(size: int) -> Matrix:
-    return jnp.kron(jnp.eye(2), jnp.ones((size // 2, size // 2)))
+    reached = jnp.where(loosens & ~adapts, loosest, tolerance)
+    step = jnp.where(
+        search.converged & ~adapts, search.step, horizon / jnp.where(adapts, attempts, steps)
+    )
+    chosen = dataclasses.replace(
+        dynamics,
+        flow=Flow(flow.H, step, flow.solver),
+        control=control._replace(
+            tolerance=_SHARE_PER_STEP * reached * jnp.where(adapts, tighter, 1)
+        ),
+        energy_scale=scale,
+        tolerance=reached,
+        converged=(can_fix | adapts) & ~jnp.any(log.fault == JUMP),
+        all_hard=adapts,
+        kinked=log.kinked.any(),
+    )
+    return chosen, journey
 
 
 def _rounding_noise(flow: Flow, points: Points, nudges: Points) -> Scalar:

@@ -1,62 +1,56 @@
-"""Searches for the longest step at which a few pilot trajectories are accurate."""
+"""Searches for the longest fixed step at which a few pilot trajectories are accurate."""
 
-from collections.abc import Callable
-from typing import Generic, NamedTuple, TypeVar
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool
+from jaxtyping import Array, Int
 
-from .._core import Count, Flag, Halves, Lanes, Points, Scalar, Times
+from .._core import Count, Flag, Scalar
+from .._tracing import is_polynomial
 from .flow import Flow
+from .tolerance import MOST_STEPS
+from .trial import TRIAL_SEGMENTS, Pilots, Trial, median, try_step
 
-_SEGMENTS = 16
-_SPOT_STEPS = 4
-MOST_STEPS = 2**24
-_MOST_ROUNDS = 24
-# The worst of an ensemble is worse than the worst pilot.
-_DRIFT_MARGIN = 2.0
-
-_Carried = TypeVar("_Carried")
-
-
-class Pilots(NamedTuple, Generic[_Carried]):
-    """What is stepped (points, or points with tangents) and how its error is judged."""
-
-    start: _Carried
-    step: Callable[[_Carried, Array], _Carried]
-    points: Callable[[_Carried], Halves]
-    restart: Callable[[_Carried], _Carried]  # Applied between segments.
-    measure: Callable[[_Carried], Points]  # In the units that slip is counted in.
-    allowed_slip: Callable[[Scalar], Scalar]  # Given the orbits' extent in those units.
-    energy_noise: Scalar
+_MOST_ROUNDS = 40
+# Steps in a segment to begin with. Where H may have a narrow feature, the first round must see it.
+_FIRST_STEPS, _FIRST_STEPS_TO_SEE = 4, 128
+# From here on a full round is costly, and is run only at a step that follows the motion.
+_COSTLY_STEPS = 1024
+# A pilot that needs this many times a typical one's steps is left to adapt its own.
+_HARD_FACTOR = 4
 
 
 class StepChoice(NamedTuple):
+    """The step that was found; or the last one tried, if it has not `converged`."""
+
     step: Scalar
-    energy_scale: Scalar
-    energy_noise: Scalar
     converged: Flag
-
-
-class _Trial(NamedTuple):
-    excess: Lanes  # Error over allowance: a pilot passes at 1 or less.
-    starts_well: Bool[Array, " lanes"]
+    drift: Scalar  # Of the worst pilot that counts, in the last full round.
     energy_scale: Scalar
+    rounding: Scalar
 
 
 class _Search(NamedTuple):
     rounds: Count
-    steps: Count
+    steps: Count  # In each segment, for the next round.
+    in_full: Flag
     failing: Count  # The most steps known to be too few.
     passing: Count  # The fewest known to be enough.
-    strikes: Array
+    ceiling: Count  # Pilots that fail at this many are hard.
+    strikes: Int[Array, " lanes"]
+    slow_rounds: Count
+    tried: Count  # These three are of the last full round.
+    typical: Scalar
+    drift: Scalar
     energy_scale: Scalar
+    rounding: Scalar
 
 
-def search_step(flow: Flow, pilots: Pilots[_Carried], ts: Times, tolerance: float) -> StepChoice:
-    """The fewest steps, to within 3%, at which every pilot passes.
+def search_step(flow: Flow, pilots: Pilots, tolerance: float) -> StepChoice:
+    """The fewest steps, to within 3%, at which every pilot passes that a fixed step can serve.
 
     The longest time T is cut into 16 segments of N steps each, so h = T / 16N. A pilot's excess is
 
@@ -69,19 +63,24 @@ def search_step(flow: Flow, pilots: Pilots[_Carried], ts: Times, tolerance: floa
     does not amplify.
 
     The error of a solver of order k falls as N^-k, so the next round tries N excess^(1/k), within
-    the bracket of counts known to fail and to pass. When `ts` has both signs, every other pilot
-    runs the other way.
+    the bracket of counts known to fail and to pass. Pilots that escape, and those that need far
+    more steps than most, are written off. The search gives up once the typical excess has twice
+    fallen more slowly than N^(-k/2), or calls for more steps than are allowed.
     """
-    lanes = pilots.points(pilots.start).p.shape[-1]
-    longest = ts[jnp.argmax(jnp.abs(ts))]
-    opposite = jnp.where(longest > 0, jnp.min(ts), jnp.max(ts))
-    spans = jnp.where((jnp.arange(lanes) % 2 == 1) & (opposite * longest < 0), opposite, longest)
-    most = MOST_STEPS // _SEGMENTS
+    most, order = MOST_STEPS // TRIAL_SEGMENTS, flow.solver.convergence_order
+    smooth = is_polynomial(flow.H)
 
-    def refine(search: _Search) -> _Search:
-        trial = _try(flow, pilots, spans, search.steps, tolerance)
+    def after_full_round(search: _Search, trial: Trial) -> _Search:
         # A pilot that starts accurately, yet blows up at three finer steps running, has escaped.
         strikes = search.strikes + (jnp.isinf(trial.excess) & trial.starts_well)
+        typical, ceiling = median(trial.excess, strikes < 3, 0), search.ceiling
+        if not smooth:
+            enough = search.steps * jnp.maximum(typical ** (1 / order), 0.25)
+            hard_from = jnp.ceil(_HARD_FACTOR * enough).astype(int)
+            ceiling = jnp.where(typical <= 1, jnp.minimum(ceiling, hard_from), ceiling)
+            strikes = jnp.where(
+                (search.steps >= ceiling) & (typical <= 1) & (trial.excess > 1), 3, strikes
+            )
         counted = strikes < 3
         worst = jnp.max(jnp.where(counted, trial.excess, 0))
         passes = worst <= 1
@@ -90,74 +89,69 @@ def search_step(flow: Flow, pilots: Pilots[_Carried], ts: Times, tolerance: floa
         failing = jnp.where(passes, search.failing, search.steps)
         failing = jnp.where(written_off & passes & jnp.any(counted), search.steps // 16, failing)
         passing = jnp.where(passes, search.steps, search.passing)
-        factor = jnp.clip((1.05 * worst) ** (1 / flow.solver.convergence_order), 0.25, 4)
-        guess = jnp.maximum(jnp.ceil(search.steps * factor).astype(int), failing + 1)
-        scale = jnp.where(passes, trial.energy_scale, search.energy_scale)
-        steps = jnp.where(jnp.any(counted), guess, passing)
-        return _Search(search.rounds + 1, steps, failing, passing, strikes, scale)
+        factor = jnp.clip((1.05 * worst) ** (1 / order), 0.25, 4)
+        guess = jnp.minimum(jnp.ceil(search.steps * factor).astype(int), ceiling)
+        steps = jnp.where(jnp.any(counted), jnp.maximum(guess, failing + 1), passing)
+
+        drift = jnp.max(jnp.where(counted & jnp.isfinite(trial.drift), trial.drift, 0))
+        expected = search.typical * (search.tried / search.steps) ** (order / 2)
+        slow = trial.resolved & (typical > jnp.maximum(expected, 1)) & jnp.isfinite(typical)
+        if smooth:  # Then only rounding can hold the error up.
+            slow &= drift < 1e7 * jnp.finfo(drift.dtype).eps
+        first_or_best = passes | (search.passing > most)
+        return _Search(
+            rounds=search.rounds,
+            steps=steps,
+            in_full=trial.resolved | (steps < _COSTLY_STEPS),
+            failing=failing,
+            passing=passing,
+            ceiling=ceiling,
+            strikes=strikes,
+            slow_rounds=jnp.where(slow, search.slow_rounds + 1, 0),
+            tried=search.steps,
+            typical=jnp.where(trial.resolved, typical, jnp.inf),
+            drift=jnp.where(trial.resolved & (drift > 0), drift, jnp.inf),
+            energy_scale=jnp.where(first_or_best, trial.energy_scale, search.energy_scale),
+            rounding=jnp.where(first_or_best, trial.rounding, search.rounding),
+        )
+
+    def refine(search: _Search) -> _Search:
+        trial = try_step(flow, pilots, search.steps, search.in_full, tolerance)
+        needed = search.steps * median(trial.excess, jnp.isfinite(trial.excess), 0) ** (1 / order)
+        rehearsed = search._replace(
+            steps=search.steps * jnp.where(trial.resolved, 1, 4), in_full=trial.resolved
+        )
+        search = jax.tree.map(
+            partial(jnp.where, search.in_full), after_full_round(search, trial), rehearsed
+        )
+        hopeless = trial.resolved & (needed > most) & (search.rounds > 2)
+        steps = jnp.where(hopeless | (search.slow_rounds >= 2), 2 * most, search.steps)
+        return search._replace(rounds=search.rounds + 1, steps=steps)
 
     def unsettled(search: _Search) -> Flag:
         worth_trying = (search.steps < 0.97 * search.passing) & (search.steps <= most)
         return worth_trying & (search.rounds < _MOST_ROUNDS)
 
-    zero = jnp.zeros((), int)
-    first = _Search(zero, zero + 4, zero, zero + 2 * most, jnp.zeros(lanes, int), jnp.ones(()))
+    zero, one = jnp.zeros((), int), jnp.ones(())
+    first = _Search(
+        rounds=zero,
+        steps=zero + (_FIRST_STEPS if smooth else _FIRST_STEPS_TO_SEE),
+        in_full=jnp.array(True),
+        failing=zero,
+        passing=zero + 2 * most,
+        ceiling=zero + 2 * most,
+        strikes=jnp.zeros(len(pilots.spans), int),
+        slow_rounds=zero,
+        tried=zero + 1,
+        typical=jnp.inf * one,
+        drift=jnp.inf * one,
+        energy_scale=one,
+        rounding=0 * one,
+    )
     found = lax.while_loop(unsettled, refine, first)
     converged = found.passing <= most
-    step = jnp.abs(longest) / (_SEGMENTS * jnp.where(converged, found.passing, 1))
+    steps = TRIAL_SEGMENTS * jnp.where(converged, found.passing, found.tried)
+    step = jnp.max(jnp.abs(pilots.spans)) / steps
     return StepChoice(
-        jnp.where(step > 0, step, 1.0), found.energy_scale, pilots.energy_noise, converged
+        jnp.where(step > 0, step, 1.0), converged, found.drift, found.energy_scale, found.rounding
     )
-
-
-def _try(
-    flow: Flow, pilots: Pilots[_Carried], spans: Lanes, steps: Count, tolerance: float
-) -> _Trial:
-    """Run the pilots with `steps` steps in each segment."""
-    h, spot = spans / (_SEGMENTS * steps), jnp.minimum(steps, _SPOT_STEPS)
-
-    def segment(carry: _Carried, _: None) -> tuple[_Carried, tuple[Array, ...]]:
-        def run(row: tuple[Count, Scalar]) -> _Carried:
-            count, share = row
-            return lax.fori_loop(0, count, lambda _, c: pilots.step(c, h * share), carry)
-
-        # One map, so that the solver is compiled once.
-        runs = lax.map(run, (jnp.stack([spot, 2 * spot, steps]), jnp.array([1.0, 0.5, 1.0])))
-        coarse, fine, _ = jax.vmap(pilots.measure)(runs)
-        size = jnp.linalg.norm(fine, axis=0)
-        rounding = 32 * jnp.finfo(size.dtype).eps * size
-        slip = jnp.maximum(jnp.linalg.norm(coarse - fine, axis=0) - rounding, 0)
-        y = pilots.points(runs)
-        energy, kinetic = jax.vmap(lambda y: (flow.energy(y), _kinetic(flow, y)))(y)
-        end = pilots.restart(jax.tree.map(lambda leaf: leaf[2], runs))
-        return end, (slip, size, fine, energy, jnp.max(kinetic, 0))
-
-    _, (slip, size, places, energy, kinetic) = lax.scan(
-        segment, pilots.start, None, length=_SEGMENTS
-    )
-    initial = flow.energy(pilots.points(pilots.start))
-    drift = jnp.max(change_beyond(pilots.energy_noise, energy, initial), (0, 1))
-    whole = jnp.isfinite(drift)
-    # A typical pilot sets the scales, so that one which escapes cannot inflate them.
-    scale = _median(jnp.max(kinetic, 0), whole, _median(kinetic[0], jnp.isfinite(kinetic[0]), 1))
-    scale = jnp.where(scale > 0, scale, 1.0)
-    reach = jnp.max(jnp.linalg.norm(places - places[:1], axis=1), 0)
-    allowed = pilots.allowed_slip(1 + _median(reach, whole, 0))
-    excess = jnp.maximum(
-        _DRIFT_MARGIN * drift / (tolerance * scale), jnp.sum(slip, 0) * steps / spot / allowed
-    )
-    return _Trial(jnp.where(jnp.isnan(excess), jnp.inf, excess), slip[0] <= 1e-4 * size[0], scale)
-
-
-def change_beyond(noise: Scalar, energy: Array, initial: Array) -> Array:
-    return jnp.maximum(jnp.abs(energy - initial) - noise, 0)
-
-
-def _median(values: Lanes, usable: Array, otherwise: ArrayLike) -> Scalar:
-    middle = jnp.sort(jnp.where(usable, values, jnp.inf))[jnp.sum(usable) // 2]
-    return jnp.where(jnp.any(usable), middle, otherwise)
-
-
-def _kinetic(flow: Flow, y: Halves) -> Lanes:
-    """|p . dq/dt| / 2: an energy that no constant added to H can change."""
-    return jnp.abs(jnp.sum(y.p * flow.velocity(y).q, 0)) / 2

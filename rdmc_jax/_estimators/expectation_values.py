@@ -4,10 +4,12 @@ from typing import ClassVar, Unpack
 
 import equinox as eqx
 import jax
-from jaxtyping import PyTree
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
 
 from .. import _checks as checks
-from .._core import Numbers, PhaseFunction
+from .._core import Half, Numbers, PhaseFunction, as_halves
+from .._dynamics import scattered
 from .._integrands import EXPECTATION_TERMS, Average
 from .._methods import (
     Quantity,
@@ -20,7 +22,7 @@ from .._methods import (
 from .._results import Estimate
 from .._sampling import Columns, Integrand
 from .._states import State, require_state
-from .._tracing import TracedFunction, capture, degree
+from .._tracing import TracedFunction, capture, compiled, degree, rounding_error
 from .keywords import Keywords
 from .pipeline import estimate
 
@@ -51,11 +53,26 @@ class Expectation(Quantity):
     def exact_if_linear(self) -> bool:
         return degree(self.f) <= 3
 
+    def rounding(self, alpha: State) -> PyTree[Array]:
+        return _rounding(self.f, alpha)
+
     def integrand(self) -> Integrand:
-        return Average(self.f)
+        return Average(eqx.Partial(_as_first_term, self.f) if self.separate_terms else self.f)
 
     def reduced_routes(self, reduction: Reduction, options: ReductionOptions) -> list[Route]:
         return expectation_routes(reduction, options, self.f, self.separate_terms)
+
+
+@compiled()
+def _rounding(f: TracedFunction, alpha: State) -> PyTree[Array]:
+    y = as_halves(alpha.points(scattered(1, alpha.sampled_dims).T))
+    return rounding_error(f, y.p[:, 0], y.q[:, 0])
+
+
+def _as_first_term(f: TracedFunction, p: Half, q: Half) -> dict[str, PyTree[Array]]:
+    first, *others = EXPECTATION_TERMS
+    value = f(p, q)
+    return {first: value} | dict.fromkeys(others, jax.tree.map(jnp.zeros_like, value))
 
 
 def expectation(

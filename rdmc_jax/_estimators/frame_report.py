@@ -31,7 +31,9 @@ def find_frame(
         raise TypeError("find_frame must be called outside jit, vmap and grad, on known values.")
     survey = problem.survey()
     problem.constants_hold(survey)
-    rule = "have a central orbit that stays finite over ts"
+    rule = (
+        "have a central orbit that stays finite over ts, with a force that is smooth all along it"
+    )
     checks.require(survey.usable, "alpha", rule, alpha.centroid)
     reduction = method.reduction(problem, survey)
     split = _split(reduction, reduction.partition.sampled_dims)

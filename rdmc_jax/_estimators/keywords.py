@@ -71,7 +71,7 @@ def run_options_from(keywords: Keywords) -> RunOptions:
         target_stderr=checks.optional_positive("target_stderr", keywords.get("target_stderr")),
         progress=keywords.get("progress"),
         chunk_size=None if chunk_size is None else checks.whole_number("chunk_size", chunk_size),
-        check_bias=keywords.get("check", True),
+        check_bias=checks.flag("check", keywords.get("check", True) or False),
         checkpoint=_checkpoint(keywords.get("checkpoint"), keywords.get("checkpoint_seconds", 30)),
     )
 
@@ -80,8 +80,8 @@ def as_key(key: Any) -> PRNGKeyArray:
     if key is None or isinstance(key, int | np.integer):
         return jax.random.key(checks.whole_number("key", key or 0, 0, 2**63 - 1))
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
-    if dtype == np.uint32 and shape == (2,):
-        return jax.random.wrap_key_data(key)
+    if dtype == np.uint32 and shape in ((2,), (4,)):
+        return jax.random.wrap_key_data(key, impl="threefry2x32" if shape == (2,) else "rbg")
     if dtype is None or shape != () or not jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
         raise TypeError(f"key must be one JAX key or an integer seed, but got {key!r}.")
     return key

@@ -1,6 +1,8 @@
 """The one pipeline behind every estimator: check, pose, plan and run."""
 
-from .._core import Numbers, PhaseFunction
+import contextlib
+
+from .._core import Numbers, PhaseFunction, activity
 from .._methods import Quantity, pose
 from .._results import Estimate
 from .._running import run_problem
@@ -14,14 +16,18 @@ def estimate(
     require_known(keywords)
     method, sampler = method_from(keywords, quantity), sampler_from(keywords)
     options = run_options_from(keywords)
-    problem = pose(
-        H,
-        alpha,
-        quantity,
-        ts,
-        method.conserved,
-        ode_tol=keywords.get("ode_tol"),
-        solver=keywords.get("solver"),
-        score=keywords.get("gradient") == "score",
-    )
-    return run_problem(problem, method, sampler, options)
+    with (
+        activity("compiling and planning", quiet=options.progress is False),
+        options.checkpoint or contextlib.nullcontext(),
+    ):
+        problem = pose(
+            H,
+            alpha,
+            quantity,
+            ts,
+            method.conserved,
+            ode_tol=keywords.get("ode_tol"),
+            solver=keywords.get("solver"),
+            score=keywords.get("gradient") == "score",
+        )
+        return run_problem(problem, method, sampler, options)

@@ -2,14 +2,16 @@
 
 from typing import ClassVar, Unpack
 
+import numpy as np
+
 from .. import _checks as checks
-from .._core import Condition, Numbers, PhaseFunction
-from .._integrands import FinalDensity
+from .._core import Condition, Description, Half, Numbers, PhaseFunction
+from .._integrands import FinalDensity, Periods, checked_periods, require_narrow, require_periodic
 from .._methods import Quantity, Reduction, ReductionOptions, Route, transport_routes
 from .._results import Estimate
 from .._sampling import Integrand
 from .._states import Gaussian, State, factored, require_gaussian
-from .._tracing import known
+from .._tracing import TracedFunction, known
 from .keywords import Keywords
 from .pipeline import estimate
 
@@ -19,35 +21,52 @@ class Transport(Quantity):
     is_overlap: ClassVar[bool] = True
 
     beta: Gaussian
+    periods: Half | None
+
+    def __init__(self, beta: Gaussian, periods: Periods = None) -> None:
+        self.beta = require_gaussian("beta", beta)
+        self.periods = checked_periods(periods, beta.dof)
 
     @property
     def states(self) -> dict[str, State]:
         return {"beta": self.beta}
 
     @property
-    def exact_if_linear(self) -> bool:
-        return True
+    def options(self) -> Description:
+        return {} if self.periods is None else {"periods": np.asarray(self.periods).tolist()}
 
-    def require_suits(self, alpha: State) -> Condition:
-        require_gaussian("alpha", alpha)
-        beta = require_gaussian("beta", self.beta)
+    @property
+    def exact_if_linear(self) -> bool:
+        return self.periods is None  # Linear motion may wind the packet round many times.
+
+    def require_suits(self, H: TracedFunction, alpha: State) -> Condition:
+        packet, beta = require_gaussian("alpha", alpha), self.beta
         checks.require(beta.dof == alpha.dof, "beta", f"have alpha's D = {alpha.dof}", beta.dof)
+        valid: Condition = True
         ours, theirs = known(alpha.hbar), known(beta.hbar)
         if ours is None or theirs is None:
-            return abs(beta.hbar / alpha.hbar - 1) < 1e-12
-        same = abs(theirs / ours - 1) < 1e-12
-        checks.require(same, "beta", f"have alpha's hbar = {ours}", theirs)
-        return True
+            valid = abs(beta.hbar / alpha.hbar - 1) < 1e-12
+        else:
+            same = abs(theirs / ours - 1) < 1e-12
+            checks.require(same, "beta", f"have alpha's hbar = {ours}", theirs)
+        if self.periods is not None:
+            for name, state in (("alpha", packet), ("beta", beta)):
+                valid = valid & require_narrow(name, state, self.periods)
+            valid = valid & require_periodic(H, alpha, self.periods)
+        return valid
 
     def integrand(self) -> Integrand:
-        return FinalDensity(factored(self.beta))
+        return FinalDensity(factored(self.beta, self.periods))
 
     def reduced_routes(self, reduction: Reduction, options: ReductionOptions) -> list[Route]:
-        return transport_routes(reduction, options, self.beta)
+        return transport_routes(reduction, options, self.beta, self.periods)
 
 
 class ReturnProbability(Transport):
     name: ClassVar[str] = "return_probability"
+
+    def __init__(self, alpha: Gaussian, periods: Periods = None) -> None:
+        super().__init__(require_gaussian("alpha", alpha), periods)
 
     @property
     def states(self) -> dict[str, State]:
@@ -55,20 +74,32 @@ class ReturnProbability(Transport):
 
 
 def transport(
-    H: PhaseFunction, alpha: Gaussian, beta: Gaussian, ts: Numbers, **settings: Unpack[Keywords]
+    H: PhaseFunction,
+    alpha: Gaussian,
+    beta: Gaussian,
+    ts: Numbers,
+    *,
+    periods: Periods = None,
+    **settings: Unpack[Keywords],
 ) -> Estimate:
     """|<beta|alpha(t)>|^2, as (2 pi hbar)^D times the mean of beta's Wigner function.
 
-    It takes the keywords of `expectation`.
+    It takes the keywords of `expectation`. `periods` marks the coordinates that are angles: it has
+    an entry for each q, which is its period or None.
     """
-    return estimate(H, alpha, Transport(beta), ts, settings)
+    return estimate(H, alpha, Transport(beta, periods), ts, settings)
 
 
 def return_probability(
-    H: PhaseFunction, alpha: Gaussian, ts: Numbers, **settings: Unpack[Keywords]
+    H: PhaseFunction,
+    alpha: Gaussian,
+    ts: Numbers,
+    *,
+    periods: Periods = None,
+    **settings: Unpack[Keywords],
 ) -> Estimate:
     """|<alpha|alpha(t)>|^2: the transport from alpha to itself.
 
-    It takes the keywords of `expectation`.
+    It takes the keywords of `transport`.
     """
-    return estimate(H, alpha, ReturnProbability(alpha), ts, settings)
+    return estimate(H, alpha, ReturnProbability(alpha, periods), ts, settings)

@@ -56,7 +56,8 @@ class OrbitSurvey(NamedTuple):
         nonlinearity: how far points three widths out along each column stray from linear motion,
             in widths.
         contracted: whether each column's image dies away.
-        usable: False if the central orbit escapes. The rest is then a placeholder.
+        usable: False if the central orbit escapes, or meets a kink or a force that is not finite.
+            The rest is then a placeholder.
     """
 
     horizon: Scalar
@@ -89,7 +90,7 @@ def survey_orbit(flow: Flow, constants: Constants, alpha: Gaussian, ts: Times) -
     """
     horizon = lax.stop_gradient(ts[jnp.argmax(jnp.abs(ts))])
     nodes, segments = _central_orbit(flow, alpha.centroid, horizon / SEGMENTS)
-    usable = jnp.isfinite(segments).all()
+    usable = jnp.isfinite(segments).all() & jnp.isfinite(gradients(constants, alpha.centroid)).all()
     nodes = jnp.where(usable, nodes, alpha.centroid)
     segments = jnp.where(usable, segments, jnp.eye(2 * alpha.dof))
     independence = independent_constants(*lax.stop_gradient((constants, alpha)))
@@ -102,7 +103,8 @@ def survey_orbit(flow: Flow, constants: Constants, alpha: Gaussian, ts: Times) -
     whitened = alpha.whitening @ segments @ alpha.factor
     bases = _iterate(whitened, jax.vmap(fixed_columns)(nodes), jnp.tile(active, 2))
     roles, order = _roles(jnp.sum(active), alpha.dof)
-    bases = bases[:, :, order]
+    usable &= jnp.isfinite(bases).all()
+    bases = jnp.where(usable, bases[:, :, order], jnp.eye(2 * alpha.dof))
     plain = lax.stop_gradient((flow, alpha, nodes, segments, bases))
     nonlinearity, contracted = _diagnose(*plain, roles, horizon)
     return OrbitSurvey(

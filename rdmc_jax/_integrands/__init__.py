@@ -3,6 +3,7 @@
 The closed forms that need no ensemble, the initial decay and the sum over a torus, are here too.
 """
 
+from .angles import Periods, checked_periods, require_narrow, require_periodic
 from .average import Average
 from .carried_overlap import CarriedOverlap
 from .decay import DECAYED, ClosedForm, after_initial_decay, fading_decay, initial_decay
@@ -20,13 +21,17 @@ __all__ = [
     "CarriedOverlap",
     "ClosedForm",
     "FinalDensity",
+    "Periods",
     "Recurrences",
     "ReducedAverage",
     "ReducedOverlap",
     "after_initial_decay",
+    "checked_periods",
     "fading_decay",
     "find_torus",
     "gaussian_overlap",
     "initial_decay",
     "lattice_sum",
+    "require_narrow",
+    "require_periodic",
 ]

@@ -1,12 +1,10 @@
 """A transport coefficient, with G carried along each trajectory."""
 
-from functools import partial
-
 from jaxtyping import Array, Float
 
-from .._core import Halves, Scalar
+from .._core import Halves, LaneFlags, Scalar
 from .._dynamics import Flow, Linearised
-from .._sampling import Alive, Chunk, Followed, Integrand, Tally
+from .._sampling import Chunk, Followed, Integrand, Tally
 from .._states import FactoredGaussian
 from .._tracing import repeat
 from .overlap import tally_overlaps
@@ -29,14 +27,13 @@ class CarriedOverlap(Integrand):
         return self.start.shape[1] + self.spread.shape[1]
 
     def __call__(self, chunk: Chunk) -> Followed:
-        def observe(state: _Carried, alive: Alive, _: None) -> Tally:
+        def observe(state: _Carried, alive: LaneFlags, _: None) -> Tally:
             y, sliding = state
             left = sliding.residuals(self.beta, chunk.normals, y)
             return tally_overlaps(chunk, left.overlap(left.offset), alive)
 
         start = chunk.start, SlidingTangents.at_start(self.start, self.spread, len(chunk.weights))
-        advance = partial(self._advance, chunk.dynamics.flow)
-        return chunk.carry(start, advance, lambda state: state[0], observe)
+        return chunk.carry(start, self._advance, lambda state: state[0], observe)
 
     def _advance(self, flow: Flow, state: _Carried, duration: Scalar) -> _Carried:
         # Sliding often keeps the expanding part from swamping the rest, however long the run.

@@ -11,7 +11,7 @@ from .. import _checks as checks
 from .._core import Flag, Numbers, PhaseFunction, Times, as_halves, omega, vector_field
 from .._dynamics import Flow, Linearised, capture_generator, packet_dynamics
 from .._states import Gaussian, require_gaussian
-from .._tracing import compiled
+from .._tracing import compiled, require_hessian
 from .gaussian_integral import overlaps
 
 # The join to the reduced estimate, in the times that the centroid takes to move one width. A
@@ -35,8 +35,12 @@ def initial_decay(
     """
     require_gaussian("alpha", alpha)
     ts = checks.times(ts)
-    dynamics = packet_dynamics(capture_generator("H", H, alpha.dof), alpha, ts, ode_tol, None)
-    return jnp.where(dynamics.converged, _decay(dynamics.flow, alpha, ts, short_time), jnp.nan)
+    captured = capture_generator("H", H, alpha.dof)
+    require_hessian("H", captured)
+    dynamics = packet_dynamics(captured, alpha, ts, ode_tol, None)
+    return jnp.where(
+        dynamics.converged, _decay(dynamics.central_flow, alpha, ts, short_time), jnp.nan
+    )
 
 
 @compiled("short_time")

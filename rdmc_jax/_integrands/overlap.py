@@ -5,9 +5,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._core import Form, Halves, Lanes, Matrix, Rows
-from .._sampling import Alive, Chunk, Followed, Integrand, Tally
+from .._core import Form, Halves, LaneFlags, Lanes, Matrix, Rows
+from .._sampling import Chunk, Followed, Integrand, Tally
 from .._states import FactoredGaussian
+from .angles import nearest_image
 from .gaussian_integral import Blocks, dot
 
 
@@ -31,12 +32,14 @@ def _as_blocks(matrix: Matrix, y: Halves | Rows) -> Blocks:
 
 
 def offset_from(beta: FactoredGaussian, y: Form) -> Form:
-    if isinstance(y, Rows):
-        return jax.tree.map(jnp.subtract, y, Rows(tuple(beta.p), tuple(beta.q)))
-    return jax.tree.map(jnp.subtract, y, Halves(beta.p[:, None], beta.q[:, None]))
+    rows = isinstance(y, Rows)
+    centre = (
+        Rows(tuple(beta.p), tuple(beta.q)) if rows else Halves(beta.p[:, None], beta.q[:, None])
+    )
+    return nearest_image(jax.tree.map(jnp.subtract, y, centre), beta.periods)
 
 
-def tally_overlaps(chunk: Chunk, values: Lanes, alive: Alive) -> Tally:
+def tally_overlaps(chunk: Chunk, values: Lanes, alive: LaneFlags) -> Tally:
     # A trajectory that has escaped is not at beta. It counts, as 0.
     return chunk.tally(jnp.where(alive, values, 0))
 
@@ -49,7 +52,7 @@ class FinalDensity(Integrand):
     def __call__(self, chunk: Chunk) -> Followed:
         whitening, volume = self.beta.whitening, self.beta.log_volume
 
-        def observe(y: Halves | Rows, alive: Alive, _: None) -> Tally:
+        def observe(y: Halves | Rows, alive: LaneFlags, _: None) -> Tally:
             offset = _as_blocks(whitening, offset_from(self.beta, y))
             return tally_overlaps(chunk, jnp.exp(-dot(offset, offset)[0] / 2 - volume), alive)
 

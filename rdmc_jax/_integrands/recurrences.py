@@ -94,7 +94,9 @@ class Recurrences(CarriedOverlap):
 
     def _step(self, chunk: Chunk, h: Array, state: _Sweep) -> _Sweep:
         flow, beta = chunk.dynamics.flow, self.beta
-        moved = flow.tangent_step(Linearised(state.y, state.sliding.tangents), h)
+        moved = chunk.flow_for(state.health).tangent_step(
+            Linearised(state.y, state.sliding.tangents), h
+        )
         y = moved.y
         health = state.health.after(chunk.dynamics, y)
         ends = [self._offset_and_velocity(flow, end) for end in (state.y, y)]

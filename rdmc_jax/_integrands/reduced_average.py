@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .._core import Halves, Normals, Point, Rows, as_halves
+from .._core import Halves, LaneFlags, Normals, Point, Rows, as_halves
 from .._dynamics import Constants
 from .._frames import IntegratedImage, arcs, mean_arc
-from .._sampling import Alive, Chunk, Followed, Integrand, Tally
+from .._sampling import Chunk, Followed, Integrand, Tally
 from .._tracing import TracedFunction, evaluate, stacked
 
 EXPECTATION_TERMS = ("f_j", "mean_shift", "mean_square", "variance")
@@ -30,7 +30,7 @@ class ReducedAverage(Integrand):
 
     def __call__(self, chunk: Chunk) -> Followed:
         def observe(
-            y: Halves | Rows, alive: Alive, entry: tuple[IntegratedImage, PyTree[Array]]
+            y: Halves | Rows, alive: LaneFlags, entry: tuple[IntegratedImage, PyTree[Array]]
         ) -> Tally:
             image, shared = entry
             return chunk.tally(self._terms(image, shared, stacked(y), chunk.normals), alive)

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from .._core import Form, Halves, Matrix, Normals, Rows, Scalar, orthonormalise
+from .._core import Form, Halves, LaneFlags, Matrix, Normals, Rows, Scalar, orthonormalise
 from .._dynamics import Constants
 from .._frames import IntegratedImage, arc_sag, arcs, mean_arc
-from .._sampling import Alive, Chunk, Followed, Integrand, Tally
+from .._sampling import Chunk, Followed, Integrand, Tally
 from .._states import FactoredGaussian
 from .gaussian_integral import whitened_overlaps
 from .overlap import offset_from, tally_overlaps
@@ -38,7 +38,7 @@ class ReducedOverlap(Integrand):
 
     def __call__(self, chunk: Chunk) -> Followed:
         def observe(
-            y: Halves | Rows, alive: Alive, entry: tuple[Matrix, Scalar, IntegratedImage]
+            y: Halves | Rows, alive: LaneFlags, entry: tuple[Matrix, Scalar, IntegratedImage]
         ) -> Tally:
             whitening, log_volume, image = entry
             mean, fields = self._geometry(image, y, chunk.normals)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol, cast, runtime_checkable
 
+import jax
 import numpy as np
 
 from .. import _checks as checks
@@ -14,6 +15,7 @@ from .._core import (
     PhaseFunction,
     Scalar,
     Times,
+    activity,
     is_double,
     warn,
 )
@@ -32,6 +34,9 @@ from .._sampling import Ensemble, Sampler
 from .._states import Gaussian, Starts, State, require_state
 from .._tracing import TracedFunction, compiled, is_traced, known, require_hessian
 from .quantity import Quantity
+
+# The rounding of a point, in widths, that is warned of; and that is refused for an overlap.
+_BLURRED, _BLURRED_OUT = 1e-3, 0.03
 
 
 @runtime_checkable
@@ -67,7 +72,11 @@ class Problem(NamedTuple):
     def survey(self) -> OrbitSurvey:
         for name, constant in zip(constant_names(len(self.constants)), self.constants, strict=True):
             require_hessian(name, constant)
-        return survey_orbit(self.dynamics.flow, self.constants, self.packet, self.ts)
+        with activity(
+            f"finding the frame for D = {self.alpha.dof:,}, which rd.Full() does without"
+        ):
+            flow = self.dynamics.central_flow
+            return jax.block_until_ready(survey_orbit(flow, self.constants, self.packet, self.ts))
 
     def constants_hold(self, survey: OrbitSurvey) -> Condition:
         """Raise unless they do all along the orbit. Under a trace, return whether."""
@@ -77,7 +86,7 @@ class Problem(NamedTuple):
         functions = dict(zip(constant_names(len(self.constants)), self.constants, strict=True))
         states = {"alpha": self.alpha, **self.quantity.states}
         physics = describe_physics(functions | self.quantity.functions, states, self.ts)
-        return {"quantity": self.quantity.name, **physics}
+        return {"quantity": self.quantity.name, **self.quantity.options, **physics}
 
 
 def pose(
@@ -96,7 +105,7 @@ def pose(
     require_state("alpha", alpha)
     times = checks.times(ts)
     captured = capture_constants(H, constants, alpha.dof)
-    valid = quantity.require_suits(alpha)
+    valid = quantity.require_suits(captured[-1], alpha)
     require_suits(H, alpha)
     energy = known(_energy(captured[-1], alpha))
     checks.require(energy is None or np.isfinite(energy), "H", "be finite at the centroid", energy)
@@ -105,7 +114,23 @@ def pose(
     dynamics = packet_dynamics(captured[-1], alpha, times, ode_tol, solver)
     if is_traced(dynamics):
         valid = valid & dynamics.converged
+    valid = valid & _resolves_packet(dynamics.rounding, quantity)
     return Problem(dynamics, captured, alpha, times, quantity, score, valid)
+
+
+def _resolves_packet(rounding: Scalar, quantity: Quantity) -> Condition:
+    """An overlap hangs on where each point lies within the packet. A mean may not."""
+    if (blur := known(rounding)) is None:
+        return rounding < _BLURRED_OUT if quantity.is_overlap else True
+    cause = (
+        f"the rounding of p and q along its orbit is {blur:.2g} of its width. Use a larger hbar, "
+        "or coordinates that are centred on the packet"
+    )
+    if quantity.is_overlap and blur >= _BLURRED_OUT:
+        raise ValueError(f"alpha must be wider than its rounding, but {cause}.")
+    if blur >= _BLURRED:
+        warn(f"What depends on the packet's width is inaccurate: {cause}.", AccuracyWarning)
+    return True
 
 
 def require_suits(function: PhaseFunction, alpha: State) -> None:

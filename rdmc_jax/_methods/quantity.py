@@ -6,9 +6,9 @@ from typing import ClassVar
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
-from .._core import Condition
+from .._core import Condition, Description
 from .._sampling import Integrand
 from .._states import State
 from .._tracing import TracedFunction
@@ -38,9 +38,18 @@ class Quantity(eqx.Module):
         """Those, beside alpha, that tell this job from another."""
         return {}
 
-    def require_suits(self, alpha: State) -> Condition:
-        """Raise if it cannot be asked of alpha. Under a trace, return whether it can."""
+    @property
+    def options(self) -> Description:
+        """Any plain data that tells this job from another."""
+        return {}
+
+    def require_suits(self, H: TracedFunction, alpha: State) -> Condition:
+        """Raise if it cannot be asked of these. Under a trace, return whether it can."""
         return True
+
+    def rounding(self, alpha: State) -> PyTree[Array]:
+        """The rounding error in what one trajectory adds, if that may be all there is of it."""
+        return jax.tree.map(lambda leaf: np.zeros(leaf.shape), self.outputs)
 
     @abc.abstractmethod
     def integrand(self) -> Integrand:

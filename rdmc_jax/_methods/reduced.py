@@ -19,10 +19,10 @@ from .._frames import (
     fit_degrees,
 )
 from .._sampling import Sampler
-from .._tracing import degree, known
+from .._tracing import degree, is_polynomial, known
 from .aligned import aligned_ensemble
 from .method import Method
-from .plan import PlanChoice, open_routes
+from .plan import Plan, PlanChoice, Route, open_routes
 from .problem import Problem
 from .quantity import Quantity
 from .reduction import Reduction, ReductionOptions
@@ -98,8 +98,12 @@ class Reduced(Method):
         if reduction.homogeneity is not None:
             valid = valid & reduction.homogeneity.holds & survey.constants.active.all()
         options = ReductionOptions(sampler, self.integrate_constants, self.carry)
-        routes = open_routes(problem.quantity.reduced_routes(reduction, options))
-        return PlanChoice(routes, valid, partial(aligned_ensemble, problem, survey))
+        routes = problem.quantity.reduced_routes(reduction, options)
+        if not is_polynomial(problem.dynamics.flow.H):
+            # The derivatives at the centroid may be NaN, and no formula can ignore those.
+            whole = problem.sampled(problem.alpha.prepared(), sampler)
+            routes.insert(0, Route(~survey.usable, partial(Plan, whole, 2 * problem.alpha.dof)))
+        return PlanChoice(open_routes(routes), valid, partial(aligned_ensemble, problem, survey))
 
     def reduction(self, problem: Problem, survey: OrbitSurvey) -> Reduction:
         partition = self._partition(problem, survey)

@@ -8,7 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._core import Condition, joined, vector_field
+from .. import _checks as checks
+from .._core import Condition, Half, joined, vector_field
 from .._integrands import (
     CarriedOverlap,
     ClosedForm,
@@ -25,20 +26,22 @@ from .reduction import Reduction, ReductionOptions
 
 
 def transport_routes(
-    reduction: Reduction, options: ReductionOptions, beta: Gaussian
+    reduction: Reduction, options: ReductionOptions, beta: Gaussian, periods: Half | None
 ) -> list[Route]:
     alpha, partition = reduction.alpha, reduction.partition
     count = partition.sampled_dims
 
     def shared() -> Plan:
-        starts, overlap, decay = _prepare_shared(reduction, beta, count)
+        starts, overlap, decay = _prepare_shared(reduction, beta, periods, count)
         return reduction.plan(starts, overlap, options.sampler, decay)
 
     def carried(recurrent: bool) -> Plan:
-        starts, overlap = _prepare_carried(reduction, beta, count, recurrent)
+        starts, overlap = _prepare_carried(reduction, beta, periods, count, recurrent)
         return reduction.plan(starts, overlap, options.sampler)
 
     if options.integrate_constants:
+        rule = "be None with integrate_constants (rd.Reduced() and rd.Aligned() take them)"
+        checks.require(periods is None, "periods", rule, periods)
         return [
             *_torus_routes(reduction, beta),
             Route(partition.recurrent, partial(carried, True)),
@@ -70,26 +73,26 @@ def _torus_routes(reduction: Reduction, beta: Gaussian) -> list[Route]:
 
 @compiled("count")
 def _prepare_shared(
-    reduction: Reduction, beta: Gaussian, count: int | None
+    reduction: Reduction, beta: Gaussian, periods: Half | None, count: int | None
 ) -> tuple[Subspace, ReducedOverlap, ClosedForm]:
     alpha, partition, shared = reduction.alpha, reduction.partition, reduction.shared_image(count)
     wanted = same_density(alpha, beta) & partition.flowing.any() & ~partition.stationary
-    decay = fading_decay(reduction.dynamics.flow, alpha, reduction.ts, wanted)
-    overlap = ReducedOverlap.of(factored(beta), reduction.constants, shared.image)
+    decay = fading_decay(reduction.dynamics.central_flow, alpha, reduction.ts, wanted)
+    overlap = ReducedOverlap.of(factored(beta, periods), reduction.constants, shared.image)
     return shared.starts, overlap, decay
 
 
 @compiled("count", "recurrent")
 def _prepare_carried(
-    reduction: Reduction, beta: Gaussian, count: int | None, recurrent: bool
+    reduction: Reduction, beta: Gaussian, periods: Half | None, count: int | None, recurrent: bool
 ) -> tuple[Subspace, CarriedOverlap]:
     split = reduction._replace(homogeneity=None).split(count)
     # No shift for curvature here: these tangents are straight at both ends of the journey.
     starts = Subspace(reduction.alpha.centroid, split.start)
     if recurrent:
         span = _search_span(*lax.stop_gradient((reduction, beta)))
-        return starts, Recurrences(factored(beta), split.start, split.spread, span)
-    return starts, CarriedOverlap(factored(beta), split.start, split.spread)
+        return starts, Recurrences(factored(beta, periods), split.start, split.spread, span)
+    return starts, CarriedOverlap(factored(beta, periods), split.start, split.spread)
 
 
 def _search_span(reduction: Reduction, beta: Gaussian) -> Float[Array, " 2"]:

@@ -76,7 +76,7 @@ class Reduction(NamedTuple):
         at = partial(split_image, constants, flowing, alpha.whitening, straight, offset)
         with_start = jnp.concatenate([jnp.zeros(1), self.ts])
         central = central_images(
-            self.dynamics.flow, self.survey, alpha, split.spread, straight, with_start
+            self.dynamics.central_flow, self.survey, alpha, split.spread, straight, with_start
         )
         images = jax.vmap(at)(central.points, central.images)
         origin = alpha.centroid

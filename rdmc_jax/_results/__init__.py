@@ -1,21 +1,27 @@
 """What calls return, and the record that lets a run be resumed, extended and merged."""
 
+from .bias_range import first_decay, stands_out
 from .estimate import Estimate
-from .leaves import named_curves, named_leaves, outline, rebuilt
+from .leaves import Curve, named_curves, named_leaves, outline, rebuilt
 from .merging import merge
-from .record import Record, Run, describe_physics, differences
+from .record import Record, Run, Sweep, describe_physics, differences, sweep_of
 from .tuning import Tuning
 
 __all__ = [
+    "Curve",
     "Estimate",
     "Record",
     "Run",
+    "Sweep",
     "Tuning",
     "describe_physics",
     "differences",
+    "first_decay",
     "merge",
     "named_curves",
     "named_leaves",
     "outline",
     "rebuilt",
+    "stands_out",
+    "sweep_of",
 ]

@@ -6,15 +6,14 @@ from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 import jax
-import numpy as np
 from jaxtyping import Array, PyTree
 from scipy.special import stdtrit
 
 from .. import _checks as checks
 from .._core import Times
 from .._sampling import sampler_named
-from .._tracing import is_traced
 from .record import Record
+from .summary import summary
 
 if TYPE_CHECKING:
     import xarray
@@ -89,52 +88,7 @@ class Estimate:
         return _storage().to_dataset(self)
 
     def __repr__(self) -> str:
-        title = f"{self.quantity.replace('_', ' ')}: {self.method}, {self.sampler}"
-        if is_traced(self) or np.ndim(self.ts) != 1:
-            return f"{title}, traced or batched, with ts of shape {np.shape(self.ts)}"
-        ts = np.asarray(self.ts)
-        rows = {
-            "times": f"{len(ts)}, from {ts.min():g} to {ts.max():g}",
-            "value": self._value_text(),
-            "samples": self._samples_text(),
-            "stderr": self._stderr_text(),
-            "bias": self._bias_text(),
-            "energy drift": f"{float(self.energy_drift):.1e}",
-            "failed": f"{int(self.failed):,} trajectories",
-        }
-        return "\n".join([title, *(f"  {name:<14}{text}" for name, text in rows.items())])
-
-    def _value_text(self) -> str:
-        leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(self.value)]
-        if len(leaves) == 1 and leaves[0].ndim == 1:
-            return f"{leaves[0][0]:.6g} first, {leaves[0][-1]:.6g} last"
-        return " and ".join(f"{leaf.dtype}{list(leaf.shape)}" for leaf in leaves)
-
-    def _samples_text(self) -> str:
-        text = f"{int(self.samples):,}, in {int(self.sampled_dims)} of {self.dims} dimensions"
-        if self.record is not None and not self.record.complete:
-            text += " (unfinished: run it again to resume)"
-        return text
-
-    def _stderr_text(self) -> str:
-        errors = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(self.stderr)])
-        if self.sampled_dims == 0:
-            return "0: nothing was sampled"
-        if np.isnan(errors).all():
-            random = sampler_named(self.sampler).is_random
-            return "none: too few samples" if random else "none: a grid has none"
-        text = f"at most {np.nanmax(errors):.2g}"
-        if self.converged is None:
-            return text
-        return f"{text}; " + ("target met" if self.converged else "did not converge to the target")
-
-    def _bias_text(self) -> str:
-        if self.method != "Reduced":
-            return "none: the method is unbiased"
-        if self.bias is None or self.relative_bias is None:
-            return "unchecked"
-        size = f"{float(self.relative_bias):.1%} of the curve"
-        return f"BIASED by {size}" if self.biased else f"checked: {size}, small or within the noise"
+        return summary(self)
 
 
 def _storage() -> ModuleType:

@@ -7,6 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from .record import Sweep
+
 
 class Leaf(NamedTuple):
     path: str  # Such as "n" or "pair.0". A lone array has the empty path.
@@ -16,7 +18,10 @@ class Leaf(NamedTuple):
 class Curve(NamedTuple):
     """One real number observed, at all times."""
 
-    label: str
+    path: str  # Of its leaf.
+    component: str  # Within the leaf, such as "[2].real".
+    swept: int | None  # Which of a sweep's values it is for.
+    label: str  # All three together.
     fields: dict[str, Float[np.ndarray, " times"]]
 
 
@@ -27,18 +32,24 @@ def named_leaves(tree: PyTree[Array]) -> list[Leaf]:
     ]
 
 
-def named_curves(fields: Mapping[str, PyTree[Array]]) -> Iterator[Curve]:
+def named_curves(
+    fields: Mapping[str, PyTree[Array]], sweep: Sweep | None = None
+) -> Iterator[Curve]:
     """The curves of an estimate's value, which comes first, each with its other `fields`."""
     for leaves in zip(*map(named_leaves, fields.values()), strict=True):
         path, value = leaves[0].path, leaves[0].array
         parts = {".real": np.real, ".imag": np.imag} if np.iscomplexobj(value) else {"": np.real}
         for index in np.ndindex(value.shape[1:]):
-            label = path + "".join(f"[{i}]" for i in index)
             columns = [leaf.array[:, *index] for leaf in leaves]
             for suffix, part in parts.items():
+                component = "".join(f"[{i}]" for i in index[bool(sweep) :]) + suffix
+                name = path + component if path else component.lstrip(".")
+                label, swept = (sweep.label(name, index[0]), index[0]) if sweep else (name, None)
                 # A standard error is real, and serves both parts.
                 reals = (part(each) if np.iscomplexobj(each) else each for each in columns)
-                yield Curve((label + suffix).lstrip("."), dict(zip(fields, reals, strict=True)))
+                yield Curve(
+                    path, component.lstrip("."), swept, label, dict(zip(fields, reals, strict=True))
+                )
 
 
 def outline(tree: PyTree[Array]) -> object:

@@ -83,3 +83,19 @@ def _agree(a: object, b: object) -> bool:
     if isinstance(a, float) and isinstance(b, float):
         return abs(a - b) <= 1e-11 * max(abs(a), abs(b))
     return a == b
+
+
+class Sweep(NamedTuple):
+    """A result of many values of one parameter has them along its second axis."""
+
+    parameter: str
+    values: list[float]
+
+    def label(self, name: str, index: int) -> str:
+        setting = f"{self.parameter} = {self.values[index]:.12g}"
+        return f"{name}, {setting}" if name else setting
+
+
+def sweep_of(record: Record | None) -> Sweep | None:
+    found = record.settings.get("sweep") if record else None
+    return Sweep(found["parameter"], found["values"]) if found else None

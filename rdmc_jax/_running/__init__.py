@@ -4,16 +4,26 @@ Under jit, vmap or grad that is one pure loop. An eager call adds what a trace c
 and devices, progress, stopping at a target, checkpoints, the bias check and warnings.
 """
 
-from .checkpoint import Checkpoint, OtherJobError, require_same_job
+from .checkpoint import (
+    STOP_SIGNALS,
+    UNSAVED,
+    Checkpoint,
+    OtherJobError,
+    locked_for_all,
+    require_same_job,
+)
 from .dispatch import run_problem
 from .options import RunOptions
 from .progress import Progress
 
 __all__ = [
+    "STOP_SIGNALS",
+    "UNSAVED",
     "Checkpoint",
     "OtherJobError",
     "Progress",
     "RunOptions",
+    "locked_for_all",
     "require_same_job",
     "run_problem",
 ]

@@ -1,18 +1,22 @@
 """Keeps a run's progress in a result file, and saves it when the process is told to stop."""
 
+import contextlib
 import os
 import signal
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Self
 
 from .._core import Description
 from .._results import Estimate, Run, differences
-from .._storage import load, require_writable, save
+from .._storage import InUseError, load, locked, require_writable, save
 from .._tracing import from_main_process, in_any_process, is_main_process
 
-_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+# Set while a run has work that it would save before stopping.
+UNSAVED = threading.Event()
 
 
 class OtherJobError(FileExistsError):
@@ -32,17 +36,23 @@ def require_same_job(path: Path, found: Estimate, settings: Description, seed: l
         )
 
 
-class Checkpoint:
-    """A context in which Ctrl-C and SIGTERM wait for the next `offer`."""
+class Checkpoint(contextlib.ExitStack):
+    """A context that holds the file's lock. `found` is what the file held on entry."""
 
     def __init__(self, path: str | os.PathLike[str], seconds: float) -> None:
+        super().__init__()
         self.path, self.seconds = Path(path), seconds
         if self.path.suffix.lower() == ".csv":
             raise ValueError(f"checkpoint must be a NetCDF file, but got {path}.")
         require_writable(self.path)
-        self.found = load(self.path) if self.path.exists() else None
         self.signal = 0
-        self.handlers: dict[int, Callable[..., object] | int | None] = {}
+
+    def __enter__(self) -> Self:
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(locked_for_all(self.path))
+            self.found = load(self.path) if self.path.exists() else None
+            self.push(stack.pop_all())
+        return self
 
     def resume(self, settings: Description, seed: list[int]) -> Run | None:
         done, run = 0, None
@@ -54,24 +64,29 @@ class Checkpoint:
             raise OSError(f"{self.path} must be on a file system that all processes share.")
         return run
 
-    def __enter__(self) -> "Checkpoint":
-        self.last_saved = time.monotonic()
+    @contextlib.contextmanager
+    def deferring_stops(self) -> Iterator[None]:
+        """Within this, Ctrl-C and SIGTERM wait for the next `offer`."""
+        self.last_saved, handlers = time.monotonic(), {}
         if threading.current_thread() is threading.main_thread():
-            self.handlers = {number: signal.signal(number, self._note) for number in _STOP_SIGNALS}
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        for number, handler in self.handlers.items():
-            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+            handlers = {number: signal.signal(number, self._note) for number in STOP_SIGNALS}
+        UNSAVED.set()
+        try:
+            yield
+        finally:
+            UNSAVED.clear()
+            for number, handler in handlers.items():
+                signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
     def _note(self, number: int, frame: object) -> None:
         self.signal = number
 
-    def offer(self, estimate: Callable[[], Estimate]) -> None:
+    def offer(self, estimate: Callable[[], Estimate | None]) -> None:
         """Save if it is time to. After a signal, save and then act on it."""
         number = in_any_process(self.signal)
-        if number or time.monotonic() - self.last_saved >= self.seconds:
-            self.save(estimate())
+        due = number or time.monotonic() - self.last_saved >= self.seconds
+        if due and (latest := estimate()) is not None:
+            self.save(latest)
         if number:
             in_any_process(0)  # No process may leave before the file is written.
             raise KeyboardInterrupt if number == signal.SIGINT else SystemExit(128 + number)
@@ -80,3 +95,18 @@ class Checkpoint:
         if is_main_process():
             save(estimate, self.path)
         self.last_saved = time.monotonic()
+
+
+@contextlib.contextmanager
+def locked_for_all(path: Path) -> Iterator[None]:
+    """The main process takes the lock, and if it cannot, all give up together."""
+    with contextlib.ExitStack() as stack:
+        refusal = None
+        try:
+            if is_main_process():
+                stack.enter_context(locked(path))
+        except InUseError as error:
+            refusal = error
+        if in_any_process(refusal is not None):
+            raise refusal or InUseError(f"{path} is in use by another run.")
+        yield

@@ -1,25 +1,48 @@
-"""Warns of what is wrong with a finished estimate."""
+"""Checks a finished estimate, and warns of what is wrong with it."""
+
+from collections.abc import Callable
+
+import numpy as np
 
 from .._core import AccuracyWarning, LinearizationWarning, warn
-from .._methods import Quantity
-from .._results import Estimate
+from .._dynamics import Fault
+from .._methods import Problem
+from .._results import Estimate, named_leaves
+from .failures import in_words
 from .options import RunOptions
+from .rare_overlaps import overlap_doubt
 
 
-def warn_about(estimate: Estimate, quantity: Quantity, options: RunOptions) -> None:
+def warn_about(
+    estimate: Estimate, problem: Problem, options: RunOptions, causes: Callable[[], list[Fault]]
+) -> None:
+    tolerance = max(float(problem.dynamics.tolerance), options.tolerance)
     if estimate.failed:
-        fate = "count as 0" if quantity.is_overlap else "are left out of the mean"
+        fate = "count as 0" if problem.quantity.is_overlap else "are left out of the mean"
         warn(
-            f"{estimate.failed:,} of {estimate.samples:,} trajectories escaped or failed. From "
-            f"then on they {fate}.",
+            f"{estimate.failed:,} of {estimate.samples:,} trajectories failed, and from then on "
+            f"they {fate}. {in_words(causes())}",
             AccuracyWarning,
         )
-    elif estimate.energy_drift > options.tolerance:
+    elif bad := [
+        leaf for leaf in named_leaves(estimate.value) if not np.isfinite(leaf.array).all()
+    ]:
+        first = np.asarray(estimate.ts)[np.nonzero(~np.isfinite(bad[0].array))[0][0]]
+        warn(
+            f"The value {bad[0].path or 'of f'} is not finite at t = {first:g}, though no "
+            "trajectory "
+            "failed. Check that f and its derivatives are defined wherever the packet reaches.",
+            AccuracyWarning,
+        )
+    if not estimate.failed and estimate.energy_drift > tolerance:
         warn(
             f"The energy drifted by {estimate.energy_drift:.1e} on the worst trajectory, which "
-            f"misses ode_tol = {options.tolerance:g}. A smaller ode_tol gives a shorter step.",
+            f"misses ode_tol = {tolerance:g} even at steps of its own. The cause may be rounding, "
+            "as in a very close encounter.",
             AccuracyWarning,
         )
+    if problem.quantity.is_overlap and (doubt := overlap_doubt(estimate, problem)):
+        warn(doubt, AccuracyWarning)
     if estimate.converged is False:
         warn(
             f"The standard error did not converge to target_stderr = {options.target_stderr:g} "

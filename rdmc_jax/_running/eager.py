@@ -1,31 +1,26 @@
-"""Runs a plan outside any trace: progress, stopping, checkpoints, the bias check and warnings."""
+"""Runs a plan outside any trace, with progress, stopping, checkpoints and the checks after it."""
 
 import contextlib
 import dataclasses
-import functools
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
 
-from .._core import AccuracyWarning, warn
+from .._dynamics import Fault
 from .._methods import Method, Plan, Problem
 from .._results import Estimate, Record, Run
-from .._sampling import Columns, Ensemble, Sampler, Sobol, Sums, chunk_lanes, round_up
-from .bias import measure_bias
-from .devices import CompiledEnsemble
+from .._sampling import Columns, Ensemble, Sampler, Sums
+from .bias_check import BiasCheck, with_better_bias
+from .chunks import ChunkRunner
 from .diagnostics import warn_about
+from .failures import causes_of_failure
 from .options import RunOptions
 from .progress import Progress
 from .statistics import as_estimate, conclude
 
-# If the drift passes the tolerance within this many trajectories, start again at a finer step.
-_RESTART_WITHIN, _MOST_RESTARTS = 2**16, 2
-_FEWEST_CONTROLS, _MOST_CONTROLS = 2**10, 2**18
 _FIRST_STAGE = 2**10
 
 
@@ -33,7 +28,7 @@ class EagerRun:
     def __init__(
         self, problem: Problem, plan: Plan, method: Method, sampler: Sampler, options: RunOptions
     ) -> None:
-        self.plan, self.options, self.quantity = plan, options, problem.quantity
+        self.problem, self.plan, self.options = problem, plan, options
         self.columns = Columns.of(problem.quantity.outputs)
         self.build = partial(as_estimate, problem, method, sampler)
         self.settings = {
@@ -48,24 +43,30 @@ class EagerRun:
 
     def run(self, control: Callable[[Sampler], Ensemble] | None) -> Estimate:
         """`control` builds the unbiased ensemble, if the bias is to be checked."""
-        checkpoint = self.options.checkpoint
-        earlier = checkpoint.resume(self.settings, self.seed) if checkpoint else None
-        if earlier is not None and self.plan.ensemble is not None:
-            self.sums = earlier.sums
-            self._set_step(earlier.step)
-        with ThreadPoolExecutor(1) as compiler:
-            # The control compiles while the main ensemble does.
-            controls = compiler.submit(self._compiled_control, control) if control else None
+        checkpoint, found = self.options.checkpoint, None
+        if checkpoint and (earlier := checkpoint.resume(self.settings, self.seed)):
+            found = checkpoint.found
             if self.plan.ensemble is not None:
-                self._accumulate()
-            estimate = self._estimate()
-            if controls is not None:
-                if checkpoint:
-                    checkpoint.save(estimate)
-                estimate = self._checked(estimate, controls)
+                self.sums = earlier.sums
+                self._set_step(earlier.step)
+        total = self.ensemble.usable(self.options.samples) if self.plan.ensemble else 0
+        runner = self._runner(total) if self.done < total and not self._met_before(found) else None
+        # A check that the file already holds is kept, unless this call would make a better one.
+        stale = found is None or found.bias is None or runner is not None
+        wanted = control is not None and (stale or not self.plan.sampled_dims)
+        check = BiasCheck(control, self.options) if control and wanted else None
+        if runner is not None:
+            self._accumulate(runner, total)
+        estimate = self._estimate()
+        if check is not None:
+            if checkpoint and stale:
+                checkpoint.save(estimate)
+            estimate = check.applied(estimate, self.problem, self.plan, self.sums)
+        if found is not None and not stale:
+            estimate = with_better_bias(estimate, found)
         if checkpoint:
             checkpoint.save(estimate)
-        warn_about(estimate, self.quantity, self.options)
+        warn_about(estimate, self.problem, self.options, self._causes)
         return estimate
 
     @property
@@ -86,43 +87,41 @@ class EagerRun:
         ensemble = eqx.tree_at(lambda e: e.dynamics.flow.step, self.ensemble, value)
         self.plan = self.plan._replace(ensemble=ensemble)
 
-    def _compiled(self, ensemble: Ensemble, key: PRNGKeyArray, samples: int) -> CompiledEnsemble:
-        size = self.options.chunk_size
-        lanes = round_up(size, ensemble.sampler.replicates) if size else chunk_lanes(ensemble)
-        return CompiledEnsemble(ensemble, key, samples, lanes)
+    def _met_before(self, found: Estimate | None) -> bool:
+        return bool(found is not None and found.converged and self._converged())
 
-    def _accumulate(self) -> None:
-        total = self.ensemble.usable(self.options.samples)
-        progress = Progress(self.options.progress, total, "trajectories", min(self.done, total))
-        with contextlib.closing(progress):
-            for restarts_left in range(_MOST_RESTARTS, -1, -1):
-                if self._sweep(total, progress, may_restart=restarts_left > 0):
-                    return
-                assert self.sums is not None
-                excess = 3 * float(self.sums.energy_drift) / self.options.tolerance
-                self._set_step(
-                    self.step
-                    / min(excess ** (1 / self.ensemble.dynamics.flow.solver.convergence_order), 4)
-                )
-                self.sums = None
+    def _runner(self, total: int) -> ChunkRunner:
+        options = self.options
+        return ChunkRunner(self.ensemble, options.key, total, options.chunk_size, self._meanwhile)
 
-    def _sweep(self, total: int, progress: Progress, may_restart: bool) -> bool:
-        """Add chunks until done. False if the step proved too long."""
-        kernel = self._compiled(self.ensemble, self.options.key, total)
+    def _accumulate(self, runner: ChunkRunner, total: int) -> None:
         checkpoint = self.options.checkpoint
-        with checkpoint or contextlib.nullcontext():
+        with (
+            Progress(self.options.progress, total, "trajectories", self.done) as progress,
+            checkpoint.deferring_stops() if checkpoint else contextlib.nullcontext(),
+        ):
             for stop in self._stages(total):
-                for sums in kernel.run(self.done, stop):
+                for sums in runner.run(self.done, stop):
                     self.sums = sums if self.sums is None else self.sums.joined(sums)
-                    drifted = sums.energy_drift > self.options.tolerance and not self.sums.failed
-                    if may_restart and drifted and self.done <= _RESTART_WITHIN:
-                        return False
                     progress.reach(self.done)
                     if checkpoint:
                         checkpoint.offer(lambda: self._estimate(complete=self.done >= total))
                 if self.done == stop and self._converged():
                     break
-        return True
+
+    def _meanwhile(self) -> None:
+        """Act on a signal without waiting for a slow chunk. Many processes must wait."""
+        checkpoint = self.options.checkpoint
+        if checkpoint and checkpoint.signal and jax.process_count() == 1:
+            found = checkpoint.found
+            fresh = self.done > (found.samples if found else 0)
+            checkpoint.offer(lambda: self._estimate(complete=False) if fresh else None)
+
+    def _causes(self) -> list[Fault]:
+        """Why the first few trajectories failed."""
+        if self.sums is None:
+            return []
+        return causes_of_failure(self.ensemble, self.options.key, self.done, self.sums)
 
     def _stages(self, total: int) -> list[int]:
         """Where to test the target: at doublings, since those are Sobol's balanced sets."""
@@ -141,37 +140,3 @@ class EagerRun:
         record = Record(self.settings, (Run(self.seed, self.step, self.sums),), complete)
         estimate = self.build(conclude(self.plan, self.sums))
         return dataclasses.replace(estimate, record=record, converged=self._converged())
-
-    def _compiled_control(self, control: Callable[[Sampler], Ensemble]) -> CompiledEnsemble:
-        key = jax.random.fold_in(self.options.key, 0xC0FFEE)
-        return self._compiled(control(Sobol()), key, _MOST_CONTROLS)
-
-    def _checked(self, estimate: Estimate, controls: Future[CompiledEnsemble]) -> Estimate:
-        used = self.done if estimate.sampled_dims else self.options.samples
-        count = min(max(1 << max(used // 4, 1).bit_length() - 1, _FEWEST_CONTROLS), _MOST_CONTROLS)
-        control = functools.reduce(Sums.joined, controls.result().run(0, count))
-        deviations = [control.deviations()]
-        if self.sums is not None and self.ensemble.sampler.is_random:
-            closed = self.plan.closed_form
-            kept = 1 if closed is None else 1 - np.asarray(closed.share)[:, None, None]
-            deviations.append(kept * self.sums.deviations())
-        verdict = measure_bias(
-            np.asarray(conclude(self.plan, self.sums).mean),
-            np.asarray(control.mean()),
-            list(map(np.asarray, deviations)),
-            np.asarray(estimate.ts),
-            count if self.quantity.is_overlap else None,
-        )
-        if control.failed and not estimate.failed:
-            warn(
-                f"{control.failed:,} of the bias check's {count:,} trajectories escaped or failed, "
-                "though none of the reduced ones did. Use rd.Aligned() or rd.Full().",
-                AccuracyWarning,
-            )
-        return dataclasses.replace(
-            estimate,
-            bias=jax.device_put(self.columns.values(verdict.bias)),
-            bias_stderr=jax.device_put(self.columns.errors(verdict.variance)),
-            relative_bias=verdict.relative,
-            biased=verdict.biased,
-        )

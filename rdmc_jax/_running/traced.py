@@ -10,8 +10,8 @@ from jaxtyping import PRNGKeyArray
 from .. import _checks as checks
 from .._core import Condition, Count
 from .._methods import PlanChoice, Route
-from .._sampling import Ensemble, Sums, chunk_lanes, round_up, run_chunk
-from .._tracing import known
+from .._sampling import Ensemble, Sums, chunk_lanes, run_chunk
+from .._tracing import is_polynomial, known
 from .options import RunOptions
 from .statistics import Statistics, conclude
 
@@ -38,10 +38,10 @@ def _follow(route: Route, options: RunOptions) -> Statistics:
     if (ensemble := plan.ensemble) is not None:
         if known(plan.sampled_dims) is None:
             ensemble.sampler.allow_padding()
+        if not is_polynomial(ensemble.dynamics.flow.H):
+            ensemble = ensemble.with_guard()  # A trace cannot wait to see whether it is needed.
         count = ensemble.usable(options.samples)
-        lanes = chunk_lanes(ensemble, count)
-        if options.chunk_size:
-            lanes = round_up(min(options.chunk_size, count), ensemble.sampler.replicates)
+        lanes = chunk_lanes(ensemble, options.chunk_size, count, jax.default_backend())
         sums = _all_chunks(ensemble, options.key, count, lanes)
     # All branches of a switch must agree in type.
     kinds = (float, float, int, int, float, int)

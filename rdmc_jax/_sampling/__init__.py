@@ -4,14 +4,15 @@ A sampler numbers the points, an ensemble runs them a chunk at a time, and runni
 mean with its standard error.
 """
 
-from .chunk import Alive, Chunk, Followed, Health, Integrand
+from .chunk import Chunk, Followed, Health, Integrand
+from .chunk_size import chunk_lanes, lanes_per_device
 from .columns import Columns
-from .ensemble import Ensemble, chunk_lanes, round_up, run_chunk
+from .ensemble import Ensemble, run_chunk, starting_points
 from .samplers import Grid, Random, Sampler, Sobol, sampler_named
-from .sums import Sums, Tally
+from .sums import NO_POINT, Sums, Tally
 
 __all__ = [
-    "Alive",
+    "NO_POINT",
     "Chunk",
     "Columns",
     "Ensemble",
@@ -25,7 +26,8 @@ __all__ = [
     "Sums",
     "Tally",
     "chunk_lanes",
-    "round_up",
+    "lanes_per_device",
     "run_chunk",
     "sampler_named",
+    "starting_points",
 ]

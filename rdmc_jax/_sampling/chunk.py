@@ -2,22 +2,19 @@
 
 import abc
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias, TypeVar
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, PyTree
 
-from .._core import Halves, Lanes, Normals, Rows, Scalar, Table, Times
-from .._dynamics import Dynamics, Visit, visit
+from .._core import Halves, LaneFlags, Lanes, Normals, Rows, Scalar, Table, Times
+from .._dynamics import LOST_DRIFT, Dynamics, Flow, Visit, visit
 from .samplers import Sampler
 from .sums import Tally, tally
 
-# A trajectory whose relative energy drift passes this has escaped, or outrun the step.
-_LOST_DRIFT = 0.05
-Alive: TypeAlias = Bool[Array, " lanes"]
 _Carried = TypeVar("_Carried")
 
 
@@ -33,13 +30,13 @@ class Health(NamedTuple):
         return cls(lax.stop_gradient(energy), jnp.zeros_like(energy))
 
     @property
-    def alive(self) -> Alive:
+    def alive(self) -> LaneFlags:
         return self.drift < jnp.inf
 
     def after(self, dynamics: Dynamics, y: Halves | Rows) -> "Health":
         dynamics, y = lax.stop_gradient((dynamics, y))
         drift = dynamics.drift(dynamics.flow.energy(y), self.initial_energy)
-        drift = jnp.where(drift < _LOST_DRIFT, drift, jnp.inf)
+        drift = jnp.where(drift < LOST_DRIFT, drift, jnp.inf)
         return Health(self.initial_energy, jnp.maximum(self.drift, drift))
 
 
@@ -62,21 +59,22 @@ class Chunk(NamedTuple):
 
     def follow(
         self,
-        observe: Callable[[Halves | Rows, Alive, PyTree[Array]], Tally],
+        observe: Callable[[Halves | Rows, LaneFlags, PyTree[Array]], Tally],
         per_time: PyTree[Array] = None,
     ) -> Followed:
         """Call `observe(y, alive, entry of per_time)` at each output time. `stacked` joins rows."""
         flow = self.dynamics.flow
+        start = flow.fastest_form(self.start)
         return self.carry(
-            flow.fastest_form(self.start), flow.advance, lambda y: y, observe, per_time
+            start, lambda flow, y, t: flow.advance(y, t), lambda y: y, observe, per_time
         )
 
     def carry(
         self,
         start: _Carried,
-        advance: Callable[[_Carried, Scalar], _Carried],
+        advance: Callable[[Flow, _Carried, Scalar], _Carried],
         points: Callable[[_Carried], Halves | Rows],
-        observe: Callable[[_Carried, Alive, PyTree[Array]], Tally],
+        observe: Callable[[_Carried, LaneFlags, PyTree[Array]], Tally],
         per_time: PyTree[Array] = None,
     ) -> Followed:
         """As `follow`, where a trajectory carries more than its point: tangents, say."""
@@ -84,7 +82,7 @@ class Chunk(NamedTuple):
         def leg(
             state: _Carried, health: Health, duration: Scalar, entry: PyTree[Array]
         ) -> Visit[_Carried, Health]:
-            state = advance(state, duration)
+            state = advance(self.flow_for(health), state, duration)
             health = health.after(self.dynamics, points(state))
             # Reverse mode keeps the states at the outputs, and recomputes all else.
             return Visit(state, health, jax.checkpoint(observe)(state, health.alive, entry))
@@ -92,7 +90,11 @@ class Chunk(NamedTuple):
         visited = visit(self.ts, start, leg, Health.at_start(self.dynamics, self.start), per_time)
         return Followed(visited.output, visited.memory)
 
-    def tally(self, values: PyTree[Array], alive: Alive | bool = True) -> Tally:
+    def flow_for(self, health: Health) -> Flow:
+        """The flow to take the next stretch with."""
+        return self.dynamics.flow_for(health.initial_energy, health.alive)
+
+    def tally(self, values: PyTree[Array], alive: LaneFlags | bool = True) -> Tally:
         return tally(
             values,
             jnp.where(alive, self.weights, 0),

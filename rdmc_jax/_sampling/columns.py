@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import jax
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from .._core import AnyArray, Table, library_of
 
@@ -46,6 +46,13 @@ class Columns:
         """The pytree that a (times, columns) table stands for."""
         parts = self.parts(table)
         return self.tree.unflatten([x[0] + 1j * x[1] if len(x) == 2 else x[0] for x in parts])
+
+    def row(self, sizes: PyTree[Array]) -> Float[np.ndarray, " columns"]:
+        """Real sizes, one for each number, laid out as the columns are."""
+        pairs = zip(jax.tree.leaves(sizes), self.complex_leaves, strict=True)
+        return np.concatenate(
+            [np.tile(np.ravel(leaf), 1 + is_complex) for leaf, is_complex in pairs]
+        )
 
     def errors(self, variances: Table) -> PyTree[Array]:
         """Standard errors. That of a complex number is real: the root of the summed variances."""

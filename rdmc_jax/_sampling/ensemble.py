@@ -1,17 +1,19 @@
 """One chunk of trajectories, from its points to its sums."""
 
+import dataclasses
+
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import PRNGKeyArray
 
-from .._core import Count, Lanes, Points, Times, as_halves
+from .._core import AnyArray, Count, Lanes, Points, Times, as_halves
 from .._dynamics import Dynamics
 from .._states import Starts, State
+from .._tracing import compiled
 from .chunk import Chunk, Integrand
 from .samplers import Sampler
-from .sums import Sums
+from .sums import FEW_FAILED, NO_POINT, Sums
 
 
 class Ensemble(eqx.Module):
@@ -29,6 +31,9 @@ class Ensemble(eqx.Module):
     def dims(self) -> int:
         """The dimension of phase space."""
         return len(self.starts.centroid)
+
+    def with_guard(self) -> "Ensemble":
+        return dataclasses.replace(self, dynamics=self.dynamics.with_guard())
 
     def usable(self, samples: int) -> int:
         """How many trajectories a request for `samples` gives."""
@@ -59,30 +64,19 @@ def run_chunk(
     followed = ensemble.integrand(chunk)
     health = followed.health
     drift = jnp.max(jnp.where(wanted & health.alive, health.drift, 0))
-    return Sums(
-        followed.tally, lax.stop_gradient(drift), jnp.sum(wanted & ~health.alive), jnp.sum(wanted)
-    )
+    failed = wanted & ~health.alive
+    (places,) = jnp.nonzero(failed, size=FEW_FAILED, fill_value=lanes)
+    first_failed = index.at[places].get(mode="fill", fill_value=NO_POINT)
+    return Sums(followed.tally, lax.stop_gradient(drift), failed.sum(), wanted.sum(), first_failed)
+
+
+@compiled()
+def starting_points(ensemble: Ensemble, key: PRNGKeyArray, index: AnyArray, samples: int) -> Points:
+    draw = ensemble.sampler.draw(key, jnp.asarray(index), ensemble.starts.sampled_dims, samples)
+    return ensemble.starts.points(draw.normals)
 
 
 def _likelihood_ratio(density: State, points: Points) -> Lanes:
     """1, with the derivative d(log rho). Dividing by its sum makes the mean the baseline."""
     log_density = density.log_density(points)
     return jnp.exp(log_density - lax.stop_gradient(log_density))
-
-
-def chunk_lanes(ensemble: Ensemble, samples: int | None = None) -> int:
-    """A chunk that fits a CPU core's cache, or fills a GPU; no larger than `samples` needs."""
-    numbers = ensemble.dims * (1 + ensemble.integrand.tangents)
-    if jax.default_backend() == "cpu":
-        lanes = min(max(2**13 // numbers, 32), 2**10)
-    else:
-        # Some integrands hold one number for each lane and output time.
-        lanes = max(min(2**22 // numbers, 2**27 // len(ensemble.ts), 2**18), 2**8)
-    lanes = 1 << (lanes.bit_length() - 1)
-    if ensemble.starts.sampled_dims == 0:
-        lanes = 1
-    return round_up(min(lanes, samples or lanes), ensemble.sampler.replicates)
-
-
-def round_up(count: int, multiple: int) -> int:
-    return -(-count // multiple) * multiple

@@ -9,6 +9,8 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from .._core import AnyArray, Lanes, Table, library_of
 
+FEW_FAILED, NO_POINT = 8, 2**31 - 1
+
 
 class Tally(NamedTuple):
     """Weighted sums at one output time, or at all with time first."""
@@ -47,6 +49,8 @@ class Sums(NamedTuple):
     energy_drift: Float[AnyArray, ""]
     failed: Int[AnyArray, ""]
     samples: Int[AnyArray, ""]
+    # The numbers of the first few that failed, padded with NO_POINT. Files do not keep them.
+    first_failed: Int[AnyArray, " few"] = np.full(FEW_FAILED, NO_POINT)
 
     def joined(self, other: "Sums") -> "Sums":
         a, b = self.tally, other.tally
@@ -60,6 +64,7 @@ class Sums(NamedTuple):
             xp.maximum(self.energy_drift, other.energy_drift),
             self.failed + other.failed,
             self.samples + other.samples,
+            xp.sort(xp.concatenate([self.first_failed, other.first_failed]))[:FEW_FAILED],
         )
 
     def mean(self) -> Table:

@@ -78,12 +78,13 @@ class FactoredGaussian(NamedTuple):
     factor: Matrix
     whitening: Matrix
     log_volume: Scalar
+    periods: Half | None  # Of each q, if it lies on a cylinder or a torus; 0 where there is none.
 
 
 @compiled()
-def factored(density: Gaussian) -> FactoredGaussian:
+def factored(density: Gaussian, periods: Half | None = None) -> FactoredGaussian:
     return FactoredGaussian(
-        density.p, density.q, density.factor, density.whitening, density.log_volume
+        density.p, density.q, density.factor, density.whitening, density.log_volume, periods
     )
 
 

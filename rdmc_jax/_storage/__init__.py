@@ -6,5 +6,14 @@ xarray is slow to import, so it is loaded only once a file is touched.
 from .atomic import require_writable
 from .dataset import to_dataset
 from .files import ResultFileError, load, save
+from .lock import InUseError, locked
 
-__all__ = ["ResultFileError", "load", "require_writable", "save", "to_dataset"]
+__all__ = [
+    "InUseError",
+    "ResultFileError",
+    "load",
+    "locked",
+    "require_writable",
+    "save",
+    "to_dataset",
+]

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._core import Description
-from .._results import Estimate, Record, Run, named_leaves, outline, rebuilt
+from .._results import Estimate, Record, Run, named_leaves, outline, rebuilt, sweep_of
 from .._sampling import Sums, Tally
 from .._tracing import is_traced
 
@@ -49,7 +49,7 @@ def to_dataset(estimate: Estimate) -> "Dataset":
             f"of shape {np.shape(estimate.ts)}. Pick one with jax.tree.map(lambda x: x[i], ...)."
         )
     record = estimate.record
-    sweep = record.settings.get("sweep") if record else None
+    sweep = sweep_of(record)
     dataset = xr.Dataset(coords={"time": np.asarray(estimate.ts)})
     paths = [leaf.path for leaf in named_leaves(estimate.value)]
     suffixes = _suffixes(paths)
@@ -64,7 +64,7 @@ def to_dataset(estimate: Estimate) -> "Dataset":
                 axes, leaf = [*axes, "real_imag"], np.stack([leaf.real, leaf.imag], -1)
             dataset[field + suffix] = (axes, leaf, {"long_name": f"{field} {path}".strip()})
     if sweep:
-        dataset.coords["sweep"] = ("sweep", sweep["values"], {"long_name": sweep["parameter"]})
+        dataset.coords["sweep"] = ("sweep", sweep.values, {"long_name": sweep.parameter})
     attributes: Description = {
         "format": "rdmc_jax",
         "format_version": FORMAT_VERSION,

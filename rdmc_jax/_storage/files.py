@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .._results import Estimate, named_curves
+from .._results import Estimate, named_curves, sweep_of
 from .atomic import write_atomically
 from .dataset import FORMAT_VERSION, from_dataset, is_intact, to_dataset
 
@@ -52,7 +52,9 @@ def load(path: str | os.PathLike[str]) -> Estimate:
 def _as_csv(estimate: Estimate) -> str:
     fields = ["value", "stderr"] + (["bias", "bias_stderr"] if estimate.bias is not None else [])
     header, columns = ["t"], [np.asarray(estimate.ts)]
-    for curve in named_curves({field: getattr(estimate, field) for field in fields}):
+    for curve in named_curves(
+        {field: getattr(estimate, field) for field in fields}, sweep_of(estimate.record)
+    ):
         # Each heading begins with our own word, so a spreadsheet never takes a name for a formula.
         header += [f"{field} {curve.label}".strip() for field in fields]
         columns += curve.fields.values()

@@ -4,14 +4,21 @@ Users' functions are captured here, their structure is read, and loops of a trac
 derivatives. A new version of JAX should break nothing outside this folder.
 """
 
-from .compile import compiled
-from .derivatives import require_forward_mode, require_gradient, require_hessian
+from .compile import compiled, working_bytes
+from .derivatives import (
+    has_forward_mode,
+    require_forward_mode,
+    require_gradient,
+    require_hessian,
+    without_derivative,
+)
 from .functions import TracedFunction, capture, capture_scalar
+from .intermediates import rounding_error, switches
 from .known_values import is_traced, known, show
 from .lanes import evaluate, fields, in_form_of, over_lanes, rows_if_faster, stacked, values
-from .loop import repeat, repeat_briefly, repeat_reversibly
-from .processes import from_main_process, in_any_process, is_main_process
-from .structure import degree, separates
+from .loop import repeat, repeat_briefly, repeat_reversibly, repeat_while
+from .processes import from_main_process, in_any_process, is_main_process, join_processes
+from .structure import degree, has_custom_rule, is_polynomial, may_jump, separates
 
 __all__ = [
     "TracedFunction",
@@ -22,21 +29,31 @@ __all__ = [
     "evaluate",
     "fields",
     "from_main_process",
+    "has_custom_rule",
+    "has_forward_mode",
     "in_any_process",
     "in_form_of",
     "is_main_process",
+    "is_polynomial",
     "is_traced",
+    "join_processes",
     "known",
+    "may_jump",
     "over_lanes",
     "repeat",
     "repeat_briefly",
     "repeat_reversibly",
+    "repeat_while",
     "require_forward_mode",
     "require_gradient",
     "require_hessian",
+    "rounding_error",
     "rows_if_faster",
     "separates",
     "show",
     "stacked",
+    "switches",
     "values",
+    "without_derivative",
+    "working_bytes",
 ]

@@ -7,10 +7,18 @@ from typing import ParamSpec, TypeVar
 import jax
 import numpy as np
 
+from .._core import require_memory
 from .known_values import is_traced
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
+
+# With no array this large among its arguments, a stage is not worth sizing up.
+_LARGE = 2**12
+_ADVICE = (
+    "Frames and stability matrices grow as D^2, and with the number of output times. Ask for fewer "
+    "times; or, for an estimate, use method=rd.Full(), which needs no frame."
+)
 
 
 @functools.cache
@@ -35,7 +43,7 @@ def compiled(
         nested = jax.jit(function, static_argnames=static)
 
         @functools.cache
-        def outermost() -> Callable[..., _Result]:
+        def outermost() -> jax.stages.Wrapped:
             return jax.jit(function, static_argnames=static, compiler_options=_options())
 
         @functools.wraps(function)
@@ -43,8 +51,19 @@ def compiled(
             # Compiler options are allowed only outside every other trace. Inside jit even a
             # constant becomes a tracer.
             inside = is_traced(jax.device_put(np.zeros(0)), args, keywords)
-            return (nested if inside else outermost())(*args, **keywords)
+            if inside:
+                return nested(*args, **keywords)
+            if any(np.size(leaf) >= _LARGE for leaf in jax.tree.leaves((args, keywords))):
+                needed = working_bytes(outermost().lower(*args, **keywords).compile())
+                require_memory(needed, _ADVICE)
+            return outermost()(*args, **keywords)
 
         return call
 
     return decorate
+
+
+def working_bytes(program: jax.stages.Compiled) -> int:
+    """What one run allocates, beyond its arguments; 0 if the platform does not say."""
+    sizes = program.memory_analysis()
+    return 0 if sizes is None else sizes.temp_size_in_bytes + sizes.output_size_in_bytes

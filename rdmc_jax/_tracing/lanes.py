@@ -15,7 +15,7 @@ import numpy as np
 from jax.extend import core
 from jaxtyping import Array, Float, PyTree
 
-from .._core import Form, Halves, Lanes, Rows, Scalar
+from .._core import Form, Halves, Lanes, PhaseFunction, Rows, Scalar
 from .functions import TracedFunction
 
 _Result = TypeVar("_Result")
@@ -46,7 +46,7 @@ def over_lanes(function: Callable[..., _Result]) -> Callable[..., _Result]:
     return jax.vmap(function, -1, -1)
 
 
-def evaluate(function: TracedFunction, y: Halves) -> PyTree[Array]:
+def evaluate(function: PhaseFunction, y: Halves) -> PyTree[Array]:
     """Any function of (p, q), with lanes last in each leaf."""
     return over_lanes(function)(y.p, y.q)
 

@@ -1,8 +1,48 @@
-"""Lets the processes of a distributed run agree on a number."""
+"""Joins the processes of a distributed run, and lets them agree on a number."""
+
+import os
+import socket
 
 import jax
 import numpy as np
+from jax._src import distributed
 from jax.experimental import multihost_utils
+
+# How long the others wait for a process that has died, or has failed and left.
+_PATIENCE_SECONDS = 20
+
+
+def join_processes(coordinator: str | None, count: int | None, number: int | None) -> None:
+    """What is None is taken from SLURM or MPI."""
+    # That service would take SIGTERM for itself.
+    jax.config.update("jax_enable_preemption_service", False)
+    jax.distributed.initialize(
+        coordinator,
+        count,
+        number,
+        coordinator_bind_address=coordinator,  # Unless told where, it listens on every interface.
+        heartbeat_timeout_seconds=_PATIENCE_SECONDS,
+        shutdown_timeout_seconds=_PATIENCE_SECONDS,
+    )
+    if jax.config.read("jax_cuda_visible_devices") == "all":
+        _take_own_gpu()
+
+
+def _take_own_gpu() -> None:
+    """Processes that see the same GPUs take one each. Left alone, each would take them all."""
+    state = distributed.global_state
+    assert state.client is not None
+    ours = f"{socket.gethostname()} {os.environ.get('CUDA_VISIBLE_DEVICES')}"
+    state.client.key_value_set(f"rdmc/host/{state.process_id}", ours)
+    hosts = [
+        state.client.blocking_key_value_get(f"rdmc/host/{i}", 300_000)
+        for i in range(state.num_processes)
+    ]
+    if hosts.count(ours) > 1:
+        for platform in ("cuda", "rocm"):
+            jax.config.update(
+                f"jax_{platform}_visible_devices", str(hosts[: state.process_id].count(ours))
+            )
 
 
 def is_main_process() -> bool:

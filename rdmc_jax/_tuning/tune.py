@@ -1,6 +1,5 @@
 """Tunes a packet's shape by gradient."""
 
-import contextlib
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
@@ -76,7 +75,7 @@ def tune_shape(
     losses: list[float] = []
     # Weak types would change after the first step, and compile it again.
     state = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), rule.init(knobs))
-    with contextlib.closing(Progress(progress, max(steps, 1), "steps")) as bar:
+    with Progress(progress, max(steps, 1), "steps") as bar:
         for number in range(steps + 1):
             # Not under jit: the estimators compile their own parts, and are leaner on values.
             value, slope = jax.value_and_grad(objective)(knobs)

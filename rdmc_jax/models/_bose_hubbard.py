@@ -116,6 +116,7 @@ def bose_hubbard(
     any Hermitian matrix with a zero diagonal. A ring of two sites has one bond. `U` and `energies`
     are one number, or one for each site. `hbar` must be the packet's.
     """
+    periodic = checks.flag("periodic", periodic)
     J = checks.finite_array("J", J, complex if np.iscomplexobj(J) else float)
     if J.ndim == 0:
         checks.require(not jnp.iscomplexobj(J), "J", "be real, or else a Hermitian matrix", J)

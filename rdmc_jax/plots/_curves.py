@@ -8,7 +8,8 @@ import numpy as np
 
 from .. import _checks as checks
 from .._core import AnyArray, Numbers
-from .._results import Estimate, named_curves
+from .._results import Curve, Estimate, Sweep, named_curves, named_leaves, sweep_of
+from .._tracing import is_traced
 from ._figures import as_text, axes_or_new
 
 if TYPE_CHECKING:
@@ -16,40 +17,112 @@ if TYPE_CHECKING:
 
 
 _MOST_LABELS = 12
+_MOST_COLOURS = 10
+_DASHES = ["-", "--", ":", "-.", (0, (6, 1, 1, 1, 1, 1)), (0, (1, 3)), (0, (8, 3)), (0, (3, 4))]
 
 
 def _band(ax: "Axes", ts: AnyArray, curve: AnyArray, error: AnyArray, **style: Any) -> None:
     order = np.argsort(ts)
     ts, curve, error = (np.asarray(array)[order] for array in (ts, curve, error))
-    (line,) = ax.plot(ts, curve, **{"lw": 1.2, "marker": "o" if len(ts) == 1 else "", **style})
+    width = {} if "linewidth" in style else {"lw": 1.2}
+    (line,) = ax.plot(ts, curve, **{**width, "marker": "o" if len(ts) == 1 else "", **style})
     ax.fill_between(
         ts, curve - 2 * error, curve + 2 * error, color=line.get_color(), alpha=0.3, lw=0
     )
 
 
-def curves(estimate: Estimate, ax: "Axes | None" = None, **style: Any) -> "Axes":
-    """Every curve of an estimate, with a band of two standard errors."""
-    ax = axes_or_new(ax, figsize=(7, 3.5))
-    sweep = estimate.record.settings.get("sweep") if estimate.record else None
-    for curve in named_curves({"value": estimate.value, "stderr": estimate.stderr}):
-        label = curve.label
-        if sweep:
-            before, index, after = label.replace("]", "[", 1).split("[", 2)
-            label = (
-                f"{before}{after} {sweep['parameter']} = {sweep['values'][int(index)]:g}".strip()
-            )
-        name = " ".join(filter(None, [style.get("label"), as_text(label)]))
+def curves(estimate: Estimate, ax: "Axes | Sequence[Axes] | None" = None, **style: Any) -> "Axes":
+    """Every curve of an estimate, or of a batch of them, with a band of two standard errors.
+
+    Give a sequence of axes to draw each observable on its own, as a sweep does unasked. The first
+    is returned.
+    """
+    if is_traced(estimate):
+        raise TypeError("An estimate must be plotted outside jit, vmap and grad.")
+    sweep, paths = sweep_of(estimate.record), [leaf.path for leaf in named_leaves(estimate.value)]
+    rows = len(paths) if sweep else 1
+    axes = list(np.ravel(axes_or_new(ax, nrows=rows, sharex=True, figsize=(7, 1 + 2.5 * rows))))
+    rule = f"be one axes, or one for each of the {len(paths)} observables"
+    checks.require(len(axes) in (1, len(paths)), "ax", rule, len(axes))
+    apart, title = len(axes) == len(paths), estimate.quantity.replace("_", " ")
+    for index in np.ndindex(np.shape(estimate.ts)[:-1]):
+        ts, value, stderr = jax.tree.map(
+            lambda leaf, index=index: np.asarray(leaf)[index],
+            (estimate.ts, estimate.value, estimate.stderr),
+        )
+        found = list(named_curves({"value": value, "stderr": stderr}, sweep))
+        for path, own in zip(paths if apart else [None], axes, strict=True):
+            mine = [curve for curve in found if path in (None, curve.path)]
+            if sweep:
+                _draw_sweep(own, ts, mine, sweep, style)
+                continue
+            for curve in mine:
+                words = [
+                    style.get("label"),
+                    as_text(curve.label),
+                    f"batch {list(index)}" * bool(index),
+                ]
+                _band(
+                    own,
+                    ts,
+                    curve.fields["value"],
+                    curve.fields["stderr"],
+                    **{**style, "label": " ".join(filter(None, words)) or None},
+                )
+    for path, own in zip(paths if apart else [""], axes, strict=True):
+        own.set_ylabel(as_text(path) if path and (sweep or len(axes) > 1) else title)
+        if not sweep and 0 < len(own.get_legend_handles_labels()[1]) <= _MOST_LABELS:
+            own.legend()
+    axes[-1].set_xlabel("t")
+    return axes[0]
+
+
+def _draw_sweep(
+    ax: "Axes", ts: np.ndarray, found: list[Curve], sweep: Sweep, style: dict[str, Any]
+) -> None:
+    """Colour tells the swept value, and dashes the component."""
+    from matplotlib import cbook, cm, colors, lines
+
+    several = len({curve.path for curve in found}) > 1
+    names = list(dict.fromkeys(curve.path * several + curve.component for curve in found))
+    many = len(sweep.values) > _MOST_COLOURS
+    scale = cm.ScalarMappable(colors.Normalize(min(sweep.values), max(sweep.values)), "viridis")
+    shades = (
+        list(scale.to_rgba(np.array(sweep.values)))
+        if many
+        else [f"C{i}" for i in range(len(sweep.values))]
+    )
+    dashed = 1 < len(names) <= len(_DASHES)
+    for curve in found:
+        assert curve.swept is not None
+        dashes = _DASHES[names.index(curve.path * several + curve.component) if dashed else 0]
+        look = {"color": shades[curve.swept], "linestyle": dashes, "label": as_text(curve.label)}
         _band(
             ax,
-            estimate.ts,
+            ts,
             curve.fields["value"],
             curve.fields["stderr"],
-            **{**style, "label": name or None},
+            **(look | cbook.normalize_kwargs(style, lines.Line2D)),
         )
-    ax.set(xlabel="t", ylabel=estimate.quantity.replace("_", " "))
-    if 0 < len(ax.get_legend_handles_labels()[1]) <= _MOST_LABELS:
-        ax.legend()
-    return ax
+    keys = [
+        lines.Line2D([], [], color=shade, label=as_text(sweep.label("", i)))
+        for i, shade in enumerate(shades)
+        if not many
+    ]
+    keys += [
+        lines.Line2D([], [], color="k", ls=dashes, label=as_text(name))
+        for name, dashes in zip(names, _DASHES, strict=False)
+        if dashed
+    ]
+    if many:
+        ax.figure.colorbar(scale, ax=ax, label=as_text(sweep.parameter))
+    if keys:
+        ax.legend(
+            handles=keys,
+            fontsize="small",
+            loc="upper left",
+            bbox_to_anchor=None if many else (1, 1),
+        )
 
 
 def comparison(

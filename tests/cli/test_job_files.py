@@ -10,34 +10,13 @@ import numpy as np
 import pytest
 
 import rdmc_jax as rd
-from rdmc_jax._cli import main
 from rdmc_jax._cli.job import prepare
-from rdmc_jax._cli.job_file import read, validate
+from rdmc_jax._cli.job_file import validate
+from rdmc_jax._cli.job_text import read
+from tests.cases import assert_within_errors
+from tests.cli.jobs import JOB, rdmc, written
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
-JOB = """# Schrödinger's coherent state
-[hamiltonian]
-model = "harmonic"
-omega = 1.0
-[alpha]
-p = [0]
-q = [1]
-hbar = 0.7
-[run]
-quantity = "return_probability"
-method = "reduced"
-times = {stop = 2, count = 3}
-samples = 1000
-"""
-
-
-def rdmc(*arguments):
-    return main([str(argument) for argument in arguments])
-
-
-def written(folder, content, name="job.toml"):
-    (folder / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-    return folder / name
 
 
 @pytest.mark.parametrize(
@@ -78,7 +57,23 @@ def test_a_job_as_people_save_it(tmp_path, content):
         ("p = [0]", f"p = {[0] * 2000}", "limit of 1,024"),
         ("p = [0]", "p = [0, 1]", "In [alpha]: p and q must have equal lengths"),
         ("0.7", "nan", "alpha.hbar"),
-        ("0.7", "0,7", "not valid TOML"),
+        ("0.7", "0,7", "not valid TOML. The decimal mark is a point"),
+        ("{stop = 2, count = 3}", "[0,5, 1,0, 1,5]", "decimal mark"),
+        ("{stop = 2, count = 3}", "[0, 0,5, 1]", "decimal mark"),
+        ("q = [1]", "q = [1,5; 2]", "decimal mark"),
+        ("1000", "10.000", "decimal mark"),
+        ("1000", '"10.000"', "decimal mark"),
+        ("count = 3", "step = 0.3", "whole number of steps"),
+        (", count = 3", "", "count and step, as in {start = 0"),
+        ("hbar = 0.7", 'b = "one"', '"1+0.5j" or {real = 1, imag = 0.5}'),
+        ("omega = 1.0", 'omega = "1.0"', "hamiltonian.omega must be a number, without quotes"),
+        ("omega = 1.0", "omega = true", "hamiltonian.omega must be a number"),
+        ("omega = 1.0", "omega = 2026-01-01", "hamiltonian.omega must be a number"),
+        (
+            '"harmonic"\nomega = 1.0',
+            '"bose_hubbard"\nperiodic = "false"',
+            "periodic must be true or false",
+        ),
         ("# Sch", "#" * 5_000_000, "limit of 4 MiB"),
         ("return_probability", "transport", "must have [beta]"),
     ],
@@ -144,3 +139,66 @@ def test_the_version_is_the_installed_one():
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert done.stdout.split() == ["rdmc", rd.__version__]
     assert rd.__version__ == metadata.version("rdmc_jax")
+
+
+def test_other_ways_to_write_numbers(tmp_path):
+    text = JOB.replace("count = 3", "step = 0.5").replace("hbar = 0.7", 'b = "1 + 0.5j"  # not 0,5')
+    job = validate(
+        read(written(tmp_path, text.replace("[0]", "[0,1,2]").replace("[1]", "[0.5,1, 2]")))
+    )
+    assert (job.alpha.b, job.run.times) == (1 + 0.5j, [0, 0.5, 1, 1.5, 2])
+    assert job.alpha.p.tolist() == [0, 1, 2] and job.alpha.q.tolist() == [0.5, 1, 2]
+
+
+def test_a_model_file_finds_its_neighbours_from_any_folder(tmp_path, monkeypatch):
+    home = tmp_path / "model"
+    home.mkdir()
+    np.save(home / "k.npy", 0.5)
+    written(home, "HALF = 0.5", "a_sibling.py")
+    source = """
+import numpy as np
+k = np.load("k.npy")
+def H(p, q):
+    import a_sibling
+    return a_sibling.HALF * p @ p + k * q @ q
+"""
+    written(home, source, "model.py")
+    monkeypatch.chdir(tmp_path)
+    job = written(home, JOB.replace('model = "harmonic"\nomega = 1.0', 'function = "model.py:H"'))
+    assert rdmc("run", job) == 0
+    np.testing.assert_allclose(rd.load(home / "job.nc").value[1], 0.518554, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("body", "message"),
+    [
+        ("return p @ p + omega * qq @ q", "NameError: name 'qq'"),
+        ("return p @ p + omega * q.sun()", "AttributeError"),
+        ("return p @ p + omega * float(q[0])", "must be a JAX function"),
+    ],
+)
+def test_a_typo_in_H_is_shown_with_its_line(tmp_path, capsys, body, message):
+    written(tmp_path, f"def H(p, q, omega):\n    {body}\n", "typo.py")
+    job = written(tmp_path, JOB.replace('model = "harmonic"', 'function = "typo.py:H"'))
+    assert rdmc("run", job) == 2
+    said = capsys.readouterr().err
+    assert message in said and f"typo.py, line 2: {body}" in said and "Traceback" not in said
+
+
+@pytest.mark.parametrize("value", ['"false"', '"0.5"'])
+def test_quoted_parameters_do_not_reach_a_users_function(tmp_path, capsys, value):
+    written(
+        tmp_path, "def H(p, q, omega):\n    return p @ p + (1 if omega else 0) * q @ q\n", "flag.py"
+    )
+    text = JOB.replace('model = "harmonic"', 'function = "flag.py:H"').replace("1.0", value)
+    assert rdmc("run", written(tmp_path, text)) == 2
+    assert "without quotes" in capsys.readouterr().err
+
+
+def test_periods_in_a_job(tmp_path):
+    written(tmp_path, "def H(p, q):\n    return p[0]\n", "turn.py")
+    text = JOB.replace('model = "harmonic"\nomega = 1.0', 'function = "turn.py:H"').replace(
+        "0.7", "0.01"
+    )
+    assert rdmc("run", written(tmp_path, text.replace("1000", "1024") + "periods = [2]")) == 0
+    assert_within_errors(rd.load(tmp_path / "job.nc"), np.array([1, 0, 1]))

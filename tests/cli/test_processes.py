@@ -49,6 +49,17 @@ def start(job, output, *options, **environment):
     )
 
 
+def free_address():
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        return f"127.0.0.1:{free.getsockname()[1]}"
+
+
+def pair(job, output):
+    shared = ("--coordinator", free_address(), "--processes", "2", "--process-id")
+    return [start(job, output, *shared, rank) for rank in "01"]
+
+
 def assert_uninterrupted(job, output):
     ours, theirs = rd.load(output), rd.load(job.with_suffix(".nc"))
     assert ours.samples == 150001 and ours.record.complete
@@ -94,21 +105,85 @@ def test_two_devices_agree_with_one(job, tmp_path):
 def test_two_processes_stop_together_and_agree_with_one(job, tmp_path):
     output = tmp_path / "out.nc"
 
-    def pair(job):
-        with socket.socket() as free:
-            free.bind(("127.0.0.1", 0))
-            address = f"127.0.0.1:{free.getsockname()[1]}"
-        shared = ("--coordinator", address, "--processes", "2", "--process-id")
-        return [start(job, output, *shared, rank) for rank in "01"]
-
-    processes = pair(job.with_name("eager.toml"))
+    processes = pair(job.with_name("eager.toml"), output)
     try:
         wait_for_a_write(processes[0], output)
         processes[1].terminate()
         assert [process.wait(120) for process in processes] == [143, 143]
-        processes = pair(job)
+        processes = pair(job, output)
         assert [process.wait(120) for process in processes] == [0, 0]
     finally:
         for process in processes:
             process.kill()
     assert_uninterrupted(job, output)
+
+
+def test_a_second_job_on_one_output_is_refused(job, tmp_path, capsys):
+    output = tmp_path / "out.nc"
+    first = start(job.with_name("eager.toml"), output)
+    try:
+        wait_for_a_write(first, output)
+        assert main(["run", str(job), "-o", str(output), "--overwrite"]) == 1
+        assert "in use by another run" in capsys.readouterr().err
+    finally:
+        first.kill()
+        first.communicate()
+
+
+LATTICE = f"""
+[hamiltonian]
+model = "bose_hubbard"
+U = 0.01
+[alpha]
+occupations = {[100] * 512}
+[run]
+quantity = "expectation"
+observables = "occupations"
+times = [12.0]
+"""
+
+
+@pytest.mark.parametrize("distributed", [False, True])
+def test_long_planning_is_narrated_and_can_be_stopped(tmp_path, distributed):
+    job, output = tmp_path / "job.toml", tmp_path / "out.nc"
+    job.write_text(LATTICE)
+    alone = ("--coordinator", free_address(), "--processes", "1", "--process-id", "0")
+    process = start(job, output, *alone * distributed)
+    try:
+        assert any("finding the frame for D = 512" in line for line in process.stderr)
+        process.terminate()
+        assert process.wait(30) == 143
+    finally:
+        process.kill()
+        process.communicate()
+
+
+def test_when_one_process_dies_the_other_stops(job, tmp_path):
+    output = tmp_path / "out.nc"
+    processes = pair(job.with_name("eager.toml"), output)
+    try:
+        wait_for_a_write(processes[0], output)
+        processes[1].kill()
+        assert processes[0].wait(90) != 0
+        assert 0 < rd.load(output).samples < 150001
+    finally:
+        for process in processes:
+            process.kill()
+            process.communicate()
+
+
+def test_processes_on_one_node_take_a_gpu_each():
+    code = (
+        "import sys, jax; from rdmc_jax._tracing import join_processes; "
+        f"join_processes('{free_address()}', 2, int(sys.argv[1])); "
+        "print(jax.config.read('jax_cuda_visible_devices'))"
+    )
+    processes = [
+        subprocess.Popen([sys.executable, "-c", code, rank], stdout=subprocess.PIPE, text=True)
+        for rank in "01"
+    ]
+    try:
+        assert [process.communicate(timeout=120)[0].strip() for process in processes] == ["0", "1"]
+    finally:
+        for process in processes:
+            process.kill()

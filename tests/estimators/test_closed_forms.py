@@ -97,7 +97,7 @@ def test_escapes_are_counted_and_warned_of(method):
         return (p @ p + q @ q) / 2 - jnp.sum(q**4) / 4
 
     alpha = rd.WavePacket(0, 0, hbar=0.1)
-    with pytest.warns(rd.AccuracyWarning, match="escaped"):
+    with pytest.warns(rd.AccuracyWarning, match="escaped to infinity"):
         estimate = rd.expectation(H, alpha, lambda p, q: q[0], [0, 10, 20], method=method)
     # Those above the barrier at 1/4, and those that start outside it.
     p, q = np.random.default_rng(0).normal(size=(2, 10**6)) * np.sqrt(0.05)

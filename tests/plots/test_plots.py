@@ -1,3 +1,4 @@
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -43,3 +44,22 @@ def test_the_section_of_uncoupled_oscillators_keeps_each_energy():
     q, p = own.get_data()
     assert len(q) > 25
     np.testing.assert_allclose(p**2 / 2 + q**4, 0.5625, rtol=5e-3)
+
+
+def test_a_batch_draws_a_curve_for_each():
+    ts = np.array([0.0, 1.0])
+
+    def run(q):
+        return rd.expectation(
+            rd.models.harmonic(),
+            rd.WavePacket(0, q),
+            lambda p, q: q[0],
+            ts,
+            method=rd.Full(),
+            samples=1024,
+        )
+
+    batch = jax.vmap(run)(np.array([1.0, 2.0, 3.0]))
+    ax = batch.plot()
+    np.testing.assert_array_equal([line.get_ydata() for line in ax.lines], batch.value)
+    assert [text.get_text() for text in ax.get_legend().texts] == [f"batch [{i}]" for i in range(3)]

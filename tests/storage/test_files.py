@@ -127,3 +127,25 @@ def test_merging_pools_independent_runs_and_refuses_the_rest(tmp_path):
         rd.merge([both, mean_q(key=2)])
     with pytest.raises(ValueError, match="differ in their physics: H"):
         rd.merge([both, mean_q(key=3, H=rd.models.harmonic(2.0))])
+
+
+def test_a_second_run_on_one_file_is_refused(tmp_path):
+    path = tmp_path / "run.nc"
+
+    def intruding(p, q):
+        with pytest.raises(OSError, match="in use by another run"):
+            run(checkpoint=path)
+        refusals.append(path)
+        return (p @ p + q @ q) / 2
+
+    refusals = []
+    run(H=intruding, checkpoint=path)
+    assert refusals and list(tmp_path.iterdir()) == [path]
+
+
+def test_a_stored_bias_check_outlives_a_call_that_makes_none_or_a_poorer_one(tmp_path):
+    path = tmp_path / "run.nc"
+    first = run(method=rd.Reduced(), checkpoint=path, samples=2**14)
+    for settings in ({"check": False}, {"samples": 64}):
+        run(method=rd.Reduced(), checkpoint=path, **settings)
+        assert_same(rd.load(path), first)

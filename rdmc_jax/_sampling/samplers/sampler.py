@@ -42,6 +42,11 @@ class Sampler(eqx.Module):
         """The variance of the mean; NaN for a single trajectory."""
         return (sums.deviations() ** 2).sum(1)
 
+    @classmethod
+    def advice(cls, samples: int, replicates: int) -> str | None:
+        """What a result's summary should say if this count does not suit the sampler."""
+        return None
+
     def allow_padding(self) -> None:
         """Raise if some of the dimensions drawn may not be used, as under a traced frame."""
 

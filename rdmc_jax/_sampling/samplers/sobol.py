@@ -18,7 +18,7 @@ _BITS = 32
 
 
 class Sobol(Sampler):
-    """Sobol points under Owen's nested scrambling. Best when `samples` is a power of 2.
+    """Sobol points under Owen's nested scrambling. Best when each scramble gets a power of 2.
 
     The standard error comes from `scrambles` independent copies, which share the samples. Fewer
     give a smaller error and a noisier estimate of it.
@@ -32,6 +32,15 @@ class Sobol(Sampler):
     @property
     def replicates(self) -> int:
         return self.scrambles
+
+    @classmethod
+    def advice(cls, samples: int, replicates: int) -> str | None:
+        below = replicates << max((samples // replicates).bit_length() - 1, 0)
+        if samples <= below:
+            return None
+        return (
+            f"the points are unbalanced: {below:,} or {2 * below:,} may well give a smaller error"
+        )
 
     def draw(self, key: PRNGKeyArray, index: Indices, dims: int, samples: Count | int) -> Draw:
         if dims == 0:

@@ -1,0 +1,78 @@
+"""Reads a job file's text, however an editor saved it and wherever its author learnt to count."""
+
+import codecs
+import re
+import tomllib
+from pathlib import Path
+from typing import NoReturn
+
+from .._core import Description
+from .._tracing import show
+
+_STRINGS_AND_COMMENTS = re.compile(r'"""[\s\S]*?"""|"(?:\\.|[^"\\\n])*"|\'[^\'\n]*\'|#.*')
+_WITH_COMMA = r"[-+]?\d+,\d+(?:[eE][-+]?\d+)?"
+_ITEM = rf"(?:{_WITH_COMMA}|[-+]?\d+)"
+# Whole numbers and pairs such as 0,5, with space or a semicolon between them: [0,5, 1, 1,5].
+_SPACED_LIST = re.compile(rf"\[\s*{_ITEM}(?:(?:,\s+|\s*;\s*){_ITEM})+,?\s*\]")
+_WHOLE_KEYS = "samples|count|seed|chunk_size|sampled_dims|sites"
+_GROUPED = re.compile(rf"\b(?:{_WHOLE_KEYS})\s*=\s*[\"']?\d{{1,3}}(?:[.,]\d{{3}})+(?![\deE])")
+_MARK = "The decimal mark is a point, as in 0.5, and digits are grouped as in 10_000."
+
+MOST_BYTES = 4 * 2**20
+
+
+class JobError(ValueError):
+    """The job file is wrong. The message says where."""
+
+
+def read(path: Path) -> Description:
+    """The file's tables, however an editor saved it."""
+    with path.open("rb") as file:
+        content = file.read(MOST_BYTES + 1)
+    if len(content) > MOST_BYTES:
+        raise JobError(f"{path} is past the limit of {MOST_BYTES // 2**20} MiB for a job file.")
+    text = content.decode(_encoding(content), errors="replace").removeprefix("\ufeff")
+    text = re.sub(r"\r\n?", "\n", text).replace("\u00a0", " ")
+    _refuse_other_marks(path, text)
+    try:
+        tables = tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise JobError(f"{path} is not valid TOML: {error}") from error
+    # A legacy code page does no harm in a comment. In a value it would have to be guessed.
+    if "\ufffd" in repr(tables):
+        raise JobError(f"{path} has a value that is not UTF-8 or UTF-16. Save it as UTF-8.")
+    return tables
+
+
+def _encoding(content: bytes) -> str:
+    for name in ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be"):
+        if content.startswith(codecs.encode("\ufeff", name)):
+            return name
+    if b"\0" in content[:2]:  # UTF-16 without its mark.
+        return "utf-16-be" if content[0] == 0 else "utf-16-le"
+    return "utf-8"
+
+
+def _refuse_other_marks(path: Path, text: str) -> None:
+    """TOML reads [0,5, 1,5] as four numbers and 10.000 as ten, and says nothing."""
+
+    def refuse(found: re.Match[str], doubt: str) -> NoReturn:
+        line = found.string.count("\n", 0, found.start()) + 1
+        raise JobError(f"{path}, line {line}: {show(found[0])} {doubt}. {_MARK}")
+
+    def blank(found: re.Match[str]) -> str:
+        return "\n" * found[0].count("\n")
+
+    uncommented = _STRINGS_AND_COMMENTS.sub(
+        lambda found: "" if found[0][0] == "#" else found[0], text
+    )
+    if found := _GROUPED.search(uncommented):
+        refuse(found, "seems to have its thousands marked")
+    bare = _STRINGS_AND_COMMENTS.sub(blank, text)
+    for found in _SPACED_LIST.finditer(bare):
+        if re.search(_WITH_COMMA, found[0]):
+            refuse(
+                found, "seems to have decimal commas. If it has not, put a space after every comma"
+            )
+    if found := re.search(rf"=\s*{_WITH_COMMA}\s*(?:$|[,}}])", bare, re.MULTILINE):
+        refuse(found, "is not valid TOML")

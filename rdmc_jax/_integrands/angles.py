@@ -1,0 +1,90 @@
+"""Coordinates that are angles, for overlaps."""
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool
+
+from .. import _checks as checks
+from .._core import Condition, Form, Half, Rows, Scalar, as_halves
+from .._dynamics import scattered
+from .._states import Gaussian, State
+from .._tracing import TracedFunction, compiled, evaluate, known
+
+Periods: TypeAlias = Sequence[float | None] | None
+
+# With a wider packet the next image of beta would add over 3e-4 of its peak.
+_WIDTHS_IN_A_PERIOD = 8
+
+
+def checked_periods(periods: Any, dof: int) -> Half | None:
+    """One for each q, and 0 where it has none. None if no q is an angle."""
+    if periods is None:
+        return None
+    rule = f"be a list with a period or None for each of the D = {dof} coordinates"
+    listed = isinstance(periods, list | tuple) or np.ndim(periods) == 1
+    checks.require(listed and len(periods) == dof, "periods", rule, periods)
+    if all(period is None for period in periods):
+        return None
+    lengths = [0.0 if period is None else checks.positive("periods", period) for period in periods]
+    return checks.finite_array("periods", lengths)
+
+
+def require_narrow(name: str, state: Gaussian, periods: Half) -> Condition:
+    """Only the nearest image is counted. Under a trace, return whether that is enough."""
+    widths = _widths_in_q(state)
+    fits = (periods == 0) | (_WIDTHS_IN_A_PERIOD * widths <= periods)
+    if known(fits) is None:
+        return fits.all()
+    rule = f"have a width in q under 1/{_WIDTHS_IN_A_PERIOD} of each period"
+    checks.require(known(fits).all(), name, rule, widths)
+    return True
+
+
+@compiled()
+def _widths_in_q(state: Gaussian) -> Half:
+    return jnp.linalg.norm(state.factor[state.dof :], axis=1)
+
+
+def require_periodic(H: TracedFunction, alpha: State, periods: Half) -> Condition:
+    """Under a trace, return whether H repeats itself."""
+    repeats = _repeats(H, alpha, periods)
+    if known(repeats) is None:
+        return repeats.all()
+    for i in np.flatnonzero(~known(repeats)):
+        raise ValueError(
+            f"H must be periodic in q[{i}], but it changes over the period {known(periods)[i]:g}."
+        )
+    return True
+
+
+@compiled()
+def _repeats(H: TracedFunction, alpha: State, periods: Half) -> Bool[Array, " D"]:
+    H, alpha, periods = lax.stop_gradient((H, alpha, periods))
+    y = as_halves(alpha.points(scattered(16, alpha.sampled_dims).T))
+    # Round the whole circle, or a symmetry about the packet could pass for a period.
+    turns = jnp.sin(jnp.arange(1, 1 + y.q.size) ** 2).reshape(y.q.shape)
+    y = y._replace(q=y.q + periods[:, None] * turns)
+    energy = evaluate(H, y)
+
+    def change(shift: Half) -> Scalar:
+        return jnp.max(jnp.abs(evaluate(H, y._replace(q=y.q + shift[:, None])) - energy))
+
+    # The slack lets a period be typed to four digits.
+    return ~(lax.map(change, jnp.diag(periods)) > 0.01 * jnp.std(energy))
+
+
+def nearest_image(offset: Form, periods: Half | None) -> Form:
+    """An offset from beta, with each angle brought within half a period of 0."""
+    if periods is None:
+        return offset
+    lengths = tuple(periods) if isinstance(offset, Rows) else periods[:, None]
+
+    def wrapped(q: Array, length: Array) -> Array:
+        return q - length * jnp.round(q / jnp.where(length > 0, length, jnp.inf))
+
+    return cast(Form, offset._replace(q=jax.tree.map(wrapped, offset.q, lengths)))

@@ -1,0 +1,116 @@
+"""What an estimate says when it is printed."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._sampling import sampler_named
+from .._tracing import is_traced
+from .bias_range import bias_range
+from .leaves import named_curves, named_leaves
+from .record import Sweep, sweep_of
+
+if TYPE_CHECKING:
+    from .estimate import Estimate
+
+_MOST_ROWS = 12
+
+
+def summary(estimate: "Estimate") -> str:
+    title = f"{estimate.quantity.replace('_', ' ')}: {estimate.method}, {estimate.sampler}"
+    if is_traced(estimate) or np.ndim(estimate.ts) != 1:
+        return f"{title}, traced or batched, with ts of shape {np.shape(estimate.ts)}"
+    ts, sweep = np.asarray(estimate.ts), sweep_of(estimate.record)
+    rows = {
+        "times": [f"{len(ts)}, from {ts.min():g} to {ts.max():g}"],
+        "sweep": [f"{sweep.parameter} = {_numbers(np.array(sweep.values))}"] if sweep else [],
+        "value": _values(estimate, sweep),
+        "samples": _samples(estimate),
+        "stderr": [_stderr(estimate)],
+        "bias": [_bias(estimate)],
+        "energy drift": [f"{float(estimate.energy_drift):.1e}"],
+        "failed": [f"{int(estimate.failed):,} trajectories"],
+    }
+    lines = (
+        f"  {'' if i else name:<14}{text}"
+        for name, texts in rows.items()
+        for i, text in enumerate(texts)
+    )
+    return "\n".join([title, *lines])
+
+
+def _numbers(array: np.ndarray) -> str:
+    if array.ndim == 0:
+        return f"{array:.6g}"
+    text = np.array2string(
+        array,
+        separator=", ",
+        threshold=4,
+        edgeitems=2 if array.ndim == 1 else 1,
+        formatter={"all": "{:.4g}".format},
+    )
+    return " ".join(text.split())
+
+
+def _values(estimate: "Estimate", sweep: Sweep | None) -> list[str]:
+    named = [(leaf.path, leaf.array) for leaf in named_leaves(estimate.value)]
+    if sweep:
+        named = [
+            (sweep.label(path, i), array[:, i])
+            for path, array in named
+            for i in range(len(sweep.values))
+        ]
+    lines = [
+        f"{name + ': ' if name else ''}{_numbers(array[0])} first, {_numbers(array[-1])} last"
+        for name, array in named[:_MOST_ROWS]
+    ]
+    return lines + [f"and {len(named) - _MOST_ROWS:,} more"] * (len(named) > _MOST_ROWS)
+
+
+def _samples(estimate: "Estimate") -> list[str]:
+    record, samples = estimate.record, int(estimate.samples)
+    text = f"{samples:,}, in {int(estimate.sampled_dims)} of {estimate.dims} dimensions"
+    if record is not None and not record.complete:
+        return [text + " (unfinished: run it again to resume)"]
+    # Merged runs are each balanced or not on their own.
+    counts = [int(run.sums.samples) for run in record.runs if run.sums] if record else []
+    if not counts and (record is None or len(record.runs) == 1):
+        counts = [samples]
+    advice = (
+        sampler_named(estimate.sampler).advice(count, estimate.replicates) for count in counts
+    )
+    return [text, *[each for each in advice if each][:1]]
+
+
+def _stderr(estimate: "Estimate") -> str:
+    leaves = named_leaves(estimate.stderr)
+    if estimate.sampled_dims == 0:
+        return "0: nothing was sampled"
+    if all(np.isnan(leaf.array).all() for leaf in leaves):
+        random = sampler_named(estimate.sampler).is_random
+        return "none: too few samples" if random else "none: a grid has none"
+    worst = (
+        f"{np.fmax.reduce(leaf.array, None):.2g}" + f" in {leaf.path}" * bool(leaf.path)
+        for leaf in leaves[:_MOST_ROWS]
+        if leaf.array.size
+    )
+    text = f"at most {', '.join(worst)}"
+    if estimate.converged is None:
+        return text
+    return f"{text}; " + ("target met" if estimate.converged else "did not converge to the target")
+
+
+def _bias(estimate: "Estimate") -> str:
+    if estimate.method != "Reduced":
+        return "none: the method is unbiased"
+    if estimate.bias is None or estimate.relative_bias is None:
+        return "unchecked"
+    if estimate.biased:
+        return f"BIASED by {float(estimate.relative_bias):.1%} of the curve"
+    curves = named_curves(
+        {name: getattr(estimate, name) for name in ("value", "bias", "bias_stderr")}
+    )
+    found = bias_range(curves, np.asarray(estimate.ts), estimate.quantity != "expectation")
+    if found is None:
+        return "checked, but the curve is lost in the check's noise"
+    return f"checked: between {found.low:.1%} and {found.high:.1%} of the curve"

@@ -1,0 +1,100 @@
+"""Runs an unbiased ensemble beside a reduced one, and records the difference."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import numpy as np
+
+from .._core import AccuracyWarning, activity, warn
+from .._methods import Plan, Problem
+from .._results import Estimate, named_leaves
+from .._sampling import Columns, Ensemble, Sampler, Sobol, Sums
+from .bias import measure_bias
+from .chunks import ChunkRunner
+from .failures import causes_of_failure, in_words
+from .options import RunOptions
+from .statistics import conclude
+
+_FEWEST_CONTROLS, _MOST_CONTROLS = 2**10, 2**18
+
+
+def _count(samples: int) -> int:
+    """A power of 2, near a quarter of the run's."""
+    return min(max(1 << max(samples // 4, 1).bit_length() - 1, _FEWEST_CONTROLS), _MOST_CONTROLS)
+
+
+class BiasCheck:
+    """Made before the main run, so that the two compile side by side."""
+
+    def __init__(self, control: Callable[[Sampler], Ensemble], options: RunOptions) -> None:
+        self.options, self.key = options, jax.random.fold_in(options.key, 0xC0FFEE)
+        self.runner = ChunkRunner(
+            control(Sobol()), self.key, _count(options.samples), options.chunk_size
+        )
+
+    def applied(
+        self, estimate: Estimate, problem: Problem, plan: Plan, sums: Sums | None
+    ) -> Estimate:
+        count = _count(estimate.samples if estimate.sampled_dims else self.options.samples)
+        with activity(f"checking the bias on {count:,} more trajectories"):
+            control = functools.reduce(Sums.joined, self.runner.run(0, count))
+        deviations = [np.asarray(control.deviations())]
+        if sums is not None and plan.ensemble is not None and plan.ensemble.sampler.is_random:
+            closed = plan.closed_form
+            kept = 1 if closed is None else 1 - np.asarray(closed.share)[:, None, None]
+            deviations.append(kept * np.asarray(sums.deviations()))
+        quantity, columns = problem.quantity, Columns.of(problem.quantity.outputs)
+        curves = np.asarray(conclude(plan, sums).mean), np.asarray(control.mean())
+        measure = partial(
+            measure_bias,
+            *curves,
+            deviations,
+            np.asarray(estimate.ts),
+            count if quantity.is_overlap else None,
+        )
+        if (test := measure(0.0)).biased:  # Unless the column is 0 but for rounding.
+            test = measure(columns.row(quantity.rounding(problem.alpha)))
+        if control.failed and not estimate.failed:
+            causes = causes_of_failure(self.runner.ensemble, self.key, count, control)
+            warn(
+                f"{control.failed:,} of the bias check's {count:,} trajectories failed, though "
+                f"none of the reduced ones did. {in_words(causes)} Use rd.Aligned() or rd.Full().",
+                AccuracyWarning,
+            )
+        return dataclasses.replace(
+            estimate,
+            bias=jax.device_put(columns.values(test.bias)),
+            bias_stderr=jax.device_put(columns.errors(test.variance)),
+            relative_bias=test.relative,
+            biased=test.biased,
+        )
+
+
+def with_better_bias(estimate: Estimate, stored: Estimate) -> Estimate:
+    """Of two checks on the same curve, keep the stored one unless the new is sharper."""
+    # By path, since a file does not keep the kind of each container.
+    arrays = {
+        f: {leaf.path: leaf.array for leaf in named_leaves(getattr(stored, f))}
+        for f in ("bias", "bias_stderr")
+    }
+    if estimate.bias is not None:
+        sharper = (
+            np.nansum(leaf.array) < np.nansum(arrays["bias_stderr"][leaf.path])
+            for leaf in named_leaves(estimate.bias_stderr)
+        )
+        if any(sharper):
+            return estimate
+    tree, paths = (
+        jax.tree.structure(estimate.value),
+        [leaf.path for leaf in named_leaves(estimate.value)],
+    )
+    curves = {
+        f: jax.tree.unflatten(tree, [jax.device_put(arrays[f][path]) for path in paths])
+        for f in arrays
+    }
+    return dataclasses.replace(
+        estimate, **curves, relative_bias=stored.relative_bias, biased=stored.biased
+    )

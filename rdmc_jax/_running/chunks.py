@@ -1,0 +1,107 @@
+"""Spreads an ensemble's chunks over cores, devices and processes."""
+
+import collections
+import concurrent.futures
+import contextlib
+import os
+from collections.abc import Callable, Generator, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+import jax
+from jaxtyping import PRNGKeyArray
+
+from .._core import NotEnoughMemoryError, activity, require_memory
+from .._sampling import Ensemble, Sums, lanes_per_device
+from .._tracing import working_bytes
+from .kernel import Kernel, in_callers_context
+
+_SECONDS_BETWEEN_CALLS = 0.25
+
+_Result = TypeVar("_Result")
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class ChunkRunner:
+    """`meanwhile` is called now and then during a wait, so that a signal need not sit it out."""
+
+    def __init__(
+        self,
+        ensemble: Ensemble,
+        key: PRNGKeyArray,
+        samples: int,
+        chunk_size: int | None,
+        meanwhile: Callable[[], None] = lambda: None,
+    ) -> None:
+        platform, devices = jax.default_backend(), jax.device_count()
+        self.ensemble = ensemble.with_guard() if ensemble.dynamics.all_hard else ensemble
+        self.key, self.samples, self.meanwhile = key, samples, meanwhile
+        self.lanes = lanes_per_device(ensemble, chunk_size, samples, devices, platform)
+        self.stride = self.lanes * devices
+        # XLA runs a CPU loop on one core, so threads supply the rest. On a GPU a second one keeps
+        # the next chunk queued. Collectives must start in the same order everywhere.
+        self.threads = 1 if devices > 1 else _cores() if platform == "cpu" else 2
+        self.ahead = 0 if devices > 1 else 2 * self.threads
+        self._compile()
+
+    def run(self, first: int, stop: int) -> Iterator[Sums]:
+        """The sums of successive chunks, in order, so that timing cannot change the rounding."""
+        while first < stop:
+            with contextlib.closing(self._chunks(first, stop)) as chunks:
+                for sums in chunks:
+                    dynamics = self.ensemble.dynamics
+                    if not dynamics.guarded and (
+                        sums.failed or dynamics.is_hard(float(sums.energy_drift))
+                    ):
+                        # The guard leaves easy trajectories as they were, so earlier chunks stand.
+                        self.ensemble = self.ensemble.with_guard()
+                        self._compile()
+                        break
+                    first += int(sums.samples)
+                    yield sums
+
+    def _compile(self) -> None:
+        with activity("compiling the trajectories"):
+            self.kernel = Kernel(self.ensemble, self.key, self.samples, self.lanes)
+
+    def _chunks(self, first: int, stop: int) -> Generator[Sums, None, None]:
+        with activity("compiling the trajectories"):
+            program = self._awaited(self.kernel.program)
+        starts = range(first - first % self.ensemble.sampler.replicates, stop, self.stride)
+        self._require_memory(program, len(starts))
+        pool, kernel = ThreadPoolExecutor(self.threads), in_callers_context(self.kernel)
+        running: collections.deque[Future[Sums]] = collections.deque()
+        try:
+            for start in starts:
+                running.append(
+                    pool.submit(kernel, max(first, start), min(stop, start + self.stride))
+                )
+                if len(running) > self.ahead:
+                    yield self._awaited(running.popleft())
+            while running:
+                yield self._awaited(running.popleft())
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
+
+    def _awaited(self, future: Future[_Result]) -> _Result:
+        while not concurrent.futures.wait([future], _SECONDS_BETWEEN_CALLS).done:
+            self.meanwhile()
+        return future.result()
+
+    def _require_memory(self, program: jax.stages.Compiled, chunks: int) -> None:
+        """Fall back on one chunk at a time before giving up."""
+        each = working_bytes(program)
+        sums = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(program.out_info))
+        # The running sums, their successor, and the tables that their errors are worked out in.
+        kept = 6 * sums
+        advice = "Lower chunk_size, ask for fewer output times, or use method=rd.Full()."
+        try:
+            require_memory(
+                min(self.threads, chunks) * each + min(self.ahead, chunks) * sums + kept, advice
+            )
+        except NotEnoughMemoryError:
+            self.threads, self.ahead = 1, 0
+            require_memory(each + kept, advice)

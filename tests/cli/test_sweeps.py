@@ -1,0 +1,71 @@
+"""Sweeps keep what they have, and say what each curve is."""
+
+import csv
+import shutil
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import rdmc_jax as rd
+from rdmc_jax._running.kernel import Kernel
+from tests.cli.jobs import JOB, rdmc, written
+
+
+def sweep(folder, values="[1, 2]", samples=1024):
+    written(folder, "def f(p, q):\n    return {'n[1]': q[0], 'n[k]': p + 1j * q}\n", "seen.py")
+    text = JOB.replace("reduced", "full").replace("1000", str(samples))
+    text = text.replace('"return_probability"', '"expectation"\nobservables = "seen.py:f"')
+    return written(folder, f'{text}[sweep]\nparameter = "hamiltonian.omega"\nvalues = {values}')
+
+
+def test_names_and_swept_values_in_print_plots_and_csv(tmp_path, capsys):
+    assert rdmc("run", sweep(tmp_path)) == 0
+    assert "f.n[1], hamiltonian.omega = 2: " in capsys.readouterr().out
+    result = rd.load(tmp_path / "job.nc")
+    real, both = result.plot().figure.axes
+    assert (real.get_ylabel(), both.get_ylabel()) == ("f.n[1]", "f.n[k]")
+    settings = ["hamiltonian.omega = 1", "hamiltonian.omega = 2"]
+    assert [text.get_text() for text in both.get_legend().texts] == [
+        *settings,
+        "[0].real",
+        "[0].imag",
+    ]
+    assert [line.get_label() for line in real.lines] == [f"f.n[1], {each}" for each in settings]
+    np.testing.assert_allclose(real.lines[1].get_ydata(), np.cos([0, 2, 4]), atol=0.01)
+    plt.close("all")
+    assert (
+        rdmc("plot", tmp_path / "job.nc")
+        == rdmc("show", tmp_path / "job.nc", "--csv", tmp_path / "job.csv")
+        == 0
+    )
+    with open(tmp_path / "job.csv", newline="") as file:
+        column = [
+            float(row["value f.n[k][0].imag, hamiltonian.omega = 2"])
+            for row in csv.DictReader(file)
+        ]
+    np.testing.assert_allclose(column, np.cos([0, 2, 4]), atol=0.01)
+
+
+def test_adding_a_value_runs_only_that_one(tmp_path, monkeypatch):
+    assert rdmc("run", sweep(tmp_path)) == 0
+    before, chunks, call = rd.load(tmp_path / "job.nc").value["f"]["n[1]"], [], Kernel.__call__
+    monkeypatch.setattr(Kernel, "__call__", lambda *span: (chunks.append(span[1:]), call(*span))[1])
+    assert rdmc("run", sweep(tmp_path, "[1, 1.5, 2]")) == 0
+    assert chunks == [(0, 1024)]
+    np.testing.assert_array_equal(rd.load(tmp_path / "job.nc").value["f"]["n[1]"][:, ::2], before)
+    assert rdmc("run", sweep(tmp_path, "[1, 2]")) == 1
+
+
+@pytest.mark.filterwarnings("default::UserWarning")
+def test_a_finished_sweep_is_not_replaced_by_a_poorer_one(tmp_path, capsys):
+    output = tmp_path / "job.nc"
+    assert rdmc("run", sweep(tmp_path)) == 0
+    before = rd.load(output)
+    shutil.rmtree(tmp_path / "job.nc.parts")
+    assert rdmc("run", sweep(tmp_path, samples=64)) == 0
+    assert "holds a better result" in capsys.readouterr().err
+    assert rd.load(output).samples == 1024
+    np.testing.assert_array_equal(rd.load(output).value["f"]["n[k]"], before.value["f"]["n[k]"])
+    assert rdmc("run", sweep(tmp_path, samples=64), "--overwrite") == 0
+    assert rd.load(output).samples == 64

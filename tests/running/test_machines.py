@@ -1,0 +1,91 @@
+"""Threads, devices, memory and silence."""
+
+import os
+import subprocess
+import sys
+import threading
+
+import jax
+import numpy as np
+import pytest
+
+import rdmc_jax as rd
+from rdmc_jax._core import activity, memory, narration
+from rdmc_jax._estimators import Expectation
+from rdmc_jax._methods import pose
+from rdmc_jax._sampling import lanes_per_device
+
+PROBLEM = "rd.models.harmonic(), rd.WavePacket(0, 1), lambda p, q: q[0], [1.0]"
+
+
+def printed(code, **environment):
+    command = [
+        sys.executable,
+        "-W",
+        "error::UserWarning",
+        "-c",
+        f"import jax, rdmc_jax as rd\n{code}",
+    ]
+    done = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout.split()
+
+
+def test_float64_as_a_context_reaches_the_worker_threads():
+    code = f"with jax.enable_x64(True): print(rd.expectation({PROBLEM}).value[0])"
+    assert float(printed(code, JAX_ENABLE_X64="0")[0]) == pytest.approx(np.cos(1), abs=1e-8)
+
+
+def test_rbg_keys_give_the_same_points_on_two_devices():
+    code = (
+        "for sampler in rd.Sobol(), rd.Random():\n"
+        f" print(rd.expectation({PROBLEM}, method=rd.Full(), sampler=sampler, samples=1024, "
+        "key=jax.random.key(1, impl='rbg')).value[0])"
+    )
+    one, two = (np.array(printed(code, JAX_NUM_CPU_DEVICES=count), float) for count in "12")
+    np.testing.assert_allclose(two, one, rtol=1e-12)
+    np.testing.assert_allclose(one, np.cos(1), atol=5 * np.sqrt(0.5 / 1024))
+
+
+def test_each_of_eight_gpus_takes_an_eighth():
+    alpha = rd.WavePacket(0, 1)
+    problem = pose(rd.models.harmonic(), alpha, Expectation(lambda p, q: q[0], alpha), [1.0])
+    ensemble = problem.sampled(alpha.prepared(), rd.Sobol())
+    assert lanes_per_device(ensemble, None, 65536, 8, "gpu") == 8192
+    assert lanes_per_device(ensemble, 2**17, 65536, 8, "gpu") == 8192
+    assert lanes_per_device(ensemble, None, 2**30, 8, "gpu") == 2**18
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs a cap on the address space")
+def test_a_frame_that_would_not_fit_is_refused_with_the_way_out():
+    code = """
+import resource
+resource.setrlimit(resource.RLIMIT_AS, (8 * 10**9,) * 2)
+H, alpha = rd.models.bose_hubbard(1024, U=0.01), rd.coherent_state(occupations=[100] * 1024)
+try:
+    rd.expectation(H, alpha, rd.observables.occupations, [0.01], method=rd.Aligned())
+except MemoryError as error:
+    print(error)
+"""
+    assert "method=rd.Full()," in printed(code)
+
+
+def test_a_chunk_that_would_not_fit_is_refused(monkeypatch):
+    monkeypatch.setattr(memory, "_free_bytes", lambda: 2**20)
+    problem = rd.models.harmonic(), rd.WavePacket(0, 1), lambda p, q: q[0], [1.0]
+    with pytest.raises(MemoryError, match="Lower chunk_size"):
+        rd.expectation(*problem, method=rd.Full(), samples=2**20, chunk_size=2**20)
+
+
+def test_a_long_wait_says_what_is_being_done(monkeypatch):
+    lines, spoken = [], threading.Event()
+    monkeypatch.setattr(narration, "_SECONDS_BETWEEN_LINES", 0.01)
+    monkeypatch.setattr(
+        narration, "print", lambda line, **_: (lines.append(line), spoken.set()), raising=False
+    )
+    with activity("planning", quiet=True), activity("finding the frame"):
+        assert not spoken.wait(0.1)
+    H, alpha = rd.models.quartic(), rd.WavePacket([1, 2, 3], [0, 0, 0])
+    jax.clear_caches()
+    rd.find_frame(H, alpha, [1.0])
+    assert any("finding the frame for D = 3" in line for line in lines)
