@@ -1,7 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Between them these use every dependency.
+QUICK := tests/storage tests/plots tests/sampling tests/tuning tests/dynamics/test_solvers.py \
+	tests/estimators/test_closed_forms.py tests/cli/test_sweeps.py
 
-.PHONY: demo test test-slow lint notebooks notebooks-small accuracy benchmark
+.PHONY: demo test test-slow test-oldest lint notebooks notebooks-small accuracy benchmark
 
 demo: .venv/.installed
 	$(BIN)/rdmc demo
@@ -11,6 +14,9 @@ test: .venv/.installed-dev
 
 test-slow: .venv/.installed-dev
 	$(BIN)/pytest -n 2 -m slow
+
+test-oldest: .venv-oldest/.installed
+	.venv-oldest/bin/pytest -n 2 --dist worksteal -m "not slow" $(QUICK)
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .
@@ -48,4 +54,11 @@ $(BIN)/python:
 .venv/.installed-peers: .venv/.installed
 	$(BIN)/pip install --quiet --only-binary :all: heyoka
 	$(BIN)/pip install --quiet --no-deps jtwa
+	touch $@
+
+# Each dependency is pinned at its lower bound.
+.venv-oldest/.installed: pyproject.toml
+	$(PYTHON) -m venv --clear .venv-oldest
+	sed -n '/^dependencies/,/^]/s/.*"\(.*\)>=\(.*\)".*/\1==\2/p' $< > .venv-oldest/bounds.txt
+	.venv-oldest/bin/pip install --quiet -c .venv-oldest/bounds.txt -e . pytest pytest-xdist netCDF4
 	touch $@

@@ -23,7 +23,6 @@ MOST_DOF = 1024
 MOST_TIMES = 100_000
 MOST_SWEEP_VALUES = 1000
 
-
 _Kind = TypeVar("_Kind")
 
 

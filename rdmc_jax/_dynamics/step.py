@@ -84,9 +84,8 @@ def _report(dynamics: Dynamics, faults: list[Fault], search: StepChoice, toleran
     if dynamics.tolerance > 1.01 * tolerance:
         warn(
             f"H is too rough for the default ode_tol = {tolerance:g}, as a table joined by "
-            "straight "
-            f"lines is. The energy is held to {float(dynamics.tolerance):g} instead. Pass that "
-            "ode_tol to accept it or a smaller one to insist, or smooth H with a spline.",
+            f"straight lines is. The energy is held to {float(dynamics.tolerance):g} instead. Pass "
+            "that ode_tol to accept it or a smaller one to insist, or smooth H with a spline.",
             AccuracyWarning,
         )
 

@@ -13,8 +13,6 @@ from .flow import Flow
 from .step_error import crosses_kink, energy_error, measure_ends, point_error, tangent_error
 
 _SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.85, 0.2, 4.0
-
-
 # A step that moves no coordinate by more than this many roundings is as short as one can be.
 _STALL = 64
 # A trajectory whose energy is uncertain by this share of the typical one means nothing.

@@ -89,7 +89,7 @@ def expectation(
         samples: the total number of trajectories; 16,384 by default.
         key: a JAX key or an integer seed; 0 by default.
         ode_tol: the relative energy drift to stay under; 1e-8 by default.
-        solver: any diffrax solver. By default it is picked from the form of H.
+        solver: a single-step diffrax solver for ODEs. By default it is picked from the form of H.
         check: whether an eager `Reduced` call measures its bias; True by default.
         target_stderr: stop once no standard error is larger, with `samples` as the cap.
         progress: whether to show it. By default long runs do, in a terminal or a notebook.

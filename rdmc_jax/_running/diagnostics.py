@@ -30,8 +30,8 @@ def warn_about(
         first = np.asarray(estimate.ts)[np.nonzero(~np.isfinite(bad[0].array))[0][0]]
         warn(
             f"The value {bad[0].path or 'of f'} is not finite at t = {first:g}, though no "
-            "trajectory "
-            "failed. Check that f and its derivatives are defined wherever the packet reaches.",
+            "trajectory failed. Check that f and its derivatives are defined wherever the packet "
+            "reaches.",
             AccuracyWarning,
         )
     if not estimate.failed and estimate.energy_drift > tolerance:

@@ -52,9 +52,9 @@ def overlap_doubt(estimate: Estimate, problem: Problem) -> str | None:
         return doubt
     if stderr[peak := np.argmax(value)] < _HELD_BY_FEW * value[peak]:
         return None
+    floor = _hidden_share(problem, estimate.sampled_dims, estimate.samples)
     return (
         "A few trajectories hold this overlap's sum, or none does, even at its peak of "
-        f"{value[peak]:.2g}. "
-        f"Its standard error cannot be trusted: {estimate.samples:,} samples cannot resolve a "
-        f"value under about {_hidden_share(problem, estimate.sampled_dims, estimate.samples):.0e}."
+        f"{value[peak]:.2g}. Its standard error cannot be trusted: {estimate.samples:,} samples "
+        f"cannot resolve a value under about {floor:.0e}."
     )
