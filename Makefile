@@ -16,7 +16,8 @@ test-slow: .venv/.installed-dev
 	$(BIN)/pytest -n 2 -m slow
 
 test-oldest: .venv-oldest/.installed
-	.venv-oldest/bin/pytest -n 2 --dist worksteal -m "not slow" $(QUICK)
+	.venv-oldest/bin/pytest -n 2 --dist worksteal -m "not slow" $(QUICK) \
+		-W ignore::pyparsing.PyparsingDeprecationWarning  # Raised inside old Matplotlib.
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .
