@@ -10,7 +10,7 @@ from .._results import first_decay, stands_out
 
 _MATERIAL = 0.03
 # For each number observed, so that adding one cannot change the verdict on another.
-_FALSE_ALARM_RATE = 1e-4
+_FALSE_ALARM_RATE = 1e-3
 _ROUNDING_MARGIN = 1e3
 # Below this many hits on beta, the scatter of the replicates says little about the error.
 _FEW_HITS = 10
