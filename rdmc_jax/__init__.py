@@ -6,9 +6,9 @@ from ._core import AccuracyWarning, GradientNoiseWarning, LinearizationWarning
 from ._dynamics import lyapunov_exponents, stability_matrix, trajectory
 from ._estimators import expectation, find_frame, return_probability, transport
 from ._frames import Frame
-from ._methods import Aligned, Full, Reduced
+from ._methods import Aligned, Auto, Full, Reduced
 from ._results import Estimate, merge
-from ._sampling import Grid, Random, Sobol
+from ._sampling import Grid, Random, Sobol, Spherical
 from ._states import GaussianState, WavePacket, coherent_state
 from ._storage import load
 from ._tuning import gradient, tune_shape
@@ -16,6 +16,7 @@ from ._tuning import gradient, tune_shape
 __all__ = [
     "AccuracyWarning",
     "Aligned",
+    "Auto",
     "Estimate",
     "Frame",
     "Full",
@@ -26,6 +27,7 @@ __all__ = [
     "Random",
     "Reduced",
     "Sobol",
+    "Spherical",
     "WavePacket",
     "__version__",
     "coherent_state",

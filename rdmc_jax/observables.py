@@ -68,7 +68,7 @@ def occupation_variances(
         return occupations(p, q, alpha.hbar), occupations_squared(p, q, alpha.hbar)
 
     method = settings.get("method") or Aligned()
-    rule = "be rd.Aligned() or rd.Full(), since the bias of a variance is not checked"
+    rule = "be rd.Auto(), Aligned() or Full(), since the bias of a variance is not checked"
     checks.require(not isinstance(method, Reduced), "method", rule, type(method))
     settings["method"] = method
     both = expectation(H, alpha, moments, ts, **settings)

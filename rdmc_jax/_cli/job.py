@@ -50,7 +50,7 @@ def prepare(job: Job, folder: Path) -> Callable[..., Estimate]:
         *targets,
         run.times,
         method=_method(run, folder),
-        sampler=SAMPLERS[run.sampler](),
+        sampler=SAMPLERS[run.sampler]() if run.sampler else None,
         key=run.seed,
         **run.model_dump(include=passed),
     )

@@ -203,12 +203,12 @@ class RunTable(_Table):
     ]
     observables: _Names = []
     periods: Annotated[list[_Positive | None] | None, BeforeValidator(_periods)] = None
-    method: Annotated[str, _one_of(METHODS)] = "reduced"
+    method: Annotated[str, _one_of(METHODS)] = "auto"
     constants: _Names = []
     integrate_constants: bool = False
     frame: Annotated[str, _one_of(["numeric", "paper"])] = "numeric"
     sampled_dims: Annotated[_Whole, Field(ge=0)] | None = None
-    sampler: Annotated[str, _one_of(SAMPLERS)] = "sobol"
+    sampler: Annotated[str | None, _one_of(SAMPLERS)] = None
     samples: Annotated[_Whole, Field(ge=1, le=MOST_SAMPLES)] = DEFAULT_SAMPLES
     seed: Annotated[_Whole, Field(ge=0, lt=2**63)] = 0
     ode_tol: _Positive | None = None
@@ -228,6 +228,8 @@ class RunTable(_Table):
         reduced = (
             self.integrate_constants or self.frame != "numeric" or self.sampled_dims is not None
         )
+        if "method" not in self.model_fields_set and (reduced or self.sampler == "grid"):
+            self.method = "reduced"
         if reduced and self.method != "reduced":
             raise ValueError("has integrate_constants, frame or sampled_dims, which need reduced.")
         if self.constants and self.method == "full":

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._core import Description, warn
-from .._results import Estimate, Record, Run, Sweep, sweep_of
+from .._results import Estimate, Record, Run, Sweep, shared_choice, sweep_of
 from .._running import locked_for_all, require_same_job
 from .._storage import load, require_writable, save
 from .._tracing import in_any_process, is_main_process
@@ -38,7 +38,7 @@ def run_sweep(
     require_writable(output)
     with locked_for_all(output):
         replacing(output, overwrite, lambda: _earlier(output, sweep, seed, {}))
-        parts = output.with_name(output.name + ".parts")
+        parts = parts_of(output)
         parts.mkdir(exist_ok=True)
         results = {}
         for value, call in zip(sweep.values, calls, strict=True):
@@ -66,6 +66,11 @@ def run_sweep(
         if is_main_process():
             save(whole, output)
     return whole
+
+
+def parts_of(output: Path) -> Path:
+    """The folder that holds a checkpoint for each value."""
+    return output.with_name(output.name + ".parts")
 
 
 def _earlier(
@@ -117,6 +122,6 @@ def _stacked(results: list[Estimate], record: Record) -> Estimate:
 
     rules: dict[str, Callable[..., PyTree]] = dict.fromkeys(_CURVES, stack)
     rules |= dict.fromkeys(("samples", "sampled_dims", "energy_drift", "relative_bias"), max)
-    rules |= {"failed": sum, "biased": any, "converged": all}
+    rules |= {"failed": sum, "biased": any, "converged": all, "choice": shared_choice}
     fields = {field: gathered(field, combine) for field, combine in rules.items()}
     return dataclasses.replace(results[0], **fields, record=record)

@@ -11,6 +11,8 @@ _CGROUPS = {
     "": ("/sys/fs/cgroup", "memory.max"),
     "memory": ("/sys/fs/cgroup/memory", "memory.limit_in_bytes"),
 }
+# Less than the import takes, and not worth the milliseconds that asking the system does.
+_TRIFLE = 2**26
 
 
 class NotEnoughMemoryError(MemoryError, ValueError):
@@ -18,7 +20,7 @@ class NotEnoughMemoryError(MemoryError, ValueError):
 
 
 def require_memory(needed: float, advice: str) -> None:
-    if needed > (free := _free_bytes()):
+    if needed > _TRIFLE and needed > (free := _free_bytes()):
         raise NotEnoughMemoryError(
             f"This needs about {needed / 2**30:.1f} GiB of memory, and {free / 2**30:.1f} GiB is "
             f"free. {advice}"

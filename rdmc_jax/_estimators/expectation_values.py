@@ -10,7 +10,7 @@ from jaxtyping import Array, PyTree
 from .. import _checks as checks
 from .._core import Half, Numbers, PhaseFunction, as_halves
 from .._dynamics import scattered
-from .._integrands import EXPECTATION_TERMS, Average
+from .._integrands import EXPECTATION_TERMS, Average, CubicAverage
 from .._methods import (
     Quantity,
     Reduction,
@@ -21,7 +21,7 @@ from .._methods import (
 )
 from .._results import Estimate
 from .._sampling import Columns, Integrand
-from .._states import State, require_state
+from .._states import Gaussian, State, factored, require_state
 from .._tracing import TracedFunction, capture, compiled, degree, rounding_error
 from .keywords import Keywords
 from .pipeline import estimate
@@ -59,6 +59,9 @@ class Expectation(Quantity):
     def integrand(self) -> Integrand:
         return Average(eqx.Partial(_as_first_term, self.f) if self.separate_terms else self.f)
 
+    def linear_integrand(self, alpha: Gaussian) -> Integrand:
+        return CubicAverage(factored(alpha).factor, self.f)
+
     def reduced_routes(self, reduction: Reduction, options: ReductionOptions) -> list[Route]:
         return expectation_routes(reduction, options, self.f, self.separate_terms)
 
@@ -84,8 +87,9 @@ def expectation(
     and sign. The result is pure: jit, vmap and grad go through it.
 
     Keyword Args:
-        method: `Reduced()` (default), `Aligned()` or `Full()`.
-        sampler: `Sobol()` (default), `Random()` or `Grid()`.
+        method: `Auto()` (default), `Reduced()`, `Aligned()` or `Full()`.
+        sampler: `Sobol()`, `Spherical()`, `Random()` or `Grid()`. By default `Auto` picks one of
+            the first two, and the other methods take `Sobol()`.
         samples: the total number of trajectories; 16,384 by default.
         key: a JAX key or an integer seed; 0 by default.
         ode_tol: the relative energy drift to stay under; 1e-8 by default.
@@ -94,7 +98,7 @@ def expectation(
         target_stderr: stop once no standard error is larger, with `samples` as the cap.
         progress: whether to show it. By default long runs do, in a terminal or a notebook.
         gradient: "path" differentiates the trajectories. "score" differentiates alpha's density
-            instead, which survives chaos; it needs `Full` or `Aligned`.
+            instead, which survives chaos; `Reduced` cannot.
         chunk_size: trajectories run at once on each core or device. It changes only rounding.
         checkpoint: a NetCDF file to keep the run in. The same call resumes or extends it.
         checkpoint_seconds: the time between writes; 30 by default.

@@ -10,9 +10,10 @@ from jaxtyping import PRNGKeyArray
 from .. import _checks as checks
 from .._core import is_double
 from .._dynamics import SolverArgument, tolerance_from
-from .._methods import Method, Quantity, Reduced
+from .._methods import Auto, Method, Quantity, Reduced
+from .._results import Estimate
 from .._running import Checkpoint, RunOptions
-from .._sampling import Sampler, Sobol
+from .._sampling import Grid, Sampler
 
 DEFAULT_SAMPLES = 2**14
 # Two scrambles of 32-bit Sobol points hold 2^33.
@@ -44,21 +45,27 @@ def require_known(keywords: Keywords) -> None:
         )
 
 
-def method_from(keywords: Keywords, quantity: Quantity) -> Method:
+def method_from(keywords: Keywords, quantity: Quantity, found: Estimate | None) -> Method:
+    """`found` is what the checkpoint holds."""
     method, gradient = keywords.get("method"), keywords.get("gradient", "path")
-    method = Reduced() if method is None else method
-    checks.require_type("method", method, Method, "rd.Reduced(), rd.Aligned() or rd.Full()")
+    if method is None:
+        resumes_reduced = found is not None and found.method == Reduced.__name__
+        # A grid resolves only a few dimensions, and has no standard error to say when it fails.
+        on_grid = isinstance(keywords.get("sampler"), Grid)
+        method = Reduced() if resumes_reduced or on_grid else Auto()
+    checks.require_type("method", method, Method, "rd.Auto(), Reduced(), Aligned() or Full()")
     checks.require(gradient in ("path", "score"), "gradient", "be 'path' or 'score'", gradient)
     method.require_serves(quantity, gradient)
     return method
 
 
-def sampler_from(keywords: Keywords) -> Sampler:
+def sampler_from(keywords: Keywords) -> Sampler | None:
     sampler, target = keywords.get("sampler"), keywords.get("target_stderr")
-    sampler = Sobol() if sampler is None else sampler
-    checks.require_type("sampler", sampler, Sampler, "rd.Sobol(), rd.Random() or rd.Grid()")
-    rule = "be None with a grid, which has no standard error"
-    checks.require(sampler.is_random or target is None, "target_stderr", rule, target)
+    if sampler is not None:
+        rule = "rd.Sobol(), Spherical(), Random() or Grid()"
+        checks.require_type("sampler", sampler, Sampler, rule)
+        rule = "be None with a grid, which has no standard error"
+        checks.require(sampler.is_random or target is None, "target_stderr", rule, target)
     return sampler
 
 

@@ -14,12 +14,12 @@ def estimate(
     H: PhaseFunction, alpha: State, quantity: Quantity, ts: Numbers, keywords: Keywords
 ) -> Estimate:
     require_known(keywords)
-    method, sampler = method_from(keywords, quantity), sampler_from(keywords)
-    options = run_options_from(keywords)
+    sampler, options = sampler_from(keywords), run_options_from(keywords)
     with (
         activity("compiling and planning", quiet=options.progress is False),
         options.checkpoint or contextlib.nullcontext(),
     ):
+        method = method_from(keywords, quantity, options.found)
         problem = pose(
             H,
             alpha,

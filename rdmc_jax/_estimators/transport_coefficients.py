@@ -6,11 +6,18 @@ import numpy as np
 
 from .. import _checks as checks
 from .._core import Condition, Description, Half, Numbers, PhaseFunction
-from .._integrands import FinalDensity, Periods, checked_periods, require_narrow, require_periodic
+from .._integrands import (
+    FinalDensity,
+    GaussianOverlap,
+    Periods,
+    checked_periods,
+    require_narrow,
+    require_periodic,
+)
 from .._methods import Quantity, Reduction, ReductionOptions, Route, transport_routes
 from .._results import Estimate
 from .._sampling import Integrand
-from .._states import Gaussian, State, factored, require_gaussian
+from .._states import FactoredGaussian, Gaussian, State, factored, require_gaussian
 from .._tracing import TracedFunction, known
 from .keywords import Keywords
 from .pipeline import estimate
@@ -56,7 +63,13 @@ class Transport(Quantity):
         return valid
 
     def integrand(self) -> Integrand:
-        return FinalDensity(factored(self.beta, self.periods))
+        return FinalDensity(self.target())
+
+    def linear_integrand(self, alpha: Gaussian) -> Integrand:
+        return GaussianOverlap(factored(alpha).factor, self.target())
+
+    def target(self) -> FactoredGaussian:
+        return factored(self.beta, self.periods)
 
     def reduced_routes(self, reduction: Reduction, options: ReductionOptions) -> list[Route]:
         return transport_routes(reduction, options, self.beta, self.periods)

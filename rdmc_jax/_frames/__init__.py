@@ -16,10 +16,12 @@ from .homogeneous import (
 )
 from .images import IntegratedImage, arc_sag, arcs, central_images, mean_arc, split_image
 from .partition import Partition, PartitionRules, choose_partition
+from .ranking import SURVEYED_DOF, Ranking, rank_directions, unranked
 from .split import GaussianSplit, gaussian_split, split_along
 from .survey import OrbitSurvey, survey_orbit
 
 __all__ = [
+    "SURVEYED_DOF",
     "ConjugatePairs",
     "Expansion",
     "Frame",
@@ -30,6 +32,7 @@ __all__ = [
     "OrbitSurvey",
     "Partition",
     "PartitionRules",
+    "Ranking",
     "arc_sag",
     "arcs",
     "central_images",
@@ -40,8 +43,10 @@ __all__ = [
     "gaussian_split",
     "independent_constants",
     "mean_arc",
+    "rank_directions",
     "report_frame",
     "split_along",
     "split_image",
     "survey_orbit",
+    "unranked",
 ]

@@ -3,35 +3,47 @@
 The closed forms that need no ensemble, the initial decay and the sum over a torus, are here too.
 """
 
+from .along_flow import FEWEST_TIMES, MOST_TIMES, DensityAlongFlow, flow_stride
 from .angles import Periods, checked_periods, require_narrow, require_periodic
 from .average import Average
 from .carried_overlap import CarriedOverlap
 from .decay import DECAYED, ClosedForm, after_initial_decay, fading_decay, initial_decay
 from .gaussian_integral import gaussian_overlap
+from .linear_motion import CubicAverage, GaussianOverlap
 from .overlap import FinalDensity
 from .recurrences import Recurrences
 from .reduced_average import EXPECTATION_TERMS, ReducedAverage
 from .reduced_overlap import ReducedOverlap
+from .reweighted_overlap import ReweightedDensity, mixture_variances, purity_at_start
 from .torus import find_torus, lattice_sum
 
 __all__ = [
     "DECAYED",
     "EXPECTATION_TERMS",
+    "FEWEST_TIMES",
+    "MOST_TIMES",
     "Average",
     "CarriedOverlap",
     "ClosedForm",
+    "CubicAverage",
+    "DensityAlongFlow",
     "FinalDensity",
+    "GaussianOverlap",
     "Periods",
     "Recurrences",
     "ReducedAverage",
     "ReducedOverlap",
+    "ReweightedDensity",
     "after_initial_decay",
     "checked_periods",
     "fading_decay",
     "find_torus",
+    "flow_stride",
     "gaussian_overlap",
     "initial_decay",
     "lattice_sum",
+    "mixture_variances",
+    "purity_at_start",
     "require_narrow",
     "require_periodic",
 ]

@@ -32,7 +32,7 @@ class CarriedOverlap(Integrand):
             left = sliding.residuals(self.beta, chunk.normals, y)
             return tally_overlaps(chunk, left.overlap(left.offset), alive)
 
-        start = chunk.start, SlidingTangents.at_start(self.start, self.spread, len(chunk.weights))
+        start = chunk.start, SlidingTangents.at_start(self.start, self.spread, chunk.lanes)
         return chunk.carry(start, self._advance, lambda state: state[0], observe)
 
     def _advance(self, flow: Flow, state: _Carried, duration: Scalar) -> _Carried:

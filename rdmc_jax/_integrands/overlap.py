@@ -39,6 +39,12 @@ def offset_from(beta: FactoredGaussian, y: Form) -> Form:
     return nearest_image(jax.tree.map(jnp.subtract, y, centre), beta.periods)
 
 
+def log_overlap(beta: FactoredGaussian, y: Halves | Rows) -> Lanes:
+    """The logarithm of (2 pi hbar)^D times beta's density."""
+    offset = _as_blocks(beta.whitening, offset_from(beta, y))
+    return -dot(offset, offset)[0] / 2 - beta.log_volume
+
+
 def tally_overlaps(chunk: Chunk, values: Lanes, alive: LaneFlags) -> Tally:
     # A trajectory that has escaped is not at beta. It counts, as 0.
     return chunk.tally(jnp.where(alive, values, 0))
@@ -50,10 +56,7 @@ class FinalDensity(Integrand):
     beta: FactoredGaussian
 
     def __call__(self, chunk: Chunk) -> Followed:
-        whitening, volume = self.beta.whitening, self.beta.log_volume
-
         def observe(y: Halves | Rows, alive: LaneFlags, _: None) -> Tally:
-            offset = _as_blocks(whitening, offset_from(self.beta, y))
-            return tally_overlaps(chunk, jnp.exp(-dot(offset, offset)[0] / 2 - volume), alive)
+            return tally_overlaps(chunk, jnp.exp(log_overlap(self.beta, y)), alive)
 
         return chunk.follow(observe)

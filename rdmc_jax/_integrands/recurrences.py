@@ -67,7 +67,7 @@ class Recurrences(CarriedOverlap):
     span: Float[Array, " 2"]
 
     def __call__(self, chunk: Chunk) -> Followed:
-        lanes = len(chunk.weights)
+        lanes = chunk.lanes
         sliding = SlidingTangents.at_start(self.start, self.spread, lanes)
 
         def sweep(state: _Sweep, end: Array) -> tuple[_Sweep, None]:

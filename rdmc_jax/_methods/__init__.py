@@ -4,8 +4,9 @@ A method takes a `Problem` and builds its own `Plan`: an ensemble to run, a clos
 """
 
 from .aligned import Aligned
+from .auto import Auto
 from .full import Full
-from .method import Method
+from .method import Method, Request
 from .plan import Plan, PlanChoice, Route
 from .problem import Problem, pose, require_suits
 from .quantity import Quantity
@@ -16,6 +17,7 @@ from .reduction import Reduction, ReductionOptions
 
 __all__ = [
     "Aligned",
+    "Auto",
     "Full",
     "Method",
     "Plan",
@@ -25,6 +27,7 @@ __all__ = [
     "Reduced",
     "Reduction",
     "ReductionOptions",
+    "Request",
     "Route",
     "expectation_routes",
     "pose",

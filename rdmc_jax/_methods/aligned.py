@@ -8,7 +8,7 @@ from .._frames import OrbitSurvey
 from .._sampling import Ensemble, Sampler
 from .._states import Gaussian, Subspace
 from .._tracing import compiled
-from .method import Method
+from .method import Method, Request
 from .plan import PlanChoice
 from .problem import Problem
 
@@ -24,10 +24,10 @@ class Aligned(Method):
     def __init__(self, constants: ConstantsArgument = ()) -> None:
         self.constants = as_constants(constants)
 
-    def plan(self, problem: Problem, sampler: Sampler) -> PlanChoice:
+    def plan(self, problem: Problem, request: Request) -> PlanChoice:
         survey = problem.survey()
         valid = problem.constants_hold(survey)
-        return PlanChoice.only(aligned_ensemble(problem, survey, sampler), valid)
+        return PlanChoice.only(aligned_ensemble(problem, survey, request.sampler), valid)
 
 
 def aligned_ensemble(problem: Problem, survey: OrbitSurvey, sampler: Sampler) -> Ensemble:

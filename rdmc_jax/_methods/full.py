@@ -1,7 +1,6 @@
 """Plain Monte Carlo over the whole state (the paper's `wmexp` and `wmtc`)."""
 
-from .._sampling import Sampler
-from .method import Method
+from .method import Method, Request
 from .plan import PlanChoice
 from .problem import Problem
 
@@ -9,5 +8,5 @@ from .problem import Problem
 class Full(Method):
     """Sample all 2D directions. Unbiased."""
 
-    def plan(self, problem: Problem, sampler: Sampler) -> PlanChoice:
-        return PlanChoice.only(problem.sampled(problem.alpha.prepared(), sampler))
+    def plan(self, problem: Problem, request: Request) -> PlanChoice:
+        return PlanChoice.only(problem.sampled(problem.alpha.prepared(), request.sampler))

@@ -1,14 +1,30 @@
 """What the estimators ask of a method."""
 
 import abc
+from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 
 from .._core import Description, PhaseFunction
-from .._sampling import Sampler
+from .._results import Choice
+from .._sampling import Ensemble, Sampler, Sums
 from .plan import PlanChoice
 from .problem import Problem
 from .quantity import Quantity
+
+
+class Request(NamedTuple):
+    """What a method is told of the run."""
+
+    sampler: Sampler
+    # Whether that is only the default, which the method may replace.
+    sampler_is_open: bool
+    samples: int
+    # The sums of an ensemble's first so many points, on a key apart from the run's.
+    run_pilot: Callable[[Ensemble, int], Sums]
+    # What was chosen for the run that is being resumed.
+    earlier: Choice | None
 
 
 class Method(eqx.Module):
@@ -23,7 +39,7 @@ class Method(eqx.Module):
         """Refuse, before any work, what this method cannot do."""
 
     @abc.abstractmethod
-    def plan(self, problem: Problem, sampler: Sampler) -> PlanChoice: ...
+    def plan(self, problem: Problem, request: Request) -> PlanChoice: ...
 
     def describe(self) -> Description:
         """The options as plain data. The constants are described with the problem."""

@@ -7,6 +7,7 @@ from jaxtyping import Int
 
 from .._core import AnyArray, Condition
 from .._integrands import ClosedForm
+from .._results import Choice
 from .._sampling import Ensemble, Sampler
 from .._tracing import known
 
@@ -34,6 +35,8 @@ class PlanChoice(NamedTuple):
     valid: Condition = True
     # The unbiased ensemble that a biased one is checked against.
     control: Callable[[Sampler], Ensemble] | None = None
+    # Given by a method that picks among unbiased ways.
+    chosen: Choice | None = None
 
     @classmethod
     def only(cls, ensemble: Ensemble, valid: Condition = True) -> "PlanChoice":

@@ -10,7 +10,7 @@ from jaxtyping import Array, PyTree
 
 from .._core import Condition, Description
 from .._sampling import Integrand
-from .._states import State
+from .._states import FactoredGaussian, Gaussian, State
 from .._tracing import TracedFunction
 from .plan import Route
 from .reduction import Reduction, ReductionOptions
@@ -59,6 +59,14 @@ class Quantity(eqx.Module):
     def exact_if_linear(self) -> bool:
         """Whether the reduced integral along a direction of linear motion has no error."""
         return False
+
+    def linear_integrand(self, alpha: Gaussian) -> Integrand:
+        """The whole answer from the central orbit, where H is quadratic and `exact_if_linear`."""
+        raise NotImplementedError
+
+    def target(self) -> FactoredGaussian:
+        """The density that an overlap is taken with."""
+        raise NotImplementedError
 
     def reduced_routes(self, reduction: Reduction, options: ReductionOptions) -> list[Route]:
         """Ways to estimate it with some directions integrated, best first."""

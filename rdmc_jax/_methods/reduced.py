@@ -18,10 +18,9 @@ from .._frames import (
     choose_partition,
     fit_degrees,
 )
-from .._sampling import Sampler
 from .._tracing import degree, is_polynomial, known
 from .aligned import aligned_ensemble
-from .method import Method
+from .method import Method, Request
 from .plan import Plan, PlanChoice, Route, open_routes
 from .problem import Problem
 from .quantity import Quantity
@@ -85,14 +84,14 @@ class Reduced(Method):
         return self.frame == "paper"
 
     def require_serves(self, quantity: Quantity, gradient: str) -> None:
-        rule = "be 'path' with Reduced: the score needs rd.Aligned() or rd.Full()"
+        rule = "be 'path' with Reduced: the score needs rd.Auto(), rd.Aligned() or rd.Full()"
         checks.require(gradient == "path", "gradient", rule, gradient)
         if not quantity.is_overlap:
             rule = "be False for an expectation value, where shear spreads the whole orbit"
             checks.require(not self.integrate_constants, "integrate_constants", rule, True)
 
-    def plan(self, problem: Problem, sampler: Sampler) -> PlanChoice:
-        survey = problem.survey()
+    def plan(self, problem: Problem, request: Request) -> PlanChoice:
+        survey, sampler = problem.survey(), request.sampler
         valid = problem.constants_hold(survey)
         reduction = self.reduction(problem, survey)
         if reduction.homogeneity is not None:

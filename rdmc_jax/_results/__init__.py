@@ -1,6 +1,7 @@
 """What calls return, and the record that lets a run be resumed, extended and merged."""
 
 from .bias_range import first_decay, stands_out
+from .choice import LEFT_OPEN, Choice, shared_choice
 from .estimate import Estimate
 from .leaves import Curve, named_curves, named_leaves, outline, rebuilt
 from .merging import merge
@@ -8,6 +9,8 @@ from .record import Record, Run, Sweep, describe_physics, differences, sweep_of
 from .tuning import Tuning
 
 __all__ = [
+    "LEFT_OPEN",
+    "Choice",
     "Curve",
     "Estimate",
     "Record",
@@ -22,6 +25,7 @@ __all__ = [
     "named_leaves",
     "outline",
     "rebuilt",
+    "shared_choice",
     "stands_out",
     "sweep_of",
 ]

@@ -11,7 +11,7 @@ from scipy.special import stdtrit
 
 from .. import _checks as checks
 from .._core import Times
-from .._sampling import sampler_named
+from .choice import Choice, sampler_used
 from .record import Record
 from .summary import summary
 
@@ -34,11 +34,13 @@ class Estimate:
         energy_drift: the largest change of H on a trajectory, over a typical peak kinetic energy.
         failed: trajectories that escaped or lost their energy. From then on an expectation value
             leaves them out, and a transport counts them as 0.
-        bias: `value` less an independent unbiased estimate; None if that was not run.
+        bias: `value` less an independent unbiased estimate; None if that was not run. It is 0
+            for `Auto`.
         bias_stderr: the sampling error of `bias`.
         relative_bias: the 2-norm of `bias` net of noise, over that of the curve.
         biased: whether the bias is both significant and material.
         converged: whether `target_stderr` was met; None if there was none.
+        choice: what `Auto` chose, which the summary puts in words; None for other methods.
     """
 
     ts: Times
@@ -61,12 +63,17 @@ class Estimate:
     replicates: int = 0
     # Not part of the pytree: a transformed estimate is no longer the run that this describes.
     record: Record | None = None
+    choice: Choice | None = None
 
     def interval(self, level: float = 0.95) -> tuple[PyTree[Array], PyTree[Array]]:
         """The confidence interval of a real `value`, by Student's t. It leaves out any bias."""
         checks.require(0 < level < 1, "level", "lie between 0 and 1", level)
-        independent = sampler_named(self.sampler).independent_points
-        groups = self.samples if independent else min(self.samples, self.replicates)
+        sampler = sampler_used(self.sampler, self.choice)
+        # A mixture draws one more normal.
+        drawn = int(self.sampled_dims) + bool(self.choice and self.choice.mixture)
+        groups = self.samples // sampler.block(drawn)
+        if not sampler.independent_points:
+            groups = min(groups, self.replicates)
         reach = stdtrit(max(groups - 1, 1), (1 + level) / 2)
         return (
             jax.tree.map(lambda mean, error: mean - reach * error, self.value, self.stderr),

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from .. import _checks as checks
 from .._sampling import sampler_named
+from .choice import shared_choice
 from .estimate import Estimate
 from .record import Record, differences
 
@@ -54,6 +55,7 @@ def merge(estimates: Sequence[Estimate]) -> Estimate:
         relative_bias=pooled("relative_bias", 1),
         biased=None if bias is None else any(estimate.biased for estimate in estimates),
         converged=None,
+        choice=shared_choice([estimate.choice for estimate in estimates]),
         record=Record({**records[0].settings}, runs),
     )
 

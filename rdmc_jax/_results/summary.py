@@ -7,6 +7,7 @@ import numpy as np
 from .._sampling import sampler_named
 from .._tracing import is_traced
 from .bias_range import bias_range
+from .choice import LEFT_OPEN, sampler_used
 from .leaves import named_curves, named_leaves
 from .record import Sweep, sweep_of
 
@@ -17,7 +18,8 @@ _MOST_ROWS = 12
 
 
 def summary(estimate: "Estimate") -> str:
-    title = f"{estimate.quantity.replace('_', ' ')}: {estimate.method}, {estimate.sampler}"
+    sampler = "" if estimate.sampler == LEFT_OPEN else f", {estimate.sampler}"
+    title = f"{estimate.quantity.replace('_', ' ')}: {estimate.method}{sampler}"
     if is_traced(estimate) or np.ndim(estimate.ts) != 1:
         return f"{title}, traced or batched, with ts of shape {np.shape(estimate.ts)}"
     ts, sweep = np.asarray(estimate.ts), sweep_of(estimate.record)
@@ -25,8 +27,9 @@ def summary(estimate: "Estimate") -> str:
         "times": [f"{len(ts)}, from {ts.min():g} to {ts.max():g}"],
         "sweep": [f"{sweep.parameter} = {_numbers(np.array(sweep.values))}"] if sweep else [],
         "value": _values(estimate, sweep),
+        "chosen": _chosen(estimate),
         "samples": _samples(estimate),
-        "stderr": [_stderr(estimate)],
+        "stderr": [_stderr(estimate), *_rare_values(estimate)],
         "bias": [_bias(estimate)],
         "energy drift": [f"{float(estimate.energy_drift):.1e}"],
         "failed": [f"{int(estimate.failed):,} trajectories"],
@@ -67,6 +70,12 @@ def _values(estimate: "Estimate", sweep: Sweep | None) -> list[str]:
     return lines + [f"and {len(named) - _MOST_ROWS:,} more"] * (len(named) > _MOST_ROWS)
 
 
+def _chosen(estimate: "Estimate") -> list[str]:
+    if estimate.choice is not None:
+        return estimate.choice.in_words(estimate.dims)
+    return ["not the same way for all its parts"] * (estimate.method == "Auto")
+
+
 def _samples(estimate: "Estimate") -> list[str]:
     record, samples = estimate.record, int(estimate.samples)
     text = f"{samples:,}, in {int(estimate.sampled_dims)} of {estimate.dims} dimensions"
@@ -76,9 +85,8 @@ def _samples(estimate: "Estimate") -> list[str]:
     counts = [int(run.sums.samples) for run in record.runs if run.sums] if record else []
     if not counts and (record is None or len(record.runs) == 1):
         counts = [samples]
-    advice = (
-        sampler_named(estimate.sampler).advice(count, estimate.replicates) for count in counts
-    )
+    sampler = sampler_used(estimate.sampler, estimate.choice)
+    advice = (sampler.advice(count, estimate.replicates) for count in counts)
     return [text, *[each for each in advice if each][:1]]
 
 
@@ -98,6 +106,14 @@ def _stderr(estimate: "Estimate") -> str:
     if estimate.converged is None:
         return text
     return f"{text}; " + ("target met" if estimate.converged else "did not converge to the target")
+
+
+def _rare_values(estimate: "Estimate") -> list[str]:
+    """The mixture bounds the absolute error alone."""
+    floor = int(estimate.samples) ** -0.5
+    if estimate.choice is None or not estimate.choice.mixture or np.min(estimate.value) > floor:
+        return []
+    return [f"values under {floor:.1g} may rest on few trajectories, with too small an error"]
 
 
 def _bias(estimate: "Estimate") -> str:

@@ -46,6 +46,7 @@ class Checkpoint(contextlib.ExitStack):
             raise ValueError(f"checkpoint must be a NetCDF file, but got {path}.")
         require_writable(self.path)
         self.signal = 0
+        self.found: Estimate | None = None
 
     def __enter__(self) -> Self:
         with contextlib.ExitStack() as stack:

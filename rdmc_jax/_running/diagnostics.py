@@ -52,7 +52,8 @@ def warn_about(
     if estimate.biased:
         warn(
             f"The reduced estimate is biased by about {estimate.relative_bias:.1%} of the curve, "
-            "which its standard error does not show: see its `bias`. Try method=rd.Aligned(), "
-            "which is unbiased; or sample more directions; or reshape the packet (rd.tune_shape).",
+            "which its standard error does not show: see its `bias`. Try rd.Auto() or "
+            "rd.Aligned(), which are unbiased; or sample more directions; or reshape the packet "
+            "(rd.tune_shape).",
             LinearizationWarning,
         )

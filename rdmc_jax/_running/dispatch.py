@@ -1,35 +1,53 @@
 """Runs a problem eagerly, or as a pure loop if it is being traced."""
 
+from functools import partial
+
 from .._core import AccuracyWarning, warn
 from .._dynamics import KINK
-from .._methods import Method, Problem
+from .._methods import Method, PlanChoice, Problem, Request
 from .._results import Estimate
-from .._sampling import Sampler
+from .._sampling import Sampler, Sobol
 from .._tracing import is_traced, known
 from .eager import EagerRun
 from .options import RunOptions
+from .pilot import run_pilot
 from .rare_overlaps import many_mode_doubt
-from .statistics import as_estimate
+from .statistics import Labels, as_estimate
 from .traced import run_traced
 
 
 def run_problem(
-    problem: Problem, method: Method, sampler: Sampler, options: RunOptions
+    problem: Problem, method: Method, sampler: Sampler | None, options: RunOptions
 ) -> Estimate:
-    choice = method.plan(problem, sampler)
+    request = Request(
+        sampler=sampler or Sobol(),
+        sampler_is_open=sampler is None,
+        samples=options.samples,
+        run_pilot=partial(run_pilot, options),
+        earlier=None if options.found is None else options.found.choice,
+    )
+    choice = method.plan(problem, request)
+    left_open = sampler is None and choice.chosen is not None
+    labels = Labels(method, request.sampler, left_open, choice.chosen)
     if is_traced(problem, options.key):
-        # No values are known here, but their number and dimension may be enough to tell.
-        if (
-            problem.quantity.is_overlap
-            and choice.control is None
-            and (doubt := many_mode_doubt(problem, 2 * problem.alpha.dof, options.samples))
-        ):
-            warn(doubt, AccuracyWarning)
-        if known(problem.dynamics.kinked) and not problem.score:
-            warn(
-                f"Path derivatives are NaN, since {KINK}. For the packet's, pass gradient='score'.",
-                AccuracyWarning,
-            )
-        return as_estimate(problem, method, sampler, run_traced(choice, problem.valid, options))
-    eager = EagerRun(problem, choice.routes[0].build(), method, sampler, options)
+        _warn_beforehand(problem, choice, options.samples)
+        return as_estimate(problem, labels, run_traced(choice, problem.valid, options))
+    eager = EagerRun(problem, choice.routes[0].build(), labels, options)
     return eager.run(choice.control if options.check_bias else None)
+
+
+def _warn_beforehand(problem: Problem, choice: PlanChoice, samples: int) -> None:
+    """No values are known under a trace, but their number and dimension may be enough to tell."""
+    chosen = choice.chosen
+    spared = choice.control is not None or (chosen is not None and (chosen.exact or chosen.mixture))
+    if (
+        problem.quantity.is_overlap
+        and not spared
+        and (doubt := many_mode_doubt(problem, 2 * problem.alpha.dof, samples))
+    ):
+        warn(doubt, AccuracyWarning)
+    if known(problem.dynamics.kinked) and not problem.score:
+        warn(
+            f"Path derivatives are NaN, since {KINK}. For the packet's, pass gradient='score'.",
+            AccuracyWarning,
+        )

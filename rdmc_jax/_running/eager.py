@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from .._dynamics import Fault
-from .._methods import Method, Plan, Problem
+from .._methods import Plan, Problem
 from .._results import Estimate, Record, Run
 from .._sampling import Columns, Ensemble, Sampler, Sums
 from .bias_check import BiasCheck, with_better_bias
@@ -19,22 +19,20 @@ from .diagnostics import warn_about
 from .failures import causes_of_failure
 from .options import RunOptions
 from .progress import Progress
-from .statistics import as_estimate, conclude
+from .statistics import Labels, as_estimate, conclude
 
-_FIRST_STAGE = 2**10
+_FIRST_STAGE, _FIRST_BLOCKS = 2**10, 8
 
 
 class EagerRun:
-    def __init__(
-        self, problem: Problem, plan: Plan, method: Method, sampler: Sampler, options: RunOptions
-    ) -> None:
+    def __init__(self, problem: Problem, plan: Plan, labels: Labels, options: RunOptions) -> None:
         self.problem, self.plan, self.options = problem, plan, options
         self.columns = Columns.of(problem.quantity.outputs)
-        self.build = partial(as_estimate, problem, method, sampler)
+        self.build = partial(as_estimate, problem, labels)
         self.settings = {
             **problem.describe(),
-            "method": method.describe(),
-            "sampler": sampler.describe(options.samples),
+            "method": labels.method.describe(),
+            "sampler": labels.describe_sampler(options.samples),
             "ode_tol": options.tolerance,
             "solver": problem.dynamics.flow.solver.name,
         }
@@ -128,7 +126,8 @@ class EagerRun:
         if self.options.target_stderr is None:
             return [total]
         doublings = (_FIRST_STAGE << power for power in range(total.bit_length()))
-        return [*(stop for stop in doublings if stop < total), total]
+        block = self.ensemble.sampler.block_in_use(self.ensemble.starts.sampled_dims)
+        return [*(stop for stop in doublings if _FIRST_BLOCKS * block <= stop < total), total]
 
     def _converged(self) -> bool | None:
         if self.options.target_stderr is None:

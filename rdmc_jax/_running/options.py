@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from jaxtyping import PRNGKeyArray
 
+from .._results import Estimate
 from .checkpoint import Checkpoint
 
 
@@ -16,3 +17,8 @@ class RunOptions(NamedTuple):
     chunk_size: int | None
     check_bias: bool
     checkpoint: Checkpoint | None
+
+    @property
+    def found(self) -> Estimate | None:
+        """What the checkpoint held when it was opened."""
+        return None if self.checkpoint is None else self.checkpoint.found

@@ -39,7 +39,7 @@ def many_mode_doubt(problem: Problem, sampled_dims: int, samples: int) -> str | 
     return (
         f"A few trajectories hold this overlap's sum: in {sampled_dims:,} sampled dimensions, "
         f"{samples:,} points miss the region where most of it may lie. The value may be far too "
-        "small, and so may its standard error."
+        "small, and so may its standard error. rd.Auto() samples that region."
     )
 
 
@@ -47,12 +47,15 @@ def overlap_doubt(estimate: Estimate, problem: Problem) -> str | None:
     value, stderr = np.asarray(estimate.value), np.asarray(estimate.stderr)
     if not estimate.sampled_dims or not np.isfinite(value + stderr).all():
         return None
+    dims, samples = estimate.sampled_dims, estimate.samples
+    mixed = estimate.choice is not None and estimate.choice.mixture
     noisy = (stderr > _HELD_BY_FEW / 6 * value) | (value == 0)
-    if noisy.any() and (doubt := many_mode_doubt(problem, estimate.sampled_dims, estimate.samples)):
+    if noisy.any() and not mixed and (doubt := many_mode_doubt(problem, dims, samples)):
         return doubt
     if stderr[peak := np.argmax(value)] < _HELD_BY_FEW * value[peak]:
         return None
-    floor = _hidden_share(problem, estimate.sampled_dims, estimate.samples)
+    # The mixture's second moment is at most 4, which bounds what 1 / samples of it can hold.
+    floor = 2 / math.sqrt(samples) if mixed else _hidden_share(problem, dims, samples)
     return (
         "A few trajectories hold this overlap's sum, or none does, even at its peak of "
         f"{value[peak]:.2g}. Its standard error cannot be trusted: {estimate.samples:,} samples "

@@ -1,16 +1,16 @@
 """From a plan and its sums to a curve."""
 
 from types import ModuleType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from .._core import Table
+from .._core import Description, Table
 from .._methods import Method, Plan, Problem
-from .._results import Estimate
+from .._results import LEFT_OPEN, Choice, Estimate
 from .._sampling import Columns, Sampler, Sums
 from .._tracing import is_traced
 
@@ -41,26 +41,40 @@ def conclude(plan: Plan, sums: Sums | None) -> Statistics:
     )
 
 
-def as_estimate(
-    problem: Problem, method: Method, sampler: Sampler, statistics: Statistics
-) -> Estimate:
-    columns = Columns.of(problem.quantity.outputs)
+class Labels(NamedTuple):
+    """How an estimate was made."""
+
+    method: Method
+    sampler: Sampler
+    sampler_left_open: bool
+    chosen: Choice | None
+
+    def describe_sampler(self, samples: int) -> Description:
+        return {"name": LEFT_OPEN} if self.sampler_left_open else self.sampler.describe(samples)
+
+
+def as_estimate(problem: Problem, labels: Labels, statistics: Statistics) -> Estimate:
+    columns, chosen = Columns.of(problem.quantity.outputs), labels.chosen
     curves = {
         "value": columns.values(statistics.mean),
         "stderr": columns.errors(statistics.variance),
     }
     names = ("samples", "sampled_dims", "energy_drift", "failed")
-    counts = {name: getattr(statistics, name) for name in names}
+    counts: dict[str, Any] = {name: getattr(statistics, name) for name in names}
+    if chosen is not None:  # It is known to have no bias.
+        zeros = np.zeros(statistics.mean.shape, statistics.mean.dtype)
+        curves |= {"bias": columns.values(zeros), "bias_stderr": columns.errors(zeros)}
+        counts |= {"relative_bias": 0.0, "biased": False}
     if not is_traced(statistics):
-        curves = jax.device_put(curves)
         counts = {name: np.asarray(count).item() for name, count in counts.items()}
     return Estimate(
         problem.ts,
-        **curves,
+        **jax.device_put(curves),
         **counts,
         quantity=problem.quantity.name,
-        method=type(method).__name__,
-        sampler=type(sampler).__name__,
+        method=type(labels.method).__name__,
+        sampler=LEFT_OPEN if labels.sampler_left_open else type(labels.sampler).__name__,
         dims=2 * problem.alpha.dof,
-        replicates=sampler.replicates,
+        replicates=labels.sampler.replicates,
+        choice=chosen if chosen is None or is_traced(chosen) else chosen.plain(),
     )

@@ -38,20 +38,25 @@ def _follow(route: Route, options: RunOptions) -> Statistics:
     if (ensemble := plan.ensemble) is not None:
         if known(plan.sampled_dims) is None:
             ensemble.sampler.allow_padding()
-        if not is_polynomial(ensemble.dynamics.flow.H):
-            ensemble = ensemble.with_guard()  # A trace cannot wait to see whether it is needed.
         count = ensemble.usable(options.samples)
-        lanes = chunk_lanes(ensemble, options.chunk_size, count, jax.default_backend())
-        sums = _all_chunks(ensemble, options.key, count, lanes)
+        sums = traced_sums(ensemble, options.key, count, options.chunk_size)
     # All branches of a switch must agree in type.
     kinds = (float, float, int, int, float, int)
     return Statistics(*map(jnp.asarray, conclude(plan, sums), kinds))
 
 
+def traced_sums(ensemble: Ensemble, key: PRNGKeyArray, count: int, chunk_size: int | None) -> Sums:
+    if not is_polynomial(ensemble.dynamics.flow.H):
+        ensemble = ensemble.with_guard()  # A trace cannot wait to see whether it is needed.
+    lanes = chunk_lanes(ensemble, chunk_size, count, jax.default_backend())
+    return _all_chunks(ensemble, key, count, lanes)
+
+
 @jax.jit(static_argnames=("samples", "lanes"))
 def _all_chunks(ensemble: Ensemble, key: PRNGKeyArray, samples: int, lanes: int) -> Sums:
+    whole_blocks = samples - samples % ensemble.sampler.block_in_use(ensemble.starts.sampled_dims)
     # A traced frame may turn out to sample nothing. Then one trajectory is enough.
-    total = jnp.where(ensemble.starts.varies, samples, 1)
+    total = jnp.where(ensemble.starts.varies, whole_blocks, 1)
 
     def chunk(first: Count) -> Sums:
         return run_chunk(ensemble, key, first, total, total, lanes)

@@ -12,10 +12,11 @@ from jaxtyping import Array, PyTree
 
 from .._core import Halves, LaneFlags, Lanes, Normals, Rows, Scalar, Table, Times
 from .._dynamics import LOST_DRIFT, Dynamics, Flow, Visit, visit
-from .samplers import Sampler
-from .sums import Tally, tally
+from .sums import Tally
+from .weights import Centred, Interleaved
 
 _Carried = TypeVar("_Carried")
+_Output = TypeVar("_Output")
 
 
 class Health(NamedTuple):
@@ -54,8 +55,11 @@ class Chunk(NamedTuple):
     ts: Times
     start: Halves
     normals: Normals
-    weights: Lanes
-    sampler: Sampler
+    weights: Interleaved | Centred
+
+    @property
+    def lanes(self) -> int:
+        return self.start.p.shape[-1]
 
     def follow(
         self,
@@ -63,9 +67,16 @@ class Chunk(NamedTuple):
         per_time: PyTree[Array] = None,
     ) -> Followed:
         """Call `observe(y, alive, entry of per_time)` at each output time. `stacked` joins rows."""
-        flow = self.dynamics.flow
-        start = flow.fastest_form(self.start)
-        return self.carry(
+        return Followed(*self.record(observe, per_time))
+
+    def record(
+        self,
+        observe: Callable[[Halves | Rows, LaneFlags, PyTree[Array]], _Output],
+        per_time: PyTree[Array] = None,
+    ) -> tuple[_Output, Health]:
+        """As `follow`, for any arrays that `observe` returns. They are stacked with time first."""
+        start = self.dynamics.flow.fastest_form(self.start)
+        return self._walk(
             start, lambda flow, y, t: flow.advance(y, t), lambda y: y, observe, per_time
         )
 
@@ -78,29 +89,37 @@ class Chunk(NamedTuple):
         per_time: PyTree[Array] = None,
     ) -> Followed:
         """As `follow`, where a trajectory carries more than its point: tangents, say."""
+        return Followed(*self._walk(start, advance, points, observe, per_time))
 
+    def _walk(
+        self,
+        start: _Carried,
+        advance: Callable[[Flow, _Carried, Scalar], _Carried],
+        points: Callable[[_Carried], Halves | Rows],
+        observe: Callable[[_Carried, LaneFlags, PyTree[Array]], _Output],
+        per_time: PyTree[Array],
+    ) -> tuple[_Output, Health]:
+        # Health restarts with the state for negative times. Only the worst drift is remembered.
         def leg(
-            state: _Carried, health: Health, duration: Scalar, entry: PyTree[Array]
-        ) -> Visit[_Carried, Health]:
+            both: tuple[_Carried, Health], worst: Lanes, duration: Scalar, entry: PyTree[Array]
+        ) -> Visit[tuple[_Carried, Health], Lanes]:
+            state, health = both
             state = advance(self.flow_for(health), state, duration)
             health = health.after(self.dynamics, points(state))
             # Reverse mode keeps the states at the outputs, and recomputes all else.
-            return Visit(state, health, jax.checkpoint(observe)(state, health.alive, entry))
+            output = jax.checkpoint(observe)(state, health.alive, entry)
+            return Visit((state, health), jnp.maximum(worst, health.drift), output)
 
-        visited = visit(self.ts, start, leg, Health.at_start(self.dynamics, self.start), per_time)
-        return Followed(visited.output, visited.memory)
+        fresh = Health.at_start(self.dynamics, self.start)
+        visited = visit(self.ts, (start, fresh), leg, fresh.drift, per_time)
+        return visited.output, fresh._replace(drift=visited.memory)
 
     def flow_for(self, health: Health) -> Flow:
         """The flow to take the next stretch with."""
         return self.dynamics.flow_for(health.initial_energy, health.alive)
 
     def tally(self, values: PyTree[Array], alive: LaneFlags | bool = True) -> Tally:
-        return tally(
-            values,
-            jnp.where(alive, self.weights, 0),
-            self.sampler.replicates,
-            self.sampler.independent_points,
-        )
+        return self.weights.tally(values, alive)
 
 
 class Integrand(eqx.Module):

@@ -5,15 +5,16 @@ import dataclasses
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
-from .._core import AnyArray, Count, Lanes, Points, Times, as_halves
+from .._core import AnyArray, Count, LaneFlags, Lanes, Normals, Points, Times, as_halves
 from .._dynamics import Dynamics
 from .._states import Starts, State
 from .._tracing import compiled
 from .chunk import Chunk, Integrand
-from .samplers import Sampler
+from .samplers import BlockSampler, Sampler
 from .sums import FEW_FAILED, NO_POINT, Sums
+from .weights import Centred, Interleaved
 
 
 class Ensemble(eqx.Module):
@@ -54,20 +55,34 @@ def run_chunk(
     wanted = (index >= first) & (index < stop)
     # Spare lanes repeat a wanted point, so that they cannot fail on their own.
     index = jnp.where(wanted, index, first)
-    draw = sampler.draw(key, index, ensemble.starts.sampled_dims, samples)
-    points, weights = ensemble.starts.points(draw.normals), draw.weights
+    normals, weights = _weighted_normals(ensemble, key, index, wanted, samples)
+    points = ensemble.starts.points(normals)
     if ensemble.score is not None:
         points = lax.stop_gradient(points)
-        weights = weights * _likelihood_ratio(ensemble.score, points)
-    weights = jnp.where(wanted, weights, 0)
-    chunk = Chunk(ensemble.dynamics, ensemble.ts, as_halves(points), draw.normals, weights, sampler)
+        weights = weights.times(_likelihood_ratio(ensemble.score, points))
+    chunk = Chunk(ensemble.dynamics, ensemble.ts, as_halves(points), normals, weights)
     followed = ensemble.integrand(chunk)
     health = followed.health
-    drift = jnp.max(jnp.where(wanted & health.alive, health.drift, 0))
-    failed = wanted & ~health.alive
+    # A device may be given no wanted point at all.
+    drift = jnp.max(jnp.where(wanted.any() & health.alive, health.drift, 0))
+    failed = wanted & ~health.alive[:lanes]
     (places,) = jnp.nonzero(failed, size=FEW_FAILED, fill_value=lanes)
     first_failed = index.at[places].get(mode="fill", fill_value=NO_POINT)
     return Sums(followed.tally, lax.stop_gradient(drift), failed.sum(), wanted.sum(), first_failed)
+
+
+def _weighted_normals(
+    ensemble: Ensemble, key: PRNGKeyArray, index: Array, wanted: LaneFlags, samples: Count
+) -> tuple[Normals, Interleaved | Centred]:
+    sampler, dims = ensemble.sampler, ensemble.starts.sampled_dims
+    normals, weights = sampler.draw(key, index, dims, samples)
+    if not isinstance(sampler, BlockSampler):
+        weights = jnp.where(wanted, weights, 0)
+        return normals, Interleaved(weights, sampler.replicates, sampler.independent_points)
+    centred = Centred.of(weights, wanted, sampler.replicate_of(index, dims), sampler.replicates)
+    # H may be singular at the centre, so nothing starts there unless it counts.
+    centre = jnp.where(centred.shares[-1].any(), 0, normals[:, :1])
+    return jnp.concatenate([normals, centre], 1), centred
 
 
 @compiled()

@@ -2,12 +2,10 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Float, Int
 
-from .._core import AnyArray, Lanes, Table, library_of
+from .._core import AnyArray, Table, library_of
 
 FEW_FAILED, NO_POINT = 8, 2**31 - 1
 
@@ -21,24 +19,8 @@ class Tally(NamedTuple):
     scatter: Float[AnyArray, "*times columns_or_0"]
 
 
-def tally(values: PyTree[Array], weights: Lanes, replicates: int, with_scatter: bool) -> Tally:
-    """Reduce a pytree whose leaves have lanes last. A lane of weight 0 may hold NaN."""
-    lanes = len(weights)
-    weight = weights.reshape(-1, replicates).sum(0)
-    totals, scatters = [], [jnp.zeros(0)]
-    # Leaf by leaf: stacking before reducing is many times slower.
-    for leaf in jax.tree.leaves(values):
-        for part in (leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else (leaf,):
-            rows = jnp.where(weights != 0, part.reshape(-1, lanes), 0)
-            total = (rows * weights).reshape(len(rows), lanes // replicates, replicates).sum(1)
-            totals.append(total.T)
-            if with_scatter:
-                mean = _ratio(total.sum(1), weight.sum())
-                scatters.append(jnp.sum(weights * (rows - mean[:, None]) ** 2, 1))
-    return Tally(jnp.concatenate(totals, 1), weight, jnp.concatenate(scatters))
-
-
-def _ratio(top: AnyArray, bottom: AnyArray) -> AnyArray:
+def ratio(top: AnyArray, bottom: AnyArray) -> AnyArray:
+    """`top` itself where `bottom` is 0."""
     return top / library_of(top).where(bottom == 0, 1, bottom)
 
 
@@ -57,8 +39,8 @@ class Sums(NamedTuple):
         xp, scatter = library_of(a.total), a.scatter
         if scatter.size:  # Chan's update, which does not cancel as a sum of squares would.
             n, m = a.weight.sum(1, keepdims=True), b.weight.sum(1, keepdims=True)
-            gap = _ratio(a.total.sum(1), n) - _ratio(b.total.sum(1), m)
-            scatter = scatter + b.scatter + _ratio(gap**2 * n * m, n + m)
+            gap = ratio(a.total.sum(1), n) - ratio(b.total.sum(1), m)
+            scatter = scatter + b.scatter + ratio(gap**2 * n * m, n + m)
         return Sums(
             Tally(a.total + b.total, a.weight + b.weight, scatter),
             xp.maximum(self.energy_drift, other.energy_drift),
@@ -79,4 +61,4 @@ class Sums(NamedTuple):
         groups = (weight != 0).sum(1)[:, None, None]
         unbiased = xp.sqrt(groups / xp.where(groups > 1, groups - 1, np.nan))
         residual = total - self.mean()[:, None] * weight[:, :, None]
-        return _ratio(unbiased * residual, weight.sum(1)[:, None, None])
+        return ratio(unbiased * residual, weight.sum(1)[:, None, None])

@@ -6,6 +6,7 @@ which frames and overlaps rely on.
 
 from .gaussian import FactoredGaussian, Gaussian, factored, require_gaussian, same_density
 from .mixed import GaussianState
+from .mixture import Mixture
 from .starts import Starts, Subspace
 from .state import State, require_state
 from .wave_packet import WavePacket, coherent_state
@@ -14,6 +15,7 @@ __all__ = [
     "FactoredGaussian",
     "Gaussian",
     "GaussianState",
+    "Mixture",
     "Starts",
     "State",
     "Subspace",

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._core import Description
-from .._results import Estimate, Record, Run, named_leaves, outline, rebuilt, sweep_of
+from .._results import Choice, Estimate, Record, Run, named_leaves, outline, rebuilt, sweep_of
 from .._sampling import Sums, Tally
 from .._tracing import is_traced
 
@@ -74,6 +74,8 @@ def to_dataset(estimate: Estimate) -> "Dataset":
     for name, kind in (_LABELS | _NUMBERS).items():
         if (value := getattr(estimate, name)) is not None:
             attributes[name] = int(value) if kind is bool else kind(value)
+    if estimate.choice is not None:
+        attributes["choice"] = json.dumps(estimate.choice.plain()._asdict())
     if record is not None:
         attributes["settings"] = json.dumps(record.settings)
         attributes["complete"] = int(record.complete)
@@ -140,7 +142,9 @@ def from_dataset(dataset: "Dataset") -> Estimate:
         runs = tuple(_run(dataset.isel(run=i)) for i in range(dataset.sizes["run"]))
         record = Record(json.loads(attributes["settings"]), runs, bool(attributes["complete"]))
     curves = {field: curve(field) for field in _CURVES}
-    return Estimate(jax.device_put(dataset["time"].values), **curves, **scalars, record=record)
+    choice = Choice(**json.loads(attributes["choice"])) if "choice" in attributes else None
+    ts = jax.device_put(dataset["time"].values)
+    return Estimate(ts, **curves, **scalars, record=record, choice=choice)
 
 
 def _run(part: "Dataset") -> Run:

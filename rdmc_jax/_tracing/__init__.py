@@ -7,6 +7,7 @@ derivatives. A new version of JAX should break nothing outside this folder.
 from .compile import compiled, working_bytes
 from .derivatives import (
     has_forward_mode,
+    is_differentiated,
     require_forward_mode,
     require_gradient,
     require_hessian,
@@ -33,6 +34,7 @@ __all__ = [
     "has_forward_mode",
     "in_any_process",
     "in_form_of",
+    "is_differentiated",
     "is_main_process",
     "is_polynomial",
     "is_traced",

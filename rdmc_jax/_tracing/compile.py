@@ -1,6 +1,7 @@
 """jit for the planning stages, where compiling takes longer than running."""
 
 import functools
+import weakref
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
@@ -19,6 +20,7 @@ _ADVICE = (
     "Frames and stability matrices grow as D^2, and with the number of output times. Ask for fewer "
     "times; or, for an estimate, use method=rd.Full(), which needs no frame."
 )
+_WORKING_BYTES: weakref.WeakKeyDictionary[object, int] = weakref.WeakKeyDictionary()
 
 
 @functools.cache
@@ -65,5 +67,11 @@ def compiled(
 
 def working_bytes(program: jax.stages.Compiled) -> int:
     """What one run allocates, beyond its arguments; 0 if the platform does not say."""
-    sizes = program.memory_analysis()
-    return 0 if sizes is None else sizes.temp_size_in_bytes + sizes.output_size_in_bytes
+    # Asking takes as long as a small run does.
+    executable = program._executable
+    if executable not in _WORKING_BYTES:
+        sizes = program.memory_analysis()
+        _WORKING_BYTES[executable] = (
+            0 if sizes is None else sizes.temp_size_in_bytes + sizes.output_size_in_bytes
+        )
+    return _WORKING_BYTES[executable]

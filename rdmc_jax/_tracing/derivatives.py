@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
-from .._core import PhaseFunction
+from .._core import Flag, PhaseFunction
 from .functions import TracedFunction
 from .program import all_equations
 
@@ -90,3 +90,18 @@ def _without_derivative_jvp(
     if isinstance(tangents[0], SymbolicZero):
         return x, tangents[0]
     return x, tangents[0] * jnp.where(where, jnp.nan, 1)
+
+
+def is_differentiated(x: Array) -> Flag:
+    """Whether a derivative in x is being taken. It is known even where grad wraps a jit."""
+    return _one_if_perturbed(x) > 0
+
+
+@jax.custom_jvp
+def _one_if_perturbed(x: Array) -> Array:
+    return jnp.zeros(())
+
+
+@partial(_one_if_perturbed.defjvp, symbolic_zeros=True)
+def _one_if_perturbed_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return jnp.asarray(float(not isinstance(tangents[0], SymbolicZero))), jnp.zeros(())

@@ -1,12 +1,26 @@
 """Where the points come from, one sampler to a module.
 
-Point i belongs to replicate i mod R, and depends on the key and i alone. So chunks and devices
-change nothing, and a longer run begins with the points of a shorter one.
+Point i depends on the key and i alone, and so does its replicate. So chunks and devices change
+nothing, and a longer run begins with the points of a shorter one.
 """
 
+from .centre import Centre
+from .contest import Contest, spherical_gain
 from .grid import Grid
 from .random import Random
-from .sampler import Sampler, sampler_named
+from .sampler import BlockSampler, Sampler, sampler_named
 from .sobol import Sobol
+from .spherical import Spherical
 
-__all__ = ["Grid", "Random", "Sampler", "Sobol", "sampler_named"]
+__all__ = [
+    "BlockSampler",
+    "Centre",
+    "Contest",
+    "Grid",
+    "Random",
+    "Sampler",
+    "Sobol",
+    "Spherical",
+    "sampler_named",
+    "spherical_gain",
+]

@@ -9,9 +9,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from ..._core import Count, Table, library_of
 from ..sums import Sums
-from .sampler import Draw, Indices, Sampler
-
-_THREEFRY = "threefry2x32"
+from .sampler import Draw, Indices, Sampler, counter_key
 
 
 class Random(Sampler):
@@ -20,9 +18,7 @@ class Random(Sampler):
     independent_points: ClassVar[bool] = True
 
     def draw(self, key: PRNGKeyArray, index: Indices, dims: int, samples: Count | int) -> Draw:
-        # Other kinds of key give numbers that depend on what else is in the batch.
-        if jax.random.key_impl(key) != _THREEFRY:
-            key = jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl=_THREEFRY)
+        key = counter_key(key)
 
         def one(index: Array) -> Array:
             replicate = jax.random.fold_in(key, index % self.replicates)

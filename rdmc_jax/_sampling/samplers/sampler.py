@@ -4,12 +4,16 @@ import abc
 from typing import ClassVar, NamedTuple, TypeAlias
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from ..._core import Count, Description, Lanes, Normals, Table
+from ..._core import AnyArray, Count, Description, Lanes, Normals, Table
 from ..sums import Sums
 
 Indices: TypeAlias = Int[Array, " lanes"]
+
+_THREEFRY = "threefry2x32"
 
 
 class Draw(NamedTuple):
@@ -34,6 +38,15 @@ class Sampler(eqx.Module):
         """How many of the requested points there are."""
         return samples
 
+    @classmethod
+    def block(cls, dims: int) -> int:
+        """How many successive points belong together, and so count as one for the error."""
+        return 1
+
+    def block_in_use(self, dims: int) -> Int[AnyArray, ""] | int:
+        """The same, for a sampler where that is a value, which a trace may hide."""
+        return self.block(dims)
+
     @abc.abstractmethod
     def draw(self, key: PRNGKeyArray, index: Indices, dims: int, samples: Count | int) -> Draw:
         """The points with these numbers, of a run of `samples` in all."""
@@ -55,6 +68,21 @@ class Sampler(eqx.Module):
         return {"name": type(self).__name__, **vars(self)}
 
 
+class BlockSampler(Sampler):
+    """Its points come in blocks, and what their weights lack of 1 goes to the point 0."""
+
+    @abc.abstractmethod
+    def replicate_of(self, index: Indices, dims: int) -> Indices: ...
+
+
 def sampler_named(name: str) -> type[Sampler]:
     """The class that a result's label stands for."""
-    return next((kind for kind in Sampler.__subclasses__() if kind.__name__ == name), Sampler)
+    kinds = [*Sampler.__subclasses__(), *BlockSampler.__subclasses__()]
+    return next((kind for kind in kinds if kind.__name__ == name), Sampler)
+
+
+def counter_key(key: PRNGKeyArray) -> PRNGKeyArray:
+    """Other kinds of key give numbers that depend on what else is in the batch."""
+    if jax.random.key_impl(key) == _THREEFRY:
+        return key
+    return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl=_THREEFRY)

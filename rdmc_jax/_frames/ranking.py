@@ -1,0 +1,130 @@
+"""Ranks the packet's directions by how much the flow stretches them, at the least cost.
+
+An unbiased method needs no more of a frame than this, and loses only speed if it is rough.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._core import Count, Flag, Matrix, Times, orthonormalise
+from .._dynamics import Constants, Flow, Linearised
+from .._states import Gaussian
+from .._tracing import compiled
+from .survey import survey_orbit
+
+# Up to this D the whole survey costs a few hundred trajectories.
+SURVEYED_DOF = 8
+_FEWEST_LEADING, _MOST_LEADING = 16, 32
+_SEGMENTS, _ROUND_TRIPS = 16, 2
+
+_Columns = Float[Array, "n k"]
+_Nodes = Float[Array, "nodes n"]
+
+
+class Ranking(NamedTuple):
+    """Directions in the order in which to give them Sobol's coordinates.
+
+    Attributes:
+        directions: a factor of the covariance, with the columns that matter most first.
+        growth: the logarithm of each column's stretch by the last output time.
+        nodes: points along the central orbit.
+        found: how many columns were ranked. It is 0 if the central orbit is of no use.
+    """
+
+    directions: Matrix
+    growth: Float[Array, " n"]
+    nodes: _Nodes
+    found: Count
+
+    @classmethod
+    def none(cls, alpha: Gaussian) -> "Ranking":
+        return cls(alpha.factor, jnp.zeros(2 * alpha.dof), alpha.centroid[None], jnp.zeros((), int))
+
+
+unranked = compiled()(Ranking.none)
+
+
+@compiled()
+def rank_directions(flow: Flow, constants: Constants, alpha: Gaussian, ts: Times) -> Ranking:
+    if alpha.dof > SURVEYED_DOF:
+        return _leading(flow, alpha, ts)
+    survey = survey_orbit(flow, constants, alpha, ts)
+    whitened = alpha.whitening @ survey.segments @ alpha.factor
+    stretches = jnp.sum(survey.bases[1:] * (whitened @ survey.bases[:-1]), 1)
+    growth = jnp.sum(jnp.log(jnp.abs(stretches)), 0)
+    found = jnp.where(survey.usable, 2 * alpha.dof, 0)
+    return Ranking(alpha.factor @ survey.bases[0], growth, survey.nodes, found)
+
+
+class _Iterate(NamedTuple):
+    nodes: _Nodes
+    columns: _Columns
+    growth: Float[Array, " k"]
+
+
+def _leading(flow: Flow, alpha: Gaussian, ts: Times) -> Ranking:
+    """The k most stretched directions, then their conjugates, which are the most contracted.
+
+    Subspace iteration carries k tangents out along the orbit with the whitened A = L^-1 M L, and
+    back with its transpose. Since M^T = Omega M^-1 Omega^-1, the way back is the flow in reverse.
+    So no matrix M is ever formed, and the cost is that of about 8k trajectories at any D.
+    """
+    factor, whitening, size = alpha.factor, alpha.whitening, 2 * alpha.dof
+    duration = lax.stop_gradient(ts[jnp.argmax(jnp.abs(ts))]) / _SEGMENTS
+
+    def segment(state: _Iterate, row: tuple[Count, Flag]) -> tuple[_Iterate, None]:
+        (node, out), B = row, state.columns
+        tangents = lax.cond(out, lambda: factor @ B, lambda: _turned(whitening.T @ B))
+        start = Linearised.of_one(state.nodes[node], tangents)
+        moved = flow.advance_tangents(start, jnp.where(out, duration, -duration))
+        image = moved.columns[0]
+        Q, R = orthonormalise(
+            lax.cond(out, lambda: whitening @ image, lambda: factor.T @ _turned(image))
+        )
+        # Each segment back starts from the way out's node, or chaos would lead it astray.
+        nodes = jnp.where(out, state.nodes.at[node + 1].set(moved.points[0]), state.nodes)
+        growth = jnp.where(out, 0, state.growth + jnp.log(jnp.diagonal(R)))
+        return _Iterate(nodes, Q, growth), None
+
+    count = min(max(alpha.dof // 4, _FEWEST_LEADING), _MOST_LEADING, alpha.dof)
+    generic = np.linalg.qr(np.random.default_rng(0).normal(size=(size, count)))[0]
+    first = _Iterate(
+        jnp.tile(alpha.centroid, (_SEGMENTS + 1, 1)), jnp.asarray(generic), jnp.zeros(count)
+    )
+    place = jnp.arange(2 * _SEGMENTS * _ROUND_TRIPS) % (2 * _SEGMENTS)
+    rows = jnp.minimum(place, 2 * _SEGMENTS - place), place < _SEGMENTS
+    last = lax.scan(segment, first, rows)[0]
+    conjugates = factor.T @ _turned(factor @ last.columns) / alpha.hbar
+    growth = jnp.concatenate([last.growth, -last.growth, jnp.zeros(size - 2 * count)])
+    directions = _rotated(factor, jnp.concatenate([last.columns, conjugates], 1))
+    usable, none = jnp.isfinite(directions).all(), Ranking.none(alpha)
+    found = Ranking(directions, growth, last.nodes, jnp.asarray(2 * count))
+    return jax.tree.map(lambda ours, plain: jnp.where(usable, ours, plain), found, none)
+
+
+def _turned(columns: _Columns) -> _Columns:
+    """Omega @ columns."""
+    p, q = jnp.split(columns, 2)
+    return jnp.concatenate([-q, p])
+
+
+def _rotated(factor: Matrix, columns: _Columns) -> Matrix:
+    """factor @ Q, for the Q of the columns' full QR. JAX's own has no derivative there."""
+    rows = jnp.arange(len(columns))
+
+    def reflect(both: tuple[Matrix, _Columns], j: Count) -> tuple[tuple[Matrix, _Columns], None]:
+        factor, columns = both
+        rest = jnp.where(rows >= j, columns[:, j], 0)
+        rest /= jnp.linalg.norm(rest)
+        # The sign does not change at 0, where a symmetry would leave it to rounding.
+        normal = rest + jnp.where(rest[j] < -0.3, -1, 1) * (rows == j)
+        normal *= jnp.sqrt(2) / jnp.linalg.norm(normal)
+        reflected = columns - jnp.outer(normal, normal @ columns)
+        return (factor - jnp.outer(factor @ normal, normal), reflected), None
+
+    return lax.scan(reflect, (factor, columns), jnp.arange(columns.shape[1]))[0][0]

@@ -1,0 +1,77 @@
+"""Under a quadratic H a Gaussian stays one, so one orbit with its tangents gives the answer."""
+
+import abc
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float, PyTree
+
+from .._core import LaneFlags, Matrix, PhaseFunction, Point, as_halves
+from .._dynamics import Linearised
+from .._sampling import Chunk, Followed, Integrand, Tally
+from .._states import FactoredGaussian
+from .._tracing import evaluate
+
+_COLUMNS_AT_ONCE = 16
+
+
+class _OfMovedGaussian(Integrand):
+    """For a chunk of one lane, at the centroid."""
+
+    factor: Matrix
+
+    @property
+    def tangents(self) -> int:
+        return len(self.factor)
+
+    @abc.abstractmethod
+    def mean(self, centroid: Point, factor: Matrix) -> PyTree[Array]:
+        """The integral over centroid + factor @ w, for unit normal w."""
+
+    def __call__(self, chunk: Chunk) -> Followed:
+        def observe(moved: Linearised, alive: LaneFlags, _: None) -> Tally:
+            mean = self.mean(moved.points[0], moved.columns[0])
+            return chunk.tally(jax.tree.map(lambda leaf: leaf[..., None], mean), alive)
+
+        start = Linearised(chunk.start, as_halves(self.factor.T[:, :, None]))
+        return chunk.carry(
+            start, lambda flow, both, t: flow.advance_tangents(both, t), lambda x: x.y, observe
+        )
+
+
+class CubicAverage(_OfMovedGaussian):
+    """The mean of f at sqrt(n) widths either way along each column, which is exact for a cubic."""
+
+    f: PhaseFunction
+
+    def mean(self, centroid: Point, factor: Matrix) -> PyTree[Array]:
+        size = len(centroid)
+
+        def summed(columns: Float[Array, "some n"]) -> PyTree[Array]:
+            reach = math.sqrt(size) * jnp.concatenate([columns, -columns]).T
+            values = evaluate(self.f, as_halves(centroid[:, None] + reach))
+            return jax.tree.map(lambda leaf: leaf.sum(-1) / (2 * size), values)
+
+        batches = factor.T.reshape(-1, math.gcd(size, _COLUMNS_AT_ONCE), size)
+        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(summed, batches[0]))
+        return lax.scan(
+            lambda total, batch: (jax.tree.map(jnp.add, total, summed(batch)), None), zeros, batches
+        )[0]
+
+
+class GaussianOverlap(_OfMovedGaussian):
+    """det(K)^(-1/2) exp(-d K^-1 d / 2), whitened by beta, with K = 1 + G G^T = R^T R."""
+
+    beta: FactoredGaussian
+
+    def mean(self, centroid: Point, factor: Matrix) -> Array:
+        beta = self.beta
+        offset = beta.whitening @ (centroid - jnp.concatenate([beta.p, beta.q]))
+        # By QR, which does not square G's condition number.
+        R = jnp.linalg.qr(jnp.concatenate([(beta.whitening @ factor).T, jnp.eye(len(factor))]))[1]
+        distance = solve_triangular(R, offset, trans="T")
+        log_root = jnp.sum(jnp.log(jnp.abs(jnp.diagonal(R))))
+        return jnp.exp(-distance @ distance / 2 - log_root - beta.log_volume)

@@ -1,0 +1,62 @@
+"""How `Auto` estimates an overlap.
+
+It runs no pilot. Where a few trajectories hold the sum, a pilot's variance is far too small, and
+most so for the worst way.
+"""
+
+import dataclasses
+
+from jax import lax
+
+from .._frames import Ranking
+from .._integrands import (
+    FEWEST_TIMES,
+    MOST_TIMES,
+    DensityAlongFlow,
+    ReweightedDensity,
+    flow_stride,
+    mixture_variances,
+    purity_at_start,
+)
+from .._results import Choice
+from .._sampling import Ensemble, Sampler
+from .._states import Mixture, Subspace, factored
+from .._tracing import known
+from .plan import Plan
+from .problem import Problem
+
+# Below this D the density's second moment is under 2.4, and Sobol points do best undivided.
+_MANY_MODES = 4
+
+
+def overlap_plan(problem: Problem, ranking: Ranking, sampler: Sampler) -> tuple[Plan, Choice]:
+    alpha, ts = problem.packet, problem.ts
+    if alpha.dof >= _MANY_MODES and sampler.is_random:
+        return _from_mixture(problem, ranking, sampler), Choice(mixture=True)
+    ensemble = problem.sampled(Subspace(alpha.centroid, ranking.directions), sampler)
+    chosen = Choice()
+    if FEWEST_TIMES <= len(ts) <= MOST_TIMES and not problem.score:
+        stride = flow_stride(problem.dynamics.flow.H, alpha, ts)
+        if (settled := known(stride)) != 0:
+            beta = problem.quantity.target()
+            is_beta = _returns(problem) and beta.periods is None
+            along = DensityAlongFlow(beta, None if is_beta else factored(alpha), stride)
+            ensemble = dataclasses.replace(ensemble, integrand=along)
+            chosen = Choice(along_flow=stride > 0 if settled is None else True)
+    return Plan(ensemble, 2 * alpha.dof), chosen
+
+
+def _from_mixture(problem: Problem, ranking: Ranking, sampler: Sampler) -> Plan:
+    alpha, beta = problem.packet, problem.quantity.target()
+    variances = mixture_variances(alpha, beta, ranking.growth)
+    mixture = Mixture(alpha.centroid, ranking.directions, variances)
+    if problem.score:
+        mixture = lax.stop_gradient(mixture)
+    integrand = ReweightedDensity(beta, mixture, alpha if problem.score else None)
+    ensemble = Ensemble(problem.dynamics, problem.ts, mixture, integrand, sampler)
+    start = purity_at_start(alpha, problem.ts) if _returns(problem) else None
+    return Plan(ensemble, 2 * alpha.dof, start)
+
+
+def _returns(problem: Problem) -> bool:
+    return "beta" not in problem.quantity.states
