@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 import rdmc_jax as rd
@@ -36,7 +37,9 @@ class Case(NamedTuple):
     def run(self, quantity, **settings):
         if quantity == "n1":
             return rd.expectation(self.H, self.alpha, n1, self.ts, **settings)
-        return rd.transport(self.H, self.alpha, self.beta or self.alpha, self.ts, **settings)
+        if self.beta is None:
+            return rd.return_probability(self.H, self.alpha, self.ts, **settings)
+        return rd.transport(self.H, self.alpha, self.beta, self.ts, **settings)
 
     def window(self, quantity):
         return rd.paper.after_initial_decay(self.curves["C"][0]) if quantity == "C" else slice(None)
@@ -65,6 +68,52 @@ def case(name):
         H = rd.models.coupled_quartic(float(header["H"].split("lam = ")[1]))
     beta = packet(header["beta"]) if "beta" in header else None
     return Case(H, packet(header["alpha"]), beta, ts, {"n1": columns[:2], "C": columns[2:]})
+
+
+def ring(sites, bosons, U=0.001, **parameters):
+    """A uniform condensate."""
+    H = rd.models.bose_hubbard(sites, J=1.0, U=U, **parameters)
+    return H, rd.coherent_state(occupations=np.full(sites, bosons))
+
+
+def excited_modes(p, q):
+    return rd.observables.momentum_occupations(p, q)[1:]
+
+
+def gas(p, q):
+    """256 points, half a unit apart, with g = 0.01."""
+    z, k = rd.observables.mean_field(p, q), 2 * np.pi * np.fft.fftfreq(256, 0.5)
+    waves, x = jnp.fft.fft(z, norm="ortho"), (p * p + q * q) / 2
+    return jnp.sum(k**2 / 2 * (waves.real**2 + waves.imag**2) + 0.01 * (x * x - 2 * x))
+
+
+def gas_density(p, q):
+    return rd.observables.occupations(p, q)[:32:4] / 0.5
+
+
+class ManyModes(NamedTuple):
+    H: object
+    alpha: rd.WavePacket
+    f: object  # None for the return probability.
+    ts: np.ndarray
+    truth: np.ndarray
+    noise: np.ndarray
+
+    def run(self, **settings):
+        if self.f is None:
+            return rd.return_probability(self.H, self.alpha, self.ts, **settings)
+        return rd.expectation(self.H, self.alpha, self.f, self.ts, **settings)
+
+
+def many_modes(name):
+    table = np.loadtxt(FOLDER / "many_modes" / f"{name}.csv", delimiter=",")
+    ts, (truth, noise) = table[:, 0], np.split(table[:, 1:], 2, 1)
+    if name == "ring32_quench":
+        return ManyModes(*ring(32, 1000), excited_modes, ts, truth[:, 1:], noise[:, 1:])
+    if name == "ring32_return":
+        return ManyModes(*ring(32, 100, energies=1.9), None, ts, truth[:, 0], noise[:, 0])
+    wave = 100 * (1 + np.cos(2 * np.pi * np.arange(256) * 0.5 / 32) / 2)
+    return ManyModes(gas, rd.coherent_state(occupations=0.5 * wave), gas_density, ts, truth, noise)
 
 
 _RECURRENCES = rd.Reduced(integrate_constants=True)
@@ -115,3 +164,10 @@ def random_packet(rng, dof, hbar=0.7):
 def assert_within_errors(estimate, truth, sigmas=5, floor=1e-7):
     excess = np.abs(estimate.value - truth) - sigmas * estimate.stderr - floor * np.abs(truth).max()
     assert np.all(excess <= 0), (estimate.value, truth, estimate.stderr)
+
+
+def assert_covers(run, truth, at=-1):
+    """Over 200 keys, 95% intervals hold the truth at one time as often as they should."""
+    intervals = np.array([run(key).interval() for key in range(200)])[:, :, at]
+    covered = np.mean((intervals[:, 0] < truth[at]) & (truth[at] < intervals[:, 1]))
+    assert abs(covered - 0.95) < 3 * np.sqrt(0.95 * 0.05 / 200), covered

@@ -28,9 +28,10 @@ def position(p, q):
 
 def test_a_method():
     class MeanField(Method):
-        def plan(self, problem, sampler):
+        def plan(self, problem, request):
             centroid = problem.alpha.centroid
-            return PlanChoice.only(problem.sampled(Subspace(centroid, jnp.zeros((2, 0))), sampler))
+            starts = Subspace(centroid, jnp.zeros((2, 0)))
+            return PlanChoice.only(problem.sampled(starts, request.sampler))
 
     result = rd.expectation(H, ALPHA, lambda p, q: q[0] ** 2, TS, method=MeanField())
     np.testing.assert_allclose(result.value, np.cos(TS) ** 2, atol=1e-7)
@@ -80,7 +81,7 @@ def test_a_state():
             return {"radius": self.radius}
 
     ring = Ring(jnp.zeros(1), jnp.zeros(1), jnp.array(1.0), jnp.array(2.0))
-    result = rd.expectation(H, ring, lambda p, q: q[0] ** 4, TS, method=rd.Full())
+    result = rd.expectation(H, ring, lambda p, q: q[0] ** 4, TS)
     assert_within_errors(result, np.array(3 / 8 * 2**4))
     with pytest.raises(TypeError, match="a Gaussian unless the method is rd.Full"):
         rd.expectation(H, ring, position, TS, method=rd.Reduced())
@@ -98,7 +99,7 @@ def test_an_estimator():
         def integrand(self):
             return Product()
 
-    result = estimate(H, ALPHA, PositionCorrelation(), TS, {"method": rd.Aligned()})
+    result = estimate(H, ALPHA, PositionCorrelation(), TS, {})
     assert_within_errors(result, 1.5 * np.cos(TS))
     with pytest.raises(ValueError, match="position_correlation, which has no reduced form"):
         estimate(H, ALPHA, PositionCorrelation(), TS, {"method": rd.Reduced()})

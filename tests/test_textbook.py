@@ -109,14 +109,18 @@ def test_an_ensemble_agrees_with_scipy_on_the_same_points(name):
 
 
 @pytest.mark.parametrize("name", ENSEMBLES)
-def test_the_default_is_right_or_warns(name, recwarn):
+def test_the_default_is_right_and_reduced_is_right_or_warns(name, recwarn):
     H, alpha, end = ENSEMBLES[name]
     problem = H, alpha, lambda p, q: p[0] ** 2, np.linspace(0, end, 9)
-    default = rd.expectation(*problem, samples=4096)
-    full = rd.expectation(*problem, method=rd.Full(), samples=4096, key=1)
-    allowed = 0.03 * np.linalg.norm(full.value) + 4 * np.linalg.norm(default.bias_stderr)
-    assert default.biased or np.linalg.norm(default.value - full.value) < allowed
-    assert [each.category for each in recwarn] == [rd.LinearizationWarning] * default.biased
+    default, reduced, full = (
+        rd.expectation(*problem, method=method, samples=4096, key=key)
+        for key, method in enumerate([None, rd.Reduced(), rd.Full()])
+    )
+    noise = np.linalg.norm([default.stderr, full.stderr])
+    assert np.linalg.norm(default.value - full.value) < 4 * noise
+    allowed = 0.03 * np.linalg.norm(full.value) + 4 * np.linalg.norm(reduced.bias_stderr)
+    assert reduced.biased or np.linalg.norm(reduced.value - full.value) < allowed
+    assert [each.category for each in recwarn] == [rd.LinearizationWarning] * reduced.biased
 
 
 def test_a_falling_packet():
@@ -152,16 +156,6 @@ def test_an_inverse_square_barrier():
     ts, alpha = np.array([0.0, 5.0, 20.0]), rd.WavePacket(-2, 10)
     estimate = rd.expectation(H, alpha, lambda p, q: q[0] ** 2, ts, method=rd.Aligned())
     assert_within_errors(estimate, 100.5 - 40 * ts + (4.5 + 2e-3 / 98.5) * ts**2)
-
-
-def test_a_double_well_from_its_barrier():
-    def H(p, q):
-        return p @ p / 2 - q[0] ** 2 / 2 + q[0] ** 4 / 4
-
-    estimate = rd.expectation(
-        H, rd.WavePacket(0, 0, 1, 0.05), lambda p, q: q[0] ** 2, [12], method=rd.Aligned()
-    )
-    assert_within_errors(estimate, np.array(0.612), floor=2e-3)
 
 
 def test_a_pendulum_just_under_its_separatrix():

@@ -55,7 +55,10 @@ NOT_COMMUTING = [lambda p, q: p[0] ** 2 + q[0] ** 2, lambda p, q: q[0] * p[1] - 
         (lambda: run(key=jax.random.split(jax.random.key(0))), "key must be one JAX key"),
         (lambda: run(ode_tol=-1), "ode_tol must be positive"),
         (lambda: run(solver="rk4"), "solver must be a diffrax solver"),
-        (lambda: run(gradient="score"), "gradient must be 'path' with Reduced"),
+        (
+            lambda: run(method=rd.Reduced(), gradient="score"),
+            "gradient must be 'path' with Reduced",
+        ),
         (lambda: run(sampler=rd.Grid(), target_stderr=1), "target_stderr must be None with a grid"),
         (
             lambda: run(method=rd.Reduced([lambda p, q: q[0]])),

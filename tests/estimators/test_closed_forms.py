@@ -9,7 +9,9 @@ import rdmc_jax as rd
 from tests.cases import assert_within_errors, random_packet
 
 METHODS = pytest.mark.parametrize(
-    "method", [rd.Full(), rd.Aligned(), rd.Reduced()], ids=lambda method: type(method).__name__
+    "method",
+    [rd.Auto(), rd.Full(), rd.Aligned(), rd.Reduced()],
+    ids=lambda method: type(method).__name__,
 )
 TS = np.array([0.0, 1.0, 2.0])
 oscillator = rd.models.harmonic()
@@ -34,12 +36,14 @@ def test_the_ground_state_of_a_heavy_oscillator_stays_put(method):
     assert_within_errors(estimate, np.array([10, 0.025]), floor=1e-9)
 
 
-@pytest.mark.parametrize("method", [rd.Full(), rd.Aligned(), rd.Reduced(), rd.Reduced((), True)])
+@pytest.mark.parametrize(
+    "method", [None, rd.Full(), rd.Aligned(), rd.Reduced(), rd.Reduced((), True)]
+)
 @pytest.mark.parametrize("ts", [[0, 0, 1], [0, -1, 2], [2, 3, 7], [1.7, 0.01, -0.4]])
 def test_a_coherent_state_returns_at_any_times(method, ts):
     estimate = rd.return_probability(oscillator, rd.WavePacket(0, 1, hbar=0.7), ts, method=method)
     assert_within_errors(estimate, np.exp(-(1 - np.cos(ts)) / 0.7))
-    if isinstance(method, rd.Reduced):
+    if not isinstance(method, rd.Full | rd.Aligned):
         assert (estimate.sampled_dims, estimate.samples, estimate.stderr.max()) == (0, 1, 0)
 
 
@@ -61,7 +65,7 @@ def test_two_equal_saddles_where_singular_values_coincide(method):
     assert_within_errors(estimate, 1 / np.cosh(TS) ** 2)
 
 
-@pytest.mark.parametrize("method", [rd.Full(), rd.Reduced()])
+@pytest.mark.parametrize("method", [rd.Auto(), rd.Reduced()])
 def test_an_offset_of_H_and_si_units_change_nothing(method):
     def run(mass, length, time, offset):
         momentum, energy = mass * length / time, mass * length**2 / time**2
@@ -106,8 +110,10 @@ def test_escapes_are_counted_and_warned_of(method):
     assert np.isfinite(estimate.value).all()
 
 
+@pytest.mark.parametrize("method", [rd.Auto(), rd.Reduced()])
 @pytest.mark.parametrize("seed", range(3))
-def test_reduced_is_exact_for_any_quadratic_H(seed):
+def test_the_reduction_is_exact_for_any_quadratic_H(seed, method):
+    settings = {"method": method, "check": False}
     rng = np.random.default_rng(seed)
     matrix = rng.normal(size=(4, 4))
     matrix = (matrix + matrix.T) / 2
@@ -117,19 +123,20 @@ def test_reduced_is_exact_for_any_quadratic_H(seed):
     mean, covariance = M @ alpha.centroid, M @ alpha.covariance @ M.mT
     K, d = covariance + beta.covariance, mean - beta.centroid
     exponent = np.einsum("ti,tij,tj->t", d, np.linalg.inv(K), d)
-    overlap = rd.transport(quadratic(matrix), alpha, beta, TS, check=False)
+    overlap = rd.transport(quadratic(matrix), alpha, beta, TS, **settings)
     np.testing.assert_allclose(
         overlap.value, 0.49 * np.exp(-exponent / 2) / np.linalg.det(K) ** 0.5, rtol=1e-6
     )
-    moment = rd.expectation(quadratic(matrix), alpha, lambda p, q: p[0] * q[1], TS, check=False)
+    moment = rd.expectation(quadratic(matrix), alpha, lambda p, q: p[0] * q[1], TS, **settings)
     np.testing.assert_allclose(
         moment.value, covariance[:, 0, 3] + mean[:, 0] * mean[:, 3], rtol=1e-6
     )
 
 
-def test_an_observable_beyond_cubic_is_not_linearised_for_a_quadratic_H():
+@pytest.mark.parametrize("method", [rd.Auto(), rd.Reduced()])
+def test_an_observable_beyond_cubic_is_not_linearised_for_a_quadratic_H(method):
     estimate = rd.expectation(
-        oscillator, rd.WavePacket(0, 0), lambda p, q: q[0] ** 4, TS, check=False
+        oscillator, rd.WavePacket(0, 0), lambda p, q: q[0] ** 4, TS, method=method, check=False
     )
     assert_within_errors(estimate, np.array(0.75))
 

@@ -31,6 +31,7 @@ def assert_matches_differences(function, x, slopes):
     ("quantity", "method", "lam"),
     [
         ("n1", rd.Full(), None),
+        pytest.param("n1", rd.Auto(), None, marks=SLOW),
         pytest.param("C", rd.Aligned(), None, marks=SLOW),
         ("n1", rd.Reduced(), None),
         ("C", rd.Reduced(carry=True), None),
@@ -38,10 +39,10 @@ def assert_matches_differences(function, x, slopes):
         pytest.param("C", rd.Reduced(integrate_constants=True), None, marks=SLOW),
         pytest.param("C", rd.Reduced([first_energy], integrate_constants=True), 0.0, marks=SLOW),
     ],
-    ids=["full", "aligned", "reduced", "carried", "paper", "recurrences", "lattice"],
+    ids=["full", "auto", "aligned", "reduced", "carried", "paper", "recurrences", "lattice"],
 )
 def test_gradients_match_central_differences(quantity, method, lam):
-    settings = {"method": method, "samples": 48, "chunk_size": 32, "check": False}
+    settings = {"method": method, "samples": 80, "chunk_size": 32, "check": False}
 
     def total(x):
         if quantity == "n1":

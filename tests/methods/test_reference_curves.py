@@ -4,22 +4,40 @@ import numpy as np
 import pytest
 
 import rdmc_jax as rd
-from tests.cases import BIASED, LIMITS, NAMES, case, describe, n1, relative
+from tests.cases import BIASED, LIMITS, NAMES, case, describe, many_modes, n1, relative
 
 
 def labelled(rows):
     return [pytest.param(*row, id=f"{row[0]}-{row[1]}-{describe(row[2])}") for row in rows]
 
 
+@pytest.mark.parametrize("method", [rd.Auto(), rd.Full()], ids=["Auto", "Full"])
 @pytest.mark.parametrize("name", NAMES)
-def test_full_agrees_within_the_combined_errors(name):
+def test_an_unbiased_method_agrees_within_the_combined_errors(name, method):
     reference = case(name)
     for quantity in ["n1"] if name.startswith("bose") else ["n1", "C"]:
-        estimate = reference.run(quantity, method=rd.Full(), samples=2**14)
+        estimate = reference.run(quantity, method=method, samples=2**13)
         (truth, noise), window = reference.curves[quantity], reference.window(quantity)
         predicted = np.hypot(estimate.stderr, noise)[window]
         assert relative((estimate.value - truth)[window], predicted) < 3
         assert estimate.energy_drift <= 1e-8
+
+
+@pytest.mark.parametrize(
+    ("name", "limit"),
+    [
+        ("ring32_quench", 2e-4),
+        ("ring32_return", 0.03),
+        pytest.param("gas_1d", 1.5e-4, marks=pytest.mark.slow),
+    ],
+)
+def test_the_default_on_many_modes(name, limit):
+    reference = many_modes(name)
+    estimate = reference.run(samples=8192)
+    assert relative(estimate.value - reference.truth, reference.truth) < limit
+    assert (
+        relative(estimate.value - reference.truth, np.hypot(estimate.stderr, reference.noise)) < 2
+    )
 
 
 @pytest.mark.parametrize(("name", "quantity", "method", "sampled", "limit"), labelled(LIMITS))
@@ -48,10 +66,10 @@ def test_a_material_bias_is_warned_of_with_its_size(name, quantity, method):
 
 @pytest.mark.parametrize("name", ["chaotic_hbar1", "henon_heiles_chaotic"])
 def test_a_good_estimate_is_checked_and_raises_no_warning(name):
-    estimate = case(name).run("n1", samples=2**15)
+    estimate = case(name).run("n1", method=rd.Reduced(), samples=2**15)
     assert not estimate.biased
     assert estimate.bias.shape == estimate.bias_stderr.shape == estimate.value.shape
-    assert "unchecked" in str(case(name).run("n1", samples=16, check=False))
+    assert "unchecked" in str(case(name).run("n1", method=rd.Reduced(), samples=16, check=False))
 
 
 def test_aligned_beats_pseudo_random_points_and_covers_the_reference():

@@ -36,18 +36,21 @@ def morse_run(mass=1.0, length=1.0, time=1.0, hbar=0.3, other=None, **settings):
     return estimate.value["kinetic"] / energy, verdict
 
 
-@pytest.mark.parametrize(("hbar", "verdict"), [(0.3, ["LinearizationWarning"]), (0.003, [])])
-def test_units_observables_and_chunks_change_neither_verdict_nor_value(hbar, verdict):
+@pytest.mark.parametrize(
+    ("method", "hbar", "verdict"),
+    [(rd.Reduced(), 0.3, ["LinearizationWarning"]), (rd.Reduced(), 0.003, []), (None, 1e-4, [])],
+)
+def test_units_observables_and_chunks_change_neither_verdict_nor_value(method, hbar, verdict):
     rng = np.random.default_rng(0)
     changes = [
         dict(zip(("mass", "length", "time"), 10.0 ** rng.uniform(-25, 8, 3), strict=True))
         for _ in range(3)
     ]
     changes += [{"other": lambda x: 1e30 * (x < 50)}, {"chunk_size": int(rng.integers(50, 500))}]
-    plain = morse_run(hbar=hbar)
+    plain = morse_run(hbar=hbar, method=method)
     assert plain[1] == verdict
     for change in changes:
-        value, said = morse_run(hbar=hbar, **change)
+        value, said = morse_run(hbar=hbar, method=method, **change)
         np.testing.assert_allclose(value, plain[0], rtol=1e-6)
         assert said == verdict
 
@@ -61,7 +64,7 @@ def test_an_energy_in_joules_beside_a_probability_gets_its_bias_warning():
         return {"kinetic": p[0] ** 2 / (2 * mass), "bound": q[0] < 3e-10}
 
     with pytest.warns(rd.LinearizationWarning):
-        estimate = rd.expectation(H, alpha, f, [3 * np.pi / omega])
+        estimate = rd.expectation(H, alpha, f, [3 * np.pi / omega], method=rd.Reduced())
     assert estimate.relative_bias > 0.03
 
 
@@ -69,12 +72,13 @@ def test_a_column_that_is_zero_but_for_rounding_is_not_biased():
     def f(p, q):
         return q[0], (p[0] + q[0]) ** 2 - p[0] ** 2 - 2 * p[0] * q[0] - q[0] ** 2
 
-    assert not rd.expectation(rd.models.harmonic(), rd.WavePacket(0.3, 7), f, [0.7, 1.0]).biased
+    problem = rd.models.harmonic(), rd.WavePacket(0.3, 7), f, [0.7, 1.0]
+    assert not rd.expectation(*problem, method=rd.Reduced()).biased
 
 
 @pytest.mark.parametrize("key", [0, 3])
 def test_the_summary_brackets_the_true_bias(key):
-    text = str(case("chaotic_hbar1").run("C", key=key))
+    text = str(case("chaotic_hbar1").run("C", method=rd.Reduced(), key=key))
     low, high = map(float, re.search(r"between ([\d.]+)% and ([\d.]+)%", text).groups())
     assert low <= 1.7 <= high < 20
 

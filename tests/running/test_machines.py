@@ -38,9 +38,11 @@ def test_float64_as_a_context_reaches_the_worker_threads():
 
 def test_rbg_keys_give_the_same_points_on_two_devices():
     code = (
-        "for sampler in rd.Sobol(), rd.Random():\n"
+        "for sampler in rd.Sobol(), rd.Random(), rd.Spherical():\n"
         f" print(rd.expectation({PROBLEM}, method=rd.Full(), sampler=sampler, samples=1024, "
-        "key=jax.random.key(1, impl='rbg')).value[0])"
+        "key=jax.random.key(1, impl='rbg')).value[0])\n"
+        "print(rd.expectation(rd.models.harmonic(), rd.WavePacket(0, 1), "
+        "lambda p, q: q[0] + 1e-6 * q[0] ** 4, [1.0], samples=1000).value[0])"
     )
     one, two = (np.array(printed(code, JAX_NUM_CPU_DEVICES=count), float) for count in "12")
     np.testing.assert_allclose(two, one, rtol=1e-12)
@@ -74,7 +76,7 @@ def test_a_chunk_that_would_not_fit_is_refused(monkeypatch):
     monkeypatch.setattr(memory, "_free_bytes", lambda: 2**20)
     problem = rd.models.harmonic(), rd.WavePacket(0, 1), lambda p, q: q[0], [1.0]
     with pytest.raises(MemoryError, match="Lower chunk_size"):
-        rd.expectation(*problem, method=rd.Full(), samples=2**20, chunk_size=2**20)
+        rd.expectation(*problem, method=rd.Full(), samples=2**22, chunk_size=2**22)
 
 
 def test_a_long_wait_says_what_is_being_done(monkeypatch):

@@ -10,7 +10,8 @@ import pytest
 
 import rdmc_jax as rd
 from rdmc_jax._estimators import Expectation, ReturnProbability
-from rdmc_jax._methods import pose
+from rdmc_jax._methods import Request, pose
+from rdmc_jax._results import Choice
 from rdmc_jax._sampling import run_chunk
 from tests.cases import case, n1
 
@@ -70,6 +71,8 @@ def test_float32_runs_and_warns():
 @pytest.mark.parametrize(
     ("name", "quantity", "method"),
     [
+        ("chaotic_hbar1", "expectation", rd.Auto()),
+        ("chaotic_hbar1", "transport", rd.Auto()),
         ("chaotic_hbar1", "expectation", rd.Reduced()),
         ("chaotic_hbar1", "transport", rd.Reduced()),
         ("chaotic_hbar1", "transport", rd.Reduced(carry=True)),
@@ -80,7 +83,8 @@ def test_float32_runs_and_warns():
 def test_kernels_lower_for_cuda_with_no_call_to_the_host(name, quantity, method):
     H, alpha, _, ts, _ = case(name)
     asked = Expectation(n1, alpha) if quantity == "expectation" else ReturnProbability(alpha)
-    ensemble = method.plan(pose(H, alpha, asked, ts), rd.Sobol()).routes[0].build().ensemble
+    request = Request(rd.Sobol(), True, 4096, None, Choice(ranked=4, gain=1.0))
+    ensemble = method.plan(pose(H, alpha, asked, ts), request).routes[0].build().ensemble
     kernel = jax.jit(run_chunk, static_argnames="lanes")
     traced = kernel.trace(ensemble, jax.random.key(0), 0, 4096, 4096, lanes=4096)
     text = traced.lower(lowering_platforms=("cuda",)).as_text()

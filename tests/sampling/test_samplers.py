@@ -8,6 +8,7 @@ from scipy.stats import qmc
 
 import rdmc_jax as rd
 from rdmc_jax._sampling.samplers.sobol import sobol_digits
+from tests.cases import assert_covers
 
 H, ALPHA, TS = rd.models.harmonic(), rd.WavePacket(0.3, 1), np.array([0.0, 1.0])
 MEAN = np.cos(TS) + 0.3 * np.sin(TS)
@@ -30,9 +31,7 @@ def test_scrambling_keeps_one_point_in_each_box():
 
 @pytest.mark.parametrize("sampler", [rd.Random(), rd.Sobol()])
 def test_intervals_cover_the_truth(sampler):
-    intervals = [mean_q(sampler=sampler, samples=1024, key=key).interval() for key in range(200)]
-    covered = np.mean([low[1] < MEAN[1] < high[1] for low, high in intervals])
-    assert abs(covered - 0.95) < 2.6 * np.sqrt(0.95 * 0.05 / 200)
+    assert_covers(lambda key: mean_q(sampler=sampler, samples=1024, key=key), MEAN)
 
 
 def test_the_error_of_random_points_is_sigma_over_root_n():

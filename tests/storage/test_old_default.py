@@ -1,0 +1,65 @@
+"""A checkpoint that was begun when `Reduced` was the default, by commit 96bcdeb."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import rdmc_jax as rd
+from tests.cli.jobs import rdmc, written
+
+JOB = """
+[hamiltonian]
+model = "quartic"
+[alpha]
+p = [6]
+q = [0]
+hbar = 0.1
+[run]
+quantity = "return_probability"
+times = [1.0, 2.0]
+samples = 256
+"""
+# What that commit gives for all 256 samples. The file holds the first 64.
+FINISHED = [0.0, 0.003434856015197687]
+
+
+def begun(path):
+    path.parent.mkdir(exist_ok=True)
+    return shutil.copy(Path(__file__).parents[1] / "data" / "old_default.nc", path)
+
+
+def assert_finished(estimate):
+    assert (estimate.method, estimate.samples) == ("Reduced", 256)
+    np.testing.assert_allclose(estimate.value.reshape(2, -1)[:, 0], FINISHED, atol=1e-9)
+
+
+def test_the_same_call_extends_it(tmp_path):
+    problem = rd.models.quartic(), rd.WavePacket(6, 0, hbar=0.1), [1.0, 2.0]
+    path = begun(tmp_path / "run.nc")
+    with pytest.raises(FileExistsError, match="differs in: method"):
+        rd.return_probability(*problem, method=rd.Auto(), checkpoint=path)
+    assert_finished(rd.return_probability(*problem, samples=256, checkpoint=path))
+
+
+@pytest.mark.parametrize("flags", [[], ["--overwrite"]])
+def test_the_same_job_extends_it(tmp_path, flags):
+    path = begun(tmp_path / "job.nc")
+    assert rdmc("run", written(tmp_path, JOB), *flags) == 0
+    assert_finished(rd.load(path))
+
+
+def test_a_sweep_that_began_with_it_goes_on_reduced(tmp_path):
+    begun(tmp_path / "job.nc.parts" / "hbar=0.1.nc")
+    sweep = '[sweep]\nparameter = "alpha.hbar"\nvalues = [0.1, 0.05]'
+    assert rdmc("run", written(tmp_path, JOB + sweep)) == 0
+    assert_finished(rd.load(tmp_path / "job.nc"))
+    assert rd.load(tmp_path / "job.nc.parts" / "hbar=0.05.nc").method == "Reduced"
+
+
+@pytest.mark.parametrize(("option", "method"), [("", "Auto"), ("sampled_dims = 1", "Reduced")])
+def test_another_job_replaces_it_with_its_own_default(tmp_path, option, method):
+    path = begun(tmp_path / "job.nc")
+    assert rdmc("run", written(tmp_path, f"{JOB}seed = 1\n{option}"), "--overwrite") == 0
+    assert rd.load(path).method == method
