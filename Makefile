@@ -38,7 +38,7 @@ benchmark: .venv/.installed-peers
 	$(BIN)/python -m benchmarks.throughput
 	$(BIN)/python -m benchmarks.lattices
 	$(BIN)/python -m benchmarks.time_to_accuracy
-	$(BIN)/python -m benchmarks.convolution
+	$(BIN)/python -m benchmarks.default
 	$(BIN)/python -m benchmarks.costs
 
 $(BIN)/python:

@@ -55,7 +55,7 @@ def reduction():
             for name, method in methods.items()
         }
         calls["checked"], counts["checked"] = (
-            lambda q=quantity: reference.run(q, samples=2**16),
+            lambda q=quantity: reference.run(q, method=rd.Reduced(), samples=2**16),
             2**16,
         )
         each = {name: time / counts[name] for name, time in best_of(calls, 4).items()}
@@ -66,7 +66,7 @@ def reduction():
 def gradients():
     H, rows = rd.models.coupled_quartic(), []
     sizes = [(1, 20), (10, 200), (10, 20), (100, 20)]
-    for method, runs in [(rd.Full(), sizes), (rd.Reduced(), sizes[1:2])]:
+    for method, runs in [(rd.Full(), sizes), (rd.Auto(), sizes[1:2]), (rd.Reduced(), sizes[1:2])]:
         for periods, outputs in runs:
 
             def value(b, method=method, ts=np.linspace(0, periods * PERIOD, outputs)):

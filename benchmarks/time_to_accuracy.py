@@ -10,6 +10,7 @@ from tests.cases import PERIOD, case, relative
 
 GOAL, KEYS = 0.003, 4
 METHODS = {
+    "Auto, the default": {},
     "Full, Random": {"method": rd.Full(), "sampler": rd.Random()},
     "Full, Sobol": {"method": rd.Full()},
     "Aligned": {"method": rd.Aligned()},

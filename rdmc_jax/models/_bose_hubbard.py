@@ -57,7 +57,8 @@ def _half_form_jvp(
     # By symmetry the gradient is one gather. Autodiff would add a scatter, which is far slower.
     (matrix, x), (d_matrix, dx) = primals, tangents
     change = Hopping(d_matrix.weights, matrix.neighbours)
-    return _half_form(matrix, x), jnp.sum(dx * (matrix @ x)) + jnp.sum(x * (change @ x)) / 2
+    slope = matrix @ x
+    return jnp.sum(x * slope) / 2, jnp.sum(dx * slope) + jnp.sum(x * (change @ x)) / 2
 
 
 def particle_number(p: Half, q: Half) -> Scalar:

@@ -107,9 +107,12 @@ def test_the_leading_directions_are_the_stability_matrixs():
     )
 
 
-def test_no_frame_for_a_short_run_of_many_modes_or_where_none_exists():
+def test_no_frame_for_a_short_run_of_many_modes():
     assert "no frame" in str(field(0.5, dof=9, samples=64))
 
+
+@pytest.mark.slow
+def test_a_central_orbit_of_no_use_spoils_no_gradient():
     def cone(p, q):
         return p @ p / 2 + jnp.linalg.norm(q) ** 4 / 4
 
@@ -123,3 +126,16 @@ def test_no_frame_for_a_short_run_of_many_modes_or_where_none_exists():
 
 def test_a_grid_with_no_method_is_reduced():
     assert field(1e-3, sampler=rd.Grid(), samples=100, check=False).method == "Reduced"
+
+
+@pytest.mark.parametrize("traced", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_many_modes_get_a_frame_only_if_the_spherical_rule_is_not_far_ahead(traced):
+    def run(hbar):
+        return field(hbar, dof=9, samples=2048)
+
+    chosen = jax.jit(run) if traced else run
+    for hbar, ranked in [(1e-4, 0), (0.05, 18), (2.0, 18)]:
+        estimate = chosen(hbar)
+        assert estimate.choice.ranked == ranked
+        assert_within_errors(estimate, exact_field(hbar))
+        np.testing.assert_allclose(estimate.value, run(hbar).value, rtol=1e-9)

@@ -53,12 +53,14 @@ def test_a_cubic_and_its_gradient_are_exact_in_whole_blocks():
     assert estimate.samples == 24 and estimate.stderr.max() < 1e-12
     np.testing.assert_allclose(estimate.value, exact(2.0), rtol=1e-7)
     slope = jax.grad(lambda b: cube(b).value[1])(2.0)
-    assert slope == pytest.approx(jax.grad(lambda b: exact(b)[1])(2.0), rel=1e-6)
+    assert slope == pytest.approx(float(jax.grad(lambda b: exact(b)[1])(2.0)), rel=1e-6)
 
 
-@pytest.mark.parametrize("samples", [24, 1024])
-def test_intervals_cover_the_truth_with_few_blocks_or_many(samples):
-    assert_covers(lambda key: run(samples=samples, key=key), np.cos(MEAN) * np.exp(-1 / 4))
+def test_intervals_cover_the_truth_and_count_the_blocks():
+    assert_covers(lambda key: run(samples=1024, key=key), np.cos(MEAN) * np.exp(-1 / 4))
+    three = run(samples=24)
+    reach = scipy.stats.t(2).ppf(0.975)
+    np.testing.assert_allclose(three.interval()[1], three.value + reach * three.stderr)
 
 
 def test_chunks_checkpoints_targets_and_mergers(tmp_path):

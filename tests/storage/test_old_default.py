@@ -61,5 +61,7 @@ def test_a_sweep_that_began_with_it_goes_on_reduced(tmp_path):
 @pytest.mark.parametrize(("option", "method"), [("", "Auto"), ("sampled_dims = 1", "Reduced")])
 def test_another_job_replaces_it_with_its_own_default(tmp_path, option, method):
     path = begun(tmp_path / "job.nc")
-    assert rdmc("run", written(tmp_path, f"{JOB}seed = 1\n{option}"), "--overwrite") == 0
+    assert (
+        rdmc("run", written(tmp_path, JOB.replace("1.0, 2.0", "0.01") + option), "--overwrite") == 0
+    )
     assert rd.load(path).method == method

@@ -1,0 +1,33 @@
+"""The frame that `Auto` aligns its points with, where one pays."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from .._core import activity
+from .._frames import SURVEYED_DOF, Ranking, rank_directions, unranked
+from .._tracing import has_forward_mode, is_polynomial, is_traced
+from .method import Request
+from .problem import Problem
+
+# The leading directions of a large system cost a few hundred trajectories.
+_SAMPLES_FOR_A_FRAME = 2**11
+
+
+def affordable_ranking(problem: Problem, request: Request) -> Ranking:
+    alpha, flow = problem.packet, problem.dynamics.central_flow
+    pays = alpha.dof <= SURVEYED_DOF or request.samples >= _SAMPLES_FOR_A_FRAME
+    if request.earlier is not None:
+        pays = bool(request.earlier.ranked)
+    if not (pays and all(map(has_forward_mode, problem.constants))):
+        return unranked(alpha)
+    inputs = flow, problem.constants, alpha, problem.ts
+    with activity(f"finding the frame for D = {alpha.dof:,}"):
+        if is_traced(inputs) and not is_polynomial(flow.H):
+            # A central orbit of no use must not bring its NaN into the gradient.
+            still = lax.stop_gradient(inputs)
+            usable = rank_directions(*still).found > 0
+            inputs = jax.tree.map(lambda a, b: jnp.where(usable, a, b), inputs, still)
+            ranking = rank_directions(*inputs)
+            return ranking._replace(directions=jnp.where(usable, ranking.directions, alpha.factor))
+        return jax.block_until_ready(rank_directions(*inputs))
