@@ -1,6 +1,7 @@
 """The default against the other unbiased methods, and against heyoka: time to a given error."""
 
 import sys
+import time
 import warnings
 from functools import partial
 
@@ -15,16 +16,16 @@ RIVALS = {
     "Full": {"method": rd.Full()},
     "Spherical": {"method": rd.Full(), "sampler": rd.Spherical()},
 }
-KEYS = 3
+KEYS, ROUNDS = 6, 5
 
 
-def measured(run, error, runs, keys=KEYS):
+def measured(run, error, runs):
     """The seconds and the root-mean-square error of each of `runs`, which are settings by name."""
     calls = {name: partial(run, progress=False, **settings) for name, settings in runs.items()}
     squares = {
-        name: [error(call(key=key)) ** 2 for key in range(keys)] for name, call in calls.items()
+        name: [error(call(key=key)) ** 2 for key in range(KEYS)] for name, call in calls.items()
     }
-    times = best_of({name: lambda c=call: c().value for name, call in calls.items()}, keys)
+    times = best_of({name: lambda c=call: c().value for name, call in calls.items()}, ROUNDS)
     return {name: (times[name], np.mean(squares[name]) ** 0.5) for name in calls}
 
 
@@ -37,17 +38,13 @@ def time_to(goal, sizes, rows):
     return times[0] + (needed - sizes[0]) * (times[1] - times[0]) / (sizes[1] - sizes[0])
 
 
-def compare(label, run, error, samples, sizes, keys=KEYS):
+def compare(label, run, error, samples, sizes):
     """The goal is the default's own error with `samples`."""
     runs = {"Auto": {"samples": samples}}
-    runs |= {
-        (name, size): {**RIVALS[name], "samples": size} for name in sizes for size in sizes[name]
-    }
-    rows = measured(run, error, runs, keys)
+    runs |= {(name, n): {**RIVALS[name], "samples": n} for name in RIVALS for n in sizes}
+    rows = measured(run, error, runs)
     ours, goal = rows["Auto"]
-    ratios = (
-        time_to(goal, two, [rows[name, n] for n in two]) / ours for name, two in sizes.items()
-    )
+    ratios = (time_to(goal, sizes, [rows[name, n] for n in sizes]) / ours for name in RIVALS)
     cells = (f"{ratio:.2f}" if ratio < 10 else "over 10" for ratio in ratios)  # Far extrapolations.
     print(f"| {label} | {goal:.1e} | {ours:.2f} |", " | ".join(cells), "|", file=sys.stderr)
 
@@ -63,28 +60,40 @@ def few_modes():
                 partial(reference.run, quantity),
                 lambda estimate, w=window, t=truth: relative(estimate.stderr[w], t),
                 2**14,
-                dict.fromkeys(RIVALS, (2**12, 2**14)),
+                (2**12, 2**14),
             )
 
 
 def rings():
     warnings.simplefilter("ignore", rd.AccuracyWarning)  # The rivals' errors are measured instead.
-    sizes = dict.fromkeys(RIVALS, (2**11, 2**13))
     for name in ("ring32_quench", "ring32_return"):
         reference = many_modes(name)
 
         def error(estimate, r=reference):
             return relative(estimate.stderr if r.f else estimate.value - r.truth, r.truth)
 
-        compare(name, reference.run, error, 2**13, sizes)
+        compare(name, reference.run, error, 2**13, (2**11, 2**13))
 
 
 def gas():
-    reference = many_modes("gas_1d")
-    sizes = {"Full": (2**8, 2**10), "Spherical": (2**11, 2**13)}
-    run = partial(reference.run, ode_tol=1e-4)
-    run(samples=2**13, progress=False)  # Compiled before it is timed.
-    compare("gas_1d", run, lambda e: relative(e.stderr, reference.truth), 2**13, sizes, keys=1)
+    """Each runs once, since it takes minutes. Aligned's frame alone would take one more."""
+    reference, rows = many_modes("gas_1d"), {}
+    for name, samples in {"Auto": 2**13, "Spherical": 2**13, "Full": 2**9}.items():
+        start = time.perf_counter()
+        estimate = reference.run(
+            samples=samples, ode_tol=1e-4, progress=False, **RIVALS.get(name, {})
+        )
+        error, gap = (
+            relative(x, reference.truth)
+            for x in (estimate.stderr, estimate.value - reference.truth)
+        )
+        rows[name] = time.perf_counter() - start, error
+        ratio = rows[name][0] * error**2 / (rows["Auto"][0] * rows["Auto"][1] ** 2)
+        print(
+            f"gas_1d, {name}: {rows[name][0]:.0f} s, standard error {error:.1e}, off by {gap:.1e}. "
+            f"Scaled as 1 / error^2, it takes {ratio:,.2f} times as long as the default.",
+            file=sys.stderr,
+        )
 
 
 def against_heyoka(goal=1e-4):

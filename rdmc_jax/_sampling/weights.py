@@ -5,10 +5,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._core import LaneFlags, Lanes
+from .._core import Flag, LaneFlags, Lanes
 from .sums import Tally, ratio
+
+_Rows = Float[Array, "rows lanes"]
 
 
 class Interleaved(NamedTuple):
@@ -41,6 +44,8 @@ class Centred(NamedTuple):
     """Any lane may belong to any replicate. The last is the centre, which they all share."""
 
     shares: Float[Array, "lanes replicates"]
+    # Whether they are interleaved after all, with nothing at the centre. That sums far faster.
+    interleaved: Flag
 
     @classmethod
     def of(
@@ -49,26 +54,36 @@ class Centred(NamedTuple):
         """The centre takes what each point's weight lacks of 1."""
         member = jax.nn.one_hot(replicate, replicates) * wanted[:, None]
         centre = jnp.sum(member * (1 - weights[:, None]), 0, keepdims=True)
-        return cls(jnp.concatenate([member * weights[:, None], centre]))
+        in_turn = ~wanted | (replicate == jnp.arange(len(weights)) % replicates)
+        shares = jnp.concatenate([member * weights[:, None], centre])
+        return cls(shares, in_turn.all() & ~centre.any())
 
     def times(self, factors: Lanes) -> "Centred":
-        return Centred(self.shares * factors[:, None])
+        return self._replace(shares=self.shares * factors[:, None])
 
     def tally(self, values: PyTree[Array], alive: LaneFlags | bool) -> Tally:
-        lanes = len(self.shares)
-        counts = alive & self.shares.any(1)
-        is_point = jnp.arange(lanes) < lanes - 1
+        (lanes, replicates), weights = self.shares.shape, self.shares.sum(1)
+        counts, is_point = alive & self.shares.any(1), jnp.arange(lanes) < lanes - 1
 
-        def summed(rows: Float[Array, "rows lanes"]) -> Float[Array, "replicates rows"]:
-            # The centre's weight has a mean of 0, so any value may stand in for one that it lacks.
-            rows = jnp.where(counts & (is_point | jnp.isfinite(rows)), rows, 0)
-            return jnp.matmul(rows, self.shares, precision="highest").T
+        def in_turn(parts: list[_Rows]) -> list[Array]:
+            weighted = ((rows * weights)[:, :-1] for rows in parts)
+            return [
+                rows.reshape(len(rows), lanes // replicates, replicates).sum(1) for rows in weighted
+            ]
 
-        totals = jnp.concatenate([summed(part) for part in _real_rows(values)], 1)
-        return Tally(totals, summed(jnp.ones((1, lanes)))[:, 0], jnp.zeros(0))
+        def by_shares(parts: list[_Rows]) -> list[Array]:
+            return [jnp.matmul(rows, self.shares, precision="highest") for rows in parts]
+
+        # The centre's weight has a mean of 0, so any value may stand in for one that it lacks.
+        parts = [
+            jnp.where(counts & (is_point | jnp.isfinite(rows)), rows, 0)
+            for rows in (*_real_rows(values), jnp.ones((1, lanes)))
+        ]
+        *totals, weight = lax.cond(self.interleaved, in_turn, by_shares, parts)
+        return Tally(jnp.concatenate(totals).T, weight[0], jnp.zeros(0))
 
 
-def _real_rows(values: PyTree[Array]) -> Iterator[Float[Array, "rows lanes"]]:
+def _real_rows(values: PyTree[Array]) -> Iterator[_Rows]:
     """Leaf by leaf: stacking before reducing is many times slower."""
     for leaf in jax.tree.leaves(values):
         for part in (leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else (leaf,):
