@@ -16,7 +16,10 @@ RIVALS = {
     "Full": {"method": rd.Full()},
     "Spherical": {"method": rd.Full(), "sampler": rd.Spherical()},
 }
-KEYS, ROUNDS = 6, 5
+KEYS, ROUNDS = 4, 4
+
+# The rivals warn of the overlaps that they cannot resolve.
+warnings.filterwarnings("ignore", "A few trajectories hold")
 
 
 def measured(run, error, runs):
@@ -65,7 +68,6 @@ def few_modes():
 
 
 def rings():
-    warnings.simplefilter("ignore", rd.AccuracyWarning)  # The rivals' errors are measured instead.
     for name in ("ring32_quench", "ring32_return"):
         reference = many_modes(name)
 

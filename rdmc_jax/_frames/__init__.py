@@ -1,7 +1,8 @@
 """Which directions of phase space are sampled, and where the flow carries the others.
 
 The survey reads a basis off the central orbit's stability matrix. A partition marks each direction
-as sampled or integrated, and the split factorises the packet to match.
+as sampled or integrated, and the split factorises the packet to match. A ranking is the
+cheap frame of a method that samples every direction.
 """
 
 from .curvature import Expansion, independent_constants
@@ -16,12 +17,11 @@ from .homogeneous import (
 )
 from .images import IntegratedImage, arc_sag, arcs, central_images, mean_arc, split_image
 from .partition import Partition, PartitionRules, choose_partition
-from .ranking import SURVEYED_DOF, Ranking, rank_directions, unranked
+from .ranking import Ranking, rank_directions, unranked
 from .split import GaussianSplit, gaussian_split, split_along
 from .survey import OrbitSurvey, survey_orbit
 
 __all__ = [
-    "SURVEYED_DOF",
     "ConjugatePairs",
     "Expansion",
     "Frame",

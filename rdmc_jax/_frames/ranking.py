@@ -11,14 +11,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._core import Count, Flag, Matrix, Times, orthonormalise
+from .._core import Count, Flag, Matrix, Times, gradients, orthonormalise
 from .._dynamics import Constants, Flow, Linearised
 from .._states import Gaussian
 from .._tracing import compiled
-from .survey import survey_orbit
 
-# Up to this D the whole survey costs a few hundred trajectories.
-SURVEYED_DOF = 8
 _FEWEST_LEADING, _MOST_LEADING = 16, 32
 _SEGMENTS, _ROUND_TRIPS = 16, 2
 
@@ -49,25 +46,14 @@ class Ranking(NamedTuple):
 unranked = compiled()(Ranking.none)
 
 
-@compiled()
-def rank_directions(flow: Flow, constants: Constants, alpha: Gaussian, ts: Times) -> Ranking:
-    if alpha.dof > SURVEYED_DOF:
-        return _leading(flow, alpha, ts)
-    survey = survey_orbit(flow, constants, alpha, ts)
-    whitened = alpha.whitening @ survey.segments @ alpha.factor
-    stretches = jnp.sum(survey.bases[1:] * (whitened @ survey.bases[:-1]), 1)
-    growth = jnp.sum(jnp.log(jnp.abs(stretches)), 0)
-    found = jnp.where(survey.usable, 2 * alpha.dof, 0)
-    return Ranking(alpha.factor @ survey.bases[0], growth, survey.nodes, found)
-
-
 class _Iterate(NamedTuple):
     nodes: _Nodes
     columns: _Columns
     growth: Float[Array, " k"]
 
 
-def _leading(flow: Flow, alpha: Gaussian, ts: Times) -> Ranking:
+@compiled()
+def rank_directions(flow: Flow, constants: Constants, alpha: Gaussian, ts: Times) -> Ranking:
     """The k most stretched directions, then their conjugates, which are the most contracted.
 
     Subspace iteration carries k tangents out along the orbit with the whitened A = L^-1 M L, and
@@ -92,10 +78,8 @@ def _leading(flow: Flow, alpha: Gaussian, ts: Times) -> Ranking:
         return _Iterate(nodes, Q, growth), None
 
     count = min(max(alpha.dof // 4, _FEWEST_LEADING), _MOST_LEADING, alpha.dof)
-    generic = np.linalg.qr(np.random.default_rng(0).normal(size=(size, count)))[0]
-    first = _Iterate(
-        jnp.tile(alpha.centroid, (_SEGMENTS + 1, 1)), jnp.asarray(generic), jnp.zeros(count)
-    )
+    seeds = _seeds(constants[:-1][:count], alpha, count)
+    first = _Iterate(jnp.tile(alpha.centroid, (_SEGMENTS + 1, 1)), seeds, jnp.zeros(count))
     place = jnp.arange(2 * _SEGMENTS * _ROUND_TRIPS) % (2 * _SEGMENTS)
     rows = jnp.minimum(place, 2 * _SEGMENTS - place), place < _SEGMENTS
     last = lax.scan(segment, first, rows)[0]
@@ -105,6 +89,18 @@ def _leading(flow: Flow, alpha: Gaussian, ts: Times) -> Ranking:
     usable, none = jnp.isfinite(directions).all(), Ranking.none(alpha)
     found = Ranking(directions, growth, last.nodes, jnp.asarray(2 * count))
     return jax.tree.map(lambda ours, plain: jnp.where(usable, ours, plain), found, none)
+
+
+def _seeds(constants: Constants, alpha: Gaussian, count: int) -> _Columns:
+    """The constants' gradients come first, and so lead among directions of equal stretch."""
+    generic = np.linalg.qr(np.random.default_rng(0).normal(size=(2 * alpha.dof, count)))[0]
+    if not constants:
+        return jnp.asarray(generic)
+    slopes = alpha.factor.T @ gradients(constants, alpha.centroid)
+    largest = jnp.max(jnp.abs(slopes), 0)
+    slopes /= jnp.where(largest > 0, largest, 1)
+    # A little of all else, in case a symmetry hides the most stretched direction from them.
+    return orthonormalise(jnp.asarray(0.01 * generic).at[:, : len(constants)].add(slopes)).Q
 
 
 def _turned(columns: _Columns) -> _Columns:

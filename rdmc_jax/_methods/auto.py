@@ -26,7 +26,8 @@ class Auto(Method):
     sampler is given. An overlap of many modes is sampled from a mixture of the density and its
     square, and one of few is integrated along the flow if `ts` is even and close enough.
 
-    The choice does not depend on the key. `constants` are conserved functions I(p, q) beside H.
+    The choice does not depend on the key. `constants` are conserved, commuting functions I(p, q)
+    beside H, whose gradients start the search for the frame.
     """
 
     constants: tuple[PhaseFunction, ...] = eqx.field(static=True)

@@ -5,18 +5,18 @@ import jax.numpy as jnp
 from jax import lax
 
 from .._core import activity
-from .._frames import SURVEYED_DOF, Ranking, rank_directions, unranked
+from .._frames import Ranking, rank_directions, unranked
 from .._tracing import has_forward_mode, is_polynomial, is_traced
 from .method import Request
 from .problem import Problem
 
-# The leading directions of a large system cost a few hundred trajectories.
-_SAMPLES_FOR_A_FRAME = 2**11
+# Up to this D a frame costs under 64 trajectories. Beyond it, it costs up to 256.
+FEW_DOF, _SAMPLES_FOR_A_FRAME = 8, 2**11
 
 
 def affordable_ranking(problem: Problem, request: Request) -> Ranking:
     alpha, flow = problem.packet, problem.dynamics.central_flow
-    pays = alpha.dof <= SURVEYED_DOF or request.samples >= _SAMPLES_FOR_A_FRAME
+    pays = alpha.dof <= FEW_DOF or request.samples >= _SAMPLES_FOR_A_FRAME
     if request.earlier is not None:
         pays = bool(request.earlier.ranked)
     if not (pays and all(map(has_forward_mode, problem.constants))):

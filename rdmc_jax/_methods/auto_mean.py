@@ -5,12 +5,12 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from .._core import AnyArray, activity
-from .._frames import SURVEYED_DOF, Ranking, unranked
+from .._frames import Ranking, unranked
 from .._results import Choice
 from .._sampling import Contest, Ensemble, Sampler, Spherical, spherical_gain
 from .._states import Subspace
 from .._tracing import known
-from .auto_frame import affordable_ranking
+from .auto_frame import FEW_DOF, affordable_ranking
 from .method import Request
 from .plan import Plan
 from .problem import Problem
@@ -44,7 +44,7 @@ def _piloted(problem: Problem, request: Request) -> tuple[Ranking, _Gain]:
         with activity("running a pilot, to pick the sampler"):
             return spherical_gain(request.run_pilot(contest, Contest.pilot_size(dims)))
 
-    if problem.alpha.dof <= SURVEYED_DOF:
+    if problem.alpha.dof <= FEW_DOF:
         ranking = affordable_ranking(problem, request)
         return ranking, gain_along(ranking)
     # A large system first tries to do without a frame, which the spherical rule has no use for.
