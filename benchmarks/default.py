@@ -22,14 +22,18 @@ KEYS, ROUNDS = 4, 4
 warnings.filterwarnings("ignore", "A few trajectories hold")
 
 
-def measured(run, error, runs):
-    """The seconds and the root-mean-square error of each of `runs`, which are settings by name."""
+def measured(run, error, runs, peers=None):
+    """The seconds and the root-mean-square error of each of `runs`, which are settings by name.
+
+    `peers` are calls that are only timed, in turn with the runs.
+    """
     calls = {name: partial(run, progress=False, **settings) for name, settings in runs.items()}
-    squares = {
-        name: [error(call(key=key)) ** 2 for key in range(KEYS)] for name, call in calls.items()
+    errors = {
+        name: np.mean([error(call(key=key)) ** 2 for key in range(KEYS)]) ** 0.5
+        for name, call in calls.items()
     }
-    times = best_of({name: lambda c=call: c().value for name, call in calls.items()}, ROUNDS)
-    return {name: (times[name], np.mean(squares[name]) ** 0.5) for name in calls}
+    times = best_of(calls | (peers or {}), ROUNDS)
+    return {name: (seconds, errors.get(name)) for name, seconds in times.items()}
 
 
 def time_to(goal, sizes, rows):
@@ -123,8 +127,9 @@ def against_heyoka(goal=1e-4):
     runs = {n: {"samples": n} for n in sizes} | {
         ("Full", n): {**RIVALS["Full"], "samples": n} for n in sizes
     }
-    rows = measured(reference.run, lambda e: relative(e.stderr, reference.truth), runs)
-    each = min(best_of({t: partial(t.propagate, points, ts) for t in taylors}, 3).values()) / 1024
+    peer = {taylor: partial(taylor.propagate, points, ts) for taylor in taylors}
+    rows = measured(reference.run, lambda e: relative(e.stderr, reference.truth), runs, peer)
+    each = min(rows[taylor][0] for taylor in taylors) / 1024
     ours = time_to(goal, sizes, [rows[n] for n in sizes])
     sobol = rows["Full", sizes[1]][0] * (rows["Full", sizes[1]][1] / goal) ** 2
     theirs = each * (noise / goal) ** 2

@@ -151,7 +151,7 @@ BIASED = [
 
 def describe(method):
     options = ["recurrences"] * method.integrate_constants + ["paper's frame"] * method.paper_frame
-    return ", ".join(options) or "default"
+    return ", ".join(options) or "none"
 
 
 def random_packet(rng, dof, hbar=0.7):
