@@ -35,7 +35,7 @@ def first_call(samples, times):
     H, alpha, *_ = case("chaotic_hbar1")
 
     def call():
-        return rd.return_probability(H, alpha, np.linspace(0, 6, times), samples=samples)
+        return rd.return_probability(H, alpha, np.linspace(0, 6, times), method=rd.Reduced(), samples=samples)
 
     return seconds(call) - seconds(call)
 
@@ -87,7 +87,7 @@ def gradients():
 
 def peak_memory(samples):
     H, alpha, *_ = case("chaotic_hbar1")
-    rd.expectation(H, alpha, n1, np.linspace(0, PERIOD, 21), samples=samples)
+    rd.expectation(H, alpha, n1, np.linspace(0, PERIOD, 21), method=rd.Reduced(), samples=samples)
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 

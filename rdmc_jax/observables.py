@@ -79,4 +79,7 @@ def occupation_variances(
     if both.record is not None and random and (sums := both.record.runs[0].sums):
         first, second = jnp.split(sums.deviations(), 2, -1)
         stderr = jnp.linalg.norm(second - 2 * mean[:, None] * first, axis=1)
-    return dataclasses.replace(both, value=square - mean**2, stderr=stderr, record=None)
+    bias = None if both.bias is None else both.bias[0]  # Auto's zeros.
+    return dataclasses.replace(
+        both, value=square - mean**2, stderr=stderr, bias=bias, bias_stderr=bias, record=None
+    )

@@ -58,7 +58,7 @@ def rank_directions(flow: Flow, constants: Constants, alpha: Gaussian, ts: Times
 
     Subspace iteration carries k tangents out along the orbit with the whitened A = L^-1 M L, and
     back with its transpose. Since M^T = Omega M^-1 Omega^-1, the way back is the flow in reverse.
-    So no matrix M is ever formed, and the cost is that of about 8k trajectories at any D.
+    So no matrix M is ever formed, and the cost is that of about 8 k trajectories at any D.
     """
     factor, whitening, size = alpha.factor, alpha.whitening, 2 * alpha.dof
     duration = lax.stop_gradient(ts[jnp.argmax(jnp.abs(ts))]) / _SEGMENTS

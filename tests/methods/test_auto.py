@@ -139,3 +139,10 @@ def test_many_modes_get_a_frame_only_if_the_spherical_rule_is_not_far_ahead(trac
         assert estimate.choice.ranked == ranked
         assert_within_errors(estimate, exact_field(hbar))
         np.testing.assert_allclose(estimate.value, run(hbar).value, rtol=1e-9)
+
+
+def test_a_variance_has_zeros_of_its_own_shape_for_its_bias():
+    alpha = rd.coherent_state(occupations=[9.0])
+    estimate = rd.observables.occupation_variances(kerr, alpha, TS, method=rd.Auto())
+    assert_within_errors(estimate, np.array(9.0))
+    assert estimate.bias.shape == estimate.bias_stderr.shape == (2, 1)
