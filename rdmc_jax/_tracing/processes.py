@@ -16,6 +16,8 @@ def join_processes(coordinator: str | None, count: int | None, number: int | Non
     """What is None is taken from SLURM or MPI."""
     # That service would take SIGTERM for itself.
     jax.config.update("jax_enable_preemption_service", False)
+    # Under JAX 0.12 a collective hangs if some processes read it from the cache and others do not.
+    jax.config.update("jax_enable_compilation_cache", False)
     jax.distributed.initialize(
         coordinator,
         count,

@@ -131,7 +131,7 @@ def test_a_users_own_file(tmp_path):
     assert rdmc("run", shutil.copy(EXAMPLES / "own_model.toml", tmp_path)) == 0
     result = rd.load(tmp_path / "own_model.nc")
     assert result.value["radius_squared"][0] == pytest.approx(9 + 0.1 / 3, abs=2e-3)
-    assert (result.sampled_dims, result.biased) == (2, False)
+    assert (result.sampled_dims, result.method) == (4, "Auto")
 
 
 def test_the_version_is_the_installed_one():

@@ -139,6 +139,7 @@ occupations = {[100] * 512}
 [run]
 quantity = "expectation"
 observables = "occupations"
+method = "reduced"
 times = [12.0]
 """
 

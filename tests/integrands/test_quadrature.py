@@ -9,6 +9,7 @@ import pytest
 import rdmc_jax as rd
 from rdmc_jax._core import as_halves
 from rdmc_jax._integrands.sliding import SlidingTangents
+from rdmc_jax._states import factored
 from tests.cases import random_packet
 
 SEEDS = pytest.mark.parametrize("seed", range(5))
@@ -58,9 +59,10 @@ def test_sliding_leaves_the_whole_integral_unchanged(seed):
     rng = np.random.default_rng(seed)
     beta, columns = random_packet(rng, 2), rng.normal(size=(4, 4)) / 2
     x, u = beta.centroid + rng.normal(size=4) / 2, np.linspace(-14, 14, 1001)[None]
-    sliding = SlidingTangents.at_start(columns[:, :1], columns[:, 1:], 1001).slid(beta)
+    prepared = factored(beta)
+    sliding = SlidingTangents.at_start(columns[:, :1], columns[:, 1:], 1001).slid(prepared)
     y = as_halves(x[:, None] + columns[:, :1] @ u)
-    left = sliding.residuals(beta, jnp.asarray(u), y)
+    left = sliding.residuals(prepared, jnp.asarray(u), y)
     integrand = left.overlap(left.offset) * np.exp(-(u[0] ** 2) / 2) / np.sqrt(2 * np.pi)
     assert np.trapezoid(integrand, u[0]) == pytest.approx(
         float(rd.paper.gaussian_overlap(beta, x, columns)), rel=1e-8

@@ -94,18 +94,18 @@ def test_along_the_flow_between_two_packets_on_a_cylinder():
 
 
 def test_uneven_times_and_derivatives_in_time_are_not_convolved():
-    def run(ts, method=None):
-        return rd.return_probability(quartic, rd.WavePacket(6, 0), ts, samples=256, method=method)
+    def run(ts):
+        return rd.return_probability(quartic, rd.WavePacket(6, 0), ts, samples=256)
 
     even = jnp.linspace(0, 3, 101)
     uneven, traced = even.at[50].add(1e-3), jax.jit(run)
     assert not run(uneven).choice.along_flow
-    np.testing.assert_allclose(traced(uneven).value, run(uneven, rd.Aligned()).value, atol=1e-8)
+    np.testing.assert_allclose(traced(uneven).value, run(uneven).value, atol=1e-8)
     np.testing.assert_allclose(traced(even).value, run(even).value, atol=1e-12)
     nudge = jnp.zeros(101).at[3].set(1.0)
     slopes = jax.jvp(lambda ts: traced(ts).value, (even,), (nudge,))[1]
-    above, below = (run(even + step * nudge, rd.Aligned()).value for step in (1e-6, -1e-6))
-    np.testing.assert_allclose(slopes, (above - below) / 2e-6, atol=1e-5)
+    above, below = (run(even + step * nudge).value for step in (1e-5, -1e-5))
+    np.testing.assert_allclose(slopes, (above - below) / 2e-5, atol=1e-5)
 
 
 def test_an_escape_outside_the_output_times_is_no_failure():
