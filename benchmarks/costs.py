@@ -35,7 +35,9 @@ def first_call(samples, times):
     H, alpha, *_ = case("chaotic_hbar1")
 
     def call():
-        return rd.return_probability(H, alpha, np.linspace(0, 6, times), method=rd.Reduced(), samples=samples)
+        return rd.return_probability(
+            H, alpha, np.linspace(0, 6, times), method=rd.Reduced(), samples=samples
+        )
 
     return seconds(call) - seconds(call)
 

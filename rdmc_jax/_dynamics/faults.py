@@ -32,8 +32,8 @@ _WORDS = {
     "norm(q)^2 as q @ q)",
     "singular": "ran into a singularity of H near {place}. Soften it, as in 1 / sqrt(q @ q + a^2)",
     "drift": "lost their energy, to rounding or to steps that were too long",
-    "too stiff": "needed too many steps, near {place}. Loosen ode_tol or shorten ts, and check "
-    "that the units of ts are those of H",
+    "too stiff": "needed too many steps, near {place}. If H is singular there, soften it. If not, "
+    "loosen ode_tol or shorten ts, and check that the units of ts are those of H",
 }
 _KINDS = {JUMP: "jump", NOT_FINITE: "not finite", SINGULAR: "singular", TOO_STIFF: "too stiff"}
 

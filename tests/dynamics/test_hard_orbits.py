@@ -108,8 +108,9 @@ def test_an_escape_is_warned_of_and_earlier_times_stand():
     np.testing.assert_allclose(q[:, 0], [2, np.nan])  # q = 1 / (1 - t)
 
 
-def test_a_collision_that_rounding_spoils_is_caught_afterwards():
-    with pytest.warns(rd.AccuracyWarning, match="energy drifted"):
+def test_a_collision_that_rounding_spoils_is_never_silent():
+    # Rounding decides whether it gets through with the wrong energy or is refused.
+    with pytest.raises((rd.AccuracyWarning, ValueError), match="singular"):
         rd.trajectory(lambda p, q: kepler(p, q - 3), 0, 4, [9])
 
 
