@@ -15,13 +15,15 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from .._core import Half, PhaseFunction, Scalar
 from .known_values import show
+from .literals import with_literals_lifted
+from .mappings import make_room_to_compile
 from .program import Program
 
 
 class TracedFunction(eqx.Module):
-    """A function of (p, q). The arrays that it closes over are leaves, so grad reaches them."""
+    """A function of (p, q). Its numbers and the arrays that it closes over are leaves."""
 
-    closure: list[Array]
+    closure: list[ArrayLike]
     leaves: list[Array]
     program: Program = eqx.field(static=True)
 
@@ -42,6 +44,7 @@ def capture(name: str, function: PhaseFunction, dof: int) -> TracedFunction:
     """Trace `function` at D = `dof`, and explain what is wrong if that fails."""
     if not callable(function):
         raise TypeError(f"{name} must be a function of (p, q), but got {show(function)}.")
+    make_room_to_compile()
     label = show(function)
     leaves, static = eqx.partition(function, eqx.is_inexact_array)
     arrays, tree = jax.tree.flatten(leaves)
@@ -72,8 +75,10 @@ def capture(name: str, function: PhaseFunction, dof: int) -> TracedFunction:
         raise TypeError(
             f"{name} must be pure, but {label} closes over a mutable jax.Ref. Read it outside."
         )
-    closure = [jnp.asarray(array) for array in closed.consts]
-    return TracedFunction(closure, arrays, Program(closed.jaxpr, outputs))
+    jaxpr, closure = with_literals_lifted(closed)
+    # Copied, since the user may change an array of NumPy's in place.
+    closure = [each if isinstance(each, jax.Array) else np.array(each) for each in closure]
+    return TracedFunction(closure, arrays, Program(jaxpr, outputs))
 
 
 def capture_scalar(name: str, function: PhaseFunction, dof: int) -> TracedFunction:

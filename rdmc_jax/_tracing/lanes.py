@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._core import Form, Halves, Lanes, PhaseFunction, Rows, Scalar
 from .functions import TracedFunction
@@ -107,8 +107,6 @@ def _can_rewrite(jaxpr: core.Jaxpr) -> bool:
         name, shapes = equation.primitive.name, [v.aval for v in equation.invars + equation.outvars]
         if not all(0 < getattr(aval, "size", 0) <= _LARGEST_ARRAY for aval in shapes):
             return False
-        if name == "jit":
-            return _can_rewrite(equation.params["jaxpr"].jaxpr)
         if name == "dot_general":  # With no batch axes, and no change of type.
             same_type = len({getattr(aval, "dtype", None) for aval in shapes}) == 1
             return same_type and not equation.params["dimension_numbers"][1][0]
@@ -126,15 +124,15 @@ def _boxed(scalars: Iterable[Scalar], shape: tuple[int, ...]) -> np.ndarray:
     return np.fromiter(scalars, object).reshape(shape)
 
 
-def _entries(array: Array) -> np.ndarray:
-    shape = np.shape(array)
+def _entries(value: ArrayLike) -> np.ndarray:
+    array, shape = jnp.asarray(value), np.shape(value)
     if np.prod(shape) > _LARGEST_ARRAY:  # Then no equation reads it.
         return np.empty(0, object)
     return _boxed((array[index] if index else array for index in np.ndindex(shape)), shape)
 
 
 def _interpret(
-    jaxpr: core.Jaxpr, closure: Sequence[Array], inputs: list[np.ndarray]
+    jaxpr: core.Jaxpr, closure: Sequence[ArrayLike], inputs: list[np.ndarray]
 ) -> list[np.ndarray]:
     known = dict(
         zip([*jaxpr.constvars, *jaxpr.invars], [*map(_entries, closure), *inputs], strict=True)
@@ -147,10 +145,7 @@ def _interpret(
 
     for equation in jaxpr.eqns:
         name, operands = equation.primitive.name, list(map(read, equation.invars))
-        if name == "jit":
-            inner = equation.params["jaxpr"]
-            results = _interpret(inner.jaxpr, inner.consts, operands)
-        elif name in _REARRANGING:
+        if name in _REARRANGING:
             result = _REARRANGING[name](*operands, **equation.params)
             results = [result if isinstance(result, np.ndarray) else _boxed([result], ())]
         else:

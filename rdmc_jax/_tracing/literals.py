@@ -1,0 +1,72 @@
+"""Turns the numbers written in a function into its inputs, so that an edit compiles nothing."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jax.extend import core
+from jaxtyping import ArrayLike
+
+from .program import all_equations
+
+_Atom = core.Var | core.Literal
+
+
+def with_literals_lifted(traced: core.ClosedJaxpr) -> tuple[core.Jaxpr, list[ArrayLike]]:
+    """The same program and its closure, with calls of jitted functions written out.
+
+    Equal numbers are kept apart, since an edit may part them. Those inside a loop, a branch or a
+    custom derivative stay where they are.
+    """
+    jaxpr = traced.jaxpr
+    if jaxpr.effects or any(equation.effects for equation in all_equations(jaxpr)):
+        return jaxpr, list(traced.consts)  # Effects refer to inputs by their places.
+    closure: dict[core.Var, ArrayLike] = {}
+    equations: list[core.JaxprEqn] = []
+
+    def enclosed(atom: _Atom, value: ArrayLike) -> core.Var:
+        variable = core.Var(atom.aval)
+        closure[variable] = value
+        return variable
+
+    def lifted(atom: _Atom) -> _Atom:
+        if not isinstance(atom, core.Literal):
+            return atom
+        return enclosed(atom, np.asarray(atom.val, atom.aval.dtype))  # type: ignore[attr-defined]
+
+    def write_out(call: core.ClosedJaxpr, inputs: Sequence[_Atom]) -> list[_Atom]:
+        names = dict(zip(call.jaxpr.invars, inputs, strict=True))
+        names |= {v: enclosed(v, c) for v, c in zip(call.jaxpr.constvars, call.consts, strict=True)}
+
+        def renamed(atoms: Sequence[_Atom]) -> list[_Atom]:
+            return [atom if isinstance(atom, core.Literal) else names[atom] for atom in atoms]
+
+        for equation in call.jaxpr.eqns:
+            name, operands = equation.primitive.name, renamed(equation.invars)
+            results: Sequence[_Atom]
+            if name == "jit":
+                results = write_out(equation.params["jaxpr"], operands)
+            else:
+                operands = [
+                    lifted(atom) if _is_coefficient(name, place, atom) else atom
+                    for place, atom in enumerate(operands)
+                ]
+                results = [core.Var(variable.aval) for variable in equation.outvars]
+                equations.append(equation.replace(invars=operands, outvars=results))
+            names.update(zip(equation.outvars, results, strict=True))
+        return renamed(call.jaxpr.outvars)
+
+    outputs = list(map(lifted, write_out(traced, jaxpr.invars)))
+    rewritten = core.Jaxpr(
+        list(closure), jaxpr.invars, outputs, equations, debug_info=jaxpr.debug_info
+    )
+    return rewritten, list(closure.values())
+
+
+def _is_coefficient(primitive: str, place: int, atom: _Atom) -> bool:
+    """Indices and whole powers are part of a function's structure."""
+    if not isinstance(atom, core.Literal):
+        return False
+    value = np.asarray(atom.val)
+    if (primitive, place) == ("pow", 1):
+        return bool(np.any(value != np.round(value)))
+    return value.dtype.kind in "fc" or primitive == "convert_element_type"
