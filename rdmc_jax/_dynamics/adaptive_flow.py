@@ -58,7 +58,7 @@ class GuardedFlow(Flow):
 
     @property
     def _fixed(self) -> Flow:
-        return Flow(self.H, self.step, self.solver)
+        return Flow(self.H, self.step, self.solver, grading=self.grading)
 
     def _mended(self, start: Carried, moved: Carried, duration: Array) -> Carried:
         change = lax.stop_gradient(jnp.abs(self.energy(points_of(moved)) - self.initial_energy))

@@ -25,7 +25,8 @@ class Dynamics(eqx.Module):
     Attributes:
         flow: at the fixed step that most trajectories take.
         control: for those that must adapt their steps.
-        tolerance: the drift that is aimed for. It is looser than the default where H is too rough.
+        tolerance: the drift that is aimed for. It is looser than the default where H is too rough,
+            or where the step follows the sampling error.
         all_hard: whether no fixed step is of use, so that every trajectory adapts.
         kinked: whether the force is known to jump, which makes path derivatives wrong.
         rounding: the rounding of the coordinates along the orbit, in the packet's widths.
@@ -47,6 +48,7 @@ class Dynamics(eqx.Module):
         return change_beyond(self.energy_noise, energy, initial) / self.energy_scale
 
     def is_hard(self, drift: float) -> bool:
+        """The drift of a trajectory that has failed is infinite."""
         return drift > _HARD_SHARE * float(self.tolerance)
 
     def with_guard(self) -> "Dynamics":
@@ -69,7 +71,14 @@ class Dynamics(eqx.Module):
         allowance = jnp.where(alive, jnp.where(self.all_hard, -1, allowed), jnp.inf)
         flow = self.flow
         return GuardedFlow(
-            flow.H, flow.step, flow.solver, self.control, initial_energy, allowance, self.kinked
+            flow.H,
+            flow.step,
+            flow.solver,
+            self.control,
+            initial_energy,
+            allowance,
+            self.kinked,
+            grading=flow.grading,
         )
 
     def diagnose(self, starts: Points, ts: Times) -> list[Fault | None]:

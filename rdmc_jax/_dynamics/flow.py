@@ -1,16 +1,16 @@
 """The Hamiltonian flow of a batch of trajectories, and of their tangents."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from .._core import Count, Form, Halves, Lanes, Point, Rows, Scalar, as_halves, as_points
+from .._core import AnyArray, Count, Form, Halves, Lanes, Point, Rows, Scalar, as_halves, as_points
 from .._tracing import TracedFunction, fields, repeat, values
-from .solvers import Solver
+from .solvers import NativeSolver, Solver
 
 
 class Linearised(NamedTuple):
@@ -33,12 +33,20 @@ class Linearised(NamedTuple):
         return as_points(self.tangents).transpose(2, 1, 0)
 
 
+class Grading(NamedTuple):
+    """How points are advanced once the step follows the sampling error."""
+
+    grade: Int[AnyArray, ""]  # The member of a native solver's family.
+    parts: Int[AnyArray, ""]  # What each step is cut into: 2 to measure its error, and else 1.
+
+
 class Flow(eqx.Module):
     """Steps of at most `step`, evenly dividing each requested duration."""
 
     H: TracedFunction
     step: Scalar
     solver: Solver = eqx.field(static=True)
+    grading: Grading | None = eqx.field(default=None, kw_only=True)
 
     def energy(self, y: Halves | Rows) -> Lanes:
         return values(self.H, y)
@@ -64,11 +72,16 @@ class Flow(eqx.Module):
     def steps_for(self, duration: Array) -> Count:
         # The slack keeps rounding in evenly spaced times from adding a step to some intervals.
         needed = jnp.ceil(jnp.max(jnp.abs(lax.stop_gradient(duration))) / self.step - 1e-6)
-        return jnp.maximum(needed, 1).astype(int)
+        return jnp.maximum(needed, 1).astype(int) * (self.grading.parts if self.grading else 1)
 
     def advance(self, y: Form, duration: Array) -> Form:
         steps = self.steps_for(duration)
-        return self.solver.many_steps(self.H, y, duration / steps, steps)
+        if self.grading is None:
+            return self.solver.many_steps(self.H, y, duration / steps, steps)
+        family = cast(NativeSolver, self.solver)
+        return family.graded_steps(
+            self.H, y, duration / steps, steps, jnp.asarray(self.grading.grade)
+        )
 
     def advance_tangents(self, start: Linearised, duration: Array) -> Linearised:
         steps = self.steps_for(duration)

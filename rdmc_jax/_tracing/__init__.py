@@ -4,6 +4,7 @@ Users' functions are captured here, their structure is read, and loops of a trac
 derivatives. A new version of JAX should break nothing outside this folder.
 """
 
+from .blocks import blocks_of, over_times, rejoined, scan_first
 from .compile import compiled, working_bytes
 from .derivatives import (
     has_forward_mode,
@@ -15,14 +16,15 @@ from .derivatives import (
 )
 from .functions import TracedFunction, capture, capture_scalar
 from .intermediates import rounding_error, switches
-from .known_values import is_traced, known, show
+from .known_values import is_traced, known, on_host, show
 from .lanes import evaluate, fields, in_form_of, over_lanes, rows_if_faster, stacked, values
-from .loop import repeat, repeat_briefly, repeat_reversibly, repeat_while
+from .loop import repeat, repeat_briefly, repeat_reversibly, repeat_while, traced_counts_are_cheap
 from .processes import from_main_process, in_any_process, is_main_process, join_processes
 from .structure import degree, has_custom_rule, is_polynomial, may_jump, separates
 
 __all__ = [
     "TracedFunction",
+    "blocks_of",
     "capture",
     "capture_scalar",
     "compiled",
@@ -41,7 +43,10 @@ __all__ = [
     "join_processes",
     "known",
     "may_jump",
+    "on_host",
     "over_lanes",
+    "over_times",
+    "rejoined",
     "repeat",
     "repeat_briefly",
     "repeat_reversibly",
@@ -51,10 +56,12 @@ __all__ = [
     "require_hessian",
     "rounding_error",
     "rows_if_faster",
+    "scan_first",
     "separates",
     "show",
     "stacked",
     "switches",
+    "traced_counts_are_cheap",
     "values",
     "without_derivative",
     "working_bytes",

@@ -4,11 +4,13 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
 from .._core import Flag, PhaseFunction
 from .functions import TracedFunction
+from .known_values import is_traced
 from .program import all_equations
 
 _CALLBACK = "calls back into Python. Give it a derivative with jax.custom_jvp"
@@ -92,9 +94,9 @@ def _without_derivative_jvp(
     return x, tangents[0] * jnp.where(where, jnp.nan, 1)
 
 
-def is_differentiated(x: Array) -> Flag:
+def is_differentiated(x: Array) -> Flag | np.bool_:
     """Whether a derivative in x is being taken. It is known even where grad wraps a jit."""
-    return _one_if_perturbed(x) > 0
+    return _one_if_perturbed(x) > 0 if is_traced(x) else np.False_
 
 
 @jax.custom_jvp

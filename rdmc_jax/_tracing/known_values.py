@@ -7,6 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from .._core import AnyArray
+
 
 def is_traced(*trees: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
@@ -17,6 +19,11 @@ def known(value: Any) -> Any:
     if isinstance(value, jax.core.Tracer):
         value = value.to_concrete_value()
     return None if value is None else np.asarray(value)
+
+
+def on_host(array: AnyArray) -> AnyArray:
+    """As NumPy's unless it is traced, so that `library_of` then does the work with no compiling."""
+    return array if is_traced(array) else np.asarray(array)
 
 
 def show(value: object) -> str:

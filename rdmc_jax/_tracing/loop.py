@@ -30,6 +30,11 @@ _Operands = tuple[PyTree[Array], ...]
 _SLOTS, _LEVELS = 16, 3
 
 
+def traced_counts_are_cheap() -> bool:
+    """Elsewhere XLA makes the host wait on each trip of a loop whose count is not static."""
+    return jax.default_backend() == "cpu"
+
+
 def repeat(body: Callable[[_Carry], _Carry], trips: Count, carry: _Carry) -> _Carry:
     """Apply `body` to `carry`, a pytree of floats, `trips` times."""
     trips, (leaves, tree) = jnp.asarray(trips, int), jax.tree.flatten(carry)
@@ -65,11 +70,13 @@ def repeat_reversibly(
 
 
 def repeat_briefly(
-    body: Callable[[_Carry], _Carry], trips: Count, most: int, carry: _Carry
+    body: Callable[[Count, _Carry], _Carry], trips: Count | int, most: int, carry: _Carry
 ) -> _Carry:
-    """As `repeat`, for a few trips at `most`. It can be differentiated to any order."""
+    """A few numbered trips at `most`. It can be differentiated to any order."""
+    if isinstance(trips, int):
+        return lax.fori_loop(0, trips, body, carry)
     trips, (leaves, tree) = jnp.asarray(trips, int), jax.tree.flatten(carry)
-    flat, closure = _closed(lambda _, carry: body(carry), trips, carry)
+    flat, closure = _closed(body, trips, carry)
     return jax.tree.unflatten(tree, _briefly(flat, most, trips, closure, leaves))
 
 

@@ -6,6 +6,6 @@ many times over: on a lattice that is twenty times slower, and compiles twenty t
 
 from .choice import SolverArgument, pick_solver
 from .extrapolation import Extrapolation
-from .solver import Solver
+from .solver import NativeSolver, Solver
 
-__all__ = ["Extrapolation", "Solver", "SolverArgument", "pick_solver"]
+__all__ = ["Extrapolation", "NativeSolver", "Solver", "SolverArgument", "pick_solver"]

@@ -1,7 +1,7 @@
 """The default solver for a particle in a potential."""
 
 from functools import partial
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import diffrax
 import jax
@@ -10,26 +10,16 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
 from ..._core import Count, Form, Halves, Rows, Scalar
-from ..._tracing import TracedFunction, fields, repeat_reversibly, rows_if_faster
+from ..._tracing import (
+    TracedFunction,
+    fields,
+    repeat_reversibly,
+    rows_if_faster,
+    traced_counts_are_cheap,
+)
 from .solver import NativeSolver, add_scaled
+from .splittings import SPLITTINGS, Splitting
 from .terms import Terms, kick_and_drift, require_separable
-
-# Blanes and Moan, J. Comput. Appl. Math. 142, 313 (2002): the first half of SRKN_11^b.
-_KICKS = [
-    0.0414649985182624,
-    0.198128671918067,
-    -0.0400061921041533,
-    0.0752539843015807,
-    -0.0115113874206879,
-]
-_DRIFTS = [
-    0.123229775946271,
-    0.290553797799558,
-    -0.127049212625417,
-    -0.246331761062075,
-    0.357208872795928,
-]
-_STAGES = 11
 
 
 class BlanesMoan(NativeSolver):
@@ -39,10 +29,7 @@ class BlanesMoan(NativeSolver):
     """
 
     term_structure: ClassVar = (diffrax.AbstractTerm, diffrax.AbstractTerm)
-
-    @property
-    def convergence_order(self) -> int:
-        return 6
+    grades: ClassVar = tuple(SPLITTINGS)
 
     def require_suits(self, H: TracedFunction) -> None:
         require_separable(H, self)
@@ -53,11 +40,25 @@ class BlanesMoan(NativeSolver):
     def single_step(self, H: TracedFunction, y: Halves, h: Array) -> Halves:
         return self.advance(kick_and_drift(partial(fields, H), Halves), 0.0, h, y, None)
 
-    def many_steps(self, H: TracedFunction, y: Form, h: Array, steps: Count) -> Form:
+    def many_steps(
+        self, H: TracedFunction, y: Form, h: Array, steps: Count, grade: Count | int = -1
+    ) -> Form:
         """Each step shares its last kick with the next, and reverse mode runs them backward."""
         terms = kick_and_drift(partial(fields, H), type(y))
-        stage, unstage = (partial(f, terms, 0.0, None, h, steps) for f in (_stage, _unstage))
-        return repeat_reversibly(stage, unstage, _STAGES * steps + 1, y)
+        run = _Run(terms, 0.0, None, h, steps, Splitting.numbered(grade))
+        stages = run.splitting.stages
+        if traced_counts_are_cheap():
+            return repeat_reversibly(run.stage, run.unstage, stages * steps + 1, y)
+
+        def step(number: Count, y: Form) -> Form:
+            return lax.fori_loop(0, stages, lambda i, y: run.stage(stages * number + 1 + i, y), y)
+
+        def unstep(number: Count, y: Form) -> Form:
+            return lax.fori_loop(
+                0, stages, lambda i, y: run.unstage(stages * (number + 1) - i, y), y
+            )
+
+        return repeat_reversibly(step, unstep, steps, run.stage(jnp.asarray(0), y))
 
     def func(self, terms: Terms, t0: ArrayLike, y0: PyTree, args: PyTree) -> PyTree:
         (force, velocity), (p, q) = terms, y0
@@ -66,40 +67,36 @@ class BlanesMoan(NativeSolver):
     def advance(
         self, terms: Terms, t0: ArrayLike, h: ArrayLike, y0: PyTree, args: PyTree
     ) -> PyTree:
-        return lax.fori_loop(0, _STAGES + 1, partial(_stage, terms, t0, args, h, 1), y0)
+        run = _Run(terms, t0, args, h, 1, Splitting.numbered(-1))
+        return lax.fori_loop(0, run.splitting.stages + 1, run.stage, y0)
 
 
-def _weights(steps: Count | int, number: Count) -> tuple[Scalar, Scalar]:
-    """Of the drift and then the kick, in stage `number` of a run of `steps` steps."""
-    kicks = [*_KICKS, 0.5 - sum(_KICKS)]
-    kicks = [2 * kicks[0], *kicks[1:], *kicks[:0:-1]]
-    drifts = [_DRIFTS[0], *_DRIFTS, 1 - 2 * sum(_DRIFTS), *_DRIFTS[:0:-1]]
-    place = lax.rem(number, _STAGES)
-    drift, kick = (lax.dynamic_index_in_dim(jnp.array(w), place, 0, False) for w in (drifts, kicks))
-    at_an_end = (number == 0) | (number == _STAGES * steps)
-    return jnp.where(number == 0, 0, drift), jnp.where(at_an_end, kick / 2, kick)
+class _Run(NamedTuple):
+    """Successive steps, as numbered stages of a drift and then a kick."""
 
+    terms: Terms
+    t: ArrayLike
+    args: PyTree
+    h: ArrayLike
+    steps: Count | int
+    splitting: Splitting
 
-def _stage(
-    terms: Terms,
-    t: ArrayLike,
-    args: PyTree,
-    h: ArrayLike,
-    steps: Count | int,
-    number: Count,
-    y: PyTree,
-) -> PyTree:
-    (force, velocity), (drift, kick), (p, q) = terms, _weights(steps, number), y
-    q = add_scaled(q, drift * h, velocity.vf(t, p, args))
-    return _like(y, add_scaled(p, kick * h, force.vf(t, q, args)), q)
+    def stage(self, number: Count, y: PyTree) -> PyTree:
+        (force, velocity), (drift, kick), (p, q) = self.terms, self._weights(number), y
+        q = add_scaled(q, drift * self.h, velocity.vf(self.t, p, self.args))
+        return _like(y, add_scaled(p, kick * self.h, force.vf(self.t, q, self.args)), q)
 
+    def unstage(self, number: Count, y: PyTree) -> PyTree:
+        (force, velocity), (drift, kick), (p, q) = self.terms, self._weights(number), y
+        p = add_scaled(p, -kick * self.h, force.vf(self.t, q, self.args))
+        return _like(y, p, add_scaled(q, -drift * self.h, velocity.vf(self.t, p, self.args)))
 
-def _unstage(
-    terms: Terms, t: ArrayLike, args: PyTree, h: ArrayLike, steps: Count, number: Count, y: PyTree
-) -> PyTree:
-    (force, velocity), (drift, kick), (p, q) = terms, _weights(steps, number), y
-    p = add_scaled(p, -kick * h, force.vf(t, q, args))
-    return _like(y, p, add_scaled(q, -drift * h, velocity.vf(t, p, args)))
+    def _weights(self, number: Count) -> tuple[Scalar, Scalar]:
+        stages, drifts, kicks = self.splitting
+        place = lax.rem(number, jnp.asarray(stages, number.dtype))
+        drift, kick = (lax.dynamic_index_in_dim(w, place, 0, False) for w in (drifts, kicks))
+        at_an_end = (number == 0) | (number == stages * self.steps)
+        return jnp.where(number == 0, 0, drift), jnp.where(at_an_end, kick / 2, kick)
 
 
 def _like(y: PyTree, p: PyTree, q: PyTree) -> PyTree:

@@ -1,35 +1,63 @@
 """The default solver for an H that does not separate."""
 
+import math
+from collections.abc import Callable
+from functools import partial, reduce
 from typing import ClassVar
 
 import diffrax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
-from ..._core import Count, Halves, Scalar
-from ..._tracing import TracedFunction, fields, repeat_briefly
-from .solver import NativeSolver, add_scaled
+from ..._core import Count, Form, Halves
+from ..._tracing import (
+    TracedFunction,
+    fields,
+    in_form_of,
+    repeat,
+    repeat_briefly,
+    stacked,
+    traced_counts_are_cheap,
+)
+from .solver import Grade, NativeSolver, add_scaled
 from .terms import Terms
 
-_MIDPOINT_RULES = 5
+_FEWEST_RULES, _MOST_RULES = 2, 5
+
+
+def _weights(rules: int) -> list[float]:
+    counts = range(1, rules + 1)
+    weights = [math.prod(n * n / (n * n - m * m) for m in counts if m != n) for n in counts]
+    return weights + [0.0] * (_MOST_RULES - rules)
+
+
+_WEIGHTS = np.array([_weights(rules) for rules in range(_FEWEST_RULES, _MOST_RULES + 1)])
 
 
 class Extrapolation(NativeSolver):
     """Gragg's midpoint rule extrapolated to order 10, for any autonomous field.
 
-    It takes more evaluations than Dopri8, but each reads one earlier stage, not twelve.
+    It takes more evaluations than Dopri8, but each reads one earlier stage, not twelve. Its coarser
+    grades extrapolate from fewer rules.
     """
 
     term_structure: ClassVar = diffrax.AbstractTerm
-
-    @property
-    def convergence_order(self) -> int:
-        return 2 * _MIDPOINT_RULES
+    grades: ClassVar = (
+        Grade(4, 5, 0.45),
+        Grade(6, 10, 0.6),
+        Grade(8, 17, 0.78),
+        Grade(10, 26, 0.9),
+    )
 
     def single_step(self, H: TracedFunction, y: Halves, h: Array) -> Halves:
-        return self.advance(diffrax.ODETerm(lambda t, y, args: fields(H, y)), 0.0, h, y, None)
+        return _step(partial(fields, H), h, y, -1)
+
+    def many_steps(
+        self, H: TracedFunction, y: Form, h: Array, steps: Count, grade: Count | int = -1
+    ) -> Form:
+        moved = repeat(lambda y: _step(partial(fields, H), h, y, grade), steps, stacked(y))
+        return in_form_of(y, moved)
 
     def func(self, terms: Terms, t0: ArrayLike, y0: PyTree, args: PyTree) -> PyTree:
         return terms.vf(t0, y0, args)
@@ -37,23 +65,29 @@ class Extrapolation(NativeSolver):
     def advance(
         self, terms: Terms, t0: ArrayLike, h: ArrayLike, y0: PyTree, args: PyTree
     ) -> PyTree:
-        first_slope = terms.vf(t0, y0, args)
+        return _step(lambda y: terms.vf(t0, y, args), h, y0, -1)
 
-        def add_rule(total: PyTree, row: tuple[Count, Scalar]) -> tuple[PyTree, None]:
-            leaps, weight = row
-            size = h / (leaps + 1)
 
-            def leap(both: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
-                even, odd = both
-                even = add_scaled(even, size, terms.vf(t0, odd, args))
-                return even, add_scaled(odd, size, terms.vf(t0, even, args))
+def _step(
+    field: Callable[[PyTree], PyTree], h: ArrayLike, y0: PyTree, grade: Count | int
+) -> PyTree:
+    first_slope, weights = field(y0), jnp.asarray(_WEIGHTS)[grade]
 
-            start = (y0, add_scaled(y0, size / 2, first_slope))
-            even, odd = repeat_briefly(leap, leaps, _MIDPOINT_RULES - 1, start)
-            # Summing changes rather than states keeps the large weights from amplifying rounding.
-            change = add_scaled(add_scaled(even, -1, y0), size, terms.vf(t0, odd, args))
-            return add_scaled(total, weight, change), None
+    def add_rule(leaps: Count | int, total: PyTree) -> PyTree:
+        size = h / (leaps + 1)
 
-        counts = range(1, _MIDPOINT_RULES + 1)
-        weights = [np.prod([n * n / (n * n - m * m) for m in counts if m != n]) for n in counts]
-        return lax.scan(add_rule, y0, (jnp.arange(_MIDPOINT_RULES), jnp.array(weights)))[0]
+        def leap(_: Count, both: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+            even, odd = both
+            even = add_scaled(even, size, field(odd))
+            return even, add_scaled(odd, size, field(even))
+
+        start = (y0, add_scaled(y0, size / 2, first_slope))
+        even, odd = repeat_briefly(leap, leaps, _MOST_RULES - 1, start)
+        # Summing changes rather than states keeps the large weights from amplifying rounding.
+        change = add_scaled(add_scaled(even, -1, y0), size, field(odd))
+        return add_scaled(total, weights[leaps], change)
+
+    rules = _FEWEST_RULES + grade % len(_WEIGHTS)
+    if traced_counts_are_cheap() or not isinstance(rules, int):
+        return repeat_briefly(add_rule, rules, _MOST_RULES, y0)
+    return reduce(lambda total, leaps: add_rule(leaps, total), range(rules), y0)

@@ -1,15 +1,17 @@
 """What the flow asks of a solver."""
 
 import abc
-from typing import Any, ClassVar
+from functools import partial
+from typing import Any, ClassVar, NamedTuple
 
 import diffrax
 import equinox as eqx
 import jax
+from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
 from ..._core import Count, Form, Halves, Rows
-from ..._tracing import TracedFunction, in_form_of, repeat, stacked
+from ..._tracing import TracedFunction, in_form_of, repeat, stacked, traced_counts_are_cheap
 from .terms import Terms
 
 
@@ -41,10 +43,47 @@ class Solver(eqx.Module):
         """Raise if this solver would be wrong for H."""
 
 
-class NativeSolver(Solver, diffrax.AbstractSolver):
-    """One of ours, which keeps nothing between steps. `diffrax.diffeqsolve` can run it too."""
+class Grade(NamedTuple):
+    """One member of a family of methods.
 
+    Attributes:
+        order: of its convergence.
+        passes: how many times a step goes over the chunk.
+        reach: a step of reach * e^(1 / order) typically has the error e, near 1e-5. The unit
+            is the finest member's reach at the default `ode_tol`. `benchmarks.grades` measures it.
+    """
+
+    order: int
+    passes: int
+    reach: float
+
+
+class NativeSolver(Solver, diffrax.AbstractSolver):
+    """One of ours, which keeps nothing between steps. `diffrax.diffeqsolve` can run it too.
+
+    It is the finest of a family, whose other members take fewer passes where a step is short.
+    """
+
+    grades: ClassVar[tuple[Grade, ...]]
     interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
+
+    @property
+    def convergence_order(self) -> int:
+        return self.grades[-1].order
+
+    def graded_steps(
+        self, H: TracedFunction, y: Form, h: Array, steps: Count, grade: Count
+    ) -> Form:
+        """As `many_steps`, by the member of this number. It is a value, so none compiles anew."""
+        if traced_counts_are_cheap():
+            return self.many_steps(H, y, h, steps, grade)
+        members = [partial(self.many_steps, H, y, h, steps, n) for n in range(len(self.grades))]
+        return lax.switch(grade, members)
+
+    @abc.abstractmethod
+    def many_steps(
+        self, H: TracedFunction, y: Form, h: Array, steps: Count, grade: Count | int = -1
+    ) -> Form: ...
 
     @abc.abstractmethod
     def advance(

@@ -1,0 +1,52 @@
+"""How long a step each member of a solver's family can take, in the units of `Grade.reach`.
+
+The step search is run for each at an error of 1e-5, and for the finest at the default 1e-8. The
+problems are none of the reference cases.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+
+import rdmc_jax as rd
+from rdmc_jax._dynamics import packet_dynamics
+from rdmc_jax._dynamics.solvers import Solver
+from rdmc_jax._tracing import capture
+
+ERROR, DEFAULT, TS = 1e-5, 1e-8, np.array([0.0, 100.0])
+
+
+def oscillators(p, q, a, b, c):
+    return p @ p / 2 + a * q @ q / 2 + b * jnp.sum(q**4) / 4 + c * (q[0] - q[1]) ** 4
+
+
+def kerr(p, q, a, b, c):
+    n = (p * p + q * q) / 2
+    return a * jnp.sum(n) + b * jnp.sum(n * n) / 2 + c * (p[0] * p[1] + q[0] * q[1])
+
+
+class Member(Solver):
+    family: Solver
+    grade: int
+
+    @property
+    def convergence_order(self):
+        return self.family.grades[self.grade].order
+
+    def single_step(self, H, y, h):
+        return self.family.many_steps(H, y, h, 1, self.grade)
+
+
+if __name__ == "__main__":
+    alpha = rd.WavePacket([1, 0.3], [0, 0.8], hbar=0.02)
+    for form in (oscillators, kerr):
+        rows = []
+        for numbers in [(1.0, 0.05, 0.01), (0.0, 1.0, 0.3), (-1.0, 1.0, 0.0), (0.1, 2.0, 1.0)]:
+            H = capture("H", lambda p, q, f=form, n=numbers: f(p, q, *n), 2)
+            finest = packet_dynamics(H, alpha, TS, DEFAULT, None).flow
+            family = finest.solver
+            unit = finest.step / DEFAULT ** (1 / family.convergence_order)
+            members = [Member(family, grade) for grade in range(len(family.grades))]
+            steps = [packet_dynamics(H, alpha, TS, ERROR, each).flow.step for each in members]
+            orders = np.array([grade.order for grade in family.grades])
+            rows.append(np.array(steps) / ERROR ** (1 / orders) / unit)
+        print(family.name, family.grades, np.round(rows, 2), sep="\n")
