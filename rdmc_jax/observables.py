@@ -80,6 +80,13 @@ def occupation_variances(
         first, second = jnp.split(sums.deviations(), 2, -1)
         stderr = jnp.linalg.norm(second - 2 * mean[:, None] * first, axis=1)
     bias = None if both.bias is None else both.bias[0]  # Auto's zeros.
+    step_error = both.step_error and both.step_error[1] + 2 * abs(mean) * both.step_error[0]
     return dataclasses.replace(
-        both, value=square - mean**2, stderr=stderr, bias=bias, bias_stderr=bias, record=None
+        both,
+        value=square - mean**2,
+        step_error=step_error,
+        stderr=stderr,
+        bias=bias,
+        bias_stderr=bias,
+        record=None,
     )

@@ -89,9 +89,9 @@ def test_a_state():
 
 def test_an_estimator():
     class Product(Integrand):
-        def __call__(self, chunk):
+        def observer(self, chunk):
             first = chunk.start.q[0]
-            return chunk.follow(lambda y, alive, _: chunk.tally(stacked(y).q[0] * first, alive))
+            return lambda y, alive, _: chunk.tally(stacked(y).q[0] * first, alive)
 
     class PositionCorrelation(Quantity):
         name: ClassVar[str] = "position_correlation"

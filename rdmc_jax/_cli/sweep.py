@@ -19,7 +19,7 @@ from .job_file import Job, validate
 from .job_text import JobError
 from .overwriting import replacing
 
-_CURVES = ("value", "stderr", "bias", "bias_stderr")
+_CURVES = ("value", "stderr", "bias", "bias_stderr", "step_error")
 
 
 def run_sweep(

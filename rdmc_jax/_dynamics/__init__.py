@@ -4,6 +4,7 @@ Solvers take the steps, the step search sets their size, and `Flow` joins the tw
 their stability matrices and the constants of the motion are here too.
 """
 
+from .coarsening import Stepping, cheapest_stepping, stepped
 from .constants import (
     Constants,
     ConstantsArgument,
@@ -19,7 +20,7 @@ from .dynamics import Dynamics
 from .faults import KINK, Fault
 from .flow import Flow, Linearised
 from .lyapunov import lyapunov_exponents
-from .output_times import Visit, visit
+from .output_times import extremes, tour_of
 from .section import crossings, on_energy_shell
 from .solvers import Extrapolation, SolverArgument
 from .stability import linearised_orbit, stability_matrix, trajectory
@@ -38,21 +39,24 @@ __all__ = [
     "Flow",
     "Linearised",
     "SolverArgument",
-    "Visit",
+    "Stepping",
     "as_constants",
     "capture_constants",
     "capture_generator",
+    "cheapest_stepping",
     "constant_names",
     "crossings",
     "energy_first",
+    "extremes",
     "linearised_orbit",
     "lyapunov_exponents",
     "on_energy_shell",
     "packet_dynamics",
     "scattered",
     "stability_matrix",
+    "stepped",
     "tolerance_from",
+    "tour_of",
     "trajectory",
     "verify_constants",
-    "visit",
 ]

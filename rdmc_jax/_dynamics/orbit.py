@@ -61,7 +61,7 @@ def follow_orbit(
     flow, first = plan.flow, Journey.begin(start, plan.flow.step)
 
     def leg(
-        journey: Journey[Carried], worst: Journey[Carried], duration: Scalar, _: None
+        journey: Journey[Carried], worst: Journey[Carried], duration: Scalar
     ) -> Visit[Journey[Carried], Journey[Carried]]:
         journey = travel(flow, plan.control, journey, duration, prepare=prepare)
         faulty = worst.log.fault[0] != NO_FAULT

@@ -1,17 +1,51 @@
 """Carries a state through the output times."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._core import Flag, Scalar, Times
+from .._core import AnyArray, Flag, Scalar, Times, library_of
+from .._tracing import on_host
 
 _State = TypeVar("_State")
 _Memory = TypeVar("_Memory")
+
+
+class Tour(NamedTuple):
+    """The times are visited outward from 0: first the positive ones, and then the negative.
+
+    Attributes:
+        order: which time each leg leads to.
+        restarts: whether a leg begins at t = 0, and not where the one before it ended.
+        durations: of each leg.
+        places: which leg leads to each time.
+    """
+
+    order: Int[AnyArray, " times"]
+    restarts: Bool[AnyArray, " times"]
+    durations: Float[AnyArray, " times"]
+    places: Int[AnyArray, " times"]
+
+
+def tour_of(ts: AnyArray) -> Tour:
+    xp = library_of(ts := on_host(ts))
+    order = xp.lexsort((xp.abs(lax.stop_gradient(ts) if xp is jnp else ts), ts < 0))
+    ordered = ts[order]
+    previous = xp.concatenate([xp.zeros(1, ts.dtype), ordered[:-1]])
+    restarts = (xp.arange(len(ts)) == 0) | (ordered < 0) & (previous >= 0)
+    return Tour(order, restarts, ordered - xp.where(restarts, 0, previous), xp.argsort(order))
+
+
+def extremes(ts: AnyArray) -> Float[Array, " 2"]:
+    """The earliest and the latest, in their order, which are all that planning needs."""
+    xp = library_of(ts := on_host(ts))
+    first, last = xp.argmin(ts), xp.argmax(ts)
+    return jax.device_put(ts[xp.stack([xp.minimum(first, last), xp.maximum(first, last)])])
 
 
 class Visit(NamedTuple, Generic[_State, _Memory]):
@@ -25,40 +59,32 @@ class Visit(NamedTuple, Generic[_State, _Memory]):
 def visit(
     ts: Times,
     start: _State,
-    leg: Callable[[_State, _Memory, Scalar, PyTree[Array]], Visit[_State, _Memory]],
+    leg: Callable[[_State, _Memory, Scalar], Visit[_State, _Memory]],
     memory: _Memory,
-    per_time: PyTree[Array] = None,
 ) -> Visit[_State, _Memory]:
     """Carry `start` from t = 0 to each of `ts`, which may have any order and sign.
 
-    `leg(state, memory, duration, entry of per_time)` leads to the next time. Times are visited
-    outward from 0. The state restarts for the negative ones, and the memory does not. The outputs
-    come back in the order of `ts`.
+    `leg(state, memory, duration)` leads to the next time. The state restarts for the negative
+    times, and the memory does not. The outputs come back in the order of `ts`.
     """
-    order = jnp.lexsort((jnp.abs(lax.stop_gradient(ts)), ts < 0))
-    ordered = ts[order]
-    previous = jnp.concatenate([jnp.zeros(1), ordered[:-1]])
-    restarts = (ordered < 0) & (previous >= 0)
-    durations = ordered - jnp.where(restarts, 0, previous)
+    tour = tour_of(ts)
 
     def one_leg(
-        carry: tuple[_State, _Memory], row: tuple[Flag, Scalar, PyTree[Array]]
+        carry: tuple[_State, _Memory], row: tuple[Flag, Scalar]
     ) -> tuple[tuple[_State, _Memory], PyTree[Array]]:
-        (state, memory), (restart, duration, entry) = carry, row
-        state = jax.tree.map(lambda first, last: jnp.where(restart, first, last), start, state)
-        reached = leg(state, memory, duration, entry)
+        (state, memory), (restart, duration) = carry, row
+        reached = leg(jax.tree.map(partial(jnp.where, restart), start, state), memory, duration)
         return (reached.state, reached.memory), reached.output
 
-    rows = (restarts, durations, jax.tree.map(lambda leaf: leaf[order], per_time))
+    rows = jnp.asarray(tour.restarts), jnp.asarray(tour.durations)
     (state, memory), outputs = lax.scan(one_leg, (start, memory), rows)
-    undo = jnp.zeros_like(order).at[order].set(jnp.arange(len(ts)))
-    return Visit(state, memory, jax.tree.map(lambda leaf: leaf[undo], outputs))
+    return Visit(state, memory, jax.tree.map(lambda leaf: leaf[tour.places], outputs))
 
 
 def states_at(ts: Times, start: _State, advance: Callable[[_State, Scalar], _State]) -> _State:
     """The state at each of `ts`, stacked with time first."""
 
-    def leg(state: _State, memory: None, duration: Scalar, entry: None) -> Visit[_State, None]:
+    def leg(state: _State, memory: None, duration: Scalar) -> Visit[_State, None]:
         state = advance(state, duration)
         return Visit(state, None, state)
 

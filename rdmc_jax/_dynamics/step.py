@@ -28,6 +28,7 @@ from .adaptive_flow import AdaptiveFlow
 from .dynamics import Dynamics
 from .faults import JUMP, NO_FAULT, TOO_STIFF, Fault
 from .flow import Flow
+from .output_times import extremes
 from .solvers import Solver, SolverArgument, pick_solver
 from .step_control import Control
 from .step_search import StepChoice, search_step
@@ -54,7 +55,7 @@ def packet_dynamics(
     tolerance = tolerance_from(ode_tol)
     solver = pick_solver(H, solver, tolerance)
     with activity("compiling, and choosing the step"):
-        fixed = jax.block_until_ready(_with_fixed_steps(H, alpha, ts, tolerance, solver))
+        fixed = jax.block_until_ready(_with_fixed_steps(H, alpha, extremes(ts), tolerance, solver))
         dynamics, faults = fixed.dynamics, []
         if not is_polynomial(H) and (may_jump(H) or not known(fixed.settled)):
             loosest = max(tolerance, _ROUGH_TOLERANCE) if ode_tol is None else tolerance

@@ -57,7 +57,9 @@ class Expectation(Quantity):
         return _rounding(self.f, alpha)
 
     def integrand(self) -> Integrand:
-        return Average(eqx.Partial(_as_first_term, self.f) if self.separate_terms else self.f)
+        if self.separate_terms:
+            return Average(capture("f", eqx.Partial(_as_first_term, self.f), self.f.dof))
+        return Average(self.f)
 
     def linear_integrand(self, alpha: Gaussian) -> Integrand:
         return CubicAverage(factored(alpha).factor, self.f)

@@ -3,7 +3,7 @@
 The closed forms that need no ensemble, the initial decay and the sum over a torus, are here too.
 """
 
-from .along_flow import FEWEST_TIMES, MOST_TIMES, DensityAlongFlow, flow_stride
+from .along_flow import DensityAlongFlow, flow_stride
 from .angles import Periods, checked_periods, require_narrow, require_periodic
 from .average import Average
 from .carried_overlap import CarriedOverlap
@@ -20,8 +20,6 @@ from .torus import find_torus, lattice_sum
 __all__ = [
     "DECAYED",
     "EXPECTATION_TERMS",
-    "FEWEST_TIMES",
-    "MOST_TIMES",
     "Average",
     "CarriedOverlap",
     "ClosedForm",

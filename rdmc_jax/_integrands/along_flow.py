@@ -9,25 +9,40 @@ which has the overlap's mean for any K and any spacing. It no longer matters whe
 the trajectory began. On evenly spaced output times the values W(x_(s + t)) are there already.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from .._core import Count, Halves, LaneFlags, Rows, Times, vector_field
-from .._sampling import Chunk, Followed, Integrand
+from .._core import (
+    AnyArray,
+    Count,
+    Halves,
+    LaneFlags,
+    Rows,
+    Scalar,
+    Times,
+    library_of,
+    vector_field,
+)
+from .._dynamics import tour_of
+from .._sampling import Chunk, Integrand, Itinerary, Legs, Observer, Tally, Walked
 from .._states import FactoredGaussian, Gaussian
-from .._tracing import TracedFunction, compiled, is_differentiated
+from .._tracing import TracedFunction, compiled, is_differentiated, is_traced, known, on_host
 from .overlap import log_overlap
 
 _SHIFTS = 3  # K
+# The first legs lead to the shifts from 0 to 2K, and then to those from -1 to -2K.
+_DOUBLE_SHIFTS = np.r_[0 : 2 * _SHIFTS + 1, -1 : -2 * _SHIFTS - 1 : -1]
 # In units of the time that the packet takes to move by one width.
 _BEST_SPACING, _WIDEST_SPACING, _LEAST_REACH = 1.5, 3.0, 1.5
 # Enough for times that were printed and read again. It is a hundredth of what the solver may slip.
 _UNEVENNESS = 1e-5
-# With fewer the further stops cost too much, and with more the values take too much memory.
-FEWEST_TIMES, MOST_TIMES = 64, 2**13
+# With fewer times the further stops cost too much.
+_FEWEST_TIMES = 64
 
 
 def _longest_stride(times: int) -> int:
@@ -35,52 +50,85 @@ def _longest_stride(times: int) -> int:
     return max(times // (16 * _SHIFTS), 1)
 
 
-@compiled()
-def flow_stride(H: TracedFunction, alpha: Gaussian, ts: Times) -> Count:
+def flow_stride(H: TracedFunction, alpha: Gaussian, ts: Times) -> Int[AnyArray, ""]:
     """How many output times lie between shifts; or 0, where the convolution would not help."""
-    # It mixes neighbouring times, so its derivative in any one of them would be wrong.
-    fixed = ~is_differentiated(ts)
-    H, alpha, ts = lax.stop_gradient((H, alpha, ts))
-    unevenness = jnp.max(jnp.abs(ts - jnp.linspace(ts[0], ts[-1], len(ts))))
-    speed = jnp.linalg.norm(alpha.whitening @ vector_field(H, alpha.centroid))
-    even = unevenness * speed <= _UNEVENNESS
-    spacing = jnp.abs(ts[-1] - ts[0]) / (len(ts) - 1) * speed
-    stride = jnp.clip(jnp.round(_BEST_SPACING / spacing), 1, _longest_stride(len(ts)))
+    if len(ts) < _FEWEST_TIMES:
+        return np.asarray(0)
+    speed = on_host(_speed(H, alpha))
+    xp = jnp if is_traced(speed, ts) else np
+    times = lax.stop_gradient(ts) if xp is jnp else np.asarray(ts)
+    unevenness = xp.max(xp.abs(times - xp.linspace(times[0], times[-1], len(ts))))
+    spacing = xp.abs(times[-1] - times[0]) / (len(ts) - 1) * speed
+    longest = _longest_stride(len(ts))
+    stride = xp.maximum(xp.round(_BEST_SPACING / xp.fmax(spacing, _BEST_SPACING / longest)), 1)
     helps = (spacing <= _WIDEST_SPACING) & (_SHIFTS * stride * spacing >= _LEAST_REACH)
-    return jnp.where(fixed & even & helps, stride, 0).astype(int)
+    # It mixes neighbouring times, so its derivative in any one of them would be wrong.
+    suits = (unevenness * speed <= _UNEVENNESS) & ~is_differentiated(ts)
+    return xp.where(suits & helps, stride, 0).astype(int)
+
+
+@compiled()
+def _speed(H: TracedFunction, alpha: Gaussian) -> Scalar:
+    H, alpha = lax.stop_gradient((H, alpha))
+    return jnp.linalg.norm(alpha.whitening @ vector_field(H, alpha.centroid))
 
 
 class DensityAlongFlow(Integrand):
-    """With a stride of 0 it adds just what `FinalDensity` does."""
+    """With a stride of 0 it adds just what `FinalDensity` does.
+
+    Each stop is tallied once for every shift, and the shifts are summed when the walk is over. So
+    no trajectory's own value is ever formed, and their scatter is not known.
+    """
 
     beta: FactoredGaussian
     alpha: FactoredGaussian | None  # None if it is beta.
-    stride: Count
+    stride: Int[AnyArray, ""]
 
-    def __call__(self, chunk: Chunk) -> Followed:
-        count, margin = len(chunk.ts), _SHIFTS * _longest_stride(len(chunk.ts))
-
-        def observe(y: Halves | Rows, alive: LaneFlags, _: None) -> tuple[Array, ...]:
-            densities = (self.beta,) if self.alpha is None else (self.beta, self.alpha)
-            return alive, *(jnp.where(alive, jnp.exp(log_overlap(d, y)), 0) for d in densities)
-
-        stops, health = chunk._replace(ts=self._stops(chunk.ts, margin)).record(observe)
-        alive, arriving, leaving = stops[0], stops[1], stops[-1][count + 2 * margin :]
-        values = sum(
-            weight * lax.dynamic_slice_in_dim(arriving, margin + shift * self.stride, count)
-            for shift, weight in enumerate(_shares(leaving), -_SHIFTS)
+    def itinerary(self, ts: AnyArray, per_time: None) -> Itinerary:
+        ts, stride, count = on_host(ts), on_host(self.stride), len(ts)
+        xp, settled = jnp if is_traced(ts, stride) else np, known(stride)
+        margin = _SHIFTS * (_longest_stride(count) if settled is None else int(settled))
+        spacing = (ts[-1] - ts[0]) / max(count - 1, 1)
+        spacing = lax.stop_gradient(spacing) if is_traced(spacing) else spacing
+        beyond = spacing * xp.minimum(np.arange(1, margin + 1), _SHIFTS * stride)
+        tour = tour_of(xp.concatenate([ts[0] - beyond[::-1], ts, ts[-1] + beyond]))
+        shifts = _DOUBLE_SHIFTS[: 0 if settled == 0 else None]
+        none, sides = np.zeros(len(shifts), bool), np.sign(shifts)
+        legs = Legs(
+            restart=xp.concatenate([np.isin(shifts, (0, -1)), tour.restarts]),
+            duration=xp.concatenate([spacing * stride * sides, tour.durations]).astype(ts.dtype),
+            # One that is lost only outside the output times has not failed.
+            counts=xp.concatenate([none, (tour.order >= margin) & (tour.order < margin + count)]),
+            entry=np.arange(len(none) + len(tour.order)) < len(none),
         )
-        # One that is lost only outside the output times has not failed.
-        drift = jnp.where(health.alive, health.drift, 0)
-        drift = jnp.where(alive[margin : margin + count].all(0), drift, jnp.inf)
-        return Followed(jax.vmap(chunk.tally)(values), health._replace(drift=drift))
+        shifted = margin + np.arange(count)[:, None] + stride * np.arange(-_SHIFTS, _SHIFTS + 1)
+        return Itinerary(legs, len(none) + xp.asarray(tour.places)[shifted])
 
-    def _stops(self, ts: Times, margin: int) -> Times:
-        """The output times with a margin at each end, and then the shifts from -2K to 2K."""
-        spacing = lax.stop_gradient(ts[-1] - ts[0]) / (len(ts) - 1)
-        beyond = spacing * jnp.minimum(np.arange(1, margin + 1), _SHIFTS * self.stride)
-        shifts = spacing * self.stride * np.arange(-2 * _SHIFTS, 2 * _SHIFTS + 1)
-        return jnp.concatenate([ts[0] - beyond[::-1], ts, ts[-1] + beyond, shifts])
+    def unwalked(self, chunk: Chunk) -> Walked:
+        return super().unwalked(chunk)._replace(memory=jnp.zeros((2 * _SHIFTS + 1, chunk.lanes)))
+
+    def observer(self, chunk: Chunk) -> Observer:
+        def observe(y: Halves | Rows, alive: LaneFlags, is_shift: Array) -> Array:
+            density = self.beta
+            if self.alpha is not None:
+                density = jax.tree.map(partial(jnp.where, is_shift), self.alpha, self.beta)
+            return jnp.where(alive, jnp.exp(log_overlap(density, y)), 0)
+
+        return observe
+
+    def walk(
+        self, chunk: Chunk, walked: Walked, legs: Legs, count: Count | None
+    ) -> tuple[Walked, Tally]:
+        walked, densities = self.observed(chunk, walked, legs, count)
+        leaving = densities[np.argsort(_DOUBLE_SHIFTS)]
+        shares = jnp.where(legs.entry[0], _shares(leaving), walked.memory)
+        shares = jnp.where(self.stride == 0, 1 / len(shares), shares)
+        return walked._replace(memory=shares), chunk.weights.tally_products(densities, shares)
+
+    def gathered(self, tallies: Tally, places: AnyArray) -> Tally:
+        xp = library_of(tallies.total)
+        total = tallies.total[places, :, np.arange(places.shape[1])].sum(1)[..., None]
+        return Tally(total, tallies.weight[places[:, 0]], xp.zeros((len(places), 0)))
 
 
 def _shares(density: Float[Array, "double_shifts lanes"]) -> Float[Array, "shifts lanes"]:

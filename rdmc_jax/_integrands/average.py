@@ -1,14 +1,17 @@
 """What a trajectory adds to an expectation value when nothing is integrated beforehand."""
 
-from .._core import PhaseFunction
-from .._sampling import Chunk, Followed, Integrand
-from .._tracing import evaluate, stacked
+from .._sampling import Chunk, Columns, Integrand, Observer
+from .._tracing import TracedFunction, evaluate, stacked
 
 
 class Average(Integrand):
     """f at the trajectory's end."""
 
-    f: PhaseFunction
+    f: TracedFunction
 
-    def __call__(self, chunk: Chunk) -> Followed:
-        return chunk.follow(lambda y, alive, _: chunk.tally(evaluate(self.f, stacked(y)), alive))
+    @property
+    def width(self) -> int:
+        return Columns.of(self.f.outputs).width
+
+    def observer(self, chunk: Chunk) -> Observer:
+        return lambda y, alive, _: chunk.tally(evaluate(self.f, stacked(y)), alive)

@@ -4,7 +4,7 @@ from jaxtyping import Array, Float
 
 from .._core import Halves, LaneFlags, Scalar
 from .._dynamics import Flow, Linearised
-from .._sampling import Chunk, Followed, Integrand, Tally
+from .._sampling import Chunk, Integrand, Observer, Tally
 from .._states import FactoredGaussian
 from .._tracing import repeat
 from .overlap import tally_overlaps
@@ -26,16 +26,21 @@ class CarriedOverlap(Integrand):
     def tangents(self) -> int:
         return self.start.shape[1] + self.spread.shape[1]
 
-    def __call__(self, chunk: Chunk) -> Followed:
+    def observer(self, chunk: Chunk) -> Observer:
         def observe(state: _Carried, alive: LaneFlags, _: None) -> Tally:
             y, sliding = state
             left = sliding.residuals(self.beta, chunk.normals, y)
             return tally_overlaps(chunk, left.overlap(left.offset), alive)
 
-        start = chunk.start, SlidingTangents.at_start(self.start, self.spread, chunk.lanes)
-        return chunk.carry(start, self._advance, lambda state: state[0], observe)
+        return observe
 
-    def _advance(self, flow: Flow, state: _Carried, duration: Scalar) -> _Carried:
+    def begin(self, chunk: Chunk) -> _Carried:
+        return chunk.start, SlidingTangents.at_start(self.start, self.spread, chunk.lanes)
+
+    def points(self, state: _Carried) -> Halves:
+        return state[0]
+
+    def advance(self, flow: Flow, state: _Carried, duration: Scalar) -> _Carried:
         # Sliding often keeps the expanding part from swamping the rest, however long the run.
         blocks = -(-flow.steps_for(duration) // _STEPS_BETWEEN_SLIDES)
 

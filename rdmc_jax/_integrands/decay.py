@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .. import _checks as checks
-from .._core import Flag, Numbers, PhaseFunction, Times, as_halves, omega, vector_field
+from .._core import AnyArray, Flag, Numbers, PhaseFunction, Times, as_halves, omega, vector_field
 from .._dynamics import Flow, Linearised, capture_generator, packet_dynamics
 from .._states import Gaussian, require_gaussian
 from .._tracing import compiled, require_hessian
@@ -68,8 +68,8 @@ def _symplectic_inverse(M: Array) -> Array:
 class ClosedForm(NamedTuple):
     """A curve that needs no sampling, and its share of the estimate at each time."""
 
-    curve: Float[Array, " times"]
-    share: Float[Array, " times"]
+    curve: Float[AnyArray, " times"]
+    share: Float[AnyArray, " times"]
 
 
 def fading_decay(flow: Flow, alpha: Gaussian, ts: Times, wanted: Flag) -> ClosedForm:

@@ -9,11 +9,11 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, PyTree
 
-from .._core import LaneFlags, Matrix, PhaseFunction, Point, as_halves
-from .._dynamics import Linearised
-from .._sampling import Chunk, Followed, Integrand, Tally
+from .._core import Halves, LaneFlags, Matrix, Point, Scalar, as_halves
+from .._dynamics import Flow, Linearised
+from .._sampling import Chunk, Columns, Integrand, Observer, Tally
 from .._states import FactoredGaussian
-from .._tracing import evaluate
+from .._tracing import TracedFunction, evaluate
 
 _COLUMNS_AT_ONCE = 16
 
@@ -31,21 +31,31 @@ class _OfMovedGaussian(Integrand):
     def mean(self, centroid: Point, factor: Matrix) -> PyTree[Array]:
         """The integral over centroid + factor @ w, for unit normal w."""
 
-    def __call__(self, chunk: Chunk) -> Followed:
+    def begin(self, chunk: Chunk) -> Linearised:
+        return Linearised(chunk.start, as_halves(self.factor.T[:, :, None]))
+
+    def advance(self, flow: Flow, state: Linearised, duration: Scalar) -> Linearised:
+        return flow.advance_tangents(state, duration)
+
+    def points(self, state: Linearised) -> Halves:
+        return state.y
+
+    def observer(self, chunk: Chunk) -> Observer:
         def observe(moved: Linearised, alive: LaneFlags, _: None) -> Tally:
             mean = self.mean(moved.points[0], moved.columns[0])
             return chunk.tally(jax.tree.map(lambda leaf: leaf[..., None], mean), alive)
 
-        start = Linearised(chunk.start, as_halves(self.factor.T[:, :, None]))
-        return chunk.carry(
-            start, lambda flow, both, t: flow.advance_tangents(both, t), lambda x: x.y, observe
-        )
+        return observe
 
 
 class CubicAverage(_OfMovedGaussian):
     """The mean of f at sqrt(n) widths either way along each column, which is exact for a cubic."""
 
-    f: PhaseFunction
+    f: TracedFunction
+
+    @property
+    def width(self) -> int:
+        return Columns.of(self.f.outputs).width
 
     def mean(self, centroid: Point, factor: Matrix) -> PyTree[Array]:
         size = len(centroid)

@@ -6,7 +6,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._core import Form, Halves, LaneFlags, Lanes, Matrix, Rows
-from .._sampling import Chunk, Followed, Integrand, Tally
+from .._sampling import Chunk, Integrand, Observer, Tally
 from .._states import FactoredGaussian
 from .angles import nearest_image
 from .gaussian_integral import Blocks, dot
@@ -55,8 +55,8 @@ class FinalDensity(Integrand):
 
     beta: FactoredGaussian
 
-    def __call__(self, chunk: Chunk) -> Followed:
+    def observer(self, chunk: Chunk) -> Observer:
         def observe(y: Halves | Rows, alive: LaneFlags, _: None) -> Tally:
             return tally_overlaps(chunk, jnp.exp(log_overlap(self.beta, y)), alive)
 
-        return chunk.follow(observe)
+        return observe

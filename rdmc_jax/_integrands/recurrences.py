@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._core import Halves, Lanes, Points, Table, Times, library_of
+from .._core import Count, Halves, Lanes, Points, Table, Times, library_of
 from .._dynamics import Flow, Linearised
-from .._sampling import Chunk, Followed, Health
+from .._sampling import Chunk, Itinerary, Legs, Tally, Walked
 from .._tracing import repeat
 from .carried_overlap import CarriedOverlap
 from .gaussian_integral import dot, row_sum
@@ -39,7 +39,7 @@ class _Sweep(NamedTuple):
     t: Array
     y: Halves
     sliding: SlidingTangents
-    health: Health
+    drift: Lanes
     # Each lane's latest pulse waits here. Adding pulses to the curve is the costly part, so it is
     # done for all lanes at once, and only when some lane needs the room.
     waiting: _Pulse
@@ -66,8 +66,18 @@ class Recurrences(CarriedOverlap):
 
     span: Float[Array, " 2"]
 
-    def __call__(self, chunk: Chunk) -> Followed:
-        lanes = chunk.lanes
+    @property
+    def legs_at_once(self) -> int:
+        """Each block of times takes a sweep of its own."""
+        return 1024
+
+    def itinerary(self, ts: Times, per_time: None) -> Itinerary:
+        return super().itinerary(ts, ts)
+
+    def walk(
+        self, chunk: Chunk, walked: Walked, legs: Legs, count: Count | None
+    ) -> tuple[Walked, Tally]:
+        lanes, ts = chunk.lanes, legs.entry
         sliding = SlidingTangents.at_start(self.start, self.spread, lanes)
 
         def sweep(state: _Sweep, end: Array) -> tuple[_Sweep, None]:
@@ -75,34 +85,34 @@ class Recurrences(CarriedOverlap):
             h = jnp.where(end < 0, -0.5, 0.5) * chunk.dynamics.flow.step
             state = state._replace(t=jnp.zeros(()), y=chunk.start, sliding=sliding)
             steps = jnp.ceil(lax.stop_gradient(end) / h).astype(int)
-            return repeat(lambda state: self._step(chunk, h, state), steps, state), None
+            return repeat(lambda state: self._step(chunk, ts, h, state), steps, state), None
 
         state = _Sweep(
             jnp.zeros(()),
             chunk.start,
             sliding,
-            Health.at_start(chunk.dynamics, chunk.start),
+            jnp.zeros(lanes),
             _Pulse(*jnp.zeros((3, lanes))),
-            jnp.zeros((len(chunk.ts), lanes)),
+            jnp.zeros((len(ts), lanes)),
         )
         state = lax.scan(sweep, state, self.span)[0]
-        curve = state.curve + state.waiting.at(chunk.ts)
-        return Followed(jax.vmap(chunk.tally)(curve), state.health)
+        curve = state.curve + state.waiting.at(ts)
+        return walked._replace(worst_drift=state.drift), jax.vmap(chunk.tally)(curve)
 
     def bounded(self, mean: Table) -> Table:
         return library_of(mean).maximum(mean, 0)  # Between passages the negative terms can win.
 
-    def _step(self, chunk: Chunk, h: Array, state: _Sweep) -> _Sweep:
+    def _step(self, chunk: Chunk, ts: Times, h: Array, state: _Sweep) -> _Sweep:
         flow, beta = chunk.dynamics.flow, self.beta
-        moved = chunk.flow_for(state.health).tangent_step(
+        moved = chunk.flow_for(state.drift).tangent_step(
             Linearised(state.y, state.sliding.tangents), h
         )
         y = moved.y
-        health = state.health.after(chunk.dynamics, y)
+        drift = chunk.drift_after(state.drift, y)
         ends = [self._offset_and_velocity(flow, end) for end in (state.y, y)]
         before, after = (row_sum(offset * velocity) for offset, velocity in ends)
         # Each step owns one of its ends, so a passage exactly on one counts once.
-        turned = ((before < 0) != (after < 0)) & health.alive
+        turned = ((before < 0) != (after < 0)) & (drift < jnp.inf)
         closest = (after < 0) == (h < 0)
 
         def passage() -> _Pulse:
@@ -119,12 +129,12 @@ class Recurrences(CarriedOverlap):
         arrived = pulse.height != 0
         waiting, curve = lax.cond(
             jnp.any(arrived & (state.waiting.height != 0)),
-            lambda: (nothing, state.curve + state.waiting.at(chunk.ts)),
+            lambda: (nothing, state.curve + state.waiting.at(ts)),
             lambda: (state.waiting, state.curve),
         )
         waiting = jax.tree.map(lambda new, old: jnp.where(arrived, new, old), pulse, waiting)
         sliding = state.sliding._replace(tangents=moved.tangents).slid(beta)
-        return _Sweep(state.t + h, y, sliding, health, waiting, curve)
+        return _Sweep(state.t + h, y, sliding, drift, waiting, curve)
 
     def _offset_and_velocity(self, flow: Flow, y: Halves) -> tuple[Points, Points]:
         offset, whitening = offset_from(self.beta, y), self.beta.whitening

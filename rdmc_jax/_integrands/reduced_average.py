@@ -10,7 +10,7 @@ from jaxtyping import Array, PyTree
 from .._core import Halves, LaneFlags, Normals, Point, Rows, as_halves
 from .._dynamics import Constants
 from .._frames import IntegratedImage, arcs, mean_arc
-from .._sampling import Chunk, Followed, Integrand, Tally
+from .._sampling import Chunk, Columns, Integrand, Observer, Tally
 from .._tracing import TracedFunction, evaluate, stacked
 
 EXPECTATION_TERMS = ("f_j", "mean_shift", "mean_square", "variance")
@@ -23,23 +23,30 @@ class ReducedAverage(Integrand):
 
     f: TracedFunction
     constants: Constants
-    image: IntegratedImage
     # With a constant Hessian, the part that `rest` adds is the same for every trajectory.
     quadratic: bool = eqx.field(static=True)
     separate_terms: bool = eqx.field(static=True)
 
-    def __call__(self, chunk: Chunk) -> Followed:
+    @property
+    def width(self) -> int:
+        return Columns.of(self.f.outputs).width * (
+            len(EXPECTATION_TERMS) if self.separate_terms else 1
+        )
+
+    def per_time(self, images: IntegratedImage) -> tuple[IntegratedImage, PyTree[Array]]:
+        if not self.quadratic:
+            return images, None
+        origin = as_halves(jnp.zeros((images.rest.shape[1], 1)))
+        return images, jax.lax.map(lambda rest: self._straight(rest, origin), images.rest)
+
+    def observer(self, chunk: Chunk) -> Observer:
         def observe(
             y: Halves | Rows, alive: LaneFlags, entry: tuple[IntegratedImage, PyTree[Array]]
         ) -> Tally:
             image, shared = entry
             return chunk.tally(self._terms(image, shared, stacked(y), chunk.normals), alive)
 
-        shared = None
-        if self.quadratic:
-            origin = as_halves(jnp.zeros((self.image.rest.shape[1], 1)))
-            shared = jax.lax.map(lambda rest: self._straight(rest, origin), self.image.rest)
-        return chunk.follow(observe, (self.image, shared))
+        return observe
 
     def _at(self, y: Halves) -> PyTree[Array]:
         return evaluate(self.f, y)

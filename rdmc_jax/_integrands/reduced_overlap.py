@@ -1,56 +1,58 @@
 """What a trajectory adds to a reduced transport coefficient (the paper's `final_tc`)."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from .._core import Form, Halves, LaneFlags, Matrix, Normals, Rows, Scalar, orthonormalise
+from .._core import Form, Halves, LaneFlags, Normals, Rows, orthonormalise
 from .._dynamics import Constants
 from .._frames import IntegratedImage, arc_sag, arcs, mean_arc
-from .._sampling import Chunk, Followed, Integrand, Tally
+from .._sampling import Chunk, Integrand, Observer, Tally
 from .._states import FactoredGaussian
 from .gaussian_integral import whitened_overlaps
 from .overlap import offset_from, tally_overlaps
 
 
-class ReducedOverlap(Integrand):
-    """The overlap with G from an `IntegratedImage`. `rest` is folded into beta once for all."""
+class Widened(NamedTuple):
+    """An image at one time, or at all, with its `rest` folded into beta."""
 
-    beta: FactoredGaussian
-    whitening: Float[Array, "times n n"]
-    log_volume: Float[Array, " times"]
-    constants: Constants
+    whitening: Float[Array, "*times n n"]
+    log_volume: Float[Array, "*times"]
     image: IntegratedImage
 
-    @classmethod
-    def of(
-        cls, beta: FactoredGaussian, constants: Constants, image: IntegratedImage
-    ) -> "ReducedOverlap":
-        def widen(rest: Array) -> tuple[Array, Scalar]:
-            rows = jnp.concatenate([jnp.eye(len(rest)), (beta.whitening @ rest).T])
+
+class ReducedOverlap(Integrand):
+    """The overlap with G from an `IntegratedImage`."""
+
+    beta: FactoredGaussian
+    constants: Constants
+
+    def per_time(self, images: IntegratedImage) -> Widened:
+        beta = self.beta
+
+        def widen(image: IntegratedImage) -> Widened:
+            rows = jnp.concatenate([jnp.eye(len(image.rest)), (beta.whitening @ image.rest).T])
             root = orthonormalise(rows).R.T
             whitening = solve_triangular(root, beta.whitening, lower=True)
-            return whitening, beta.log_volume + jnp.sum(jnp.log(jnp.diagonal(root)))
+            return Widened(whitening, beta.log_volume + jnp.sum(jnp.log(jnp.diagonal(root))), image)
 
-        whitening, log_volume = jax.vmap(widen)(image.rest)
-        return cls(beta, whitening, log_volume, constants, image)
+        return jax.vmap(widen)(images)
 
-    def __call__(self, chunk: Chunk) -> Followed:
-        def observe(
-            y: Halves | Rows, alive: LaneFlags, entry: tuple[Matrix, Scalar, IntegratedImage]
-        ) -> Tally:
-            whitening, log_volume, image = entry
-            mean, fields = self._geometry(image, y, chunk.normals)
+    def observer(self, chunk: Chunk) -> Observer:
+        def observe(y: Halves | Rows, alive: LaneFlags, entry: Widened) -> Tally:
+            mean, fields = self._geometry(entry.image, y, chunk.normals)
             # True matrix products, which XLA cannot fuse: one fusion of all this is not vectorised.
             offset, *images = (
-                whitening @ jnp.vstack(jax.tree.leaves(vector))
+                entry.whitening @ jnp.vstack(jax.tree.leaves(vector))
                 for vector in (offset_from(self.beta, mean), *fields)
             )
-            values = whitened_overlaps(offset, jnp.stack(images), log_volume)
+            values = whitened_overlaps(offset, jnp.stack(images), entry.log_volume)
             return tally_overlaps(chunk, values, alive)
 
-        return chunk.follow(observe, (self.whitening, self.log_volume, self.image))
+        return observe
 
     def _geometry(
         self, image: IntegratedImage, y: Form, normals: Normals

@@ -7,13 +7,14 @@ starts are a mixture, whose second moment is at most 4 times its best part's.
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._core import Halves, LaneFlags, Rows, Times, as_points
-from .._sampling import Chunk, Followed, Integrand, Tally
-from .._states import FactoredGaussian, Gaussian, Mixture
-from .._tracing import compiled, is_differentiated
+from .._core import Halves, LaneFlags, Rows, Times, as_points, library_of
+from .._sampling import Chunk, Integrand, Observer, Tally
+from .._states import FactoredGaussian, Gaussian, Mixture, factored
+from .._tracing import compiled, is_differentiated, on_host
 from .decay import ClosedForm
 from .overlap import log_overlap, tally_overlaps
 
@@ -42,13 +43,12 @@ def mixture_variances(
     return 1 / (1 + sharpness * jnp.stack(squares))
 
 
-@compiled()
 def purity_at_start(alpha: Gaussian, ts: Times) -> ClosedForm:
     """A return probability at t = 0, unless its derivatives in time are wanted."""
-    purity = jnp.exp(-alpha.log_volume - alpha.dof * jnp.log(2))
-    return ClosedForm(
-        jnp.full_like(ts, purity), jnp.where((ts == 0) & ~is_differentiated(ts), 1.0, 0)
-    )
+    log_volume, times = on_host(factored(alpha).log_volume), on_host(ts)
+    purity = library_of(log_volume).exp(-log_volume - alpha.dof * np.log(2))
+    at_start = (times == 0) & ~is_differentiated(ts)
+    return ClosedForm(purity * np.ones(len(ts)), at_start.astype(float))
 
 
 class ReweightedDensity(Integrand):
@@ -59,7 +59,7 @@ class ReweightedDensity(Integrand):
     # Alpha, if gradients are to differentiate its density while the mixture stands still.
     score: Gaussian | None
 
-    def __call__(self, chunk: Chunk) -> Followed:
+    def observer(self, chunk: Chunk) -> Observer:
         log_weights = self.mixture.log_weights(chunk.normals)
         if (alpha := self.score) is not None:
             log_norm = alpha.log_volume + alpha.dof * jnp.log(alpha.hbar)
@@ -69,4 +69,4 @@ class ReweightedDensity(Integrand):
         def observe(y: Halves | Rows, alive: LaneFlags, _: None) -> Tally:
             return tally_overlaps(chunk, jnp.exp(log_overlap(self.beta, y) + log_weights), alive)
 
-        return chunk.follow(observe)
+        return observe

@@ -6,7 +6,7 @@ A method takes a `Problem` and builds its own `Plan`: an ensemble to run, a clos
 from .aligned import Aligned
 from .auto import Auto
 from .full import Full
-from .method import Method, Request
+from .method import Method, Pilot, Request
 from .plan import Plan, PlanChoice, Route
 from .problem import Problem, pose, require_suits
 from .quantity import Quantity
@@ -20,6 +20,7 @@ __all__ = [
     "Auto",
     "Full",
     "Method",
+    "Pilot",
     "Plan",
     "PlanChoice",
     "Problem",

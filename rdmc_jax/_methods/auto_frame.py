@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from .._core import activity
+from .._dynamics import extremes
 from .._frames import Ranking, rank_directions, unranked
 from .._tracing import has_forward_mode, is_polynomial, is_traced
 from .method import Request
@@ -21,7 +22,7 @@ def affordable_ranking(problem: Problem, request: Request) -> Ranking:
         pays = bool(request.earlier.ranked)
     if not (pays and all(map(has_forward_mode, problem.constants))):
         return unranked(alpha)
-    inputs = flow, problem.constants, alpha, problem.ts
+    inputs = flow, problem.constants, alpha, extremes(problem.ts)
     with activity(f"finding the frame for D = {alpha.dof:,}"):
         if is_traced(inputs) and not is_polynomial(flow.H):
             # A central orbit of no use must not bring its NaN into the gradient.

@@ -1,18 +1,29 @@
 """How `Auto` estimates a mean: a pilot picks aligned Sobol points or the spherical rule."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float
 
-from .._core import AnyArray, activity
+from .._core import AnyArray, Table, activity, library_of
 from .._frames import Ranking, unranked
 from .._results import Choice
-from .._sampling import Contest, Ensemble, Sampler, Spherical, spherical_gain
+from .._sampling import (
+    Contest,
+    Ensemble,
+    Sampler,
+    Spherical,
+    Sums,
+    spherical_gain,
+    spherical_variance,
+)
 from .._states import Subspace
-from .._tracing import known
+from .._tracing import is_traced, known, on_host
 from .auto_frame import FEW_DOF, affordable_ranking
+from .auto_step import for_a_contest
 from .method import Request
-from .plan import Plan
 from .problem import Problem
 
 # The pilot itself takes two or more.
@@ -23,44 +34,57 @@ _BEYOND_A_FRAME = 1e3
 _Gain = Float[AnyArray, ""]
 
 
-def mean_plan(problem: Problem, request: Request) -> tuple[Plan, Ranking, Choice]:
+class MeanPlan(NamedTuple):
+    ensemble: Ensemble
+    ranking: Ranking
+    chosen: Choice
+    # For one point of the spherical rule, if the pilot picked it; else NaN.
+    variance: Table | float
+
+
+def mean_plan(problem: Problem, request: Request) -> MeanPlan:
     dims, chosen = 2 * problem.alpha.dof, request.earlier or Choice()
+    variance: Table | float = np.nan
     enough = request.samples >= _BLOCKS_FOR_A_PILOT * Spherical.block(dims)
     if request.sampler_is_open and request.earlier is None and enough:
-        ranking, gain = _piloted(problem, request)
+        ranking, gain, variance = _piloted(problem, request)
         chosen = Choice(gain=gain, spherical=gain > _gain_to_win(dims))
+        variance = library_of(variance).where(chosen.spherical, variance, np.nan)
     else:
         ranking = affordable_ranking(problem, request)
-    # The winner stays in the pilot's program, which is compiled already.
-    sampler = request.sampler if known(chosen.gain) == 0 else Contest.won_by(chosen.spherical)
-    return Plan(_along(ranking, problem, sampler), dims), ranking, chosen
+    # The winner stays in the pilot's program, so an eager call needs one for any number of samples.
+    sampler: Sampler = Contest.won_by(chosen.spherical)
+    if not request.sampler_is_open or (is_traced(problem) and known(chosen.gain) == 0):
+        sampler = request.sampler
+    return MeanPlan(_along(ranking, problem, sampler), ranking, chosen, variance)
 
 
-def _piloted(problem: Problem, request: Request) -> tuple[Ranking, _Gain]:
-    dims = 2 * problem.alpha.dof
+def _piloted(problem: Problem, request: Request) -> tuple[Ranking, _Gain, Table]:
+    dims, is_small = 2 * problem.alpha.dof, problem.alpha.dof <= FEW_DOF
 
-    def gain_along(ranking: Ranking) -> _Gain:
+    def pilot(ranking: Ranking) -> Sums:
         contest = _along(ranking, problem, Contest())
         with activity("running a pilot, to pick the sampler"):
-            return spherical_gain(request.run_pilot(contest, Contest.pilot_size(dims)))
+            return request.run_pilot(
+                for_a_contest(contest) if request.step_is_open else contest,
+                Contest.pilot_size(dims),
+            )
 
-    if problem.alpha.dof <= FEW_DOF:
-        ranking = affordable_ranking(problem, request)
-        return ranking, gain_along(ranking)
     # A large system first tries to do without a frame, which the spherical rule has no use for.
-    plain = unranked(problem.packet)
-    gain = gain_along(plain)
-    frameless, lost = gain > _BEYOND_A_FRAME, gain <= _gain_to_win(dims)
-    if known(frameless):
-        return plain, gain
-    ranking = affordable_ranking(problem, request)
-    if known(lost) is not None:
-        return ranking, gain if lost or known(ranking.found) == 0 else gain_along(ranking)
-    plain = plain._replace(nodes=ranking.nodes)
-    return (
-        jax.tree.map(lambda a, b: jnp.where(frameless, a, b), plain, ranking),
-        jnp.where(frameless | lost, gain, gain_along(ranking)),
-    )
+    ranking = affordable_ranking(problem, request) if is_small else unranked(problem.packet)
+    first = pilot(ranking)
+    gain, variance = spherical_gain(first), spherical_variance(first)
+    frameless = gain > _BEYOND_A_FRAME
+    if is_small or known(frameless):
+        return ranking, gain, variance
+    framed = affordable_ranking(problem, request)
+    stands = frameless | (gain <= _gain_to_win(dims)) | (on_host(framed.found) == 0)
+    if not known(stands):
+        gain = library_of(variance).where(stands, gain, spherical_gain(pilot(framed)))
+    if known(frameless) is None:
+        plain = ranking._replace(nodes=framed.nodes)
+        framed = jax.tree.map(lambda a, b: jnp.where(frameless, a, b), plain, framed)
+    return framed, gain, variance
 
 
 def _along(ranking: Ranking, problem: Problem, sampler: Sampler) -> Ensemble:

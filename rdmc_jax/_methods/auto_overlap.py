@@ -6,12 +6,12 @@ most so for the worst way.
 
 import dataclasses
 
+import jax
+import numpy as np
 from jax import lax
 
 from .._frames import Ranking
 from .._integrands import (
-    FEWEST_TIMES,
-    MOST_TIMES,
     DensityAlongFlow,
     ReweightedDensity,
     flow_stride,
@@ -20,8 +20,8 @@ from .._integrands import (
 )
 from .._results import Choice
 from .._sampling import Ensemble, Sampler
-from .._states import Mixture, Subspace, factored
-from .._tracing import known
+from .._states import FactoredGaussian, Gaussian, Mixture, Subspace, factored
+from .._tracing import is_traced, known
 from .plan import Plan
 from .problem import Problem
 
@@ -34,16 +34,16 @@ def overlap_plan(problem: Problem, ranking: Ranking, sampler: Sampler) -> tuple[
     if alpha.dof >= _MANY_MODES and sampler.is_random:
         return _from_mixture(problem, ranking, sampler), Choice(mixture=True)
     ensemble = problem.sampled(Subspace(alpha.centroid, ranking.directions), sampler)
-    chosen = Choice()
-    if FEWEST_TIMES <= len(ts) <= MOST_TIMES and not problem.score:
-        stride = flow_stride(problem.dynamics.flow.H, alpha, ts)
-        if (settled := known(stride)) != 0:
-            beta = problem.quantity.target()
-            is_beta = _returns(problem) and beta.periods is None
-            along = DensityAlongFlow(beta, None if is_beta else factored(alpha), stride)
-            ensemble = dataclasses.replace(ensemble, integrand=along)
-            chosen = Choice(along_flow=stride > 0 if settled is None else True)
-    return Plan(ensemble, 2 * alpha.dof), chosen
+    if problem.score or sampler.independent_points:
+        return Plan(ensemble, 2 * alpha.dof), Choice()
+    stride = flow_stride(problem.dynamics.flow.H, alpha, ts)
+    # An eager call keeps the one program for any times.
+    if known(stride) != 0 or not is_traced(problem):
+        beta = problem.quantity.target()
+        is_beta = _returns(problem) and beta.periods is None
+        along = DensityAlongFlow(beta, None if is_beta else _unwrapped(alpha, beta), stride)
+        ensemble = dataclasses.replace(ensemble, integrand=along)
+    return Plan(ensemble, 2 * alpha.dof), Choice(along_flow=stride > 0)
 
 
 def _from_mixture(problem: Problem, ranking: Ranking, sampler: Sampler) -> Plan:
@@ -56,6 +56,12 @@ def _from_mixture(problem: Problem, ranking: Ranking, sampler: Sampler) -> Plan:
     ensemble = Ensemble(problem.dynamics, problem.ts, mixture, integrand, sampler)
     start = purity_at_start(alpha, problem.ts) if _returns(problem) else None
     return Plan(ensemble, 2 * alpha.dof, start)
+
+
+def _unwrapped(alpha: Gaussian, beta: FactoredGaussian) -> FactoredGaussian:
+    """The points are drawn from alpha's plain density, which is given the form of beta's."""
+    periods = None if beta.periods is None else jax.device_put(np.zeros(alpha.dof))
+    return factored(alpha, periods)
 
 
 def _returns(problem: Problem) -> bool:

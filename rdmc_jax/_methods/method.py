@@ -1,7 +1,6 @@
 """What the estimators ask of a method."""
 
 import abc
-from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -14,15 +13,28 @@ from .problem import Problem
 from .quantity import Quantity
 
 
+class Pilot(eqx.Module):
+    """Runs a few trajectories, on a key apart from the run's. Under a trace it mends none."""
+
+    # How many real numbers a trajectory adds at each time.
+    width: int = eqx.field(static=True)
+
+    @abc.abstractmethod
+    def __call__(self, ensemble: Ensemble, count: int) -> Sums:
+        """The sums of the first `count` points."""
+
+
 class Request(NamedTuple):
     """What a method is told of the run."""
 
     sampler: Sampler
     # Whether that is only the default, which the method may replace.
     sampler_is_open: bool
+    # Whether neither `ode_tol` nor `solver` was given.
+    step_is_open: bool
     samples: int
-    # The sums of an ensemble's first so many points, on a key apart from the run's.
-    run_pilot: Callable[[Ensemble, int], Sums]
+    target_stderr: float | None
+    run_pilot: Pilot
     # What was chosen for the run that is being resumed.
     earlier: Choice | None
 

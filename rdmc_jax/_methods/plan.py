@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from jaxtyping import Int
 
-from .._core import AnyArray, Condition
+from .._core import AnyArray, Condition, Table
 from .._integrands import ClosedForm
 from .._results import Choice
 from .._sampling import Ensemble, Sampler
@@ -37,6 +37,8 @@ class PlanChoice(NamedTuple):
     control: Callable[[Sampler], Ensemble] | None = None
     # Given by a method that picks among unbiased ways.
     chosen: Choice | None = None
+    # A bound on the error that the step leaves in the mean, where that was measured.
+    step_error: Table | None = None
 
     @classmethod
     def only(cls, ensemble: Ensemble, valid: Condition = True) -> "PlanChoice":

@@ -25,6 +25,7 @@ from .._dynamics import (
     SolverArgument,
     capture_constants,
     constant_names,
+    extremes,
     packet_dynamics,
     verify_constants,
 )
@@ -76,7 +77,9 @@ class Problem(NamedTuple):
             f"finding the frame for D = {self.alpha.dof:,}, which rd.Full() does without"
         ):
             flow = self.dynamics.central_flow
-            return jax.block_until_ready(survey_orbit(flow, self.constants, self.packet, self.ts))
+            return jax.block_until_ready(
+                survey_orbit(flow, self.constants, self.packet, extremes(self.ts))
+            )
 
     def constants_hold(self, survey: OrbitSurvey) -> Condition:
         """Raise unless they do all along the orbit. Under a trace, return whether."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import _checks as checks
 from .._core import Description, PhaseFunction
-from .._dynamics import ConstantsArgument, as_constants, constant_names, energy_first
+from .._dynamics import ConstantsArgument, as_constants, constant_names, energy_first, extremes
 from .._frames import (
     Frame,
     Homogeneity,
@@ -141,7 +141,7 @@ class Reduced(Method):
             sampled_dims=self.sampled_dims,
             paper_frame=self.paper_frame,
         )
-        return choose_partition(survey, problem.ts, rules).fixed()
+        return choose_partition(survey, extremes(problem.ts), rules).fixed()
 
     def _fixed_partition(self, frame: Frame, problem: Problem) -> Partition:
         partition = frame.partition

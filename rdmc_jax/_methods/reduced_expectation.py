@@ -1,9 +1,12 @@
 """The reduced plan for an expectation value."""
 
+from jaxtyping import Array, PyTree
+
 from .._integrands import ReducedAverage
+from .._states import Subspace
 from .._tracing import TracedFunction, compiled, degree, require_forward_mode
 from .plan import Plan, Route
-from .reduction import Reduction, ReductionOptions, SharedImage
+from .reduction import Reduction, ReductionOptions
 
 
 def expectation_routes(
@@ -12,14 +15,16 @@ def expectation_routes(
     require_forward_mode("f", f)
 
     def build() -> Plan:
-        shared = _shared_image(reduction, reduction.partition.sampled_dims)
-        quadratic = degree(f) <= 2
-        average = ReducedAverage(f, reduction.constants, shared.image, quadratic, separate_terms)
-        return reduction.plan(shared.starts, average, options.sampler)
+        average = ReducedAverage(f, reduction.constants, degree(f) <= 2, separate_terms)
+        starts, per_time = reduction.over_times(_prepare, average)
+        return reduction.plan(starts, average, options.sampler, per_time)
 
     return [Route(True, build)]
 
 
 @compiled("count")
-def _shared_image(reduction: Reduction, count: int | None) -> SharedImage:
-    return reduction.shared_image(count)
+def _prepare(
+    reduction: Reduction, average: ReducedAverage, count: int | None
+) -> tuple[Subspace, PyTree[Array]]:
+    shared = reduction.shared_image(count)
+    return shared.starts, average.per_time(shared.image)

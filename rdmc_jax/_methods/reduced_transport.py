@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .. import _checks as checks
 from .._core import Condition, Half, joined, vector_field
+from .._dynamics import extremes
 from .._integrands import (
     CarriedOverlap,
     ClosedForm,
@@ -20,7 +21,7 @@ from .._integrands import (
     lattice_sum,
 )
 from .._states import Gaussian, Subspace, factored, same_density
-from .._tracing import compiled, known
+from .._tracing import compiled, known, over_times
 from .plan import Plan, Route
 from .reduction import Reduction, ReductionOptions
 
@@ -32,11 +33,12 @@ def transport_routes(
     count = partition.sampled_dims
 
     def shared() -> Plan:
-        starts, overlap, decay = _prepare_shared(reduction, beta, periods, count)
-        return reduction.plan(starts, overlap, options.sampler, decay)
+        (starts, overlap), (per_time, decay) = reduction.over_times(_prepare_shared, beta, periods)
+        return reduction.plan(starts, overlap, options.sampler, per_time, decay)
 
     def carried(recurrent: bool) -> Plan:
-        starts, overlap = _prepare_carried(reduction, beta, periods, count, recurrent)
+        ends = reduction._replace(ts=extremes(reduction.ts))
+        starts, overlap = _prepare_carried(ends, beta, periods, count, recurrent)
         return reduction.plan(starts, overlap, options.sampler)
 
     if options.integrate_constants:
@@ -64,8 +66,9 @@ def _torus_routes(reduction: Reduction, beta: Gaussian) -> list[Route]:
     torus = find_torus(constants, alpha, beta, reduction.dynamics.flow.step)
 
     def build() -> Plan:
-        curve = lattice_sum(torus, alpha, beta, reduction.ts)
-        return Plan(None, 0, ClosedForm(curve, jnp.ones_like(curve)))
+        at = jax.tree_util.Partial(lambda *inputs: (None, lattice_sum(*inputs)), torus, alpha, beta)
+        curve = over_times(at, reduction.ts, reduction.times_at_once)[1]
+        return Plan(None, 0, ClosedForm(curve, np.ones(len(curve))))
 
     # Unbounded motion has no lattice, and falls back on closest approaches.
     return [Route(integrable & torus.found, build)]
@@ -74,12 +77,12 @@ def _torus_routes(reduction: Reduction, beta: Gaussian) -> list[Route]:
 @compiled("count")
 def _prepare_shared(
     reduction: Reduction, beta: Gaussian, periods: Half | None, count: int | None
-) -> tuple[Subspace, ReducedOverlap, ClosedForm]:
+) -> tuple[tuple[Subspace, ReducedOverlap], tuple[PyTree[Array], ClosedForm]]:
     alpha, partition, shared = reduction.alpha, reduction.partition, reduction.shared_image(count)
     wanted = same_density(alpha, beta) & partition.flowing.any() & ~partition.stationary
     decay = fading_decay(reduction.dynamics.central_flow, alpha, reduction.ts, wanted)
-    overlap = ReducedOverlap.of(factored(beta, periods), reduction.constants, shared.image)
-    return shared.starts, overlap, decay
+    overlap = ReducedOverlap(factored(beta, periods), reduction.constants)
+    return (shared.starts, overlap), (overlap.per_time(shared.image), decay)
 
 
 @compiled("count", "recurrent")

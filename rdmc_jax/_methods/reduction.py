@@ -1,11 +1,12 @@
 """A packet divided into sampled and integrated directions, ready for any integrand."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jaxtyping import Array, Int, PyTree
 
 from .._core import Times, as_halves, as_points
 from .._dynamics import Constants, Dynamics, energy_first
@@ -25,7 +26,11 @@ from .._frames import (
 from .._integrands import ClosedForm
 from .._sampling import Ensemble, Integrand, Sampler
 from .._states import Gaussian, Starts, Subspace
+from .._tracing import over_times
 from .plan import Plan
+
+_Shared = TypeVar("_Shared")
+_Rows = TypeVar("_Rows")
 
 
 class ReductionOptions(NamedTuple):
@@ -88,14 +93,31 @@ class Reduction(NamedTuple):
             Subspace(origin, split.start), jax.tree.map(lambda leaf: leaf[1:], images)
         )
 
+    def over_times(
+        self, prepare: Callable[..., tuple[_Shared, _Rows]], *arguments: PyTree[Array]
+    ) -> tuple[_Shared, _Rows]:
+        """`prepare(reduction, *arguments, count)`, whose second result has a row for each time."""
+        count = self.partition.sampled_dims
+
+        def at(reduction: Reduction, arguments: PyTree[Array], ts: Times) -> tuple[_Shared, _Rows]:
+            return prepare(reduction._replace(ts=ts), *arguments, count)
+
+        return over_times(jax.tree_util.Partial(at, self, arguments), self.ts, self.times_at_once)
+
+    @property
+    def times_at_once(self) -> int:
+        """Each takes a matrix or two."""
+        return min(max(2**10 // self.alpha.dof**2, 16), 256)
+
     def plan(
         self,
         starts: Starts,
         integrand: Integrand,
         sampler: Sampler,
+        per_time: PyTree[Array] = None,
         closed_form: ClosedForm | None = None,
     ) -> Plan:
-        ensemble = Ensemble(self.dynamics, self.ts, starts, integrand, sampler)
+        ensemble = Ensemble(self.dynamics, self.ts, starts, integrand, sampler, per_time=per_time)
         return Plan(ensemble, self.partition.sampled.sum(), closed_form)
 
     def _order(self) -> Int[Array, " n"]:

@@ -3,9 +3,10 @@
 from .bias_range import first_decay, stands_out
 from .choice import LEFT_OPEN, Choice, shared_choice
 from .estimate import Estimate
-from .leaves import Curve, named_curves, named_leaves, outline, rebuilt
+from .leaves import Curve, in_structure_of, named_curves, named_leaves, outline, rebuilt
 from .merging import merge
 from .record import Record, Run, Sweep, describe_physics, differences, sweep_of
+from .step_share import step_share
 from .tuning import Tuning
 
 __all__ = [
@@ -20,6 +21,7 @@ __all__ = [
     "describe_physics",
     "differences",
     "first_decay",
+    "in_structure_of",
     "merge",
     "named_curves",
     "named_leaves",
@@ -27,5 +29,6 @@ __all__ = [
     "rebuilt",
     "shared_choice",
     "stands_out",
+    "step_share",
     "sweep_of",
 ]

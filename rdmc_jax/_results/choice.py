@@ -23,6 +23,9 @@ class Choice(NamedTuple):
         spherical: whether the pilot picked the spherical rule.
         mixture: whether an overlap was sampled from the mixture.
         along_flow: whether an overlap was integrated along the flow.
+        grade, order: which member of the solver's family took the steps, and its order. The order
+            is 0 unless the step was left to `Auto`.
+        tolerance: the drift beyond which a trajectory then took steps of its own.
     """
 
     exact: ArrayLike = False
@@ -31,6 +34,12 @@ class Choice(NamedTuple):
     spherical: ArrayLike = False
     mixture: ArrayLike = False
     along_flow: ArrayLike = False
+    grade: ArrayLike = 0
+    order: ArrayLike = 0
+    tolerance: ArrayLike = 0.0
+
+    def with_step(self, grade: ArrayLike, order: ArrayLike, tolerance: ArrayLike) -> "Choice":
+        return self._replace(grade=grade, order=order, tolerance=tolerance)
 
     def plain(self) -> "Choice":
         """With Python's numbers."""
@@ -67,5 +76,5 @@ def sampler_used(label: str, choice: Choice | None) -> type[Sampler]:
 
 def shared_choice(choices: Sequence[Choice | None]) -> Choice | None:
     """That of the first of several runs, if all took the same route."""
-    routes = {choice and choice._replace(gain=0.0) for choice in choices}
+    routes = {choice and choice._replace(gain=0.0).with_step(0, 0, 0.0) for choice in choices}
     return choices[0] if len(routes) == 1 else None

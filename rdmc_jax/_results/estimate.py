@@ -41,6 +41,8 @@ class Estimate:
         biased: whether the bias is both significant and material.
         converged: whether `target_stderr` was met; None if there was none.
         choice: what `Auto` chose, which the summary puts in words; None for other methods.
+        step_error: a measured bound on what the solver's step adds to `value`, shaped like
+            `stderr`. It is None unless `Auto` was left to choose the step.
     """
 
     ts: Times
@@ -64,6 +66,7 @@ class Estimate:
     # Not part of the pytree: a transformed estimate is no longer the run that this describes.
     record: Record | None = None
     choice: Choice | None = None
+    step_error: PyTree[Array] | None = None
 
     def interval(self, level: float = 0.95) -> tuple[PyTree[Array], PyTree[Array]]:
         """The confidence interval of a real `value`, by Student's t. It leaves out any bias."""

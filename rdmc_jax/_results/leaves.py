@@ -75,3 +75,10 @@ def rebuilt(plan: Any, leaves: Iterator[Array]) -> PyTree[Array]:
         return {key: rebuilt(child, leaves) for key, child in plan["dict"]}
     ((kind, children),) = plan.items()
     return (tuple if kind == "tuple" else list)(rebuilt(child, leaves) for child in children)
+
+
+def in_structure_of(model: PyTree[Array], stored: PyTree[Array]) -> PyTree[Array]:
+    """Matched by path, since a file does not keep the kind of each container."""
+    arrays = {leaf.path: leaf.array for leaf in named_leaves(stored)}
+    leaves = [jax.device_put(arrays[leaf.path]) for leaf in named_leaves(model)]
+    return jax.tree.unflatten(jax.tree.structure(model), leaves)

@@ -52,6 +52,7 @@ def merge(estimates: Sequence[Estimate]) -> Estimate:
         failed=sum(estimate.failed for estimate in estimates),
         bias=bias,
         bias_stderr=pooled("bias_stderr", 2),
+        step_error=pooled("step_error", 1),
         relative_bias=pooled("relative_bias", 1),
         biased=None if bias is None else any(estimate.biased for estimate in estimates),
         converged=None,

@@ -10,6 +10,7 @@ from .bias_range import bias_range
 from .choice import LEFT_OPEN, sampler_used
 from .leaves import named_curves, named_leaves
 from .record import Sweep, sweep_of
+from .step_share import step_share
 
 if TYPE_CHECKING:
     from .estimate import Estimate
@@ -31,6 +32,7 @@ def summary(estimate: "Estimate") -> str:
         "samples": _samples(estimate),
         "stderr": [_stderr(estimate), *_rare_values(estimate)],
         "bias": [_bias(estimate)],
+        "step error": _step_error(estimate),
         "energy drift": [f"{float(estimate.energy_drift):.1e}"],
         "failed": [f"{int(estimate.failed):,} trajectories"],
     }
@@ -106,6 +108,15 @@ def _stderr(estimate: "Estimate") -> str:
     if estimate.converged is None:
         return text
     return f"{text}; " + ("target met" if estimate.converged else "did not converge to the target")
+
+
+def _step_error(estimate: "Estimate") -> list[str]:
+    leaves = [leaf.array for leaf in named_leaves(estimate.step_error) if leaf.array.size]
+    if not leaves or np.isnan(leaves[0]).all():
+        return []
+    if share := step_share(estimate):
+        return [f"at most {share:.2g} of the standard error"]
+    return [f"at most {max(map(np.max, leaves)):.2g}"]
 
 
 def _rare_values(estimate: "Estimate") -> list[str]:

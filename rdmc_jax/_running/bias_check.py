@@ -10,7 +10,7 @@ import numpy as np
 
 from .._core import AccuracyWarning, activity, warn
 from .._methods import Plan, Problem
-from .._results import Estimate, named_leaves
+from .._results import Estimate, in_structure_of
 from .._sampling import Columns, Ensemble, Sampler, Sobol, Sums
 from .bias import measure_bias
 from .chunks import ChunkRunner
@@ -75,26 +75,14 @@ class BiasCheck:
 
 def with_better_bias(estimate: Estimate, stored: Estimate) -> Estimate:
     """Of two checks on the same curve, keep the stored one unless the new is sharper."""
-    # By path, since a file does not keep the kind of each container.
-    arrays = {
-        f: {leaf.path: leaf.array for leaf in named_leaves(getattr(stored, f))}
-        for f in ("bias", "bias_stderr")
+    kept = {
+        field: in_structure_of(estimate.value, getattr(stored, field))
+        for field in ("bias", "bias_stderr")
     }
     if estimate.bias is not None:
-        sharper = (
-            np.nansum(leaf.array) < np.nansum(arrays["bias_stderr"][leaf.path])
-            for leaf in named_leaves(estimate.bias_stderr)
-        )
-        if any(sharper):
+        pairs = zip(*map(jax.tree.leaves, (estimate.bias_stderr, kept["bias_stderr"])), strict=True)
+        if any(np.nansum(np.asarray(new)) < np.nansum(np.asarray(old)) for new, old in pairs):
             return estimate
-    tree, paths = (
-        jax.tree.structure(estimate.value),
-        [leaf.path for leaf in named_leaves(estimate.value)],
-    )
-    curves = {
-        f: jax.tree.unflatten(tree, [jax.device_put(arrays[f][path]) for path in paths])
-        for f in arrays
-    }
     return dataclasses.replace(
-        estimate, **curves, relative_bias=stored.relative_bias, biased=stored.biased
+        estimate, **kept, relative_bias=stored.relative_bias, biased=stored.biased
     )

@@ -3,6 +3,7 @@
 import collections
 import concurrent.futures
 import contextlib
+import math
 import os
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -13,8 +14,8 @@ from jaxtyping import PRNGKeyArray
 
 from .._core import NotEnoughMemoryError, activity, require_memory
 from .._sampling import Ensemble, Sums, lanes_per_device
-from .._tracing import working_bytes
 from .kernel import Kernel, in_callers_context
+from .spread_kernel import SpreadKernel
 
 _SECONDS_BETWEEN_CALLS = 0.25
 
@@ -53,9 +54,8 @@ class ChunkRunner:
             with contextlib.closing(self._chunks(first, stop)) as chunks:
                 for sums in chunks:
                     dynamics = self.ensemble.dynamics
-                    if not dynamics.guarded and (
-                        sums.failed or dynamics.is_hard(float(sums.energy_drift))
-                    ):
+                    drift = math.inf if sums.failed else float(sums.energy_drift)
+                    if not dynamics.guarded and dynamics.is_hard(drift):
                         # The guard leaves easy trajectories as they were, so earlier chunks stand.
                         self.ensemble = self.ensemble.with_guard()
                         self._compile()
@@ -65,13 +65,15 @@ class ChunkRunner:
 
     def _compile(self) -> None:
         with activity("compiling the trajectories"):
-            self.kernel = Kernel(self.ensemble, self.key, self.samples, self.lanes)
+            kind = Kernel if jax.device_count() == 1 else SpreadKernel
+            self.kernel = kind(self.ensemble, self.key, self.samples, self.lanes)
 
     def _chunks(self, first: int, stop: int) -> Generator[Sums, None, None]:
         with activity("compiling the trajectories"):
-            program = self._awaited(self.kernel.program)
+            self._awaited(self.kernel.drawing)
+            self._awaited(self.kernel.walking)
         starts = range(first - first % self.ensemble.sampler.replicates, stop, self.stride)
-        self._require_memory(program, len(starts))
+        self._require_memory(len(starts))
         pool, kernel = ThreadPoolExecutor(self.threads), in_callers_context(self.kernel)
         running: collections.deque[Future[Sums]] = collections.deque()
         try:
@@ -91,10 +93,10 @@ class ChunkRunner:
             self.meanwhile()
         return future.result()
 
-    def _require_memory(self, program: jax.stages.Compiled, chunks: int) -> None:
+    def _require_memory(self, chunks: int) -> None:
         """Fall back on one chunk at a time before giving up."""
-        each = working_bytes(program)
-        sums = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(program.out_info))
+        sums = self.kernel.tally_bytes
+        each = self.kernel.working_bytes + 3 * sums  # In blocks, joined, and put in order.
         # The running sums, their successor, and the tables that their errors are worked out in.
         kept = 6 * sums
         advice = "Lower chunk_size, ask for fewer output times, or use method=rd.Full()."

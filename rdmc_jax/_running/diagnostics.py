@@ -7,7 +7,7 @@ import numpy as np
 from .._core import AccuracyWarning, LinearizationWarning, warn
 from .._dynamics import Fault
 from .._methods import Problem
-from .._results import Estimate, named_leaves
+from .._results import Estimate, named_leaves, step_share
 from .failures import in_words
 from .options import RunOptions
 from .rare_overlaps import overlap_doubt
@@ -17,6 +17,8 @@ def warn_about(
     estimate: Estimate, problem: Problem, options: RunOptions, causes: Callable[[], list[Fault]]
 ) -> None:
     tolerance = max(float(problem.dynamics.tolerance), options.tolerance)
+    if estimate.choice is not None:
+        tolerance = max(tolerance, float(np.asarray(estimate.choice.tolerance)))
     if estimate.failed:
         fate = "count as 0" if problem.quantity.is_overlap else "are left out of the mean"
         warn(
@@ -37,8 +39,15 @@ def warn_about(
     if not estimate.failed and estimate.energy_drift > tolerance:
         warn(
             f"The energy drifted by {estimate.energy_drift:.1e} on the worst trajectory, which "
-            f"misses ode_tol = {tolerance:g} even at steps of its own. The cause may be rounding, "
-            "as in a very close encounter.",
+            f"misses the tolerance of {tolerance:.2g} even at steps of its own. The cause may "
+            "be rounding, as in a very close encounter.",
+            AccuracyWarning,
+        )
+    if tolerance > 1.01 * float(problem.dynamics.tolerance) and (ratio := step_share(estimate)) > 1:
+        warn(
+            f"The step's error may be {ratio:.2g} times the standard error: see `step_error`. The "
+            "step was chosen for a shorter run. Start afresh with all the samples, or pass "
+            "ode_tol.",
             AccuracyWarning,
         )
     if problem.quantity.is_overlap and (doubt := overlap_doubt(estimate, problem)):

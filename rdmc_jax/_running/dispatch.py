@@ -1,16 +1,16 @@
 """Runs a problem eagerly, or as a pure loop if it is being traced."""
 
-from functools import partial
+import jax
 
 from .._core import AccuracyWarning, warn
 from .._dynamics import KINK
 from .._methods import Method, PlanChoice, Problem, Request
 from .._results import Estimate
-from .._sampling import Sampler, Sobol
+from .._sampling import Columns, Sampler, Sobol
 from .._tracing import is_traced, known
 from .eager import EagerRun
 from .options import RunOptions
-from .pilot import run_pilot
+from .pilot import PilotRunner
 from .rare_overlaps import many_mode_doubt
 from .statistics import Labels, as_estimate
 from .traced import run_traced
@@ -19,16 +19,25 @@ from .traced import run_traced
 def run_problem(
     problem: Problem, method: Method, sampler: Sampler | None, options: RunOptions
 ) -> Estimate:
+    columns = Columns.of(problem.quantity.outputs)
     request = Request(
         sampler=sampler or Sobol(),
         sampler_is_open=sampler is None,
+        step_is_open=options.step_is_open,
         samples=options.samples,
-        run_pilot=partial(run_pilot, options),
+        target_stderr=options.target_stderr,
+        run_pilot=PilotRunner(
+            columns.width,
+            str(jax.random.key_impl(options.key)),
+            options.samples,
+            options.chunk_size,
+        ),
         earlier=None if options.found is None else options.found.choice,
     )
     choice = method.plan(problem, request)
     left_open = sampler is None and choice.chosen is not None
-    labels = Labels(method, request.sampler, left_open, choice.chosen)
+    step_error = None if choice.step_error is None else columns.errors(choice.step_error**2)
+    labels = Labels(method, request.sampler, left_open, choice.chosen, step_error)
     if is_traced(problem, options.key):
         _warn_beforehand(problem, choice, options.samples)
         return as_estimate(problem, labels, run_traced(choice, problem.valid, options))

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._dynamics import Fault
 from .._methods import Plan, Problem
-from .._results import Estimate, Record, Run
+from .._results import Estimate, Record, Run, in_structure_of
 from .._sampling import Columns, Ensemble, Sampler, Sums
 from .bias_check import BiasCheck, with_better_bias
 from .chunks import ChunkRunner
@@ -33,7 +33,7 @@ class EagerRun:
             **problem.describe(),
             "method": labels.method.describe(),
             "sampler": labels.describe_sampler(options.samples),
-            "ode_tol": options.tolerance,
+            "ode_tol": None if labels.chosen and labels.chosen.order else options.tolerance,
             "solver": problem.dynamics.flow.solver.name,
         }
         self.seed = np.asarray(jax.random.key_data(options.key)).tolist()
@@ -138,4 +138,7 @@ class EagerRun:
     def _estimate(self, complete: bool = True) -> Estimate:
         record = Record(self.settings, (Run(self.seed, self.step, self.sums),), complete)
         estimate = self.build(conclude(self.plan, self.sums))
+        if (found := self.options.found) is not None and found.step_error is not None:
+            kept = in_structure_of(estimate.value, found.step_error)
+            estimate = dataclasses.replace(estimate, step_error=kept)
         return dataclasses.replace(estimate, record=record, converged=self._converged())

@@ -18,7 +18,9 @@ def causes_of_failure(
         return []
     with activity("finding out why trajectories failed"):
         # Padded with repeats, so that any count runs the same code.
-        starts = starting_points(ensemble, key, np.resize(numbers[:count], len(numbers)), samples)
+        starts = starting_points(
+            ensemble.timeless(), key, np.resize(numbers[:count], len(numbers)), samples
+        )
         faults = ensemble.dynamics.diagnose(starts, ensemble.ts)[:count]
     return [fault or Fault("drift", "") for fault in faults]
 

@@ -1,47 +1,39 @@
-"""One chunk's program, compiled for this machine's devices."""
+"""One chunk's programs: one draws its points, and one walks them through a block of times."""
 
 import functools
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jax import lax
-from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._core import Count, is_double
-from .._sampling import Ensemble, Sums, run_chunk
+from .._sampling import Drawn, Ensemble, Legs, Numbering, Sums, Tally, Walked, draw_chunk
+from .._tracing import blocks_of, rejoined, traced_counts_are_cheap, working_bytes
 
 _Result = TypeVar("_Result")
 
-_on_one_device = jax.jit(run_chunk, static_argnames="lanes")
+
+def unwalked(ensemble: Ensemble, drawn: Drawn) -> Walked:
+    return ensemble.integrand.unwalked(ensemble.chunk(drawn))
 
 
-@jax.jit(static_argnames=("lanes", "mesh", "key_kind"))
-def _on_all_devices(
-    ensemble: Ensemble,
-    key: PRNGKeyArray,
-    first: Count,
-    stop: Count,
-    samples: Count,
-    lanes: int,
-    mesh: Mesh,
-    key_kind: str,
-) -> Sums:
-    """One chunk on each device. Every process receives all their sums, stacked."""
+def walk_block(
+    ensemble: Ensemble, drawn: Drawn, walked: Walked, legs: Legs, count: Count | None
+) -> tuple[Walked, Tally]:
+    return ensemble.integrand.walk(ensemble.chunk(drawn), walked, legs, count)
 
-    def share(
-        ensemble: Ensemble, key: PRNGKeyArray, first: Count, stop: Count, samples: Count
-    ) -> Sums:
-        aligned = first - first % ensemble.sampler.replicates + lax.axis_index("chunks") * lanes
-        sums = run_chunk(ensemble, key, lax.max(first, aligned), stop, samples, lanes)
-        return lax.all_gather(sums, "chunks")
 
-    whole = PartitionSpec()
-    sharded = jax.shard_map(share, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
-    return sharded(ensemble, jax.random.wrap_key_data(key, impl=key_kind), first, stop, samples)
+@jax.jit(static_argnames="tree")
+def _walk(
+    leaves: list[Array], *others: PyTree[Array], tree: jax.tree_util.PyTreeDef
+) -> tuple[Walked, Tally]:
+    return walk_block(tree.unflatten(leaves), *others)
+
+
+_draw = jax.jit(draw_chunk, static_argnames="dims")
 
 
 def in_callers_context(function: Callable[..., _Result]) -> Callable[..., _Result]:
@@ -55,40 +47,103 @@ def in_callers_context(function: Callable[..., _Result]) -> Callable[..., _Resul
     return call
 
 
+def in_background(lowered: jax.stages.Lowered) -> Future[jax.stages.Compiled]:
+    compiler = ThreadPoolExecutor(1)
+    program = compiler.submit(in_callers_context(lowered.compile))
+    compiler.shutdown(wait=False)
+    return program
+
+
+class _Outline(NamedTuple):
+    tree: jax.tree_util.PyTreeDef
+    leaves: tuple[jax.ShapeDtypeStruct, ...]
+
+
+def _outline(inputs: PyTree[Array]) -> _Outline:
+    leaves, tree = jax.tree.flatten(inputs)
+    return _Outline(tree, tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves))
+
+
+# JAX keeps them too, but asking it takes as long as a pilot runs.
+@functools.lru_cache(maxsize=16)
+def _programs(
+    to_draw: _Outline, dims: int, to_walk: _Outline, tree: jax.tree_util.PyTreeDef, context: object
+) -> tuple[Future[jax.stages.Compiled], Future[jax.stages.Compiled], Walked]:
+    """With the zeros that a walk begins from."""
+    draw = _draw.lower(*to_draw.tree.unflatten(to_draw.leaves), dims=dims)
+    drawing, drawn = in_background(draw), _outline(draw.out_info)
+    points = drawn.tree.unflatten(drawn.leaves)
+    leaves, block = to_walk.tree.unflatten(to_walk.leaves)
+    shapes = jax.eval_shape(
+        lambda leaves, points: unwalked(tree.unflatten(leaves), points), leaves, points
+    )
+    blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+    return drawing, in_background(_walk.lower(leaves, points, blank, *block, tree=tree)), blank
+
+
 class Kernel:
-    """It is traced at once, and compiles in the background until it is first needed."""
+    """For one device. It is traced at once, and compiles in the background until it is needed."""
 
     def __init__(self, ensemble: Ensemble, key: PRNGKeyArray, samples: int, lanes: int) -> None:
-        self.samples, self.devices = samples, jax.device_count()
-        counts = self._counts(0, 0)
-        if self.devices == 1:
-            self.inputs: PyTree = (ensemble, key)
-            lowered = _on_one_device.lower(*self.inputs, *counts, lanes=lanes)
-        else:
-            mesh, kind = Mesh(np.array(jax.devices()), ("chunks",)), str(jax.random.key_impl(key))
-            self.inputs = jax.tree.map(np.asarray, (ensemble, jax.random.key_data(key)))
-            lowered = _on_all_devices.lower(
-                *self.inputs, *counts, lanes=lanes, mesh=mesh, key_kind=kind
-            )
-        compiler = ThreadPoolExecutor(1)
-        self.program = compiler.submit(in_callers_context(lowered.compile))
-        compiler.shutdown(wait=False)
+        self.ensemble, self.key, self.lanes = ensemble.timeless(), key, lanes
+        self.samples, self.itinerary = _count(samples), ensemble.itinerary()
+        self.blocks = [
+            _ready(*block)
+            for block in blocks_of(self.itinerary.legs, ensemble.integrand.legs_at_once)
+        ]
+        self._lower()
 
-    def _counts(self, first: int, stop: int) -> list[np.ndarray]:
-        kind = jax.dtypes.canonicalize_dtype(int)
-        return [np.asarray(count, kind) for count in (first, stop, self.samples)]
+    def _lower(self) -> None:
+        leaves, tree = jax.tree.flatten(self.ensemble)
+        self.leaves, dims = jax.device_put(leaves), self.ensemble.starts.sampled_dims
+        inputs = (self.ensemble.sampler, self.key, self._numbering(0, 0), self.samples)
+        context = is_double(), jax.config.jax_default_device  # type: ignore[attr-defined]
+        self.drawing, self.walking, self.blank = _programs(
+            _outline(inputs), dims, _outline((self.leaves, self.blocks[0])), tree, context
+        )
+
+    def _numbering(self, first: int, stop: int) -> Numbering:
+        return Numbering.of(
+            _count(first), _count(stop), self.lanes, self.ensemble.sampler.replicates
+        )
+
+    @property
+    def working_bytes(self) -> int:
+        return sum(working_bytes(program.result()) for program in (self.drawing, self.walking))
+
+    @property
+    def tally_bytes(self) -> int:
+        """Of one chunk's sums at all times, in float64."""
+        leaves = jax.tree.leaves(self.walking.result().out_info[1])
+        return 8 * len(self.blocks) * sum(leaf.size for leaf in leaves)
 
     def __call__(self, first: int, stop: int) -> Sums:
+        numbering = self._numbering(first, stop)
+        drawn = self.drawing.result()(self.ensemble.sampler, self.key, numbering, self.samples)
+        walked, tallies = self.blank, []
+        for block in self.blocks:
+            walked, tally = self.walking.result()(self.leaves, drawn, walked, *block)
+            tallies.append(tally)
+        return self._sums(numbering, tallies, walked.worst_drift)
+
+    def _sums(self, numbering: Numbering, blocks: list[Tally], drift: Array) -> Sums:
         # Summed in float64 on the host, even when the trajectories are float32.
-        sums = jax.tree.map(
-            _widened, self.program.result()(*self.inputs, *self._counts(first, stop))
-        )
-        if self.devices == 1:
-            return sums
-        each = [jax.tree.map(lambda leaf, i=i: leaf[i], sums) for i in range(self.devices)]
-        return functools.reduce(Sums.joined, each)
+        tallies = _widened(rejoined(blocks, len(self.itinerary.legs.duration)))
+        gathered = self.ensemble.integrand.gathered(tallies, self.itinerary.places)
+        return numbering.sums(gathered, _widened(drift))
 
 
-def _widened(leaf: Array) -> np.ndarray:
-    array = np.asarray(leaf)
-    return array.astype(np.float64 if array.dtype.kind == "f" else np.int64, copy=False)
+def _ready(legs: Legs, count: int) -> tuple[Legs, np.ndarray | None]:
+    """A CPU skips a block's spare legs. A GPU takes them, in no time, to keep its loop static."""
+    if traced_counts_are_cheap():
+        return legs, _count(count)
+    spare = np.arange(len(legs.duration)) >= count
+    return legs._replace(duration=np.where(spare, 0, legs.duration)), None
+
+
+def _count(number: int) -> np.ndarray:
+    return np.asarray(number, jax.dtypes.canonicalize_dtype(int))
+
+
+def _widened(tree: PyTree[Array]) -> PyTree[np.ndarray]:
+    return jax.tree.map(functools.partial(np.asarray, dtype=np.float64), tree)

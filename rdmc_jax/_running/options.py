@@ -12,6 +12,8 @@ class RunOptions(NamedTuple):
     samples: int
     key: PRNGKeyArray
     tolerance: float
+    # Whether neither `ode_tol` nor `solver` was given.
+    step_is_open: bool
     target_stderr: float | None
     progress: bool | None
     chunk_size: int | None

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import ArrayLike, PyTree
 
-from .._core import Description, Table
+from .._core import AnyArray, Description, Table
 from .._methods import Method, Plan, Problem
 from .._results import LEFT_OPEN, Choice, Estimate
 from .._sampling import Columns, Sampler, Sums
@@ -48,6 +48,7 @@ class Labels(NamedTuple):
     sampler: Sampler
     sampler_left_open: bool
     chosen: Choice | None
+    step_error: PyTree[AnyArray]
 
     def describe_sampler(self, samples: int) -> Description:
         return {"name": LEFT_OPEN} if self.sampler_left_open else self.sampler.describe(samples)
@@ -58,6 +59,7 @@ def as_estimate(problem: Problem, labels: Labels, statistics: Statistics) -> Est
     curves = {
         "value": columns.values(statistics.mean),
         "stderr": columns.errors(statistics.variance),
+        "step_error": labels.step_error,
     }
     names = ("samples", "sampled_dims", "energy_drift", "failed")
     counts: dict[str, Any] = {name: getattr(statistics, name) for name in names}

@@ -10,7 +10,7 @@ from jaxtyping import PRNGKeyArray
 from .. import _checks as checks
 from .._core import Condition, Count
 from .._methods import PlanChoice, Route
-from .._sampling import Ensemble, Sums, chunk_lanes, run_chunk
+from .._sampling import Ensemble, Itinerary, Numbering, Sums, chunk_lanes, run_chunk
 from .._tracing import is_polynomial, known
 from .options import RunOptions
 from .statistics import Statistics, conclude
@@ -38,6 +38,8 @@ def _follow(route: Route, options: RunOptions) -> Statistics:
     if (ensemble := plan.ensemble) is not None:
         if known(plan.sampled_dims) is None:
             ensemble.sampler.allow_padding()
+        if not is_polynomial(ensemble.dynamics.flow.H):
+            ensemble = ensemble.with_guard()  # A trace cannot wait to see whether it is needed.
         count = ensemble.usable(options.samples)
         sums = traced_sums(ensemble, options.key, count, options.chunk_size)
     # All branches of a switch must agree in type.
@@ -46,20 +48,21 @@ def _follow(route: Route, options: RunOptions) -> Statistics:
 
 
 def traced_sums(ensemble: Ensemble, key: PRNGKeyArray, count: int, chunk_size: int | None) -> Sums:
-    if not is_polynomial(ensemble.dynamics.flow.H):
-        ensemble = ensemble.with_guard()  # A trace cannot wait to see whether it is needed.
     lanes = chunk_lanes(ensemble, chunk_size, count, jax.default_backend())
-    return _all_chunks(ensemble, key, count, lanes)
+    return _all_chunks(ensemble.timeless(), ensemble.itinerary(), key, count, lanes)
 
 
 @jax.jit(static_argnames=("samples", "lanes"))
-def _all_chunks(ensemble: Ensemble, key: PRNGKeyArray, samples: int, lanes: int) -> Sums:
+def _all_chunks(
+    ensemble: Ensemble, itinerary: Itinerary, key: PRNGKeyArray, samples: int, lanes: int
+) -> Sums:
     whole_blocks = samples - samples % ensemble.sampler.block_in_use(ensemble.starts.sampled_dims)
     # A traced frame may turn out to sample nothing. Then one trajectory is enough.
     total = jnp.where(ensemble.starts.varies, whole_blocks, 1)
 
     def chunk(first: Count) -> Sums:
-        return run_chunk(ensemble, key, first, total, total, lanes)
+        numbering = Numbering.of(first, total, lanes, ensemble.sampler.replicates)
+        return run_chunk(ensemble, itinerary, key, numbering, total)
 
     if samples <= lanes:
         return chunk(jnp.asarray(0))
@@ -71,7 +74,7 @@ def _all_chunks(ensemble: Ensemble, key: PRNGKeyArray, samples: int, lanes: int)
         return lax.cond(first < total, chunk, lambda _: empty, first)
 
     # Reverse mode keeps each trajectory's state at each output. Past a point it reruns each chunk.
-    numbers = samples * len(ensemble.ts) * ensemble.dims
+    numbers = samples * len(itinerary.legs.duration) * ensemble.dims
     small = numbers <= _MOST_NUMBERS_KEPT and not ensemble.integrand.tangents
     each = if_needed if small else jax.checkpoint(if_needed, prevent_cse=False)
     return lax.scan(lambda sums, first: (sums.joined(each(first)), None), empty, firsts)[0]

@@ -4,10 +4,11 @@ A sampler numbers the points, an ensemble runs them a chunk at a time, and runni
 mean with its standard error.
 """
 
-from .chunk import Chunk, Followed, Health, Integrand
+from .chunk import Chunk
 from .chunk_size import chunk_lanes, lanes_per_device
 from .columns import Columns
-from .ensemble import Ensemble, run_chunk, starting_points
+from .ensemble import Drawn, Ensemble, Numbering, draw_chunk, run_chunk, starting_points
+from .integrand import Integrand, Itinerary, Legs, Observer, Walked
 from .samplers import (
     Centre,
     Contest,
@@ -18,6 +19,7 @@ from .samplers import (
     Spherical,
     sampler_named,
     spherical_gain,
+    spherical_variance,
 )
 from .sums import NO_POINT, Sums, Tally
 
@@ -27,21 +29,27 @@ __all__ = [
     "Chunk",
     "Columns",
     "Contest",
+    "Drawn",
     "Ensemble",
-    "Followed",
     "Grid",
-    "Health",
     "Integrand",
+    "Itinerary",
+    "Legs",
+    "Numbering",
+    "Observer",
     "Random",
     "Sampler",
     "Sobol",
     "Spherical",
     "Sums",
     "Tally",
+    "Walked",
     "chunk_lanes",
+    "draw_chunk",
     "lanes_per_device",
     "run_chunk",
     "sampler_named",
     "spherical_gain",
+    "spherical_variance",
     "starting_points",
 ]

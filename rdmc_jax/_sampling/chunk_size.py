@@ -1,5 +1,6 @@
 """How many trajectories run at once."""
 
+from .._tracing import is_traced
 from .ensemble import Ensemble
 
 
@@ -9,8 +10,9 @@ def chunk_lanes(ensemble: Ensemble, asked: int | None, samples: int | None, plat
     if platform == "cpu":
         lanes = min(max(2**13 // numbers, 32), 2**10)
     else:
-        # Some integrands hold one number for each lane and output time.
-        lanes = max(min(2**22 // numbers, 2**27 // len(ensemble.ts), 2**18), 2**8)
+        # Some integrands hold one number for each lane and leg. A trace takes all legs at once.
+        legs = max(len(ensemble.ts) * is_traced(ensemble), ensemble.integrand.legs_at_once)
+        lanes = max(min(2**22 // numbers, 2**27 // legs, 2**18), 2**8)
     lanes = asked or 1 << (lanes.bit_length() - 1)
     if ensemble.starts.sampled_dims == 0:
         lanes = 1

@@ -1,20 +1,23 @@
-"""One chunk of trajectories, from its points to its sums."""
+"""An ensemble, and one chunk of it from its points to its sums."""
 
 import dataclasses
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from .._core import AnyArray, Count, LaneFlags, Lanes, Normals, Points, Times, as_halves
+from .._core import AnyArray, Count, Lanes, Normals, Points, Times, as_halves, library_of
 from .._dynamics import Dynamics
 from .._states import Starts, State
 from .._tracing import compiled
-from .chunk import Chunk, Integrand
+from .chunk import Chunk
+from .integrand import Integrand, Itinerary
 from .samplers import BlockSampler, Sampler
-from .sums import FEW_FAILED, NO_POINT, Sums
-from .weights import Centred, Interleaved
+from .sums import FEW_FAILED, NO_POINT, Sums, Tally
+from .weights import Centred, Interleaved, Weights
 
 
 class Ensemble(eqx.Module):
@@ -27,6 +30,8 @@ class Ensemble(eqx.Module):
     sampler: Sampler
     # The density to differentiate in place of the starting points, for score-function gradients.
     score: State | None = None
+    # What the integrand's observer is told at each time, with time first.
+    per_time: PyTree[Array] = None
 
     @property
     def dims(self) -> int:
@@ -36,53 +41,91 @@ class Ensemble(eqx.Module):
     def with_guard(self) -> "Ensemble":
         return dataclasses.replace(self, dynamics=self.dynamics.with_guard())
 
+    def timeless(self) -> "Ensemble":
+        """Without the arrays whose shapes follow `ts`."""
+        return dataclasses.replace(self, ts=None, per_time=None)  # type: ignore[arg-type]
+
+    def itinerary(self) -> Itinerary:
+        return self.integrand.itinerary(self.ts, self.per_time)
+
     def usable(self, samples: int) -> int:
         """How many trajectories a request for `samples` gives."""
         sampled = self.starts.sampled_dims
         return self.sampler.usable(samples, sampled) if sampled else 1
 
-
-def run_chunk(
-    ensemble: Ensemble, key: PRNGKeyArray, first: Count, stop: Count, samples: Count, lanes: int
-) -> Sums:
-    """Sum over the points from `first` up to `stop`, of a run of `samples` in all.
-
-    `lanes` is a multiple of the replicates, and reaches `stop` from the multiple at or below
-    `first`.
-    """
-    sampler = ensemble.sampler
-    index = first - first % sampler.replicates + jnp.arange(lanes)
-    wanted = (index >= first) & (index < stop)
-    # Spare lanes repeat a wanted point, so that they cannot fail on their own.
-    index = jnp.where(wanted, index, first)
-    normals, weights = _weighted_normals(ensemble, key, index, wanted, samples)
-    points = ensemble.starts.points(normals)
-    if ensemble.score is not None:
-        points = lax.stop_gradient(points)
-        weights = weights.times(_likelihood_ratio(ensemble.score, points))
-    chunk = Chunk(ensemble.dynamics, ensemble.ts, as_halves(points), normals, weights)
-    followed = ensemble.integrand(chunk)
-    health = followed.health
-    # A device may be given no wanted point at all.
-    drift = jnp.max(jnp.where(wanted.any() & health.alive, health.drift, 0))
-    failed = wanted & ~health.alive[:lanes]
-    (places,) = jnp.nonzero(failed, size=FEW_FAILED, fill_value=lanes)
-    first_failed = index.at[places].get(mode="fill", fill_value=NO_POINT)
-    return Sums(followed.tally, lax.stop_gradient(drift), failed.sum(), wanted.sum(), first_failed)
+    def chunk(self, drawn: "Drawn") -> Chunk:
+        points, weights = self.starts.points(drawn.normals), drawn.weights
+        if self.score is not None:
+            points = lax.stop_gradient(points)
+            weights = weights.times(_likelihood_ratio(self.score, points))
+        start = as_halves(points)
+        flow, still = lax.stop_gradient((self.dynamics.flow, start))
+        return Chunk(self.dynamics, start, flow.energy(still), drawn.normals, weights)
 
 
-def _weighted_normals(
-    ensemble: Ensemble, key: PRNGKeyArray, index: Array, wanted: LaneFlags, samples: Count
-) -> tuple[Normals, Interleaved | Centred]:
-    sampler, dims = ensemble.sampler, ensemble.starts.sampled_dims
+class Drawn(NamedTuple):
+    normals: Normals
+    weights: Weights
+
+
+class Numbering(NamedTuple):
+    """Which point each lane of a chunk holds."""
+
+    numbers: Int[AnyArray, " lanes"]
+    wanted: Bool[AnyArray, " lanes"]
+
+    @classmethod
+    def of(cls, first: AnyArray, stop: AnyArray, lanes: int, replicates: int) -> "Numbering":
+        """`lanes` is a multiple of `replicates`, and reaches `stop` from the multiple at or below
+        `first`."""
+        xp = library_of(first)
+        index = first - first % replicates + xp.arange(lanes, dtype=first.dtype)
+        wanted = (index >= first) & (index < stop)
+        # Spare lanes repeat a wanted point, so that they cannot fail on their own.
+        return cls(xp.where(wanted, index, first), wanted)
+
+    def sums(self, tally: Tally, drift: Float[AnyArray, " lanes_and_centre"]) -> Sums:
+        xp, alive = library_of(drift), drift < np.inf
+        failed = self.wanted & ~alive[: len(self.wanted)]
+        first_failed = np.full(FEW_FAILED, NO_POINT)
+        if xp is np:  # A trace has no use for them.
+            first_failed = np.append(self.numbers[failed], first_failed)[:FEW_FAILED]
+        # A device may be given no wanted point at all.
+        worst = xp.max(xp.where(self.wanted.any() & alive, drift, 0))
+        return Sums(tally, *map(xp.asarray, (worst, failed.sum(), self.wanted.sum(), first_failed)))
+
+
+def draw_chunk(
+    sampler: Sampler, key: PRNGKeyArray, numbering: Numbering, samples: Count, dims: int
+) -> Drawn:
+    """It knows nothing of the physics, so one program serves many problems."""
+    index, wanted = map(jnp.asarray, numbering)
     normals, weights = sampler.draw(key, index, dims, samples)
     if not isinstance(sampler, BlockSampler):
         weights = jnp.where(wanted, weights, 0)
-        return normals, Interleaved(weights, sampler.replicates, sampler.independent_points)
+        return Drawn(normals, Interleaved(weights, sampler.replicates, sampler.independent_points))
     centred = Centred.of(weights, wanted, sampler.replicate_of(index, dims), sampler.replicates)
     # H may be singular at the centre, so nothing starts there unless it counts.
     centre = jnp.where(centred.shares[-1].any(), 0, normals[:, :1])
-    return jnp.concatenate([normals, centre], 1), centred
+    return Drawn(jnp.concatenate([normals, centre], 1), centred)
+
+
+def run_chunk(
+    ensemble: Ensemble,
+    itinerary: Itinerary,
+    key: PRNGKeyArray,
+    numbering: Numbering,
+    samples: Count,
+) -> Sums:
+    """All at once, as a trace needs it."""
+    integrand = ensemble.integrand
+    chunk = ensemble.chunk(
+        draw_chunk(ensemble.sampler, key, numbering, samples, ensemble.starts.sampled_dims)
+    )
+    walked, tallies = integrand.walk(chunk, integrand.unwalked(chunk), itinerary.legs, None)
+    return numbering.sums(
+        integrand.gathered(tallies, itinerary.places), lax.stop_gradient(walked.worst_drift)
+    )
 
 
 @compiled()

@@ -1,8 +1,9 @@
 """How much each lane of a chunk counts, and towards which replicate."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -12,17 +13,18 @@ from .._core import Flag, LaneFlags, Lanes
 from .sums import Tally, ratio
 
 _Rows = Float[Array, "rows lanes"]
+_Factors = Float[Array, "columns lanes"]
 
 
-class Interleaved(NamedTuple):
+class Interleaved(eqx.Module):
     """Lane i belongs to replicate i mod R."""
 
     weights: Lanes
-    replicates: int
-    with_scatter: bool
+    replicates: int = eqx.field(static=True)
+    with_scatter: bool = eqx.field(static=True)
 
     def times(self, factors: Lanes) -> "Interleaved":
-        return self._replace(weights=self.weights * factors)
+        return Interleaved(self.weights * factors, self.replicates, self.with_scatter)
 
     def tally(self, values: PyTree[Array], alive: LaneFlags | bool) -> Tally:
         """Reduce a pytree whose leaves have lanes last. A lane of weight 0 may hold NaN."""
@@ -38,6 +40,18 @@ class Interleaved(NamedTuple):
                 mean = ratio(total.sum(1), weight.sum())
                 scatters.append(jnp.sum(weights * (rows - mean[:, None]) ** 2, 1))
         return Tally(jnp.concatenate(totals, 1), weight, jnp.concatenate(scatters))
+
+    def tally_products(self, values: _Rows, factors: _Factors) -> Tally:
+        """For each row of finite `values`, a column for each row of `factors`; with no scatter."""
+        weighted = (factors * self.weights).reshape(len(factors), -1, self.replicates)
+        total = jnp.einsum(
+            "tlr,slr->trs",
+            values.reshape(len(values), -1, self.replicates),
+            weighted,
+            precision="highest",
+        )
+        weight = self.weights.reshape(-1, self.replicates).sum(0)
+        return Tally(total, jnp.tile(weight, (len(values), 1)), jnp.zeros((len(values), 0)))
 
 
 class Centred(NamedTuple):
@@ -81,6 +95,12 @@ class Centred(NamedTuple):
         ]
         *totals, weight = lax.cond(self.interleaved, in_turn, by_shares, parts)
         return Tally(jnp.concatenate(totals).T, weight[0], jnp.zeros(0))
+
+    def tally_products(self, values: _Rows, factors: _Factors) -> Tally:
+        return lax.map(lambda row: self.tally(row * factors, True), values)
+
+
+Weights: TypeAlias = Interleaved | Centred
 
 
 def _real_rows(values: PyTree[Array]) -> Iterator[_Rows]:

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
 FORMAT_VERSION = 1
-_CURVES = ("value", "stderr", "bias", "bias_stderr")
+_CURVES = ("value", "stderr", "bias", "bias_stderr", "step_error")
 _NUMBERS = {
     "samples": int,
     "sampled_dims": int,

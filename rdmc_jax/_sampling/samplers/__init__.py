@@ -5,7 +5,7 @@ nothing, and a longer run begins with the points of a shorter one.
 """
 
 from .centre import Centre
-from .contest import Contest, spherical_gain
+from .contest import Contest, spherical_gain, spherical_variance
 from .grid import Grid
 from .random import Random
 from .sampler import BlockSampler, Sampler, sampler_named
@@ -23,4 +23,5 @@ __all__ = [
     "Spherical",
     "sampler_named",
     "spherical_gain",
+    "spherical_variance",
 ]

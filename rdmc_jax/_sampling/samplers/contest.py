@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray
 
-from ..._core import AnyArray, Count, library_of
+from ..._core import AnyArray, Count, Table, library_of
 from ..._tracing import known
 from ..sums import Sums, Tally
 from .sampler import BlockSampler, Draw, Indices
@@ -30,6 +30,9 @@ class Contest(BlockSampler):
     def won_by(cls, spherical: ArrayLike) -> "Contest":
         flag = jnp.asarray(spherical) if known(spherical) is None else known(spherical)
         return cls(library_of(flag).where(flag, _SPHERICAL, _SOBOL))
+
+    def for_probing(self) -> "Contest":
+        return self.won_by(False)
 
     @staticmethod
     def pilot_size(dims: int) -> int:
@@ -65,6 +68,18 @@ class Contest(BlockSampler):
         return jax.tree.map(lambda a, b: jnp.where(spherical, a, b), *draws)
 
 
+def _variance(pilot: Sums, part: slice, unit: ArrayLike = 1.0) -> Table:
+    """For one point of the sampler that has these replicates."""
+    tally = pilot.tally
+    own = Tally(tally.total[:, part] / unit, tally.weight[:, part], tally.scatter)
+    return (pilot._replace(tally=own).deviations() ** 2).sum(1) * own.weight.sum(1, keepdims=True)
+
+
+def spherical_variance(pilot: Sums) -> Table:
+    with np.errstate(all="ignore"):
+        return _variance(pilot, slice(_EACH, None))
+
+
 def spherical_gain(pilot: Sums) -> Float[AnyArray, ""]:
     """Sobol's variance over the spherical rule's, for as many trajectories, in a `Contest`'s pilot.
 
@@ -74,12 +89,10 @@ def spherical_gain(pilot: Sums) -> Float[AnyArray, ""]:
     xp, tally = library_of(pilot.tally.total), pilot.tally
     with np.errstate(all="ignore"):
         unit = xp.abs(tally.total).max((0, 1))  # Squares of SI values could underflow.
-
-        def variance(part: slice) -> AnyArray:
-            own = Tally(tally.total[:, part] / unit, tally.weight[:, part], tally.scatter)
-            return (pilot._replace(tally=own).deviations() ** 2).sum((0, 1)) * own.weight.sum()
-
-        sobol, spherical = variance(slice(_EACH)), variance(slice(_EACH, None))
+        sobol, spherical = (
+            len(tally.total) * _variance(pilot, part, unit).sum(0)
+            for part in (slice(_EACH), slice(_EACH, None))
+        )
         floor = (xp.finfo(sobol.dtype).eps * len(tally.total)) ** 2
         varies = sobol > 1e4 * floor
         ratios = sobol / xp.maximum(spherical, floor)

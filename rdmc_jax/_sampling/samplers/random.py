@@ -16,6 +16,7 @@ class Random(Sampler):
     """Pseudo-random points. The standard error comes from their sample variance."""
 
     independent_points: ClassVar[bool] = True
+    best_rate: ClassVar[float] = 0.5
 
     def draw(self, key: PRNGKeyArray, index: Indices, dims: int, samples: Count | int) -> Draw:
         key = counter_key(key)

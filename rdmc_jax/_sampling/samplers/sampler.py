@@ -29,6 +29,9 @@ class Sampler(eqx.Module):
     # Whether every point, and not only every replicate, is independent of the others.
     independent_points: ClassVar[bool] = False
 
+    # The error falls no faster than the number of points to this power.
+    best_rate: ClassVar[float] = 1.0
+
     @property
     def replicates(self) -> int:
         """The number of independent groups that the points fall into."""
@@ -59,6 +62,10 @@ class Sampler(eqx.Module):
     def advice(cls, samples: int, replicates: int) -> str | None:
         """What a result's summary should say if this count does not suit the sampler."""
         return None
+
+    def for_probing(self) -> "Sampler":
+        """The sampler for a small pilot, which shares this one's program."""
+        return self
 
     def allow_padding(self) -> None:
         """Raise if some of the dimensions drawn may not be used, as under a traced frame."""

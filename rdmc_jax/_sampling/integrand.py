@@ -1,0 +1,134 @@
+"""What one trajectory adds to an estimate, and the walk through the output times that finds it.
+
+An eager run takes the legs of the walk a block at a time, so one program serves any `ts`.
+"""
+
+import abc
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from .._core import AnyArray, Count, Halves, LaneFlags, Lanes, Rows, Scalar, Table, Times
+from .._dynamics import Flow, tour_of
+from .._tracing import is_traced, scan_first
+from .chunk import Chunk
+from .sums import Tally
+
+# Of what the trajectories carry, which of them are alive, and the leg's entry.
+Observer: TypeAlias = Callable[[PyTree[Array], LaneFlags, PyTree[Array]], PyTree[Array]]
+
+_MOST_LEGS, _MOST_SUMS = 64, 2**12
+
+
+class Legs(NamedTuple):
+    """Stretches of time, in the order in which they are walked.
+
+    Attributes:
+        restart: whether the trajectories first go back to their starts.
+        duration: how far they then go.
+        counts: whether one that is lost by then has failed.
+        entry: what the observer is told there.
+    """
+
+    restart: Bool[AnyArray, " legs"]
+    duration: Float[AnyArray, " legs"]
+    counts: Bool[AnyArray, " legs"]
+    entry: PyTree[AnyArray]
+
+
+class Itinerary(NamedTuple):
+    legs: Legs
+    places: Int[AnyArray, "..."]  # Which legs give each output time its value.
+
+
+class Walked(NamedTuple):
+    """What passes from one block of legs to the next. Before the first, zeros will do."""
+
+    state: PyTree[Array]
+    drift: Lanes  # Since the last restart.
+    worst_drift: Lanes
+    memory: PyTree[Array] = None
+
+
+class Integrand(eqx.Module):
+    """Most need only an `observer`. One that carries more than points says how to move it."""
+
+    @property
+    def tangents(self) -> int:
+        """How many tangents each trajectory carries."""
+        return 0
+
+    @property
+    def width(self) -> int:
+        """How many real numbers it adds at each time."""
+        return 1
+
+    @property
+    def legs_at_once(self) -> int:
+        return min(max(_MOST_SUMS // self.width, 1), _MOST_LEGS)
+
+    @abc.abstractmethod
+    def observer(self, chunk: Chunk) -> Observer:
+        """The function that tallies the chunk at one time. `stacked` joins rows of points."""
+
+    def begin(self, chunk: Chunk) -> PyTree[Array]:
+        """What the trajectories carry at t = 0."""
+        return chunk.dynamics.flow.fastest_form(chunk.start)
+
+    def advance(self, flow: Flow, state: PyTree[Array], duration: Scalar) -> PyTree[Array]:
+        return flow.advance(state, duration)
+
+    def points(self, state: PyTree[Array]) -> Halves | Rows:
+        return state
+
+    def bounded(self, mean: Table) -> Table:
+        """The ensemble's mean, held within the values that the quantity can take."""
+        return mean
+
+    def itinerary(self, ts: Times, per_time: PyTree[Array]) -> Itinerary:
+        tour = tour_of(ts)
+        entries = jax.tree.map(lambda leaf: _rows(leaf, tour.order), per_time)
+        legs = Legs(tour.restarts, tour.durations, np.ones(len(ts), bool), entries)
+        return Itinerary(legs, tour.places)
+
+    def unwalked(self, chunk: Chunk) -> Walked:
+        return Walked(self.begin(chunk), jnp.zeros(chunk.lanes), jnp.zeros(chunk.lanes))
+
+    def walk(
+        self, chunk: Chunk, walked: Walked, legs: Legs, count: Count | None
+    ) -> tuple[Walked, Tally]:
+        """Take the first `count` legs, or all, and tally the end of each."""
+        return self.observed(chunk, walked, legs, count)
+
+    def observed(
+        self, chunk: Chunk, walked: Walked, legs: Legs, count: Count | None
+    ) -> tuple[Walked, PyTree[Array]]:
+        """What the observer returns at the end of each leg."""
+        start = self.begin(chunk), jnp.zeros(chunk.lanes)
+        # Reverse mode keeps the states at the outputs, and recomputes all else.
+        observe = jax.checkpoint(self.observer(chunk))
+
+        def take(walked: Walked, leg: Legs) -> tuple[Walked, PyTree[Array]]:
+            chosen = partial(jnp.where, leg.restart)
+            state, drift = jax.tree.map(chosen, start, (walked.state, walked.drift))
+            state = self.advance(chunk.flow_for(drift), state, jnp.asarray(leg.duration))
+            drift = chunk.drift_after(drift, self.points(state))
+            worst = jnp.maximum(walked.worst_drift, jnp.where(leg.counts, drift, 0))
+            return Walked(state, drift, worst), observe(state, drift < jnp.inf, leg.entry)
+
+        end, seen = scan_first(count, take, walked._replace(memory=None), legs)
+        return end._replace(memory=walked.memory), seen
+
+    def gathered(self, tallies: Tally, places: AnyArray) -> Tally:
+        """From the tallies of the legs to those of the output times."""
+        return jax.tree.map(lambda leaf: _rows(leaf, places), tallies)
+
+
+def _rows(array: AnyArray, places: AnyArray) -> AnyArray:
+    return jnp.asarray(array)[places] if is_traced(array, places) else np.asarray(array)[places]
