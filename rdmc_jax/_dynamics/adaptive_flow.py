@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._core import Flag, Form, LaneFlags, Lanes
+from .._core import Flag, Form, Halves, LaneFlags, Lanes
 from .._tracing import in_form_of, stacked, without_derivative
 from .adaptive import Carried, Journey, travel
 from .flow import Flow, Linearised
@@ -49,6 +49,9 @@ class GuardedFlow(Flow):
     def advance(self, y: Form, duration: Array) -> Form:
         moved = stacked(self._fixed.advance(y, duration))
         return in_form_of(y, self._mended(stacked(y), moved, duration))
+
+    def short_step(self, y: Halves, h: Array) -> Halves:
+        return self._mended(y, self.single_step(y, h), h)
 
     def tangent_step(self, start: Linearised, h: Array) -> Linearised:
         return self._mended(start, self._fixed.tangent_step(start, h), h)

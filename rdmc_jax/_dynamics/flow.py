@@ -61,6 +61,10 @@ class Flow(eqx.Module):
         """One step of size `h`, which may differ between lanes."""
         return self.solver.single_step(self.H, y, h)
 
+    def short_step(self, y: Halves, h: Array) -> Halves:
+        """As `single_step`, which a subclass may mend."""
+        return self.single_step(y, h)
+
     def tangent_step(self, start: Linearised, h: Array) -> Linearised:
         """One step with its forward-mode derivative along each tangent."""
 

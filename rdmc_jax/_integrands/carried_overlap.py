@@ -8,9 +8,7 @@ from .._sampling import Chunk, Integrand, Observer, Tally
 from .._states import FactoredGaussian
 from .._tracing import repeat
 from .overlap import tally_overlaps
-from .sliding import SlidingTangents
-
-_STEPS_BETWEEN_SLIDES = 16
+from .sliding import STEPS_BETWEEN_SLIDES, SlidingTangents
 
 _Carried = tuple[Halves, SlidingTangents]
 
@@ -42,7 +40,7 @@ class CarriedOverlap(Integrand):
 
     def advance(self, flow: Flow, state: _Carried, duration: Scalar) -> _Carried:
         # Sliding often keeps the expanding part from swamping the rest, however long the run.
-        blocks = -(-flow.steps_for(duration) // _STEPS_BETWEEN_SLIDES)
+        blocks = -(-flow.steps_for(duration) // STEPS_BETWEEN_SLIDES)
 
         def block(state: _Carried) -> _Carried:
             y, sliding = state

@@ -35,18 +35,19 @@ def orthogonalise(leading: Blocks, others: Blocks) -> Orthogonalised:
     if count <= _LONGEST_UNROLL:
         units, waiting = [], list(zip(*leading, strict=True))
         for _ in range(count):
-            unit, inverse_length = _unit(waiting.pop(0))
-            waiting, others = [_without(unit, column) for column in waiting], _without(unit, others)
+            pivot = waiting.pop(0)
+            unit, inverse_length = _unit(pivot)
+            waiting, others = [_without(pivot, each) for each in waiting], _without(pivot, others)
             units.append(unit)
             scale *= inverse_length
         return Orthogonalised(tuple(map(jnp.stack, zip(*units, strict=True))), others, scale)
 
     def remove(carry: Orthogonalised, j: Count) -> tuple[Orthogonalised, None]:
         leading, others, scale = carry
-        unit, inverse_length = _unit(tuple(block[j] for block in leading))
-        rest = _without(unit, leading)
+        pivot = tuple(block[j] for block in leading)
+        (unit, inverse_length), rest = _unit(pivot), _without(pivot, leading)
         leading = tuple(block.at[j].set(part) for block, part in zip(rest, unit, strict=True))
-        return Orthogonalised(leading, _without(unit, others), scale * inverse_length), None
+        return Orthogonalised(leading, _without(pivot, others), scale * inverse_length), None
 
     return lax.scan(remove, Orthogonalised(leading, others, scale), jnp.arange(count))[0]
 
@@ -70,9 +71,10 @@ def _unit(column: Sequence[Array]) -> tuple[Blocks, Lanes]:
     return tuple(block * inverse_length for block in column), inverse_length
 
 
-def _without(unit: Blocks, columns: Sequence[Array]) -> Blocks:
-    share = dot(unit, columns)[..., None, :]
-    return tuple(block - share * part for block, part in zip(columns, unit, strict=True))
+def _without(pivot: Blocks, columns: Sequence[Array]) -> Blocks:
+    # XLA works out a quotient once. A product with a unit vector it would repeat for every row.
+    share = (dot(pivot, columns) / dot(pivot, pivot))[..., None, :]
+    return tuple(block - share * part for block, part in zip(columns, pivot, strict=True))
 
 
 class Integrated(NamedTuple):

@@ -5,23 +5,31 @@ at an arbitrary time. So the overlap is linearised where the orbit passes beta, 
 adds a Gaussian in time. Passages are sought on the solver's own steps, whatever `ts` is.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from .._core import Count, Halves, Lanes, Points, Table, Times, library_of
+from .._core import Count, Flag, Halves, LaneFlags, Lanes, Points, Table, Times, library_of
 from .._dynamics import Flow, Linearised
 from .._sampling import Chunk, Itinerary, Legs, Tally, Walked
-from .._tracing import repeat
+from .._tracing import repeat, repeat_briefly
 from .carried_overlap import CarriedOverlap
 from .gaussian_integral import dot, row_sum
 from .overlap import offset_from, transformed
-from .sliding import SlidingTangents
+from .sliding import STEPS_BETWEEN_SLIDES, SlidingTangents
 
-_NEGLIGIBLE = 1e-16
+_NEGLIGIBLE, _REACH = 1e-16, 9.0
+# A block of times is cut up, so that a pulse is added only where it reaches.
+_WINDOWS = 32
+
+
+class _Windows(NamedTuple):
+    ts: Float[Array, "windows times"]
+    in_use: Bool[Array, " windows"]
 
 
 class _Pulse(NamedTuple):
@@ -34,16 +42,55 @@ class _Pulse(NamedTuple):
     def at(self, ts: Times) -> Float[Array, "times lanes"]:
         return self.height * jnp.exp(-self.sharpness * (ts[:, None] - self.centre) ** 2 / 2)
 
+    def reaches(self, first: Array, last: Array) -> Bool[Array, " windows"]:
+        """Whether any lane's adds something between these times."""
+        reach = jnp.where(self.height != 0, _REACH * lax.rsqrt(self.sharpness), -jnp.inf)
+        return ~((first > jnp.max(self.centre + reach)) | (last < jnp.min(self.centre - reach)))
+
+
+class _Curve(NamedTuple):
+    """Adding pulses is the costly part, so each lane's latest waits until some lane needs room."""
+
+    waiting: _Pulse
+    added: Float[Array, "windows times lanes"]
+
+    def flushed(self, windows: _Windows, wanted: Flag | bool = True) -> "_Curve":
+        ts = windows.ts
+        reached = self.waiting.reaches(ts.min(1), ts.max(1)) & windows.in_use & wanted
+        order = jnp.argsort(~reached)
+
+        def add(number: Count, added: Array) -> Array:
+            more = added[order[number]] + self.waiting.at(ts[order[number]])
+            return lax.dynamic_update_index_in_dim(added, more, order[number], 0)
+
+        waiting = jax.tree.map(partial(jnp.where, wanted, 0), self.waiting)
+        return _Curve(waiting, repeat_briefly(add, reached.sum(), len(ts), self.added))
+
+    def plus(self, pulse: _Pulse, windows: _Windows) -> "_Curve":
+        arrived = pulse.height != 0
+        curve = self.flushed(windows, jnp.any(arrived & (self.waiting.height != 0)))
+        return curve._replace(
+            waiting=jax.tree.map(partial(jnp.where, arrived), pulse, curve.waiting)
+        )
+
 
 class _Sweep(NamedTuple):
     t: Array
     y: Halves
     sliding: SlidingTangents
     drift: Lanes
-    # Each lane's latest pulse waits here. Adding pulses to the curve is the costly part, so it is
-    # done for all lanes at once, and only when some lane needs the room.
-    waiting: _Pulse
-    curve: Float[Array, "times lanes"]
+    curve: _Curve
+
+
+class _Approach(NamedTuple):
+    """In beta's widths."""
+
+    offset: Points
+    velocity: Points
+
+    @property
+    def nearing(self) -> LaneFlags:
+        return row_sum(self.offset * self.velocity) < 0
 
 
 class Recurrences(CarriedOverlap):
@@ -77,68 +124,70 @@ class Recurrences(CarriedOverlap):
     def walk(
         self, chunk: Chunk, walked: Walked, legs: Legs, count: Count | None
     ) -> tuple[Walked, Tally]:
-        lanes, ts = chunk.lanes, legs.entry
+        lanes, ts = chunk.lanes, legs.entry.reshape(1 if count is None else _WINDOWS, -1)
+        windows = _Windows(ts, jnp.arange(len(ts)) * ts.shape[1] < (1 if count is None else count))
         sliding = SlidingTangents.at_start(self.start, self.spread, lanes)
 
         def sweep(state: _Sweep, end: Array) -> tuple[_Sweep, None]:
-            # Half steps, so that no passage shares a step with the turning point next to it.
-            h = jnp.where(end < 0, -0.5, 0.5) * chunk.dynamics.flow.step
+            h = jnp.where(end < 0, -1, 1) * chunk.dynamics.flow.step
             state = state._replace(t=jnp.zeros(()), y=chunk.start, sliding=sliding)
             steps = jnp.ceil(lax.stop_gradient(end) / h).astype(int)
-            return repeat(lambda state: self._step(chunk, ts, h, state), steps, state), None
+            return repeat(partial(self._step, chunk, windows, h), steps, state), None
 
-        state = _Sweep(
-            jnp.zeros(()),
-            chunk.start,
-            sliding,
-            jnp.zeros(lanes),
-            _Pulse(*jnp.zeros((3, lanes))),
-            jnp.zeros((len(ts), lanes)),
-        )
+        blank = _Curve(_Pulse(*jnp.zeros((3, lanes))), jnp.zeros((*ts.shape, lanes)))
+        state = _Sweep(jnp.zeros(()), chunk.start, sliding, jnp.zeros(lanes), blank)
         state = lax.scan(sweep, state, self.span)[0]
-        curve = state.curve + state.waiting.at(ts)
+        curve = state.curve.flushed(windows).added.reshape(-1, lanes)
         return walked._replace(worst_drift=state.drift), jax.vmap(chunk.tally)(curve)
 
     def bounded(self, mean: Table) -> Table:
         return library_of(mean).maximum(mean, 0)  # Between passages the negative terms can win.
 
-    def _step(self, chunk: Chunk, ts: Times, h: Array, state: _Sweep) -> _Sweep:
-        flow, beta = chunk.dynamics.flow, self.beta
-        moved = chunk.flow_for(state.drift).tangent_step(
-            Linearised(state.y, state.sliding.tangents), h
-        )
-        y = moved.y
-        drift = chunk.drift_after(state.drift, y)
-        ends = [self._offset_and_velocity(flow, end) for end in (state.y, y)]
-        before, after = (row_sum(offset * velocity) for offset, velocity in ends)
-        # Each step owns one of its ends, so a passage exactly on one counts once.
-        turned = ((before < 0) != (after < 0)) & (drift < jnp.inf)
-        closest = (after < 0) == (h < 0)
+    def _step(self, chunk: Chunk, windows: _Windows, h: Array, state: _Sweep) -> _Sweep:
+        """The points take two half steps, so that no two turns share one."""
+        flow = chunk.flow_for(state.drift)
 
-        def passage() -> _Pulse:
-            fraction = _turning_point(*ends[0], *ends[1], h, turned)
-            pulse = self._pulse(chunk, state, fraction * h)
+        def half(y: Halves, _: None) -> tuple[Halves, Halves]:
+            y = flow.short_step(y, h / 2)
+            return y, y
+
+        y, both = lax.scan(half, state.y, length=2)
+        halfway = Halves(both.p[0], both.q[0])
+        start, middle, end = (self._approach(flow, point) for point in (state.y, halfway, y))
+        drift = chunk.drift_after(state.drift, y)
+        # Each half owns one of its ends, so a passage exactly on one counts once.
+        early = (start.nearing != middle.nearing) & (drift < jnp.inf)
+        late = (middle.nearing != end.nearing) & (drift < jnp.inf)
+        turns = early.astype(int) + late
+
+        def passage(number: Count, curve: _Curve) -> _Curve:
+            turned, is_early = turns > number, early & (number == 0)
+            before, after = jax.tree.map(
+                partial(jnp.where, is_early), (start, middle), (middle, end)
+            )
+            halves = _turning_point(*before, *after, h / 2, turned) + ~is_early
+            pulse = self._pulse(chunk, state, halves * h / 2)
             counts = turned & (pulse.height > _NEGLIGIBLE)
             # A wobble makes two shallow minima of one passage. Counting the maximum between them
             # as negative makes it one again, and keeps the sum continuous as wobbles come and go.
-            pulse = pulse._replace(height=jnp.where(closest, 1, -1) * pulse.height)
-            return jax.tree.map(lambda field: jnp.where(counts, field, 0), pulse)
+            pulse = pulse._replace(height=jnp.where(after.nearing == (h < 0), 1, -1) * pulse.height)
+            return curve.plus(
+                jax.tree.map(lambda field: jnp.where(counts, field, 0), pulse), windows
+            )
 
-        nothing = jax.tree.map(jnp.zeros_like, state.waiting)
-        pulse = lax.cond(turned.any(), passage, lambda: nothing)
-        arrived = pulse.height != 0
-        waiting, curve = lax.cond(
-            jnp.any(arrived & (state.waiting.height != 0)),
-            lambda: (nothing, state.curve + state.waiting.at(ts)),
-            lambda: (state.waiting, state.curve),
+        curve = repeat_briefly(passage, turns.max(), 2, state.curve)
+        moved = flow.tangent_step(Linearised(state.y, state.sliding.tangents), h)
+        sliding = lax.cond(
+            jnp.round(state.t / h) % STEPS_BETWEEN_SLIDES == 0,
+            lambda sliding: sliding.slid(self.beta),
+            lambda sliding: sliding,
+            state.sliding._replace(tangents=moved.tangents),
         )
-        waiting = jax.tree.map(lambda new, old: jnp.where(arrived, new, old), pulse, waiting)
-        sliding = state.sliding._replace(tangents=moved.tangents).slid(beta)
-        return _Sweep(state.t + h, y, sliding, drift, waiting, curve)
+        return _Sweep(state.t + h, y, sliding, drift, curve)
 
-    def _offset_and_velocity(self, flow: Flow, y: Halves) -> tuple[Points, Points]:
+    def _approach(self, flow: Flow, y: Halves) -> _Approach:
         offset, whitening = offset_from(self.beta, y), self.beta.whitening
-        return transformed(whitening, offset), transformed(whitening, flow.velocity(y))
+        return _Approach(transformed(whitening, offset), transformed(whitening, flow.velocity(y)))
 
     def _pulse(self, chunk: Chunk, state: _Sweep, delay: Lanes) -> _Pulse:
         flow = chunk.dynamics.flow

@@ -27,6 +27,7 @@ from .overlap import offset_from, transformed
 # the slide varies along the sampled directions: 20% against 2.5% in a Henon-Heiles island at 1.
 # Later, the straight tangent strays from the curved manifold.
 _RIDGE = 3.0
+STEPS_BETWEEN_SLIDES = 16
 
 
 class Residuals(NamedTuple):

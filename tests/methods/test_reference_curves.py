@@ -20,7 +20,10 @@ def test_an_unbiased_method_agrees_within_the_combined_errors(name, method):
         (truth, noise), window = reference.curves[quantity], reference.window(quantity)
         predicted = np.hypot(estimate.stderr, noise)[window]
         assert relative((estimate.value - truth)[window], predicted) < 3
-        assert estimate.energy_drift <= 1e-8
+        if estimate.step_error is None:
+            assert estimate.energy_drift <= 1e-8
+        else:
+            assert relative(estimate.step_error, estimate.stderr) < 0.2
 
 
 @pytest.mark.parametrize(

@@ -43,22 +43,14 @@ class BlanesMoan(NativeSolver):
     def many_steps(
         self, H: TracedFunction, y: Form, h: Array, steps: Count, grade: Count | int = -1
     ) -> Form:
-        """Each step shares its last kick with the next, and reverse mode runs them backward."""
+        """On a CPU each step shares its last kick with the next. Reverse mode runs them back."""
         terms = kick_and_drift(partial(fields, H), type(y))
         run = _Run(terms, 0.0, None, h, steps, Splitting.numbered(grade))
-        stages = run.splitting.stages
+        back = run._replace(h=-h)
         if traced_counts_are_cheap():
-            return repeat_reversibly(run.stage, run.unstage, stages * steps + 1, y)
-
-        def step(number: Count, y: Form) -> Form:
-            return lax.fori_loop(0, stages, lambda i, y: run.stage(stages * number + 1 + i, y), y)
-
-        def unstep(number: Count, y: Form) -> Form:
-            return lax.fori_loop(
-                0, stages, lambda i, y: run.unstage(stages * (number + 1) - i, y), y
-            )
-
-        return repeat_reversibly(step, unstep, steps, run.stage(jnp.asarray(0), y))
+            trips = run.splitting.stages * steps + 1
+            return repeat_reversibly([run.drift, run.kick], [back.drift, back.kick], trips, y)
+        return repeat_reversibly([run.whole_step], [back.whole_step], steps, y)
 
     def func(self, terms: Terms, t0: ArrayLike, y0: PyTree, args: PyTree) -> PyTree:
         (force, velocity), (p, q) = terms, y0
@@ -67,8 +59,7 @@ class BlanesMoan(NativeSolver):
     def advance(
         self, terms: Terms, t0: ArrayLike, h: ArrayLike, y0: PyTree, args: PyTree
     ) -> PyTree:
-        run = _Run(terms, t0, args, h, 1, Splitting.numbered(-1))
-        return lax.fori_loop(0, run.splitting.stages + 1, run.stage, y0)
+        return _Run(terms, t0, args, h, 1, Splitting.numbered(-1)).whole_step(0, y0)
 
 
 class _Run(NamedTuple):
@@ -81,22 +72,26 @@ class _Run(NamedTuple):
     steps: Count | int
     splitting: Splitting
 
-    def stage(self, number: Count, y: PyTree) -> PyTree:
-        (force, velocity), (drift, kick), (p, q) = self.terms, self._weights(number), y
-        q = add_scaled(q, drift * self.h, velocity.vf(self.t, p, self.args))
-        return _like(y, add_scaled(p, kick * self.h, force.vf(self.t, q, self.args)), q)
+    def whole_step(self, _: Count | int, y: PyTree) -> PyTree:
+        one = self._replace(steps=1)
+        return lax.fori_loop(
+            0, self.splitting.stages + 1, lambda i, y: one.kick(i, one.drift(i, y)), y
+        )
 
-    def unstage(self, number: Count, y: PyTree) -> PyTree:
-        (force, velocity), (drift, kick), (p, q) = self.terms, self._weights(number), y
-        p = add_scaled(p, -kick * self.h, force.vf(self.t, q, self.args))
-        return _like(y, p, add_scaled(q, -drift * self.h, velocity.vf(self.t, p, self.args)))
+    def drift(self, number: Count, y: PyTree) -> PyTree:
+        (_, velocity), (p, q) = self.terms, y
+        weight = jnp.where(number == 0, 0, self._weight(self.splitting.drifts, number))
+        return _like(y, p, add_scaled(q, weight * self.h, velocity.vf(self.t, p, self.args)))
 
-    def _weights(self, number: Count) -> tuple[Scalar, Scalar]:
-        stages, drifts, kicks = self.splitting
-        place = lax.rem(number, jnp.asarray(stages, number.dtype))
-        drift, kick = (lax.dynamic_index_in_dim(w, place, 0, False) for w in (drifts, kicks))
-        at_an_end = (number == 0) | (number == stages * self.steps)
-        return jnp.where(number == 0, 0, drift), jnp.where(at_an_end, kick / 2, kick)
+    def kick(self, number: Count, y: PyTree) -> PyTree:
+        (force, _), (p, q) = self.terms, y
+        at_an_end = (number == 0) | (number == self.splitting.stages * self.steps)
+        weight = self._weight(self.splitting.kicks, number) * jnp.where(at_an_end, 0.5, 1)
+        return _like(y, add_scaled(p, weight * self.h, force.vf(self.t, q, self.args)), q)
+
+    def _weight(self, weights: Array, number: Count) -> Scalar:
+        place = lax.rem(number, jnp.asarray(self.splitting.stages, number.dtype))
+        return lax.dynamic_index_in_dim(weights, place, 0, False)
 
 
 def _like(y: PyTree, p: PyTree, q: PyTree) -> PyTree:
