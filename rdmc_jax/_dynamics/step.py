@@ -82,7 +82,7 @@ def _report(dynamics: Dynamics, faults: list[Fault], search: StepChoice, toleran
             f"{MOST_STEPS:,} steps.{best} Loosen it or shorten ts, and check that the units of ts "
             "are those of H."
         )
-    if dynamics.tolerance > 1.01 * tolerance:
+    if float(dynamics.tolerance) > 1.01 * tolerance:
         warn(
             f"H is too rough for the default ode_tol = {tolerance:g}, as a table joined by "
             f"straight lines is. The energy is held to {float(dynamics.tolerance):g} instead. Pass "

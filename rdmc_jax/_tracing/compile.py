@@ -1,5 +1,6 @@
 """jit for the planning stages, where compiling takes longer than running."""
 
+import contextlib
 import functools
 import weakref
 from collections.abc import Callable
@@ -24,16 +25,16 @@ _WORKING_BYTES: weakref.WeakKeyDictionary[object, int] = weakref.WeakKeyDictiona
 
 
 @functools.cache
-def _options() -> dict[str, bool]:
-    """jaxlib 0.10 compiles twice as fast with its older CPU emitters, into slower code."""
-    options = {"xla_cpu_use_fusion_emitters": False}
+def _options() -> dict[str, bool | int]:
+    """Less optimisation; and jaxlib 0.10's older CPU emitters, which compile twice as fast."""
     if jax.default_backend() != "cpu":
         return {}
-    try:
-        jax.jit(lambda x: x, compiler_options=options).lower(0.0).compile()
-    except jax.errors.JaxRuntimeError:  # Later versions lack them.
-        return {}
-    return options
+    light: dict[str, bool | int] = {"xla_backend_optimization_level": 1}
+    for options in (light | {"xla_cpu_use_fusion_emitters": False}, light):
+        with contextlib.suppress(jax.errors.JaxRuntimeError):  # Other versions lack some.
+            jax.jit(lambda x: x, compiler_options=options).lower(0.0).compile()
+            return options
+    return {}
 
 
 def compiled(

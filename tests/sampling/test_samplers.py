@@ -23,6 +23,13 @@ def test_sobol_points_are_scipys():
     np.testing.assert_array_equal(ours, qmc.Sobol(40, scramble=False).random(1024))
 
 
+def test_late_sobol_points_of_many_dimensions_are_scipys():
+    dims, first = 2000, 2**18 - 2
+    ours = sobol_digits(first + jnp.arange(4, dtype=jnp.uint32), dims).T / 2**32
+    engine = qmc.Sobol(dims, scramble=False).fast_forward(first)
+    np.testing.assert_array_equal(ours, engine.random(4))
+
+
 def test_scrambling_keeps_one_point_in_each_box():
     normals, _ = rd.Sobol(2).draw(jax.random.key(3), jnp.arange(0, 512, 2), 2, 512)
     boxes = np.floor(jax.scipy.special.ndtr(normals) * np.array([[32], [8]]))

@@ -1,20 +1,16 @@
 """Scrambled Sobol points."""
 
-import functools
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.scipy.special import ndtri
 from jaxtyping import Array, PRNGKeyArray, UInt32
 
 from ... import _checks as checks
 from ..._core import Count
+from .direction_numbers import BITS, direction_numbers
 from .sampler import Draw, Indices, Sampler
-
-_BITS = 32
 
 
 class Sobol(Sampler):
@@ -48,8 +44,8 @@ class Sobol(Sampler):
         seeds = jax.random.bits(key, (dims, self.scrambles), jnp.uint32)[:, index % self.scrambles]
         digits = _scramble(sobol_digits((index // self.scrambles).astype(jnp.uint32), dims), seeds)
         # Folded about 1/2, so that neither tail rounds to 1, in float32 either.
-        upper = digits >> (_BITS - 1) == 1
-        tail = (jnp.where(upper, ~digits, digits).astype(float) + 0.5) / 2.0**_BITS
+        upper = digits >> (BITS - 1) == 1
+        tail = (jnp.where(upper, ~digits, digits).astype(float) + 0.5) / 2.0**BITS
         return Draw(jnp.where(upper, -1, 1) * ndtri(tail), jnp.ones(len(index)))
 
 
@@ -61,17 +57,8 @@ def sobol_digits(index: UInt32[Array, " lanes"], dims: int) -> UInt32[Array, "di
         bit, directions = row
         return digits ^ (directions[:, None] * ((gray >> bit) & 1)), None
 
-    rows = (jnp.arange(_BITS, dtype=jnp.uint32), jnp.asarray(_direction_numbers(dims).T))
+    rows = (jnp.arange(BITS, dtype=jnp.uint32), jnp.asarray(direction_numbers(dims).T))
     return lax.scan(add_bit, jnp.zeros((dims, len(index)), jnp.uint32), rows)[0]
-
-
-@functools.cache
-def _direction_numbers(dims: int) -> UInt32[np.ndarray, "dims 32"]:
-    # Imported late: it takes half a second. SciPy has no public name for this table, so a test
-    # compares our points with its own.
-    from scipy.stats import qmc
-
-    return np.asarray(qmc.Sobol(dims, scramble=False, bits=_BITS)._sv, np.uint32)
 
 
 def _scramble(digits: Array, seeds: Array) -> Array:
@@ -79,10 +66,10 @@ def _scramble(digits: Array, seeds: Array) -> Array:
 
     def flip(result: Array, bit: Array) -> tuple[Array, None]:
         # The leading 1 marks the depth, so that no two nodes of the tree share a label.
-        node = ((digits >> 1) | jnp.uint32(1 << (_BITS - 1))) >> bit
-        return result ^ (_mix(_mix(node) + seeds) >> (_BITS - 1) << bit), None
+        node = ((digits >> 1) | jnp.uint32(1 << (BITS - 1))) >> bit
+        return result ^ (_mix(_mix(node) + seeds) >> (BITS - 1) << bit), None
 
-    return lax.scan(flip, digits, jnp.arange(_BITS, dtype=jnp.uint32))[0]
+    return lax.scan(flip, digits, jnp.arange(BITS, dtype=jnp.uint32))[0]
 
 
 def _mix(x: Array) -> Array:
