@@ -76,6 +76,15 @@ def ring(sites, bosons, U=0.001, **parameters):
     return H, rd.coherent_state(occupations=np.full(sites, bosons))
 
 
+def looped_ring(p, q, U=0.001):
+    """As `ring`, but for a constant, and written one site at a time."""
+    energy = 0.0
+    for i in range(len(q)):
+        j, x = (i + 1) % len(q), (p[i] ** 2 + q[i] ** 2) / 2
+        energy += U / 2 * (x * x - 2 * x) - (q[i] * q[j] + p[i] * p[j])
+    return energy
+
+
 def excited_modes(p, q):
     return rd.observables.momentum_occupations(p, q)[1:]
 

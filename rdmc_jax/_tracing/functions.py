@@ -13,11 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .._core import Half, PhaseFunction, Scalar
+from .._core import Half, PhaseFunction, Scalar, warn
 from .known_values import show
 from .literals import with_literals_lifted
 from .mappings import make_room_to_compile
 from .program import Program
+from .rerolling import rerolled
+
+# In equations.
+_WORTH_REROLLING, _SLOW_TO_COMPILE, _SLOW_TO_TRACE = 128, 1500, 5000
 
 
 class TracedFunction(eqx.Module):
@@ -76,6 +80,17 @@ def capture(name: str, function: PhaseFunction, dof: int) -> TracedFunction:
             f"{name} must be pure, but {label} closes over a mutable jax.Ref. Read it outside."
         )
     jaxpr, closure = with_literals_lifted(closed)
+    written = len(jaxpr.eqns)
+    if written > _WORTH_REROLLING and (shorter := rerolled(jaxpr, closure)) is not None:
+        jaxpr, closure = with_literals_lifted(shorter)
+    if written > _SLOW_TO_TRACE or len(jaxpr.eqns) > _SLOW_TO_COMPILE:
+        cost = "compile" if len(jaxpr.eqns) > _SLOW_TO_COMPILE else "read at each call"
+        warn(
+            f"{name} is written as {written:,} separate operations, which is slow to {cost}. "
+            "Vectorise its Python loops: a sum of q[i] * q[(i + 1) % D] over i is "
+            "q @ jnp.roll(q, -1), and one of g(q[i]) is jnp.sum(jax.vmap(g)(q)).",
+            UserWarning,
+        )
     # Copied, since the user may change an array of NumPy's in place.
     closure = [each if isinstance(each, jax.Array) else np.array(each) for each in closure]
     return TracedFunction(closure, arrays, Program(jaxpr, outputs))
