@@ -94,7 +94,8 @@ def expectation(
             the first two, and the other methods take `Sobol()`.
         samples: the total number of trajectories; 16,384 by default.
         key: a JAX key or an integer seed; 0 by default.
-        ode_tol: the relative energy drift to stay under; 1e-8 by default.
+        ode_tol: the relative energy drift to stay under. Without it `Auto` takes steps as long as
+            the sampling error allows, and reports `step_error`. The other methods take 1e-8.
         solver: a single-step diffrax solver for ODEs. By default it is picked from the form of H.
         check: whether an eager `Reduced` call measures its bias; True by default.
         target_stderr: stop once no standard error is larger, with `samples` as the cap.

@@ -4,7 +4,7 @@ from .. import _checks as checks
 from .._core import Numbers, PhaseFunction
 from .._dynamics import SolverArgument
 from .._frames import Frame, GaussianSplit, report_frame
-from .._methods import Reduced, Reduction, pose
+from .._methods import Reduced, Reduction, captured_for, pose
 from .._states import Gaussian
 from .._tracing import compiled, is_traced
 from .transport_coefficients import ReturnProbability
@@ -26,7 +26,14 @@ def find_frame(
     """
     method = Reduced() if method is None else method
     checks.require_type("method", method, Reduced, "an rd.Reduced")
-    problem = pose(H, alpha, ReturnProbability(alpha), ts, method.constants, ode_tol, solver)
+    problem = pose(
+        captured_for(alpha, H, method.constants),
+        alpha,
+        ReturnProbability(alpha),
+        ts,
+        ode_tol,
+        solver,
+    )
     if is_traced(problem):
         raise TypeError("find_frame must be called outside jit, vmap and grad, on known values.")
     survey = problem.survey()

@@ -2,11 +2,13 @@
 
 import contextlib
 
+from .. import _checks as checks
 from .._core import Numbers, PhaseFunction, activity
-from .._methods import Quantity, pose
+from .._methods import Quantity, captured_for, pose
 from .._results import Estimate
-from .._running import run_problem
+from .._running import RunOptions, run_problem
 from .._states import State
+from .batches import Physics, unbatched_if_faster
 from .keywords import Keywords, method_from, require_known, run_options_from, sampler_from
 
 
@@ -20,14 +22,20 @@ def estimate(
         options.checkpoint or contextlib.nullcontext(),
     ):
         method = method_from(keywords, quantity, options.found)
-        problem = pose(
-            H,
-            alpha,
-            quantity,
-            ts,
-            method.conserved,
-            ode_tol=keywords.get("ode_tol"),
-            solver=keywords.get("solver"),
-            score=keywords.get("gradient") == "score",
+
+        def run(physics: Physics, options: RunOptions) -> Estimate:
+            problem = pose(
+                physics.constants,
+                physics.alpha,
+                physics.quantity,
+                physics.ts,
+                ode_tol=keywords.get("ode_tol"),
+                solver=keywords.get("solver"),
+                score=keywords.get("gradient") == "score",
+            )
+            return run_problem(problem, method, sampler, options)
+
+        constants = captured_for(alpha, H, method.conserved)
+        return unbatched_if_faster(
+            run, Physics(constants, alpha, quantity, checks.times(ts)), options
         )
-        return run_problem(problem, method, sampler, options)

@@ -165,7 +165,7 @@ class Recurrences(CarriedOverlap):
             before, after = jax.tree.map(
                 partial(jnp.where, is_early), (start, middle), (middle, end)
             )
-            halves = _turning_point(*before, *after, h / 2, turned) + ~is_early
+            halves = _turning_point(before, after, h / 2, turned) + ~is_early
             pulse = self._pulse(chunk, state, halves * h / 2)
             counts = turned & (pulse.height > _NEGLIGIBLE)
             # A wobble makes two shallow minima of one passage. Counting the maximum between them
@@ -201,10 +201,9 @@ class Recurrences(CarriedOverlap):
         return _Pulse(height, state.t + delay + lag, sharpness)
 
 
-def _turning_point(
-    x0: Points, v0: Points, x1: Points, v1: Points, h: Array, turned: Array
-) -> Lanes:
+def _turning_point(start: _Approach, end: _Approach, h: Array, turned: Array) -> Lanes:
     """Where in the step |x| turns, by Newton's method on the cubic through its two ends."""
+    (x0, v0), (x1, v1) = start, end
     c1, c2, c3 = h * v0, 3 * (x1 - x0) - h * (2 * v0 + v1), 2 * (x0 - x1) + h * (v0 + v1)
     before, after = row_sum(x0 * v0), row_sum(x1 * v1)
 

@@ -8,7 +8,7 @@ from .auto import Auto
 from .full import Full
 from .method import Method, Pilot, Request
 from .plan import Plan, PlanChoice, Route
-from .problem import Problem, pose, require_suits
+from .problem import Problem, captured_for, pose, require_suits
 from .quantity import Quantity
 from .reduced import Reduced
 from .reduced_expectation import expectation_routes
@@ -32,6 +32,7 @@ __all__ = [
     "Route",
     "expectation_routes",
     "pose",
+    "captured_for",
     "require_suits",
     "transport_routes",
 ]

@@ -92,12 +92,20 @@ class Problem(NamedTuple):
         return {"quantity": self.quantity.name, **self.quantity.options, **physics}
 
 
+def captured_for(
+    alpha: State, H: PhaseFunction, constants: Sequence[PhaseFunction] = ()
+) -> Constants:
+    require_state("alpha", alpha)
+    captured = capture_constants(H, constants, alpha.dof)
+    require_suits(H, alpha)
+    return captured
+
+
 def pose(
-    H: PhaseFunction,
+    captured: Constants,
     alpha: State,
     quantity: Quantity,
     ts: Numbers,
-    constants: Sequence[PhaseFunction] = (),
     ode_tol: float | None = None,
     solver: SolverArgument = None,
     score: bool = False,
@@ -105,11 +113,8 @@ def pose(
     """Check the physics and choose the step."""
     if not is_double():
         warn("JAX is in float32, which loses accuracy. Set JAX_ENABLE_X64=1.", AccuracyWarning)
-    require_state("alpha", alpha)
     times = checks.times(ts)
-    captured = capture_constants(H, constants, alpha.dof)
     valid = quantity.require_suits(captured[-1], alpha)
-    require_suits(H, alpha)
     energy = known(_energy(captured[-1], alpha))
     checks.require(energy is None or np.isfinite(energy), "H", "be finite at the centroid", energy)
     if len(captured) > 1:

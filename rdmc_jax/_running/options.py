@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from jaxtyping import PRNGKeyArray
 
+from .. import _checks as checks
 from .._results import Estimate
 from .checkpoint import Checkpoint
 
@@ -24,3 +25,8 @@ class RunOptions(NamedTuple):
     def found(self) -> Estimate | None:
         """What the checkpoint held when it was opened."""
         return None if self.checkpoint is None else self.checkpoint.found
+
+    def require_traceable(self) -> None:
+        path = None if self.checkpoint is None else self.checkpoint.path
+        for name, value in {"target_stderr": self.target_stderr, "checkpoint": path}.items():
+            checks.require(value is None, name, "be None under jit, vmap or grad", value)

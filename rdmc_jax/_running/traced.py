@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import PRNGKeyArray
 
-from .. import _checks as checks
 from .._core import Condition, Count
 from .._methods import PlanChoice, Route
 from .._sampling import Ensemble, Itinerary, Numbering, Sums, chunk_lanes, run_chunk
@@ -15,15 +14,12 @@ from .._tracing import is_polynomial, known
 from .options import RunOptions
 from .statistics import Statistics, conclude
 
-_MOST_NUMBERS_KEPT = 2**21
+_MOST_NUMBERS_KEPT = 2**24
 
 
 def run_traced(choice: PlanChoice, valid: Condition, options: RunOptions) -> Statistics:
     """A trace cannot raise on values, so the curve is NaN where an eager call would have."""
-    for name in ("target_stderr", "checkpoint"):
-        value = getattr(options, name)
-        shown = getattr(value, "path", value)
-        checks.require(value is None, name, "be None under jit, vmap or grad", shown)
+    options.require_traceable()
     branches = [partial(_follow, route, options) for route in choice.routes]
     if len(branches) == 1:
         statistics = branches[0]()

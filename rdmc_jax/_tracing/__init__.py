@@ -21,6 +21,7 @@ from .lanes import evaluate, fields, in_form_of, over_lanes, rows_if_faster, sta
 from .loop import repeat, repeat_briefly, repeat_reversibly, repeat_while, traced_counts_are_cheap
 from .processes import from_main_process, in_any_process, is_main_process, join_processes
 from .structure import degree, has_custom_rule, is_polynomial, may_jump, separates
+from .unbatching import one_by_one, plain_batch_size
 
 __all__ = [
     "TracedFunction",
@@ -44,8 +45,10 @@ __all__ = [
     "known",
     "may_jump",
     "on_host",
+    "one_by_one",
     "over_lanes",
     "over_times",
+    "plain_batch_size",
     "rejoined",
     "repeat",
     "repeat_briefly",

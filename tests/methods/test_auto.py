@@ -8,7 +8,7 @@ import pytest
 import rdmc_jax as rd
 from rdmc_jax._estimators import ReturnProbability
 from rdmc_jax._frames import rank_directions
-from rdmc_jax._methods import pose
+from rdmc_jax._methods import captured_for, pose
 from tests.cases import assert_covers, assert_within_errors, random_packet, ring
 
 TS = np.array([1.0, 2.0])
@@ -95,7 +95,7 @@ def test_the_double_well_from_its_barrier():
 
 def test_the_leading_directions_are_the_stability_matrixs():
     H, alpha = ring(20, 1000, U=-0.12 / 1000)
-    problem = pose(H, alpha, ReturnProbability(alpha), [60.0])
+    problem = pose(captured_for(alpha, H), alpha, ReturnProbability(alpha), [60.0])
     ranking = rank_directions(problem.dynamics.flow, problem.constants, alpha, problem.ts)
     basis = alpha.whitening @ ranking.directions
     np.testing.assert_allclose(basis.T @ basis, np.eye(40), atol=1e-10)

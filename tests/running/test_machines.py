@@ -12,7 +12,7 @@ import pytest
 import rdmc_jax as rd
 from rdmc_jax._core import activity, memory, narration
 from rdmc_jax._estimators import Expectation
-from rdmc_jax._methods import pose
+from rdmc_jax._methods import captured_for, pose
 from rdmc_jax._sampling import lanes_per_device
 
 PROBLEM = "rd.models.harmonic(), rd.WavePacket(0, 1), lambda p, q: q[0], [1.0]"
@@ -51,7 +51,12 @@ def test_rbg_keys_give_the_same_points_on_two_devices():
 
 def test_each_of_eight_gpus_takes_an_eighth():
     alpha = rd.WavePacket(0, 1)
-    problem = pose(rd.models.harmonic(), alpha, Expectation(lambda p, q: q[0], alpha), [1.0])
+    problem = pose(
+        captured_for(alpha, rd.models.harmonic()),
+        alpha,
+        Expectation(lambda p, q: q[0], alpha),
+        [1.0],
+    )
     ensemble = problem.sampled(alpha.prepared(), rd.Sobol())
     assert lanes_per_device(ensemble, None, 65536, 8, "gpu") == 8192
     assert lanes_per_device(ensemble, 2**17, 65536, 8, "gpu") == 8192
