@@ -10,10 +10,10 @@ demo: .venv/.installed
 	$(BIN)/rdmc demo
 
 test: .venv/.installed-dev
-	$(BIN)/pytest -n 2 --dist worksteal -m "not slow"
+	$(BIN)/pytest -n 2 --dist worksteal -m "not slow" --light
 
 test-slow: .venv/.installed-dev
-	$(BIN)/pytest -n 2 -m slow
+	$(BIN)/pytest -n 2 --dist worksteal -m slow
 
 test-oldest: .venv-oldest/.installed
 	.venv-oldest/bin/pytest -n 2 --dist worksteal -m "not slow" $(QUICK) \
@@ -39,6 +39,7 @@ benchmark: .venv/.installed-peers
 	$(BIN)/python -m benchmarks.lattices
 	$(BIN)/python -m benchmarks.time_to_accuracy
 	$(BIN)/python -m benchmarks.default
+	$(BIN)/python -m benchmarks.notebook
 	$(BIN)/python -m benchmarks.costs
 
 $(BIN)/python:

@@ -1,45 +1,15 @@
-"""What the parts cost: start-up, reduction, gradients, memory, and growth with size."""
+"""What the parts cost: reduction, gradients, memory, and growth with size."""
 
-import re
 import resource
-import subprocess
 import sys
-from pathlib import Path
 
 import jax
 import numpy as np
 
 import rdmc_jax as rd
-from benchmarks.harness import best_of, in_new_process, seconds
+from benchmarks.harness import best_of, in_new_process
 from benchmarks.lattices import ring
 from tests.cases import PERIOD, case, n1
-
-
-def start_up():
-    example = re.search(r"```python\n(.*?)```", Path("README.md").read_text(), re.S)[1]
-    command = [sys.executable, "-c", example.replace("c.plot()", "")]
-    first = [
-        seconds(lambda: subprocess.run(command, check=True, capture_output=True)) for _ in range(3)
-    ]
-    print(f"the README's example in a new process: {min(first):.1f} to {max(first):.1f} s")
-    names = {}
-    exec(example.replace("c.plot()", "").replace("print(c)", ""), names)
-    other = rd.WavePacket([31, 39], [0, 0])
-    repeat = best_of(
-        {"": lambda: rd.return_probability(names["H"], other, names["ts"], samples=4096)}
-    )
-    print(f"again with a new packet and 4,096 samples: {repeat['']:.2f} s")
-
-
-def first_call(samples, times):
-    H, alpha, *_ = case("chaotic_hbar1")
-
-    def call():
-        return rd.return_probability(
-            H, alpha, np.linspace(0, 6, times), method=rd.Reduced(), samples=samples
-        )
-
-    return seconds(call) - seconds(call)
 
 
 def reduction():
@@ -63,6 +33,19 @@ def reduction():
         each = {name: time / counts[name] for name, time in best_of(calls, 4).items()}
         ratios[quantity] = {name: round(time / each["Full"], 2) for name, time in each.items()}
     return ratios
+
+
+def carried_ring():
+    """8 sites, whose 16 tangents should cost 16 to 32 trajectories more."""
+    H, alpha = ring(8)
+    calls = {
+        name: lambda method=method: rd.return_probability(
+            H, alpha, np.linspace(0, 12, 101), method=method, samples=2**13, check=False
+        )
+        for name, method in {"Full": rd.Full(), "carried": rd.Reduced(carry=True)}.items()
+    }
+    times = best_of(calls, 2)
+    return f"{times['carried']:.1f} s, {times['carried'] / times['Full']:.0f} times Full"
 
 
 def gradients():
@@ -123,17 +106,9 @@ def memory():
     print(f"peak memory: {small:.0f} MiB at 1e5 trajectories, {large:.0f} MiB at 1e7")
 
 
-def compiling():
-    for size in [(2**10, 100), (2**17, 100), (2**10, 10_000)]:
-        print(
-            f"compiling for (samples, times) = {size}: {in_new_process('costs', 'first_call', *size):.1f} s"
-        )
-
-
 PARTS = {
-    "start_up": start_up,
-    "compiling": compiling,
     "reduction": lambda: print("cost over Full:", in_new_process("costs", "reduction", cores=1)),
+    "carried": lambda: print("8 sites, carried:", in_new_process("costs", "carried_ring", cores=1)),
     "gradients": lambda: print(*in_new_process("costs", "gradients", cores=1), sep="\n"),
     "memory": memory,
     "growth": growth,

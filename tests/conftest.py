@@ -1,10 +1,25 @@
 import os
+import subprocess
+import sys
 
 import jax
 import matplotlib
 import pytest
 
 matplotlib.use("Agg")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--light", action="store_true", help="have XLA optimise less, to save time")
+
+
+def pytest_configure(config):
+    if config.option.light and "XLA_FLAGS" not in os.environ:
+        flags = "--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false"
+        # A flag that its version lacks makes XLA abort, so another process tries them first.
+        trial = [sys.executable, "-c", "import jax; jax.devices()"]
+        done = subprocess.run(trial, env=os.environ | {"XLA_FLAGS": flags}, capture_output=True)
+        os.environ["XLA_FLAGS"] = flags if done.returncode == 0 else ""
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -1,13 +1,16 @@
 """Our solvers."""
 
 import diffrax
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.special
 
+from rdmc_jax._core import Halves
 from rdmc_jax._dynamics.solvers.blanes_moan import BlanesMoan
 from rdmc_jax._dynamics.solvers.extrapolation import Extrapolation
+from rdmc_jax._tracing import capture
 
 
 @pytest.mark.parametrize(
@@ -29,3 +32,14 @@ def test_solvers_have_their_order_inside_diffeqsolve(solver, order, steps):
         )
 
     assert np.log2(error(steps) / error(2 * steps)) > order - 0.7
+
+
+@pytest.mark.parametrize("solver", [BlanesMoan(), Extrapolation()], ids=lambda s: s.name)
+def test_each_member_of_a_family_has_its_order(solver):
+    H = capture("H", lambda p, q: p @ p / 2 + jnp.sum(q**4), 1)
+    start, exact = Halves(jnp.zeros((1, 1)), jnp.ones((1, 1))), scipy.special.ellipj(6.0, 0.5)[1]
+    end = jax.jit(lambda count, grade: solver.graded_steps(H, start, 3 / count, count, grade).q)
+    for number, grade in enumerate(solver.grades):
+        count = 16 if grade.order > 4 else 128
+        coarse, fine = (abs(end(n, number)[0, 0] - exact) for n in (count, 2 * count))
+        assert np.log2(coarse / fine) > grade.order - 0.7, grade

@@ -9,10 +9,6 @@ import numpy as np
 import pytest
 
 import rdmc_jax as rd
-from rdmc_jax._estimators import Expectation, ReturnProbability
-from rdmc_jax._methods import Request, pose
-from rdmc_jax._results import Choice
-from rdmc_jax._sampling import run_chunk
 from tests.cases import case, n1
 
 H, ALPHA, TS = rd.models.harmonic(), rd.WavePacket(0.3, 1), np.array([0.0, 1.0])
@@ -66,26 +62,3 @@ def test_float32_runs_and_warns():
     )
     assert "float32" in done.stderr
     assert float(done.stdout) == pytest.approx(0.518554, abs=2e-3)
-
-
-@pytest.mark.parametrize(
-    ("name", "quantity", "method"),
-    [
-        ("chaotic_hbar1", "expectation", rd.Auto()),
-        ("chaotic_hbar1", "transport", rd.Auto()),
-        ("chaotic_hbar1", "expectation", rd.Reduced()),
-        ("chaotic_hbar1", "transport", rd.Reduced()),
-        ("chaotic_hbar1", "transport", rd.Reduced(carry=True)),
-        ("chaotic_hbar1", "transport", rd.Reduced(integrate_constants=True)),
-        ("bose_hubbard_trimer", "expectation", rd.Full()),
-    ],
-)
-def test_kernels_lower_for_cuda_with_no_call_to_the_host(name, quantity, method):
-    H, alpha, _, ts, _ = case(name)
-    asked = Expectation(n1, alpha) if quantity == "expectation" else ReturnProbability(alpha)
-    request = Request(rd.Sobol(), True, 4096, None, Choice(ranked=4, gain=1.0))
-    ensemble = method.plan(pose(H, alpha, asked, ts), request).routes[0].build().ensemble
-    kernel = jax.jit(run_chunk, static_argnames="lanes")
-    traced = kernel.trace(ensemble, jax.random.key(0), 0, 4096, 4096, lanes=4096)
-    text = traced.lower(lowering_platforms=("cuda",)).as_text()
-    assert "stablehlo.while" in text and "callback" not in text

@@ -1,0 +1,99 @@
+"""What a user waits for in a notebook: a first call, an edit, a batch, a loop, and tuning."""
+
+import re
+import subprocess
+import sys
+from functools import partial
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import rdmc_jax as rd
+from benchmarks.harness import best_of, in_new_process, seconds
+from tests.cases import case, looped_ring, ring
+
+
+def readme_example():
+    example = re.search(r"```python\n(.*?)```", Path("README.md").read_text(), re.S)[1]
+    return seconds(lambda: exec(example.replace("c.plot()", ""), {}))
+
+
+def first_call():
+    command = [sys.executable, "-c", "import jax"]
+    rounds = [
+        (
+            seconds(lambda: subprocess.run(command).returncode),
+            in_new_process("notebook", "readme_example"),
+        )
+        for _ in range(4)
+    ]
+    importing, first = np.median(rounds, 0)
+    print(f"the README's example: {first:.1f} s, {first / importing:.1f} times importing JAX")
+
+
+def example(coupling=1.2, p=(30.0, 40.0), hbar=1.0, times=801, **settings):
+    def H(p, q):
+        return p @ p / 2 + jnp.sum(q**4) - coupling * q[0] ** 2 * q[1] ** 2
+
+    alpha = rd.WavePacket(p, [0, 0], hbar=hbar)
+    return rd.return_probability(H, alpha, np.linspace(0, 6, times), **settings).value
+
+
+def edits():
+    """Each is timed once, while it is new, against the same call again."""
+    example()
+    for edit in (
+        {"coupling": 1.1},
+        {"p": (31.0, 39.0)},
+        {"hbar": 0.5},
+        {"times": 401},
+        {"samples": 2**12},
+    ):
+        new = seconds(partial(example, **edit))
+        again = np.median([seconds(partial(example, **edit)) for _ in range(3)])
+        print(f"{edit}: {new:.2f} s, {new / again:.2f} times an unchanged call")
+
+
+def eight_packets(way):
+    ps = np.array([30.0, 40.0]) + np.arange(8)[:, None] / 4
+    batch = jax.vmap(lambda p: example(p=p))
+    call = {"loop": lambda ps: [example(p=p) for p in ps], "vmap": batch, "jit": jax.jit(batch)}[
+        way
+    ]
+    return seconds(partial(call, ps)), best_of({"": partial(call, ps)}, 3)[""]
+
+
+def batches():
+    for way in ("loop", "vmap", "jit"):
+        first, again = in_new_process("notebook", "eight_packets", way)
+        print(f"8 packets by {way}: {first:.1f} s, and then {again:.2f} s")
+
+
+def ring_of_64(looped):
+    H, alpha = ring(64, 100)
+
+    def call():
+        f, ts = rd.observables.occupations, np.linspace(0, 2, 21)
+        return rd.expectation(looped_ring if looped else H, alpha, f, ts, samples=1024).value
+
+    return seconds(call), seconds(call)
+
+
+def loops():
+    for name, looped in {"a Python loop": True, "bose_hubbard": False}.items():
+        first, again = in_new_process("notebook", "ring_of_64", looped)
+        print(f"64 sites as {name}: {first:.1f} s, and then {again:.2f} s")
+
+
+def tuning():
+    H, alpha, _, ts, _ = case("quartic_1d_curved")
+    loss = rd.losses.reduction_gap(H, ts, method=rd.Reduced(integrate_constants=True))
+    print(f"tuning on the gap: {seconds(lambda: rd.tune_shape(H, alpha, loss).losses):.0f} s")
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (first_call, edits, batches, loops, tuning)}
+    for name in sys.argv[1:] or parts:
+        parts[name]()

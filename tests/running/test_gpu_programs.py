@@ -1,0 +1,95 @@
+"""The programs that a GPU would run. XLA makes the host wait on each trip of a traced count."""
+
+import jax
+import numpy as np
+import pytest
+
+import rdmc_jax as rd
+from rdmc_jax._estimators import Expectation, ReturnProbability
+from rdmc_jax._methods import Request, captured_for, pose
+from rdmc_jax._running.kernel import Kernel, unwalked, walk_block
+from rdmc_jax._running.pilot import PilotRunner
+from rdmc_jax._sampling import Numbering, draw_chunk
+from rdmc_jax._tracing import blocks_of, loop
+from tests.cases import case, n1
+
+KEY, LANES = jax.random.key(0), 64
+
+
+def planned(name, quantity, method, ts=None, samples=4096):
+    H, alpha, _, usual, _ = case(name)
+    asked = Expectation(n1, alpha) if quantity == "expectation" else ReturnProbability(alpha)
+    request = Request(
+        sampler=rd.Sobol(),
+        sampler_is_open=False,
+        step_is_open=True,
+        samples=samples,
+        target_stderr=None,
+        run_pilot=PilotRunner(1, str(jax.random.key_impl(KEY)), samples, None),
+        earlier=None,
+    )
+    problem = pose(captured_for(alpha, H), alpha, asked, usual if ts is None else ts)
+    return method.plan(problem, request).routes[0].build().ensemble
+
+
+def walk(ensemble, legs):
+    """As a GPU takes a block: every leg, with no count."""
+    numbering = Numbering.of(np.array(0), np.array(LANES), LANES, ensemble.sampler.replicates)
+    drawn = draw_chunk(ensemble.sampler, KEY, numbering, LANES, ensemble.starts.sampled_dims)
+    return walk_block(ensemble, drawn, unwalked(ensemble, drawn), legs, None)
+
+
+def lowered_for_cuda(ensemble):
+    legs, _ = next(blocks_of(ensemble.itinerary().legs, ensemble.integrand.legs_at_once))
+    traced = jax.jit(lambda *inputs: walk(*inputs)).trace(ensemble.timeless(), legs)
+    return traced.lower(lowering_platforms=("cuda",))
+
+
+def traced_loops(operation):
+    """How many `while`s compare their counter with something other than a constant."""
+    inner = [each for region in operation.regions for block in region for each in block]
+    count = sum(map(traced_loops, inner))
+    if operation.operation.name == "stablehlo.while":
+        *_, comparison, _ = operation.regions[0].blocks[0]
+        sources = [getattr(operand.owner, "name", "") for operand in comparison.operands]
+        count += "stablehlo.constant" not in sources
+    return count
+
+
+def test_the_example_job_makes_about_one_trip_for_each_output(monkeypatch):
+    ts = np.linspace(0, 5.974947, 801)
+    ensemble = planned("chaotic_hbar1", "transport", rd.Auto(), ts, 2**16)
+    on_cpu = Kernel(ensemble, KEY, LANES, LANES)(0, LANES)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    # Each member of the solver's family has a loop over the steps, and a leg enters one of them.
+    family = ensemble.dynamics.flow.solver.grades
+    assert traced_loops(lowered_for_cuda(ensemble).compiler_ir().operation) == len(family)
+    trips, run = [], loop.run
+
+    def counted(body, count, *operands):
+        jax.debug.callback(trips.append, count)
+        return run(body, count, *operands)
+
+    monkeypatch.setattr(loop, "run", counted)
+    as_on_gpu = Kernel(ensemble, KEY, LANES, LANES)(0, LANES)
+    np.testing.assert_allclose(as_on_gpu.mean(), on_cpu.mean(), rtol=1e-6, atol=1e-12)
+    assert len(ts) <= sum(trips) <= len(ts) + ensemble.integrand.legs_at_once
+
+
+@pytest.mark.parametrize(
+    ("name", "quantity", "method", "loops"),
+    [
+        ("chaotic_hbar1", "expectation", rd.Auto(), 4),
+        ("chaotic_hbar1", "expectation", rd.Reduced(), 1),
+        ("chaotic_hbar1", "transport", rd.Reduced(), 1),
+        ("chaotic_hbar1", "transport", rd.Reduced(carry=True), 2),
+        ("chaotic_hbar1", "transport", rd.Reduced(integrate_constants=True), 4),
+        ("bose_hubbard_trimer", "expectation", rd.Full(), 1),
+    ],
+)
+def test_kernels_lower_for_cuda_with_few_traced_loops(name, quantity, method, loops, monkeypatch):
+    ensemble = planned(name, quantity, method)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    lowered = lowered_for_cuda(ensemble)
+    assert 1 <= traced_loops(lowered.compiler_ir().operation) <= loops
+    assert "callback" not in lowered.as_text()
