@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._core import AnyArray, Flag, Scalar, Times, library_of
-from .._tracing import on_host
+from .._tracing import on_device, on_host
 
 _State = TypeVar("_State")
 _Memory = TypeVar("_Memory")
@@ -45,7 +45,7 @@ def extremes(ts: AnyArray) -> Float[Array, " 2"]:
     """The earliest and the latest, in their order, which are all that planning needs."""
     xp = library_of(ts := on_host(ts))
     first, last = xp.argmin(ts), xp.argmax(ts)
-    return jax.device_put(ts[xp.stack([xp.minimum(first, last), xp.maximum(first, last)])])
+    return on_device(ts[xp.stack([xp.minimum(first, last), xp.maximum(first, last)])])
 
 
 class Visit(NamedTuple, Generic[_State, _Memory]):

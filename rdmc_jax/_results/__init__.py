@@ -2,11 +2,11 @@
 
 from .bias_range import first_decay, stands_out
 from .choice import LEFT_OPEN, Choice, shared_choice
+from .error_shares import step_share
 from .estimate import Estimate
 from .leaves import Curve, in_structure_of, named_curves, named_leaves, outline, rebuilt
 from .merging import merge
 from .record import Record, Run, Sweep, describe_physics, differences, sweep_of
-from .step_share import step_share
 from .tuning import Tuning
 
 __all__ = [

@@ -8,9 +8,9 @@ from .._sampling import sampler_named
 from .._tracing import is_traced
 from .bias_range import bias_range
 from .choice import LEFT_OPEN, sampler_used
+from .error_shares import step_share
 from .leaves import named_curves, named_leaves
 from .record import Sweep, sweep_of
-from .step_share import step_share
 
 if TYPE_CHECKING:
     from .estimate import Estimate

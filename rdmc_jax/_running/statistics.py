@@ -3,7 +3,6 @@
 from types import ModuleType
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
@@ -12,7 +11,7 @@ from .._core import AnyArray, Description, Table
 from .._methods import Method, Plan, Problem
 from .._results import LEFT_OPEN, Choice, Estimate
 from .._sampling import Columns, Sampler, Sums
-from .._tracing import is_traced
+from .._tracing import is_traced, on_device
 
 
 class Statistics(NamedTuple):
@@ -71,7 +70,7 @@ def as_estimate(problem: Problem, labels: Labels, statistics: Statistics) -> Est
         counts = {name: np.asarray(count).item() for name, count in counts.items()}
     return Estimate(
         problem.ts,
-        **jax.device_put(curves),
+        **on_device(curves),
         **counts,
         quantity=problem.quantity.name,
         method=type(labels.method).__name__,

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import PRNGKeyArray
 
 from .._core import Condition, Count
-from .._methods import PlanChoice, Route
+from .._methods import Plan, PlanChoice, Route
 from .._sampling import Ensemble, Itinerary, Numbering, Sums, chunk_lanes, run_chunk
 from .._tracing import is_polynomial, known
 from .options import RunOptions
@@ -38,6 +38,11 @@ def _follow(route: Route, options: RunOptions) -> Statistics:
             ensemble = ensemble.with_guard()  # A trace cannot wait to see whether it is needed.
         count = ensemble.usable(options.samples)
         sums = traced_sums(ensemble, options.key, count, options.chunk_size)
+    return _concluded(plan, sums)
+
+
+@jax.jit
+def _concluded(plan: Plan, sums: Sums | None) -> Statistics:
     # All branches of a switch must agree in type.
     kinds = (float, float, int, int, float, int)
     return Statistics(*map(jnp.asarray, conclude(plan, sums), kinds))

@@ -16,7 +16,7 @@ from .derivatives import (
 )
 from .functions import TracedFunction, capture, capture_scalar
 from .intermediates import rounding_error, switches
-from .known_values import is_traced, known, on_host, show
+from .known_values import is_traced, known, on_device, on_host, show
 from .lanes import evaluate, fields, in_form_of, over_lanes, rows_if_faster, stacked, values
 from .loop import repeat, repeat_briefly, repeat_reversibly, repeat_while, traced_counts_are_cheap
 from .processes import from_main_process, in_any_process, is_main_process, join_processes
@@ -44,6 +44,7 @@ __all__ = [
     "join_processes",
     "known",
     "may_jump",
+    "on_device",
     "on_host",
     "one_by_one",
     "over_lanes",

@@ -26,6 +26,12 @@ def on_host(array: AnyArray) -> AnyArray:
     return array if is_traced(array) else np.asarray(array)
 
 
+def on_device(tree: PyTree) -> PyTree:
+    """Tracers are left alone. The gradient of `device_put` is committed to its device, so an
+    optimiser's second step would compile everything again."""
+    return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else jax.device_put(leaf), tree)
+
+
 def show(value: object) -> str:
     if isinstance(value, np.ndarray | jax.Array) and (array := known(value)) is not None:
         return np.array2string(array, threshold=12, separator=", ").replace("\n", "")

@@ -54,32 +54,43 @@ def reversed_sweep(
 def checkpointed_sweep(
     trips: Count, step: Body, values: Leaves, start: Leaves, sums: _Cotangents
 ) -> _Cotangents:
-    def forward(count: Count | int, carry: Leaves) -> Leaves:
-        return run(step, jnp.asarray(count, trips.dtype), values, carry)
+    """The trips are undone _SLOTS at a time. All levels share one loop, so `step` compiles once."""
+    strides = _SLOTS ** jnp.arange(_LEVELS + 1, dtype=trips.dtype)
+    blocks = (trips + _SLOTS - 1) // _SLOTS
 
-    def sweep(level: int, count: Count, carry: Leaves, sums: _Cotangents) -> _Cotangents:
-        """Pull `sums` back through the `count` trips that begin at `carry`."""
-        if level == 0:
-            return _pull_back_one(step, values, count, carry, sums)
-        stride = _SLOTS ** (level - 1)
-        blocks = (count + stride - 1) // stride
+    def level_of(trip: Count) -> Count:
+        return jnp.sum(trip % strides[1:] == 0)
 
-        def store(block: Count, kept: Leaves) -> Leaves:
-            reached = forward(stride, [slots[block - 1] for slots in kept])
-            return [slots.at[block].set(leaf) for slots, leaf in zip(kept, reached, strict=True)]
+    def slot_of(trip: Count) -> Count:
+        level = level_of(trip)
+        digit = jnp.where(level == _LEVELS, trip > 0, trip // strides[level] % _SLOTS)
+        return level * _SLOTS + digit
 
-        if level <= _LEVELS:
-            kept = [jnp.broadcast_to(leaf, (_SLOTS, *leaf.shape)) for leaf in carry]
-            kept = lax.fori_loop(1, blocks, store, kept)
+    def before(trip: Count, kept: Leaves) -> Leaves:
+        slot = slot_of(trip)
+        return [lax.dynamic_index_in_dim(slots, slot, 0, False) for slots in kept]
+
+    def stride_to(last: Count, both: tuple[Count, Leaves]) -> tuple[Count, Leaves]:
+        trip, kept = both
+        stride = jnp.max(jnp.where((trip % strides == 0) & (trip + strides <= last), strides, 1))
+        reached, slot = run(step, stride, values, before(trip, kept)), slot_of(trip + stride)
+        store = partial(lax.dynamic_update_index_in_dim, index=slot, axis=0)
+        return trip + stride, list(map(store, kept, reached))
+
+    def undo_block(done: Count, both: tuple[Leaves, _Cotangents]) -> tuple[Leaves, _Cotangents]:
+        first = (blocks - 1 - done) * _SLOTS
+        end = jnp.minimum(trips, first + _SLOTS)
+        level = level_of(end)
+        latest_kept = jnp.where((done == 0) | (level == _LEVELS), 0, end - strides[level])
+        kept = lax.while_loop(
+            lambda both: both[0] < end - 1, partial(stride_to, end - 1), (latest_kept, both[0])
+        )[1]
 
         def undo(done: Count, sums: _Cotangents) -> _Cotangents:
-            block = blocks - 1 - done
-            if level <= _LEVELS:
-                first = [slots[block] for slots in kept]
-            else:
-                first = forward(block * stride, carry)
-            return sweep(level - 1, jnp.minimum(stride, count - block * stride), first, sums)
+            trip = end - 1 - done
+            return _pull_back_one(step, values, trip, before(trip, kept), sums)
 
-        return lax.fori_loop(0, blocks, undo, sums)
+        return kept, lax.fori_loop(0, end - first, undo, both[1])
 
-    return sweep(_LEVELS + 1, trips, start, sums)
+    kept = [jnp.broadcast_to(leaf, (_LEVELS * _SLOTS + 2, *leaf.shape)) for leaf in start]
+    return lax.fori_loop(0, blocks, undo_block, (kept, sums))[1]

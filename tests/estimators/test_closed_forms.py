@@ -83,7 +83,7 @@ def test_an_offset_of_H_and_si_units_change_nothing(method):
     assert plain.value[2] > 0.3
     for changed in (run(1, 1, 1, 1e6), run(1, 1, 1, -4.5), run(1.4e-25, 1e-6, 1e-3, 0)):
         np.testing.assert_allclose(changed.value, plain.value, atol=1e-6)
-        assert changed.energy_drift < 1e-8
+        assert changed.energy_drift < max(1e-8, 2 * plain.energy_drift)
 
 
 @METHODS

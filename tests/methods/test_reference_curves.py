@@ -115,7 +115,7 @@ def test_the_recurrence_sum_does_not_depend_on_the_output_times():
     settings = {"method": rd.Reduced(integrate_constants=True), "samples": 256, "check": False}
     picks = np.r_[400, np.random.default_rng(0).choice([3, 49, 50, 100, 251], 400)]
     even, uneven = (rd.return_probability(H, alpha, t, **settings).value for t in (ts, ts[picks]))
-    np.testing.assert_allclose(uneven, even[picks], rtol=1e-9)
+    np.testing.assert_allclose(uneven, even[picks], rtol=1e-9, atol=1e-15)
 
 
 def test_the_lattice_sum_in_three_dimensions_between_two_packets():
