@@ -35,17 +35,17 @@ def reduction():
     return ratios
 
 
-def carried_ring():
+def carried_ring(outputs):
     """8 sites, whose 16 tangents should cost 16 to 32 trajectories more."""
     H, alpha = ring(8)
     calls = {
         name: lambda method=method: rd.return_probability(
-            H, alpha, np.linspace(0, 12, 101), method=method, samples=2**13, check=False
+            H, alpha, np.linspace(0, 12, outputs), method=method, samples=2**13, check=False
         )
         for name, method in {"Full": rd.Full(), "carried": rd.Reduced(carry=True)}.items()
     }
     times = best_of(calls, 2)
-    return f"{times['carried']:.1f} s, {times['carried'] / times['Full']:.0f} times Full"
+    return f"8 sites, {outputs} outputs, carried: {times['carried']:.1f} s, {times['carried'] / times['Full']:.0f} times Full"
 
 
 def gradients():
@@ -108,7 +108,9 @@ def memory():
 
 PARTS = {
     "reduction": lambda: print("cost over Full:", in_new_process("costs", "reduction", cores=1)),
-    "carried": lambda: print("8 sites, carried:", in_new_process("costs", "carried_ring", cores=1)),
+    "carried": lambda: print(
+        *(in_new_process("costs", "carried_ring", n, cores=1) for n in (11, 101)), sep="\n"
+    ),
     "gradients": lambda: print(*in_new_process("costs", "gradients", cores=1), sep="\n"),
     "memory": memory,
     "growth": growth,

@@ -1,10 +1,12 @@
 """Error in C against time on one core, for the chaotic quartic. Draws docs/time_to_accuracy.png."""
 
+from functools import partial
+
 import numpy as np
 from matplotlib.figure import Figure
 
 import rdmc_jax as rd
-from benchmarks.harness import best_of, in_new_process, seconds
+from benchmarks.harness import best_of, in_new_process
 from benchmarks.throughput import energy
 from tests.cases import PERIOD, case, relative
 
@@ -21,8 +23,6 @@ METHODS = {
 
 def curves(first, last):
     """For each method, rows of (seconds, root-mean-square error, samples)."""
-    from benchmarks import peers
-
     H, alpha, _, ts, reference = case("chaotic_hbar1")
     ts = ts[ts <= last * PERIOD * 1.0001]
     window = ts >= first * PERIOD
@@ -43,25 +43,43 @@ def curves(first, last):
                 return rd.return_probability(H, alpha, ts, key=key, **options).value
 
             values = [run(key) for key in range(KEYS)]
-            rows[name].append((best_of({"": lambda: run(0)}, 1)[""], error(values), 2**power))
+            rows[name].append((best_of({"": lambda: run(0)}, 3)[""], error(values), 2**power))
             if rows[name][-1][0] > 0.8:
                 break
 
-    taylor = peers.fastest_heyoka(peers.quartic_system(), energy, peers.draw(alpha, 1024), ts, 1e-8)
-    centre = np.asarray(alpha.centroid)[:, None]
+    return rows | heyoka_lines(alpha, ts, window, truth, error)
 
-    def peer(count, seed):
-        paths = taylor.paths(peers.draw(alpha, count, seed), ts)
-        return sum(4 * np.exp(-((path - centre) ** 2).sum(1)).sum(1) for path in paths) / count
 
-    # Its time counts the integration alone, and its error falls as 1 / sqrt(N).
+def heyoka_lines(alpha, ts, window, truth, error):
+    """Its time counts the integration alone, and its error falls as 1 / sqrt(N)."""
+    from benchmarks import peers
+
+    system, centre = peers.quartic_system(), np.asarray(alpha.centroid)[:, None]
     points = peers.draw(alpha, 8192)
-    each = min(seconds(lambda: taylor.propagate(points, ts)) for _ in range(3)) / 8192
-    at_8192 = error([peer(8192, seed) for seed in range(16)])
-    rows["heyoka, pseudo-random"] = [
-        (each * 2**n, at_8192 * 2 ** (6.5 - n / 2), 2**n) for n in (9, 22)
-    ]
-    return rows
+
+    def curve(taylor, points):
+        overlaps = (np.exp(-((path - centre) ** 2).sum(1)) for path in taylor.paths(points, ts))
+        return 4 * sum(each.sum(1) for each in overlaps) / points.shape[1]
+
+    tight = peers.fastest_heyoka(system, energy, points[:, :1024], ts, 1e-8)
+    exact = curve(tight, points)
+
+    def suffices(tol):
+        """As for our step: on the same points it errs by under a fifth of the goal."""
+        slip = curve(peers.Heyoka(system, 4, tol), points) - exact
+        return relative(slip[window], truth) < GOAL / 5
+
+    tol = next(filter(suffices, 10.0 ** -np.arange(2, 14)))
+    taylors = [tight, *(peers.Heyoka(system, batch, tol) for batch in (4, 8, 16))]
+    times = best_of({each: partial(each.propagate, points, ts) for each in taylors}, 3)
+    costs = {"drift 1e-8": times.pop(tight), f"tolerance {tol:.0e}": min(times.values())}
+    at_8192 = error([curve(tight, peers.draw(alpha, 8192, seed)) for seed in range(16)])
+    return {
+        f"heyoka, pseudo-random, {name}": [
+            (cost * 2 ** (n - 13), at_8192 * 2 ** (6.5 - n / 2), 2**n) for n in (9, 22)
+        ]
+        for name, cost in costs.items()
+    }
 
 
 def time_to(goal, rows):
@@ -76,13 +94,15 @@ if __name__ == "__main__":
     for ax, (first, last) in zip(figure.subplots(1, 2), [(0.3, 4), (4, 8)], strict=True):
         rows = in_new_process("time_to_accuracy", "curves", first, last, cores=1)
         print(f"From {first} to {last} periods")
+        ours = time_to(GOAL, rows["Auto, the default"])
         for name, points in rows.items():
             times, errors, samples = np.transpose(points)
             ax.loglog(times, errors, "--" if "heyoka" in name else "o-", ms=3, label=name)
             at_8192 = np.exp(np.interp(np.log(8192), np.log(samples), np.log(errors), right=np.nan))
             reached = time_to(GOAL, points)
             print(
-                f"  {name:<22} {at_8192:6.2%} at 8,192; best {errors.min():.2%}; {GOAL:.1%} in {reached:.2f} s"
+                f"  {name:<40} {at_8192:6.2%} at 8,192; best {errors.min():.2%}; "
+                f"{GOAL:.1%} in {reached:.2f} s, {reached / ours:.0f} times the default's"
             )
         ax.set(
             title=f"{first} to {last} periods",

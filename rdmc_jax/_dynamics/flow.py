@@ -3,7 +3,6 @@
 from typing import NamedTuple, cast
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
@@ -67,11 +66,7 @@ class Flow(eqx.Module):
 
     def tangent_step(self, start: Linearised, h: Array) -> Linearised:
         """One step with its forward-mode derivative along each tangent."""
-
-        def push(tangent: Halves) -> tuple[Halves, Halves]:
-            return jax.jvp(lambda y: self.single_step(y, h), (start.y,), (tangent,))
-
-        return Linearised(*jax.vmap(push, out_axes=(None, 0))(start.tangents))
+        return Linearised(*self.solver.tangent_step(self.H, start.y, start.tangents, h))
 
     def steps_for(self, duration: Array) -> Count:
         # The slack keeps rounding in evenly spaced times from adding a step to some intervals.

@@ -66,14 +66,20 @@ def dot(a: Sequence[Array], b: Sequence[Array]) -> Array:
     return sum(rest, first)
 
 
+def _reduced_dot(a: Sequence[Array], b: Sequence[Array]) -> Array:
+    """For Gram-Schmidt, which is up to six times slower with its sums written out."""
+    first, *rest = ((x * y).sum(-2) for x, y in zip(a, b, strict=True))
+    return sum(rest, first)
+
+
 def _unit(column: Sequence[Array]) -> tuple[Blocks, Lanes]:
-    inverse_length = lax.rsqrt(dot(column, column))
+    inverse_length = lax.rsqrt(_reduced_dot(column, column))
     return tuple(block * inverse_length for block in column), inverse_length
 
 
 def _without(pivot: Blocks, columns: Sequence[Array]) -> Blocks:
     # XLA works out a quotient once. A product with a unit vector it would repeat for every row.
-    share = (dot(pivot, columns) / dot(pivot, pivot))[..., None, :]
+    share = (_reduced_dot(pivot, columns) / _reduced_dot(pivot, pivot))[..., None, :]
     return tuple(block - share * part for block, part in zip(columns, pivot, strict=True))
 
 

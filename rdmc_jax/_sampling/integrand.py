@@ -112,7 +112,7 @@ class Integrand(eqx.Module):
         """What the observer returns at the end of each leg."""
         start = self.begin(chunk), jnp.zeros(chunk.lanes)
         # Reverse mode keeps the states at the outputs, and recomputes all else.
-        observe = jax.checkpoint(self.observer(chunk))
+        observe = jax.checkpoint(self.observer(chunk), prevent_cse=False)
 
         def take(walked: Walked, leg: Legs) -> tuple[Walked, PyTree[Array]]:
             chosen = partial(jnp.where, leg.restart)

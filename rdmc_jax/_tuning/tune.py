@@ -59,11 +59,14 @@ def tune_shape(
 
     packet_at = compiled()(shapes.packet)
 
-    def objective(knobs: Knobs) -> Scalar:
-        value = jnp.asarray(loss(packet_at(knobs)))
+    def loss_and_packet(knobs: Knobs) -> tuple[Scalar, WavePacket]:
+        value = jnp.asarray(loss(packet := packet_at(knobs)))
         fits = value.shape == () and value.dtype.kind == "f"
         checks.require(fits, "loss", "return one real scalar", f"{value.dtype}{list(value.shape)}")
-        return value
+        return value, packet
+
+    def objective(knobs: Knobs) -> Scalar:
+        return loss_and_packet(knobs)[0]
 
     @jax.jit
     def update(knobs: Knobs, state: PyTree, value: Scalar, slope: Knobs) -> tuple[Knobs, PyTree]:
@@ -78,8 +81,7 @@ def tune_shape(
     with Progress(progress, max(steps, 1), "steps") as bar:
         for number in range(steps + 1):
             # Not under jit: the estimators compile their own parts, and are leaner on values.
-            value, slope = jax.value_and_grad(objective)(knobs)
-            packet = packet_at(knobs)
+            (value, packet), slope = jax.value_and_grad(loss_and_packet, has_aux=True)(knobs)
             knobs, state = update(knobs, state, value, slope)
             if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((value, slope))):
                 raise NonFiniteLossError(

@@ -20,7 +20,7 @@ from ..._tracing import (
     stacked,
     traced_counts_are_cheap,
 )
-from .solver import Grade, NativeSolver, add_scaled
+from .solver import Grade, NativeSolver, add_scaled, pushed
 from .terms import Terms
 
 _FEWEST_RULES, _MOST_RULES = 2, 5
@@ -52,6 +52,12 @@ class Extrapolation(NativeSolver):
 
     def single_step(self, H: TracedFunction, y: Halves, h: Array) -> Halves:
         return _step(partial(fields, H), h, y, -1)
+
+    def tangent_step(
+        self, H: TracedFunction, y: Halves, tangents: Halves, h: Array
+    ) -> tuple[Halves, Halves]:
+        """A step of the variational equations, which equals the step's derivative but is faster."""
+        return _step(lambda both: pushed(partial(fields, H), *both), h, (y, tangents), -1)
 
     def many_steps(
         self, H: TracedFunction, y: Form, h: Array, steps: Count, grade: Count | int = -1

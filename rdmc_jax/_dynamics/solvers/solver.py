@@ -1,6 +1,7 @@
 """What the flow asks of a solver."""
 
 import abc
+from collections.abc import Callable
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
@@ -31,6 +32,12 @@ class Solver(eqx.Module):
     @abc.abstractmethod
     def single_step(self, H: TracedFunction, y: Halves, h: Array) -> Halves:
         """One step of size `h`, which may differ between lanes."""
+
+    def tangent_step(
+        self, H: TracedFunction, y: Halves, tangents: Halves, h: Array
+    ) -> tuple[Halves, Halves]:
+        """One step, with its derivative along each of the tangents."""
+        return pushed(lambda y: self.single_step(H, y, h), y, tangents)
 
     def many_steps(self, H: TracedFunction, y: Form, h: Array, steps: Count) -> Form:
         return in_form_of(y, repeat(lambda y: self.single_step(H, y, h), steps, stacked(y)))
@@ -109,6 +116,12 @@ class NativeSolver(Solver, diffrax.AbstractSolver):
     ) -> tuple[PyTree, None, dict[str, PyTree], None, Any]:
         y1 = self.advance(terms, t0, t1 - t0, y0, args)
         return y1, None, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
+
+
+def pushed(
+    function: Callable[[Halves], Halves], y: Halves, tangents: Halves
+) -> tuple[Halves, Halves]:
+    return jax.vmap(lambda each: jax.jvp(function, (y,), (each,)), out_axes=(None, 0))(tangents)
 
 
 def add_scaled(y: PyTree[Array], scale: ArrayLike, slope: PyTree[Array]) -> PyTree[Array]:
