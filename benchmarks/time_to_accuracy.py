@@ -90,14 +90,15 @@ def time_to(goal, rows):
 
 
 if __name__ == "__main__":
-    figure = Figure((10, 4), dpi=110, layout="constrained")
+    figure = Figure((10, 4.5), dpi=110, layout="constrained")
     for ax, (first, last) in zip(figure.subplots(1, 2), [(0.3, 4), (4, 8)], strict=True):
         rows = in_new_process("time_to_accuracy", "curves", first, last, cores=1)
         print(f"From {first} to {last} periods")
         ours = time_to(GOAL, rows["Auto, the default"])
         for name, points in rows.items():
             times, errors, samples = np.transpose(points)
-            ax.loglog(times, errors, "--" if "heyoka" in name else "o-", ms=3, label=name)
+            style = ":" if "tolerance" in name else "--" if "heyoka" in name else "o-"
+            ax.loglog(times, errors, style, ms=3)
             at_8192 = np.exp(np.interp(np.log(8192), np.log(samples), np.log(errors), right=np.nan))
             reached = time_to(GOAL, points)
             print(
@@ -109,5 +110,8 @@ if __name__ == "__main__":
             xlabel="seconds on one core",
             ylabel="relative error of C",
         )
-    figure.axes[0].legend(fontsize="small")
+    labels = [*METHODS, "heyoka, drift 1e-8", "heyoka, loosest sufficient tolerance"]
+    figure.legend(
+        figure.axes[0].lines, labels, loc="outside lower center", ncols=4, fontsize="small"
+    )
     figure.savefig("docs/time_to_accuracy.png")

@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -7,19 +8,24 @@ import matplotlib
 import pytest
 
 matplotlib.use("Agg")
+gc.set_threshold(100_000)  # Tracing makes millions of objects, and JAX keeps most.
 
 
 def pytest_addoption(parser):
     parser.addoption("--light", action="store_true", help="have XLA optimise less, to save time")
 
 
+def xla_knows(flag):
+    """A flag that its version lacks makes XLA abort, so another process tries it."""
+    trial, environment = "import jax; jax.devices()", os.environ | {"XLA_FLAGS": flag}
+    done = subprocess.run([sys.executable, "-c", trial], env=environment, capture_output=True)
+    return done.returncode == 0
+
+
 def pytest_configure(config):
     if config.option.light and "XLA_FLAGS" not in os.environ:
-        flags = "--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false"
-        # A flag that its version lacks makes XLA abort, so another process tries them first.
-        trial = [sys.executable, "-c", "import jax; jax.devices()"]
-        done = subprocess.run(trial, env=os.environ | {"XLA_FLAGS": flags}, capture_output=True)
-        os.environ["XLA_FLAGS"] = flags if done.returncode == 0 else ""
+        flags = ["--xla_backend_optimization_level=1", "--xla_cpu_use_fusion_emitters=false"]
+        os.environ["XLA_FLAGS"] = " ".join(filter(xla_knows, flags))
 
 
 @pytest.fixture(scope="session", autouse=True)

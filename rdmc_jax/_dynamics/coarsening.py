@@ -50,6 +50,9 @@ def cheapest_stepping(dynamics: Dynamics, ts: Times, error: ArrayLike) -> Steppi
     durations = xp.abs(tour_of(ts).durations)[:, None]
     counts = xp.maximum(xp.ceil(durations / longest - 1e-6), 1)
     grade = xp.where(is_finest, len(orders) - 1, xp.argmin(counts.sum(0) * passes))
+    # Close outputs may leave the finest member no longer a step than the search's own.
+    as_short = (durations / counts)[:, -1].max() <= found
+    is_finest |= (grade == len(orders) - 1) & as_short
     steps, order = (durations / counts)[:, grade], xp.asarray(orders)[grade]
     shares = durations[:, 0] / xp.where(durations.any(), durations.sum(), 1)
     return Stepping(

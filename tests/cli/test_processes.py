@@ -102,6 +102,7 @@ def test_two_devices_agree_with_one(job, tmp_path):
     assert_uninterrupted(job, tmp_path / "out.nc")
 
 
+@pytest.mark.slow
 def test_two_processes_stop_together_and_agree_with_one(job, tmp_path):
     output = tmp_path / "out.nc"
 
@@ -144,6 +145,7 @@ times = [12.0]
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("distributed", [False, True])
 def test_long_planning_is_narrated_and_can_be_stopped(tmp_path, distributed):
     job, output = tmp_path / "job.toml", tmp_path / "out.nc"
@@ -159,6 +161,7 @@ def test_long_planning_is_narrated_and_can_be_stopped(tmp_path, distributed):
         process.communicate()
 
 
+@pytest.mark.slow
 def test_when_one_process_dies_the_other_stops(job, tmp_path):
     output = tmp_path / "out.nc"
     processes = pair(job.with_name("eager.toml"), output)

@@ -37,6 +37,7 @@ def test_a_force_that_is_nan_is_located_and_its_other_form_is_right():
     assert_within_errors(passed, scipy.special.ndtr((1.4 - np.sqrt(2)) / np.sqrt(0.025)))
 
 
+@pytest.mark.slow
 def test_a_table_runs_at_a_tolerance_that_it_states():
     ts = np.array([1.0, 2.0, 5.0])
     with pytest.warns(rd.AccuracyWarning, match="too rough.*held to 0.001"):
@@ -89,6 +90,7 @@ def test_when_no_step_will_do(H, alpha, settings, cause):
         full(H, alpha, position, [20], **settings)
 
 
+@pytest.mark.slow
 def test_hard_trajectories_fare_alike_in_any_chunk():
     def H(p, q):
         return (p @ p + q @ q) / 2 + (q[0] / 2.5) ** 20

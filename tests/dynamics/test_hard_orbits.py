@@ -41,6 +41,7 @@ def test_an_eccentric_orbit_in_si_units():
     np.testing.assert_allclose(end / length, keplers_equation(0.99, 6.6 * np.pi), atol=1e-7)
 
 
+@pytest.mark.slow
 def test_the_tangents_of_an_eccentric_orbit():
     x, t = np.concatenate(apocentre(0.99)), 6.6 * np.pi
     M = rd.stability_matrix(kepler, x[:2], x[2:], [t])[0]
@@ -63,6 +64,7 @@ def test_a_narrow_barrier_far_away_is_not_leapt():
     assert rd.trajectory(H, 1, -10, [20])[0][0, 0] == pytest.approx(-1)
 
 
+@pytest.mark.slow
 def test_a_kink_is_crossed_but_has_no_stability_matrix():
     np.testing.assert_allclose(np.ravel(rd.trajectory(vee, 1, 0, [9])), [0, 0.5], atol=1e-10)
     for call in (

@@ -34,7 +34,7 @@ def assert_matches_differences(function, x, slopes):
         pytest.param("n1", rd.Auto(), None, marks=SLOW),
         pytest.param("C", rd.Aligned(), None, marks=SLOW),
         ("n1", rd.Reduced(), None),
-        ("C", rd.Reduced(carry=True), None),
+        pytest.param("C", rd.Reduced(carry=True), None, marks=SLOW),
         pytest.param("C", rd.Reduced(frame="paper"), None, marks=SLOW),
         pytest.param("C", rd.Reduced(integrate_constants=True), None, marks=SLOW),
         pytest.param("C", rd.Reduced([first_energy], integrate_constants=True), 0.0, marks=SLOW),
@@ -85,6 +85,7 @@ def test_closed_form_gradients_for_an_oscillator(mode):
     np.testing.assert_allclose(mode(variance)(x), mode(exact)(x), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_function_of_the_stability_matrix_is_differentiable():
     def trace(rate):
         return jnp.trace(
@@ -94,6 +95,7 @@ def test_a_function_of_the_stability_matrix_is_differentiable():
     assert jax.grad(trace)(0.8) == pytest.approx(4 * np.sinh(1.6), rel=1e-9)
 
 
+@pytest.mark.slow
 def test_in_chaos_the_score_gradient_holds_and_the_path_gradient_warns():
     H = rd.models.coupled_quartic()
 

@@ -21,6 +21,7 @@ def modes(count, b=1.0, q=0.1):
     return rd.WavePacket([0] * count, [q] * count, b)
 
 
+@pytest.mark.slow
 def test_the_mixture_covers_a_product_of_twelve_overlaps():
     ts = [0.0, 1.0, 3.0]
     truth = rd.return_probability(soft, modes(1), ts, **QUADRATURE).value ** 12
@@ -42,6 +43,7 @@ def test_the_mixture_between_two_states(covariance):
     assert_within_errors(run(4), run(1, **QUADRATURE).value ** 4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gradient", ["score", pytest.param("path", marks=pytest.mark.slow)])
 def test_the_mixtures_gradient(gradient):
     def overlap(x, count, **settings):
@@ -68,6 +70,7 @@ def test_a_ring_of_128_sites_agrees_between_keys():
     assert np.all(np.abs(one.value - other.value) <= 4 * np.hypot(one.stderr, other.stderr))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ts", [np.linspace(0, 3, 101), np.linspace(2, -1, 101)])
 def test_integrating_along_the_flow_lowers_the_error_and_covers(ts):
     alpha = rd.WavePacket(6, 0)
@@ -93,6 +96,7 @@ def test_along_the_flow_between_two_packets_on_a_cylinder():
     assert_within_errors(estimate, truth, sigmas=6, floor=1e-4)
 
 
+@pytest.mark.slow
 def test_uneven_times_and_derivatives_in_time_are_not_convolved():
     def run(ts):
         return rd.return_probability(quartic, rd.WavePacket(6, 0), ts, samples=256)

@@ -29,6 +29,7 @@ def exact_field(hbar):
     return (jnp.exp(-0.5j * TS / spread) / spread**2).real
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("hbar", "words"), [(1e-3, "the spherical rule:"), (0.5, "Sobol points:")])
 def test_the_pilot_picks_the_better_sampler_and_its_intervals_cover(hbar, words):
     estimate = field(hbar)
@@ -55,6 +56,7 @@ def test_vmap_chooses_for_each_packet_as_an_eager_call_does():
     np.testing.assert_allclose(batch.value, [each.value for each in eager], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_gradient_through_the_pilots_choice():
     slope = jax.jit(jax.jacfwd(lambda hbar: field(hbar).value))(1e-3)
     np.testing.assert_allclose(slope, jax.jacfwd(exact_field)(1e-3), rtol=1e-3)
@@ -93,6 +95,7 @@ def test_the_double_well_from_its_barrier():
     assert_within_errors(estimate, np.array(0.612), sigmas=3, floor=1e-3)
 
 
+@pytest.mark.slow
 def test_the_leading_directions_are_the_stability_matrixs():
     H, alpha = ring(20, 1000, U=-0.12 / 1000)
     problem = pose(captured_for(alpha, H), alpha, ReturnProbability(alpha), [60.0])

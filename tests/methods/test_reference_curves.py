@@ -87,6 +87,7 @@ def test_aligned_beats_pseudo_random_points_and_covers_the_reference():
     assert covered[seen].mean() > 0.85
 
 
+@pytest.mark.slow
 def test_errors_fall_with_hbar_on_a_morse_oscillator():
     H, ts, errors = rd.models.morse(depth=10.0), np.linspace(0, 10, 401), []
     for hbar in (0.05, 0.005):
@@ -118,6 +119,7 @@ def test_the_recurrence_sum_does_not_depend_on_the_output_times():
     np.testing.assert_allclose(uneven, even[picks], rtol=1e-9, atol=1e-15)
 
 
+@pytest.mark.slow
 def test_the_lattice_sum_in_three_dimensions_between_two_packets():
     H, energies = rd.models.quartic(), [lambda p, q, i=i: p[i] ** 2 / 2 + q[i] ** 4 for i in (0, 1)]
     alpha = rd.WavePacket([30, 31, 29], [0, 1, -1], b=7.0, hbar=0.2)

@@ -36,6 +36,7 @@ def test_float64_as_a_context_reaches_the_worker_threads():
     assert float(printed(code, JAX_ENABLE_X64="0")[0]) == pytest.approx(np.cos(1), abs=1e-8)
 
 
+@pytest.mark.slow
 def test_rbg_keys_give_the_same_points_on_two_devices():
     code = (
         "for sampler in rd.Sobol(), rd.Random(), rd.Spherical():\n"
@@ -63,6 +64,7 @@ def test_each_of_eight_gpus_takes_an_eighth():
     assert lanes_per_device(ensemble, None, 2**30, 8, "gpu") == 2**18
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs a cap on the address space")
 def test_a_frame_that_would_not_fit_is_refused_with_the_way_out():
     code = """

@@ -65,7 +65,9 @@ def test_a_loop_shrinks_and_keeps_its_values_and_derivatives(function):
     assert_same_function(captured, function, 1)
 
 
-@pytest.mark.parametrize("function", [with_rows_of_a_matrix, recursive])
+@pytest.mark.parametrize(
+    "function", [with_rows_of_a_matrix, pytest.param(recursive, marks=pytest.mark.slow)]
+)
 def test_other_loops_keep_their_values_too(function):
     assert_same_function(capture("f", function, D), function, 2)
 

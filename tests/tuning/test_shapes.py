@@ -9,6 +9,7 @@ import rdmc_jax as rd
 from tests.cases import case
 
 
+@pytest.mark.slow
 def test_tuning_on_the_gap_beats_the_papers_dilation():
     H, alpha, _, ts, _ = case("quartic_1d_curved")
     method = rd.Reduced(integrate_constants=True)
