@@ -29,12 +29,16 @@ def rerolled(jaxpr: core.Jaxpr, closure: Sequence[ArrayLike]) -> core.ClosedJaxp
     if jaxpr.effects or any(equation.effects for equation in jaxpr.eqns):
         return None
 
+    variables = [*jaxpr.constvars, *jaxpr.invars]  # Versions of JAX divide them differently.
+
     def evaluate(*inputs: Array) -> list[ArrayLike]:
-        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closure, *inputs], strict=True))
+        values = dict(zip(variables, [*closure, *inputs], strict=True))
         return list(map(_Roller(jaxpr, values).single, jaxpr.outvars))
 
     try:
-        shorter = jax.make_jaxpr(evaluate)(*(variable.aval for variable in jaxpr.invars))
+        shorter = jax.make_jaxpr(evaluate)(
+            *(variable.aval for variable in variables[len(closure) :])
+        )
     except (RecursionError, NotImplementedError, TypeError):  # Too deep, or not for vmap.
         return None
     return shorter if 2 * len(shorter.eqns) < len(jaxpr.eqns) else None
