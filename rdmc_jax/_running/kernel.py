@@ -101,6 +101,7 @@ class Kernel:
         self.drawing, self.walking, self.blank = _programs(
             _outline(inputs), dims, _outline((self.leaves, self.blocks[0])), tree, context
         )
+        self.blank, self.blocks = jax.device_put((self.blank, self.blocks))
 
     def _numbering(self, first: int, stop: int) -> Numbering:
         return Numbering.of(

@@ -16,14 +16,15 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._core import AnyArray, Count, Halves, LaneFlags, Lanes, Rows, Scalar, Table, Times
 from .._dynamics import Flow, tour_of
-from .._tracing import is_traced, scan_first
+from .._tracing import is_traced, scan_first, traced_counts_are_cheap
 from .chunk import Chunk
 from .sums import Tally
 
 # Of what the trajectories carry, which of them are alive, and the leg's entry.
 Observer: TypeAlias = Callable[[PyTree[Array], LaneFlags, PyTree[Array]], PyTree[Array]]
 
-_MOST_LEGS, _MOST_SUMS = 64, 2**12
+# In a block. A CPU pays for each block, and skips its spare legs. A GPU walks them.
+_MOST_LEGS_ON_CPU, _MOST_LEGS, _MOST_SUMS = 256, 64, 2**12
 
 
 class Legs(NamedTuple):
@@ -71,7 +72,8 @@ class Integrand(eqx.Module):
 
     @property
     def legs_at_once(self) -> int:
-        return min(max(_MOST_SUMS // self.width, 1), _MOST_LEGS)
+        most = _MOST_LEGS_ON_CPU if traced_counts_are_cheap() else _MOST_LEGS
+        return min(max(_MOST_SUMS // self.width, 1), most)
 
     @abc.abstractmethod
     def observer(self, chunk: Chunk) -> Observer:
