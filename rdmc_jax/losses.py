@@ -68,9 +68,14 @@ def reduction_gap(
             estimate(H, packet, quantity, ts, {**keywords, "method": m}).value
             for m in (method, Aligned(method.constants))
         )
-        return _norm(jax.tree.map(jnp.subtract, reduced, full)) / _norm(full)
+        return _relative_gap(reduced, full)
 
     return loss
+
+
+@jax.jit
+def _relative_gap(reduced: PyTree[Array], full: PyTree[Array]) -> Scalar:
+    return _norm(jax.tree.map(jnp.subtract, reduced, full)) / _norm(full)
 
 
 def _norm(tree: PyTree[Array]) -> Scalar:

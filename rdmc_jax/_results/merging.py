@@ -9,8 +9,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from .. import _checks as checks
+from .._core import AccuracyWarning, warn
+from .._dynamics import tolerance_from
 from .._sampling import sampler_named
 from .choice import shared_choice
+from .error_shares import step_share
 from .estimate import Estimate
 from .record import Record, differences
 
@@ -43,7 +46,7 @@ def merge(estimates: Sequence[Estimate]) -> Estimate:
 
     bias = pooled("bias", 1)
     runs = tuple(run for record in records for run in record.runs)
-    return dataclasses.replace(
+    merged = dataclasses.replace(
         estimates[0],
         value=pooled("value", 1),
         stderr=pooled("stderr", 2),
@@ -59,6 +62,15 @@ def merge(estimates: Sequence[Estimate]) -> Estimate:
         choice=shared_choice([estimate.choice for estimate in estimates]),
         record=Record({**records[0].settings}, runs),
     )
+    default = 1.01 * tolerance_from(None)
+    coarse = any(each.choice and each.choice.tolerance > default for each in estimates)
+    if coarse and (ratio := step_share(merged)) > 1:
+        warn(
+            f"The step's error may be {ratio:.2g} times the merged standard error: see "
+            "`step_error`. Each step was chosen for one run alone. Give the runs an ode_tol.",
+            AccuracyWarning,
+        )
+    return merged
 
 
 def _record_of(estimate: Estimate, number: int) -> Record:

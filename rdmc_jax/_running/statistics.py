@@ -3,6 +3,7 @@
 from types import ModuleType
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
@@ -53,13 +54,19 @@ class Labels(NamedTuple):
         return {"name": LEFT_OPEN} if self.sampler_left_open else self.sampler.describe(samples)
 
 
+def _curves(columns: Columns, mean: Table, variance: Table) -> tuple[PyTree, PyTree]:
+    return columns.values(mean), columns.errors(variance)
+
+
+_traced_curves = jax.jit(_curves, static_argnames="columns")
+
+
 def as_estimate(problem: Problem, labels: Labels, statistics: Statistics) -> Estimate:
     columns, chosen = Columns.of(problem.quantity.outputs), labels.chosen
-    curves = {
-        "value": columns.values(statistics.mean),
-        "stderr": columns.errors(statistics.variance),
-        "step_error": labels.step_error,
-    }
+    value, stderr = (_traced_curves if is_traced(statistics) else _curves)(
+        columns, statistics.mean, statistics.variance
+    )
+    curves = {"value": value, "stderr": stderr, "step_error": labels.step_error}
     names = ("samples", "sampled_dims", "energy_drift", "failed")
     counts: dict[str, Any] = {name: getattr(statistics, name) for name in names}
     if chosen is not None:  # It is known to have no bias.

@@ -54,7 +54,7 @@ def reversed_sweep(
 def checkpointed_sweep(
     trips: Count, step: Body, values: Leaves, start: Leaves, sums: _Cotangents
 ) -> _Cotangents:
-    """The trips are undone _SLOTS at a time. All levels share one loop, so `step` compiles once."""
+    """The trips are undone _SLOTS at a time. All levels share one loop, which compiles faster."""
     strides = _SLOTS ** jnp.arange(_LEVELS + 1, dtype=trips.dtype)
     blocks = (trips + _SLOTS - 1) // _SLOTS
 

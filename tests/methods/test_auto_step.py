@@ -83,10 +83,12 @@ def test_a_checkpoint_keeps_its_step_and_warns_once_that_dominates(tmp_path):
     assert relative(longer.step_error, longer.stderr) > 1
 
 
-def test_merged_runs_average_their_step_errors():
+def test_merged_runs_average_their_step_errors_and_warn_once_those_dominate():
     runs = [quartic_mean(key=key, samples=1024) for key in range(2)]
     runs[1] = dataclasses.replace(runs[1], step_error=2 * runs[1].step_error)
     np.testing.assert_allclose(rd.merge(runs).step_error, 1.5 * runs[0].step_error)
+    with pytest.warns(rd.AccuracyWarning, match="times the merged standard error"):
+        rd.merge([dataclasses.replace(run, step_error=run.stderr) for run in runs])
 
 
 def test_jit_takes_the_same_step():
