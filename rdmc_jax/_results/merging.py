@@ -63,7 +63,7 @@ def merge(estimates: Sequence[Estimate]) -> Estimate:
         record=Record({**records[0].settings}, runs),
     )
     default = 1.01 * tolerance_from(None)
-    coarse = any(each.choice and each.choice.tolerance > default for each in estimates)
+    coarse = any(each.choice and np.greater(each.choice.tolerance, default) for each in estimates)
     if coarse and (ratio := step_share(merged)) > 1:
         warn(
             f"The step's error may be {ratio:.2g} times the merged standard error: see "
