@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from .._core import Count, Times
-from .known_values import is_traced
+from .known_values import inside_jit, is_traced
 
 _Carry = TypeVar("_Carry")
 _Shared = TypeVar("_Shared")
@@ -36,7 +36,7 @@ def over_times(
 
     It must be a `jax.tree_util.Partial`, so that any traced arguments show.
     """
-    if is_traced(function, ts, jax.device_put(np.zeros(0))):
+    if is_traced(function, ts) or inside_jit():
         return function(ts)
     results = [function(block) for block, _ in blocks_of(ts, size)]
     return results[0][0], rejoined([rows for _, rows in results], len(ts))

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from .._core import require_memory
-from .known_values import is_traced
+from .known_values import inside_jit, is_traced
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
@@ -51,10 +51,8 @@ def compiled(
 
         @functools.wraps(function)
         def call(*args: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
-            # Compiler options are allowed only outside every other trace. Inside jit even a
-            # constant becomes a tracer.
-            inside = is_traced(jax.device_put(np.zeros(0)), args, keywords)
-            if inside:
+            # Compiler options are allowed only outside every other trace.
+            if is_traced(args, keywords) or inside_jit():
                 return nested(*args, **keywords)
             if any(np.size(leaf) >= _LARGE for leaf in jax.tree.leaves((args, keywords))):
                 needed = working_bytes(outermost().lower(*args, **keywords).compile())

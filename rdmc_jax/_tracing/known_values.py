@@ -14,6 +14,11 @@ def is_traced(*trees: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def inside_jit() -> bool:
+    """There even a constant becomes a tracer."""
+    return is_traced(jax.device_put(np.zeros(0)))
+
+
 def known(value: Any) -> Any:
     """The value as a NumPy array, or None where jit or vmap hides it."""
     if isinstance(value, jax.core.Tracer):

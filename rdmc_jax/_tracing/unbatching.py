@@ -11,7 +11,7 @@ from jax.extend import core
 from jax.interpreters import batching
 from jaxtyping import Array, ArrayLike
 
-from .known_values import is_traced
+from .known_values import inside_jit, is_traced
 
 _Inputs = TypeVar("_Inputs")
 _Result = TypeVar("_Result")
@@ -28,8 +28,7 @@ def plain_batch_size(inputs: object) -> int | None:
             if axis is not None:
                 sizes[leaf._trace] = leaf.val.shape[axis]
             leaf = leaf.val
-    inside_jit = is_traced(jax.device_put(np.zeros(0)))
-    return None if inside_jit or not sizes else int(np.prod(list(sizes.values())))
+    return None if not sizes or inside_jit() else int(np.prod(list(sizes.values())))
 
 
 def one_by_one(function: Callable[[_Inputs], _Result], inputs: _Inputs) -> _Result:
