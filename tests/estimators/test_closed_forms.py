@@ -65,8 +65,10 @@ def test_two_equal_saddles_where_singular_values_coincide(method):
     assert_within_errors(estimate, 1 / np.cosh(TS) ** 2)
 
 
-@pytest.mark.parametrize("method", [rd.Auto(), rd.Reduced()])
-def test_an_offset_of_H_and_si_units_change_nothing(method):
+@pytest.mark.parametrize(
+    ("method", "ode_tol"), [(rd.Auto(), None), (rd.Auto(), 1e-8), (rd.Reduced(), None)]
+)
+def test_an_offset_of_H_and_si_units_change_nothing(method, ode_tol):
     def run(mass, length, time, offset):
         momentum, energy = mass * length / time, mass * length**2 / time**2
         numbers = jnp.array([mass, energy, length, offset])
@@ -77,13 +79,15 @@ def test_an_offset_of_H_and_si_units_change_nothing(method):
 
         alpha = rd.WavePacket(3 * momentum, 0, 3 * momentum / length, 0.1 * momentum * length)
         ts = time * np.array([0, 1.25, 2.5])
-        return rd.return_probability(H, alpha, ts, method=method, samples=512, check=False)
+        return rd.return_probability(
+            H, alpha, ts, method=method, samples=512, check=False, ode_tol=ode_tol
+        )
 
     plain = run(1, 1, 1, 0)
     assert plain.value[2] > 0.3
     for changed in (run(1, 1, 1, 1e6), run(1, 1, 1, -4.5), run(1.4e-25, 1e-6, 1e-3, 0)):
         np.testing.assert_allclose(changed.value, plain.value, atol=1e-6)
-        assert changed.energy_drift < max(1e-8, 2 * plain.energy_drift)
+        assert changed.energy_drift < (1e-8 if plain.step_error is None else 2 * plain.energy_drift)
 
 
 @METHODS

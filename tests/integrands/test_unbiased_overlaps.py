@@ -44,7 +44,7 @@ def test_the_mixture_between_two_states(covariance):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("gradient", ["score", pytest.param("path", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("gradient", ["score", "path"])
 def test_the_mixtures_gradient(gradient):
     def overlap(x, count, **settings):
         alpha = modes(count, x[0], x[1])

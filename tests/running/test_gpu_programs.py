@@ -80,6 +80,7 @@ def test_the_example_job_makes_about_one_trip_for_each_output(monkeypatch):
     ("name", "quantity", "method", "loops"),
     [
         ("chaotic_hbar1", "expectation", rd.Auto(), 4),
+        ("chaotic_hbar1", "transport", rd.Auto(), 4),
         ("chaotic_hbar1", "expectation", rd.Reduced(), 1),
         ("chaotic_hbar1", "transport", rd.Reduced(), 1),
         ("chaotic_hbar1", "transport", rd.Reduced(carry=True), 2),
