@@ -50,8 +50,9 @@ def carried_ring(outputs):
 
 def gradients():
     H, rows = rd.models.coupled_quartic(), []
+    others = rd.Aligned(), rd.Auto(), rd.Reduced()
     sizes = [(1, 20), (10, 200), (10, 20), (100, 20)]
-    for method, runs in [(rd.Full(), sizes), (rd.Auto(), sizes[1:2]), (rd.Reduced(), sizes[1:2])]:
+    for method, runs in [(rd.Full(), sizes), *((each, sizes[1:2]) for each in others)]:
         for periods, outputs in runs:
 
             def value(b, method=method, ts=np.linspace(0, periods * PERIOD, outputs)):
