@@ -21,7 +21,7 @@ from .._methods import (
 )
 from .._results import Estimate
 from .._sampling import Columns, Integrand
-from .._states import Gaussian, State, factored, require_state
+from .._states import Gaussian, State, factor_of, require_state
 from .._tracing import TracedFunction, capture, compiled, degree, rounding_error
 from .keywords import Keywords
 from .pipeline import estimate
@@ -62,7 +62,7 @@ class Expectation(Quantity):
         return Average(self.f)
 
     def linear_integrand(self, alpha: Gaussian) -> Integrand:
-        return CubicAverage(factored(alpha).factor, self.f)
+        return CubicAverage(factor_of(alpha), self.f)
 
     def reduced_routes(self, reduction: Reduction, options: ReductionOptions) -> list[Route]:
         return expectation_routes(reduction, options, self.f, self.separate_terms)

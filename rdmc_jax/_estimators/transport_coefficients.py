@@ -17,7 +17,15 @@ from .._integrands import (
 from .._methods import Quantity, Reduction, ReductionOptions, Route, transport_routes
 from .._results import Estimate
 from .._sampling import Integrand
-from .._states import FactoredGaussian, Gaussian, State, factored, require_gaussian
+from .._states import (
+    FactoredGaussian,
+    Gaussian,
+    State,
+    factor_of,
+    factored,
+    factored_densely,
+    require_gaussian,
+)
 from .._tracing import TracedFunction, known
 from .keywords import Keywords
 from .pipeline import estimate
@@ -66,7 +74,7 @@ class Transport(Quantity):
         return FinalDensity(self.target())
 
     def linear_integrand(self, alpha: Gaussian) -> Integrand:
-        return GaussianOverlap(factored(alpha).factor, self.target())
+        return GaussianOverlap(factor_of(alpha), factored_densely(self.beta, self.periods))
 
     def target(self) -> FactoredGaussian:
         return factored(self.beta, self.periods)

@@ -3,7 +3,7 @@
 An unbiased method needs no more of a frame than this, and loses only speed if it is rough.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +11,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._core import Count, Flag, Matrix, Times, gradients, orthonormalise
+from .._core import Count, Flag, Matrix, Point, Times, gradients, orthonormalise
 from .._dynamics import Constants, Flow, Linearised
-from .._states import Gaussian
+from .._states import Directions, Factor, Gaussian, ModeWise, Turned, is_vast
 from .._tracing import compiled
 
 _FEWEST_LEADING, _MOST_LEADING = 16, 32
@@ -33,17 +33,23 @@ class Ranking(NamedTuple):
         found: how many columns were ranked. It is 0 if the central orbit is of no use.
     """
 
-    directions: Matrix
+    directions: Directions
     growth: Float[Array, " n"]
     nodes: _Nodes
     found: Count
 
     @classmethod
     def none(cls, alpha: Gaussian) -> "Ranking":
-        return cls(alpha.factor, jnp.zeros(2 * alpha.dof), alpha.centroid[None], jnp.zeros((), int))
+        size, directions = 2 * alpha.dof, cast(Directions, alpha.factor_map)
+        if own := alpha.mode_wise:  # In a ranked one's shapes.
+            directions = Turned(own, jnp.zeros((size, 2 * _leading(alpha))))
+        return cls(directions, jnp.zeros(size), alpha.centroid[None], jnp.zeros((), int))
 
 
-unranked = compiled()(Ranking.none)
+@compiled()
+def unranked(alpha: Gaussian) -> Ranking:
+    none = Ranking.none(alpha)
+    return none._replace(directions=alpha.factor_map) if is_vast(alpha) else none
 
 
 class _Iterate(NamedTuple):
@@ -60,7 +66,7 @@ def rank_directions(flow: Flow, constants: Constants, alpha: Gaussian, ts: Times
     back with its transpose. Since M^T = Omega M^-1 Omega^-1, the way back is the flow in reverse.
     So no matrix M is ever formed, and the cost is that of about 8 k trajectories at any D.
     """
-    factor, whitening, size = alpha.factor, alpha.whitening, 2 * alpha.dof
+    factor, whitening, size = alpha.factor_map, alpha.whitening_map, 2 * alpha.dof
     duration = lax.stop_gradient(ts[jnp.argmax(jnp.abs(ts))]) / _SEGMENTS
 
     def segment(state: _Iterate, row: tuple[Count, Flag]) -> tuple[_Iterate, None]:
@@ -77,7 +83,7 @@ def rank_directions(flow: Flow, constants: Constants, alpha: Gaussian, ts: Times
         growth = jnp.where(out, 0, state.growth + jnp.log(jnp.diagonal(R)))
         return _Iterate(nodes, Q, growth), None
 
-    count = min(max(alpha.dof // 4, _FEWEST_LEADING), _MOST_LEADING, alpha.dof)
+    count = _leading(alpha)
     seeds = _seeds(constants[:-1][:count], alpha, count)
     first = _Iterate(jnp.tile(alpha.centroid, (_SEGMENTS + 1, 1)), seeds, jnp.zeros(count))
     place = jnp.arange(2 * _SEGMENTS * _ROUND_TRIPS) % (2 * _SEGMENTS)
@@ -86,9 +92,14 @@ def rank_directions(flow: Flow, constants: Constants, alpha: Gaussian, ts: Times
     conjugates = factor.T @ _turned(factor @ last.columns) / alpha.hbar
     growth = jnp.concatenate([last.growth, -last.growth, jnp.zeros(size - 2 * count)])
     directions = _rotated(factor, jnp.concatenate([last.columns, conjugates], 1))
-    usable, none = jnp.isfinite(directions).all(), Ranking.none(alpha)
+    usable = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(directions)]).all()
+    none = Ranking.none(alpha)
     found = Ranking(directions, growth, last.nodes, jnp.asarray(2 * count))
     return jax.tree.map(lambda ours, plain: jnp.where(usable, ours, plain), found, none)
+
+
+def _leading(alpha: Gaussian) -> int:
+    return min(max(alpha.dof // 4, _FEWEST_LEADING), _MOST_LEADING, alpha.dof)
 
 
 def _seeds(constants: Constants, alpha: Gaussian, count: int) -> _Columns:
@@ -96,7 +107,7 @@ def _seeds(constants: Constants, alpha: Gaussian, count: int) -> _Columns:
     generic = np.linalg.qr(np.random.default_rng(0).normal(size=(2 * alpha.dof, count)))[0]
     if not constants:
         return jnp.asarray(generic)
-    slopes = alpha.factor.T @ gradients(constants, alpha.centroid)
+    slopes = alpha.factor_map.T @ gradients(constants, alpha.centroid)
     largest = jnp.max(jnp.abs(slopes), 0)
     slopes /= jnp.where(largest > 0, largest, 1)
     # A little of all else, in case a symmetry hides the most stretched direction from them.
@@ -109,18 +120,22 @@ def _turned(columns: _Columns) -> _Columns:
     return jnp.concatenate([-q, p])
 
 
-def _rotated(factor: Matrix, columns: _Columns) -> Matrix:
+def _rotated(factor: Factor, columns: _Columns) -> Directions:
     """factor @ Q, for the Q of the columns' full QR. JAX's own has no derivative there."""
     rows = jnp.arange(len(columns))
 
-    def reflect(both: tuple[Matrix, _Columns], j: Count) -> tuple[tuple[Matrix, _Columns], None]:
-        factor, columns = both
+    def reflect(columns: _Columns, j: Count) -> tuple[_Columns, Point]:
         rest = jnp.where(rows >= j, columns[:, j], 0)
         rest /= jnp.linalg.norm(rest)
         # The sign does not change at 0, where a symmetry would leave it to rounding.
         normal = rest + jnp.where(rest[j] < -0.3, -1, 1) * (rows == j)
         normal *= jnp.sqrt(2) / jnp.linalg.norm(normal)
-        reflected = columns - jnp.outer(normal, normal @ columns)
-        return (factor - jnp.outer(factor @ normal, normal), reflected), None
+        return columns - jnp.outer(normal, normal @ columns), normal
 
-    return lax.scan(reflect, (factor, columns), jnp.arange(columns.shape[1]))[0][0]
+    def turn(matrix: Matrix, normal: Point) -> tuple[Matrix, None]:
+        return matrix - jnp.outer(matrix @ normal, normal), None
+
+    normals = lax.scan(reflect, columns, jnp.arange(columns.shape[1]))[1]
+    if isinstance(factor, ModeWise):
+        return Turned(factor, normals.T)
+    return lax.scan(turn, factor, normals)[0]

@@ -70,7 +70,7 @@ def flow_stride(H: TracedFunction, alpha: Gaussian, ts: Times) -> Int[AnyArray, 
 @compiled()
 def _speed(H: TracedFunction, alpha: Gaussian) -> Scalar:
     H, alpha = lax.stop_gradient((H, alpha))
-    return jnp.linalg.norm(alpha.whitening @ vector_field(H, alpha.centroid))
+    return jnp.linalg.norm(alpha.whitening_map @ vector_field(H, alpha.centroid))
 
 
 class DensityAlongFlow(Integrand):

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from .. import _checks as checks
-from .._core import Condition, Form, Half, Rows, Scalar, as_halves
+from .._core import Condition, Count, Form, Half, Rows, Scalar, as_halves
 from .._dynamics import scattered
 from .._states import Gaussian, State
 from .._tracing import TracedFunction, compiled, evaluate, known
@@ -47,7 +47,7 @@ def require_narrow(name: str, state: Gaussian, periods: Half) -> Condition:
 
 @compiled()
 def _widths_in_q(state: Gaussian) -> Half:
-    return jnp.linalg.norm(state.factor[state.dof :], axis=1)
+    return jnp.sqrt(state.marginals.qq)
 
 
 def require_periodic(H: TracedFunction, alpha: State, periods: Half) -> Condition:
@@ -71,11 +71,12 @@ def _repeats(H: TracedFunction, alpha: State, periods: Half) -> Bool[Array, " D"
     y = y._replace(q=y.q + periods[:, None] * turns)
     energy = evaluate(H, y)
 
-    def change(shift: Half) -> Scalar:
+    def change(place: Count) -> Scalar:
+        shift = jnp.where(jnp.arange(len(periods)) == place, periods, 0)
         return jnp.max(jnp.abs(evaluate(H, y._replace(q=y.q + shift[:, None])) - energy))
 
     # The slack lets a period be typed to four digits.
-    return ~(lax.map(change, jnp.diag(periods)) > 0.01 * jnp.std(energy))
+    return ~(lax.map(change, jnp.arange(len(periods))) > 0.01 * jnp.std(energy))
 
 
 def nearest_image(offset: Form, periods: Half | None) -> Form:

@@ -5,16 +5,18 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._core import Form, Halves, LaneFlags, Lanes, Matrix, Rows
+from .._core import Form, Halves, LaneFlags, Lanes, Rows, as_points
 from .._sampling import Chunk, Integrand, Observer, Tally
-from .._states import FactoredGaussian
+from .._states import Factor, FactoredGaussian, ModeWise, written_out
 from .angles import nearest_image
 from .gaussian_integral import Blocks, dot
 
 
-def transformed(matrix: Matrix, y: Halves) -> Float[Array, "*k n lanes"]:
+def transformed(matrix: Factor, y: Halves) -> Float[Array, "*k n lanes"]:
     """matrix @ (p, q). Written out when small, so that it fuses with its neighbours."""
     dof = y.p.shape[-2]
+    if isinstance(matrix, ModeWise):
+        return matrix @ as_points(y)
     if dof > 4:
         return matrix[:, :dof] @ y.p + matrix[:, dof:] @ y.q
     rows = [lax.slice_in_dim(half, i, i + 1, axis=-2) for half in y for i in range(dof)]
@@ -22,11 +24,11 @@ def transformed(matrix: Matrix, y: Halves) -> Float[Array, "*k n lanes"]:
     return sum(terms[1:], terms[0])
 
 
-def _as_blocks(matrix: Matrix, y: Halves | Rows) -> Blocks:
+def _as_blocks(matrix: Factor, y: Halves | Rows) -> Blocks:
     """matrix @ (p, q) as one column. Rows stay apart, so that XLA computes each only once."""
     if not isinstance(y, Rows):
         return (transformed(matrix, y)[None],)
-    rows = [*y.p, *y.q]
+    rows, matrix = [*y.p, *y.q], written_out(matrix)
     products = ([matrix[i, j] * row for j, row in enumerate(rows)] for i in range(len(rows)))
     return tuple(sum(terms[1:], terms[0])[None, None] for terms in products)
 

@@ -11,7 +11,7 @@ from .._core import Form, Halves, LaneFlags, Normals, Rows, orthonormalise
 from .._dynamics import Constants
 from .._frames import IntegratedImage, arc_sag, arcs, mean_arc
 from .._sampling import Chunk, Integrand, Observer, Tally
-from .._states import FactoredGaussian
+from .._states import FactoredGaussian, written_out
 from .gaussian_integral import whitened_overlaps
 from .overlap import offset_from, tally_overlaps
 
@@ -36,7 +36,7 @@ class ReducedOverlap(Integrand):
         def widen(image: IntegratedImage) -> Widened:
             rows = jnp.concatenate([jnp.eye(len(image.rest)), (beta.whitening @ image.rest).T])
             root = orthonormalise(rows).R.T
-            whitening = solve_triangular(root, beta.whitening, lower=True)
+            whitening = solve_triangular(root, written_out(beta.whitening), lower=True)
             return Widened(whitening, beta.log_volume + jnp.sum(jnp.log(jnp.diagonal(root))), image)
 
         return jax.vmap(widen)(images)

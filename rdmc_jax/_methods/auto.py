@@ -8,7 +8,7 @@ from .._core import PhaseFunction, Table
 from .._dynamics import ConstantsArgument, as_constants, verify_constants
 from .._results import Choice
 from .._sampling import Centre, Ensemble
-from .._states import Gaussian, Subspace
+from .._states import Gaussian, Subspace, is_vast
 from .._tracing import degree
 from .auto_frame import affordable_ranking
 from .auto_mean import mean_plan
@@ -43,7 +43,7 @@ class Auto(Method):
         if not isinstance(alpha, Gaussian):
             whole = problem.sampled(alpha.prepared(), request.sampler)
             return _with_step(Plan(whole, whole.starts.sampled_dims), Choice(), request)
-        if degree(problem.dynamics.flow.H) <= 2 and quantity.exact_if_linear:
+        if degree(problem.dynamics.flow.H) <= 2 and quantity.exact_if_linear and not is_vast(alpha):
             centroid = Subspace(alpha.centroid, jax.device_put(np.zeros((dims, 0))))
             integrand = quantity.linear_integrand(alpha)
             exact = Ensemble(problem.dynamics, problem.ts, centroid, integrand, Centre())

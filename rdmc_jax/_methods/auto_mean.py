@@ -19,7 +19,7 @@ from .._sampling import (
     spherical_gain,
     spherical_variance,
 )
-from .._states import Subspace
+from .._states import Subspace, is_vast
 from .._tracing import is_traced, known, on_host
 from .auto_frame import FEW_DOF, affordable_ranking
 from .auto_step import for_a_contest
@@ -54,7 +54,8 @@ def mean_plan(problem: Problem, request: Request) -> MeanPlan:
         ranking = affordable_ranking(problem, request)
     # The winner stays in the pilot's program, so an eager call needs one for any number of samples.
     sampler: Sampler = Contest.won_by(chosen.spherical)
-    if not request.sampler_is_open or (is_traced(problem) and known(chosen.gain) == 0):
+    reuses_nothing = is_traced(problem) or is_vast(problem.alpha)
+    if not request.sampler_is_open or (reuses_nothing and known(chosen.gain) == 0):
         sampler = request.sampler
     return MeanPlan(_along(ranking, problem, sampler), ranking, chosen, variance)
 

@@ -32,12 +32,13 @@ from .._dynamics import (
 from .._frames import OrbitSurvey, survey_orbit
 from .._results import describe_physics
 from .._sampling import Ensemble, Sampler
-from .._states import Gaussian, Starts, State, require_state
+from .._states import Gaussian, Starts, State, require_room_for_matrix, require_state
 from .._tracing import TracedFunction, compiled, is_traced, known, require_hessian
 from .quantity import Quantity
 
 # The rounding of a point, in widths, that is warned of; and that is refused for an overlap.
 _BLURRED, _BLURRED_OUT = 1e-3, 0.03
+_MATRICES_IN_A_SURVEY = 64  # At the least.
 
 
 @runtime_checkable
@@ -73,6 +74,7 @@ class Problem(NamedTuple):
     def survey(self) -> OrbitSurvey:
         for name, constant in zip(constant_names(len(self.constants)), self.constants, strict=True):
             require_hessian(name, constant)
+        require_room_for_matrix(2 * self.alpha.dof, _MATRICES_IN_A_SURVEY)
         with activity(
             f"finding the frame for D = {self.alpha.dof:,}, which rd.Full() does without"
         ):

@@ -20,7 +20,7 @@ from .._integrands import (
     find_torus,
     lattice_sum,
 )
-from .._states import Gaussian, Subspace, factored, same_density
+from .._states import Gaussian, Subspace, factored_densely, same_density
 from .._tracing import compiled, known, over_times
 from .plan import Plan, Route
 from .reduction import Reduction, ReductionOptions
@@ -81,7 +81,7 @@ def _prepare_shared(
     alpha, partition, shared = reduction.alpha, reduction.partition, reduction.shared_image(count)
     wanted = same_density(alpha, beta) & partition.flowing.any() & ~partition.stationary
     decay = fading_decay(reduction.dynamics.central_flow, alpha, reduction.ts, wanted)
-    overlap = ReducedOverlap(factored(beta, periods), reduction.constants)
+    overlap = ReducedOverlap(factored_densely(beta, periods), reduction.constants)
     return (shared.starts, overlap), (overlap.per_time(shared.image), decay)
 
 
@@ -94,8 +94,8 @@ def _prepare_carried(
     starts = Subspace(reduction.alpha.centroid, split.start)
     if recurrent:
         span = _search_span(*lax.stop_gradient((reduction, beta)))
-        return starts, Recurrences(factored(beta, periods), split.start, split.spread, span)
-    return starts, CarriedOverlap(factored(beta, periods), split.start, split.spread)
+        return starts, Recurrences(factored_densely(beta, periods), split.start, split.spread, span)
+    return starts, CarriedOverlap(factored_densely(beta, periods), split.start, split.spread)
 
 
 def _search_span(reduction: Reduction, beta: Gaussian) -> Float[Array, " 2"]:

@@ -9,12 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._core import Description, Times, joined
+from .._core import AnyArray, Description, Times, joined
 from .._sampling import Sums
 from .._states import State
 from .._tracing import TracedFunction, compiled
 
 _PROBES = 24
+_PROBE_WIDTHS = np.geomspace(1, 1e4, _PROBES)
+# Past this D, a covariance that couples no modes is described by its diagonals.
+_MOST_DOF_IN_FULL = 32
 
 
 class Run(NamedTuple):
@@ -37,12 +40,27 @@ def describe_physics(
     functions: dict[str, TracedFunction], states: Mapping[str, State], ts: Times
 ) -> Description:
     """A function is known by its values at fixed points, from inside the packet to far outside."""
-    values, shapes = jax.device_get(_probe(functions, states))
+    # Sines rather than random numbers, whose stream a library may change.
+    turns = np.sin(np.arange(1, 1 + _PROBES * 2 * states["alpha"].dof) ** 2).reshape(_PROBES, -1)
+    values, shapes = jax.device_get(_probe(functions, states, turns.T * _PROBE_WIDTHS))
     described: Description = {name: _plain(array) for name, array in values.items()}
     for name, state in states.items():
-        fields = {"p": state.p, "q": state.q, "hbar": state.hbar, **shapes[name]}
+        shape = _by_diagonals(shapes[name]) if state.dof > _MOST_DOF_IN_FULL else shapes[name]
+        fields = {"p": state.p, "q": state.q, "hbar": state.hbar, **shape}
         described[name] = {field: _plain(array) for field, array in fields.items()}
     return {**described, "ts": _plain(ts)}
+
+
+def _by_diagonals(state: Description) -> Description:
+    """As a state that is kept by its diagonals describes itself, if that leaves nothing out."""
+    if "covariance" not in state:
+        return state
+    whole = np.asarray(state["covariance"], float)
+    variances, mixed = whole.diagonal(), whole.diagonal(len(whole) // 2)
+    if np.count_nonzero(whole) > len(whole) + 2 * np.count_nonzero(mixed):
+        return state
+    others = {name: value for name, value in state.items() if name != "covariance"}
+    return {**others, "variances": variances.tolist(), "pq_covariances": mixed.tolist()}
 
 
 def _plain(array: Array) -> object:
@@ -52,12 +70,9 @@ def _plain(array: Array) -> object:
 
 @compiled()
 def _probe(
-    functions: dict[str, TracedFunction], states: Mapping[str, State]
+    functions: dict[str, TracedFunction], states: Mapping[str, State], normals: AnyArray
 ) -> tuple[dict[str, Array], dict[str, dict[str, Array]]]:
-    alpha = states["alpha"]
-    # Sines rather than random numbers, whose stream a library may change.
-    turns = np.sin(np.arange(1, 1 + _PROBES * 2 * alpha.dof) ** 2).reshape(_PROBES, -1)
-    points = alpha.points(jnp.asarray(np.geomspace(1, 1e4, _PROBES) * turns.T)).T
+    points = states["alpha"].points(jnp.asarray(normals)).T
 
     def digest(outputs: Times) -> Array:
         flat = jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(outputs)])
@@ -77,7 +92,7 @@ def differences(ours: Description, theirs: Description) -> Sequence[str]:
 
 def _agree(a: object, b: object) -> bool:
     if isinstance(a, dict) and isinstance(b, dict):
-        return not differences(a, b)
+        return not differences(_by_diagonals(a), _by_diagonals(b))
     if isinstance(a, list) and isinstance(b, list):
         return len(a) == len(b) and all(map(_agree, a, b))
     if isinstance(a, float) and isinstance(b, float):

@@ -89,7 +89,11 @@ def _samples(estimate: "Estimate") -> list[str]:
         counts = [samples]
     sampler = sampler_used(estimate.sampler, estimate.choice)
     advice = (sampler.advice(count, estimate.replicates) for count in counts)
-    return [text, *[each for each in advice if each][:1]]
+    return [
+        text,
+        *sampler.limits(int(estimate.sampled_dims)),
+        *[each for each in advice if each][:1],
+    ]
 
 
 def _stderr(estimate: "Estimate") -> str:

@@ -8,11 +8,12 @@ def chunk_lanes(ensemble: Ensemble, asked: int | None, samples: int | None, plat
     """A chunk that fits a CPU core's cache, or fills a GPU; no larger than `samples` needs."""
     numbers = ensemble.dims * (1 + ensemble.integrand.tangents)
     if platform == "cpu":
-        lanes = min(max(2**13 // numbers, 32), 2**10)
+        lanes = min(max(2**13 // numbers, 32), 2**10, max(2**20 // ensemble.dims, 1))
     else:
         # Some integrands hold one number for each lane and leg. A trace takes all legs at once.
         legs = max(len(ensemble.ts) * is_traced(ensemble), ensemble.integrand.legs_at_once)
         lanes = max(min(2**22 // numbers, 2**27 // legs, 2**18), 2**8)
+        lanes = min(lanes, max(2**24 // ensemble.dims, 1))
     lanes = asked or 1 << (lanes.bit_length() - 1)
     if ensemble.starts.sampled_dims == 0:
         lanes = 1

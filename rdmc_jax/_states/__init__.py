@@ -4,14 +4,43 @@ A `State` turns unit normal variables into points of phase space. A `Gaussian` d
 which frames and overlaps rely on.
 """
 
-from .gaussian import FactoredGaussian, Gaussian, factored, require_gaussian, same_density
+from .gaussian import (
+    FactoredGaussian,
+    Gaussian,
+    factor_of,
+    factored,
+    factored_densely,
+    is_vast,
+    require_gaussian,
+    same_density,
+)
+from .maps import (
+    MOST_DENSE_DOF,
+    Directions,
+    Factor,
+    ModeWise,
+    Turned,
+    require_room_for_matrix,
+    written_out,
+)
 from .mixed import GaussianState
 from .mixture import Mixture
 from .starts import Starts, Subspace
 from .state import State, require_state
-from .wave_packet import WavePacket, coherent_state
+from .wave_packet import WavePacket, coherent_modes, coherent_state
 
 __all__ = [
+    "MOST_DENSE_DOF",
+    "Directions",
+    "Factor",
+    "ModeWise",
+    "Turned",
+    "is_vast",
+    "factor_of",
+    "coherent_modes",
+    "factored_densely",
+    "require_room_for_matrix",
+    "written_out",
     "FactoredGaussian",
     "Gaussian",
     "GaussianState",

@@ -3,14 +3,16 @@
 import abc
 from typing import Any, NamedTuple, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from .. import _checks as checks
-from .._core import Flag, Half, Lanes, Matrix, Normals, Numbers, Points, Scalar
-from .._tracing import compiled, is_traced, known
+from .._core import Flag, Half, Lanes, Matrix, Normals, Numbers, Points, Scalar, library_of
+from .._tracing import compiled, known, on_host
+from .maps import MOST_DENSE_DOF, Factor, ModeWise, written_out
 from .starts import Starts, Subspace
 from .state import State, require_one
 
@@ -24,6 +26,20 @@ class Gaussian(State):
         """L with L L^T = covariance. Its determinant is the product of its diagonal."""
 
     @property
+    def mode_wise(self) -> ModeWise | None:
+        """L, for a state that is kept by its diagonals."""
+        return None
+
+    @property
+    def factor_map(self) -> Factor:
+        """L in the form that is cheapest to apply."""
+        return self.mode_wise or self.factor
+
+    @property
+    def whitening_map(self) -> Factor:
+        return own.inverse() if (own := self.mode_wise) else self.whitening
+
+    @property
     def whitening(self) -> Matrix:
         """L^-1, which measures displacements in standard deviations."""
         return solve_triangular(self.factor, jnp.eye(2 * self.dof), lower=False)
@@ -31,11 +47,19 @@ class Gaussian(State):
     @property
     def log_volume(self) -> Scalar:
         """log(det L / hbar^D), summed term by term so that SI units cannot underflow."""
-        return jnp.sum(jnp.log(jnp.diagonal(self.factor) / jnp.sqrt(self.hbar)))
+        return jnp.sum(jnp.log(self.factor_map.diagonal() / jnp.sqrt(self.hbar)))
 
     @property
     def covariance(self) -> Matrix:
         return self.factor @ self.factor.T
+
+    @property
+    def marginals(self) -> ModeWise:
+        """The covariance of each pair (p_i, q_i)."""
+        if own := self.mode_wise:
+            return own.gram()
+        p, q = jnp.split(self.factor, 2)
+        return ModeWise(*(jnp.sum(a * b, 1) for a in (p, q) for b in (p, q)))
 
     @property
     def A(self) -> Matrix:
@@ -49,18 +73,22 @@ class Gaussian(State):
             p, q = p[..., None], q[..., None]
         rule = f"have a last axis of length D = {self.dof}"
         checks.require(p.shape[-1:] == (self.dof,), "p and q", rule, p.shape)
-        z = (jnp.concatenate([p, q], -1) - self.centroid) @ self.whitening.T
+        offsets = jnp.concatenate([p, q], -1) - self.centroid
+        z = self.in_widths(offsets.reshape(-1, 2 * self.dof).T).T.reshape(offsets.shape)
         log_norm = self.log_volume + self.dof * jnp.log(2 * jnp.pi * self.hbar)
         return jnp.exp(-jnp.sum(z * z, -1) / 2 - log_norm)
 
     def displacements(self, normals: Normals) -> Points:
-        return self.factor @ normals
+        return self.factor_map @ normals
 
     def in_widths(self, displacements: Points) -> Points:
-        return self.whitening @ displacements
+        return self.whitening_map @ displacements
 
     def shape_parameters(self) -> dict[str, Array]:
-        return {"covariance": self.covariance}
+        if self.mode_wise is None:
+            return {"covariance": self.covariance}
+        pairs = self.marginals
+        return {"variances": pairs.diagonal(), "pq_covariances": pairs.pq}
 
     def log_density(self, points: Points) -> Lanes:
         z = self.in_widths(points - self.centroid[:, None])
@@ -75,17 +103,36 @@ class FactoredGaussian(NamedTuple):
 
     p: Half
     q: Half
-    factor: Matrix
-    whitening: Matrix
+    factor: Factor
+    whitening: Factor
     log_volume: Scalar
     periods: Half | None  # Of each q, if it lies on a cylinder or a torus; 0 where there is none.
 
 
 @compiled()
 def factored(density: Gaussian, periods: Half | None = None) -> FactoredGaussian:
-    return FactoredGaussian(
-        density.p, density.q, density.factor, density.whitening, density.log_volume, periods
+    maps = density.factor_map, density.whitening_map
+    return FactoredGaussian(density.p, density.q, *maps, density.log_volume, periods)
+
+
+@compiled()
+def factored_densely(density: Gaussian, periods: Half | None = None) -> FactoredGaussian:
+    """For the formulas that need matrices."""
+    compact = factored(density, periods)
+    return compact._replace(
+        factor=written_out(compact.factor), whitening=written_out(compact.whitening)
     )
+
+
+def factor_of(density: Gaussian) -> Matrix:
+    return written_out(factored_densely(density).factor)
+
+
+def is_vast(state: State) -> bool:
+    """Whether it has too many modes for a matrix, and is kept without one."""
+    if not isinstance(state, Gaussian) or state.dof <= MOST_DENSE_DOF:
+        return False
+    return jax.eval_shape(lambda each: each.mode_wise, state) is not None
 
 
 def require_gaussian(name: str, value: object) -> Gaussian:
@@ -100,25 +147,28 @@ def same_density(alpha: Gaussian, beta: Gaussian) -> Flag:
 
 @compiled()
 def _factorised_once(alpha: Gaussian) -> Subspace:
-    return Subspace(alpha.centroid, alpha.factor)
+    return Subspace(alpha.centroid, alpha.factor_map)
 
 
-def symmetric_positive(name: str, value: Any, size: int, dtype: type) -> Array:
+def symmetric_positive(name: str, value: Any, size: int, dtype: type, dof: int) -> Array:
+    """The matrix; or only its diagonal, if it was given as one and `dof` is large."""
     array = checks.finite_array(name, value, dtype)
     rule = f"be a scalar or have shape ({size},) or ({size}, {size})"
     checks.require(array.shape in ((), (size,), (size, size)), name, rule, value)
-    given = known(array)
+    given, compact = known(array), array.ndim < 2 and dof > MOST_DENSE_DOF
     if given is not None:
-        given = given if given.ndim == 2 else given * np.eye(size)
-        # Scaled by the diagonal, so that the tests do not depend on the units.
-        scale = np.sqrt(np.abs(np.diagonal(given)))
-        slack = 1e6 * np.finfo(given.dtype).eps * np.outer(scale, scale)
-        checks.require((abs(given - given.T) <= slack).all(), name, "be symmetric", value)
+        if given.ndim == 2:
+            # Scaled by the diagonal, so that the tests do not depend on the units.
+            scale = np.sqrt(np.abs(np.diagonal(given)))
+            slack = 1e6 * np.finfo(given.dtype).eps * np.outer(scale, scale)
+            checks.require((abs(given - given.T) <= slack).all(), name, "be symmetric", value)
+        positive = _has_cholesky(given.real) if given.ndim == 2 else (given.real > 0).all()
         rule = "have a positive definite real part" if dtype is complex else "be positive definite"
-        checks.require(_has_cholesky(given.real), name, rule, value)
-    if not is_traced(array):
-        return checks.finite_array(name, (given + given.T) / 2, dtype)
-    return (array + array.T) / 2 if array.ndim == 2 else array * jnp.eye(size)
+        checks.require(positive, name, rule, value)
+    xp = library_of(entries := on_host(array))
+    if entries.ndim == 2:
+        return checks.finite_array(name, (entries + entries.T) / 2, dtype)
+    return checks.finite_array(name, entries * (xp.ones(size) if compact else xp.eye(size)), dtype)
 
 
 def _has_cholesky(matrix: np.ndarray) -> bool:

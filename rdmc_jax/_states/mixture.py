@@ -6,7 +6,8 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 from scipy.special import ndtri
 
-from .._core import Lanes, Matrix, Normals, Point, Points
+from .._core import Lanes, Normals, Point, Points
+from .maps import Directions
 from .starts import Starts
 
 
@@ -17,7 +18,7 @@ class Mixture(Starts):
     """
 
     origin: Point
-    directions: Matrix
+    directions: Directions
     variances: Float[Array, "parts n"]
 
     @property

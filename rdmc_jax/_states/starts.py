@@ -3,9 +3,10 @@
 import abc
 
 import equinox as eqx
-from jaxtyping import Array, Float
+import numpy as np
 
 from .._core import Condition, Normals, Point, Points
+from .maps import Directions, ModeWise, Turned
 
 
 class Starts(eqx.Module):
@@ -37,7 +38,7 @@ class Subspace(Starts):
     """origin + directions @ normals. Under a trace, directions that are not sampled are 0."""
 
     origin: Point
-    directions: Float[Array, "n sampled"]
+    directions: Directions
 
     @property
     def centroid(self) -> Point:
@@ -45,11 +46,12 @@ class Subspace(Starts):
 
     @property
     def sampled_dims(self) -> int:
-        return self.directions.shape[1]
+        is_whole = isinstance(self.directions, ModeWise | Turned)
+        return len(self.origin) if is_whole else np.shape(self.directions)[1]
 
     @property
     def varies(self) -> Condition:
-        return self.directions.any()
+        return isinstance(self.directions, ModeWise | Turned) or self.directions.any()
 
     def displacements(self, normals: Normals) -> Points:
         return self.directions @ normals

@@ -1,32 +1,46 @@
 """Pure Gaussian states: wave packets, and coherent states among them."""
 
+import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Complex
 
 from .. import _checks as checks
-from .._core import Matrix, Numbers
-from .._tracing import known, show
+from .._core import AnyArray, Matrix, Numbers, Scalar
+from .._tracing import known, on_host, show
 from .gaussian import Gaussian, symmetric_positive
+from .maps import ModeWise, require_room_for_matrix, written_out
 
 
 class WavePacket(Gaussian):
     """The pure state psi(x) ~ exp(-(x - q) b (x - q) / 2 hbar + i p (x - q) / hbar).
 
     `b` is a scalar, a diagonal of shape (D,) or a complex symmetric (D, D) matrix, with a
-    positive definite real part. It is stored as a complex matrix. b = 1 is a coherent state.
+    positive definite real part. It reads back as a complex matrix. b = 1 is a coherent state.
+    Past D = 1,024, a scalar or a diagonal is never written out unless it is asked for.
     """
 
-    b: Complex[Array, "D D"]
+    b: Complex[Array, "D D"] = eqx.field(repr=False)
 
     def __init__(self, p: Numbers, q: Numbers, b: Numbers = 1.0, hbar: ArrayLike = 1.0) -> None:
         self.p, self.q = checks.vector("p", p), checks.vector("q", q)
         checks.require_equal_lengths(self.p, self.q)
         self.hbar = checks.positive("hbar", hbar)
-        self.b = symmetric_positive("b", b, len(self.p), complex)
+        self.b = symmetric_positive("b", b, self.dof, complex, self.dof)
+
+    @property
+    def mode_wise(self) -> ModeWise | None:
+        if not _is_diagonal(self):
+            return None
+        b, unit = vars(self)["b"], jnp.sqrt(self.hbar / 2)
+        root = jnp.sqrt(b.real)
+        return ModeWise.triangular(unit * root, -unit * b.imag / root, unit / root)
 
     @property
     def factor(self) -> Matrix:
+        if own := self.mode_wise:
+            return written_out(own)
         root = jnp.linalg.cholesky(self.b.real)
         spread = solve_triangular(root, jnp.eye(self.dof), lower=True).T
         unit = jnp.block([[root, -self.b.imag @ spread], [jnp.zeros_like(root), spread]])
@@ -42,6 +56,31 @@ class WavePacket(Gaussian):
     @property
     def whitening(self) -> Matrix:
         return jnp.sqrt(2 / self.hbar) * self.symplectic_factor
+
+
+def _is_diagonal(packet: WavePacket) -> bool:
+    """A transformed pytree may have leaves that are not arrays."""
+    return getattr(vars(packet).get("b"), "ndim", 0) == getattr(packet.p, "ndim", None) != 0
+
+
+def _matrix_b(packet: WavePacket) -> Array:
+    b = vars(packet)["b"]
+    if not _is_diagonal(packet):
+        return b
+    require_room_for_matrix(packet.dof, 4)
+    return b[..., None] * jnp.eye(packet.dof)
+
+
+# The pytree's leaf may be a diagonal, while the attribute is always a matrix.
+WavePacket.b = property(_matrix_b, lambda packet, b: vars(packet).update(b=b))  # type: ignore[assignment]
+
+
+def coherent_modes(z: Complex[AnyArray, "..."], hbar: Scalar) -> WavePacket:
+    """As `coherent_state`, but kept by its diagonal at any D."""
+    x = on_host(z).ravel() * (2 * on_host(hbar)) ** 0.5
+    packet = WavePacket(0.0, 0.0, hbar=hbar)
+    p, q, b = map(checks.vector, "pqb", (x.imag, x.real, np.ones(len(x))), (float, float, complex))
+    return eqx.tree_at(lambda each: (each.p, each.q, each.b), packet, (p, q, b))
 
 
 def coherent_state(

@@ -19,10 +19,8 @@ if TYPE_CHECKING:
 def _marginal(packet: Gaussian, index: int) -> GaussianState:
     require_gaussian("packet", packet)
     index = checks.whole_number("index", index, 0, packet.dof - 1)
-    both = np.array([index, packet.dof + index])
-    return GaussianState(
-        packet.p[index], packet.q[index], packet.covariance[both][:, both], packet.hbar
-    )
+    covariance = np.reshape([entry[index] for entry in packet.marginals], (2, 2))
+    return GaussianState(packet.p[index], packet.q[index], covariance, packet.hbar)
 
 
 def _name_axes(ax: "Axes", packet: Gaussian, index: int) -> None:

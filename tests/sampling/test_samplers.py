@@ -7,7 +7,7 @@ import pytest
 from scipy.stats import qmc
 
 import rdmc_jax as rd
-from rdmc_jax._sampling.samplers.sobol import sobol_digits
+from rdmc_jax._sampling.samplers.sobol import latin_digits, sobol_digits
 from tests.cases import assert_covers
 
 H, ALPHA, TS = rd.models.harmonic(), rd.WavePacket(0.3, 1), np.array([0.0, 1.0])
@@ -66,3 +66,14 @@ def test_a_grid_reports_its_count_and_that_it_has_no_error():
     assert np.isnan(estimate.stderr).all() and "a grid has none" in str(estimate)
     with pytest.warns(rd.AccuracyWarning, match="only 4 points"):
         mean_q(sampler=rd.Grid(), samples=16)
+
+
+def test_padding_is_stratified_in_each_dimension_and_uncorrelated_between_them():
+    count, dims = 256, 400
+    seeds = jax.random.bits(jax.random.key(3), (dims, 1), jnp.uint32)
+    digits = np.asarray(latin_digits(jnp.arange(count, dtype=jnp.uint32), seeds))
+    for bits in (2, 5, 8):
+        cells = np.sort(digits[:, : 2**bits] >> (32 - bits), 1)
+        np.testing.assert_array_equal(cells, np.tile(np.arange(2**bits), (dims, 1)))
+    squares = np.diagonal(np.corrcoef(digits), 1) ** 2
+    assert abs(squares.mean() - 1 / (count - 1)) < 4 * squares.std() / np.sqrt(dims - 1)

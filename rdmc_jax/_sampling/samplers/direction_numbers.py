@@ -6,9 +6,8 @@ from importlib import resources
 import numpy as np
 from jaxtyping import UInt32
 
-from ... import _checks as checks
-
 BITS = 32
+MOST_DIMS = 21_201  # In the table.
 
 
 @functools.cache
@@ -23,8 +22,6 @@ def direction_numbers(dims: int) -> UInt32[np.ndarray, "dims 32"]:
     table = resources.files("scipy") / "stats" / "_sobol_direction_numbers.npz"
     with table.open("rb") as file, np.load(file) as arrays:
         polynomials, first = arrays["poly"], arrays["vinit"]
-    rule = f"be rd.Random() or rd.Spherical() above {len(first):,} dimensions"
-    checks.require(dims <= len(first), "sampler", rule, f"Sobol() in {dims:,}")
     polynomials, rows = polynomials[:dims].astype(np.int64), np.arange(dims)
     degrees = np.frexp(polynomials)[1] - 1
     m = np.zeros((dims, BITS), np.int64)

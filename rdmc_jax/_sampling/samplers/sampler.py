@@ -63,6 +63,11 @@ class Sampler(eqx.Module):
         """What a result's summary should say if this count does not suit the sampler."""
         return None
 
+    @classmethod
+    def limits(cls, dims: int) -> list[str]:
+        """What the summary should say of a fallback in this many dimensions."""
+        return []
+
     def for_probing(self) -> "Sampler":
         """The sampler for a small pilot, which shares this one's program."""
         return self

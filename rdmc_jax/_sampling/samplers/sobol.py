@@ -9,7 +9,7 @@ from jaxtyping import Array, PRNGKeyArray, UInt32
 
 from ... import _checks as checks
 from ..._core import Count
-from .direction_numbers import BITS, direction_numbers
+from .direction_numbers import BITS, MOST_DIMS, direction_numbers
 from .sampler import Draw, Indices, Sampler
 
 
@@ -17,7 +17,8 @@ class Sobol(Sampler):
     """Sobol points under Owen's nested scrambling. Best when each scramble gets a power of 2.
 
     The standard error comes from `scrambles` independent copies, which share the samples. Fewer
-    give a smaller error and a noisier estimate of it.
+    give a smaller error and a noisier estimate of it. Dimensions past the 21,201 of Sobol's table
+    are those of a Latin hypercube: each is stratified on its own, and the mean is still unbiased.
     """
 
     scrambles: int = eqx.field(static=True)
@@ -38,11 +39,19 @@ class Sobol(Sampler):
             f"the points are unbalanced: {below:,} or {2 * below:,} may well give a smaller error"
         )
 
+    @classmethod
+    def limits(cls, dims: int) -> list[str]:
+        return [f"past Sobol's {MOST_DIMS:,} dimensions, a Latin hypercube"] * (dims > MOST_DIMS)
+
     def draw(self, key: PRNGKeyArray, index: Indices, dims: int, samples: Count | int) -> Draw:
         if dims == 0:
             return Draw(jnp.zeros((0, len(index))), jnp.ones(len(index)))
         seeds = jax.random.bits(key, (dims, self.scrambles), jnp.uint32)[:, index % self.scrambles]
-        digits = _scramble(sobol_digits((index // self.scrambles).astype(jnp.uint32), dims), seeds)
+        numbers = (index // self.scrambles).astype(jnp.uint32)
+        digits = sobol_digits(numbers, min(dims, MOST_DIMS))
+        if dims > MOST_DIMS:
+            digits = jnp.concatenate([digits, latin_digits(numbers, seeds[MOST_DIMS:])])
+        digits = _scramble(digits, seeds)
         # Folded about 1/2, so that neither tail rounds to 1, in float32 either.
         upper = digits >> (BITS - 1) == 1
         tail = (jnp.where(upper, ~digits, digits).astype(float) + 0.5) / 2.0**BITS
@@ -59,6 +68,21 @@ def sobol_digits(index: UInt32[Array, " lanes"], dims: int) -> UInt32[Array, "di
 
     rows = (jnp.arange(BITS, dtype=jnp.uint32), jnp.asarray(direction_numbers(dims).T))
     return lax.scan(add_bit, jnp.zeros((dims, len(index)), jnp.uint32), rows)[0]
+
+
+def latin_digits(index: UInt32[Array, " lanes"], seeds: Array) -> UInt32[Array, "dims lanes"]:
+    """Van der Corput's sequence, which each seed shuffles between one power of 2 and the next."""
+    free = jnp.maximum(BITS - lax.clz(index), 1) - 1
+    mask, number = (jnp.uint32(1) << free) - 1, index
+    for _ in range(3):  # Each operation is one to one on the bits under the mask.
+        seeds = _mix(seeds + 1)
+        number = (number * (seeds | 1) + (seeds >> 11)) & mask
+        number ^= number >> (free // 2 + free % 2)
+    number |= index & ~mask
+    for width in (1, 2, 4, 8, 16):  # Reverses the bits.
+        low = jnp.uint32((2**BITS - 1) // (2**width + 1))
+        number = (number & low) << width | (number >> width) & low
+    return number
 
 
 def _scramble(digits: Array, seeds: Array) -> Array:
