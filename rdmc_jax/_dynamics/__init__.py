@@ -22,13 +22,26 @@ from .flow import Flow, Linearised
 from .lyapunov import lyapunov_exponents
 from .output_times import extremes, tour_of
 from .section import crossings, on_energy_shell
-from .solvers import Extrapolation, SolverArgument
+from .solvers import (
+    BipartiteModes,
+    Eigenmodes,
+    Extrapolation,
+    PlaneWaves,
+    SolverArgument,
+    Split,
+    Watch,
+)
 from .stability import linearised_orbit, stability_matrix, trajectory
 from .step import packet_dynamics
 from .step_control import LOST_DRIFT
 from .tolerance import tolerance_from
 
 __all__ = [
+    "BipartiteModes",
+    "Eigenmodes",
+    "PlaneWaves",
+    "Split",
+    "Watch",
     "KINK",
     "LOST_DRIFT",
     "Constants",

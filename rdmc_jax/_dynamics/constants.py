@@ -14,6 +14,7 @@ from .. import _checks as checks
 from .._core import Condition, PhaseFunction, Point, gradients, vector_fields
 from .._states import Starts
 from .._tracing import TracedFunction, capture_scalar, compiled, known, require_gradient
+from .solvers import SplitHamiltonian, Splits
 
 # The user's constants, then those that the model declares, then H.
 Constants = tuple[TracedFunction, ...]
@@ -30,7 +31,10 @@ def as_constants(constants: ConstantsArgument) -> tuple[PhaseFunction, ...]:
 def capture_constants(H: PhaseFunction, given: Sequence[PhaseFunction], dof: int) -> Constants:
     functions = (*given, *getattr(H, "constants", ()))
     named = zip(constant_names(len(functions) + 1), (*functions, H), strict=True)
-    return tuple(capture_generator(name, function, dof) for name, function in named)
+    *others, energy = (capture_generator(name, function, dof) for name, function in named)
+    if isinstance(H, Splits) and (split := H.split_form()) is not None:
+        energy = SplitHamiltonian.of(energy, split)
+    return (*others, energy)
 
 
 def capture_generator(name: str, function: PhaseFunction, dof: int) -> TracedFunction:

@@ -11,6 +11,7 @@ from jaxtyping import ArrayLike
 
 from .._core import (
     AccuracyWarning,
+    AnyArray,
     Flag,
     Halves,
     Lanes,
@@ -28,14 +29,17 @@ from .adaptive_flow import AdaptiveFlow
 from .dynamics import Dynamics
 from .faults import JUMP, NO_FAULT, TOO_STIFF, Fault
 from .flow import Flow
+from .member_search import cheapest_member, landing_steps
 from .output_times import extremes
-from .solvers import Solver, SolverArgument, pick_solver
+from .solvers import Solver, SolverArgument, SplitStep, pick_solver
 from .step_control import Control
 from .step_search import StepChoice, search_step
 from .tolerance import FEWEST_ADAPTIVE_STEPS, GRACE_STEPS, MOST_STEPS, horizon_of, tolerance_from
-from .trial import Pilots, change_beyond, median
+from .trial import Pilots, change_beyond, median, watch_of
 
-_PILOTS = 32
+_MOST_PILOTS = 32
+# The degrees of freedom in all pilots together. A field's many sites each stand for the others.
+_PILOT_DOF, _PILOT_SITES = 2**15, 2**10
 # One adaptive step may use this share of the tolerance.
 _SHARE_PER_STEP = 1e-3
 # What the default tolerance gives way to, where the force jumps all the time.
@@ -53,7 +57,7 @@ def packet_dynamics(
 ) -> Dynamics:
     """The cheapest way to meet `ode_tol` across the packet. It raises if there is none."""
     tolerance = tolerance_from(ode_tol)
-    solver = pick_solver(H, solver, tolerance)
+    solver, may_descend = pick_solver(H, solver, tolerance), solver is None and ode_tol is not None
     with activity("compiling, and choosing the step"):
         fixed = jax.block_until_ready(_with_fixed_steps(H, alpha, extremes(ts), tolerance, solver))
         dynamics, faults = fixed.dynamics, []
@@ -64,9 +68,21 @@ def packet_dynamics(
                 faults = [
                     fault for fault in faults_of(dynamics.flow, fixed.pilots, journey) if fault
                 ]
+        if may_descend and isinstance(solver, SplitStep):
+            steps = landing_steps(ts, dynamics.flow.step)
+            dynamics = _with_cheapest_member(dynamics, alpha, fixed.pilots, fixed.spans, steps)
     if known(dynamics.converged) is not None:
         _report(dynamics, faults, fixed.search, tolerance)
+        if (watch := watch_of(H)) is not None:
+            watch.report(
+                known(fixed.search.readings), _pilot_radius(2 * alpha.dof) ** 2 / (2 * alpha.dof)
+            )
     return dataclasses.replace(dynamics, flow=dataclasses.replace(dynamics.flow, H=H))
+
+
+def _pilot_radius(size: int) -> float:
+    """Far out in the tails, whatever the dimension."""
+    return size**0.5 + 2.5
 
 
 def _report(dynamics: Dynamics, faults: list[Fault], search: StepChoice, tolerance: float) -> None:
@@ -104,16 +120,16 @@ def _with_fixed_steps(
     H: TracedFunction, alpha: State, ts: Times, tolerance: float, solver: Solver
 ) -> _Fixed:
     H, alpha, ts = lax.stop_gradient((H, alpha, ts))
-    # Far out in the tails, whatever the dimension.
-    size = 2 * alpha.dof
-    normals = np.random.default_rng(0).normal(size=(size, _PILOTS))
-    normals *= (np.sqrt(size) + 2.5) / np.linalg.norm(normals, axis=0)
+    size, together = 2 * alpha.dof, _PILOT_SITES if isinstance(solver, SplitStep) else _PILOT_DOF
+    count = min(max(together // alpha.dof, 2), _MOST_PILOTS)
+    normals = np.random.default_rng(0).normal(size=(size, count))
+    normals *= _pilot_radius(size) / np.linalg.norm(normals, axis=0)
     starts, flow = alpha.points(jnp.asarray(normals)), Flow(H, jnp.ones(()), solver)
     noise = _rounding_noise(flow, starts, 1e-4 * alpha.displacements(jnp.asarray(normals[:, ::-1])))
     # When `ts` has both signs, every other pilot runs the other way.
     longest = ts[jnp.argmax(jnp.abs(ts))]
     opposite = jnp.where(longest > 0, jnp.min(ts), jnp.max(ts))
-    spans = jnp.where((jnp.arange(_PILOTS) % 2 == 1) & (opposite * longest < 0), opposite, longest)
+    spans = jnp.where((jnp.arange(count) % 2 == 1) & (opposite * longest < 0), opposite, longest)
     pilots = Pilots(as_halves(starts), spans, alpha.in_widths, noise)
     search = search_step(flow, pilots, tolerance)
     horizon, no = horizon_of(ts), jnp.array(False)
@@ -198,6 +214,16 @@ def _with_adaptive_pilots(fixed: _Fixed, loosest: float) -> tuple[Dynamics, Jour
         kinked=log.kinked.any(),
     )
     return chosen, journey
+
+
+@compiled()
+def _with_cheapest_member(
+    dynamics: Dynamics, alpha: State, starts: Halves, spans: Lanes, steps: tuple[AnyArray, AnyArray]
+) -> Dynamics:
+    alpha, steps = lax.stop_gradient((alpha, steps))
+    pilots = Pilots(starts, spans, alpha.in_widths, dynamics.energy_noise)
+    flow = cheapest_member(dynamics.flow, pilots, steps, dynamics.tolerance)
+    return dataclasses.replace(dynamics, flow=flow)
 
 
 def _rounding_noise(flow: Flow, points: Points, nudges: Points) -> Scalar:

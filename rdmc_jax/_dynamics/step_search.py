@@ -6,13 +6,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
 from .._core import Count, Flag, Scalar
 from .._tracing import is_polynomial
 from .flow import Flow
 from .tolerance import MOST_STEPS
-from .trial import TRIAL_SEGMENTS, Pilots, Trial, median, try_step
+from .trial import TRIAL_SEGMENTS, Pilots, Trial, median, readings_of, try_step
 
 _MOST_ROUNDS = 40
 # Steps in a segment to begin with. Where H may have a narrow feature, the first round must see it.
@@ -31,6 +31,7 @@ class StepChoice(NamedTuple):
     drift: Scalar  # Of the worst pilot that counts, in the last full round.
     energy_scale: Scalar
     rounding: Scalar
+    readings: Float[Array, "segments readings lanes"]
 
 
 class _Search(NamedTuple):
@@ -47,6 +48,7 @@ class _Search(NamedTuple):
     drift: Scalar
     energy_scale: Scalar
     rounding: Scalar
+    readings: Float[Array, "segments readings lanes"]
 
 
 def search_step(flow: Flow, pilots: Pilots, tolerance: float) -> StepChoice:
@@ -113,6 +115,7 @@ def search_step(flow: Flow, pilots: Pilots, tolerance: float) -> StepChoice:
             drift=jnp.where(trial.resolved & (drift > 0), drift, jnp.inf),
             energy_scale=jnp.where(first_or_best, trial.energy_scale, search.energy_scale),
             rounding=jnp.where(first_or_best, trial.rounding, search.rounding),
+            readings=jnp.where(first_or_best, trial.readings, search.readings),
         )
 
     def refine(search: _Search) -> _Search:
@@ -147,11 +150,17 @@ def search_step(flow: Flow, pilots: Pilots, tolerance: float) -> StepChoice:
         drift=jnp.inf * one,
         energy_scale=one,
         rounding=0 * one,
+        readings=jnp.stack([readings_of(flow.H, pilots.start)] * TRIAL_SEGMENTS),
     )
     found = lax.while_loop(unsettled, refine, first)
     converged = found.passing <= most
     steps = TRIAL_SEGMENTS * jnp.where(converged, found.passing, found.tried)
     step = jnp.max(jnp.abs(pilots.spans)) / steps
     return StepChoice(
-        jnp.where(step > 0, step, 1.0), converged, found.drift, found.energy_scale, found.rounding
+        jnp.where(step > 0, step, 1.0),
+        converged,
+        found.drift,
+        found.energy_scale,
+        found.rounding,
+        found.readings,
     )

@@ -6,16 +6,20 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, Float
 
 from .._core import Count, Flag, Halves, LaneFlags, Lanes, Points, Scalar, as_points
+from .._tracing import TracedFunction
 from .flow import Flow
+from .solvers import SplitHamiltonian, Watch
 
 TRIAL_SEGMENTS = 16
 _SPOT_STEPS = 4
 # The worst of an ensemble is worse than the worst pilot.
 _DRIFT_MARGIN = 2.0
 _SLIP_PER_DRIFT = 100.0
+# The slip is judged for each group of this many, or a larger box would need a shorter step.
+_MODES_TOGETHER = 32
 
 
 class Pilots(NamedTuple):
@@ -32,9 +36,12 @@ class Trial(NamedTuple):
     resolved: Flag  # Whether a typical step follows the motion at all.
     energy_scale: Scalar
     rounding: Scalar
+    readings: Float[Array, "segments readings lanes"]
 
 
-def try_step(flow: Flow, pilots: Pilots, steps: Count, in_full: Flag, tolerance: float) -> Trial:
+def try_step(
+    flow: Flow, pilots: Pilots, steps: Count, in_full: Flag, tolerance: ArrayLike
+) -> Trial:
     """With `steps` steps in each segment. Unless `in_full`, each segment is cut short."""
     h, spot = pilots.spans / (TRIAL_SEGMENTS * steps), jnp.minimum(steps, _SPOT_STEPS)
     counts = jnp.stack([spot, 2 * spot, jnp.where(in_full, steps, spot)])
@@ -55,10 +62,10 @@ def try_step(flow: Flow, pilots: Pilots, steps: Count, in_full: Flag, tolerance:
         slip = jnp.maximum(jnp.linalg.norm(coarse - fine, axis=0) - rounding, 0)
         energy, kinetic = jax.vmap(lambda y: (flow.energy(y), _kinetic(flow, y)))(runs)
         end = jax.tree.map(lambda leaf: leaf[2], runs)
-        return end, (slip, size, moved, fine, energy, jnp.max(kinetic, 0))
+        return end, (slip, size, moved, fine, energy, jnp.max(kinetic, 0), readings_of(flow.H, end))
 
     history = lax.scan(segment, pilots.start, None, length=TRIAL_SEGMENTS)[1]
-    slip, size, moved, places, energy, kinetic = history
+    slip, size, moved, places, energy, kinetic, readings = history
     change = change_beyond(pilots.energy_noise, energy, flow.energy(pilots.start))
     drift = jnp.max(change, (0, 1))
     whole = jnp.isfinite(drift)
@@ -68,7 +75,8 @@ def try_step(flow: Flow, pilots: Pilots, steps: Count, in_full: Flag, tolerance:
     reach = jnp.max(jnp.linalg.norm(places - places[:1], axis=1), 0)
     # Small against the orbit, and against the packet, which may be far narrower.
     extent = 1 + median(reach, whole, 0)
-    allowed = jnp.minimum(_SLIP_PER_DRIFT * tolerance * extent, 10 * jnp.sqrt(tolerance))
+    groups = max(len(pilots.start.p) / _MODES_TOGETHER, 1)
+    allowed = jnp.minimum(_SLIP_PER_DRIFT * tolerance * extent, 10 * jnp.sqrt(tolerance * groups))
     excess = jnp.maximum(
         _DRIFT_MARGIN * drift / (tolerance * scale), jnp.sum(slip, 0) * steps / spot / allowed
     )
@@ -82,7 +90,17 @@ def try_step(flow: Flow, pilots: Pilots, steps: Count, in_full: Flag, tolerance:
         resolved=2 * jnp.sum(slip <= 0.01 * moved) > jnp.sum(jnp.isfinite(slip)),
         energy_scale=scale,
         rounding=median(blur, whole & jnp.isfinite(blur), 0),
+        readings=readings,
     )
+
+
+def watch_of(H: TracedFunction) -> Watch | None:
+    return H.watch if isinstance(H, SplitHamiltonian) else None
+
+
+def readings_of(H: TracedFunction, y: Halves) -> Float[Array, "readings lanes"]:
+    watch = watch_of(H)
+    return jnp.zeros((0, y.p.shape[-1])) if watch is None else watch.readings(y)
 
 
 def change_beyond(noise: Scalar, energy: Array, initial: Array) -> Array:

@@ -18,7 +18,14 @@ from .functions import TracedFunction, capture, capture_scalar
 from .intermediates import rounding_error, switches
 from .known_values import is_traced, known, on_device, on_host, show
 from .lanes import evaluate, fields, in_form_of, over_lanes, rows_if_faster, stacked, values
-from .loop import repeat, repeat_briefly, repeat_reversibly, repeat_while, traced_counts_are_cheap
+from .loop import (
+    repeat,
+    repeat_briefly,
+    repeat_invertibly,
+    repeat_reversibly,
+    repeat_while,
+    traced_counts_are_cheap,
+)
 from .processes import from_main_process, in_any_process, is_main_process, join_processes
 from .structure import degree, has_custom_rule, is_polynomial, may_jump, separates
 from .unbatching import one_by_one, plain_batch_size
@@ -53,6 +60,7 @@ __all__ = [
     "rejoined",
     "repeat",
     "repeat_briefly",
+    "repeat_invertibly",
     "repeat_reversibly",
     "repeat_while",
     "require_forward_mode",

@@ -66,6 +66,16 @@ def repeat_reversibly(
     return jax.tree.unflatten(tree, _repeat(body, undo, trips, closure, undo_closure, leaves))
 
 
+def repeat_invertibly(
+    move: Callable[[Count, _Carry], _Carry],
+    inverse: Callable[[Count, _Carry], _Carry],
+    trips: Count,
+    carry: _Carry,
+) -> _Carry:
+    """As `repeat_reversibly`, for one move in each trip. The moves need have no symmetry."""
+    return repeat_reversibly([move], [inverse], trips, carry)
+
+
 def repeat_briefly(
     body: Callable[[Count, _Carry], _Carry], trips: Count | int, most: int, carry: _Carry
 ) -> _Carry:

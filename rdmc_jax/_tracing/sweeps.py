@@ -39,10 +39,11 @@ def reversed_sweep(
     end: Leaves,
     sums: _Cotangents,
 ) -> _Cotangents:
-    """The moves read the same backward, so they are undone in the order in which they were made."""
+    """Several moves read the same backward, so they are undone in the order they were made in."""
 
     def back(trip: Count, both: tuple[Leaves, _Cotangents]) -> tuple[Leaves, _Cotangents]:
         carry, sums = both
+        trip = trip if len(moves) > 1 else trips - 1 - trip
         for move, inverse in zip(moves, inverses, strict=True):
             carry = inverse(trip, carry)
             sums = _pull_back_one(move, values, trip, carry, sums)

@@ -6,6 +6,23 @@ many times over: on a lattice that is twenty times slower, and compiles twenty t
 
 from .choice import SolverArgument, pick_solver
 from .extrapolation import Extrapolation
+from .modes import BipartiteModes, Eigenmodes, PlaneWaves
 from .solver import NativeSolver, Solver
+from .split_hamiltonian import Split, SplitHamiltonian, Splits, Watch
+from .split_step import SplitStep
 
-__all__ = ["Extrapolation", "NativeSolver", "Solver", "SolverArgument", "pick_solver"]
+__all__ = [
+    "BipartiteModes",
+    "Eigenmodes",
+    "Extrapolation",
+    "NativeSolver",
+    "PlaneWaves",
+    "Solver",
+    "SolverArgument",
+    "Split",
+    "SplitHamiltonian",
+    "SplitStep",
+    "Splits",
+    "Watch",
+    "pick_solver",
+]

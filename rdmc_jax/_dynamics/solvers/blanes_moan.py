@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
-from ..._core import Count, Form, Halves, Rows, Scalar
+from ..._core import Count, Form, Halves, Rows
 from ..._tracing import (
     TracedFunction,
     fields,
@@ -18,7 +18,7 @@ from ..._tracing import (
     traced_counts_are_cheap,
 )
 from .solver import NativeSolver, add_scaled
-from .splittings import SPLITTINGS, Splitting
+from .splittings import FOR_PARTICLES, Splitting
 from .terms import Terms, kick_and_drift, require_separable
 
 
@@ -29,7 +29,7 @@ class BlanesMoan(NativeSolver):
     """
 
     term_structure: ClassVar = (diffrax.AbstractTerm, diffrax.AbstractTerm)
-    grades: ClassVar = tuple(SPLITTINGS)
+    grades: ClassVar = FOR_PARTICLES.grades
 
     def require_suits(self, H: TracedFunction) -> None:
         require_separable(H, self)
@@ -45,7 +45,7 @@ class BlanesMoan(NativeSolver):
     ) -> Form:
         """On a CPU each step shares its last kick with the next. Reverse mode runs them back."""
         terms = kick_and_drift(partial(fields, H), type(y))
-        run = _Run(terms, 0.0, None, h, steps, Splitting.numbered(grade))
+        run = _Run(terms, 0.0, None, h, steps, FOR_PARTICLES.numbered(grade))
         back = run._replace(h=-h)
         if traced_counts_are_cheap():
             trips = run.splitting.stages * steps + 1
@@ -59,7 +59,7 @@ class BlanesMoan(NativeSolver):
     def advance(
         self, terms: Terms, t0: ArrayLike, h: ArrayLike, y0: PyTree, args: PyTree
     ) -> PyTree:
-        return _Run(terms, t0, args, h, 1, Splitting.numbered(-1)).whole_step(0, y0)
+        return _Run(terms, t0, args, h, 1, FOR_PARTICLES.numbered(-1)).whole_step(0, y0)
 
 
 class _Run(NamedTuple):
@@ -80,18 +80,14 @@ class _Run(NamedTuple):
 
     def drift(self, number: Count, y: PyTree) -> PyTree:
         (_, velocity), (p, q) = self.terms, y
-        weight = jnp.where(number == 0, 0, self._weight(self.splitting.drifts, number))
+        weight = jnp.where(number == 0, 0, self.splitting.row(self.splitting.drifts, number))
         return _like(y, p, add_scaled(q, weight * self.h, velocity.vf(self.t, p, self.args)))
 
     def kick(self, number: Count, y: PyTree) -> PyTree:
         (force, _), (p, q) = self.terms, y
         at_an_end = (number == 0) | (number == self.splitting.stages * self.steps)
-        weight = self._weight(self.splitting.kicks, number) * jnp.where(at_an_end, 0.5, 1)
+        weight = self.splitting.row(self.splitting.kicks, number) * jnp.where(at_an_end, 0.5, 1)
         return _like(y, add_scaled(p, weight * self.h, force.vf(self.t, q, self.args)), q)
-
-    def _weight(self, weights: Array, number: Count) -> Scalar:
-        place = lax.rem(number, jnp.asarray(self.splitting.stages, number.dtype))
-        return lax.dynamic_index_in_dim(weights, place, 0, False)
 
 
 def _like(y: PyTree, p: PyTree, q: PyTree) -> PyTree:

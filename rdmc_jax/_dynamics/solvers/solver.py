@@ -19,6 +19,10 @@ from .terms import Terms
 class Solver(eqx.Module):
     """Steps a batch of trajectories. It is static under jit, so it holds no arrays."""
 
+    def cpu_lanes(self, numbers: int) -> int:
+        """For a chunk with this many numbers to a lane, which should stay in a core's cache."""
+        return max(2**13 // numbers, 32)
+
     @property
     def name(self) -> str:
         """What a result file records."""

@@ -5,18 +5,23 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from ..._core import Count
 from .solver import Grade
 
 _ROOT = math.sqrt(471)
-# The leading kicks and drifts of each. Symmetry and a sum of 1 give the others.
-SPLITTINGS: dict[Grade, tuple[list[float], list[float]]] = {
-    # Leapfrog.
-    Grade(2, 1, 0.12): ([], []),
-    # McLachlan, SIAM J. Sci. Comput. 16, 151 (1995): type S with m = 4.
-    Grade(4, 4, 0.3): ([(642 + _ROOT) / 3924, 121 * (12 - _ROOT) / 3924], [6 / 11]),
+# The leading kicks and drifts of a member. Symmetry and a sum of 1 give the others.
+_Leading = tuple[list[float], list[float]]
+_LEAPFROG: _Leading = ([], [])
+# McLachlan, SIAM J. Sci. Comput. 16, 151 (1995): type S with m = 2, and with m = 4.
+_TWO_STAGES: _Leading = ([0.1931833275037836], [])
+_FOUR_STAGES: _Leading = ([(642 + _ROOT) / 3924, 121 * (12 - _ROOT) / 3924], [6 / 11])
+
+_FOR_PARTICLES: dict[Grade, _Leading] = {
+    Grade(2, 1, 0.12): _LEAPFROG,
+    Grade(4, 4, 0.3): _FOUR_STAGES,
     # Blanes and Moan, J. Comput. Appl. Math. 142, 313 (2002): SRKN_6^b and SRKN_11^b.
     Grade(4, 6, 0.9): (
         [0.0829844064174052, 0.396309801498368, -0.0390563049223486],
@@ -39,23 +44,50 @@ SPLITTINGS: dict[Grade, tuple[list[float], list[float]]] = {
         ],
     ),
 }
-_MOST_STAGES = max(grade.passes for grade in SPLITTINGS)
+# These ask nothing of the two parts but exact flows.
+_FOR_FIELDS: dict[Grade, _Leading] = {
+    Grade(2, 1, 0.35): _LEAPFROG,
+    Grade(2, 2, 1.3): _TWO_STAGES,
+    Grade(4, 4, 0.5): _FOUR_STAGES,
+    # With the least terms of degree 5 and 7 at a long step. `benchmarks.splittings` finds it,
+    # and that of 7 stages.
+    Grade(4, 5, 0.85): (
+        [0.09651718279311718, 0.4583213762262212],
+        [0.2590056482468182, -0.16594275332589817],
+    ),
+    # McLachlan, BIT 35, 258 (1995): of order 8 in the terms that are linear in the local part.
+    Grade(4, 5, 0.6): (
+        [0.81186273854451628884, -0.67748039953216912289],
+        [-0.00758691311877447385, 0.31721827797316981388],
+    ),
+    Grade(4, 7, 1.3): (
+        [0.06145158651738565, 0.18157225390293805, -0.11633433108154635],
+        [0.15728929802453287, 0.258837963753932, -0.040734354959351994],
+    ),
+    # Blanes and Moan's S_10.
+    Grade(6, 10, 0.75): (
+        [
+            0.0502627644003922,
+            0.413514300428344,
+            0.0450798897943977,
+            -0.188054853819569,
+            0.541960678450780,
+        ],
+        [0.148816447901042, -0.132385865767784, 0.067307604692185, 0.432666402578175],
+    ),
+}
 
 
-def _palindrome(leading: list[float], length: int) -> list[float]:
+def palindrome(leading: list[float], length: int) -> list[float]:
     middle = length - 2 * len(leading)
     return [*leading, *[(1 - 2 * sum(leading)) / middle] * middle, *leading[::-1]]
 
 
-def _in_a_cycle(stages: int, first_kicks: list[float], first_drifts: list[float]) -> np.ndarray:
+def _in_a_cycle(stages: int, leading: _Leading, most: int) -> np.ndarray:
     """Stage 0 ends one step and begins the next, so its kick is that of both."""
-    kicks, drifts = _palindrome(first_kicks, stages + 1), _palindrome(first_drifts, stages)
+    kicks, drifts = palindrome(leading[0], stages + 1), palindrome(leading[1], stages)
     cycle = [[drifts[-1], *drifts[:-1]], [2 * kicks[0], *kicks[1:-1]]]
-    return np.pad(cycle, ((0, 0), (0, _MOST_STAGES - stages)))
-
-
-_STAGES = np.array([grade.passes for grade in SPLITTINGS])
-_CYCLES = np.array([_in_a_cycle(grade.passes, *weights) for grade, weights in SPLITTINGS.items()])
+    return np.pad(cycle, ((0, 0), (0, most - stages)))
 
 
 class Splitting(NamedTuple):
@@ -63,8 +95,24 @@ class Splitting(NamedTuple):
     drifts: Float[Array, " most_stages"]
     kicks: Float[Array, " most_stages"]
 
-    @classmethod
-    def numbered(cls, grade: Count | int) -> "Splitting":
+    def row(self, rows: Array, number: Count) -> Array:
+        """The entry for this stage, counted from the first of many steps."""
+        place = lax.rem(number, jnp.asarray(self.stages, number.dtype))
+        return lax.dynamic_index_in_dim(rows, place, 0, False)
+
+
+class Family:
+    """Its members' weights are padded to one length, so that a traced number can pick one."""
+
+    def __init__(self, members: dict[Grade, _Leading]) -> None:
+        self.grades, self._stages = tuple(members), np.array([grade.passes for grade in members])
+        most = int(self._stages.max())
+        self._cycles = np.array([_in_a_cycle(g.passes, own, most) for g, own in members.items()])
+
+    def numbered(self, grade: Count | int) -> Splitting:
         if isinstance(grade, int):
-            return cls(int(_STAGES[grade]), *map(jnp.asarray, _CYCLES[grade]))
-        return cls(jnp.asarray(_STAGES)[grade], *jnp.asarray(_CYCLES)[grade])
+            return Splitting(int(self._stages[grade]), *map(jnp.asarray, self._cycles[grade]))
+        return Splitting(jnp.asarray(self._stages)[grade], *jnp.asarray(self._cycles)[grade])
+
+
+FOR_PARTICLES, FOR_FIELDS = Family(_FOR_PARTICLES), Family(_FOR_FIELDS)
