@@ -4,7 +4,6 @@ import json
 from pathlib import Path
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 import rdmc_jax as rd
@@ -89,15 +88,10 @@ def excited_modes(p, q):
     return rd.observables.momentum_occupations(p, q)[1:]
 
 
-def gas(p, q):
-    """256 points, half a unit apart, with g = 0.01."""
-    z, k = rd.observables.mean_field(p, q), 2 * np.pi * np.fft.fftfreq(256, 0.5)
-    waves, x = jnp.fft.fft(z, norm="ortho"), (p * p + q * q) / 2
-    return jnp.sum(k**2 / 2 * (waves.real**2 + waves.imag**2) + 0.01 * (x * x - 2 * x))
-
-
-def gas_density(p, q):
-    return rd.observables.occupations(p, q)[:32:4] / 0.5
+def wavy_gas():
+    """256 points, half a unit apart, with a density wave."""
+    gas = rd.models.bose_gas(256, 128.0, g=0.01)
+    return gas, gas.coherent_state(lambda x: np.sqrt(100 + 50 * np.cos(2 * np.pi * x / 32)))
 
 
 class ManyModes(NamedTuple):
@@ -121,8 +115,8 @@ def many_modes(name):
         return ManyModes(*ring(32, 1000), excited_modes, ts, truth[:, 1:], noise[:, 1:])
     if name == "ring32_return":
         return ManyModes(*ring(32, 100, energies=1.9), None, ts, truth[:, 0], noise[:, 0])
-    wave = 100 * (1 + np.cos(2 * np.pi * np.arange(256) * 0.5 / 32) / 2)
-    return ManyModes(gas, rd.coherent_state(occupations=0.5 * wave), gas_density, ts, truth, noise)
+    gas, alpha = wavy_gas()
+    return ManyModes(gas, alpha, lambda p, q: gas.density(p, q)[:32:4], ts, truth, noise)
 
 
 _RECURRENCES = rd.Reduced(integrate_constants=True)

@@ -9,7 +9,7 @@ from jaxtyping import PRNGKeyArray
 
 from .. import _checks as checks
 from .._core import is_double
-from .._dynamics import SolverArgument, tolerance_from
+from .._dynamics import Extrapolation, SolverArgument, tolerance_from
 from .._methods import Auto, Method, Quantity, Reduced
 from .._results import Estimate
 from .._running import Checkpoint, RunOptions
@@ -57,6 +57,13 @@ def method_from(keywords: Keywords, quantity: Quantity, found: Estimate | None) 
     checks.require(gradient in ("path", "score"), "gradient", "be 'path' or 'score'", gradient)
     method.require_serves(quantity, gradient)
     return method
+
+
+def solver_from(keywords: Keywords, found: Estimate | None) -> SolverArgument:
+    """A run that was begun by extrapolation goes on with it, though H may now be split."""
+    stored = found.record.settings.get("solver") if found and found.record else None
+    given = keywords.get("solver")
+    return Extrapolation() if given is None and stored == Extrapolation.__name__ else given
 
 
 def sampler_from(keywords: Keywords) -> Sampler | None:

@@ -9,7 +9,14 @@ from .._results import Estimate
 from .._running import RunOptions, run_problem
 from .._states import State
 from .batches import Physics, unbatched_if_faster
-from .keywords import Keywords, method_from, require_known, run_options_from, sampler_from
+from .keywords import (
+    Keywords,
+    method_from,
+    require_known,
+    run_options_from,
+    sampler_from,
+    solver_from,
+)
 
 
 def estimate(
@@ -30,7 +37,7 @@ def estimate(
                 physics.quantity,
                 physics.ts,
                 ode_tol=keywords.get("ode_tol"),
-                solver=keywords.get("solver"),
+                solver=solver_from(keywords, options.found),
                 score=keywords.get("gradient") == "score",
             )
             return run_problem(problem, method, sampler, options)

@@ -18,6 +18,8 @@ _PROBES = 24
 _PROBE_WIDTHS = np.geomspace(1, 1e4, _PROBES)
 # Past this D, a covariance that couples no modes is described by its diagonals.
 _MOST_DOF_IN_FULL = 32
+# A lattice's default in stored results. They meet the same tolerance, so their runs may be pooled.
+_LATTICE_SOLVERS = ("Extrapolation", "SplitStep")
 
 
 class Run(NamedTuple):
@@ -97,7 +99,7 @@ def _agree(a: object, b: object) -> bool:
         return len(a) == len(b) and all(map(_agree, a, b))
     if isinstance(a, float) and isinstance(b, float):
         return abs(a - b) <= 1e-11 * max(abs(a), abs(b))
-    return a == b
+    return a == b or (a in _LATTICE_SOLVERS and b in _LATTICE_SOLVERS)
 
 
 class Sweep(NamedTuple):

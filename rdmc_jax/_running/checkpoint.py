@@ -29,6 +29,8 @@ def require_same_job(path: Path, found: Estimate, settings: Description, seed: l
         changed.append("seed")
     elif len(found.record.runs) > 1:
         changed.append("runs (it is a merger)")
+    elif "solver" not in changed and settings.get("solver") != found.record.settings.get("solver"):
+        changed.append("solver")  # Two that can be merged still cannot take each other's steps.
     if changed:
         raise OtherJobError(
             f"{path} holds the result of another job, which differs in: {', '.join(changed)}. "

@@ -16,6 +16,7 @@ from .gaussian import (
 )
 from .maps import (
     MOST_DENSE_DOF,
+    MOST_MODES,
     Directions,
     Factor,
     ModeWise,
@@ -31,6 +32,7 @@ from .wave_packet import WavePacket, coherent_modes, coherent_state
 
 __all__ = [
     "MOST_DENSE_DOF",
+    "MOST_MODES",
     "Directions",
     "Factor",
     "ModeWise",

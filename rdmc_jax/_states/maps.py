@@ -12,6 +12,8 @@ from .._core import Half, Matrix, require_memory
 _Vectors = Float[Array, "n *k"]
 # Past this D, a state that is given by a diagonal is kept as one, and gets no frame unasked.
 MOST_DENSE_DOF = 1024
+# Of a model or a job, for a state that is kept so.
+MOST_MODES = 2**18
 
 
 class ModeWise(NamedTuple):

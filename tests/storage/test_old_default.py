@@ -1,4 +1,4 @@
-"""A checkpoint that was begun when `Reduced` was the default, by commit 96bcdeb."""
+"""Checkpoints that commit 96bcdeb began, with a default method and solver of its own."""
 
 import shutil
 from pathlib import Path
@@ -65,3 +65,15 @@ def test_another_job_replaces_it_with_its_own_default(tmp_path, option, method):
         rdmc("run", written(tmp_path, JOB.replace("1.0, 2.0", "0.01") + option), "--overwrite") == 0
     )
     assert rd.load(path).method == method
+
+
+def test_a_lattice_goes_on_by_extrapolation_and_merges_with_split_steps(tmp_path):
+    H, alpha = rd.models.bose_hubbard(3, 1.0, 0.004), rd.coherent_state(occupations=[700, 600, 100])
+    problem = H, alpha, rd.observables.occupations, [0.5, 1.0]
+    settings = {"method": rd.Full(), "ode_tol": 1e-6}
+    path = shutil.copy(Path(__file__).parents[1] / "data" / "old_lattice.nc", tmp_path)
+    old = rd.expectation(*problem, **settings, samples=256, checkpoint=path)
+    np.testing.assert_allclose(old.value[:, 0], [352.38237726793415, 339.1829985903686], rtol=1e-12)
+    new = rd.expectation(*problem, **settings, samples=256, key=1)
+    assert [each.record.settings["solver"] for each in (old, new)] == ["Extrapolation", "SplitStep"]
+    assert rd.merge([old, new]).samples == 512

@@ -1,0 +1,140 @@
+"""A Bose gas on a periodic grid: the Gross-Pitaevskii equation, with its Weyl corrections."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float
+
+from .. import _checks as checks
+from .._core import AnyArray, Half, Numbers, PhaseFunction, Scalar, library_of
+from .._dynamics import PlaneWaves, Split
+from .._states import WavePacket, coherent_modes
+from .._tracing import on_host
+from ._amplitudes import Quadratures, particle_number
+from ._grid import Grid, OnGrid
+from ._grid_watch import GridWatch
+
+_Field = Float[Array, "*grid"]
+
+
+class BoseGas(Quadratures):
+    """The Weyl symbol of a gas's Hamiltonian. Make one with `bose_gas`.
+
+    The mode of point j has z_j = psi(x_j) sqrt(cell), and (p, q) hold the grid row by row.
+    """
+
+    grid: Grid
+    g: Array
+    potential: Array
+    dispersion: _Field
+    local: Callable[[_Field], Array] | None
+
+    @property
+    def constants(self) -> tuple[PhaseFunction, ...]:
+        """Conserved beside H. The estimators take these up unasked."""
+        return (particle_number,)
+
+    @property
+    def positions(self) -> tuple[Float[AnyArray, "*grid"], ...]:
+        """An array for each axis, with x = j * length / n."""
+        return self.grid.positions
+
+    @property
+    def wavenumbers(self) -> tuple[Float[AnyArray, "*grid"], ...]:
+        """An array for each axis, in the order of `momentum_occupations`, which is an FFT's."""
+        return self.grid.wavenumbers
+
+    def coherent_state(self, psi: OnGrid) -> WavePacket:
+        """The condensate `psi`, with |psi|^2 its density: a number, an array or a function."""
+        values = on_host(self.grid.values("psi", psi, self.positions, complex))
+        return coherent_modes(values * np.ones(self.grid.shape) * self.grid.cell**0.5, self.hbar)
+
+    def psi(self, p: Half, q: Half) -> Complex[Array, "*grid"]:
+        """The field, whose mean is the order parameter."""
+        return self._amplitudes(p, q) * self.grid.cell**-0.5
+
+    def density(self, p: Half, q: Half) -> _Field:
+        """Particles in unit volume: |psi|^2, less half a particle in each cell."""
+        x = self._on_grid(p * p + q * q) * (0.5 / self.hbar)
+        return (x - 0.5) * (1 / self.grid.cell)
+
+    def momentum_occupations(self, p: Half, q: Half) -> _Field:
+        """The number of particles in each plane wave."""
+        waves = jnp.fft.fftn(jax.lax.complex(self._on_grid(q), self._on_grid(p)))
+        return (waves.real**2 + waves.imag**2) * (0.5 / (self.hbar * self.grid.size)) - 0.5
+
+    def __call__(self, p: Half, q: Half) -> Scalar:
+        p, q = jnp.asarray(p, float), jnp.asarray(q, float)
+        kinetic = jnp.sum(self.dispersion * self.momentum_occupations(p, q))
+        return kinetic + self._on_site((p * p + q * q) / 2)
+
+    def split_form(self) -> Split:
+        g, dispersion = on_host(self.g), on_host(self.dispersion)
+        interacts = library_of(g).any(g != 0) | (self.local is not None)
+        watch = GridWatch(self.hbar, interacts, ~_flat_at_edge(dispersion), self.grid.shape)
+        return Split(self._on_site, PlaneWaves(dispersion / on_host(self.hbar)), watch)
+
+    def _on_site(self, actions: Half) -> Scalar:
+        x, cell = self._on_grid(actions) * (1 / self.hbar), self.grid.cell
+        energy = jnp.sum(self.g / (2 * cell) * (x * x - 2 * x + 0.5) + self.potential * (x - 0.5))
+        return energy if self.local is None else energy + cell * jnp.sum(self.local(x / cell))
+
+    def _amplitudes(self, p: Half, q: Half) -> Complex[Array, "*grid"]:
+        return self._on_grid(q + 1j * p) * (2 * self.hbar) ** -0.5
+
+    def _on_grid(self, values: Half) -> Array:
+        size = self.grid.size
+        checks.require(values.shape == (size,), "p and q", f"have length {size}", values.shape)
+        return jnp.asarray(values, jnp.result_type(values, float)).reshape(self.grid.shape)
+
+
+def _flat_at_edge(dispersion: AnyArray) -> AnyArray:
+    """Whether waves all but stop at the highest momenta, as in a lattice's band."""
+    xp = library_of(dispersion)
+    flat = xp.asarray(True)
+    for axis, n in enumerate(dispersion.shape):
+        speeds = xp.abs(xp.roll(dispersion, 1, axis) - dispersion)
+        flat &= xp.take(speeds, n // 2, axis).max() <= 0.6 * speeds.max()
+    return flat
+
+
+def bose_gas(
+    shape: Numbers,
+    lengths: Numbers,
+    g: OnGrid,
+    potential: OnGrid = 0.0,
+    mass: ArrayLike = 1.0,
+    hbar: ArrayLike = 1.0,
+    *,
+    dispersion: OnGrid | None = None,
+    local: Callable[[_Field], Array] | None = None,
+) -> BoseGas:
+    """H = integral of psi^+ (-hbar^2 grad^2 / 2m + potential) psi + (g / 2) psi^+ psi^+ psi psi.
+
+    Args:
+        shape: the number of points along each of 1 to 3 periodic axes, at most 2^18 in all.
+        lengths: of the box; one number, or one for each axis. Points lie at x = j * length / n.
+        g, potential: a number, an array of the grid's shape, or a function of position. That
+            takes an array for each axis, as `lambda x, y:` does, or one point as a vector.
+        dispersion: each plane wave's energy, in place of hbar^2 k^2 / 2m: a function of the
+            wavenumber, or an array in the order of an FFT.
+        local: a JAX function from |psi|^2 on the grid to an energy in unit volume, which is added.
+            It is taken as a Weyl symbol, so no correction is made to it.
+    """
+    grid = Grid(shape, lengths)
+    mass, hbar = checks.positive("mass", mass), checks.positive("hbar", hbar)
+    if dispersion is None:
+        squares = sum(k * k for k in grid.wavenumbers)
+        dispersion = on_host(hbar) ** 2 / (2 * on_host(mass)) * squares
+    energies = on_host(grid.values("dispersion", dispersion, grid.wavenumbers))
+    checks.require(local is None or callable(local), "local", "be a function of |psi|^2", local)
+    return BoseGas(
+        hbar,
+        grid,
+        grid.values("g", g, grid.positions),
+        grid.values("potential", potential, grid.positions),
+        checks.finite_array("dispersion", energies * np.ones(grid.shape)),
+        local,
+    )
