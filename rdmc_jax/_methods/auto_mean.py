@@ -1,5 +1,6 @@
 """How `Auto` estimates a mean: a pilot picks aligned Sobol points or the spherical rule."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -63,17 +64,16 @@ def mean_plan(problem: Problem, request: Request) -> MeanPlan:
 def _piloted(problem: Problem, request: Request) -> tuple[Ranking, _Gain, Table]:
     dims, is_small = 2 * problem.alpha.dof, problem.alpha.dof <= FEW_DOF
 
-    def pilot(ranking: Ranking) -> Sums:
+    def pilot(ranking: Ranking, count: int) -> Sums:
         contest = _along(ranking, problem, Contest())
         with activity("running a pilot, to pick the sampler"):
             return request.run_pilot(
-                for_a_contest(contest) if request.step_is_open else contest,
-                Contest.pilot_size(dims),
+                for_a_contest(contest) if request.step_is_open else contest, count
             )
 
     # A large system first tries to do without a frame, which the spherical rule has no use for.
     ranking = affordable_ranking(problem, request) if is_small else unranked(problem.packet)
-    first = pilot(ranking)
+    first = pilot(ranking, Contest.pilot_size(dims))
     gain, variance = spherical_gain(first), spherical_variance(first)
     frameless = gain > _BEYOND_A_FRAME
     if is_small or known(frameless):
@@ -81,7 +81,8 @@ def _piloted(problem: Problem, request: Request) -> tuple[Ranking, _Gain, Table]
     framed = affordable_ranking(problem, request)
     stands = frameless | (gain <= _gain_to_win(dims)) | (on_host(framed.found) == 0)
     if not known(stands):
-        gain = library_of(variance).where(stands, gain, spherical_gain(pilot(framed)))
+        second = Contest.with_sobol_rerun(first, partial(pilot, framed))
+        gain = library_of(variance).where(stands, gain, spherical_gain(second))
     if known(frameless) is None:
         plain = ranking._replace(nodes=framed.nodes)
         framed = jax.tree.map(lambda a, b: jnp.where(frameless, a, b), plain, framed)

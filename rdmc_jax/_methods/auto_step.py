@@ -34,6 +34,8 @@ _FEWEST_PLANNED = 2**14
 # A drift that may hide an unstable step; and how far a run's worst may exceed its pilot's.
 _UNSTABLE, _TAIL, _LOOSEST = 1e-3, 300.0, 1e-2
 _MOST_ROUNDS = 4
+# Past this many, a run may have no more trajectories than the usual pilot.
+_DIMS_OF_A_FIELD = 2**12
 
 _Number = Float[AnyArray, ""]
 _Tree = TypeVar("_Tree")
@@ -187,7 +189,8 @@ def _size(probe: Ensemble) -> int:
     sampler, dims = probe.sampler, probe.starts.sampled_dims
     if not dims:
         return 1
-    usual = min(max(2**12 >> (probe.dims - 1).bit_length(), 64), 2**10)
+    fewest = 64 if probe.dims <= _DIMS_OF_A_FIELD else 16
+    usual = min(max(2**12 >> (probe.dims - 1).bit_length(), fewest), 2**10)
     return max(max(usual // sampler.replicates, 1) * sampler.replicates, 2 * sampler.block(dims))
 
 

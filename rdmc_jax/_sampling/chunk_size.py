@@ -8,7 +8,8 @@ def chunk_lanes(ensemble: Ensemble, asked: int | None, samples: int | None, plat
     """A chunk that fits a CPU core's cache, or fills a GPU; no larger than `samples` needs."""
     numbers = ensemble.dims * (1 + ensemble.integrand.tangents)
     if platform == "cpu":
-        lanes = min(max(2**13 // numbers, 32), 2**10, max(2**20 // ensemble.dims, 1))
+        lanes = ensemble.dynamics.flow.solver.cpu_lanes(numbers)
+        lanes = min(lanes, 2**10, max(2**20 // ensemble.dims, 1))
     else:
         # Some integrands hold one number for each lane and leg. A trace takes all legs at once.
         legs = max(len(ensemble.ts) * is_traced(ensemble), ensemble.integrand.legs_at_once)

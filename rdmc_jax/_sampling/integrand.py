@@ -25,6 +25,8 @@ Observer: TypeAlias = Callable[[PyTree[Array], LaneFlags, PyTree[Array]], PyTree
 
 # In a block. A CPU pays for each block, and skips its spare legs. A GPU walks them.
 _MOST_LEGS_ON_CPU, _MOST_LEGS, _MOST_SUMS = 256, 64, 2**12
+# Each block works out the starts again, so even a field takes several legs, as memory allows.
+_FEWEST_LEGS_ON_CPU, _MOST_SUMS_OF_A_FIELD = 16, 2**17
 
 
 class Legs(NamedTuple):
@@ -72,8 +74,10 @@ class Integrand(eqx.Module):
 
     @property
     def legs_at_once(self) -> int:
-        most = _MOST_LEGS_ON_CPU if traced_counts_are_cheap() else _MOST_LEGS
-        return min(max(_MOST_SUMS // self.width, 1), most)
+        if not traced_counts_are_cheap():
+            return min(max(_MOST_SUMS // self.width, 1), _MOST_LEGS)
+        fewest = min(max(_MOST_SUMS_OF_A_FIELD // self.width, 1), _FEWEST_LEGS_ON_CPU)
+        return min(max(_MOST_SUMS // self.width, fewest), _MOST_LEGS_ON_CPU)
 
     @abc.abstractmethod
     def observer(self, chunk: Chunk) -> Observer:

@@ -1,6 +1,7 @@
 """How much each lane of a chunk counts, and towards which replicate."""
 
 from collections.abc import Iterator
+from functools import reduce
 from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
@@ -11,6 +12,8 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from .._core import Flag, LaneFlags, Lanes
 from .sums import Tally, ratio
+
+_MOST_ROUNDS_TO_ADD = 16
 
 _Rows = Float[Array, "rows lanes"]
 _Factors = Float[Array, "columns lanes"]
@@ -29,12 +32,11 @@ class Interleaved(eqx.Module):
     def tally(self, values: PyTree[Array], alive: LaneFlags | bool) -> Tally:
         """Reduce a pytree whose leaves have lanes last. A lane of weight 0 may hold NaN."""
         weights, replicates = jnp.where(alive, self.weights, 0), self.replicates
-        lanes = len(weights)
         weight = weights.reshape(-1, replicates).sum(0)
         totals, scatters = [], [jnp.zeros(0)]
         for part in _real_rows(values):
             rows = jnp.where(weights != 0, part, 0)
-            total = (rows * weights).reshape(len(rows), lanes // replicates, replicates).sum(1)
+            total = _by_replicate(rows * weights, replicates)
             totals.append(total.T)
             if self.with_scatter:
                 mean = ratio(total.sum(1), weight.sum())
@@ -80,10 +82,7 @@ class Centred(NamedTuple):
         counts, is_point = alive & self.shares.any(1), jnp.arange(lanes) < lanes - 1
 
         def in_turn(parts: list[_Rows]) -> list[Array]:
-            weighted = ((rows * weights)[:, :-1] for rows in parts)
-            return [
-                rows.reshape(len(rows), lanes // replicates, replicates).sum(1) for rows in weighted
-            ]
+            return [_by_replicate((rows * weights)[:, :-1], replicates) for rows in parts]
 
         def by_shares(parts: list[_Rows]) -> list[Array]:
             return [jnp.matmul(rows, self.shares, precision="highest") for rows in parts]
@@ -101,6 +100,14 @@ class Centred(NamedTuple):
 
 
 Weights: TypeAlias = Interleaved | Centred
+
+
+def _by_replicate(rows: _Rows, replicates: int) -> Float[Array, "rows replicates"]:
+    """A few rounds are added one by one, which is faster than XLA's reduction."""
+    rounds = rows.shape[1] // replicates
+    if rounds > _MOST_ROUNDS_TO_ADD:
+        return rows.reshape(len(rows), rounds, replicates).sum(1)
+    return reduce(jnp.add, (rows[:, i * replicates : (i + 1) * replicates] for i in range(rounds)))
 
 
 def _real_rows(values: PyTree[Array]) -> Iterator[_Rows]:

@@ -1,6 +1,7 @@
 """Sobol points and the spherical rule in one program, so that a pilot can pick between them."""
 
 import dataclasses
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -37,6 +38,18 @@ class Contest(BlockSampler):
     @staticmethod
     def pilot_size(dims: int) -> int:
         return _SOBOL_PILOT + max(_SPHERICAL_PILOT, 2 * Spherical.block(dims))
+
+    @staticmethod
+    def with_sobol_rerun(pilot: Sums, run: Callable[[int], Sums]) -> Sums:
+        """For Sobol points that were turned. The spherical rule is alike in all directions."""
+        again = run(_SOBOL_PILOT)
+        xp = library_of(pilot.tally.total + again.tally.total)
+        total, weight = (
+            xp.concatenate([new[:, :_EACH], old[:, _EACH:]], 1)
+            for new, old in zip(again.tally[:2], pilot.tally[:2], strict=True)
+        )
+        tally = pilot.tally._replace(total=total, weight=weight)
+        return pilot._replace(tally=tally, failed=pilot.failed + again.failed)
 
     def block_in_use(self, dims: int) -> Int[AnyArray, ""]:
         return library_of(self.mode).where(self.mode == _SPHERICAL, Spherical.block(dims), 1)
