@@ -12,11 +12,11 @@ from pathlib import Path
 
 import jax
 
-from .. import plots
 from .._core import VERSION, activity
 from .._results import Estimate, merge
 from .._storage import load, locked, require_writable
 from .._tracing import in_any_process, is_main_process, join_processes
+from ..plots import _as_figure
 from .stopping import prompt_stops
 from .users_code import users_line
 
@@ -75,7 +75,7 @@ def _parser() -> argparse.ArgumentParser:
     show.add_argument("--csv", type=Path, metavar="FILE.csv", help="also write the curves as CSV")
     show.add_argument("--overwrite", action="store_true", help="replace an existing CSV file")
 
-    plot = command("plot", _plot, "draw a result with its error bands")
+    plot = command("plot", _plot, "draw a result: curves with error bands, or images")
     plot.add_argument("result", type=Path, help="a NetCDF result")
     plot.add_argument("-o", "--output", type=Path, help="the picture (default: RESULT.png)")
 
@@ -180,14 +180,8 @@ def _merge(options: argparse.Namespace) -> None:
 
 
 def _plot(options: argparse.Namespace) -> None:
-    from matplotlib.figure import Figure
-
     output = options.output or options.result.with_suffix(".png")
-    result = load(options.result)
-    rows = len(jax.tree.leaves(result.value))
-    figure = Figure((8, 1 + 2.5 * rows), dpi=150, layout="constrained")
-    plots.curves(result, figure.subplots(rows, sharex=True))
-    figure.savefig(output)
+    _as_figure(load(options.result)).savefig(output)
     print(f"saved to {output}")
 
 

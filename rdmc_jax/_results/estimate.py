@@ -84,10 +84,14 @@ class Estimate:
         )
 
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
-        """Draw each curve with a band of two standard errors. `style` goes to Matplotlib."""
-        from ..plots import curves
+        """Draw each curve with a band of two standard errors. `style` goes to Matplotlib.
 
-        return curves(self, ax, **style)
+        An observable with more than 32 entries is drawn by `rd.plots.image`, whose `x` and `t` may
+        be given here. A style for lines, such as `color` or `label`, keeps the curves.
+        """
+        from ..plots import _picture
+
+        return _picture(self, ax, **style)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write NetCDF-4 atomically, or CSV if `path` ends in .csv. `rd.load` reads the former."""

@@ -21,7 +21,7 @@ _MOST_COLOURS = 10
 _DASHES = ["-", "--", ":", "-.", (0, (6, 1, 1, 1, 1, 1)), (0, (1, 3)), (0, (8, 3)), (0, (3, 4))]
 
 
-def _band(ax: "Axes", ts: AnyArray, curve: AnyArray, error: AnyArray, **style: Any) -> None:
+def band(ax: "Axes", ts: AnyArray, curve: AnyArray, error: AnyArray, **style: Any) -> None:
     order = np.argsort(ts)
     ts, curve, error = (np.asarray(array)[order] for array in (ts, curve, error))
     width = {} if "linewidth" in style else {"lw": 1.2}
@@ -62,7 +62,7 @@ def curves(estimate: Estimate, ax: "Axes | Sequence[Axes] | None" = None, **styl
                     as_text(curve.label),
                     f"batch {list(index)}" * bool(index),
                 ]
-                _band(
+                band(
                     own,
                     ts,
                     curve.fields["value"],
@@ -97,7 +97,7 @@ def _draw_sweep(
         assert curve.swept is not None
         dashes = _DASHES[names.index(curve.path * several + curve.component) if dashed else 0]
         look = {"color": shades[curve.swept], "linestyle": dashes, "label": as_text(curve.label)}
-        _band(
+        band(
             ax,
             ts,
             curve.fields["value"],
@@ -145,9 +145,9 @@ def comparison(
     noise = np.nan_to_num(getattr(reference, "stderr", np.zeros_like(ts)))
     ours, theirs = labels or (estimate.method, getattr(reference, "method", "reference"))
     top, bottom = axes_or_new(axes, nrows=2, sharex=True, height_ratios=[3, 1], figsize=(7, 4.5))
-    _band(top, ts, truth, noise, label=theirs, color="C0", lw=2.2)
-    _band(top, ts, value, estimate.stderr, label=ours, color="C3", lw=1)
-    _band(
+    band(top, ts, truth, noise, label=theirs, color="C0", lw=2.2)
+    band(top, ts, value, estimate.stderr, label=ours, color="C3", lw=1)
+    band(
         bottom,
         ts,
         value - truth,

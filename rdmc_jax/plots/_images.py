@@ -1,0 +1,168 @@
+"""Pictures of observables that have too many entries for a curve each."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from .. import _checks as checks
+from .._core import Numbers
+from .._results import Estimate, named_leaves, sweep_of
+from .._tracing import is_traced
+from ._curves import band, curves
+from ._figures import as_text, axes_or_new
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_MOST_CURVES, _MOST_SWEPT = 32, 6
+
+
+class _Panel(NamedTuple):
+    name: str
+    setting: str  # Of a sweep, if the panel shows one of its values.
+    value: np.ndarray
+    stderr: np.ndarray
+    is_long: bool
+
+
+def _panels(estimate: Estimate) -> list[_Panel]:
+    sweep, panels = sweep_of(estimate.record), []
+    for leaf, error in zip(*map(named_leaves, (estimate.value, estimate.stderr)), strict=True):
+        is_long = np.prod(leaf.array.shape[1 + bool(sweep) :]) > _MOST_CURVES
+        if not (sweep and is_long):
+            panels.append(_Panel(leaf.path, "", leaf.array, error.array, bool(is_long)))
+            continue
+        for i in np.unique(np.linspace(0, len(sweep.values) - 1, _MOST_SWEPT).round()).astype(int):
+            own = leaf.array[:, i], error.array[:, i]
+            panels.append(_Panel(leaf.path, sweep.label("", i), *own, True))
+    return panels
+
+
+def as_figure(estimate: Estimate) -> "Figure":
+    """With each observable on its own axes, and no window."""
+    from matplotlib.figure import Figure
+
+    panels = _panels(estimate)
+    figure = Figure((8, 1 + 2.5 * len(panels)), dpi=150, layout="constrained")
+    picture(estimate, figure.subplots(len(panels), sharex=not any(p.is_long for p in panels)))
+    return figure
+
+
+def picture(estimate: Estimate, ax: "Axes | Sequence[Axes] | None" = None, **style: Any) -> "Axes":
+    """`image` where an observable is long, unless `ax` or `style` suits curves alone."""
+    from matplotlib import cbook, lines
+    from matplotlib.image import AxesImage
+
+    if is_traced(estimate) or np.ndim(estimate.ts) != 1:
+        return curves(estimate, ax, **style)
+    panels = _panels(estimate)
+    for_lines = any(
+        hasattr(lines.Line2D, f"set_{key}")
+        and (key == "label" or not hasattr(AxesImage, f"set_{key}"))
+        for key in cbook.normalize_kwargs(style, lines.Line2D)
+    )
+    fits = ax is None or np.size(np.asarray(ax)) == len(panels)
+    wanted = any(panel.is_long for panel in panels) and fits and not for_lines
+    return image(estimate, ax, **style) if wanted else curves(estimate, ax, **style)
+
+
+def image(
+    estimate: Estimate,
+    ax: "Axes | Sequence[Axes] | None" = None,
+    *,
+    x: Numbers | Sequence[Numbers] | None = None,
+    t: float | None = None,
+    **style: Any,
+) -> "Axes":
+    """A vector observable in space and time, or one on a grid at one time.
+
+    Each observable has its own axes, as have up to six values of a sweep, and the first is
+    returned. Of a complex one the modulus is shown. A grid's third axis is averaged over. Short
+    observables beside long ones are drawn as curves.
+
+    Args:
+        x: the entries' coordinates, in any order, such as a gas's `positions` or `wavenumbers`.
+        t: show the output time that is nearest to this. A grid shows the last by default.
+        style: goes to Matplotlib's image, as `cmap`, `norm`, `vmin` and `vmax` do.
+    """
+    if is_traced(estimate) or np.ndim(estimate.ts) != 1:
+        raise TypeError("An image must be of one estimate, outside jit, vmap and grad.")
+    panels, ts = _panels(estimate), np.asarray(estimate.ts)
+    size = (7, 1 + 3 * len(panels))
+    axes = list(np.ravel(axes_or_new(ax, nrows=len(panels), figsize=size)))
+    checks.require(len(axes) == len(panels), "ax", f"be {len(panels)} axes", len(axes))
+    any_long = any(panel.is_long for panel in panels)
+    for panel, own in zip(panels, axes, strict=True):
+        name = as_text(panel.name) or estimate.quantity.replace("_", " ")
+        if panel.is_long or not (any_long or panel.value.ndim == 1 or sweep_of(estimate.record)):
+            _draw(own, ts, panel, name, x, t, style)
+        else:
+            curves(dataclasses.replace(estimate, value=panel.value, stderr=panel.stderr), own)
+            own.set_ylabel(name)
+    return axes[0]
+
+
+def _draw(
+    ax: "Axes",
+    ts: np.ndarray,
+    panel: _Panel,
+    name: str,
+    x: Numbers | Sequence[Numbers] | None,
+    t: float | None,
+    style: dict[str, Any],
+) -> None:
+    value, titles = panel.value, [as_text(panel.setting)]
+    if np.iscomplexobj(value):
+        value, name = np.abs(value), f"|{name}|"
+    places, label = _coordinates(x, value.shape[1:]), "entry" if x is None else "x"
+    if value.ndim == 2 and t is None and len(set(ts)) > 1:
+        _mesh(ax, ts, places[0], value, name, style)
+        ax.set(xlabel="t", ylabel=label, title=titles[0])
+        return
+    at = np.argmax(ts) if t is None else np.argmin(np.abs(ts - float(checks.scalar("t", t))))
+    titles.append(f"t = {ts[at]:g}")
+    if value.ndim == 2:
+        band(ax, places[0], value[at], panel.stderr[at])
+        ax.set(xlabel=label, ylabel=name)
+    else:
+        titles += ["mean along the third axis"] * (value.ndim > 3)
+        _mesh(
+            ax, places[0], places[1], value[at].reshape(*value.shape[1:3], -1).mean(2), name, style
+        )
+        across, up = ("first index", "second index") if x is None else ("x", "y")
+        height = np.ptp(ax.get_ylim()) / np.ptp(ax.get_xlim())
+        ax.set(xlabel=across, ylabel=up, box_aspect=np.clip(height, 0.25, 2))
+    ax.set_title(", ".join(filter(None, titles)))
+
+
+def _coordinates(x: Numbers | Sequence[Numbers] | None, shape: tuple[int, ...]) -> list[np.ndarray]:
+    """One vector for each axis, from those or from a mesh."""
+    if x is None:
+        return [np.arange(n) for n in shape]
+    given = list(x) if isinstance(x, tuple | list) and np.ndim(x[0]) else [x]
+    arrays = [np.asarray(each, float) for each in given]
+    fits = [each.shape in (shape, (n,)) for each, n in zip(arrays, shape, strict=False)]
+    rule = f"have an array for each axis of the observable's shape {shape}"
+    checks.require(len(arrays) == len(shape) and all(fits), "x", rule, [a.shape for a in arrays])
+    return [
+        each if each.ndim == 1 else np.moveaxis(each, axis, 0).reshape(shape[axis], -1)[:, 0]
+        for axis, each in enumerate(arrays)
+    ]
+
+
+def _mesh(
+    ax: "Axes", across: np.ndarray, up: np.ndarray, table: np.ndarray, name: str, style: Any
+) -> None:
+    (across, columns), (up, rows) = (np.unique(each, return_index=True) for each in (across, up))
+    drawn = ax.pcolorfast(_edges(across), _edges(up), table[columns][:, rows].T, **style)
+    ax.figure.colorbar(drawn, ax=ax, label=name)
+
+
+def _edges(centres: np.ndarray) -> np.ndarray:
+    if len(centres) == 1:
+        return centres + np.array([-0.5, 0.5])
+    middles = (centres[1:] + centres[:-1]) / 2
+    return np.r_[2 * centres[0] - middles[0], middles, 2 * centres[-1] - middles[-1]]
