@@ -5,6 +5,7 @@ import functools
 import inspect
 from collections.abc import Callable
 from pathlib import Path
+from typing import Protocol, runtime_checkable
 
 from jaxtyping import ArrayLike
 
@@ -12,13 +13,21 @@ import rdmc_jax
 
 from .. import _checks as checks
 from .. import models, observables
-from .._core import PhaseFunction
+from .._core import Description, Numbers, PhaseFunction, Scalar
 from .._methods import Method
 from .._results import Estimate
 from .._sampling import Columns
-from .._states import Gaussian, GaussianState, WavePacket, coherent_state
+from .._states import MOST_MODES, Gaussian, GaussianState, WavePacket, coherent_state
 from .._tracing import capture
-from .job_file import METHODS, MOST_DOF, SAMPLERS, HamiltonianTable, Job, PacketTable, RunTable
+from .job_file import (
+    METHODS,
+    SAMPLERS,
+    HamiltonianTable,
+    Job,
+    PacketTable,
+    RunTable,
+    names_a_function,
+)
 from .job_text import JobError
 from .parameters import require_accepted
 from .users_code import users_function
@@ -27,17 +36,30 @@ MOST_OUTPUTS = 4_000_000
 
 _MODELS = [name for name in models.__all__ if name != "from_amplitudes"]
 _OBSERVABLES = [name for name in observables.__all__ if name != "occupation_variances"]
+_OF_A_GAS = ["density", "momentum_occupations", "psi"]
+# The parameters of models that may be given as "file.py:name".
+_FUNCTIONS = ("g", "potential", "dispersion", "local")
+
+
+@runtime_checkable
+class _Gas(Protocol):
+    hbar: Scalar
+
+    def coherent_state(self, psi: Numbers | Callable[..., Numbers]) -> WavePacket: ...
 
 
 def prepare(job: Job, folder: Path) -> Callable[..., Estimate]:
     """The call, still to be given `checkpoint` and `progress`. Files are relative to `folder`."""
-    run, alpha = job.run, _packet("alpha", job.alpha, 1.0)
-    H = _hamiltonian(job.hamiltonian, alpha, folder)
+    run, H = job.run, None
+    if job.alpha.psi is not None:  # Its state needs the model, and the others' models need D.
+        H = _hamiltonian(job.hamiltonian, {"hbar": job.alpha.hbar or 1.0}, folder)
+    alpha = _packet("alpha", job.alpha, 1.0, H, folder)
+    H = H or _hamiltonian(job.hamiltonian, {"sites": alpha.dof, "hbar": alpha.hbar}, folder)
     targets: list[Gaussian | PhaseFunction] = []
     if job.beta is not None:
-        targets.append(_packet("beta", job.beta, alpha.hbar))
+        targets.append(_packet("beta", job.beta, alpha.hbar, H, folder))
     if run.observables:
-        targets.append(f := _observable(run.observables, alpha, folder))
+        targets.append(f := _observable(run.observables, H, alpha, folder))
         outputs = len(run.times) * Columns.of(capture("f", f, alpha.dof).outputs).width
         rule = f"give at most {MOST_OUTPUTS:,} numbers over all times"
         checks.require(outputs <= MOST_OUTPUTS, "run.observables", rule, outputs)
@@ -56,18 +78,31 @@ def prepare(job: Job, folder: Path) -> Callable[..., Estimate]:
     )
 
 
-def _packet(name: str, table: PacketTable, default_hbar: ArrayLike) -> Gaussian:
+def _packet(
+    name: str, table: PacketTable, default_hbar: ArrayLike, H: PhaseFunction | None, folder: Path
+) -> Gaussian:
     fields = {key: getattr(table, key) for key in table.model_fields_set}
     kind: Callable[..., Gaussian] = coherent_state
     if "p" in fields:
         kind = GaussianState if "covariance" in fields else WavePacket
     try:
+        if table.psi is not None:
+            return _condensate(table, H, folder)
         return kind(**{"hbar": default_hbar, **fields})
     except (TypeError, ValueError) as error:
         raise JobError(f"In [{name}]: {error}") from error
 
 
-def _hamiltonian(table: HamiltonianTable, alpha: Gaussian, folder: Path) -> PhaseFunction:
+def _condensate(table: PacketTable, H: PhaseFunction | None, folder: Path) -> Gaussian:
+    if not isinstance(H, _Gas):
+        raise ValueError('psi needs a gas, such as model = "bose_gas".')
+    rule = f"be the model's, {float(H.hbar):g}"
+    checks.require(table.hbar in (None, float(H.hbar)), "hbar", rule, table.hbar)
+    is_named = names_a_function(table.psi)
+    return H.coherent_state(users_function(table.psi, folder) if is_named else table.psi)
+
+
+def _hamiltonian(table: HamiltonianTable, from_alpha: Description, folder: Path) -> PhaseFunction:
     parameters = table.parameters()
     if table.function is not None:
         function = users_function(table.function, folder)
@@ -79,26 +114,38 @@ def _hamiltonian(table: HamiltonianTable, alpha: Gaussian, folder: Path) -> Phas
         hint = checks.nearest(str(table.model), _MODELS)
         raise JobError(f"hamiltonian.model cannot be {table.model!r}.{hint}")
     model = getattr(models, table.model)
-    require_accepted(parameters, list(inspect.signature(model).parameters.values()))
-    if model is models.bose_hubbard:
-        parameters = {"sites": alpha.dof, "hbar": alpha.hbar, **parameters}
-        checks.whole_number("hamiltonian.sites", parameters["sites"], 1, MOST_DOF)
+    accepted = inspect.signature(model).parameters
+    functions = {
+        key: users_function(parameters.pop(key), folder)
+        for key in _FUNCTIONS
+        if key in accepted and names_a_function(parameters.get(key))
+    }
+    require_accepted(parameters, list(accepted.values()))
+    implied = {key: value for key, value in from_alpha.items() if key in accepted}
+    parameters = {**implied, **parameters, **functions}
+    for key, parameter in accepted.items():
+        if parameter.default is parameter.empty and key not in parameters:
+            raise JobError(f"hamiltonian.{key} is missing.")
+    checks.whole_number("hamiltonian.sites", parameters.get("sites", 1), 1, MOST_MODES)
     return model(**parameters)
 
 
-def _observable(names: list[str], alpha: Gaussian, folder: Path) -> PhaseFunction:
+def _observable(names: list[str], H: PhaseFunction, alpha: Gaussian, folder: Path) -> PhaseFunction:
     functions: dict[str, PhaseFunction] = {}
+    own: list[str] = _OF_A_GAS if isinstance(H, _Gas) else []
     for name in names:
         label = name.rpartition(":")[2].strip() if ":" in name else name.lower()
         if label in functions:
             raise JobError(f"run.observables names {label!r} twice.")
         if ":" in name:
             functions[label] = users_function(name, folder)
+        elif label in own:
+            functions[label] = getattr(H, label)
         elif label in _OBSERVABLES:
             functions[label] = functools.partial(getattr(observables, label), hbar=alpha.hbar)
         else:
             raise JobError(
-                f"run.observables cannot be {name!r}.{checks.nearest(name, _OBSERVABLES)}"
+                f"run.observables cannot be {name!r}.{checks.nearest(name, own + _OBSERVABLES)}"
             )
     return lambda p, q: {label: function(p, q) for label, function in functions.items()}
 

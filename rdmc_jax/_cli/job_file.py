@@ -16,10 +16,10 @@ from .._core import Description
 from .._estimators import DEFAULT_SAMPLES, MOST_SAMPLES
 from .._methods import Method
 from .._sampling import Sampler
+from .._states import MOST_MODES
 from .._tracing import show
 from .job_text import JobError
 
-MOST_DOF = 1024
 MOST_TIMES = 100_000
 MOST_SWEEP_VALUES = 1000
 
@@ -60,7 +60,7 @@ def _listed(value: object) -> list[object]:
 
 
 def _numbers(value: object) -> np.ndarray:
-    """A number, a list, a matrix, or {real = ..., imag = ...} of those."""
+    """A number, lists of them up to three deep, or {real = ..., imag = ...} of those."""
     if isinstance(value, dict):
         for key in value.keys() - {"real", "imag"}:
             raise ValueError(f"has the unknown key {key!r}.{checks.nearest(key, ['real', 'imag'])}")
@@ -70,14 +70,20 @@ def _numbers(value: object) -> np.ndarray:
         return real + 1j * imaginary
     array = np.array(value, object)
     items = [_complex(item) if isinstance(item, str) else item for item in array.flat]
-    if array.ndim > 2 or not all(type(item) in (int, float, complex) for item in items):
+    if array.ndim > 3 or not all(type(item) in (int, float, complex) for item in items):
         raise ValueError(
             "must be a number, a list of numbers, or rows of equal length (write a complex one as "
             '"1+0.5j" or {real = 1, imag = 0.5})'
         )
-    if max(array.shape, default=0) > MOST_DOF * max(array.ndim, 1):
-        raise ValueError(f"is past the limit of {MOST_DOF:,} degrees of freedom")
     return np.array(items, complex if complex in map(type, items) else float).reshape(array.shape)
+
+
+def names_a_function(value: object) -> bool:
+    return isinstance(value, str) and ".py" in value
+
+
+def _field(value: object) -> object:
+    return value if names_a_function(value) else _numbers(value)
 
 
 def _complex(text: str) -> complex | str:
@@ -148,17 +154,20 @@ class PacketTable(_Table):
     z: _Array = None
     occupations: _Array = None
     phases: _Array = None
+    psi: Annotated[Any, BeforeValidator(_field)] = None
     hbar: _Positive | None = None
 
     @model_validator(mode="after")
     def _one_form(self) -> "PacketTable":
         given = self.model_fields_set - {"hbar"}
-        forms = ["p q", "p q b", "p q covariance", "z", "occupations", "occupations phases"]
+        forms = ["p q", "p q b", "p q covariance", "z", "occupations", "occupations phases", "psi"]
         if given not in [set(form.split()) for form in forms]:
             raise ValueError(
-                "must give p and q (with b or covariance), or z, or occupations (with phases), but "
-                f"gives {', '.join(sorted(given)) or 'none of them'}."
+                "must give p and q (with b or covariance), or z, or occupations (with phases), or "
+                f"a gas's psi, but gives {', '.join(sorted(given)) or 'none of them'}."
             )
+        if any(np.size(each) > MOST_MODES for each in (self.p, self.z, self.occupations)):
+            raise ValueError(f"is past the limit of {MOST_MODES:,} degrees of freedom.")
         return self
 
 

@@ -54,7 +54,7 @@ def test_a_job_as_people_save_it(tmp_path, content):
         ("1000", "1.5", "run.samples"),
         ("1000", "true", "run.samples must be a number"),
         ("count = 3", "count = 1e9", "100000"),
-        ("p = [0]", f"p = {[0] * 2000}", "limit of 1,024"),
+        ("p = [0]", f"p = {[0] * (2**18 + 1)}", "limit of 262,144"),
         ("p = [0]", "p = [0, 1]", "In [alpha]: p and q must have equal lengths"),
         ("0.7", "nan", "alpha.hbar"),
         ("0.7", "0,7", "not valid TOML. The decimal mark is a point"),
