@@ -37,6 +37,7 @@ accuracy: .venv/.installed
 benchmark: .venv/.installed-peers
 	$(BIN)/python -m benchmarks.throughput
 	$(BIN)/python -m benchmarks.lattices
+	$(BIN)/python -m benchmarks.gases
 	$(BIN)/python -m benchmarks.time_to_accuracy
 	$(BIN)/python -m benchmarks.default
 	$(BIN)/python -m benchmarks.notebook

@@ -1,7 +1,6 @@
 """The default against the other unbiased methods, and against heyoka: time to a given error."""
 
 import sys
-import time
 import warnings
 from functools import partial
 
@@ -81,27 +80,6 @@ def rings():
         compare(name, reference.run, error, 2**13, (2**11, 2**13))
 
 
-def gas():
-    """Each runs once, since it takes minutes. Aligned's frame alone would take one more."""
-    reference, rows = many_modes("gas_1d"), {}
-    for name, samples in {"Auto": 2**13, "Spherical": 2**13, "Full": 2**9}.items():
-        start = time.perf_counter()
-        estimate = reference.run(
-            samples=samples, ode_tol=1e-4, progress=False, **RIVALS.get(name, {})
-        )
-        error, gap = (
-            relative(x, reference.truth)
-            for x in (estimate.stderr, estimate.value - reference.truth)
-        )
-        rows[name] = time.perf_counter() - start, error
-        ratio = rows[name][0] * error**2 / (rows["Auto"][0] * rows["Auto"][1] ** 2)
-        print(
-            f"gas_1d, {name}: {rows[name][0]:.0f} s, standard error {error:.1e}, off by {gap:.1e}. "
-            f"Scaled as 1 / error^2, it takes {ratio:,.2f} times as long as the default.",
-            file=sys.stderr,
-        )
-
-
 def against_heyoka(goal=1e-4):
     """On ring32_quench. heyoka's time counts the integration alone, and goes as 1 / error^2."""
     from benchmarks import peers
@@ -143,5 +121,5 @@ def against_heyoka(goal=1e-4):
 
 if __name__ == "__main__":
     print("| case | error | default, s | Aligned | Full | Full, Spherical |\n" + "|---" * 6 + "|")
-    for part in sys.argv[1:] or ["few_modes", "rings", "gas", "against_heyoka"]:
+    for part in sys.argv[1:] or ["few_modes", "rings", "against_heyoka"]:
         in_new_process("default", part, cores=1)

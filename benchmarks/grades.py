@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import rdmc_jax as rd
-from rdmc_jax._dynamics import packet_dynamics
+from rdmc_jax._dynamics import capture_constants, packet_dynamics
 from rdmc_jax._dynamics.solvers import Solver
-from rdmc_jax._tracing import capture
 
 ERROR, DEFAULT, TS = 1e-5, 1e-8, np.array([0.0, 100.0])
 
@@ -36,17 +35,33 @@ class Member(Solver):
         return self.family.many_steps(H, y, h, 1, self.grade)
 
 
-if __name__ == "__main__":
+def pairs(form):
     alpha = rd.WavePacket([1, 0.3], [0, 0.8], hbar=0.02)
-    for form in (oscillators, kerr):
-        rows = []
-        for numbers in [(1.0, 0.05, 0.01), (0.0, 1.0, 0.3), (-1.0, 1.0, 0.0), (0.1, 2.0, 1.0)]:
-            H = capture("H", lambda p, q, f=form, n=numbers: f(p, q, *n), 2)
-            finest = packet_dynamics(H, alpha, TS, DEFAULT, None).flow
-            family = finest.solver
-            unit = finest.step / DEFAULT ** (1 / family.convergence_order)
-            members = [Member(family, grade) for grade in range(len(family.grades))]
-            steps = [packet_dynamics(H, alpha, TS, ERROR, each).flow.step for each in members]
-            orders = np.array([grade.order for grade in family.grades])
-            rows.append(np.array(steps) / ERROR ** (1 / orders) / unit)
-        print(family.name, family.grades, np.round(rows, 2), sep="\n")
+    for numbers in [(1.0, 0.05, 0.01), (0.0, 1.0, 0.3), (-1.0, 1.0, 0.0), (0.1, 2.0, 1.0)]:
+        yield (lambda p, q, n=numbers: form(p, q, *n)), alpha
+
+
+def fields():
+    for sites, U in [(5, 0.002), (12, 0.03)]:
+        occupations = 200 + 100 * np.sin(np.arange(sites) ** 2)
+        yield rd.models.bose_hubbard(sites, 1.0, U), rd.coherent_state(occupations=occupations)
+    for shape, g, depth in [(128, 0.002, 0.0), (128, 0.03, 1.0), ((24, 32), 0.002, 0.1)]:
+        gas = rd.models.bose_gas(shape, 30.0, g, lambda x, *_, v=depth: v * np.cos(np.pi * x / 15))
+        yield gas, gas.coherent_state(20 + 3 * np.sin(np.pi * gas.positions[-1] / 5))
+
+
+def reaches(H, alpha):
+    H = capture_constants(H, (), alpha.dof)[-1]
+    finest = packet_dynamics(H, alpha, TS, None, None).flow
+    family = finest.solver
+    unit = finest.step / DEFAULT ** (1 / family.convergence_order)
+    members = [Member(family, grade) for grade in range(len(family.grades))]
+    steps = [packet_dynamics(H, alpha, TS, ERROR, each).flow.step for each in members]
+    orders = np.array([grade.order for grade in family.grades])
+    return family, np.array(steps) / ERROR ** (1 / orders) / unit
+
+
+if __name__ == "__main__":
+    for problems in (fields(), pairs(oscillators), pairs(kerr)):
+        (family, *_), rows = zip(*(reaches(*problem) for problem in problems), strict=True)
+        print(family.name, family.grades, np.round(rows, 2), sep="\n", flush=True)

@@ -1,4 +1,6 @@
-"""Trajectories a second on Bose-Hubbard rings, on one core: t = 12, 100 outputs, drift 1e-10."""
+"""Trajectories a second on Bose-Hubbard rings, on one core: t = 12, 100 outputs, equal drifts."""
+
+import itertools
 
 import jax
 import jax.numpy as jnp
@@ -6,10 +8,9 @@ import numpy as np
 
 import rdmc_jax as rd
 from benchmarks.harness import best_of, in_new_process
-from rdmc_jax._dynamics.step import packet_dynamics
-from rdmc_jax._tracing.functions import capture_scalar
+from rdmc_jax._dynamics import capture_constants, packet_dynamics
 
-U, DRIFT, TS = 0.004, 1e-10, np.linspace(0, 12, 100)
+U, DRIFTS, TS = 0.004, (1e-4, 1e-6, 1e-10), np.linspace(0, 12, 100)
 
 
 def ring(sites):
@@ -33,13 +34,12 @@ def weyl_energy(paths):
 
 def energy_on_our_scale(H, alpha):
     """H itself nearly cancels on these rings, so all drifts are taken against one kinetic energy."""
-    scale = float(
-        packet_dynamics(capture_scalar("H", H, alpha.dof), alpha, TS, DRIFT, None).energy_scale
-    )
+    captured = capture_constants(H, (), alpha.dof)[-1]
+    scale = float(packet_dynamics(captured, alpha, TS, None, None).energy_scale)
     return lambda paths: (values := weyl_energy(paths)) - values[0] + scale
 
 
-def jtwa(points, energy):
+def jtwa(points, energy, allowed):
     """A call that runs jTWA's `integrate` at the longest step that keeps the drift."""
     from jTWA.integrate import integrate
 
@@ -61,40 +61,41 @@ def jtwa(points, energy):
         before, after = energy(np.array([points, np.vstack([z.imag, z.real])]))
         return np.abs(after / before - 1).max()
 
-    steps = 1000
-    while drift(steps) > DRIFT:
+    steps = 100
+    while not drift(steps) <= allowed:
         steps = int(1.2 * steps)
     return lambda: run(steps)
 
 
-def side_by_side(sites):
+def side_by_side(sites, drift):
     from benchmarks import peers
 
     H, alpha = ring(sites)
     count, energy = 2**13 // sites, energy_on_our_scale(H, alpha)
     points = peers.draw(alpha, count)
     modes = (sites > 16,)  # Compact mode, which heyoka offers for large systems.
-    taylor = peers.fastest_heyoka(peers.ring_system(sites, U), energy, points, TS, DRIFT, modes)
+    taylor = peers.fastest_heyoka(peers.ring_system(sites, U), energy, points, TS, drift, modes)
 
     def ours(H):
         f = rd.observables.occupations
-        return rd.expectation(H, alpha, f, TS, method=rd.Full(), samples=8 * count, ode_tol=DRIFT)
+        return rd.expectation(H, alpha, f, TS, method=rd.Full(), samples=64 * count, ode_tol=drift)
 
     calls = {
         "model": lambda: ours(H),
         "own function": lambda: ours(own_function),
         "heyoka": lambda: taylor.propagate(points, TS),
-        "jTWA": jtwa(points[:, : count // 32], energy),
+        "jTWA": jtwa(points[:, : count // 32], energy, drift),
     }
-    counts = (8 * count, 8 * count, count, count // 32)
+    counts = (64 * count, 64 * count, count, count // 32)
     rates = [n / t for n, t in zip(counts, best_of(calls, 4).values(), strict=True)]
     return rates, ours(H).energy_drift, taylor.drift(energy, points, TS)
 
 
 if __name__ == "__main__":
-    print("| sites | model | own function | heyoka | jTWA | model / heyoka | drift: ours, heyoka |")
-    print("|---|---|---|---|---|---|---|")
-    for sites in (4, 16, 64):
-        rates, ours, theirs = in_new_process("lattices", "side_by_side", sites, cores=1)
+    print("| drift | sites | model | own function | heyoka | jTWA | model / heyoka | drifts |")
+    print("|---|---|---|---|---|---|---|---|")
+    for drift, sites in itertools.product(DRIFTS, (4, 16, 64)):
+        rates, ours, theirs = in_new_process("lattices", "side_by_side", sites, drift, cores=1)
         cells = " | ".join(f"{rate:,.0f}" for rate in rates)
-        print(f"| {sites} | {cells} | {rates[0] / rates[2]:.1f} | {ours:.0e}, {theirs:.0e} |")
+        reached = f"{rates[0] / rates[2]:.1f} | {ours:.0e}, {theirs:.0e}"
+        print(f"| {drift:.0e} | {sites} | {cells} | {reached} |", flush=True)

@@ -1,0 +1,94 @@
+"""A Bose gas in XMDS2: RK4 in the interaction picture, with patient FFTW plans."""
+
+import re
+import shutil
+import subprocess
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+SCRIPT = """<simulation xmds-version="2">
+  <name>gas</name>
+  <features>
+    <auto_vectorise/> <benchmark/> <fftw plan="patient"/>
+    <globals><![CDATA[ const real g = {g}, cell = {cell}; ]]></globals>
+  </features>
+  <geometry>
+    <propagation_dimension>t</propagation_dimension>
+    <transverse_dimensions>{dimensions}</transverse_dimensions>
+  </geometry>
+  <driver name="multi-path" paths="{paths}"/>
+  <noise_vector name="vacuum" kind="gaussian" type="complex" method="dsfmt" seed="1 2 3">
+    <components>eta</components>
+  </noise_vector>
+  <vector name="field" type="complex">
+    <components>psi</components>
+    <initialisation>
+      <dependencies>vacuum</dependencies>
+      <![CDATA[ psi = sqrt({density}) + eta / sqrt(2.0); ]]>
+    </initialisation>
+  </vector>
+  <sequence>
+    <integrate algorithm="RK4" interval="{t}" steps="{steps}">
+      <samples>{outputs}</samples>
+      <operators>
+        <integration_vectors>field</integration_vectors>
+        <operator kind="ip" constant="yes" type="imaginary">
+          <operator_names>L</operator_names>
+          <![CDATA[ L = -0.5 * i * ({squares}); ]]>
+        </operator>
+        <![CDATA[ dpsi_dt = L[psi] - i * (g * (mod2(psi) - 1 / cell)) * psi; ]]>
+      </operators>
+    </integrate>
+  </sequence>
+  <output format="hdf5">
+    <sampling_group basis="{basis}" initial_sample="no">
+      <moments>density</moments>
+      <dependencies>field</dependencies>
+      <![CDATA[ density = mod2(psi) - 0.5 / cell; ]]>
+    </sampling_group>
+  </output>
+</simulation>
+"""
+MISSING = "XMDS2 is not installed, so its figures are left out. Debian's package is xmds2."
+
+
+def is_installed():
+    return shutil.which("xmds2") is not None
+
+
+class Simulation:
+    """Built in `folder`. Its seed is fixed, so any number of steps follows the same trajectories."""
+
+    def __init__(self, folder, gas, steps, paths):
+        self.folder, axes = Path(folder) / f"{steps}_{paths}", "xyz"[: len(gas.shape)]
+        self.folder.mkdir(exist_ok=True)
+        script = SCRIPT.format(
+            g=gas.g,
+            cell=gas.length ** len(axes) / np.prod(gas.shape),
+            dimensions="".join(
+                f'<dimension name="{axis}" lattice="{n}" domain="(0, {gas.length})"/>'
+                for axis, n in zip(axes, gas.shape, strict=True)
+            ),
+            density=gas.density_in_c,
+            squares=" + ".join(f"k{axis} * k{axis}" for axis in axes),
+            basis=" ".join(axes),
+            t=gas.ts[-1],
+            outputs=len(gas.ts),
+            steps=steps,
+            paths=paths,
+        )
+        (self.folder / "gas.xmds").write_text(script)
+        subprocess.run(["xmds2", "gas.xmds"], cwd=self.folder, check=True, capture_output=True)
+
+    def seconds(self):
+        """By its own clock. The first run also makes FFTW's plans."""
+        run = subprocess.run(["./gas"], cwd=self.folder, check=True, capture_output=True, text=True)
+        return float(re.search(r"Time elapsed for simulation is: ([0-9.]+)", run.stdout)[1])
+
+    def density(self):
+        """The mean and its standard error, with time first."""
+        self.seconds()
+        with h5py.File(self.folder / "gas.h5") as file:
+            return file["1/mean_density"][:], file["1/stderr_density"][:]
