@@ -9,7 +9,7 @@ from ._frames import Frame
 from ._methods import Aligned, Auto, Full, Reduced
 from ._results import Estimate, merge
 from ._sampling import Grid, Random, Sobol, Spherical
-from ._states import GaussianState, WavePacket, coherent_state
+from ._states import GaussianState, WavePacket, coherent_state, number_state, thermal_state
 from ._storage import load
 from ._tuning import gradient, tune_shape
 
@@ -39,11 +39,13 @@ __all__ = [
     "lyapunov_exponents",
     "merge",
     "models",
+    "number_state",
     "observables",
     "paper",
     "plots",
     "return_probability",
     "stability_matrix",
+    "thermal_state",
     "trajectory",
     "transport",
     "tune_shape",

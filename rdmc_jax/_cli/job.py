@@ -5,29 +5,26 @@ import functools
 import inspect
 from collections.abc import Callable
 from pathlib import Path
-from typing import Protocol, runtime_checkable
-
-from jaxtyping import ArrayLike
 
 import rdmc_jax
 
 from .. import _checks as checks
 from .. import models, observables
-from .._core import Description, Numbers, PhaseFunction, Scalar
+from .._core import Description, PhaseFunction
 from .._methods import Method
 from .._results import Estimate
 from .._sampling import Columns
-from .._states import MOST_MODES, Gaussian, GaussianState, WavePacket, coherent_state
+from .._states import MOST_MODES, State
 from .._tracing import capture
 from .job_file import (
     METHODS,
     SAMPLERS,
     HamiltonianTable,
     Job,
-    PacketTable,
     RunTable,
     names_a_function,
 )
+from .job_states import Gas, state_from
 from .job_text import JobError
 from .parameters import require_accepted
 from .users_code import users_function
@@ -35,29 +32,20 @@ from .users_code import users_function
 MOST_OUTPUTS = 4_000_000
 
 _MODELS = [name for name in models.__all__ if name != "from_amplitudes"]
-_OBSERVABLES = [name for name in observables.__all__ if name != "occupation_variances"]
+_OBSERVABLES = sorted({*observables.__all__} - {"occupation_variances", "histogram"})
 _OF_A_GAS = ["density", "momentum_occupations", "psi"]
 # The parameters of models that may be given as "file.py:name".
 _FUNCTIONS = ("g", "potential", "dispersion", "local")
 
 
-@runtime_checkable
-class _Gas(Protocol):
-    hbar: Scalar
-
-    def coherent_state(self, psi: Numbers | Callable[..., Numbers]) -> WavePacket: ...
-
-
 def prepare(job: Job, folder: Path) -> Callable[..., Estimate]:
     """The call, still to be given `checkpoint` and `progress`. Files are relative to `folder`."""
-    run, H = job.run, None
-    if job.alpha.psi is not None:  # Its state needs the model, and the others' models need D.
-        H = _hamiltonian(job.hamiltonian, {"hbar": job.alpha.hbar or 1.0}, folder)
-    alpha = _packet("alpha", job.alpha, 1.0, H, folder)
-    H = H or _hamiltonian(job.hamiltonian, {"sites": alpha.dof, "hbar": alpha.hbar}, folder)
-    targets: list[Gaussian | PhaseFunction] = []
+    run, from_alpha = job.run, {"sites": job.alpha.dof, "hbar": job.alpha.hbar or 1.0}
+    H = _hamiltonian(job.hamiltonian, from_alpha, folder)
+    alpha = state_from("alpha", job.alpha, 1.0, H, folder)
+    targets: list[State | PhaseFunction] = []
     if job.beta is not None:
-        targets.append(_packet("beta", job.beta, alpha.hbar, H, folder))
+        targets.append(state_from("beta", job.beta, alpha.hbar, H, folder))
     if run.observables:
         targets.append(f := _observable(run.observables, H, alpha, folder))
         outputs = len(run.times) * Columns.of(capture("f", f, alpha.dof).outputs).width
@@ -76,30 +64,6 @@ def prepare(job: Job, folder: Path) -> Callable[..., Estimate]:
         key=run.seed,
         **run.model_dump(include=passed),
     )
-
-
-def _packet(
-    name: str, table: PacketTable, default_hbar: ArrayLike, H: PhaseFunction | None, folder: Path
-) -> Gaussian:
-    fields = {key: getattr(table, key) for key in table.model_fields_set}
-    kind: Callable[..., Gaussian] = coherent_state
-    if "p" in fields:
-        kind = GaussianState if "covariance" in fields else WavePacket
-    try:
-        if table.psi is not None:
-            return _condensate(table, H, folder)
-        return kind(**{"hbar": default_hbar, **fields})
-    except (TypeError, ValueError) as error:
-        raise JobError(f"In [{name}]: {error}") from error
-
-
-def _condensate(table: PacketTable, H: PhaseFunction | None, folder: Path) -> Gaussian:
-    if not isinstance(H, _Gas):
-        raise ValueError('psi needs a gas, such as model = "bose_gas".')
-    rule = f"be the model's, {float(H.hbar):g}"
-    checks.require(table.hbar in (None, float(H.hbar)), "hbar", rule, table.hbar)
-    is_named = names_a_function(table.psi)
-    return H.coherent_state(users_function(table.psi, folder) if is_named else table.psi)
 
 
 def _hamiltonian(table: HamiltonianTable, from_alpha: Description, folder: Path) -> PhaseFunction:
@@ -130,9 +94,9 @@ def _hamiltonian(table: HamiltonianTable, from_alpha: Description, folder: Path)
     return model(**parameters)
 
 
-def _observable(names: list[str], H: PhaseFunction, alpha: Gaussian, folder: Path) -> PhaseFunction:
+def _observable(names: list[str], H: PhaseFunction, alpha: State, folder: Path) -> PhaseFunction:
     functions: dict[str, PhaseFunction] = {}
-    own: list[str] = _OF_A_GAS if isinstance(H, _Gas) else []
+    own: list[str] = _OF_A_GAS if isinstance(H, Gas) else []
     for name in names:
         label = name.rpartition(":")[2].strip() if ":" in name else name.lower()
         if label in functions:

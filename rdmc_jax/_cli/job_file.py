@@ -154,19 +154,28 @@ class PacketTable(_Table):
     z: _Array = None
     occupations: _Array = None
     phases: _Array = None
+    number_state: _Array = None
+    temperature: Annotated[_Real, Field(ge=0)] | None = None
     psi: Annotated[Any, BeforeValidator(_field)] = None
     hbar: _Positive | None = None
+
+    @property
+    def dof(self) -> int:
+        """It is 1 for a gas's psi, where the model tells it."""
+        return max(map(np.size, (self.p, self.z, self.occupations, self.number_state)))
 
     @model_validator(mode="after")
     def _one_form(self) -> "PacketTable":
         given = self.model_fields_set - {"hbar"}
-        forms = ["p q", "p q b", "p q covariance", "z", "occupations", "occupations phases", "psi"]
+        forms = ["p q", "p q b", "p q covariance", "z", "occupations", "occupations phases"]
+        forms += ["p q temperature", "number_state", "psi"]
         if given not in [set(form.split()) for form in forms]:
             raise ValueError(
-                "must give p and q (with b or covariance), or z, or occupations (with phases), or "
-                f"a gas's psi, but gives {', '.join(sorted(given)) or 'none of them'}."
+                "must give p and q (with b, covariance or temperature), or z, or occupations (with "
+                "phases), or number_state, or a gas's psi, but gives "
+                f"{', '.join(sorted(given)) or 'none of them'}."
             )
-        if any(np.size(each) > MOST_MODES for each in (self.p, self.z, self.occupations)):
+        if self.dof > MOST_MODES:
             raise ValueError(f"is past the limit of {MOST_MODES:,} degrees of freedom.")
         return self
 

@@ -26,8 +26,10 @@ from .maps import (
 )
 from .mixed import GaussianState
 from .mixture import Mixture
+from .number_state import number_state
 from .starts import Starts, Subspace
 from .state import State, require_state
+from .thermal import thermal_state
 from .wave_packet import WavePacket, coherent_modes, coherent_state
 
 __all__ = [
@@ -53,7 +55,9 @@ __all__ = [
     "WavePacket",
     "coherent_state",
     "factored",
+    "number_state",
     "require_gaussian",
     "require_state",
     "same_density",
+    "thermal_state",
 ]

@@ -49,6 +49,7 @@ def require_state(name: str, value: object) -> None:
 
 
 def require_one(name: str, value: Any, kind: type) -> None:
-    checks.require_type(name, value, kind, "a WavePacket or a GaussianState")
+    checks.require_type(name, value, State, "a WavePacket or a GaussianState, or a number state")
+    checks.require_type(name, value, kind, "a Gaussian here: a WavePacket or a GaussianState")
     rule = "be one packet (use jax.vmap for a batch)"
     checks.require(value.p.ndim == 1, name, rule, value.p.shape)
