@@ -7,17 +7,19 @@ import dataclasses
 from typing import Unpack
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from . import _checks as checks
 from ._core import Half, Numbers, PhaseFunction
 from ._estimators import Keywords, expectation
-from ._methods import Aligned, Reduced
+from ._methods import Aligned, Full, Reduced
 from ._results import Estimate
-from ._sampling import sampler_named
-from ._states import Gaussian
+from ._states import Gaussian, State
+from ._tracing import known
 
 __all__ = [
+    "histogram",
     "mean_field",
     "momentum_occupations",
     "occupation_variances",
@@ -54,39 +56,45 @@ def momentum_occupations(p: Half, q: Half, hbar: ArrayLike = 1.0) -> Float[Array
     return (modes.real**2 + modes.imag**2) / len(modes) - 0.5
 
 
+def histogram(f: PhaseFunction, edges: Numbers) -> PhaseFunction:
+    """The probability that f lies in each bin, along a new last axis. The last bin is closed.
+
+    For a function that is linear in p and q this is the quantum distribution. For any other it is
+    that of the Weyl symbol. It has no path gradient: use `gradient="score"`.
+    """
+    checks.require(callable(f), "f", "be a function of (p, q)", f)
+    bounds = checks.vector("edges", edges)
+    rise = len(bounds) > 1 and (known(bounds) is None or (np.diff(known(bounds)) > 0).all())
+    checks.require(rise, "edges", "be two or more numbers that rise", edges)
+    is_last = np.arange(len(bounds) - 1) == len(bounds) - 2
+
+    def bins(p: Half, q: Half) -> Array:
+        x = jnp.asarray(f(p, q))[..., None]
+        checks.require(not jnp.iscomplexobj(x), "f", "return real numbers", x.dtype)
+        inside = (x >= bounds[:-1]) & ((x < bounds[1:]) | (is_last & (x == bounds[-1])))
+        return jnp.where(jnp.isnan(x), jnp.nan, inside * 1.0)
+
+    return bins
+
+
 def occupation_variances(
-    H: PhaseFunction, alpha: Gaussian, ts: Numbers, **settings: Unpack[Keywords]
+    H: PhaseFunction, alpha: State, ts: Numbers, **settings: Unpack[Keywords]
 ) -> Estimate:
     """<n_i^2> - <n_i>^2, at alpha's hbar. It takes the keywords of `rd.expectation`.
 
-    A variance is not the mean of any symbol, so its standard error comes from the scatter of the
-    replicates, in which the errors of the two moments cancel as they should. The default method is
-    `Aligned`: a variance is of the order in hbar that the reduction approximates.
+    A variance is not the mean of any symbol, so it is an `Estimate.map` of two moments. The default
+    method is `Aligned`, or `Full` for a number state. `Reduced` is refused: a variance is of the
+    order in hbar that it approximates.
     """
 
     def moments(p: Half, q: Half) -> tuple[Half, Half]:
         return occupations(p, q, alpha.hbar), occupations_squared(p, q, alpha.hbar)
 
-    method = settings.get("method") or Aligned()
+    method = settings.get("method") or (Aligned() if isinstance(alpha, Gaussian) else Full())
     rule = "be rd.Auto(), Aligned() or Full(), since the bias of a variance is not checked"
     checks.require(not isinstance(method, Reduced), "method", rule, type(method))
     settings["method"] = method
     both = expectation(H, alpha, moments, ts, **settings)
-    mean, square = both.value
-    stderr = jnp.full_like(mean, jnp.nan)
-    # Under a trace, and on a grid, there are no replicates to compare.
-    random = sampler_named(both.sampler).is_random
-    if both.record is not None and random and (sums := both.record.runs[0].sums):
-        first, second = jnp.split(sums.deviations(), 2, -1)
-        stderr = jnp.linalg.norm(second - 2 * mean[:, None] * first, axis=1)
-    bias = None if both.bias is None else both.bias[0]  # Auto's zeros.
-    step_error = both.step_error and both.step_error[1] + 2 * abs(mean) * both.step_error[0]
-    return dataclasses.replace(
-        both,
-        value=square - mean**2,
-        step_error=step_error,
-        stderr=stderr,
-        bias=bias,
-        bias_stderr=bias,
-        record=None,
-    )
+    variances, errors = both.map(lambda mean: mean[1] - mean[0] ** 2), both.step_error
+    step_error = errors and errors[1] + 2 * abs(both.value[0]) * errors[0]
+    return dataclasses.replace(variances, step_error=step_error)

@@ -124,4 +124,4 @@ def _stacked(results: list[Estimate], record: Record) -> Estimate:
     rules |= dict.fromkeys(("samples", "sampled_dims", "energy_drift", "relative_bias"), max)
     rules |= {"failed": sum, "biased": any, "converged": all, "choice": shared_choice}
     fields = {field: gathered(field, combine) for field, combine in rules.items()}
-    return dataclasses.replace(results[0], **fields, record=record)
+    return dataclasses.replace(results[0], **fields, record=record, deviations=None)

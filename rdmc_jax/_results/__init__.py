@@ -5,6 +5,7 @@ from .choice import LEFT_OPEN, Choice, shared_choice
 from .error_shares import step_share
 from .estimate import Estimate
 from .leaves import Curve, in_structure_of, named_curves, named_leaves, outline, rebuilt
+from .mapping import has_deviations
 from .merging import merge
 from .record import Record, Run, Sweep, describe_physics, differences, sweep_of
 from .tuning import Tuning
@@ -21,6 +22,7 @@ __all__ = [
     "describe_physics",
     "differences",
     "first_decay",
+    "has_deviations",
     "in_structure_of",
     "merge",
     "named_curves",

@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+from collections.abc import Callable
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +13,7 @@ from scipy.special import stdtrit
 from .. import _checks as checks
 from .._core import Times
 from .choice import Choice, sampler_used
+from .mapping import mapped
 from .record import Record
 from .summary import summary
 
@@ -43,6 +45,8 @@ class Estimate:
         choice: what `Auto` chose, which the summary puts in words; None for other methods.
         step_error: a measured bound on what the solver's step adds to `value`, shaped like
             `stderr`. It is None unless `Auto` was left to choose the step.
+        deviations: each replicate's share of the error of `value`, along a second axis.
+        is_mapped: whether it came from `map`.
     """
 
     ts: Times
@@ -67,6 +71,17 @@ class Estimate:
     record: Record | None = None
     choice: Choice | None = None
     step_error: PyTree[Array] | None = None
+    deviations: PyTree[Array] | None = None
+    is_mapped: bool = False
+
+    def map(self, function: Callable[[PyTree[Array]], PyTree[Array]]) -> "Estimate":
+        """`function(value)`, with its standard error by the jackknife over the replicates.
+
+        It serves variances, ratios and g2, in which the errors of the means partly cancel.
+        `function` takes the whole of `value`, and must keep time as the first axis. The result has
+        no `step_error`, and cannot be merged or resumed: do those first.
+        """
+        return mapped(self, function)
 
     def interval(self, level: float = 0.95) -> tuple[PyTree[Array], PyTree[Array]]:
         """The confidence interval of a real `value`, by Student's t. It leaves out any bias."""
@@ -75,7 +90,7 @@ class Estimate:
         # A mixture draws one more normal.
         drawn = int(self.sampled_dims) + bool(self.choice and self.choice.mixture)
         groups = self.samples // sampler.block(drawn)
-        if not sampler.independent_points:
+        if self.is_mapped or not sampler.independent_points:
             groups = min(groups, self.replicates)
         reach = stdtrit(max(groups - 1, 1), (1 + level) / 2)
         return (
@@ -111,7 +126,7 @@ def _storage() -> ModuleType:
     return _storage
 
 
-_LABELS = ["quantity", "method", "sampler", "dims", "replicates"]
+_LABELS = ["quantity", "method", "sampler", "dims", "replicates", "is_mapped"]
 jax.tree_util.register_dataclass(
     Estimate,
     data_fields=[

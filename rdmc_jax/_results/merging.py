@@ -44,7 +44,10 @@ def merge(estimates: Sequence[Estimate]) -> Estimate:
         trees = [getattr(estimate, field) for estimate in estimates]
         return None if any(tree is None for tree in trees) else jax.tree.map(combine, *trees)
 
-    bias = pooled("bias", 1)
+    def side_by_side(*leaves: Array) -> np.ndarray:
+        return np.concatenate([share * leaf for share, leaf in zip(shares, leaves, strict=True)], 1)
+
+    bias, deviations = pooled("bias", 1), [estimate.deviations for estimate in estimates]
     runs = tuple(run for record in records for run in record.runs)
     merged = dataclasses.replace(
         estimates[0],
@@ -53,6 +56,7 @@ def merge(estimates: Sequence[Estimate]) -> Estimate:
         samples=int(samples.sum()),
         energy_drift=max(estimate.energy_drift for estimate in estimates),
         failed=sum(estimate.failed for estimate in estimates),
+        deviations=jax.tree.map(side_by_side, *deviations),
         bias=bias,
         bias_stderr=pooled("bias_stderr", 2),
         step_error=pooled("step_error", 1),

@@ -21,6 +21,7 @@ _MOST_ROWS = 12
 def summary(estimate: "Estimate") -> str:
     sampler = "" if estimate.sampler == LEFT_OPEN else f", {estimate.sampler}"
     title = f"{estimate.quantity.replace('_', ' ')}: {estimate.method}{sampler}"
+    title += ", mapped" * estimate.is_mapped
     if is_traced(estimate) or np.ndim(estimate.ts) != 1:
         return f"{title}, traced or batched, with ts of shape {np.shape(estimate.ts)}"
     ts, sweep = np.asarray(estimate.ts), sweep_of(estimate.record)
@@ -126,7 +127,8 @@ def _step_error(estimate: "Estimate") -> list[str]:
 def _rare_values(estimate: "Estimate") -> list[str]:
     """The mixture bounds the absolute error alone."""
     floor = int(estimate.samples) ** -0.5
-    if estimate.choice is None or not estimate.choice.mixture or np.min(estimate.value) > floor:
+    mixed = estimate.choice is not None and estimate.choice.mixture and not estimate.is_mapped
+    if not mixed or np.min(estimate.value) > floor:
         return []
     return [f"values under {floor:.1g} may rest on few trajectories, with too small an error"]
 
@@ -134,10 +136,11 @@ def _rare_values(estimate: "Estimate") -> list[str]:
 def _bias(estimate: "Estimate") -> str:
     if estimate.method != "Reduced":
         return "none: the method is unbiased"
+    if estimate.biased and estimate.relative_bias is not None:
+        curve = "the curve" + " that was mapped" * estimate.is_mapped
+        return f"BIASED by {float(estimate.relative_bias):.1%} of {curve}"
     if estimate.bias is None or estimate.relative_bias is None:
         return "unchecked"
-    if estimate.biased:
-        return f"BIASED by {float(estimate.relative_bias):.1%} of the curve"
     curves = named_curves(
         {name: getattr(estimate, name) for name in ("value", "bias", "bias_stderr")}
     )

@@ -98,7 +98,7 @@ class ChunkRunner:
         sums = self.kernel.tally_bytes
         each = self.kernel.working_bytes + 3 * sums  # In blocks, joined, and put in order.
         # The running sums, their successor, and the tables that their errors are worked out in.
-        kept = 6 * sums
+        kept = 7 * sums
         advice = "Lower chunk_size, ask for fewer output times, or use method=rd.Full()."
         try:
             require_memory(

@@ -40,7 +40,8 @@ def run_problem(
     labels = Labels(method, request.sampler, left_open, choice.chosen, step_error)
     if is_traced(problem, options.key):
         _warn_beforehand(problem, choice, options.samples)
-        return as_estimate(problem, labels, run_traced(choice, problem.valid, options))
+        statistics = run_traced(choice, problem.valid, options, request.sampler.replicates)
+        return as_estimate(problem, labels, statistics)
     eager = EagerRun(problem, choice.routes[0].build(), labels, options)
     return eager.run(choice.control if options.check_bias else None)
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, PyTree
+from jaxtyping import ArrayLike, Float, PyTree
 
 from .._core import AnyArray, Description, Table
 from .._methods import Method, Plan, Problem
@@ -22,6 +22,7 @@ class Statistics(NamedTuple):
     sampled_dims: ArrayLike
     energy_drift: ArrayLike
     failed: ArrayLike
+    deviations: Float[AnyArray, "times replicates columns"]
 
 
 def conclude(plan: Plan, sums: Sums | None) -> Statistics:
@@ -29,15 +30,18 @@ def conclude(plan: Plan, sums: Sums | None) -> Statistics:
     if plan.ensemble is None or sums is None:
         assert plan.closed_form is not None
         curve = xp.asarray(plan.closed_form.curve)[:, None]
-        return Statistics(curve, xp.zeros_like(curve), 1, 0, 0.0, 0)
+        return Statistics(curve, xp.zeros_like(curve), 1, 0, 0.0, 0, xp.zeros_like(curve)[:, None])
     mean = plan.ensemble.integrand.bounded(sums.mean())
-    variance = xp.where(xp.asarray(plan.sampled_dims) == 0, 0, plan.ensemble.sampler.variance(sums))
+    is_exact = xp.asarray(plan.sampled_dims) == 0
+    variance = xp.where(is_exact, 0, plan.ensemble.sampler.variance(sums))
+    deviations = xp.where(is_exact, 0, sums.deviations())
     if plan.closed_form is not None:
         share = xp.asarray(plan.closed_form.share)[:, None]
         mean = share * xp.asarray(plan.closed_form.curve)[:, None] + (1 - share) * mean
         variance = (1 - share) ** 2 * variance
+        deviations = (1 - share[:, None]) * deviations
     return Statistics(
-        mean, variance, sums.samples, plan.sampled_dims, sums.energy_drift, sums.failed
+        mean, variance, sums.samples, plan.sampled_dims, sums.energy_drift, sums.failed, deviations
     )
 
 
@@ -54,8 +58,12 @@ class Labels(NamedTuple):
         return {"name": LEFT_OPEN} if self.sampler_left_open else self.sampler.describe(samples)
 
 
-def _curves(columns: Columns, mean: Table, variance: Table) -> tuple[PyTree, PyTree]:
-    return columns.values(mean), columns.errors(variance)
+def _curves(columns: Columns, statistics: Statistics) -> dict[str, PyTree]:
+    return {
+        "value": columns.values(statistics.mean),
+        "stderr": columns.errors(statistics.variance),
+        "deviations": columns.by_replicate(statistics.deviations),
+    }
 
 
 _traced_curves = jax.jit(_curves, static_argnames="columns")
@@ -63,10 +71,8 @@ _traced_curves = jax.jit(_curves, static_argnames="columns")
 
 def as_estimate(problem: Problem, labels: Labels, statistics: Statistics) -> Estimate:
     columns, chosen = Columns.of(problem.quantity.outputs), labels.chosen
-    value, stderr = (_traced_curves if is_traced(statistics) else _curves)(
-        columns, statistics.mean, statistics.variance
-    )
-    curves = {"value": value, "stderr": stderr, "step_error": labels.step_error}
+    curves = (_traced_curves if is_traced(statistics) else _curves)(columns, statistics)
+    curves["step_error"] = labels.step_error
     names = ("samples", "sampled_dims", "energy_drift", "failed")
     counts: dict[str, Any] = {name: getattr(statistics, name) for name in names}
     if chosen is not None:  # It is known to have no bias.

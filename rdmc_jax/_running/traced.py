@@ -17,10 +17,12 @@ from .statistics import Statistics, conclude
 _MOST_NUMBERS_KEPT = 2**24
 
 
-def run_traced(choice: PlanChoice, valid: Condition, options: RunOptions) -> Statistics:
+def run_traced(
+    choice: PlanChoice, valid: Condition, options: RunOptions, replicates: int
+) -> Statistics:
     """A trace cannot raise on values, so the curve is NaN where an eager call would have."""
     options.require_traceable()
-    branches = [partial(_follow, route, options) for route in choice.routes]
+    branches = [partial(_follow, route, options, replicates) for route in choice.routes]
     if len(branches) == 1:
         statistics = branches[0]()
     else:
@@ -29,7 +31,7 @@ def run_traced(choice: PlanChoice, valid: Condition, options: RunOptions) -> Sta
     return statistics._replace(mean=statistics.mean * jnp.where(valid & choice.valid, 1, jnp.nan))
 
 
-def _follow(route: Route, options: RunOptions) -> Statistics:
+def _follow(route: Route, options: RunOptions, replicates: int) -> Statistics:
     plan, sums = route.build(), None
     if (ensemble := plan.ensemble) is not None:
         if known(plan.sampled_dims) is None:
@@ -38,14 +40,15 @@ def _follow(route: Route, options: RunOptions) -> Statistics:
             ensemble = ensemble.with_guard()  # A trace cannot wait to see whether it is needed.
         count = ensemble.usable(options.samples)
         sums = traced_sums(ensemble, options.key, count, options.chunk_size)
-    return _concluded(plan, sums)
+    return _concluded(plan, sums, replicates)
 
 
-@jax.jit
-def _concluded(plan: Plan, sums: Sums | None) -> Statistics:
+@jax.jit(static_argnames="replicates")
+def _concluded(plan: Plan, sums: Sums | None, replicates: int) -> Statistics:
     # All branches of a switch must agree in type.
-    kinds = (float, float, int, int, float, int)
-    return Statistics(*map(jnp.asarray, conclude(plan, sums), kinds))
+    kinds = (float, float, int, int, float, int, float)
+    statistics = Statistics(*map(jnp.asarray, conclude(plan, sums), kinds))
+    return statistics._replace(deviations=statistics.deviations * jnp.ones((replicates, 1)))
 
 
 def traced_sums(ensemble: Ensemble, key: PRNGKeyArray, count: int, chunk_size: int | None) -> Sums:

@@ -1,5 +1,6 @@
 """The result format: an `Estimate` as an xarray dataset, and back."""
 
+import dataclasses
 import hashlib
 import json
 import re
@@ -11,9 +12,20 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._core import Description
-from .._results import Choice, Estimate, Record, Run, named_leaves, outline, rebuilt, sweep_of
+from .._results import (
+    Choice,
+    Estimate,
+    Record,
+    Run,
+    has_deviations,
+    named_leaves,
+    outline,
+    rebuilt,
+    sweep_of,
+)
 from .._sampling import Sums, Tally
 from .._tracing import is_traced
+from .replicates import deviations_from_sums, follow_from_sums
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -28,6 +40,7 @@ _NUMBERS = {
     "relative_bias": float,
     "biased": bool,
     "converged": bool,
+    "is_mapped": bool,
 }
 _LABELS = {"quantity": str, "method": str, "sampler": str, "dims": int, "replicates": int}
 _LIBRARIES = ("rdmc_jax", "jax", "jaxlib", "diffrax", "equinox", "numpy", "scipy")
@@ -53,11 +66,13 @@ def to_dataset(estimate: Estimate) -> "Dataset":
     dataset = xr.Dataset(coords={"time": np.asarray(estimate.ts)})
     paths = [leaf.path for leaf in named_leaves(estimate.value)]
     suffixes = _suffixes(paths)
-    for field in _CURVES:
+    with_deviations = not follow_from_sums(estimate) and has_deviations(estimate)
+    for field in _CURVES + ("deviations",) * with_deviations:
         leaves = named_leaves(getattr(estimate, field))
         for suffix, named in zip(suffixes, leaves, strict=False):
             path, leaf = named.path, named.array
-            axes = ["time", *(f"axis{suffix}_{i}" for i in range(leaf.ndim - 1))]
+            axes = ["time", "deviation"] if field == "deviations" else ["time"]
+            axes += [f"axis{suffix}_{i}" for i in range(leaf.ndim - len(axes))]
             if sweep:
                 axes[1] = "sweep"
             if np.iscomplexobj(leaf):  # NetCDF has no complex numbers.
@@ -124,15 +139,17 @@ def from_dataset(dataset: "Dataset") -> Estimate:
     attributes = dataset.attrs
     structure = json.loads(attributes["structure"])
 
-    def curve(field: str) -> PyTree[Array]:
+    def leaves(field: str) -> list[np.ndarray] | None:
         if any(field + suffix not in dataset for suffix in structure["suffixes"]):
             return None
         variables = [dataset[field + suffix] for suffix in structure["suffixes"]]
-        leaves = (
+        return [
             v.values[..., 0] + 1j * v.values[..., 1] if "real_imag" in v.dims else v.values
             for v in variables
-        )
-        return rebuilt(structure["outline"], map(jax.device_put, leaves))
+        ]
+
+    def tree(arrays: list[np.ndarray] | None) -> PyTree[Array]:
+        return arrays and rebuilt(structure["outline"], map(jax.device_put, arrays))
 
     scalars = {
         n: kind(attributes[n]) for n, kind in (_LABELS | _NUMBERS).items() if n in attributes
@@ -141,10 +158,12 @@ def from_dataset(dataset: "Dataset") -> Estimate:
     if "settings" in attributes:
         runs = tuple(_run(dataset.isel(run=i)) for i in range(dataset.sizes["run"]))
         record = Record(json.loads(attributes["settings"]), runs, bool(attributes["complete"]))
-    curves = {field: curve(field) for field in _CURVES}
+    curves = {field: tree(leaves(field)) for field in _CURVES}
     choice = Choice(**json.loads(attributes["choice"])) if "choice" in attributes else None
     ts = jax.device_put(dataset["time"].values)
-    return Estimate(ts, **curves, **scalars, record=record, choice=choice)
+    estimate = Estimate(ts, **curves, **scalars, record=record, choice=choice)
+    deviations = leaves("deviations") or deviations_from_sums(estimate, leaves("value") or [])
+    return dataclasses.replace(estimate, deviations=tree(deviations))
 
 
 def _run(part: "Dataset") -> Run:

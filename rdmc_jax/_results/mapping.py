@@ -1,0 +1,90 @@
+"""A function of an estimate's value, with its standard error by the jackknife."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from .. import _checks as checks
+from .._sampling import sampler_named
+from .._tracing import is_traced
+
+if TYPE_CHECKING:
+    from .estimate import Estimate
+
+_Function = Callable[[PyTree[Array]], PyTree[Array]]
+
+
+def mapped(estimate: "Estimate", function: _Function) -> "Estimate":
+    """Leaving a replicate out moves the mean by its deviation, up to the jackknife's own factor."""
+    checks.require(callable(function), "function", "be a function of the value", function)
+    rule = "be one estimate (map inside jax.vmap for a batch)"
+    checks.require(np.ndim(estimate.ts) == 1, "The estimate", rule, np.shape(estimate.ts))
+    if not has_deviations(estimate):
+        raise ValueError(
+            "map needs the estimate's replicates, and this one has none that fit its value. A "
+            "sweep keeps them in the file of each of its values, under its .parts folder."
+        )
+    means, shares = estimate.value, estimate.deviations
+    value = _applied(function, means, len(estimate.ts))
+
+    def change(shift: PyTree[Array]) -> PyTree[Array]:
+        moved = _applied(function, jax.tree.map(jnp.subtract, means, shift), len(estimate.ts))
+        return jax.tree.map(jnp.subtract, value, moved)
+
+    # One call for each, so that the function may use NumPy.
+    count = jax.tree.leaves(shares)[0].shape[1]
+    changes = [change(jax.tree.map(lambda leaf, r=r: leaf[:, r], shares)) for r in range(count)]
+    deviations = jax.tree.map(lambda *each: jnp.stack(each, 1), *changes)
+    stderr = jax.tree.map(_norm, deviations)
+    if not sampler_named(estimate.sampler).is_random:
+        stderr = jax.tree.map(lambda leaf: jnp.full_like(leaf, jnp.nan), stderr)
+    is_unbiased = estimate.bias is not None and estimate.method != "Reduced"
+    return dataclasses.replace(
+        estimate,
+        value=value,
+        stderr=stderr,
+        deviations=deviations,
+        bias=jax.tree.map(jnp.zeros_like, value) if is_unbiased else None,
+        bias_stderr=jax.tree.map(jnp.zeros_like, stderr) if is_unbiased else None,
+        step_error=None,
+        converged=None,
+        record=None,
+        is_mapped=True,
+    )
+
+
+def has_deviations(estimate: "Estimate") -> bool:
+    """Not if its value or its error has been replaced since."""
+    shares, errors = jax.tree.leaves(estimate.deviations), jax.tree.leaves(estimate.stderr)
+    shapes = [np.shape(leaf) for leaf in jax.tree.leaves(estimate.value)]
+    if [leaf.shape[:1] + leaf.shape[2:] for leaf in shares] != shapes:
+        return False
+    sampler = sampler_named(estimate.sampler)
+    if is_traced(estimate) or sampler.independent_points or not sampler.is_random:
+        return True  # Its standard error does not come from them, or is not known.
+    sizes = (np.hypot.reduce(np.abs(np.asarray(leaf)), 1) for leaf in shares)
+    pairs = zip(sizes, errors, strict=True)
+    # The absolute slack is for squares that underflow.
+    return all(np.allclose(*pair, 1e-3, 1e-150, equal_nan=True) for pair in pairs)
+
+
+def _applied(function: _Function, value: PyTree[Array], times: int) -> PyTree[Array]:
+    result = jax.tree.map(lambda leaf: jnp.asarray(leaf) * 1.0, function(value))
+    shapes = [leaf.shape for leaf in jax.tree.leaves(result)]
+    rule = f"return arrays that keep the {times} times as their first axis"
+    checks.require(
+        shapes and all(each[:1] == (times,) for each in shapes), "function", rule, shapes
+    )
+    return result
+
+
+def _norm(deviations: Array) -> Array:
+    """Over the replicates. It is scaled, since squares of SI values could underflow."""
+    unit = jax.lax.stop_gradient(jnp.abs(deviations).max(1))
+    scaled = jnp.where(unit[:, None] == 0, 1, deviations / jnp.where(unit == 0, 1, unit)[:, None])
+    return unit * jnp.linalg.norm(scaled, axis=1)
