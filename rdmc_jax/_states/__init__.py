@@ -4,6 +4,7 @@ A `State` turns unit normal variables into points of phase space. A `Gaussian` d
 which frames and overlaps rely on.
 """
 
+from .fock import number_state
 from .gaussian import (
     FactoredGaussian,
     Gaussian,
@@ -26,7 +27,6 @@ from .maps import (
 )
 from .mixed import GaussianState
 from .mixture import Mixture
-from .number_state import number_state
 from .starts import Starts, Subspace
 from .state import State, require_state
 from .thermal import thermal_state
