@@ -9,7 +9,7 @@ import numpy as np
 
 import rdmc_jax as rd
 from rdmc_jax._dynamics import capture_constants, packet_dynamics
-from rdmc_jax._dynamics.solvers import Solver
+from rdmc_jax._dynamics.solvers import Solver, SplitHamiltonian, SplitStep
 
 ERROR, DEFAULT, TS = 1e-5, 1e-8, np.array([0.0, 100.0])
 
@@ -52,7 +52,8 @@ def fields():
 
 def reaches(H, alpha):
     H = capture_constants(H, (), alpha.dof)[-1]
-    finest = packet_dynamics(H, alpha, TS, None, None).flow
+    solver = SplitStep() if isinstance(H, SplitHamiltonian) else None
+    finest = packet_dynamics(H, alpha, TS, None, solver).flow
     family = finest.solver
     unit = finest.step / DEFAULT ** (1 / family.convergence_order)
     members = [Member(family, grade) for grade in range(len(family.grades))]
