@@ -16,7 +16,7 @@ from ._estimators import Keywords, expectation
 from ._methods import Aligned, Full, Reduced
 from ._results import Estimate
 from ._states import Gaussian, State
-from ._tracing import known
+from ._tracing import composed, known
 
 __all__ = [
     "histogram",
@@ -68,13 +68,13 @@ def histogram(f: PhaseFunction, edges: Numbers) -> PhaseFunction:
     checks.require(rise, "edges", "be two or more numbers that rise", edges)
     is_last = np.arange(len(bounds) - 1) == len(bounds) - 2
 
-    def bins(p: Half, q: Half) -> Array:
-        x = jnp.asarray(f(p, q))[..., None]
+    def bins(value: ArrayLike) -> Array:
+        x = jnp.asarray(value)[..., None]
         checks.require(not jnp.iscomplexobj(x), "f", "return real numbers", x.dtype)
         inside = (x >= bounds[:-1]) & ((x < bounds[1:]) | (is_last & (x == bounds[-1])))
         return jnp.where(jnp.isnan(x), jnp.nan, inside * 1.0)
 
-    return bins
+    return composed(bins, f)
 
 
 def occupation_variances(

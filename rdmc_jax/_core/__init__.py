@@ -27,6 +27,7 @@ from .types import (
     LaneFlags,
     Lanes,
     Matrix,
+    Moving,
     Normals,
     Numbers,
     PhaseFunction,
@@ -34,16 +35,25 @@ from .types import (
     Points,
     Rows,
     Scalar,
+    Stacked,
     Table,
+    Timed,
     Times,
     as_halves,
     as_points,
     library_of,
+    untimed,
+    with_points,
 )
 from .version import VERSION
 from .warnings import AccuracyWarning, GradientNoiseWarning, LinearizationWarning, warn
 
 __all__ = [
+    "Stacked",
+    "Moving",
+    "Timed",
+    "untimed",
+    "with_points",
     "VERSION",
     "AccuracyWarning",
     "AnyArray",

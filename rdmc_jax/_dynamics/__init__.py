@@ -4,6 +4,7 @@ Solvers take the steps, the step search sets their size, and `Flow` joins the tw
 their stability matrices and the constants of the motion are here too.
 """
 
+from .clock import Driven, is_plain, schedule_in, scheduled
 from .coarsening import Stepping, cheapest_stepping, stepped
 from .constants import (
     Constants,
@@ -13,7 +14,9 @@ from .constants import (
     capture_generator,
     constant_names,
     energy_first,
+    no_constant,
     scattered,
+    scattered_times,
     verify_constants,
 )
 from .dynamics import Dynamics
@@ -37,6 +40,12 @@ from .step_control import LOST_DRIFT
 from .tolerance import tolerance_from
 
 __all__ = [
+    "scattered_times",
+    "Driven",
+    "is_plain",
+    "scheduled",
+    "schedule_in",
+    "no_constant",
     "BipartiteModes",
     "Eigenmodes",
     "PlaneWaves",

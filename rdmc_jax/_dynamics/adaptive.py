@@ -14,11 +14,19 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from .._core import Count, Halves, LaneFlags, Lanes, Scalar
+from .._core import Count, LaneFlags, Lanes, Scalar, Stacked, Timed, untimed
 from .._tracing import compiled, has_forward_mode, may_jump, repeat_while, without_derivative
+from .clock import (
+    longest_adaptive_step,
+    points_of,
+    retimed,
+    until_a_break,
+    with_clock,
+    with_clocks_like,
+)
 from .faults import NO_FAULT, Fault, name_fault
 from .flow import Flow, Linearised
-from .step_control import Control, Log, judge_step, points_of
+from .step_control import Control, Log, judge_step
 from .step_error import time_to_switch
 
 _FEWEST_AT_ONCE, _SHARE_AT_ONCE = 16, 8
@@ -35,7 +43,8 @@ class Journey(NamedTuple, Generic[Carried]):
 
     @classmethod
     def begin(cls, state: Carried, step: Scalar) -> "Journey[Carried]":
-        return cls(state, Log.fresh(step, points_of(state).p.shape[-1]))
+        log = Log.fresh(step, points_of(state).p.shape[-1])
+        return cls(with_clocks_like(state, log.step), log)
 
     def arrived(self) -> Carried:
         """The state, with NaN where it is not the true one, and likewise for its derivative."""
@@ -101,8 +110,9 @@ def travel(
     return Journey(last.current()[0], last.log)
 
 
-def _reach(flow: Flow, y: Halves, left: Lanes, step: Lanes) -> Lanes:
+def _reach(flow: Flow, y: Stacked, left: Lanes, step: Lanes) -> Lanes:
     """A step must land just past each switch, or it could leap a thin wall unawares."""
+    step = jnp.minimum(step, longest_adaptive_step(flow.H, y))
     if not (may_jump(flow.H) and has_forward_mode(flow.H)):
         return step
     beyond = 10 * jnp.sqrt(jnp.finfo(step.dtype).eps) * step
@@ -113,7 +123,7 @@ def _whole_and_halved(
     flow: Flow, state: PyTree[Array], h: Lanes
 ) -> tuple[PyTree[Array], PyTree[Array]]:
     def step(state: PyTree[Array], h: Lanes) -> PyTree[Array]:
-        if isinstance(state, Halves):
+        if points_of(state) is state:
             return flow.single_step(state, h)
         moved = flow.tangent_step(Linearised(state.y, state.tangents), h)
         return state._replace(y=moved.y, tangents=moved.tangents)
@@ -132,9 +142,16 @@ def _attempt(
 ) -> _Stride[Carried]:
     state, left = stride.current()
     state, going = prepare(state), stride.going > 0
-    last = jnp.abs(left) <= stride.reach
-    h = jnp.where(going, jnp.where(last, left, lax.stop_gradient(jnp.sign(left) * stride.reach)), 0)
+    ahead = until_a_break(flow.H, y := points_of(state), left)
+    lands = jnp.abs(ahead) <= stride.reach
+    last = lands & (ahead == left)
+    h = jnp.where(lands, ahead, lax.stop_gradient(jnp.sign(left) * stride.reach))
+    h = jnp.where(going, h, 0)
+    if isinstance(y, Timed):
+        state = retimed(flow.H, state, y.t, left)
     whole, halved = _whole_and_halved(flow, state, h)
+    if isinstance(y, Timed):  # The stages' roundings would add up.
+        halved = with_clock(halved, y.t + h)
     plain = lax.stop_gradient((flow, stride.log, state, whole, halved, h))
     judged = judge_step(control, *plain)
     accepted = judged.accepted & going
@@ -152,11 +169,11 @@ def _attempt(
     )
 
 
-def faults_of(flow: Flow, starts: Halves, journey: Journey[Carried]) -> list[Fault | None]:
+def faults_of(flow: Flow, starts: Stacked, journey: Journey[Carried]) -> list[Fault | None]:
     """For each lane of a finished journey, on the host."""
     speeds, starts, journey = jax.device_get((_speeds(flow, starts), starts, journey))
     reach = np.abs(starts.q).max(0) + np.nan_to_num(speeds) * journey.log.elapsed
-    places = np.concatenate(points_of(journey.state)).T
+    places = np.concatenate(untimed(points_of(journey.state))).T
     return [
         None if code == NO_FAULT else name_fault(float(code), x, far)
         for code, x, far in zip(journey.log.fault, places, reach, strict=True)
@@ -164,5 +181,5 @@ def faults_of(flow: Flow, starts: Halves, journey: Journey[Carried]) -> list[Fau
 
 
 @compiled()
-def _speeds(flow: Flow, y: Halves) -> Lanes:
+def _speeds(flow: Flow, y: Stacked) -> Lanes:
     return jnp.abs(flow.velocity(y).q).max(0)

@@ -5,13 +5,14 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from .._core import Flag, Form, Halves, LaneFlags, Lanes
+from .._core import Flag, Form, LaneFlags, Lanes, Timed
 from .._tracing import in_form_of, stacked, without_derivative
 from .adaptive import Carried, Journey, travel
+from .clock import points_of, retimed
 from .flow import Flow, Linearised
-from .step_control import Control, points_of
+from .step_control import Control
 
 
 class AdaptiveFlow(Flow):
@@ -20,13 +21,19 @@ class AdaptiveFlow(Flow):
     control: Control
 
     def advance(self, y: Form, duration: Array) -> Form:
-        return in_form_of(y, self.journey(stacked(y), duration).arrived())
+        return in_form_of(y, self.arrived(y, self.journey(stacked(y), duration), duration))
 
     def advance_tangents(self, start: Linearised, duration: Array) -> Linearised:
         journey = self.journey(start, duration)
-        end = journey.arrived()
+        end = self.arrived(start, journey, duration)
         wrong = partial(jnp.where, journey.log.kinked > 0, jnp.nan)
         return Linearised(end.y, jax.tree.map(wrong, end.tangents))
+
+    def arrived(self, start: PyTree[Array], journey: Journey[Carried], duration: Array) -> Carried:
+        """The lanes share a clock again, if they did at the start."""
+        if not isinstance(y := points_of(start), Timed):
+            return journey.arrived()
+        return retimed(self.H, journey.arrived(), y.t + duration, -duration)
 
     def journey(
         self, start: Carried, duration: Array, wanted: LaneFlags | bool = True
@@ -50,7 +57,7 @@ class GuardedFlow(Flow):
         moved = stacked(self._fixed.advance(y, duration))
         return in_form_of(y, self._mended(stacked(y), moved, duration))
 
-    def short_step(self, y: Halves, h: Array) -> Halves:
+    def short_step(self, y: Form, h: Array) -> Form:
         return self._mended(y, self.single_step(y, h), h)
 
     def tangent_step(self, start: Linearised, h: Array) -> Linearised:
@@ -66,8 +73,14 @@ class GuardedFlow(Flow):
     def _mended(self, start: Carried, moved: Carried, duration: Array) -> Carried:
         change = lax.stop_gradient(jnp.abs(self.energy(points_of(moved)) - self.initial_energy))
         hard = ~(change <= self.allowance) & (self.allowance < jnp.inf)
-        again = AdaptiveFlow(self.H, self.step, self.solver, self.control).journey(
-            start, duration, hard
-        )
-        moved = jax.tree.map(lambda leaf: without_derivative(leaf, self.kinked), moved)
-        return jax.tree.map(partial(jnp.where, hard), again.arrived(), moved)
+        adaptive = AdaptiveFlow(self.H, self.step, self.solver, self.control)
+        again = adaptive.arrived(start, adaptive.journey(start, duration, hard), duration)
+        if isinstance(y := points_of(moved), Timed):
+            moved = retimed(self.H, moved, y.t, -duration)
+
+        def chosen(adapted: Array, fixed: Array) -> Array:
+            if not fixed.ndim:  # A clock that the lanes share.
+                return fixed
+            return jnp.where(hard, adapted, without_derivative(fixed, self.kinked))
+
+        return jax.tree.map(chosen, again, moved)

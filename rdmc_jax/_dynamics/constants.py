@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .. import _checks as checks
-from .._core import Condition, PhaseFunction, Point, gradients, vector_fields
+from .._core import Condition, PhaseFunction, Point, Scalar, Times, gradients, vector_fields
 from .._states import Starts
 from .._tracing import TracedFunction, capture_scalar, compiled, known, require_gradient
 from .solvers import SplitHamiltonian, Splits
@@ -28,20 +28,30 @@ def as_constants(constants: ConstantsArgument) -> tuple[PhaseFunction, ...]:
     return tuple(given)
 
 
-def capture_constants(H: PhaseFunction, given: Sequence[PhaseFunction], dof: int) -> Constants:
+def capture_constants(
+    H: PhaseFunction, given: Sequence[PhaseFunction], dof: int, *, may_be_timed: bool = False
+) -> Constants:
     functions = (*given, *getattr(H, "constants", ()))
-    named = zip(constant_names(len(functions) + 1), (*functions, H), strict=True)
-    *others, energy = (capture_generator(name, function, dof) for name, function in named)
+    named = zip(constant_names(len(functions) + 1), functions, strict=False)
+    others = [capture_generator(name, function, dof) for name, function in named]
+    energy = capture_generator("H", H, dof, may_be_timed=may_be_timed)
     if isinstance(H, Splits) and (split := H.split_form()) is not None:
         energy = SplitHamiltonian.of(energy, split)
     return (*others, energy)
 
 
-def capture_generator(name: str, function: PhaseFunction, dof: int) -> TracedFunction:
+def capture_generator(
+    name: str, function: PhaseFunction, dof: int, *, may_be_timed: bool = False
+) -> TracedFunction:
     """A function whose flow will be followed."""
-    captured = capture_scalar(name, function, dof)
+    captured = capture_scalar(name, function, dof, may_be_timed=may_be_timed)
     require_gradient(name, captured)
     return captured
+
+
+def no_constant(dof: int) -> TracedFunction:
+    """It takes the place of an H that is not conserved, and gives a frame no direction."""
+    return capture_scalar("H", lambda p, q: jnp.zeros(()), dof)
 
 
 def constant_names(count: int) -> list[str]:
@@ -55,12 +65,18 @@ def energy_first(items: Sequence[_Item]) -> tuple[_Item, ...]:
 
 
 def verify_constants(
-    constants: Constants, centres: Float[Array, "points n"], spread: Starts
+    constants: Constants,
+    centres: Float[Array, "points n"],
+    spread: Starts,
+    ends: Times | None = None,
 ) -> Condition:
-    """Raise unless all Poisson brackets vanish around `centres`. Under jit, return whether."""
+    """Raise unless all Poisson brackets vanish around `centres`. Under jit, return whether.
+
+    An H that depends on time is tried at times from 0 to the `ends`.
+    """
     if len(constants) == 1:
         return True
-    brackets, wrong = _brackets(constants, centres, spread)
+    brackets, wrong = _brackets(constants, centres, spread, ends)
     if known(wrong) is None:
         return ~wrong.any()
     last = len(constants) - 1
@@ -81,17 +97,28 @@ def scattered(count: int, size: int) -> Float[Array, "count n"]:
     return jnp.asarray(np.random.default_rng(1).normal(size=(count, size)))
 
 
+def scattered_times(ends: Times, count: int) -> Times:
+    """Fixed times in the span of a run, which fall in step with no drive."""
+    first, last = jnp.minimum(ends.min(), 0), jnp.maximum(ends.max(), 0)
+    return first + (last - first) * (np.arange(1, count + 1) * np.sqrt(2) % 1)
+
+
 @compiled()
-def _brackets(constants: Constants, centres: Array, spread: Starts) -> tuple[Array, Array]:
-    constants, centres, spread = lax.stop_gradient((constants, centres, spread))
+def _brackets(
+    constants: Constants, centres: Array, spread: Starts, ends: Times | None
+) -> tuple[Array, Array]:
+    constants, centres, spread, ends = lax.stop_gradient((constants, centres, spread, ends))
     near = centres[:, None] + spread.displacements(2 * scattered(4, spread.sampled_dims).T).T
     points = jnp.concatenate([centres[:1], near.reshape(-1, centres.shape[1])])
 
-    def at(x: Point) -> tuple[Array, Array]:
-        slopes, fields = gradients(constants, x), vector_fields(constants, x)
+    def at(x: Point, t: Scalar) -> tuple[Array, Array]:
+        held = [constant.at(t) for constant in constants]
+        slopes, fields = gradients(held, x), vector_fields(held, x)
         return slopes.T @ fields, jnp.abs(slopes).T @ jnp.abs(fields)
 
-    brackets, terms = jax.vmap(at)(points)
+    brackets, terms = jax.vmap(at)(
+        points, scattered_times(jnp.zeros(1) if ends is None else ends, len(points))
+    )
     # Against the typical size of the terms that must cancel, so that units do not matter.
     slack = jnp.sqrt(jnp.finfo(terms.dtype).eps) * (terms + jnp.nanmean(terms[:5], 0))
     wrong = jnp.abs(brackets) > slack

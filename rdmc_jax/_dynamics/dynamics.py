@@ -6,10 +6,21 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from .._core import AnyArray, Flag, Halves, LaneFlags, Lanes, Points, Scalar, Times, as_halves
-from .._tracing import compiled, is_polynomial
+from .._core import (
+    AnyArray,
+    Flag,
+    LaneFlags,
+    Lanes,
+    Points,
+    Scalar,
+    Stacked,
+    Times,
+    as_halves,
+)
+from .._tracing import compiled
 from .adaptive import Journey, faults_of
 from .adaptive_flow import AdaptiveFlow, GuardedFlow
+from .clock import is_plain
 from .faults import Fault
 from .flow import Flow
 from .step_control import Control
@@ -61,7 +72,7 @@ class Dynamics(eqx.Module):
     @property
     def central_flow(self) -> Flow:
         """For the few orbits that a frame is built on. The pilots vouch for a polynomial's."""
-        return self.flow if is_polynomial(self.flow.H) else self.adaptive_flow
+        return self.flow if is_plain(self.flow.H) else self.adaptive_flow
 
     def flow_for(self, initial_energy: Lanes, alive: LaneFlags) -> Flow:
         """For the trajectories of one chunk."""
@@ -83,7 +94,10 @@ class Dynamics(eqx.Module):
 
     def diagnose(self, starts: Points, ts: Times) -> list[Fault | None]:
         """Why each of these trajectories fails before the last of `ts`, if it does."""
-        ends, both = np.array([np.max(ts), np.min(ts)]), as_halves(jnp.tile(starts, 2))
+        ends, both = (
+            np.array([np.max(ts), np.min(ts)]),
+            self.flow.departing(as_halves(jnp.tile(starts, 2))),
+        )
         spans = np.repeat(np.where(ends * [1, -1] > 0, ends, 0), starts.shape[1])
         faults = faults_of(self.flow, both, _journey(self.adaptive_flow, both, spans))
         return [
@@ -95,5 +109,5 @@ class Dynamics(eqx.Module):
 
 
 @compiled()
-def _journey(flow: AdaptiveFlow, starts: Halves, spans: AnyArray) -> Journey[Halves]:
+def _journey(flow: AdaptiveFlow, starts: Stacked, spans: AnyArray) -> Journey[Stacked]:
     return flow.journey(starts, jnp.asarray(spans))

@@ -5,17 +5,32 @@ from typing import NamedTuple, cast
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._core import AnyArray, Count, Form, Halves, Lanes, Point, Rows, Scalar, as_halves, as_points
+from .._core import (
+    AnyArray,
+    Count,
+    Form,
+    Halves,
+    Lanes,
+    Moving,
+    Point,
+    Scalar,
+    Stacked,
+    Timed,
+    as_halves,
+    as_points,
+    untimed,
+)
 from .._tracing import TracedFunction, fields, repeat, values
+from .clock import departing, in_stretches
 from .solvers import NativeSolver, Solver
 
 
 class Linearised(NamedTuple):
     """Points, and k tangents at each."""
 
-    y: Halves
+    y: Stacked
     tangents: Halves
 
     @classmethod
@@ -47,20 +62,31 @@ class Flow(eqx.Module):
     solver: Solver = eqx.field(static=True)
     grading: Grading | None = eqx.field(default=None, kw_only=True)
 
-    def energy(self, y: Halves | Rows) -> Lanes:
-        return values(self.H, y)
+    def departing(self, y: Halves, t: ArrayLike = 0.0) -> Stacked:
+        """Points as the other methods take them: with a clock, if H needs one."""
+        return departing(self.H, y, t)
+
+    def linearised(self, x: Point, columns: Float[Array, "n k"], t: ArrayLike) -> Linearised:
+        """A single lane, as it sets out at time t."""
+        start = Linearised.of_one(x, columns)
+        return start._replace(y=self.departing(untimed(start.y), t))
+
+    def energy(self, y: Moving) -> Lanes:
+        """What the flow conserves: H, less any work that a drive has done."""
+        work = y.work if isinstance(y, Timed) else None
+        return values(self.H, y) if work is None else values(self.H, y) - work
 
     def velocity(self, y: Form) -> Form:
         return fields(self.H, y)
 
-    def fastest_form(self, y: Halves) -> Halves | Rows:
+    def fastest_form(self, y: Form) -> Form:
         return self.solver.fastest_form(self.H, y)
 
-    def single_step(self, y: Halves, h: Array) -> Halves:
-        """One step of size `h`, which may differ between lanes."""
+    def single_step(self, y: Form, h: Array) -> Form:
+        """One step of size `h`, which may differ between lanes. It must cross no break."""
         return self.solver.single_step(self.H, y, h)
 
-    def short_step(self, y: Halves, h: Array) -> Halves:
+    def short_step(self, y: Form, h: Array) -> Form:
         """As `single_step`, which a subclass may mend."""
         return self.single_step(y, h)
 
@@ -74,6 +100,12 @@ class Flow(eqx.Module):
         return jnp.maximum(needed, 1).astype(int) * (self.grading.parts if self.grading else 1)
 
     def advance(self, y: Form, duration: Array) -> Form:
+        return in_stretches(self.H, self._advance, y, duration)
+
+    def advance_tangents(self, start: Linearised, duration: Array) -> Linearised:
+        return in_stretches(self.H, self._advance_tangents, start, duration)
+
+    def _advance(self, y: Form, duration: Array) -> Form:
         steps = self.steps_for(duration)
         if self.grading is None:
             return self.solver.many_steps(self.H, y, duration / steps, steps)
@@ -82,7 +114,7 @@ class Flow(eqx.Module):
             self.H, y, duration / steps, steps, jnp.asarray(self.grading.grade)
         )
 
-    def advance_tangents(self, start: Linearised, duration: Array) -> Linearised:
+    def _advance_tangents(self, start: Linearised, duration: Array) -> Linearised:
         steps = self.steps_for(duration)
         h = duration / steps
         return repeat(lambda both: self.tangent_step(both, h), steps, start)

@@ -15,6 +15,7 @@ from .._core import (
     PhaseFunction,
     Point,
     Scalar,
+    Stacked,
     activity,
     as_halves,
     generic_rotation,
@@ -30,7 +31,7 @@ from .stability import plan_tangents
 class _Factorised(NamedTuple):
     """M = tangents @ diag(e^logs) @ triangle, on a single lane."""
 
-    y: Halves
+    y: Stacked
     tangents: Halves
     logs: Float[Array, "n 1"]
     triangle: Float[Array, "n n 1"]
@@ -42,6 +43,7 @@ def lyapunov_exponents(
     q: Numbers,
     t: Numbers,
     *,
+    breaks: Numbers | None = None,
     ode_tol: float | None = 1e-10,
     solver: SolverArgument = None,
 ) -> Point:
@@ -52,10 +54,10 @@ def lyapunov_exponents(
     t = checks.scalar("t", t)
     checks.require(known(t) is None or known(t) != 0, "t", "not be 0", t)
     x = checks.phase_point(p, q)
-    plan = plan_tangents(H, x, t[None], ode_tol, solver)
+    plan = plan_tangents(H, x, t[None], ode_tol, solver, breaks)
     with activity("compiling and following the orbit and its tangents"):
         exponents, followed = jax.block_until_ready(_exponents(plan, x, t))
-    check_orbit(plan, as_halves(x[:, None]), followed, tangents=True)
+    check_orbit(plan, plan.flow.departing(as_halves(x[:, None])), followed, tangents=True)
     return exponents
 
 
@@ -70,7 +72,7 @@ def _orthonormal(state: _Factorised) -> _Factorised:
 
 @compiled()
 def _exponents(plan: OrbitPlan, x: Point, t: Scalar) -> tuple[Point, FollowedOrbit[_Factorised]]:
-    size, first = len(x), Linearised.of_one(x, generic_rotation(len(x)))
+    size, first = len(x), plan.flow.linearised(x, generic_rotation(len(x)), 0.0)
     start = _Factorised(first.y, first.tangents, jnp.zeros((size, 1)), jnp.eye(size)[:, :, None])
     followed = follow_orbit(plan, start, t[None], _orthonormal)
     end = _orthonormal(jax.tree.map(lambda leaf: leaf[0], followed.states))

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._core import AnyArray, Count, Flag, Halves, Scalar, Times
+from .._core import AnyArray, Count, Flag, Form, Scalar, Times
 from .._tracing import is_traced, on_host
 from .flow import Flow, Grading
 from .output_times import tour_of
@@ -27,7 +27,7 @@ _SEARCH_SLACK = 1.03
 class _OfMember(Flow):
     grade: Count
 
-    def single_step(self, y: Halves, h: Array) -> Halves:
+    def single_step(self, y: Form, h: Array) -> Form:
         return SplitStep().graded_step(self.H, y, h, self.grade)
 
 

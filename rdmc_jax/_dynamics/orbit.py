@@ -8,14 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .._core import AccuracyWarning, Flag, Halves, Scalar, Times, warn
+from .._core import AccuracyWarning, Flag, Numbers, Scalar, Stacked, Times, warn
 from .._tracing import TracedFunction, compiled, has_custom_rule, is_polynomial, is_traced, known
 from .adaptive import Carried, Journey, faults_of, travel
+from .clock import points_of, scheduled
 from .faults import KINK, NO_FAULT
 from .flow import Flow
 from .output_times import Visit, visit
 from .solvers import Solver, SolverArgument, pick_solver
-from .step_control import Control, Log, points_of
+from .step_control import Control, Log
 from .step_error import energy_error, measure_ends
 from .tolerance import FEWEST_ADAPTIVE_STEPS, GRACE_STEPS, MOST_STEPS, horizon_of, tolerance_from
 
@@ -28,8 +29,13 @@ class OrbitPlan(NamedTuple):
 
 
 def plan_orbit(
-    H: TracedFunction, ts: Times, ode_tol: float | None, solver: SolverArgument
+    H: TracedFunction,
+    ts: Times,
+    ode_tol: float | None,
+    solver: SolverArgument,
+    breaks: Numbers | None,
 ) -> OrbitPlan:
+    H = scheduled(H, ts, breaks)
     tolerance = tolerance_from(ode_tol, _DEFAULT_TOLERANCE, in_float32=1e-6)
     return _plan(H, ts, tolerance, pick_solver(H, solver, tolerance))
 
@@ -66,9 +72,8 @@ def follow_orbit(
         journey = travel(flow, plan.control, journey, duration, prepare=prepare)
         faulty = worst.log.fault[0] != NO_FAULT
         worst = jax.tree.map(partial(jnp.where, faulty), worst, lax.stop_gradient(journey))
-        drift = _drift(
-            *lax.stop_gradient((flow, points_of(start), points_of(journey.state), journey.log))
-        )
+        ends = points_of(first.state), points_of(journey.state)
+        drift = _drift(*lax.stop_gradient((flow, *ends, journey.log)))
         return Visit(journey, worst, (journey.arrived(), journey.log.kinked, drift))
 
     visited = visit(ts, first, leg, lax.stop_gradient(first))
@@ -76,7 +81,7 @@ def follow_orbit(
     return FollowedOrbit(states, visited.memory, kinked.any(), jnp.max(drift))
 
 
-def _drift(flow: Flow, start: Halves, y: Halves, log: Log) -> Scalar:
+def _drift(flow: Flow, start: Stacked, y: Stacked, log: Log) -> Scalar:
     if has_custom_rule(flow.H):
         return jnp.zeros(())  # The rule gives the force, and need not conserve H.
     ends = measure_ends(flow.H, start, y)
@@ -86,7 +91,7 @@ def _drift(flow: Flow, start: Halves, y: Halves, log: Log) -> Scalar:
 
 
 def check_orbit(
-    plan: OrbitPlan, start: Halves, followed: FollowedOrbit[Carried], tangents: bool
+    plan: OrbitPlan, start: Stacked, followed: FollowedOrbit[Carried], tangents: bool
 ) -> None:
     """Say what went wrong, if the values are known. If they are not, it shows as NaN."""
     facts = (

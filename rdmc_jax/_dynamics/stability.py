@@ -38,16 +38,19 @@ def trajectory(
     q: Numbers,
     ts: Numbers,
     *,
+    breaks: Numbers | None = None,
     ode_tol: float | None = None,
     solver: SolverArgument = None,
 ) -> tuple[Float[Array, "times D"], Float[Array, "times D"]]:
     """The orbit (p(t), q(t)) that passes through (p, q) at t = 0.
 
-    Each step is sized to keep its relative error under `ode_tol`, 1e-13 by default.
+    Each step is sized to keep its relative error under `ode_tol`, 1e-13 by default. H may
+    take a time t, and `breaks` then lists the times of its narrow pulses.
     """
     ts, x = checks.times(ts), checks.phase_point(p, q)
-    plan = plan_orbit(capture_generator("H", H, len(x) // 2), ts, ode_tol, solver)
-    start = as_halves(x[:, None])
+    captured = capture_generator("H", H, len(x) // 2, may_be_timed=True)
+    plan = plan_orbit(captured, ts, ode_tol, solver, breaks)
+    start = plan.flow.departing(as_halves(x[:, None]))
     with activity("compiling and following the orbit"):
         followed = jax.block_until_ready(_follow(plan, start, ts))
     check_orbit(plan, start, followed, tangents=False)
@@ -60,6 +63,7 @@ def stability_matrix(
     q: Numbers,
     ts: Numbers,
     *,
+    breaks: Numbers | None = None,
     ode_tol: float | None = None,
     solver: SolverArgument = None,
 ) -> Float[Array, "times n n"]:
@@ -67,7 +71,7 @@ def stability_matrix(
 
     The steps control the error of the tangents, so M is accurate at fixed points too.
     """
-    return linearised_orbit(H, p, q, ts, ode_tol, solver).stability
+    return linearised_orbit(H, p, q, ts, ode_tol, solver, breaks).stability
 
 
 def linearised_orbit(
@@ -77,10 +81,11 @@ def linearised_orbit(
     ts: Numbers,
     ode_tol: float | None = None,
     solver: SolverArgument = None,
+    breaks: Numbers | None = None,
 ) -> Orbit:
     ts, x = checks.times(ts), checks.phase_point(p, q)
-    plan = plan_tangents(H, x, ts, ode_tol, solver)
-    start = Linearised.of_one(x, jnp.eye(len(x)))
+    plan = plan_tangents(H, x, ts, ode_tol, solver, breaks)
+    start = plan.flow.linearised(x, jnp.eye(len(x)), 0.0)
     with activity("compiling and following the orbit and its tangents"):
         followed = jax.block_until_ready(_follow(plan, start, ts))
     check_orbit(plan, start.y, followed, tangents=True)
@@ -88,11 +93,16 @@ def linearised_orbit(
 
 
 def plan_tangents(
-    H: PhaseFunction, x: Point, ts: Times, ode_tol: float | None, solver: SolverArgument
+    H: PhaseFunction,
+    x: Point,
+    ts: Times,
+    ode_tol: float | None,
+    solver: SolverArgument,
+    breaks: Numbers | None,
 ) -> OrbitPlan:
-    captured = capture_generator("H", H, len(x) // 2)
+    captured = capture_generator("H", H, len(x) // 2, may_be_timed=True)
     require_hessian("H", captured)
-    return plan_orbit(captured, ts, ode_tol, solver)
+    return plan_orbit(captured, ts, ode_tol, solver, breaks)
 
 
 @compiled()

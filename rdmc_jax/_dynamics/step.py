@@ -13,19 +13,20 @@ from .._core import (
     AccuracyWarning,
     AnyArray,
     Flag,
-    Halves,
     Lanes,
     Points,
     Scalar,
+    Stacked,
     Times,
     activity,
     as_halves,
     warn,
 )
 from .._states import State
-from .._tracing import TracedFunction, compiled, is_polynomial, is_traced, known, may_jump
+from .._tracing import TracedFunction, compiled, is_traced, known, may_jump
 from .adaptive import Journey, faults_of
 from .adaptive_flow import AdaptiveFlow
+from .clock import is_plain
 from .dynamics import Dynamics
 from .faults import JUMP, NO_FAULT, TOO_STIFF, Fault
 from .flow import Flow
@@ -61,7 +62,7 @@ def packet_dynamics(
     with activity("compiling, and choosing the step"):
         fixed = jax.block_until_ready(_with_fixed_steps(H, alpha, extremes(ts), tolerance, solver))
         dynamics, faults = fixed.dynamics, []
-        if not is_polynomial(H) and (may_jump(H) or not known(fixed.settled)):
+        if not is_plain(H) and (may_jump(H) or not known(fixed.settled)):
             loosest = max(tolerance, _ROUGH_TOLERANCE) if ode_tol is None else tolerance
             dynamics, journey = _with_adaptive_pilots(fixed, loosest)
             if not is_traced(journey):
@@ -110,7 +111,7 @@ def _report(dynamics: Dynamics, faults: list[Fault], search: StepChoice, toleran
 class _Fixed(NamedTuple):
     dynamics: Dynamics
     search: StepChoice
-    pilots: Halves
+    pilots: Stacked
     spans: Lanes
     settled: Flag  # Whether there is no call to try adaptive steps.
 
@@ -130,7 +131,7 @@ def _with_fixed_steps(
     longest = ts[jnp.argmax(jnp.abs(ts))]
     opposite = jnp.where(longest > 0, jnp.min(ts), jnp.max(ts))
     spans = jnp.where((jnp.arange(count) % 2 == 1) & (opposite * longest < 0), opposite, longest)
-    pilots = Pilots(as_halves(starts), spans, alpha.in_widths, noise)
+    pilots = Pilots(flow.departing(as_halves(starts)), spans, alpha.in_widths, noise)
     search = search_step(flow, pilots, tolerance)
     horizon, no = horizon_of(ts), jnp.array(False)
     numbers = (
@@ -157,7 +158,7 @@ def _with_fixed_steps(
 
 
 @compiled()
-def _with_adaptive_pilots(fixed: _Fixed, loosest: float) -> tuple[Dynamics, Journey[Halves]]:
+def _with_adaptive_pilots(fixed: _Fixed, loosest: float) -> tuple[Dynamics, Journey[Stacked]]:
     """Look for jumps and kinks in H, and pick the cheapest of three ways on.
 
     They are fixed steps, adaptive steps for all, and fixed steps at the `loosest` tolerance, which
@@ -218,7 +219,11 @@ def _with_adaptive_pilots(fixed: _Fixed, loosest: float) -> tuple[Dynamics, Jour
 
 @compiled()
 def _with_cheapest_member(
-    dynamics: Dynamics, alpha: State, starts: Halves, spans: Lanes, steps: tuple[AnyArray, AnyArray]
+    dynamics: Dynamics,
+    alpha: State,
+    starts: Stacked,
+    spans: Lanes,
+    steps: tuple[AnyArray, AnyArray],
 ) -> Dynamics:
     alpha, steps = lax.stop_gradient((alpha, steps))
     pilots = Pilots(starts, spans, alpha.in_widths, dynamics.energy_noise)
@@ -228,7 +233,9 @@ def _with_cheapest_member(
 
 def _rounding_noise(flow: Flow, points: Points, nudges: Points) -> Scalar:
     """The rounding in H, by fourth differences: H may be a small difference of large terms."""
-    energies = jax.vmap(lambda k: flow.energy(as_halves(points + k * nudges)))(jnp.arange(5.0))
+    energies = jax.vmap(lambda k: flow.energy(flow.departing(as_halves(points + k * nudges))))(
+        jnp.arange(5.0)
+    )
     differences = jnp.abs(jnp.diff(energies, 4, axis=0)[0])
     last_digit = jnp.finfo(energies.dtype).eps * jnp.abs(energies[0])
     return jnp.max(jnp.nan_to_num(differences / 2 + 2 * last_digit, posinf=0))

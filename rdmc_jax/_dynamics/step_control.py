@@ -4,13 +4,21 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
-from .._core import Halves, LaneFlags, Lanes, Scalar, as_points
+from .._core import LaneFlags, Lanes, Scalar, as_points, untimed
 from .._tracing import is_polynomial, may_jump
+from .clock import points_of
 from .faults import JUMP, NO_FAULT, NOT_FINITE, SINGULAR, TOO_STIFF
 from .flow import Flow
-from .step_error import crosses_kink, energy_error, measure_ends, point_error, tangent_error
+from .step_error import (
+    crosses_kink,
+    energy_error,
+    largest,
+    measure_ends,
+    point_error,
+    tangent_error,
+)
 
 _SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.85, 0.2, 4.0
 # A step that moves no coordinate by more than this many roundings is as short as one can be.
@@ -44,10 +52,6 @@ class Log(NamedTuple):
         return cls(lax.stop_gradient(step) + zeros, zeros, zeros, zeros, zeros, zeros)
 
 
-def points_of(state: PyTree[Array]) -> Halves:
-    return state if isinstance(state, Halves) else state.y
-
-
 class Judgement(NamedTuple):
     accepted: LaneFlags
     log: Log
@@ -57,11 +61,11 @@ def judge_step(
     control: Control, flow: Flow, log: Log, start: PyTree, whole: PyTree, halved: PyTree, h: Lanes
 ) -> Judgement:
     """For a step of h from `start`, which was taken both whole and as two halves."""
-    y, end = points_of(start), points_of(halved)
-    ends = measure_ends(flow.H, y, end)
-    error = point_error(y, points_of(whole), end, ends, h)
+    ends = measure_ends(flow.H, points_of(start), points_of(halved))
+    y, coarse, end = (untimed(points_of(each)) for each in (start, whole, halved))
+    error = point_error(y, coarse, end, ends, h)
     tangents_err = jnp.zeros_like(error)
-    if not isinstance(start, Halves):
+    if start is not points_of(start):
         tangents_err = tangent_error(start.tangents, whole.tangents, halved.tangents, ends)
     error = jnp.maximum(error, tangents_err)
     kinetic = jnp.sum(jnp.abs(y.p * ends.velocity.q[0]) + jnp.abs(end.p * ends.velocity.q[1]), 0)
@@ -70,7 +74,9 @@ def judge_step(
     lost = energy_error(ends)
     excess = jnp.maximum(error, jnp.where(lost == 0, 0, lost / scale)) / control.tolerance
     size, limits = jnp.abs(h), jnp.finfo(h.dtype)
-    moves = jnp.concatenate([size * jnp.abs(half[0]) for half in ends.velocity])
+    # A drive may begin to push within the step.
+    speeds = largest(ends.velocity) if flow.H.is_timed else [jnp.abs(v[0]) for v in ends.velocity]
+    moves = size * jnp.concatenate(speeds)
     at_rounding = jnp.all(moves <= _STALL * limits.eps * jnp.abs(as_points(y)), 0)
     at_rounding &= tangents_err <= control.tolerance  # They move even at a fixed point.
     # No shorter step could move the point, so this is as well as a kink can be crossed.

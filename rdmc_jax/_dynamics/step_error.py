@@ -1,14 +1,21 @@
 """Judges one step, given that it was also taken as two halves."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
-from .._core import Half, Halves, LaneFlags, Lanes, Scalar
-from .._tracing import TracedFunction, has_forward_mode, over_lanes, rounding_error, switches
+from .._core import Half, Halves, LaneFlags, Lanes, Moving, Scalar, Timed
+from .._tracing import (
+    TracedFunction,
+    at_each,
+    has_forward_mode,
+    rounding_error,
+    switches,
+)
 from .flow import Flow
 
 # Rounding estimates are typical values. An error counts only beyond this many of them.
@@ -27,25 +34,44 @@ class Ends(NamedTuple):
     acceleration: Halves
 
 
-def measure_ends(H: TracedFunction, start: Halves, end: Halves) -> Ends:
-    def field(p: Half, q: Half) -> tuple[Scalar, Halves]:
-        energy, (by_p, by_q) = jax.value_and_grad(H, (0, 1))(p, q)
-        return energy, Halves(-by_q, by_p)
-
-    def at(p: Half, q: Half) -> Ends:
-        energy, velocity = field(p, q)
+def measure_ends(H: TracedFunction, start: Moving, end: Moving) -> Ends:
+    def at(held: TracedFunction, p: Half, q: Half) -> Ends:
+        energy, velocity = _field(held, p, q)
         if not has_forward_mode(H):
             nothing = jax.tree.map(jnp.zeros_like, velocity)
             unknown = jax.tree.map(lambda zero: zero + jnp.inf, nothing)
             return Ends(
                 energy, jnp.finfo(p.dtype).eps * jnp.abs(energy), velocity, nothing, unknown
             )
-        energy_noise, velocity_noise = rounding_error(field, p, q)
-        acceleration = jax.jvp(field, (p, q), tuple(velocity))[1][1]
+        energy_noise, velocity_noise = rounding_error(partial(_field, held), p, q)
+        energy_rate, acceleration = _rate(_field, H, held, Halves(p, q), velocity)
+        if H.is_timed:  # The clock is rounded too.
+            blur = jnp.finfo(p.dtype).eps * jnp.abs(held.leaves[-1])
+            energy_noise += blur * jnp.abs(energy_rate)
+            velocity_noise = jax.tree.map(
+                lambda noise, rate: noise + blur * jnp.abs(rate), velocity_noise, acceleration
+            )
         return Ends(energy, energy_noise, velocity, velocity_noise, acceleration)
 
     both = jax.tree.map(lambda *ends: jnp.stack(ends), start, end)
-    return jax.vmap(over_lanes(at))(both.p, both.q)
+    ends = jax.vmap(partial(at_each, at, H))(both)
+    if not isinstance(both, Timed) or both.work is None:
+        return ends
+    noise = ends.energy_noise + jnp.finfo(both.work.dtype).eps * jnp.abs(both.work)
+    return ends._replace(energy=ends.energy - both.work, energy_noise=noise)
+
+
+def _field(H: TracedFunction, p: Half, q: Half) -> tuple[Scalar, Halves]:
+    energy, (by_p, by_q) = jax.value_and_grad(H, (0, 1))(p, q)
+    return energy, Halves(-by_q, by_p)
+
+
+def _rate(
+    function: Callable[..., PyTree], H: TracedFunction, held: TracedFunction, y: Halves, v: Halves
+) -> PyTree:
+    """Of function(H, p, q) along the motion v, from the time that H is `held` at."""
+    t = held.leaves[-1] if H.is_timed else jnp.zeros(())
+    return jax.jvp(lambda t, y: function(H.at(t), *y), (t, y), (jnp.ones_like(t), v))[1]
 
 
 def largest(both: Halves) -> Halves:
@@ -76,7 +102,8 @@ def _doubling_error(start: Halves, coarse: Halves, fine: Halves, noise: Halves |
 
 
 def _beyond(error: Array, noise: Array) -> Array:
-    return jnp.maximum(error - _ROUNDING_MARGIN * noise, 0)
+    # A pulse's tail sets a point at rest moving from the least number that there is.
+    return jnp.maximum(error - _ROUNDING_MARGIN * noise - jnp.finfo(error.dtype).tiny ** 0.75, 0)
 
 
 def point_error(start: Halves, coarse: Halves, fine: Halves, ends: Ends, h: Lanes) -> Lanes:
@@ -103,12 +130,12 @@ def crosses_kink(ends: Ends, h: Lanes, tolerance: Scalar) -> LaneFlags:
     return relative_size(change, size) > 8 * relative_size(smooth, size) + 1e3 * tolerance
 
 
-def time_to_switch(flow: Flow, y: Halves, forward: Lanes) -> Lanes:
+def time_to_switch(flow: Flow, y: Moving, forward: Lanes) -> Lanes:
     """How soon, in straight motion, one of H's comparisons changes its answer."""
 
-    def at(y: Halves, velocity: Halves, sign: Scalar) -> Scalar:
-        gap, rate = jax.jvp(partial(switches, flow.H), tuple(y), tuple(velocity))
-        delay = -gap / (sign * rate)
-        return jnp.min(jnp.where(delay > 0, delay, jnp.inf), initial=jnp.inf)
+    def at(held: TracedFunction, p: Half, q: Half) -> Array:
+        velocity = _field(held, p, q)[1]
+        return -switches(held, p, q) / _rate(switches, flow.H, held, Halves(p, q), velocity)
 
-    return over_lanes(at)(y, flow.velocity(y), forward)
+    delays = at_each(at, flow.H, y) / forward
+    return jnp.min(jnp.where(delays > 0, delays, jnp.inf), 0, initial=jnp.inf)

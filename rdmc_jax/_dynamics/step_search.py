@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from .._core import Count, Flag, Scalar
 from .._tracing import is_polynomial
+from .clock import longest_fixed_step
 from .flow import Flow
 from .tolerance import MOST_STEPS
 from .trial import TRIAL_SEGMENTS, Pilots, Trial, median, readings_of, try_step
@@ -70,7 +71,10 @@ def search_step(flow: Flow, pilots: Pilots, tolerance: float) -> StepChoice:
     fallen more slowly than N^(-k/2), or calls for more steps than are allowed.
     """
     most, order = MOST_STEPS // TRIAL_SEGMENTS, flow.solver.convergence_order
-    smooth = is_polynomial(flow.H)
+    smooth, span = is_polynomial(flow.H), jnp.max(jnp.abs(pilots.spans))
+    # A longer step could leap a pulse, and show no error.
+    fewest = jnp.clip(jnp.ceil(span / TRIAL_SEGMENTS / longest_fixed_step(flow.H)), 1, 2 * most)
+    fewest = fewest.astype(int)
 
     def after_full_round(search: _Search, trial: Trial) -> _Search:
         # A pilot that starts accurately, yet blows up at three finer steps running, has escaped.
@@ -89,7 +93,11 @@ def search_step(flow: Flow, pilots: Pilots, tolerance: float) -> StepChoice:
         # Steps that failed only for the sake of a pilot now written off may do after all.
         written_off = jnp.any(~counted & (search.strikes < 3))
         failing = jnp.where(passes, search.failing, search.steps)
-        failing = jnp.where(written_off & passes & jnp.any(counted), search.steps // 16, failing)
+        failing = jnp.where(
+            written_off & passes & jnp.any(counted),
+            jnp.maximum(search.steps // 16, fewest - 1),
+            failing,
+        )
         passing = jnp.where(passes, search.steps, search.passing)
         factor = jnp.clip((1.05 * worst) ** (1 / order), 0.25, 4)
         guess = jnp.minimum(jnp.ceil(search.steps * factor).astype(int), ceiling)
@@ -138,9 +146,9 @@ def search_step(flow: Flow, pilots: Pilots, tolerance: float) -> StepChoice:
     zero, one = jnp.zeros((), int), jnp.ones(())
     first = _Search(
         rounds=zero,
-        steps=zero + (_FIRST_STEPS if smooth else _FIRST_STEPS_TO_SEE),
+        steps=jnp.maximum(fewest, _FIRST_STEPS if smooth else _FIRST_STEPS_TO_SEE),
         in_full=jnp.array(True),
-        failing=zero,
+        failing=fewest - 1,
         passing=zero + 2 * most,
         ceiling=zero + 2 * most,
         strikes=jnp.zeros(len(pilots.spans), int),
@@ -155,7 +163,7 @@ def search_step(flow: Flow, pilots: Pilots, tolerance: float) -> StepChoice:
     found = lax.while_loop(unsettled, refine, first)
     converged = found.passing <= most
     steps = TRIAL_SEGMENTS * jnp.where(converged, found.passing, found.tried)
-    step = jnp.max(jnp.abs(pilots.spans)) / steps
+    step = span / steps
     return StepChoice(
         jnp.where(step > 0, step, 1.0),
         converged,

@@ -8,8 +8,19 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from .._core import Count, Flag, Halves, LaneFlags, Lanes, Points, Scalar, as_points
+from .._core import (
+    Count,
+    Flag,
+    LaneFlags,
+    Lanes,
+    Points,
+    Scalar,
+    Stacked,
+    as_points,
+    untimed,
+)
 from .._tracing import TracedFunction
+from .clock import in_stretches, with_clocks_like
 from .flow import Flow
 from .solvers import SplitHamiltonian, Watch
 
@@ -23,7 +34,7 @@ _MODES_TOGETHER = 32
 
 
 class Pilots(NamedTuple):
-    start: Halves
+    start: Stacked
     spans: Lanes  # How long each runs for.
     in_widths: Callable[[Points], Points]
     energy_noise: Scalar
@@ -46,13 +57,15 @@ def try_step(
     h, spot = pilots.spans / (TRIAL_SEGMENTS * steps), jnp.minimum(steps, _SPOT_STEPS)
     counts = jnp.stack([spot, 2 * spot, jnp.where(in_full, steps, spot)])
 
-    def measure(y: Halves) -> Points:
+    def measure(y: Stacked) -> Points:
         return pilots.in_widths(as_points(y))
 
-    def segment(y: Halves, _: None) -> tuple[Halves, tuple[Array, ...]]:
-        def run(row: tuple[Count, Scalar]) -> Halves:
+    def segment(y: Stacked, _: None) -> tuple[Stacked, tuple[Array, ...]]:
+        def run(row: tuple[Count, Scalar]) -> Stacked:
             count, share = row
-            return lax.fori_loop(0, count, lambda _, y: flow.single_step(y, h * share), y)
+            return lax.fori_loop(
+                0, count, lambda _, y: in_stretches(flow.H, flow.single_step, y, h * share), y
+            )
 
         # One map, so that the solver is compiled once.
         runs = lax.map(run, (counts, jnp.array([1.0, 0.5, 1.0])))
@@ -64,7 +77,7 @@ def try_step(
         end = jax.tree.map(lambda leaf: leaf[2], runs)
         return end, (slip, size, moved, fine, energy, jnp.max(kinetic, 0), readings_of(flow.H, end))
 
-    history = lax.scan(segment, pilots.start, None, length=TRIAL_SEGMENTS)[1]
+    history = lax.scan(segment, with_clocks_like(pilots.start, h), None, length=TRIAL_SEGMENTS)[1]
     slip, size, moved, places, energy, kinetic, readings = history
     change = change_beyond(pilots.energy_noise, energy, flow.energy(pilots.start))
     drift = jnp.max(change, (0, 1))
@@ -98,9 +111,9 @@ def watch_of(H: TracedFunction) -> Watch | None:
     return H.watch if isinstance(H, SplitHamiltonian) else None
 
 
-def readings_of(H: TracedFunction, y: Halves) -> Float[Array, "readings lanes"]:
+def readings_of(H: TracedFunction, y: Stacked) -> Float[Array, "readings lanes"]:
     watch = watch_of(H)
-    return jnp.zeros((0, y.p.shape[-1])) if watch is None else watch.readings(y)
+    return jnp.zeros((0, y.p.shape[-1])) if watch is None else watch.readings(untimed(y))
 
 
 def change_beyond(noise: Scalar, energy: Array, initial: Array) -> Array:
@@ -112,6 +125,6 @@ def median(values: Lanes, usable: Array, otherwise: ArrayLike) -> Scalar:
     return jnp.where(jnp.any(usable), middle, otherwise)
 
 
-def _kinetic(flow: Flow, y: Halves) -> Lanes:
+def _kinetic(flow: Flow, y: Stacked) -> Lanes:
     """|p . dq/dt| / 2: an energy that no constant added to H can change."""
     return jnp.abs(jnp.sum(y.p * flow.velocity(y).q, 0)) / 2

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax
 from jaxtyping import PRNGKeyArray
 
-from .._core import Times
+from .._core import Numbers, Times
 from .._dynamics import Constants
 from .._methods import Quantity
 from .._results import Estimate
@@ -31,6 +31,7 @@ class Physics(NamedTuple):
     alpha: State
     quantity: Quantity
     ts: Times
+    breaks: Numbers | None
 
 
 def unbatched_if_faster(

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from .. import _checks as checks
-from .._core import Half, Numbers, PhaseFunction, as_halves
+from .._core import Numbers, PhaseFunction, as_halves
 from .._dynamics import scattered
 from .._integrands import EXPECTATION_TERMS, Average, CubicAverage
 from .._methods import (
@@ -22,7 +22,7 @@ from .._methods import (
 from .._results import Estimate
 from .._sampling import Columns, Integrand
 from .._states import Gaussian, State, factor_of, require_state
-from .._tracing import TracedFunction, capture, compiled, degree, rounding_error
+from .._tracing import TracedFunction, capture, compiled, composed, degree, rounding_error
 from .keywords import Keywords
 from .pipeline import estimate
 
@@ -36,7 +36,7 @@ class Expectation(Quantity):
 
     def __init__(self, f: PhaseFunction, alpha: State, separate_terms: bool = False) -> None:
         require_state("alpha", alpha)
-        self.f, self.separate_terms = capture("f", f, alpha.dof), separate_terms
+        self.f, self.separate_terms = capture("f", f, alpha.dof, may_be_timed=True), separate_terms
         require_suits(f, alpha)
         checks.require(Columns.of(self.f.outputs).width, "f", "return at least one number", f)
 
@@ -58,7 +58,9 @@ class Expectation(Quantity):
 
     def integrand(self) -> Integrand:
         if self.separate_terms:
-            return Average(capture("f", eqx.Partial(_as_first_term, self.f), self.f.dof))
+            return Average(
+                capture("f", composed(_as_first_term, self.f), self.f.dof, may_be_timed=True)
+            )
         return Average(self.f)
 
     def linear_integrand(self, alpha: Gaussian) -> Integrand:
@@ -71,12 +73,11 @@ class Expectation(Quantity):
 @compiled()
 def _rounding(f: TracedFunction, alpha: State) -> PyTree[Array]:
     y = as_halves(alpha.points(scattered(1, alpha.sampled_dims).T))
-    return rounding_error(f, y.p[:, 0], y.q[:, 0])
+    return rounding_error(f.at(0), y.p[:, 0], y.q[:, 0])
 
 
-def _as_first_term(f: TracedFunction, p: Half, q: Half) -> dict[str, PyTree[Array]]:
+def _as_first_term(value: PyTree[Array]) -> dict[str, PyTree[Array]]:
     first, *others = EXPECTATION_TERMS
-    value = f(p, q)
     return {first: value} | dict.fromkeys(others, jax.tree.map(jnp.zeros_like, value))
 
 
@@ -86,7 +87,8 @@ def expectation(
     """The mean of f(p_t, q_t) over trajectories that start from alpha's Wigner function at t = 0.
 
     `f` is a Weyl symbol. It may return an array or a pytree, complex too. `ts` may have any order
-    and sign. The result is pure: jit, vmap and grad go through it.
+    and sign. H and `f` depend on time if they have a required third parameter named `t`. The result
+    is pure: jit, vmap and grad go through it.
 
     Keyword Args:
         method: `Auto()` (default), `Reduced()`, `Aligned()` or `Full()`.
@@ -94,6 +96,7 @@ def expectation(
             the first two, and the other methods take `Sobol()`.
         samples: the total number of trajectories; 16,384 by default.
         key: a JAX key or an integer seed; 0 by default.
+        breaks: the times at which a driven H jumps, or has a pulse. Steps land on them.
         ode_tol: the relative energy drift to stay under. Without it `Auto` takes steps as long as
             the sampling error allows, and reports `step_error`. The other methods take 1e-8.
         solver: a single-step diffrax solver for ODEs. By default it is picked from the form of H.

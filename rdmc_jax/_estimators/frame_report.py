@@ -16,6 +16,7 @@ def find_frame(
     ts: Numbers,
     method: Reduced | None = None,
     *,
+    breaks: Numbers | None = None,
     ode_tol: float | None = None,
     solver: SolverArgument = None,
 ) -> Frame:
@@ -33,18 +34,26 @@ def find_frame(
         ts,
         ode_tol,
         solver,
+        breaks=breaks,
     )
     if is_traced(problem):
         raise TypeError("find_frame must be called outside jit, vmap and grad, on known values.")
     survey = problem.survey()
-    problem.constants_hold(survey)
+    problem.constants_hold(survey.nodes)
     rule = (
         "have a central orbit that stays finite over ts, with a force that is smooth all along it"
     )
     checks.require(survey.usable, "alpha", rule, alpha.centroid)
     reduction = method.reduction(problem, survey)
     split = _split(reduction, reduction.partition.sampled_dims)
-    return report_frame(survey, reduction.partition, split, alpha, method.integrate_constants)
+    return report_frame(
+        survey,
+        reduction.partition,
+        split,
+        alpha,
+        method.integrate_constants,
+        problem.conserves_energy,
+    )
 
 
 @compiled("count")

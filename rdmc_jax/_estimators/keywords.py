@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from .. import _checks as checks
-from .._core import is_double
+from .._core import Numbers, is_double
 from .._dynamics import Extrapolation, SolverArgument, tolerance_from
 from .._methods import Auto, Method, Quantity, Reduced
 from .._results import Estimate
@@ -27,6 +27,7 @@ class Keywords(TypedDict, total=False):
     sampler: Sampler | None
     samples: int
     key: PRNGKeyArray | int | None
+    breaks: Numbers | None
     ode_tol: float | None
     solver: SolverArgument
     check: bool

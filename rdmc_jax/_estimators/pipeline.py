@@ -39,10 +39,13 @@ def estimate(
                 ode_tol=keywords.get("ode_tol"),
                 solver=solver_from(keywords, options.found),
                 score=keywords.get("gradient") == "score",
+                breaks=physics.breaks,
             )
             return run_problem(problem, method, sampler, options)
 
         constants = captured_for(alpha, H, method.conserved)
         return unbatched_if_faster(
-            run, Physics(constants, alpha, quantity, checks.times(ts)), options
+            run,
+            Physics(constants, alpha, quantity, checks.times(ts), keywords.get("breaks")),
+            options,
         )

@@ -5,7 +5,7 @@ from typing import ClassVar, Unpack
 import numpy as np
 
 from .. import _checks as checks
-from .._core import Condition, Description, Half, Numbers, PhaseFunction
+from .._core import Condition, Description, Half, Numbers, PhaseFunction, Times
 from .._integrands import (
     FinalDensity,
     GaussianOverlap,
@@ -54,7 +54,7 @@ class Transport(Quantity):
     def exact_if_linear(self) -> bool:
         return self.periods is None  # Linear motion may wind the packet round many times.
 
-    def require_suits(self, H: TracedFunction, alpha: State) -> Condition:
+    def require_suits(self, H: TracedFunction, alpha: State, ts: Times) -> Condition:
         packet, beta = require_gaussian("alpha", alpha), self.beta
         checks.require(beta.dof == alpha.dof, "beta", f"have alpha's D = {alpha.dof}", beta.dof)
         valid: Condition = True
@@ -67,7 +67,7 @@ class Transport(Quantity):
         if self.periods is not None:
             for name, state in (("alpha", packet), ("beta", beta)):
                 valid = valid & require_narrow(name, state, self.periods)
-            valid = valid & require_periodic(H, alpha, self.periods)
+            valid = valid & require_periodic(H, alpha, self.periods, ts)
         return valid
 
     def integrand(self) -> Integrand:

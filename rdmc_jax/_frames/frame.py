@@ -78,6 +78,7 @@ def report_frame(
     split: GaussianSplit,
     alpha: Gaussian,
     integrate_constants: bool,
+    conserves_energy: bool,
 ) -> Frame:
     survey = jax.device_get(survey)
     names = constant_names(len(survey.constants.active))
@@ -90,11 +91,14 @@ def report_frame(
         )
         for name, history in zip(used, shears.T, strict=True)
     ]
+    curvature = dict(zip(names, survey.constants.curvature.tolist(), strict=True))
     return Frame(
         sampled=np.asarray(split.start),
         integrated=np.asarray(split.spread),
         pairs=(*bound, *free),
-        curvature=dict(zip(names, survey.constants.curvature.tolist(), strict=True)),
+        curvature={
+            name: each for name, each in curvature.items() if conserves_energy or name != "H"
+        },
         t_c=_convergence_time(stretches[:, [p.kind == "hyperbolic" for p in free]], survey),
         horizon=float(survey.horizon),
         integrate_constants=integrate_constants,

@@ -58,7 +58,8 @@ def central_images(
     passed = jnp.floor(lax.stop_gradient(ts) / jnp.where(spacing == 0, 1, spacing))
     node = jnp.clip(passed, 0, SEGMENTS).astype(int)
     start = Linearised(
-        as_halves(survey.nodes[node].T), as_halves(at_nodes[node].transpose(2, 1, 0))
+        flow.departing(as_halves(survey.nodes[node].T), node * spacing),
+        as_halves(at_nodes[node].transpose(2, 1, 0)),
     )
     moved = flow.advance_tangents(start, jnp.where(survey.usable, ts - node * spacing, 0))
     return CentralImages(moved.points, moved.columns)

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._core import Count, Flag, Matrix, Point, Times, gradients, orthonormalise
-from .._dynamics import Constants, Flow, Linearised
+from .._dynamics import Constants, Flow
 from .._states import Directions, Factor, Gaussian, ModeWise, Turned, is_vast
 from .._tracing import compiled
 
@@ -72,7 +72,7 @@ def rank_directions(flow: Flow, constants: Constants, alpha: Gaussian, ts: Times
     def segment(state: _Iterate, row: tuple[Count, Flag]) -> tuple[_Iterate, None]:
         (node, out), B = row, state.columns
         tangents = lax.cond(out, lambda: factor @ B, lambda: _turned(whitening.T @ B))
-        start = Linearised.of_one(state.nodes[node], tangents)
+        start = flow.linearised(state.nodes[node], tangents, node * duration)
         moved = flow.advance_tangents(start, jnp.where(out, duration, -duration))
         image = moved.columns[0]
         Q, R = orthonormalise(

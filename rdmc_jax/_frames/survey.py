@@ -9,12 +9,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._core import (
     Flag,
-    Halves,
     Lanes,
     Matrix,
     Point,
     Points,
     Scalar,
+    Stacked,
     Times,
     as_halves,
     as_points,
@@ -23,7 +23,7 @@ from .._core import (
     orthonormalise,
     vector_fields,
 )
-from .._dynamics import Constants, Flow, Linearised
+from .._dynamics import Constants, Flow
 from .._states import Gaussian
 from .._tracing import compiled
 from .curvature import Independence, independent_constants
@@ -121,11 +121,11 @@ def survey_orbit(flow: Flow, constants: Constants, alpha: Gaussian, ts: Times) -
 
 
 def _central_orbit(flow: Flow, x: Point, duration: Scalar) -> tuple[_Nodes, _Segments]:
-    def segment(x: Point, _: None) -> tuple[Point, tuple[Point, Matrix]]:
-        moved = flow.advance_tangents(Linearised.of_one(x, jnp.eye(len(x))), duration)
+    def segment(x: Point, t: Scalar) -> tuple[Point, tuple[Point, Matrix]]:
+        moved = flow.advance_tangents(flow.linearised(x, jnp.eye(len(x)), t), duration)
         return moved.points[0], (moved.points[0], moved.columns[0])
 
-    later, matrices = lax.scan(segment, x, None, length=SEGMENTS)[1]
+    later, matrices = lax.scan(segment, x, duration * jnp.arange(SEGMENTS))[1]
     return jnp.concatenate([x[None], later]), matrices
 
 
@@ -198,14 +198,14 @@ def _diagnose(
     reach = _PROBE_DISTANCE * jnp.concatenate([columns, -columns], 1)
 
     def segment(
-        carry: tuple[Halves, Points], row: tuple[Matrix, Point]
-    ) -> tuple[tuple[Halves, Points], Lanes]:
+        carry: tuple[Stacked, Points], row: tuple[Matrix, Point]
+    ) -> tuple[tuple[Stacked, Points], Lanes]:
         (y, linear), (matrix, centre) = carry, row
         y, linear = flow.advance(y, horizon / SEGMENTS), matrix @ linear
         stray = alpha.whitening @ (as_points(y) - centre[:, None] - linear)
         return (y, linear), jnp.linalg.norm(stray, axis=0)
 
-    start = (as_halves(nodes[0][:, None] + reach), reach)
+    start = (flow.departing(as_halves(nodes[0][:, None] + reach)), reach)
     strays = lax.scan(segment, start, (segments, nodes[1:]))[1].reshape(-1, size)
     nonlinearity = jnp.max(jnp.where(jnp.isnan(strays), jnp.inf, strays), 0)
 

@@ -10,10 +10,23 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from .. import _checks as checks
-from .._core import Condition, Count, Form, Half, Rows, Scalar, as_halves
-from .._dynamics import scattered
+from .._core import (
+    Condition,
+    Count,
+    Form,
+    Half,
+    Halves,
+    Lanes,
+    Rows,
+    Scalar,
+    Timed,
+    Times,
+    as_halves,
+    untimed,
+)
+from .._dynamics import extremes, scattered, scattered_times
 from .._states import Gaussian, State
-from .._tracing import TracedFunction, compiled, evaluate, known
+from .._tracing import TracedFunction, compiled, known, values
 
 Periods: TypeAlias = Sequence[float | None] | None
 
@@ -50,9 +63,9 @@ def _widths_in_q(state: Gaussian) -> Half:
     return jnp.sqrt(state.marginals.qq)
 
 
-def require_periodic(H: TracedFunction, alpha: State, periods: Half) -> Condition:
+def require_periodic(H: TracedFunction, alpha: State, periods: Half, ts: Times) -> Condition:
     """Under a trace, return whether H repeats itself."""
-    repeats = _repeats(H, alpha, periods)
+    repeats = _repeats(H, alpha, periods, extremes(ts))
     if known(repeats) is None:
         return repeats.all()
     for i in np.flatnonzero(~known(repeats)):
@@ -63,17 +76,22 @@ def require_periodic(H: TracedFunction, alpha: State, periods: Half) -> Conditio
 
 
 @compiled()
-def _repeats(H: TracedFunction, alpha: State, periods: Half) -> Bool[Array, " D"]:
-    H, alpha, periods = lax.stop_gradient((H, alpha, periods))
+def _repeats(H: TracedFunction, alpha: State, periods: Half, ends: Times) -> Bool[Array, " D"]:
+    H, alpha, periods, ends = lax.stop_gradient((H, alpha, periods, ends))
     y = as_halves(alpha.points(scattered(16, alpha.sampled_dims).T))
     # Round the whole circle, or a symmetry about the packet could pass for a period.
     turns = jnp.sin(jnp.arange(1, 1 + y.q.size) ** 2).reshape(y.q.shape)
     y = y._replace(q=y.q + periods[:, None] * turns)
-    energy = evaluate(H, y)
+    times = scattered_times(ends, 16)
+
+    def energies(y: Halves) -> Lanes:
+        return values(H, Timed(y, times))
+
+    energy = energies(y)
 
     def change(place: Count) -> Scalar:
         shift = jnp.where(jnp.arange(len(periods)) == place, periods, 0)
-        return jnp.max(jnp.abs(evaluate(H, y._replace(q=y.q + shift[:, None])) - energy))
+        return jnp.max(jnp.abs(energies(y._replace(q=y.q + shift[:, None])) - energy))
 
     # The slack lets a period be typed to four digits.
     return ~(lax.map(change, jnp.arange(len(periods))) > 0.01 * jnp.std(energy))
@@ -88,4 +106,5 @@ def nearest_image(offset: Form, periods: Half | None) -> Form:
     def wrapped(q: Array, length: Array) -> Array:
         return q - length * jnp.round(q / jnp.where(length > 0, length, jnp.inf))
 
-    return cast(Form, offset._replace(q=jax.tree.map(wrapped, offset.q, lengths)))
+    points = untimed(offset)
+    return cast(Form, points._replace(q=jax.tree.map(wrapped, points.q, lengths)))

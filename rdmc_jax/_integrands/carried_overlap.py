@@ -2,15 +2,15 @@
 
 from jaxtyping import Array, Float
 
-from .._core import Halves, LaneFlags, Scalar
+from .._core import LaneFlags, Scalar, Stacked
 from .._dynamics import Flow, Linearised
 from .._sampling import Chunk, Integrand, Observer, Tally
 from .._states import FactoredGaussian
-from .._tracing import repeat
+from .._tracing import repeat, stacked
 from .overlap import tally_overlaps
 from .sliding import STEPS_BETWEEN_SLIDES, SlidingTangents
 
-_Carried = tuple[Halves, SlidingTangents]
+_Carried = tuple[Stacked, SlidingTangents]
 
 
 class CarriedOverlap(Integrand):
@@ -26,16 +26,16 @@ class CarriedOverlap(Integrand):
 
     def observer(self, chunk: Chunk) -> Observer:
         def observe(state: _Carried, alive: LaneFlags, _: None) -> Tally:
-            y, sliding = state
+            y, sliding = stacked(state[0]), state[1]
             left = sliding.residuals(self.beta, chunk.normals, y)
             return tally_overlaps(chunk, left.overlap(left.offset), alive)
 
         return observe
 
     def begin(self, chunk: Chunk) -> _Carried:
-        return chunk.start, SlidingTangents.at_start(self.start, self.spread, chunk.lanes)
+        return chunk.departure, SlidingTangents.at_start(self.start, self.spread, chunk.lanes)
 
-    def points(self, state: _Carried) -> Halves:
+    def points(self, state: _Carried) -> Stacked:
         return state[0]
 
     def advance(self, flow: Flow, state: _Carried, duration: Scalar) -> _Carried:

@@ -9,7 +9,7 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, PyTree
 
-from .._core import Halves, LaneFlags, Matrix, Point, Scalar, as_halves
+from .._core import LaneFlags, Matrix, Moving, Point, Scalar, as_halves
 from .._dynamics import Flow, Linearised
 from .._sampling import Chunk, Columns, Integrand, Observer, Tally
 from .._states import FactoredGaussian
@@ -32,12 +32,12 @@ class _OfMovedGaussian(Integrand):
         """The integral over centroid + factor @ w, for unit normal w."""
 
     def begin(self, chunk: Chunk) -> Linearised:
-        return Linearised(chunk.start, as_halves(self.factor.T[:, :, None]))
+        return Linearised(chunk.departure, as_halves(self.factor.T[:, :, None]))
 
     def advance(self, flow: Flow, state: Linearised, duration: Scalar) -> Linearised:
         return flow.advance_tangents(state, duration)
 
-    def points(self, state: Linearised) -> Halves:
+    def points(self, state: Linearised) -> Moving:
         return state.y
 
     def observer(self, chunk: Chunk) -> Observer:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._core import Count, Flag, Halves, LaneFlags, Lanes, Points, Table, Times, library_of
+from .._core import Count, Flag, Halves, LaneFlags, Lanes, Points, Table, Times, library_of, untimed
 from .._dynamics import Flow, Linearised
 from .._sampling import Chunk, Itinerary, Legs, Tally, Walked
 from .._tracing import repeat, repeat_briefly
@@ -193,7 +193,8 @@ class Recurrences(CarriedOverlap):
         flow = chunk.dynamics.flow
         moved = flow.tangent_step(Linearised(state.y, state.sliding.tangents), delay)
         sliding = state.sliding._replace(tangents=moved.tangents).slid(self.beta)
-        left = sliding.residuals(self.beta, chunk.normals, moved.y, flow.velocity(moved.y))
+        y = untimed(moved.y)
+        left = sliding.residuals(self.beta, chunk.normals, y, flow.velocity(y))
         gap, (velocity,) = left.offset, left.directions
         sharpness = dot(velocity, velocity)
         lag = -dot(gap, velocity) / jnp.where(sharpness > 0, sharpness, 1)

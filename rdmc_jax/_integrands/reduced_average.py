@@ -53,7 +53,7 @@ class ReducedAverage(Integrand):
 
     def _straight(self, rest: Array, y: Halves) -> PyTree[Array]:
         def along(column: Point) -> PyTree[Array]:
-            direction = as_halves(column[:, None] + jnp.zeros(y[0].shape[-1]))
+            direction = as_halves(column[:, None] + jnp.zeros(y.p.shape[-1]))
             return _twice(self._at, lambda _: direction)(y)
 
         return jax.tree.map(lambda leaf: leaf.sum(0), jax.vmap(along, 1)(rest))

@@ -26,7 +26,7 @@ class Aligned(Method):
 
     def plan(self, problem: Problem, request: Request) -> PlanChoice:
         survey = problem.survey()
-        valid = problem.constants_hold(survey)
+        valid = problem.constants_hold(survey.nodes)
         return PlanChoice.only(aligned_ensemble(problem, survey, request.sampler), valid)
 
 

@@ -5,7 +5,7 @@ import jax
 import numpy as np
 
 from .._core import PhaseFunction, Table
-from .._dynamics import ConstantsArgument, as_constants, verify_constants
+from .._dynamics import ConstantsArgument, as_constants
 from .._results import Choice
 from .._sampling import Centre, Ensemble
 from .._states import Gaussian, Subspace, is_vast
@@ -60,7 +60,7 @@ class Auto(Method):
                 mean.chosen,
                 mean.variance,
             )
-        valid = verify_constants(problem.constants, ranking.nodes, alpha)
+        valid = problem.constants_hold(ranking.nodes)
         choice = _with_step(plan, chosen._replace(ranked=ranking.found), request, variance)
         return choice._replace(valid=valid)
 

@@ -24,7 +24,7 @@ def affordable_ranking(problem: Problem, request: Request) -> Ranking:
     pays &= not is_vast(alpha)
     if request.earlier is not None:
         pays = bool(request.earlier.ranked)
-    if not (pays and all(map(has_forward_mode, problem.constants))):
+    if not (pays and all(map(has_forward_mode, problem.generators))):
         return unranked(alpha)
     inputs = flow, problem.constants, alpha, extremes(problem.ts)
     with activity(f"finding the frame for D = {alpha.dof:,}"):

@@ -34,7 +34,7 @@ def overlap_plan(problem: Problem, ranking: Ranking, sampler: Sampler) -> tuple[
     if alpha.dof >= _MANY_MODES and sampler.is_random:
         return _from_mixture(problem, ranking, sampler), Choice(mixture=True)
     ensemble = problem.sampled(Subspace(alpha.centroid, ranking.directions), sampler)
-    if problem.score or sampler.independent_points:
+    if problem.score or sampler.independent_points or not problem.conserves_energy:
         return Plan(ensemble, 2 * alpha.dof), Choice()
     stride = flow_stride(problem.dynamics.flow.H, alpha, ts)
     # An eager call keeps the one program for any times.

@@ -5,6 +5,7 @@ from typing import NamedTuple, Protocol, cast, runtime_checkable
 
 import jax
 import numpy as np
+from jaxtyping import Array, Float
 
 from .. import _checks as checks
 from .._core import (
@@ -21,12 +22,16 @@ from .._core import (
 )
 from .._dynamics import (
     Constants,
+    Driven,
     Dynamics,
     SolverArgument,
     capture_constants,
     constant_names,
     extremes,
+    no_constant,
     packet_dynamics,
+    schedule_in,
+    scheduled,
     verify_constants,
 )
 from .._frames import OrbitSurvey, survey_orbit
@@ -59,6 +64,16 @@ class Problem(NamedTuple):
     # False where an eager call would have raised an error.
     valid: Condition
 
+    @property
+    def conserves_energy(self) -> bool:
+        """If it does not, the last of the constants is 0, and only holds H's place."""
+        return not isinstance(self.dynamics.flow.H, Driven)
+
+    @property
+    def generators(self) -> Constants:
+        """The constants, with H itself as the last."""
+        return (*self.constants[:-1], self.dynamics.flow.H)
+
     def sampled(self, starts: Starts, sampler: Sampler) -> Ensemble:
         """The unbiased ensemble, from `starts` that cover all of alpha."""
         score = self.alpha if self.score else None
@@ -72,7 +87,9 @@ class Problem(NamedTuple):
         return cast(Gaussian, self.alpha)
 
     def survey(self) -> OrbitSurvey:
-        for name, constant in zip(constant_names(len(self.constants)), self.constants, strict=True):
+        for name, constant in zip(
+            constant_names(len(self.constants)), self.generators, strict=True
+        ):
             require_hessian(name, constant)
         require_room_for_matrix(2 * self.alpha.dof, _MATRICES_IN_A_SURVEY)
         with activity(
@@ -83,14 +100,17 @@ class Problem(NamedTuple):
                 survey_orbit(flow, self.constants, self.packet, extremes(self.ts))
             )
 
-    def constants_hold(self, survey: OrbitSurvey) -> Condition:
+    def constants_hold(self, nodes: Float[Array, "nodes n"]) -> Condition:
         """Raise unless they do all along the orbit. Under a trace, return whether."""
-        return verify_constants(self.constants, survey.nodes, self.alpha)
+        return verify_constants(self.generators, nodes, self.alpha, extremes(self.ts))
 
     def describe(self) -> Description:
-        functions = dict(zip(constant_names(len(self.constants)), self.constants, strict=True))
+        functions = dict(zip(constant_names(len(self.constants)), self.generators, strict=True))
+        schedule = schedule_in(self.dynamics.flow.H)
         states = {"alpha": self.alpha, **self.quantity.states}
-        physics = describe_physics(functions | self.quantity.functions, states, self.ts)
+        physics = describe_physics(
+            functions | self.quantity.functions, states, self.ts, schedule and schedule.listed
+        )
         return {"quantity": self.quantity.name, **self.quantity.options, **physics}
 
 
@@ -98,7 +118,7 @@ def captured_for(
     alpha: State, H: PhaseFunction, constants: Sequence[PhaseFunction] = ()
 ) -> Constants:
     require_state("alpha", alpha)
-    captured = capture_constants(H, constants, alpha.dof)
+    captured = capture_constants(H, constants, alpha.dof, may_be_timed=True)
     require_suits(H, alpha)
     return captured
 
@@ -111,17 +131,21 @@ def pose(
     ode_tol: float | None = None,
     solver: SolverArgument = None,
     score: bool = False,
+    breaks: Numbers | None = None,
 ) -> Problem:
     """Check the physics and choose the step."""
     if not is_double():
         warn("JAX is in float32, which loses accuracy. Set JAX_ENABLE_X64=1.", AccuracyWarning)
     times = checks.times(ts)
-    valid = quantity.require_suits(captured[-1], alpha)
+    valid = quantity.require_suits(captured[-1], alpha, times)
     energy = known(_energy(captured[-1], alpha))
     checks.require(energy is None or np.isfinite(energy), "H", "be finite at the centroid", energy)
     if len(captured) > 1:
-        valid = valid & verify_constants(captured, alpha.centroid[None], alpha)
-    dynamics = packet_dynamics(captured[-1], alpha, times, ode_tol, solver)
+        valid = valid & verify_constants(captured, alpha.centroid[None], alpha, extremes(times))
+    H = scheduled(captured[-1], times, breaks)
+    dynamics = packet_dynamics(H, alpha, times, ode_tol, solver)
+    if isinstance(H, Driven):
+        captured = (*captured[:-1], no_constant(alpha.dof))
     if is_traced(dynamics):
         valid = valid & dynamics.converged
     valid = valid & _resolves_packet(dynamics.rounding, quantity)
@@ -150,4 +174,4 @@ def require_suits(function: PhaseFunction, alpha: State) -> None:
 
 @compiled()
 def _energy(H: TracedFunction, alpha: State) -> Scalar:
-    return H(alpha.p, alpha.q)
+    return H.at(0)(alpha.p, alpha.q)

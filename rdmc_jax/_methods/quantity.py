@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._core import Condition, Description
+from .._core import Condition, Description, Times
 from .._sampling import Integrand
 from .._states import FactoredGaussian, Gaussian, State
 from .._tracing import TracedFunction
@@ -43,7 +43,7 @@ class Quantity(eqx.Module):
         """Any plain data that tells this job from another."""
         return {}
 
-    def require_suits(self, H: TracedFunction, alpha: State) -> Condition:
+    def require_suits(self, H: TracedFunction, alpha: State, ts: Times) -> Condition:
         """Raise if it cannot be asked of these. Under a trace, return whether it can."""
         return True
 

@@ -92,7 +92,7 @@ class Reduced(Method):
 
     def plan(self, problem: Problem, request: Request) -> PlanChoice:
         survey, sampler = problem.survey(), request.sampler
-        valid = problem.constants_hold(survey)
+        valid = problem.constants_hold(survey.nodes)
         reduction = self.reduction(problem, survey)
         if reduction.homogeneity is not None:
             valid = valid & reduction.homogeneity.holds & survey.constants.active.all()
@@ -105,6 +105,11 @@ class Reduced(Method):
         return PlanChoice(open_routes(routes), valid, partial(aligned_ensemble, problem, survey))
 
     def reduction(self, problem: Problem, survey: OrbitSurvey) -> Reduction:
+        if not problem.conserves_energy:
+            cause = "where H depends on time, since it rests on the conservation of energy"
+            rule = f"be False {cause}. rd.Reduced() and rd.Auto() do without"
+            checks.require(not self.integrate_constants, "integrate_constants", rule, True)
+            checks.require(not self.paper_frame, "frame", f"be 'numeric' {cause}", self.frame)
         partition = self._partition(problem, survey)
         homogeneity = _homogeneity(problem, survey) if self.paper_frame else None
         return Reduction(

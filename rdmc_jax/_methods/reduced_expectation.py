@@ -15,7 +15,8 @@ def expectation_routes(
     require_forward_mode("f", f)
 
     def build() -> Plan:
-        average = ReducedAverage(f, reduction.constants, degree(f) <= 2, separate_terms)
+        quadratic = degree(f) <= 2 and not f.is_timed
+        average = ReducedAverage(f, reduction.constants, quadratic, separate_terms)
         starts, per_time = reduction.over_times(_prepare, average)
         return reduction.plan(starts, average, options.sampler, per_time)
 

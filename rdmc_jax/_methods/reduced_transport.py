@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .. import _checks as checks
 from .._core import Condition, Half, joined, vector_field
-from .._dynamics import extremes
+from .._dynamics import Driven, extremes
 from .._integrands import (
     CarriedOverlap,
     ClosedForm,
@@ -53,6 +53,8 @@ def transport_routes(
     if options.carry is None and reduction.homogeneity is None:
         returns = np.array(True) if beta is alpha else same_density(alpha, beta)
         carry = partition.needs_tangents | ~returns
+        # With no flow to follow, the first decay needs them too.
+        carry = carry | isinstance(reduction.dynamics.flow.H, Driven)
     return [Route(carry, partial(carried, False)), Route(True, shared)]
 
 
@@ -77,10 +79,12 @@ def _torus_routes(reduction: Reduction, beta: Gaussian) -> list[Route]:
 @compiled("count")
 def _prepare_shared(
     reduction: Reduction, beta: Gaussian, periods: Half | None, count: int | None
-) -> tuple[tuple[Subspace, ReducedOverlap], tuple[PyTree[Array], ClosedForm]]:
+) -> tuple[tuple[Subspace, ReducedOverlap], tuple[PyTree[Array], ClosedForm | None]]:
     alpha, partition, shared = reduction.alpha, reduction.partition, reduction.shared_image(count)
     wanted = same_density(alpha, beta) & partition.flowing.any() & ~partition.stationary
-    decay = fading_decay(reduction.dynamics.central_flow, alpha, reduction.ts, wanted)
+    flow, decay = reduction.dynamics.central_flow, None
+    if not isinstance(flow.H, Driven):  # Its formula shifts the orbit in time.
+        decay = fading_decay(flow, alpha, reduction.ts, wanted)
     overlap = ReducedOverlap(factored_densely(beta, periods), reduction.constants)
     return (shared.starts, overlap), (overlap.per_time(shared.image), decay)
 

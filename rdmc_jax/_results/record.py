@@ -16,6 +16,7 @@ from .._tracing import TracedFunction, compiled
 
 _PROBES = 24
 _PROBE_WIDTHS = np.geomspace(1, 1e4, _PROBES)
+_MOST_TIMES_PROBED, _NUMBERS_PROBED = 2**10, 2**20
 # Past this D, a covariance that couples no modes is described by its diagonals.
 _MOST_DOF_IN_FULL = 32
 # A lattice's default in stored results. They meet the same tolerance, so their runs may be pooled.
@@ -39,18 +40,31 @@ class Record:
 
 
 def describe_physics(
-    functions: dict[str, TracedFunction], states: Mapping[str, State], ts: Times
+    functions: dict[str, TracedFunction],
+    states: Mapping[str, State],
+    ts: Times,
+    breaks: Times | None,
 ) -> Description:
-    """A function is known by its values at fixed points, from inside the packet to far outside."""
+    """A function is known by its values at fixed points, from inside the packet to far outside.
+
+    One of time is summed there over many times, the `breaks` among them.
+    """
     # Sines rather than random numbers, whose stream a library may change.
     turns = np.sin(np.arange(1, 1 + _PROBES * 2 * states["alpha"].dof) ** 2).reshape(_PROBES, -1)
-    values, shapes = jax.device_get(_probe(functions, states, turns.T * _PROBE_WIDTHS))
+    times = None
+    if any(function.is_timed for function in functions.values()):
+        count = np.clip(_NUMBERS_PROBED // turns.size, _PROBES, _MOST_TIMES_PROBED)
+        span = np.r_[0, np.asarray(ts)]
+        shares = np.arange(1, count + 1) * (np.sqrt(5) - 1) / 2 % 1
+        times = np.r_[span.min() + np.ptp(span) * shares, [] if breaks is None else breaks]
+    values, shapes = jax.device_get(_probe(functions, states, turns.T * _PROBE_WIDTHS, times))
     described: Description = {name: _plain(array) for name, array in values.items()}
     for name, state in states.items():
         shape = _by_diagonals(shapes[name]) if state.dof > _MOST_DOF_IN_FULL else shapes[name]
         fields = {"p": state.p, "q": state.q, "hbar": state.hbar, **shape}
         described[name] = {field: _plain(array) for field, array in fields.items()}
-    return {**described, "ts": _plain(ts)}
+    listed = {} if breaks is None else {"breaks": _plain(breaks)}
+    return {**described, "ts": _plain(ts), **listed}
 
 
 def _by_diagonals(state: Description) -> Description:
@@ -72,7 +86,10 @@ def _plain(array: Array) -> object:
 
 @compiled()
 def _probe(
-    functions: dict[str, TracedFunction], states: Mapping[str, State], normals: AnyArray
+    functions: dict[str, TracedFunction],
+    states: Mapping[str, State],
+    normals: AnyArray,
+    times: AnyArray | None,
 ) -> tuple[dict[str, Array], dict[str, dict[str, Array]]]:
     points = states["alpha"].points(jnp.asarray(normals)).T
 
@@ -80,10 +97,13 @@ def _probe(
         flat = jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(outputs)])
         return (flat.real + np.e * flat.imag) @ (2 + np.sin(np.arange(len(flat))))
 
-    values = {
-        name: jax.vmap(lambda x, f=function: digest(joined(f)(x)))(points)
-        for name, function in functions.items()
-    }
+    def probed(function: TracedFunction) -> Array:
+        if times is None or not function.is_timed:
+            return jax.vmap(lambda x: digest(joined(function)(x)))(points)
+        rows = jax.lax.map(lambda t: probed(function.at(t)), times)
+        return (2 + np.sin(np.arange(len(times)))) @ rows
+
+    values = {name: probed(function) for name, function in functions.items()}
     return values, {name: state.shape_parameters() for name, state in states.items()}
 
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from .._core import Halves, LaneFlags, Lanes, Normals, Rows
+from .._core import Halves, LaneFlags, Lanes, Moving, Normals, Timed
 from .._dynamics import LOST_DRIFT, Dynamics, Flow
 from .sums import Tally
 from .weights import Weights
@@ -25,11 +25,16 @@ class Chunk(NamedTuple):
     def lanes(self) -> int:
         return self.start.p.shape[-1]
 
+    @property
+    def departure(self) -> Halves | Timed:
+        """The start, as the flow takes it."""
+        return self.dynamics.flow.departing(self.start)
+
     def flow_for(self, drift: Lanes) -> Flow:
         """The flow to take the next stretch with."""
         return self.dynamics.flow_for(self.initial_energy, drift < jnp.inf)
 
-    def drift_after(self, drift: Lanes, y: Halves | Rows) -> Lanes:
+    def drift_after(self, drift: Lanes, y: Moving) -> Lanes:
         dynamics, y = lax.stop_gradient((self.dynamics, y))
         now = dynamics.drift(dynamics.flow.energy(y), self.initial_energy)
         return jnp.maximum(drift, jnp.where(now < LOST_DRIFT, now, jnp.inf))

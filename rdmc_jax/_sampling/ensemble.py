@@ -60,7 +60,9 @@ class Ensemble(eqx.Module):
             weights = weights.times(_likelihood_ratio(self.score, points))
         start = as_halves(points)
         flow, still = lax.stop_gradient((self.dynamics.flow, start))
-        return Chunk(self.dynamics, start, flow.energy(still), drawn.normals, weights)
+        return Chunk(
+            self.dynamics, start, flow.energy(flow.departing(still)), drawn.normals, weights
+        )
 
 
 class Drawn(NamedTuple):

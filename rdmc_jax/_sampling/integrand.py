@@ -14,9 +14,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._core import AnyArray, Count, Halves, LaneFlags, Lanes, Rows, Scalar, Table, Times
+from .._core import (
+    AnyArray,
+    Count,
+    LaneFlags,
+    Lanes,
+    Moving,
+    Scalar,
+    Table,
+    Times,
+    untimed,
+)
 from .._dynamics import Flow, tour_of
-from .._tracing import is_traced, scan_first, traced_counts_are_cheap
+from .._tracing import TracedFunction, is_traced, scan_first, traced_counts_are_cheap
 from .chunk import Chunk
 from .sums import Tally
 
@@ -37,12 +47,14 @@ class Legs(NamedTuple):
         duration: how far they then go.
         counts: whether one that is lost by then has failed.
         entry: what the observer is told there.
+        time: of their arrival, if the integrand has a function of time.
     """
 
     restart: Bool[AnyArray, " legs"]
     duration: Float[AnyArray, " legs"]
     counts: Bool[AnyArray, " legs"]
     entry: PyTree[AnyArray]
+    time: Float[AnyArray, " legs"] | None = None
 
 
 class Itinerary(NamedTuple):
@@ -60,7 +72,10 @@ class Walked(NamedTuple):
 
 
 class Integrand(eqx.Module):
-    """Most need only an `observer`. One that carries more than points says how to move it."""
+    """Most need only an `observer`. One that carries more than points says how to move it.
+
+    Any function of time among its fields is held at each output time before `observer` is called.
+    """
 
     @property
     def tangents(self) -> int:
@@ -85,12 +100,12 @@ class Integrand(eqx.Module):
 
     def begin(self, chunk: Chunk) -> PyTree[Array]:
         """What the trajectories carry at t = 0."""
-        return chunk.dynamics.flow.fastest_form(chunk.start)
+        return chunk.dynamics.flow.fastest_form(chunk.departure)
 
     def advance(self, flow: Flow, state: PyTree[Array], duration: Scalar) -> PyTree[Array]:
         return flow.advance(state, duration)
 
-    def points(self, state: PyTree[Array]) -> Halves | Rows:
+    def points(self, state: PyTree[Array]) -> Moving:
         return state
 
     def bounded(self, mean: Table) -> Table:
@@ -100,7 +115,9 @@ class Integrand(eqx.Module):
     def itinerary(self, ts: Times, per_time: PyTree[Array]) -> Itinerary:
         tour = tour_of(ts)
         entries = jax.tree.map(lambda leaf: _rows(leaf, tour.order), per_time)
-        legs = Legs(tour.restarts, tour.durations, np.ones(len(ts), bool), entries)
+        is_timed = any(map(_is_timed, jax.tree.leaves(self, is_leaf=_is_timed)))
+        times = _rows(ts, tour.order) if is_timed else None
+        legs = Legs(tour.restarts, tour.durations, np.ones(len(ts), bool), entries, times)
         return Itinerary(legs, tour.places)
 
     def unwalked(self, chunk: Chunk) -> Walked:
@@ -117,8 +134,13 @@ class Integrand(eqx.Module):
     ) -> tuple[Walked, PyTree[Array]]:
         """What the observer returns at the end of each leg."""
         start = self.begin(chunk), jnp.zeros(chunk.lanes)
+        steady = self.observer(chunk) if legs.time is None else None
+
         # Reverse mode keeps the states at the outputs, and recomputes all else.
-        observe = jax.checkpoint(self.observer(chunk), prevent_cse=False)
+        @partial(jax.checkpoint, prevent_cse=False)
+        def observe(state: PyTree[Array], alive: LaneFlags, leg: Legs) -> PyTree[Array]:
+            observer = steady or self._held_at(leg.time).observer(chunk)
+            return observer(untimed(state), alive, leg.entry)
 
         def take(walked: Walked, leg: Legs) -> tuple[Walked, PyTree[Array]]:
             chosen = partial(jnp.where, leg.restart)
@@ -126,14 +148,21 @@ class Integrand(eqx.Module):
             state = self.advance(chunk.flow_for(drift), state, jnp.asarray(leg.duration))
             drift = chunk.drift_after(drift, self.points(state))
             worst = jnp.maximum(walked.worst_drift, jnp.where(leg.counts, drift, 0))
-            return Walked(state, drift, worst), observe(state, drift < jnp.inf, leg.entry)
+            return Walked(state, drift, worst), observe(state, drift < jnp.inf, leg)
 
         end, seen = scan_first(count, take, walked._replace(memory=None), legs)
         return end._replace(memory=walked.memory), seen
 
+    def _held_at(self, t: AnyArray | None) -> "Integrand":
+        return jax.tree.map(lambda f: f.at(t) if _is_timed(f) else f, self, is_leaf=_is_timed)
+
     def gathered(self, tallies: Tally, places: AnyArray) -> Tally:
         """From the tallies of the legs to those of the output times."""
         return jax.tree.map(lambda leaf: _rows(leaf, places), tallies)
+
+
+def _is_timed(node: object) -> bool:
+    return isinstance(node, TracedFunction) and node.is_timed
 
 
 def _rows(array: AnyArray, places: AnyArray) -> AnyArray:

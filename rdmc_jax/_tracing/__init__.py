@@ -14,10 +14,20 @@ from .derivatives import (
     require_hessian,
     without_derivative,
 )
-from .functions import TracedFunction, capture, capture_scalar
-from .intermediates import rounding_error, switches
+from .drives import drive_size, drives_at, may_break
+from .functions import TracedFunction, capture, capture_scalar, composed, parameter_t
+from .intermediates import all_switches, rounding_error, switches
 from .known_values import is_traced, known, on_device, on_host, show
-from .lanes import evaluate, fields, in_form_of, over_lanes, rows_if_faster, stacked, values
+from .lanes import (
+    at_each,
+    evaluate,
+    fields,
+    in_form_of,
+    over_lanes,
+    rows_if_faster,
+    stacked,
+    values,
+)
 from .loop import (
     repeat,
     repeat_briefly,
@@ -31,6 +41,13 @@ from .structure import degree, has_custom_rule, is_polynomial, may_jump, separat
 from .unbatching import one_by_one, plain_batch_size
 
 __all__ = [
+    "all_switches",
+    "drives_at",
+    "drive_size",
+    "may_break",
+    "at_each",
+    "composed",
+    "parameter_t",
     "TracedFunction",
     "blocks_of",
     "capture",

@@ -25,12 +25,12 @@ _OBSTACLES = {
 
 
 def require_gradient(name: str, function: TracedFunction) -> None:
-    _require(name, function, jax.grad(function, (0, 1)), "have a gradient", ".", "while")
+    _require(name, function, jax.grad(function.at(0), (0, 1)), "have a gradient", ".", "while")
 
 
 def require_hessian(name: str, function: TracedFunction) -> None:
     """For stability matrices, and so for frames."""
-    second = _forward(jax.grad(function, (0, 1)))
+    second = _forward(jax.grad(function.at(0), (0, 1)))
     advice = "; or, for an estimate, use method=rd.Full()."
     _require(name, function, second, "have second derivatives", advice, "custom_vjp_call")
 
@@ -38,7 +38,7 @@ def require_hessian(name: str, function: TracedFunction) -> None:
 def require_forward_mode(name: str, function: TracedFunction) -> None:
     """For the corrections of a reduced expectation value."""
     advice = "; or use method=rd.Aligned(), which takes no derivative of it."
-    second = _forward(_forward(function))
+    second = _forward(_forward(function.at(0)))
     _require(name, function, second, "have second derivatives", advice, "custom_vjp_call")
 
 

@@ -11,7 +11,13 @@ from jaxtyping import Array, Float, PyTree
 
 from .._core import Half, PhaseFunction
 
-_COMPARISONS = ("lt", "le", "gt", "ge")
+_COMPARED: dict[str, Callable[..., Array]] = {"sign": jnp.positive}
+_COMPARED |= dict.fromkeys(("lt", "le", "gt", "ge"), jnp.subtract)
+_ROUNDED: dict[str, Callable[..., Array]] = {
+    **dict.fromkeys(("floor", "ceil", "convert_element_type"), lambda x: x - jnp.round(x)),
+    "round": lambda x: x - jnp.floor(x) - 0.5,
+    "rem": lambda x, y: x / y - jnp.round(x / y),
+}
 _Watcher = Callable[[core.JaxprEqn, list[Array], list[Array]], list[Array]]
 
 
@@ -49,14 +55,23 @@ def rounding_error(function: PhaseFunction, p: Half, q: Half) -> PyTree[Array]:
 
 def switches(function: PhaseFunction, p: Half, q: Half) -> Float[Array, " switches"]:
     """The two sides' difference in each comparison. The function may jump where one is 0."""
+    return _gaps(function, p, q, _COMPARED)
+
+
+def all_switches(function: PhaseFunction, p: Half, q: Half) -> Float[Array, " switches"]:
+    """With numbers too that pass through 0 where a rounding or a remainder jumps."""
+    return _gaps(function, p, q, _COMPARED | _ROUNDED)
+
+
+def _gaps(
+    function: PhaseFunction, p: Half, q: Half, rules: dict[str, Callable[..., Array]]
+) -> Float[Array, " switches"]:
     found = [jnp.zeros(0, p.dtype)]
 
     def note(equation: core.JaxprEqn, operands: list[Array], results: list[Array]) -> list[Array]:
-        if operands and jnp.issubdtype(jnp.result_type(operands[0]), jnp.floating):
-            if equation.primitive.name in _COMPARISONS:
-                found.append(jnp.ravel(operands[0] - operands[1]))
-            elif equation.primitive.name == "sign":
-                found.append(jnp.ravel(operands[0]))
+        rule = rules.get(equation.primitive.name)
+        if rule and jnp.issubdtype(jnp.result_type(operands[0]), jnp.floating):
+            found.append(jnp.ravel(rule(*operands)))
         return results
 
     _watch(jax.make_jaxpr(function)(p, q), [p, q], note)

@@ -7,7 +7,7 @@ of those. So a function of a few coordinates is first rewritten on scalars, wher
 import functools
 import operator
 from collections.abc import Callable, Iterable, Sequence
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,19 @@ import numpy as np
 from jax.extend import core
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .._core import Form, Halves, Lanes, PhaseFunction, Rows, Scalar
+from .._core import (
+    Form,
+    Halves,
+    Lanes,
+    Moving,
+    PhaseFunction,
+    Rows,
+    Scalar,
+    Timed,
+    untimed,
+    with_points,
+)
+from .derivatives import has_forward_mode
 from .functions import TracedFunction
 
 _Result = TypeVar("_Result")
@@ -46,43 +58,84 @@ def over_lanes(function: Callable[..., _Result]) -> Callable[..., _Result]:
     return jax.vmap(function, -1, -1)
 
 
-def evaluate(function: PhaseFunction, y: Halves) -> PyTree[Array]:
+def evaluate(function: PhaseFunction, y: Moving) -> PyTree[Array]:
     """Any function of (p, q), with lanes last in each leaf."""
     return over_lanes(function)(y.p, y.q)
 
 
-@functools.partial(jax.jit, inline=True)
-def values(function: TracedFunction, y: Halves | Rows) -> Lanes:
-    if not _is_small(function, y):
-        return evaluate(function, stacked(y))
-    return jax.vmap(functools.partial(_on_scalars, function))(*_rows(y))
+def at_each(
+    function: Callable[[TracedFunction, PyTree, PyTree], _Result], H: TracedFunction, y: Moving
+) -> _Result:
+    """function(H, p, q) on each lane, with H read at that lane's time."""
+    return _with_times(lambda t, p, q: function(H if t is None else H.at(t), p, q), y, y)
+
+
+def _with_times(function: Callable[..., _Result], clock: Moving, y: Moving) -> _Result:
+    """What depends on the time alone is worked out once, if the lanes share it."""
+    t = clock.reading if isinstance(clock, Timed) else None
+    axes = 0 if isinstance(untimed(y), Rows) else -1
+    return jax.vmap(function, (0 if t is not None and t.ndim else None, axes, axes), axes)(
+        t, y.p, y.q
+    )
+
+
+def _as_evaluated(
+    function: TracedFunction, y: Moving
+) -> tuple[Callable[..., Scalar], Halves | Rows]:
+    """As a function of (t, p, q) on one lane, with y in the form that it takes."""
+    small = _is_small(function, untimed(y))
+
+    def at(t: Scalar | None, p: PyTree[Array], q: PyTree[Array]) -> Scalar:
+        held = function if t is None else function.at(t)
+        return _on_scalars(held, p, q) if small else held(p, q)
+
+    return at, (_rows if small else stacked)(untimed(y))
 
 
 @functools.partial(jax.jit, inline=True)
-def fields(function: TracedFunction, y: Halves | Rows) -> Halves | Rows:
-    """The Hamiltonian vector field, in the form that y has."""
-    flow: Halves | Rows
-    if _is_small(function, y):
-        slopes = jax.grad(functools.partial(_on_scalars, function), (0, 1))
-        by_p, by_q = jax.vmap(slopes)(*_rows(y))
-        flow = Rows(tuple(map(operator.neg, by_q)), by_p)
-    else:
-        by_p, by_q = over_lanes(jax.grad(function, (0, 1)))(*stacked(y))
-        flow = Halves(-by_q, by_p)
-    return in_form_of(y, flow)
+def values(function: TracedFunction, y: Moving) -> Lanes:
+    at, points = _as_evaluated(function, y)
+    return _with_times(at, y, points)
 
 
-def rows_if_faster(function: TracedFunction, y: Halves) -> Halves | Rows:
+@functools.partial(jax.jit, inline=True)
+def fields(function: TracedFunction, y: Moving) -> Moving:
+    """The Hamiltonian vector field, in the form that y has, with the rates of any clock."""
+    at, points = _as_evaluated(function, y)
+    by_p, by_q = _with_times(jax.grad(at, (1, 2)), y, points)
+    flow = in_form_of(untimed(y), type(points)(jax.tree.map(operator.neg, by_q), by_p))
+    if not isinstance(y, Timed):
+        return flow
+    rates = jax.tree.map(jnp.zeros_like, y)._replace(y=flow, t=jnp.ones_like(y.t))
+    if y.work is None:
+        return rates
+
+    def power(t: Scalar, p: PyTree[Array], q: PyTree[Array]) -> Scalar:
+        if not has_forward_mode(function):
+            return jax.grad(at)(t, p, q)
+        # Forward mode keeps the drive's own derivative out of the lanes.
+        return jax.jvp(lambda t: at(t, p, q), (t,), (jnp.ones_like(t),))[1]
+
+    return rates._replace(work=_with_times(power, y, points))
+
+
+def rows_if_faster(function: TracedFunction, y: Form) -> Form:
     """y in the form that `values` and `fields` work on."""
-    return _rows(y) if _is_small(function, y) else y
+    return with_points(y, _rows(untimed(y))) if _is_small(function, untimed(y)) else y
 
 
-def in_form_of(model: Form, y: Halves | Rows) -> Form:
-    return cast(Form, _rows(y) if isinstance(model, Rows) else stacked(y))
+def in_form_of(model: Form, y: Moving) -> Form:
+    """With the clock of y, if it has one."""
+    form = _rows if isinstance(untimed(model), Rows) else stacked
+    return cast(Form, with_points(y, form(untimed(y))))
 
 
-def stacked(y: Halves | Rows) -> Halves:
-    return Halves(_stack(y.p), _stack(y.q)) if isinstance(y, Rows) else y
+def stacked(y: Moving) -> Any:
+    """With p and q each in one array, and any clock kept."""
+    points = untimed(y)
+    if isinstance(points, Rows):
+        return with_points(y, Halves(_stack(points.p), _stack(points.q)))
+    return y
 
 
 def _rows(y: Halves | Rows) -> Rows:

@@ -38,31 +38,46 @@ _LINEAR_UNLESS = {
 
 
 def separates(H: TracedFunction) -> bool:
-    """Whether H = T(p) + V(q) with T at most quadratic."""
-    return all(in_p == 0 or (in_q == 0 and in_p <= 2) for in_p, in_q in _terms(H))
+    """Whether H = T(p) + V(q, t) with T at most quadratic."""
+    terms = _program_terms(H.program, t_counts_as_q=H.is_timed)
+    return all(in_p == 0 or (in_q == 0 and in_p <= 2) for in_p, in_q in terms)
 
 
 def degree(function: TracedFunction) -> float:
     """An upper bound on the polynomial degree in (p, q)."""
-    return max(in_p + in_q for in_p, in_q in _terms(function))
+    return max(in_p + in_q for in_p, in_q in _program_terms(function.program))
 
 
 def is_polynomial(function: TracedFunction) -> bool:
-    """Of a low degree, and so sure to have no singularity, kink or narrow feature."""
+    """Of a low degree, and so sure to have no singularity, kink or narrow feature in (p, q)."""
     return degree(function) < math.inf
 
 
 def may_jump(function: TracedFunction) -> bool:
-    """Whether it makes a discrete choice from a real number, as a wall or a table does."""
+    """Whether it makes a discrete choice from a real number, as a wall or a table does.
 
-    def is_discrete(equation: core.JaxprEqn) -> bool:
-        name, kinds = equation.primitive.name, [_kind(atom) for atom in equation.invars]
-        rounds = name == "convert_element_type" and _kind(equation.outvars[0]) not in "fc"
-        return "f" in kinds and (rounds or name in _DISCRETE)
+    A choice that is made from the time alone does not count.
+    """
+    jaxpr = function.program.jaxpr
+    if function.is_timed:
+        jaxpr = jaxpr.replace(eqns=downstream(jaxpr, jaxpr.invars[-2:]))
+    return not is_polynomial(function) and any(map(is_discrete, all_equations(jaxpr)))
 
-    return not is_polynomial(function) and any(
-        map(is_discrete, all_equations(function.program.jaxpr))
-    )
+
+def is_discrete(equation: core.JaxprEqn) -> bool:
+    name, kinds = equation.primitive.name, [_kind(atom) for atom in equation.invars]
+    rounds = name == "convert_element_type" and _kind(equation.outvars[0]) not in "fc"
+    return "f" in kinds and (rounds or name in _DISCRETE)
+
+
+def downstream(jaxpr: core.Jaxpr, sources: Sequence[core.Var]) -> list[core.JaxprEqn]:
+    """The equations that depend on any of `sources`."""
+    reached, equations = set(sources), []
+    for equation in jaxpr.eqns:
+        if any(isinstance(atom, core.Var) and atom in reached for atom in equation.invars):
+            reached.update(equation.outvars)
+            equations.append(equation)
+    return equations
 
 
 def has_custom_rule(function: TracedFunction) -> bool:
@@ -75,13 +90,11 @@ def _kind(atom: core.Var | core.Literal) -> str:
     return getattr(getattr(atom.aval, "dtype", None), "kind", "")
 
 
-def _terms(function: TracedFunction) -> _Terms:
-    return _program_terms(function.program)
-
-
 @functools.lru_cache(maxsize=64)
-def _program_terms(program: Program) -> _Terms:
+def _program_terms(program: Program, t_counts_as_q: bool = False) -> _Terms:
     parameters = [_CONSTANT] * (len(program.jaxpr.invars) - 2)
+    if t_counts_as_q:
+        parameters[-1] = frozenset({(0, 1)})
     return _CONSTANT.union(
         *_walk(program.jaxpr, [*parameters, frozenset({(1, 0)}), frozenset({(0, 1)})])
     )

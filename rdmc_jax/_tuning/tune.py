@@ -10,10 +10,11 @@ from jaxtyping import PyTree
 
 from .. import _checks as checks
 from .._core import PhaseFunction, Scalar
+from .._methods import captured_for
 from .._results import Tuning
 from .._running import Progress
 from .._states import WavePacket
-from .._tracing import capture_scalar, compiled, show
+from .._tracing import compiled, show
 from .shapes import Knobs, Shapes
 
 if TYPE_CHECKING:
@@ -41,7 +42,7 @@ def tune_shape(
 
     checks.require_type("alpha", alpha, WavePacket, "a WavePacket")
     checks.require(callable(loss), "loss", "be a function of a packet", loss)
-    capture_scalar("H", H, alpha.dof)
+    captured_for(alpha, H)
     steps, b = checks.whole_number("steps", steps, 0), np.asarray(alpha.b)
     checks.require(not (real and b.imag.any()), "alpha", "have a real b for real=True", b)
     skew = diagonal and (b != np.diag(np.diagonal(b))).any()

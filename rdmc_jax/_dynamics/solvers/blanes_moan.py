@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
-from ..._core import Count, Form, Halves, Rows
+from ..._core import Count, Form
 from ..._tracing import (
     TracedFunction,
     fields,
@@ -19,11 +19,11 @@ from ..._tracing import (
 )
 from .solver import NativeSolver, add_scaled
 from .splittings import FOR_PARTICLES, Splitting
-from .terms import Terms, kick_and_drift, require_separable
+from .terms import Terms, as_pair, from_pair, kick_and_drift, require_separable
 
 
 class BlanesMoan(NativeSolver):
-    """A symplectic splitting of order 6 for H = T(p) + V(q) with T quadratic.
+    """A symplectic splitting of order 6 for H = T(p) + V(q, t) with T quadratic.
 
     For diffrax the state is (p, q), and the terms are (force of q, velocity of p).
     """
@@ -34,23 +34,33 @@ class BlanesMoan(NativeSolver):
     def require_suits(self, H: TracedFunction) -> None:
         require_separable(H, self)
 
-    def fastest_form(self, H: TracedFunction, y: Halves) -> Halves | Rows:
+    def fastest_form(self, H: TracedFunction, y: Form) -> Form:
         return rows_if_faster(H, y)
 
-    def single_step(self, H: TracedFunction, y: Halves, h: Array) -> Halves:
-        return self.advance(kick_and_drift(partial(fields, H), Halves), 0.0, h, y, None)
+    def single_step(self, H: TracedFunction, y: Form, h: Array) -> Form:
+        return self.graded_step(H, y, h, -1)
+
+    def graded_step(self, H: TracedFunction, y: Form, h: Array, grade: Count | int) -> Form:
+        run = _Run(
+            kick_and_drift(partial(fields, H), y), 0.0, None, h, 1, FOR_PARTICLES.numbered(grade)
+        )
+        return from_pair(y, run.whole_step(0, as_pair(y)))
 
     def many_steps(
         self, H: TracedFunction, y: Form, h: Array, steps: Count, grade: Count | int = -1
     ) -> Form:
         """On a CPU each step shares its last kick with the next. Reverse mode runs them back."""
-        terms = kick_and_drift(partial(fields, H), type(y))
+        terms = kick_and_drift(partial(fields, H), y)
         run = _Run(terms, 0.0, None, h, steps, FOR_PARTICLES.numbered(grade))
         back = run._replace(h=-h)
         if traced_counts_are_cheap():
             trips = run.splitting.stages * steps + 1
-            return repeat_reversibly([run.drift, run.kick], [back.drift, back.kick], trips, y)
-        return repeat_reversibly([run.whole_step], [back.whole_step], steps, y)
+            end = repeat_reversibly(
+                [run.drift, run.kick], [back.drift, back.kick], trips, as_pair(y)
+            )
+        else:
+            end = repeat_reversibly([run.whole_step], [back.whole_step], steps, as_pair(y))
+        return from_pair(y, end)
 
     def func(self, terms: Terms, t0: ArrayLike, y0: PyTree, args: PyTree) -> PyTree:
         (force, velocity), (p, q) = terms, y0

@@ -6,11 +6,12 @@ from functools import partial, reduce
 from typing import ClassVar
 
 import diffrax
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from ..._core import Count, Form, Halves
+from ..._core import Count, Form, Halves, Timed
 from ..._tracing import (
     TracedFunction,
     fields,
@@ -36,7 +37,7 @@ _WEIGHTS = np.array([_weights(rules) for rules in range(_FEWEST_RULES, _MOST_RUL
 
 
 class Extrapolation(NativeSolver):
-    """Gragg's midpoint rule extrapolated to order 10, for any autonomous field.
+    """Gragg's midpoint rule extrapolated to order 10, for any field. A clock is part of y.
 
     It takes more evaluations than Dopri8, but each reads one earlier stage, not twelve. Its coarser
     grades extrapolate from fewer rules.
@@ -50,12 +51,12 @@ class Extrapolation(NativeSolver):
         Grade(10, 26, 0.9),
     )
 
-    def single_step(self, H: TracedFunction, y: Halves, h: Array) -> Halves:
+    def single_step(self, H: TracedFunction, y: Form, h: Array) -> Form:
         return _step(partial(fields, H), h, y, -1)
 
     def tangent_step(
-        self, H: TracedFunction, y: Halves, tangents: Halves, h: Array
-    ) -> tuple[Halves, Halves]:
+        self, H: TracedFunction, y: Form, tangents: Halves, h: Array
+    ) -> tuple[Form, Halves]:
         """A step of the variational equations, which equals the step's derivative but is faster."""
         return _step(lambda both: pushed(partial(fields, H), *both), h, (y, tangents), -1)
 
@@ -84,16 +85,36 @@ def _step(
 
         def leap(_: Count, both: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
             even, odd = both
-            even = add_scaled(even, size, field(odd))
-            return even, add_scaled(odd, size, field(even))
+            even = add_scaled(even, size, field(_with_work_of(even, odd)))
+            return even, add_scaled(odd, size, field(_idle(even)))
 
-        start = (y0, add_scaled(y0, size / 2, first_slope))
+        start = (y0, _idle(add_scaled(y0, size / 2, first_slope)))
         even, odd = repeat_briefly(leap, leaps, _MOST_RULES - 1, start)
         # Summing changes rather than states keeps the large weights from amplifying rounding.
-        change = add_scaled(add_scaled(even, -1, y0), size, field(odd))
+        change = add_scaled(add_scaled(even, -1, y0), size, field(_with_work_of(even, odd)))
         return add_scaled(total, weights[leaps], change)
 
     rules = _FEWEST_RULES + grade % len(_WEIGHTS)
     if traced_counts_are_cheap() or not isinstance(rules, int):
         return repeat_briefly(add_rule, rules, _MOST_RULES, y0)
     return reduce(lambda total, leaps: add_rule(leaps, total), range(rules), y0)
+
+
+def _is_timed(node: object) -> bool:
+    return isinstance(node, Timed)
+
+
+def _idle(state: PyTree) -> PyTree:
+    """Without its work, which no rate depends on. So only the even points need to sum it."""
+    return jax.tree.map(
+        lambda y: y._replace(work=None) if _is_timed(y) else y, state, is_leaf=_is_timed
+    )
+
+
+def _with_work_of(model: PyTree, state: PyTree) -> PyTree:
+    return jax.tree.map(
+        lambda old, y: y._replace(work=old.work) if _is_timed(y) else y,
+        model,
+        state,
+        is_leaf=_is_timed,
+    )

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._core import Halves, Scalar
-from ..._tracing import TracedFunction, over_lanes
+from ..._core import Form, Scalar
+from ..._tracing import TracedFunction, fields
 from .solver import Solver
-from .terms import Terms, kick_and_drift, require_separable
+from .terms import Terms, as_pair, from_pair, kick_and_drift, require_separable
 
 
 class FromDiffrax(Solver):
@@ -43,35 +43,39 @@ class FromDiffrax(Solver):
 
     @property
     def convergence_order(self) -> int:
-        return self.wrapped.order(self._terms(lambda y: y)) or 1
+        term = diffrax.ODETerm(lambda t, y, args: y)
+        return self.wrapped.order((term, term) if self._splits else term) or 1
 
     @property
     def _splits(self) -> bool:
         return isinstance(self.wrapped.term_structure, tuple)
 
-    def _terms(self, velocity: Callable[[Halves], Halves]) -> Terms:
+    def _terms(self, velocity: Callable[[Form], Form], y: Form) -> Terms:
         if self._splits:
-            return kick_and_drift(velocity, Halves)
-        return diffrax.ODETerm(lambda t, y, args: tuple(velocity(Halves(*y))))
+            return kick_and_drift(velocity, y)
+        return diffrax.ODETerm(lambda t, pair, args: as_pair(velocity(from_pair(y, pair))))
 
     def require_suits(self, H: TracedFunction) -> None:
         if self._splits:
             require_separable(H, self.wrapped)
 
-    def single_step(self, H: TracedFunction, y: Halves, h: Array) -> Halves:
-        def velocity(y: Halves) -> Halves:
-            by_p, by_q = jax.grad(H, (0, 1))(y.p, y.q)
-            return Halves(-by_q, by_p)
-
-        solver, terms = self.wrapped, self._terms(velocity)
+    def single_step(self, H: TracedFunction, y: Form, h: Array) -> Form:
+        def velocity(lane: Form) -> Form:
+            rates = fields(H, jax.tree.map(lambda leaf: leaf[..., None], lane))
+            return jax.tree.map(lambda leaf: leaf[..., 0], rates)
 
         # Lane by lane, or an implicit solver would build the Jacobian of the whole batch.
-        def one_lane(y: Halves, h: Scalar) -> Halves:
-            t0, y0 = jnp.zeros_like(h), (y.p, y.q)
-            memory = solver.init(terms, t0, h, y0, None)
-            return Halves(*solver.step(terms, t0, h, y0, None, memory, jnp.array(False))[0])
+        def one_lane(lane: Form, h: Scalar) -> Form:
+            terms, t0, y0 = self._terms(velocity, lane), jnp.zeros_like(h), as_pair(lane)
+            memory = self.wrapped.init(terms, t0, h, y0, None)
+            y1 = self.wrapped.step(terms, t0, h, y0, None, memory, jnp.array(False))[0]
+            return from_pair(lane, y1)
 
-        return over_lanes(one_lane)(y, jnp.broadcast_to(h, y.p.shape[-1:]))
+        axes = jax.tree.map(lambda leaf: -1 if leaf.ndim else None, y)
+        hs = jnp.broadcast_to(h, jax.tree.leaves(y)[0].shape[-1:])
+        moved = jax.vmap(one_lane, (axes, 0), -1)(y, hs)
+        # A clock that the lanes shared is one again.
+        return jax.tree.map(lambda old, new: new if old.ndim else new[0], y, moved)
 
 
 def _obstacle(solver: diffrax.AbstractSolver) -> str | None:

@@ -11,7 +11,7 @@ import jax
 from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
-from ..._core import Count, Form, Halves, Rows
+from ..._core import Count, Form, Halves, untimed, with_points
 from ..._tracing import TracedFunction, in_form_of, repeat, stacked, traced_counts_are_cheap
 from .terms import Terms
 
@@ -34,19 +34,19 @@ class Solver(eqx.Module):
         """The power of the step that the error over a fixed time falls with."""
 
     @abc.abstractmethod
-    def single_step(self, H: TracedFunction, y: Halves, h: Array) -> Halves:
+    def single_step(self, H: TracedFunction, y: Form, h: Array) -> Form:
         """One step of size `h`, which may differ between lanes."""
 
     def tangent_step(
-        self, H: TracedFunction, y: Halves, tangents: Halves, h: Array
-    ) -> tuple[Halves, Halves]:
+        self, H: TracedFunction, y: Form, tangents: Halves, h: Array
+    ) -> tuple[Form, Halves]:
         """One step, with its derivative along each of the tangents."""
         return pushed(lambda y: self.single_step(H, y, h), y, tangents)
 
     def many_steps(self, H: TracedFunction, y: Form, h: Array, steps: Count) -> Form:
         return in_form_of(y, repeat(lambda y: self.single_step(H, y, h), steps, stacked(y)))
 
-    def fastest_form(self, H: TracedFunction, y: Halves) -> Halves | Rows:
+    def fastest_form(self, H: TracedFunction, y: Form) -> Form:
         """y as `many_steps` takes it fastest."""
         return y
 
@@ -122,10 +122,16 @@ class NativeSolver(Solver, diffrax.AbstractSolver):
         return y1, None, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
 
 
-def pushed(
-    function: Callable[[Halves], Halves], y: Halves, tangents: Halves
-) -> tuple[Halves, Halves]:
-    return jax.vmap(lambda each: jax.jvp(function, (y,), (each,)), out_axes=(None, 0))(tangents)
+def pushed(function: Callable[[Form], Form], y: Form, tangents: Halves) -> tuple[Form, Halves]:
+    def of_points(points: Halves) -> tuple[Halves, Form]:
+        result = function(with_points(y, points))
+        return untimed(result), result
+
+    def along(tangent: Halves) -> tuple[Form, Halves]:
+        _, image, result = jax.jvp(of_points, (untimed(y),), (tangent,), has_aux=True)
+        return result, image
+
+    return jax.vmap(along, out_axes=(None, 0))(tangents)
 
 
 def add_scaled(y: PyTree[Array], scale: ArrayLike, slope: PyTree[Array]) -> PyTree[Array]:

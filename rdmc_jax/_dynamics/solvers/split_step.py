@@ -41,12 +41,14 @@ class SplitStep(NativeSolver):
         rule = "suit H, and this one needs rd.models.bose_gas or bose_hubbard"
         checks.require(isinstance(H, SplitHamiltonian), "solver", rule, type(self))
 
-    def single_step(self, H: TracedFunction, y: Halves, h: Array) -> Halves:
+    def single_step(self, H: TracedFunction, y: Form, h: Array) -> Form:
         return self.graded_step(H, y, h, -1)
 
-    def graded_step(self, H: TracedFunction, y: Halves, h: Array, grade: Count | int) -> Halves:
+    def graded_step(self, H: TracedFunction, y: Form, h: Array, grade: Count | int) -> Form:
         stages = _Stages(H, h, 1, FOR_FIELDS.numbered(grade))
-        return stages.modes.unpacked(stages.whole_step(0, stages.modes.packed(y)))
+        return in_form_of(
+            y, stages.modes.unpacked(stages.whole_step(0, stages.modes.packed(stacked(y))))
+        )
 
     def many_steps(
         self, H: TracedFunction, y: Form, h: Array, steps: Count, grade: Count | int = -1

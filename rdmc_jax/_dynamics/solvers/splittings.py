@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..._core import Count
+from ..._core import Count, is_double
 from .solver import Grade
 
 _ROOT = math.sqrt(471)
@@ -97,7 +97,11 @@ class Splitting(NamedTuple):
 
     def row(self, rows: Array, number: Count) -> Array:
         """The entry for this stage, counted from the first of many steps."""
-        place = lax.rem(number, jnp.asarray(self.stages, number.dtype))
+        stages = jnp.asarray(self.stages, number.dtype)
+        if is_double():  # XLA fuses this, and would run a remainder as a kernel of its own.
+            place = number - stages * ((number + 0.5) * (1 / stages)).astype(number.dtype)
+        else:
+            place = lax.rem(number, stages)
         return lax.dynamic_index_in_dim(rows, place, 0, False)
 
 
