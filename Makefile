@@ -38,6 +38,8 @@ benchmark: .venv/.installed-peers
 	$(BIN)/python -m benchmarks.throughput
 	$(BIN)/python -m benchmarks.lattices
 	$(BIN)/python -m benchmarks.gases
+	$(BIN)/python -m benchmarks.lossy_gas
+	$(BIN)/python -m benchmarks.driven
 	$(BIN)/python -m benchmarks.time_to_accuracy
 	$(BIN)/python -m benchmarks.default
 	$(BIN)/python -m benchmarks.notebook

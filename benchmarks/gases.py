@@ -29,16 +29,21 @@ class Gas(NamedTuple):
     length: float
     ts: np.ndarray = np.linspace(0.2, 10, 50)
     g: float = 0.01
+    loss: float = 0.0
 
     @property
     def density_in_c(self):
         return "100 + 50" + "".join(f" * cos(M_PI * {x} / 16)" for x in "xyz"[: len(self.shape)])
 
+    def jumps(self, p, q):
+        return self.loss**0.5 * rd.observables.mean_field(p, q)
+
     def run(self, **settings):
         H = rd.models.bose_gas(self.shape, self.length, self.g)
         wave = np.prod(np.cos(np.pi * np.array(H.positions) / 16), 0)
         alpha = H.coherent_state(np.sqrt(100 + 50 * wave))
-        return rd.expectation(H, alpha, H.density, self.ts, **settings)
+        system = rd.lindblad(H, self.jumps) if self.loss else H
+        return rd.expectation(system, alpha, H.density, self.ts, **settings)
 
 
 # With the trajectories that measure the step error, and those that are timed.
@@ -56,7 +61,7 @@ def our_step(gas, few):
 
 def their_step(folder, gas, few):
     def density(steps):
-        return xmds.Simulation(folder, gas, steps, few).density()[0]
+        return xmds.Simulation(folder, gas, steps, few, noisy=False).density()[0]
 
     truth = density(20 * len(gas.ts))
     counts = itertools.count(len(gas.ts), len(gas.ts))

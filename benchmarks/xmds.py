@@ -22,6 +22,9 @@ SCRIPT = """<simulation xmds-version="2">
   <noise_vector name="vacuum" kind="gaussian" type="complex" method="dsfmt" seed="1 2 3">
     <components>eta</components>
   </noise_vector>
+  <noise_vector name="bath" kind="wiener" type="complex" method="dsfmt" seed="4 5 6">
+    <components>xi</components>
+  </noise_vector>
   <vector name="field" type="complex">
     <components>psi</components>
     <initialisation>
@@ -34,11 +37,12 @@ SCRIPT = """<simulation xmds-version="2">
       <samples>{outputs}</samples>
       <operators>
         <integration_vectors>field</integration_vectors>
-        <operator kind="ip" constant="yes" type="imaginary">
+        <operator kind="ip" constant="yes" type="{kind}">
           <operator_names>L</operator_names>
-          <![CDATA[ L = -0.5 * i * ({squares}); ]]>
+          <![CDATA[ L = -0.5 * i * ({squares}){damping}; ]]>
         </operator>
-        <![CDATA[ dpsi_dt = L[psi] - i * (g * (mod2(psi) - 1 / cell)) * psi; ]]>
+        {needs}
+        <![CDATA[ dpsi_dt = L[psi] - i * (g * (mod2(psi) - 1 / cell)) * psi{noise}; ]]>
       </operators>
     </integrate>
   </sequence>
@@ -59,13 +63,18 @@ def is_installed():
 
 
 class Simulation:
-    """Built in `folder`. Its seed is fixed, so any number of steps follows the same trajectories."""
+    """Built in `folder`. Its seed is fixed, so any number of steps has the same starts."""
 
-    def __init__(self, folder, gas, steps, paths):
-        self.folder, axes = Path(folder) / f"{steps}_{paths}", "xyz"[: len(gas.shape)]
+    def __init__(self, folder, gas, steps, paths, noisy=True):
+        noisy = noisy and gas.loss > 0
+        self.folder, axes = Path(folder) / f"{steps}_{paths}_{noisy}", "xyz"[: len(gas.shape)]
         self.folder.mkdir(exist_ok=True)
         script = SCRIPT.format(
             g=gas.g,
+            kind="complex" if gas.loss else "imaginary",
+            damping=f" - {gas.loss / 2}" * bool(gas.loss),
+            needs="<dependencies>bath</dependencies>" * noisy,
+            noise=f" + sqrt({gas.loss / 2}) * xi" * noisy,
             cell=gas.length ** len(axes) / np.prod(gas.shape),
             dimensions="".join(
                 f'<dimension name="{axis}" lattice="{n}" domain="(0, {gas.length})"/>'

@@ -4,10 +4,19 @@ from . import losses, models, observables, paper, plots
 from ._core import VERSION as __version__
 from ._core import AccuracyWarning, GradientNoiseWarning, LinearizationWarning
 from ._dynamics import lyapunov_exponents, stability_matrix, trajectory
-from ._estimators import expectation, find_frame, return_probability, transport
+from ._estimators import (
+    correlation,
+    ensemble,
+    expectation,
+    find_frame,
+    otoc,
+    return_probability,
+    transport,
+)
 from ._frames import Frame
 from ._methods import Aligned, Auto, Full, Reduced
-from ._results import Estimate, merge
+from ._open import lindblad
+from ._results import Estimate, merge, spectrum
 from ._sampling import Grid, Random, Sobol, Spherical
 from ._states import GaussianState, WavePacket, coherent_state, number_state, thermal_state
 from ._storage import load
@@ -31,9 +40,12 @@ __all__ = [
     "WavePacket",
     "__version__",
     "coherent_state",
+    "correlation",
+    "ensemble",
     "expectation",
     "find_frame",
     "gradient",
+    "lindblad",
     "load",
     "losses",
     "lyapunov_exponents",
@@ -41,9 +53,11 @@ __all__ = [
     "models",
     "number_state",
     "observables",
+    "otoc",
     "paper",
     "plots",
     "return_probability",
+    "spectrum",
     "stability_matrix",
     "thermal_state",
     "trajectory",

@@ -13,7 +13,8 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from . import _checks as checks
 from ._core import Half, Numbers, PhaseFunction
 from ._estimators import Keywords, expectation
-from ._methods import Aligned, Full, Reduced
+from ._methods import Aligned, Full, Reduced, System
+from ._open import Lindblad
 from ._results import Estimate
 from ._states import Gaussian, State
 from ._tracing import composed, known
@@ -78,19 +79,20 @@ def histogram(f: PhaseFunction, edges: Numbers) -> PhaseFunction:
 
 
 def occupation_variances(
-    H: PhaseFunction, alpha: State, ts: Numbers, **settings: Unpack[Keywords]
+    H: System, alpha: State, ts: Numbers, **settings: Unpack[Keywords]
 ) -> Estimate:
     """<n_i^2> - <n_i>^2, at alpha's hbar. It takes the keywords of `rd.expectation`.
 
     A variance is not the mean of any symbol, so it is an `Estimate.map` of two moments. The default
-    method is `Aligned`, or `Full` for a number state. `Reduced` is refused: a variance is of the
-    order in hbar that it approximates.
+    method is `Aligned`, or `Full` for a number state or an open system. `Reduced` is refused: a
+    variance is of the order in hbar that it approximates.
     """
 
     def moments(p: Half, q: Half) -> tuple[Half, Half]:
         return occupations(p, q, alpha.hbar), occupations_squared(p, q, alpha.hbar)
 
-    method = settings.get("method") or (Aligned() if isinstance(alpha, Gaussian) else Full())
+    has_frame = isinstance(alpha, Gaussian) and not isinstance(H, Lindblad)
+    method = settings.get("method") or (Aligned() if has_frame else Full())
     rule = "be rd.Auto(), Aligned() or Full(), since the bias of a variance is not checked"
     checks.require(not isinstance(method, Reduced), "method", rule, type(method))
     settings["method"] = method

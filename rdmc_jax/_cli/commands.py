@@ -13,7 +13,7 @@ from pathlib import Path
 import jax
 
 from .._core import VERSION, activity
-from .._results import Estimate, merge
+from .._results import Estimate, merge, spectrum
 from .._storage import load, locked, require_writable
 from .._tracing import in_any_process, is_main_process, join_processes
 from ..plots import _as_figure
@@ -83,6 +83,12 @@ def _parser() -> argparse.ArgumentParser:
     join.add_argument("results", type=Path, nargs="+", help="NetCDF results")
     join.add_argument("-o", "--output", type=Path, required=True, help="the joined result")
     join.add_argument("--overwrite", action="store_true", help="replace an existing output")
+
+    power = command("spectrum", _spectrum, "the windowed Fourier transform of a correlation")
+    power.add_argument("result", type=Path, help="a NetCDF result")
+    power.add_argument("-o", "--output", type=Path, required=True, help="NetCDF, or FILE.csv")
+    power.add_argument("--window", default="tukey", help="tukey (default), hann or none")
+    power.add_argument("--overwrite", action="store_true", help="replace an existing output")
 
     demo = command("demo", _demo, "the paper's central result: reduced against full Monte Carlo")
     demo.add_argument("-o", "--output", type=Path, default=Path("demo.png"), help="the picture")
@@ -175,6 +181,12 @@ def _show(options: argparse.Namespace) -> None:
 
 def _merge(options: argparse.Namespace) -> None:
     result = merge([load(path) for path in options.results])
+    print(result)
+    _save_new(result, options.output, options.overwrite)
+
+
+def _spectrum(options: argparse.Namespace) -> None:
+    result = spectrum(load(options.result), window=options.window)
     print(result)
     _save_new(result, options.output, options.overwrite)
 

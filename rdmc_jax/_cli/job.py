@@ -6,16 +6,19 @@ import inspect
 from collections.abc import Callable
 from pathlib import Path
 
+from jaxtyping import Array
+
 import rdmc_jax
 
 from .. import _checks as checks
 from .. import models, observables
 from .._core import Description, PhaseFunction
 from .._methods import Method
+from .._open import lindblad
 from .._results import Estimate
 from .._sampling import Columns
 from .._states import MOST_MODES, State
-from .._tracing import capture
+from .._tracing import capture, composed
 from .job_file import (
     METHODS,
     SAMPLERS,
@@ -24,15 +27,21 @@ from .job_file import (
     RunTable,
     names_a_function,
 )
+from .job_jumps import jumps_from
 from .job_states import Gas, state_from
 from .job_text import JobError
-from .parameters import require_accepted
+from .parameters import require_accepted, with_parameters
 from .users_code import users_function
 
 MOST_OUTPUTS = 4_000_000
 
 _MODELS = [name for name in models.__all__ if name != "from_amplitudes"]
 _OBSERVABLES = sorted({*observables.__all__} - {"occupation_variances", "histogram"})
+_PLAIN: dict[str, Callable[..., Array]] = {
+    "p": lambda p, q, hbar: p,
+    "q": lambda p, q, hbar: q,
+    "conjugate_field": lambda p, q, hbar: observables.mean_field(p, q, hbar).conj(),
+}
 _OF_A_GAS = ["density", "momentum_occupations", "psi"]
 # The parameters of models that may be given as "file.py:name".
 _FUNCTIONS = ("g", "potential", "dispersion", "local")
@@ -47,15 +56,26 @@ def prepare(job: Job, folder: Path) -> Callable[..., Estimate]:
     if job.beta is not None:
         targets.append(state_from("beta", job.beta, alpha.hbar, H, folder))
     if run.observables:
-        targets.append(f := _observable(run.observables, H, alpha, folder))
-        outputs = len(run.times) * Columns.of(capture("f", f, alpha.dof).outputs).width
+        targets.append(f := _observables(run.observables, H, alpha, folder))
+        captured = capture("f", f, alpha.dof, may_be_timed=True)
+        outputs = len(run.times) * Columns.of(captured.outputs).width
         rule = f"give at most {MOST_OUTPUTS:,} numbers over all times"
         checks.require(outputs <= MOST_OUTPUTS, "run.observables", rule, outputs)
-    passed = {"samples", "ode_tol", "check", "target_stderr", "chunk_size", "checkpoint_seconds"}
+    if run.initial_observable:
+        targets.append(_observable("initial_observable", run.initial_observable, H, alpha, folder))
+    passed = {
+        "breaks",
+        "samples",
+        "ode_tol",
+        "check",
+        "target_stderr",
+        "chunk_size",
+        "checkpoint_seconds",
+    }
     passed |= {"periods"} if run.periods else set()
     return functools.partial(
         getattr(rdmc_jax, run.quantity),
-        H,
+        H if job.jumps is None else lindblad(H, jumps_from(job.jumps, alpha, folder)),
         alpha,
         *targets,
         run.times,
@@ -67,13 +87,9 @@ def prepare(job: Job, folder: Path) -> Callable[..., Estimate]:
 
 
 def _hamiltonian(table: HamiltonianTable, from_alpha: Description, folder: Path) -> PhaseFunction:
-    parameters = table.parameters()
+    parameters = table.parameters("hamiltonian")
     if table.function is not None:
-        function = users_function(table.function, folder)
-        if not parameters:
-            return function
-        require_accepted(parameters, list(inspect.signature(function).parameters.values())[2:])
-        return functools.partial(function, **parameters)
+        return with_parameters("hamiltonian", users_function(table.function, folder), parameters)
     if table.model not in _MODELS:
         hint = checks.nearest(str(table.model), _MODELS)
         raise JobError(f"hamiltonian.model cannot be {table.model!r}.{hint}")
@@ -84,7 +100,7 @@ def _hamiltonian(table: HamiltonianTable, from_alpha: Description, folder: Path)
         for key in _FUNCTIONS
         if key in accepted and names_a_function(parameters.get(key))
     }
-    require_accepted(parameters, list(accepted.values()))
+    require_accepted("hamiltonian", parameters, list(accepted.values()))
     implied = {key: value for key, value in from_alpha.items() if key in accepted}
     parameters = {**implied, **parameters, **functions}
     for key, parameter in accepted.items():
@@ -94,24 +110,25 @@ def _hamiltonian(table: HamiltonianTable, from_alpha: Description, folder: Path)
     return model(**parameters)
 
 
-def _observable(names: list[str], H: PhaseFunction, alpha: State, folder: Path) -> PhaseFunction:
+def _observables(names: list[str], H: PhaseFunction, alpha: State, folder: Path) -> PhaseFunction:
     functions: dict[str, PhaseFunction] = {}
-    own: list[str] = _OF_A_GAS if isinstance(H, Gas) else []
     for name in names:
         label = name.rpartition(":")[2].strip() if ":" in name else name.lower()
         if label in functions:
             raise JobError(f"run.observables names {label!r} twice.")
-        if ":" in name:
-            functions[label] = users_function(name, folder)
-        elif label in own:
-            functions[label] = getattr(H, label)
-        elif label in _OBSERVABLES:
-            functions[label] = functools.partial(getattr(observables, label), hbar=alpha.hbar)
-        else:
-            raise JobError(
-                f"run.observables cannot be {name!r}.{checks.nearest(name, own + _OBSERVABLES)}"
-            )
-    return lambda p, q: {label: function(p, q) for label, function in functions.items()}
+        functions[label] = _observable("observables", name, H, alpha, folder)
+    return composed(dict, functions)
+
+
+def _observable(key: str, name: str, H: PhaseFunction, alpha: State, folder: Path) -> PhaseFunction:
+    own: list[str] = _OF_A_GAS if isinstance(H, Gas) else []
+    if ":" in name:
+        return users_function(name, folder)
+    if (label := name.lower()) in own:
+        return getattr(H, label)
+    if label not in (known := [*_OBSERVABLES, *_PLAIN]):
+        raise JobError(f"run.{key} cannot be {name!r}.{checks.nearest(name, own + known)}")
+    return functools.partial(_PLAIN.get(label) or getattr(observables, label), hbar=alpha.hbar)
 
 
 def _method(run: RunTable, folder: Path) -> Method:

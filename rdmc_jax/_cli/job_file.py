@@ -21,7 +21,11 @@ from .._tracing import show
 from .job_text import JobError
 
 MOST_TIMES = 100_000
+MOST_BREAKS = 10_000
 MOST_SWEEP_VALUES = 1000
+
+_OF_TWO_TIMES = ("correlation", "otoc")
+_OF_OBSERVABLES = ("expectation", *_OF_TWO_TIMES)
 
 _Kind = TypeVar("_Kind")
 
@@ -118,12 +122,27 @@ class _Table(BaseModel):
         return table
 
 
-class HamiltonianTable(_Table):
+class _WithParameters(_Table):
+    model_config = ConfigDict(extra="allow")
+    function: str | None = None
+
+    def parameters(self, table: str) -> Description:
+        found = {}
+        for key, value in (self.model_extra or {}).items():
+            try:
+                numeric = isinstance(value, list | dict) or (
+                    isinstance(value, str) and re.search(r"\d", value) and _complex(value) != value
+                )
+                found[key] = _numbers(value) if numeric else value
+            except ValueError as error:
+                raise JobError(f"{table}.{key} {error}.") from error
+        return found
+
+
+class HamiltonianTable(_WithParameters):
     """Any other key is a parameter of the model, or a keyword of the function."""
 
-    model_config = ConfigDict(extra="allow")
     model: Annotated[str, _Word] | None = None
-    function: str | None = None
 
     @model_validator(mode="after")
     def _one_source(self) -> "HamiltonianTable":
@@ -133,17 +152,15 @@ class HamiltonianTable(_Table):
             raise ValueError(f"must have exactly one of `model` and `function`.{hint}")
         return self
 
-    def parameters(self) -> Description:
-        found = {}
-        for key, value in (self.model_extra or {}).items():
-            try:
-                numeric = isinstance(value, list | dict) or (
-                    isinstance(value, str) and re.search(r"\d", value) and _complex(value) != value
-                )
-                found[key] = _numbers(value) if numeric else value
-            except ValueError as error:
-                raise JobError(f"hamiltonian.{key} {error}.") from error
-        return found
+
+class JumpsTable(_WithParameters):
+    """Any other key is a rate, or a keyword of the function."""
+
+    @model_validator(mode="after")
+    def _not_empty(self) -> "JumpsTable":
+        if not (self.function or self.model_extra):
+            raise ValueError("must have rates, such as `loss`, or a `function`.")
+        return self
 
 
 class PacketTable(_Table):
@@ -215,11 +232,13 @@ def _periods(value: object) -> list[object]:
 
 
 class RunTable(_Table):
-    quantity: Annotated[str, _one_of(["expectation", "return_probability", "transport"])]
+    quantity: Annotated[str, _one_of([*_OF_OBSERVABLES, "return_probability", "transport"])]
     times: Annotated[
         list[_Real], BeforeValidator(_expanded), Field(min_length=1, max_length=MOST_TIMES)
     ]
+    breaks: Annotated[list[_Real], BeforeValidator(_expanded), Field(max_length=MOST_BREAKS)] = []
     observables: _Names = []
+    initial_observable: str | None = None
     periods: Annotated[list[_Positive | None] | None, BeforeValidator(_periods)] = None
     method: Annotated[str, _one_of(METHODS)] = "auto"
     constants: _Names = []
@@ -237,12 +256,13 @@ class RunTable(_Table):
 
     @model_validator(mode="after")
     def _nothing_is_ignored(self) -> "RunTable":
-        if bool(self.observables) != (self.quantity == "expectation"):
-            raise ValueError(
-                "must have `observables` if, and only if, its quantity is expectation."
-            )
-        if self.periods is not None and self.quantity == "expectation":
-            raise ValueError("has `periods`, which an expectation value does not use.")
+        for key, users in (("observables", _OF_OBSERVABLES), ("initial_observable", _OF_TWO_TIMES)):
+            if bool(getattr(self, key)) != (self.quantity in users):
+                raise ValueError(
+                    f"must have `{key}` if, and only if, its quantity is {' or '.join(users)}."
+                )
+        if self.periods is not None and self.observables:
+            raise ValueError(f"has `periods`, which an overlap uses, and {self.quantity} does not.")
         reduced = (
             self.integrate_constants or self.frame != "numeric" or self.sampled_dims is not None
         )
@@ -256,7 +276,7 @@ class RunTable(_Table):
 
 
 class SweepTable(_Table):
-    parameter: Annotated[str, Field(pattern=r"^(hamiltonian|alpha|beta)\.\w+$")]
+    parameter: Annotated[str, Field(pattern=r"^(hamiltonian|jumps|alpha|beta)\.\w+$")]
     values: Annotated[
         list[_Real], BeforeValidator(_expanded), Field(min_length=1, max_length=MOST_SWEEP_VALUES)
     ]
@@ -264,6 +284,7 @@ class SweepTable(_Table):
 
 class Job(_Table):
     hamiltonian: HamiltonianTable
+    jumps: JumpsTable | None = None
     alpha: PacketTable
     beta: PacketTable | None = None
     run: RunTable

@@ -1,5 +1,6 @@
 """Checks a job's parameters against the signature of the function that will take them."""
 
+import functools
 import inspect
 import numbers
 import re
@@ -7,20 +8,28 @@ import re
 import numpy as np
 
 from .. import _checks as checks
-from .._core import Description
+from .._core import Description, PhaseFunction
 from .job_text import JobError
 
 _KINDS: dict[type, str] = {bool: "true or false", str: "text", float: "a number"}
 
 
-def require_accepted(given: Description, accepted: list[inspect.Parameter]) -> None:
+def require_accepted(table: str, given: Description, accepted: list[inspect.Parameter]) -> None:
     by_name = {parameter.name: parameter for parameter in accepted}
     takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in accepted)
     for key, value in given.items():
         if key not in by_name and not takes_any:
             hint = checks.nearest(key, by_name) if by_name else " The function takes no parameters."
-            raise JobError(f"hamiltonian has the unknown key {key!r}.{hint}")
-        _require_kind(key, value, _expected(by_name[key]) if key in by_name else None)
+            raise JobError(f"{table} has the unknown key {key!r}.{hint}")
+        _require_kind(f"{table}.{key}", value, _expected(by_name[key]) if key in by_name else None)
+
+
+def with_parameters(table: str, function: PhaseFunction, given: Description) -> PhaseFunction:
+    """A user's function of (p, q), with the table's other keys as its keywords."""
+    if not given:
+        return function
+    require_accepted(table, given, list(inspect.signature(function).parameters.values())[2:])
+    return functools.partial(function, **given)
 
 
 def _kind(value: object) -> type | None:
@@ -49,4 +58,4 @@ def _require_kind(key: str, value: object, expected: type | None) -> None:
     if kind is None or (expected not in (None, kind) and not is_bit):
         wanted = _KINDS[expected] if expected else "a number, a list, text, true or false"
         unquote = ", without quotes" if kind is str else ""
-        raise JobError(f"hamiltonian.{key} must be {wanted}{unquote}, but got {value!r}.")
+        raise JobError(f"{key} must be {wanted}{unquote}, but got {value!r}.")

@@ -49,11 +49,6 @@ from .version import VERSION
 from .warnings import AccuracyWarning, GradientNoiseWarning, LinearizationWarning, warn
 
 __all__ = [
-    "Stacked",
-    "Moving",
-    "Timed",
-    "untimed",
-    "with_points",
     "VERSION",
     "AccuracyWarning",
     "AnyArray",
@@ -69,6 +64,7 @@ __all__ = [
     "Lanes",
     "LinearizationWarning",
     "Matrix",
+    "Moving",
     "Normals",
     "NotEnoughMemoryError",
     "Numbers",
@@ -77,7 +73,9 @@ __all__ = [
     "Points",
     "Rows",
     "Scalar",
+    "Stacked",
     "Table",
+    "Timed",
     "Times",
     "activity",
     "as_halves",
@@ -90,7 +88,9 @@ __all__ = [
     "omega",
     "orthonormalise",
     "require_memory",
+    "untimed",
     "vector_field",
     "vector_fields",
     "warn",
+    "with_points",
 ]

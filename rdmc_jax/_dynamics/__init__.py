@@ -23,62 +23,84 @@ from .dynamics import Dynamics
 from .faults import KINK, Fault
 from .flow import Flow, Linearised
 from .lyapunov import lyapunov_exponents
+from .member_search import landing_steps
 from .output_times import extremes, tour_of
+from .schedule import schedule_of
 from .section import crossings, on_energy_shell
 from .solvers import (
     BipartiteModes,
+    BlanesMoan,
     Eigenmodes,
     Extrapolation,
     PlaneWaves,
+    Solver,
     SolverArgument,
     Split,
+    SplitHamiltonian,
+    SplitStep,
     Watch,
+    add_scaled,
+    cos_sin,
+    pushed,
 )
 from .stability import linearised_orbit, stability_matrix, trajectory
-from .step import packet_dynamics
+from .step import fixed_dynamics, packet_dynamics
 from .step_control import LOST_DRIFT
-from .tolerance import tolerance_from
+from .tolerance import MOST_STEPS, tolerance_from
+from .trial import watch_of
 
 __all__ = [
-    "scattered_times",
-    "Driven",
-    "is_plain",
-    "scheduled",
-    "schedule_in",
-    "no_constant",
-    "BipartiteModes",
-    "Eigenmodes",
-    "PlaneWaves",
-    "Split",
-    "Watch",
     "KINK",
     "LOST_DRIFT",
+    "MOST_STEPS",
+    "BipartiteModes",
+    "BlanesMoan",
     "Constants",
     "ConstantsArgument",
+    "Driven",
     "Dynamics",
+    "Eigenmodes",
     "Extrapolation",
     "Fault",
     "Flow",
     "Linearised",
+    "PlaneWaves",
+    "Solver",
     "SolverArgument",
+    "Split",
+    "SplitHamiltonian",
+    "SplitStep",
     "Stepping",
+    "Watch",
+    "add_scaled",
     "as_constants",
     "capture_constants",
     "capture_generator",
     "cheapest_stepping",
     "constant_names",
+    "cos_sin",
     "crossings",
     "energy_first",
     "extremes",
+    "fixed_dynamics",
+    "is_plain",
+    "landing_steps",
     "linearised_orbit",
     "lyapunov_exponents",
+    "no_constant",
     "on_energy_shell",
     "packet_dynamics",
+    "pushed",
     "scattered",
+    "scattered_times",
+    "schedule_in",
+    "schedule_of",
+    "scheduled",
     "stability_matrix",
     "stepped",
     "tolerance_from",
     "tour_of",
     "trajectory",
     "verify_constants",
+    "watch_of",
 ]

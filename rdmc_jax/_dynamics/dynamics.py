@@ -5,6 +5,7 @@ import dataclasses
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Int, UInt32
 
 from .._core import (
     AnyArray,
@@ -73,6 +74,10 @@ class Dynamics(eqx.Module):
     def central_flow(self) -> Flow:
         """For the few orbits that a frame is built on. The pilots vouch for a polynomial's."""
         return self.flow if is_plain(self.flow.H) else self.adaptive_flow
+
+    def for_lanes(self, key: UInt32[Array, " words"], numbers: Int[Array, " lanes"]) -> "Dynamics":
+        """For the trajectories that have these numbers, which decide any noise that they feel."""
+        return self
 
     def flow_for(self, initial_energy: Lanes, alive: LaneFlags) -> Flow:
         """For the trajectories of one chunk."""

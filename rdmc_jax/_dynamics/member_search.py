@@ -38,7 +38,7 @@ class _Descent(NamedTuple):
     going: Flag
 
 
-def landing_steps(ts: Times, found: Scalar) -> tuple[AnyArray, AnyArray]:
+def landing_steps(ts: Times, found: AnyArray) -> tuple[AnyArray, AnyArray]:
     """The longest step that is taken through `ts`; and the same, if `found` is rounded up."""
     xp: ModuleType = jnp if is_traced(ts, found) else np
     durations, found = xp.abs(tour_of(ts).durations), xp.asarray(found)

@@ -32,7 +32,7 @@ from .faults import JUMP, NO_FAULT, TOO_STIFF, Fault
 from .flow import Flow
 from .member_search import cheapest_member, landing_steps
 from .output_times import extremes
-from .solvers import Solver, SolverArgument, SplitStep, pick_solver
+from .solvers import SolverArgument, SplitStep, pick_solver
 from .step_control import Control
 from .step_search import StepChoice, search_step
 from .tolerance import FEWEST_ADAPTIVE_STEPS, GRACE_STEPS, MOST_STEPS, horizon_of, tolerance_from
@@ -60,7 +60,8 @@ def packet_dynamics(
     tolerance = tolerance_from(ode_tol)
     solver, may_descend = pick_solver(H, solver, tolerance), solver is None and ode_tol is not None
     with activity("compiling, and choosing the step"):
-        fixed = jax.block_until_ready(_with_fixed_steps(H, alpha, extremes(ts), tolerance, solver))
+        flow = Flow(H, jax.device_put(np.ones(())), solver)
+        fixed = jax.block_until_ready(_with_fixed_steps(flow, alpha, extremes(ts), tolerance))
         dynamics, faults = fixed.dynamics, []
         if not is_plain(H) and (may_jump(H) or not known(fixed.settled)):
             loosest = max(tolerance, _ROUGH_TOLERANCE) if ode_tol is None else tolerance
@@ -72,6 +73,24 @@ def packet_dynamics(
         if may_descend and isinstance(solver, SplitStep):
             steps = landing_steps(ts, dynamics.flow.step)
             dynamics = _with_cheapest_member(dynamics, alpha, fixed.pilots, fixed.spans, steps)
+    return _reported(dynamics, H, alpha, fixed, faults, tolerance)
+
+
+def fixed_dynamics(flow: Flow, alpha: State, ts: Times, tolerance: float) -> Dynamics:
+    """The same, for a flow that cannot adapt its steps."""
+    fixed = jax.block_until_ready(_with_fixed_steps(flow, alpha, extremes(ts), tolerance))
+    return _reported(fixed.dynamics, flow.H, alpha, fixed, [], tolerance)
+
+
+def _reported(
+    dynamics: Dynamics,
+    H: TracedFunction,
+    alpha: State,
+    fixed: "_Fixed",
+    faults: list[Fault],
+    tolerance: float,
+) -> Dynamics:
+    """With H as it was given, which still has its derivatives."""
     if known(dynamics.converged) is not None:
         _report(dynamics, faults, fixed.search, tolerance)
         if (watch := watch_of(H)) is not None:
@@ -116,16 +135,14 @@ class _Fixed(NamedTuple):
     settled: Flag  # Whether there is no call to try adaptive steps.
 
 
-@compiled("solver")
-def _with_fixed_steps(
-    H: TracedFunction, alpha: State, ts: Times, tolerance: float, solver: Solver
-) -> _Fixed:
-    H, alpha, ts = lax.stop_gradient((H, alpha, ts))
-    size, together = 2 * alpha.dof, _PILOT_SITES if isinstance(solver, SplitStep) else _PILOT_DOF
+@compiled()
+def _with_fixed_steps(flow: Flow, alpha: State, ts: Times, tolerance: float) -> _Fixed:
+    flow, alpha, ts = lax.stop_gradient((flow, alpha, ts))
+    size, together = 2 * alpha.dof, _PILOT_SITES if flow.solver.splits_a_field else _PILOT_DOF
     count = min(max(together // alpha.dof, 2), _MOST_PILOTS)
     normals = np.random.default_rng(0).normal(size=(size, count))
     normals *= _pilot_radius(size) / np.linalg.norm(normals, axis=0)
-    starts, flow = alpha.points(jnp.asarray(normals)), Flow(H, jnp.ones(()), solver)
+    starts = alpha.points(jnp.asarray(normals))
     noise = _rounding_noise(flow, starts, 1e-4 * alpha.displacements(jnp.asarray(normals[:, ::-1])))
     # When `ts` has both signs, every other pilot runs the other way.
     longest = ts[jnp.argmax(jnp.abs(ts))]
@@ -143,7 +160,7 @@ def _with_fixed_steps(
         GRACE_STEPS,
     )
     dynamics = Dynamics(
-        flow=Flow(H, search.step, solver),
+        flow=dataclasses.replace(flow, step=search.step),
         control=Control(*(jnp.asarray(each, float) for each in numbers)),
         energy_scale=search.energy_scale,
         energy_noise=noise,

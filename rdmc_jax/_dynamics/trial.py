@@ -22,7 +22,7 @@ from .._core import (
 from .._tracing import TracedFunction
 from .clock import in_stretches, with_clocks_like
 from .flow import Flow
-from .solvers import SplitHamiltonian, Watch
+from .solvers import Watch
 
 TRIAL_SEGMENTS = 16
 _SPOT_STEPS = 4
@@ -108,7 +108,7 @@ def try_step(
 
 
 def watch_of(H: TracedFunction) -> Watch | None:
-    return H.watch if isinstance(H, SplitHamiltonian) else None
+    return getattr(H, "watch", None)
 
 
 def readings_of(H: TracedFunction, y: Stacked) -> Float[Array, "readings lanes"]:

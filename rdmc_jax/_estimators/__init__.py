@@ -1,9 +1,11 @@
 """The public calls. Each names its quantity, and one pipeline checks, plans and runs it."""
 
+from .correlations import correlation, otoc
 from .expectation_values import Expectation, expectation
 from .frame_report import find_frame
 from .keywords import DEFAULT_SAMPLES, MOST_SAMPLES, Keywords, as_key
 from .pipeline import estimate
+from .trajectories import ensemble
 from .transport_coefficients import ReturnProbability, return_probability, transport
 
 __all__ = [
@@ -13,9 +15,12 @@ __all__ = [
     "Keywords",
     "ReturnProbability",
     "as_key",
+    "correlation",
+    "ensemble",
     "estimate",
     "expectation",
     "find_frame",
+    "otoc",
     "return_probability",
     "transport",
 ]

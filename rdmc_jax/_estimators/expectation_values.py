@@ -16,6 +16,7 @@ from .._methods import (
     Reduction,
     ReductionOptions,
     Route,
+    System,
     expectation_routes,
     require_suits,
 )
@@ -82,7 +83,7 @@ def _as_first_term(value: PyTree[Array]) -> dict[str, PyTree[Array]]:
 
 
 def expectation(
-    H: PhaseFunction, alpha: State, f: PhaseFunction, ts: Numbers, **settings: Unpack[Keywords]
+    H: System, alpha: State, f: PhaseFunction, ts: Numbers, **settings: Unpack[Keywords]
 ) -> Estimate:
     """The mean of f(p_t, q_t) over trajectories that start from alpha's Wigner function at t = 0.
 
@@ -98,8 +99,10 @@ def expectation(
         key: a JAX key or an integer seed; 0 by default.
         breaks: the times at which a driven H jumps, or has a pulse. Steps land on them.
         ode_tol: the relative energy drift to stay under. Without it `Auto` takes steps as long as
-            the sampling error allows, and reports `step_error`. The other methods take 1e-8.
-        solver: a single-step diffrax solver for ODEs. By default it is picked from the form of H.
+            the sampling error allows, and reports `step_error`. The other methods take 1e-8. With
+            `rd.lindblad` every method does as `Auto`, and this bounds the mean's relative error.
+        solver: a single-step diffrax solver: for ODEs, or with `rd.lindblad` for SDEs. By default
+            it is picked from the form of H.
         check: whether an eager `Reduced` call measures its bias; True by default.
         target_stderr: stop once no standard error is larger, with `samples` as the cap.
         progress: whether to show it. By default long runs do, in a terminal or a notebook.

@@ -38,6 +38,7 @@ def find_frame(
     )
     if is_traced(problem):
         raise TypeError("find_frame must be called outside jit, vmap and grad, on known values.")
+    method.require_closed(problem)
     survey = problem.survey()
     problem.constants_hold(survey.nodes)
     rule = (

@@ -79,11 +79,12 @@ def sampler_from(keywords: Keywords) -> Sampler | None:
 
 def run_options_from(keywords: Keywords) -> RunOptions:
     samples, chunk_size = keywords.get("samples", DEFAULT_SAMPLES), keywords.get("chunk_size")
+    ode_tol = keywords.get("ode_tol")
     return RunOptions(
         samples=checks.whole_number("samples", samples, 1, MOST_SAMPLES if is_double() else 2**30),
         key=as_key(keywords.get("key")),
-        tolerance=tolerance_from(keywords.get("ode_tol")),
-        step_is_open=keywords.get("ode_tol") is None and keywords.get("solver") is None,
+        ode_tol=None if ode_tol is None else tolerance_from(ode_tol),
+        step_is_open=ode_tol is None and keywords.get("solver") is None,
         target_stderr=checks.optional_positive("target_stderr", keywords.get("target_stderr")),
         progress=keywords.get("progress"),
         chunk_size=None if chunk_size is None else checks.whole_number("chunk_size", chunk_size),

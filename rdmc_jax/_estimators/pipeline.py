@@ -3,8 +3,8 @@
 import contextlib
 
 from .. import _checks as checks
-from .._core import Numbers, PhaseFunction, activity
-from .._methods import Quantity, captured_for, pose
+from .._core import Numbers, activity
+from .._methods import Quantity, System, captured_for, pose
 from .._results import Estimate
 from .._running import RunOptions, run_problem
 from .._states import State
@@ -20,7 +20,7 @@ from .keywords import (
 
 
 def estimate(
-    H: PhaseFunction, alpha: State, quantity: Quantity, ts: Numbers, keywords: Keywords
+    H: System, alpha: State, quantity: Quantity, ts: Numbers, keywords: Keywords
 ) -> Estimate:
     require_known(keywords)
     sampler, options = sampler_from(keywords), run_options_from(keywords)

@@ -5,7 +5,7 @@ from typing import ClassVar, Unpack
 import numpy as np
 
 from .. import _checks as checks
-from .._core import Condition, Description, Half, Numbers, PhaseFunction, Times
+from .._core import Condition, Description, Half, Numbers, Times
 from .._integrands import (
     FinalDensity,
     GaussianOverlap,
@@ -14,7 +14,7 @@ from .._integrands import (
     require_narrow,
     require_periodic,
 )
-from .._methods import Quantity, Reduction, ReductionOptions, Route, transport_routes
+from .._methods import Quantity, Reduction, ReductionOptions, Route, System, transport_routes
 from .._results import Estimate
 from .._sampling import Integrand
 from .._states import (
@@ -95,7 +95,7 @@ class ReturnProbability(Transport):
 
 
 def transport(
-    H: PhaseFunction,
+    H: System,
     alpha: Gaussian,
     beta: Gaussian,
     ts: Numbers,
@@ -112,7 +112,7 @@ def transport(
 
 
 def return_probability(
-    H: PhaseFunction,
+    H: System,
     alpha: Gaussian,
     ts: Numbers,
     *,

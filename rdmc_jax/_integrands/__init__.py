@@ -9,13 +9,14 @@ from .average import Average
 from .carried_overlap import CarriedOverlap
 from .decay import DECAYED, ClosedForm, after_initial_decay, fading_decay, initial_decay
 from .gaussian_integral import gaussian_overlap
-from .linear_motion import CubicAverage, GaussianOverlap
+from .linear_motion import CubicAverage, CubicProduct, GaussianOverlap
 from .overlap import FinalDensity
 from .recurrences import Recurrences
 from .reduced_average import EXPECTATION_TERMS, ReducedAverage
 from .reduced_overlap import ReducedOverlap
 from .reweighted_overlap import ReweightedDensity, mixture_variances, purity_at_start
 from .torus import find_torus, lattice_sum
+from .two_times import Product, SquaredBracket, products
 
 __all__ = [
     "DECAYED",
@@ -24,14 +25,17 @@ __all__ = [
     "CarriedOverlap",
     "ClosedForm",
     "CubicAverage",
+    "CubicProduct",
     "DensityAlongFlow",
     "FinalDensity",
     "GaussianOverlap",
     "Periods",
+    "Product",
     "Recurrences",
     "ReducedAverage",
     "ReducedOverlap",
     "ReweightedDensity",
+    "SquaredBracket",
     "after_initial_decay",
     "checked_periods",
     "fading_decay",
@@ -41,6 +45,7 @@ __all__ = [
     "initial_decay",
     "lattice_sum",
     "mixture_variances",
+    "products",
     "purity_at_start",
     "require_narrow",
     "require_periodic",

@@ -2,6 +2,7 @@
 
 import abc
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,8 @@ from .._core import LaneFlags, Matrix, Moving, Point, Scalar, as_halves
 from .._dynamics import Flow, Linearised
 from .._sampling import Chunk, Columns, Integrand, Observer, Tally
 from .._states import FactoredGaussian
-from .._tracing import TracedFunction, evaluate
+from .._tracing import TracedFunction, evaluate, over_lanes
+from .two_times import Product, products
 
 _COLUMNS_AT_ONCE = 16
 
@@ -58,18 +60,45 @@ class CubicAverage(_OfMovedGaussian):
         return Columns.of(self.f.outputs).width
 
     def mean(self, centroid: Point, factor: Matrix) -> PyTree[Array]:
-        size = len(centroid)
+        return _cubic_mean(lambda points: evaluate(self.f, as_halves(points)), centroid, factor)
 
-        def summed(columns: Float[Array, "some n"]) -> PyTree[Array]:
-            reach = math.sqrt(size) * jnp.concatenate([columns, -columns]).T
-            values = evaluate(self.f, as_halves(centroid[:, None] + reach))
-            return jax.tree.map(lambda leaf: leaf.sum(-1) / (2 * size), values)
 
-        batches = factor.T.reshape(-1, math.gcd(size, _COLUMNS_AT_ONCE), size)
-        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(summed, batches[0]))
-        return lax.scan(
-            lambda total, batch: (jax.tree.map(jnp.add, total, summed(batch)), None), zeros, batches
-        )[0]
+class CubicProduct(_OfMovedGaussian):
+    """The same for f(x_t) g(x_0), since x_t and x_0 are jointly Gaussian."""
+
+    origin: Point
+    product: Product
+
+    @property
+    def width(self) -> int:
+        return self.product.width
+
+    def mean(self, centroid: Point, factor: Matrix) -> PyTree[Array]:
+        def of_both(points: Array) -> PyTree[Array]:
+            later, first = map(as_halves, jnp.split(points, 2))
+            values = evaluate(self.product.f, later), evaluate(self.product.g, first)
+            return over_lanes(products)(*values)
+
+        both = jnp.concatenate([centroid, self.origin]), jnp.concatenate([factor, self.factor])
+        return _cubic_mean(of_both, *both)
+
+
+def _cubic_mean(
+    function: Callable[[Array], PyTree[Array]], centre: Array, factor: Float[Array, "rows n"]
+) -> PyTree[Array]:
+    rows, size = factor.shape
+
+    def summed(columns: Float[Array, "some rows"]) -> PyTree[Array]:
+        reach = math.sqrt(size) * jnp.concatenate([columns, -columns]).T
+        return jax.tree.map(
+            lambda leaf: leaf.sum(-1) / (2 * size), function(centre[:, None] + reach)
+        )
+
+    batches = factor.T.reshape(-1, math.gcd(size, _COLUMNS_AT_ONCE), rows)
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(summed, batches[0]))
+    return lax.scan(
+        lambda total, batch: (jax.tree.map(jnp.add, total, summed(batch)), None), zeros, batches
+    )[0]
 
 
 class GaussianOverlap(_OfMovedGaussian):

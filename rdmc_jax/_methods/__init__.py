@@ -7,8 +7,9 @@ from .aligned import Aligned
 from .auto import Auto
 from .full import Full
 from .method import Method, Pilot, Request
+from .noisy_step import plan_with
 from .plan import Plan, PlanChoice, Route
-from .problem import Problem, captured_for, pose, require_suits
+from .problem import Problem, System, captured_for, pose, require_suits
 from .quantity import Quantity
 from .reduced import Reduced
 from .reduced_expectation import expectation_routes
@@ -30,9 +31,11 @@ __all__ = [
     "ReductionOptions",
     "Request",
     "Route",
-    "expectation_routes",
-    "pose",
+    "System",
     "captured_for",
+    "expectation_routes",
+    "plan_with",
+    "pose",
     "require_suits",
     "transport_routes",
 ]

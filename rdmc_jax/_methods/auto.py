@@ -43,7 +43,8 @@ class Auto(Method):
         if not isinstance(alpha, Gaussian):
             whole = problem.sampled(alpha.prepared(), request.sampler)
             return _with_step(Plan(whole, whole.starts.sampled_dims), Choice(), request)
-        if degree(problem.dynamics.flow.H) <= 2 and quantity.exact_if_linear and not is_vast(alpha):
+        is_linear = degree(problem.dynamics.flow.H) <= 2 and not problem.is_open
+        if is_linear and quantity.exact_if_linear and not is_vast(alpha):
             centroid = Subspace(alpha.centroid, jax.device_put(np.zeros((dims, 0))))
             integrand = quantity.linear_integrand(alpha)
             exact = Ensemble(problem.dynamics, problem.ts, centroid, integrand, Centre())

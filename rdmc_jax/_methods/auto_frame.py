@@ -21,7 +21,7 @@ FEW_DOF, _SAMPLES_FOR_A_FRAME = 8, 2**11
 def affordable_ranking(problem: Problem, request: Request) -> Ranking:
     alpha, flow = problem.packet, problem.dynamics.central_flow
     pays = alpha.dof <= FEW_DOF or request.samples >= _SAMPLES_FOR_A_FRAME
-    pays &= not is_vast(alpha)
+    pays &= not is_vast(alpha) and not problem.is_open  # Its way back needs a symplectic flow.
     if request.earlier is not None:
         pays = bool(request.earlier.ranked)
     if not (pays and all(map(has_forward_mode, problem.generators))):

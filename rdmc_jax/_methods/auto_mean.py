@@ -46,6 +46,8 @@ class MeanPlan(NamedTuple):
 def mean_plan(problem: Problem, request: Request) -> MeanPlan:
     dims, chosen = 2 * problem.alpha.dof, request.earlier or Choice()
     variance: Table | float = np.nan
+    if problem.quantity.has_heavy_tails:
+        request = request._replace(sampler_is_open=False)
     enough = request.samples >= _BLOCKS_FOR_A_PILOT * Spherical.block(dims)
     if request.sampler_is_open and request.earlier is None and enough:
         ranking, gain, variance = _piloted(problem, request)

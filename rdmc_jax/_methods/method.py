@@ -37,6 +37,9 @@ class Request(NamedTuple):
     run_pilot: Pilot
     # What was chosen for the run that is being resumed.
     earlier: Choice | None
+    ode_tol: float | None = None
+    # Whether a checkpoint has the step already.
+    resumes: bool = False
 
 
 class Method(eqx.Module):

@@ -1,7 +1,7 @@
 """The physics of a call, checked, with its step chosen."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol, cast, runtime_checkable
+from typing import NamedTuple, Protocol, TypeAlias, cast, runtime_checkable
 
 import jax
 import numpy as np
@@ -35,6 +35,7 @@ from .._dynamics import (
     verify_constants,
 )
 from .._frames import OrbitSurvey, survey_orbit
+from .._open import Lindblad, OpenSystem, capture_open, open_dynamics
 from .._results import describe_physics
 from .._sampling import Ensemble, Sampler
 from .._states import Gaussian, Starts, State, require_room_for_matrix, require_state
@@ -44,6 +45,9 @@ from .quantity import Quantity
 # The rounding of a point, in widths, that is warned of; and that is refused for an overlap.
 _BLURRED, _BLURRED_OUT = 1e-3, 0.03
 _MATRICES_IN_A_SURVEY = 64  # At the least.
+
+# What stands where H does.
+System: TypeAlias = PhaseFunction | Lindblad
 
 
 @runtime_checkable
@@ -68,6 +72,10 @@ class Problem(NamedTuple):
     def conserves_energy(self) -> bool:
         """If it does not, the last of the constants is 0, and only holds H's place."""
         return not isinstance(self.dynamics.flow.H, Driven)
+
+    @property
+    def is_open(self) -> bool:
+        return isinstance(self.dynamics.flow.H, OpenSystem)
 
     @property
     def generators(self) -> Constants:
@@ -106,7 +114,9 @@ class Problem(NamedTuple):
 
     def describe(self) -> Description:
         functions = dict(zip(constant_names(len(self.constants)), self.generators, strict=True))
-        schedule = schedule_in(self.dynamics.flow.H)
+        schedule = schedule_in(H := self.dynamics.flow.H)
+        if isinstance(H, OpenSystem):
+            functions["jumps"] = H.jumps
         states = {"alpha": self.alpha, **self.quantity.states}
         physics = describe_physics(
             functions | self.quantity.functions, states, self.ts, schedule and schedule.listed
@@ -114,10 +124,14 @@ class Problem(NamedTuple):
         return {"quantity": self.quantity.name, **self.quantity.options, **physics}
 
 
-def captured_for(
-    alpha: State, H: PhaseFunction, constants: Sequence[PhaseFunction] = ()
-) -> Constants:
+def captured_for(alpha: State, H: System, constants: Sequence[PhaseFunction] = ()) -> Constants:
     require_state("alpha", alpha)
+    if isinstance(H, Lindblad):
+        rule = "be empty with rd.lindblad, whose noise conserves nothing that a frame could use"
+        checks.require(not constants, "constants", rule, constants)
+        for function in (H.H, *H.jumps):
+            require_suits(function, alpha)
+        return (capture_open(H, alpha.dof, alpha.hbar),)
     captured = capture_constants(H, constants, alpha.dof, may_be_timed=True)
     require_suits(H, alpha)
     return captured
@@ -143,9 +157,13 @@ def pose(
     if len(captured) > 1:
         valid = valid & verify_constants(captured, alpha.centroid[None], alpha, extremes(times))
     H = scheduled(captured[-1], times, breaks)
-    dynamics = packet_dynamics(H, alpha, times, ode_tol, solver)
+    if isinstance(H, OpenSystem):
+        dynamics = open_dynamics(H, alpha, times, solver)
+    else:
+        dynamics = packet_dynamics(H, alpha, times, ode_tol, solver)
     if isinstance(H, Driven):
         captured = (*captured[:-1], no_constant(alpha.dof))
+    valid = valid & quantity.require_followed(dynamics)
     if is_traced(dynamics):
         valid = valid & dynamics.converged
     valid = valid & _resolves_packet(dynamics.rounding, quantity)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._core import Condition, Description, Times
+from .._dynamics import Dynamics
 from .._sampling import Integrand
 from .._states import FactoredGaussian, Gaussian, State
 from .._tracing import TracedFunction
@@ -22,6 +23,8 @@ class Quantity(eqx.Module):
     name: ClassVar[str]
     # An overlap is held by the few trajectories that reach beta, and one that is lost counts as 0.
     is_overlap: ClassVar[bool] = False
+    # Whether a few trajectories may hold a mean, so that no pilot can rank samplers for it.
+    has_heavy_tails: ClassVar[bool] = False
 
     @property
     def outputs(self) -> PyTree[jax.ShapeDtypeStruct]:
@@ -45,6 +48,10 @@ class Quantity(eqx.Module):
 
     def require_suits(self, H: TracedFunction, alpha: State, ts: Times) -> Condition:
         """Raise if it cannot be asked of these. Under a trace, return whether it can."""
+        return True
+
+    def require_followed(self, dynamics: Dynamics) -> Condition:
+        """The same, for what the pilot trajectories have met."""
         return True
 
     def rounding(self, alpha: State) -> PyTree[Array]:
@@ -71,5 +78,6 @@ class Quantity(eqx.Module):
     def reduced_routes(self, reduction: Reduction, options: ReductionOptions) -> list[Route]:
         """Ways to estimate it with some directions integrated, best first."""
         raise ValueError(
-            f"method must be rd.Aligned() or rd.Full() for {self.name}, which has no reduced form."
+            f"method must be rd.Auto(), Aligned() or Full() for {self.name}, which has no "
+            "reduced form."
         )

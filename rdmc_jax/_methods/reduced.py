@@ -91,6 +91,7 @@ class Reduced(Method):
             checks.require(not self.integrate_constants, "integrate_constants", rule, True)
 
     def plan(self, problem: Problem, request: Request) -> PlanChoice:
+        self.require_closed(problem)
         survey, sampler = problem.survey(), request.sampler
         valid = problem.constants_hold(survey.nodes)
         reduction = self.reduction(problem, survey)
@@ -103,6 +104,13 @@ class Reduced(Method):
             whole = problem.sampled(problem.alpha.prepared(), sampler)
             routes.insert(0, Route(~survey.usable, partial(Plan, whole, 2 * problem.alpha.dof)))
         return PlanChoice(open_routes(routes), valid, partial(aligned_ensemble, problem, survey))
+
+    def require_closed(self, problem: Problem) -> None:
+        if problem.is_open:
+            raise ValueError(
+                "method must be rd.Auto(), Aligned() or Full() with rd.lindblad, but got Reduced. "
+                "Noise enters all along the way, so no direction can be integrated beforehand."
+            )
 
     def reduction(self, problem: Problem, survey: OrbitSurvey) -> Reduction:
         if not problem.conserves_energy:

@@ -4,6 +4,8 @@ from .bias_range import first_decay, stands_out
 from .choice import LEFT_OPEN, Choice, shared_choice
 from .error_shares import step_share
 from .estimate import Estimate
+from .fourier import SPECTRUM, axis_label, spectrum
+from .heavy_tails import doubtful_since
 from .leaves import Curve, in_structure_of, named_curves, named_leaves, outline, rebuilt
 from .mapping import has_deviations
 from .merging import merge
@@ -12,6 +14,7 @@ from .tuning import Tuning
 
 __all__ = [
     "LEFT_OPEN",
+    "SPECTRUM",
     "Choice",
     "Curve",
     "Estimate",
@@ -19,8 +22,10 @@ __all__ = [
     "Run",
     "Sweep",
     "Tuning",
+    "axis_label",
     "describe_physics",
     "differences",
+    "doubtful_since",
     "first_decay",
     "has_deviations",
     "in_structure_of",
@@ -30,6 +35,7 @@ __all__ = [
     "outline",
     "rebuilt",
     "shared_choice",
+    "spectrum",
     "stands_out",
     "step_share",
     "sweep_of",

@@ -13,6 +13,7 @@ from scipy.special import stdtrit
 from .. import _checks as checks
 from .._core import Times
 from .choice import Choice, sampler_used
+from .fourier import SPECTRUM
 from .mapping import mapped
 from .record import Record
 from .summary import summary
@@ -34,6 +35,7 @@ class Estimate:
         samples: the number of trajectories that were run.
         sampled_dims: how many of the `dims` phase-space directions were sampled.
         energy_drift: the largest change of H on a trajectory, over a typical peak kinetic energy.
+            A drive's work is taken off. It is 0 for an open system, which has no such check.
         failed: trajectories that escaped or lost their energy. From then on an expectation value
             leaves them out, and a transport counts them as 0.
         bias: `value` less an independent unbiased estimate; None if that was not run. It is 0
@@ -44,7 +46,7 @@ class Estimate:
         converged: whether `target_stderr` was met; None if there was none.
         choice: what `Auto` chose, which the summary puts in words; None for other methods.
         step_error: a measured bound on what the solver's step adds to `value`, shaped like
-            `stderr`. It is None unless `Auto` was left to choose the step.
+            `stderr`. It is None unless `Auto` was left to choose the step, or the system is open.
         deviations: each replicate's share of the error of `value`, along a second axis.
         is_mapped: whether it came from `map`.
     """
@@ -73,6 +75,13 @@ class Estimate:
     step_error: PyTree[Array] | None = None
     deviations: PyTree[Array] | None = None
     is_mapped: bool = False
+
+    @property
+    def frequencies(self) -> Times:
+        """A spectrum's angular frequencies, which stand in `ts`."""
+        if self.quantity != SPECTRUM:
+            raise AttributeError(f"Only a spectrum has frequencies, and this is {self.quantity!r}.")
+        return self.ts
 
     def map(self, function: Callable[[PyTree[Array]], PyTree[Array]]) -> "Estimate":
         """`function(value)`, with its standard error by the jackknife over the replicates.

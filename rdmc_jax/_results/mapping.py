@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .. import _checks as checks
+from .._core import Times
 from .._sampling import sampler_named
 from .._tracing import is_traced
 
@@ -19,21 +20,24 @@ if TYPE_CHECKING:
 _Function = Callable[[PyTree[Array]], PyTree[Array]]
 
 
-def mapped(estimate: "Estimate", function: _Function) -> "Estimate":
-    """Leaving a replicate out moves the mean by its deviation, up to the jackknife's own factor."""
+def mapped(estimate: "Estimate", function: _Function, ts: Times | None = None) -> "Estimate":
+    """Leaving a replicate out moves the mean by its deviation, up to the jackknife's own factor.
+
+    `ts` is the result's first axis, if that is not the estimate's.
+    """
     checks.require(callable(function), "function", "be a function of the value", function)
     rule = "be one estimate (map inside jax.vmap for a batch)"
     checks.require(np.ndim(estimate.ts) == 1, "The estimate", rule, np.shape(estimate.ts))
     if not has_deviations(estimate):
         raise ValueError(
-            "map needs the estimate's replicates, and this one has none that fit its value. A "
+            "This needs the estimate's replicates, and this one has none that fit its value. A "
             "sweep keeps them in the file of each of its values, under its .parts folder."
         )
-    means, shares = estimate.value, estimate.deviations
-    value = _applied(function, means, len(estimate.ts))
+    means, shares, ts = estimate.value, estimate.deviations, estimate.ts if ts is None else ts
+    value = _applied(function, means, len(ts))
 
     def change(shift: PyTree[Array]) -> PyTree[Array]:
-        moved = _applied(function, jax.tree.map(jnp.subtract, means, shift), len(estimate.ts))
+        moved = _applied(function, jax.tree.map(jnp.subtract, means, shift), len(ts))
         return jax.tree.map(jnp.subtract, value, moved)
 
     # One call for each, so that the function may use NumPy.
@@ -46,6 +50,7 @@ def mapped(estimate: "Estimate", function: _Function) -> "Estimate":
     is_unbiased = estimate.bias is not None and estimate.method != "Reduced"
     return dataclasses.replace(
         estimate,
+        ts=ts,
         value=value,
         stderr=stderr,
         deviations=deviations,

@@ -15,7 +15,8 @@ from .._sampling import sampler_named
 from .choice import shared_choice
 from .error_shares import step_share
 from .estimate import Estimate
-from .record import Record, differences
+from .mapping import has_deviations
+from .record import Record, differences, is_open
 
 
 def merge(estimates: Sequence[Estimate]) -> Estimate:
@@ -56,7 +57,9 @@ def merge(estimates: Sequence[Estimate]) -> Estimate:
         samples=int(samples.sum()),
         energy_drift=max(estimate.energy_drift for estimate in estimates),
         failed=sum(estimate.failed for estimate in estimates),
-        deviations=jax.tree.map(side_by_side, *deviations),
+        deviations=jax.tree.map(side_by_side, *deviations)
+        if all(map(has_deviations, estimates))
+        else None,
         bias=bias,
         bias_stderr=pooled("bias_stderr", 2),
         step_error=pooled("step_error", 1),
@@ -68,6 +71,7 @@ def merge(estimates: Sequence[Estimate]) -> Estimate:
     )
     default = 1.01 * tolerance_from(None)
     coarse = any(each.choice and np.greater(each.choice.tolerance, default) for each in estimates)
+    coarse |= is_open(records[0]) and records[0].settings.get("ode_tol") is None
     if coarse and (ratio := step_share(merged)) > 1:
         warn(
             f"The step's error may be {ratio:.2g} times the merged standard error: see "

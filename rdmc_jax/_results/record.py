@@ -133,6 +133,12 @@ class Sweep(NamedTuple):
         return f"{name}, {setting}" if name else setting
 
 
+def is_open(record: Record | None) -> bool:
+    """Whether the run, or each of a sweep's, had jump operators."""
+    settings = record.settings if record else {}
+    return "jumps" in settings.get("points", [settings])[0]
+
+
 def sweep_of(record: Record | None) -> Sweep | None:
     found = record.settings.get("sweep") if record else None
     return Sweep(found["parameter"], found["values"]) if found else None

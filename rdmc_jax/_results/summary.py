@@ -9,8 +9,10 @@ from .._tracing import is_traced
 from .bias_range import bias_range
 from .choice import LEFT_OPEN, sampler_used
 from .error_shares import step_share
+from .fourier import SPECTRUM
+from .heavy_tails import doubtful_since
 from .leaves import named_curves, named_leaves
-from .record import Sweep, sweep_of
+from .record import Sweep, is_open, sweep_of
 
 if TYPE_CHECKING:
     from .estimate import Estimate
@@ -21,20 +23,22 @@ _MOST_ROWS = 12
 def summary(estimate: "Estimate") -> str:
     sampler = "" if estimate.sampler == LEFT_OPEN else f", {estimate.sampler}"
     title = f"{estimate.quantity.replace('_', ' ')}: {estimate.method}{sampler}"
-    title += ", mapped" * estimate.is_mapped
+    title += ", mapped" * (estimate.is_mapped and estimate.quantity != SPECTRUM)
     if is_traced(estimate) or np.ndim(estimate.ts) != 1:
         return f"{title}, traced or batched, with ts of shape {np.shape(estimate.ts)}"
     ts, sweep = np.asarray(estimate.ts), sweep_of(estimate.record)
     rows = {
-        "times": [f"{len(ts)}, from {ts.min():g} to {ts.max():g}"],
+        "frequencies" if estimate.quantity == SPECTRUM else "times": [
+            f"{len(ts)}, from {ts.min():g} to {ts.max():g}"
+        ],
         "sweep": [f"{sweep.parameter} = {_numbers(np.array(sweep.values))}"] if sweep else [],
         "value": _values(estimate, sweep),
         "chosen": _chosen(estimate),
         "samples": _samples(estimate),
-        "stderr": [_stderr(estimate), *_rare_values(estimate)],
+        "stderr": [_stderr(estimate), *_rare_values(estimate), *_heavy_tails(estimate)],
         "bias": [_bias(estimate)],
         "step error": _step_error(estimate),
-        "energy drift": [f"{float(estimate.energy_drift):.1e}"],
+        "energy drift": [f"{float(estimate.energy_drift):.1e}"] * (not is_open(estimate.record)),
         "failed": [f"{int(estimate.failed):,} trajectories"],
     }
     lines = (
@@ -131,6 +135,11 @@ def _rare_values(estimate: "Estimate") -> list[str]:
     if not mixed or np.min(estimate.value) > floor:
         return []
     return [f"values under {floor:.1g} may rest on few trajectories, with too small an error"]
+
+
+def _heavy_tails(estimate: "Estimate") -> list[str]:
+    since = None if estimate.quantity != "otoc" or estimate.is_mapped else doubtful_since(estimate)
+    return [] if since is None else [f"not to be trusted from |t| = {since:g}: the tails are heavy"]
 
 
 def _bias(estimate: "Estimate") -> str:

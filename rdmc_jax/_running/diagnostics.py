@@ -7,10 +7,18 @@ import numpy as np
 from .._core import AccuracyWarning, LinearizationWarning, warn
 from .._dynamics import Fault
 from .._methods import Problem
-from .._results import Estimate, named_leaves, step_share
+from .._results import Estimate, doubtful_since, named_leaves, step_share
 from .failures import in_words
 from .options import RunOptions
 from .rare_overlaps import overlap_doubt
+
+
+def missed_tolerance(drift: float, tolerance: float) -> str:
+    return (
+        f"The energy drifted by {drift:.1e} on the worst trajectory, which misses the tolerance of "
+        f"{tolerance:.2g} even at steps of its own. The cause may be rounding, as in a very close "
+        "encounter."
+    )
 
 
 def warn_about(
@@ -37,13 +45,11 @@ def warn_about(
             AccuracyWarning,
         )
     if not estimate.failed and estimate.energy_drift > tolerance:
-        warn(
-            f"The energy drifted by {estimate.energy_drift:.1e} on the worst trajectory, which "
-            f"misses the tolerance of {tolerance:.2g} even at steps of its own. The cause may "
-            "be rounding, as in a very close encounter.",
-            AccuracyWarning,
-        )
-    if tolerance > 1.01 * float(problem.dynamics.tolerance) and (ratio := step_share(estimate)) > 1:
+        warn(missed_tolerance(estimate.energy_drift, tolerance), AccuracyWarning)
+    lengthened = tolerance > 1.01 * float(problem.dynamics.tolerance)
+    if problem.is_open:
+        lengthened = options.ode_tol is None
+    if lengthened and (ratio := step_share(estimate)) > 1:
         warn(
             f"The step's error may be {ratio:.2g} times the standard error: see `step_error`. The "
             "step was chosen for a shorter run. Start afresh with all the samples, or pass "
@@ -52,6 +58,13 @@ def warn_about(
         )
     if problem.quantity.is_overlap and (doubt := overlap_doubt(estimate, problem)):
         warn(doubt, AccuracyWarning)
+    if problem.quantity.has_heavy_tails and (since := doubtful_since(estimate)) is not None:
+        warn(
+            f"From |t| = {since:g} a few trajectories hold this {problem.quantity.name}'s sum, and "
+            "its standard error cannot be trusted: both are then likely to be far too small. Its "
+            "tails grow with time, so more samples put that off only a little.",
+            AccuracyWarning,
+        )
     if estimate.converged is False:
         warn(
             f"The standard error did not converge to target_stderr = {options.target_stderr:g} "

@@ -4,7 +4,7 @@ import jax
 
 from .._core import AccuracyWarning, warn
 from .._dynamics import KINK
-from .._methods import Method, PlanChoice, Problem, Request
+from .._methods import Method, PlanChoice, Problem, Request, plan_with
 from .._results import Estimate
 from .._sampling import Columns, Sampler, Sobol
 from .._tracing import is_traced, known
@@ -16,25 +16,30 @@ from .statistics import Labels, as_estimate
 from .traced import run_traced
 
 
-def run_problem(
-    problem: Problem, method: Method, sampler: Sampler | None, options: RunOptions
-) -> Estimate:
-    columns = Columns.of(problem.quantity.outputs)
-    request = Request(
+def request_for(problem: Problem, sampler: Sampler | None, options: RunOptions) -> Request:
+    return Request(
         sampler=sampler or Sobol(),
         sampler_is_open=sampler is None,
         step_is_open=options.step_is_open,
         samples=options.samples,
         target_stderr=options.target_stderr,
         run_pilot=PilotRunner(
-            columns.width,
+            Columns.of(problem.quantity.outputs).width,
             str(jax.random.key_impl(options.key)),
             options.samples,
             options.chunk_size,
         ),
         earlier=None if options.found is None else options.found.choice,
+        ode_tol=options.ode_tol,
+        resumes=options.found is not None,
     )
-    choice = method.plan(problem, request)
+
+
+def run_problem(
+    problem: Problem, method: Method, sampler: Sampler | None, options: RunOptions
+) -> Estimate:
+    columns, request = Columns.of(problem.quantity.outputs), request_for(problem, sampler, options)
+    choice = plan_with(method, problem, request)
     left_open = sampler is None and choice.chosen is not None
     step_error = None if choice.step_error is None else columns.errors(choice.step_error**2)
     labels = Labels(method, request.sampler, left_open, choice.chosen, step_error)

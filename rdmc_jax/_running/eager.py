@@ -29,11 +29,12 @@ class EagerRun:
         self.problem, self.plan, self.options = problem, plan, options
         self.columns = Columns.of(problem.quantity.outputs)
         self.build = partial(as_estimate, problem, labels)
+        follows_error = problem.is_open or (labels.chosen is not None and labels.chosen.order)
         self.settings = {
             **problem.describe(),
             "method": labels.method.describe(),
             "sampler": labels.describe_sampler(options.samples),
-            "ode_tol": None if labels.chosen and labels.chosen.order else options.tolerance,
+            "ode_tol": options.ode_tol if follows_error else options.tolerance,
             "solver": problem.dynamics.flow.solver.name,
         }
         self.seed = np.asarray(jax.random.key_data(options.key)).tolist()

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from jaxtyping import PRNGKeyArray
 
 from .. import _checks as checks
+from .._dynamics import tolerance_from
 from .._results import Estimate
 from .checkpoint import Checkpoint
 
@@ -12,7 +13,7 @@ from .checkpoint import Checkpoint
 class RunOptions(NamedTuple):
     samples: int
     key: PRNGKeyArray
-    tolerance: float
+    ode_tol: float | None
     # Whether neither `ode_tol` nor `solver` was given.
     step_is_open: bool
     target_stderr: float | None
@@ -20,6 +21,10 @@ class RunOptions(NamedTuple):
     chunk_size: int | None
     check_bias: bool
     checkpoint: Checkpoint | None
+
+    @property
+    def tolerance(self) -> float:
+        return tolerance_from(self.ode_tol)
 
     @property
     def found(self) -> Estimate | None:

@@ -10,6 +10,7 @@ from .columns import Columns
 from .ensemble import Drawn, Ensemble, Numbering, draw_chunk, run_chunk, starting_points
 from .integrand import Integrand, Itinerary, Legs, Observer, Walked
 from .samplers import (
+    BlockSampler,
     Centre,
     Contest,
     Grid,
@@ -25,6 +26,7 @@ from .sums import NO_POINT, Sums, Tally
 
 __all__ = [
     "NO_POINT",
+    "BlockSampler",
     "Centre",
     "Chunk",
     "Columns",

@@ -4,10 +4,11 @@ import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, UInt32
 
 from .._core import AnyArray, Count, Lanes, Normals, Points, Times, as_halves, library_of
 from .._dynamics import Dynamics
@@ -61,13 +62,20 @@ class Ensemble(eqx.Module):
         start = as_halves(points)
         flow, still = lax.stop_gradient((self.dynamics.flow, start))
         return Chunk(
-            self.dynamics, start, flow.energy(flow.departing(still)), drawn.normals, weights
+            self.dynamics.for_lanes(drawn.key, drawn.numbers),
+            start,
+            flow.energy(flow.departing(still)),
+            drawn.normals,
+            weights,
         )
 
 
 class Drawn(NamedTuple):
     normals: Normals
     weights: Weights
+    # The run's key and each lane's number, which decide any noise along the way.
+    key: UInt32[Array, " words"]
+    numbers: Int[Array, " lanes"]
 
 
 class Numbering(NamedTuple):
@@ -101,15 +109,16 @@ def draw_chunk(
     sampler: Sampler, key: PRNGKeyArray, numbering: Numbering, samples: Count, dims: int
 ) -> Drawn:
     """It knows nothing of the physics, so one program serves many problems."""
-    index, wanted = map(jnp.asarray, numbering)
+    (index, wanted), words = map(jnp.asarray, numbering), jax.random.key_data(key)
     normals, weights = sampler.draw(key, index, dims, samples)
     if not isinstance(sampler, BlockSampler):
         weights = jnp.where(wanted, weights, 0)
-        return Drawn(normals, Interleaved(weights, sampler.replicates, sampler.independent_points))
+        interleaved = Interleaved(weights, sampler.replicates, sampler.independent_points)
+        return Drawn(normals, interleaved, words, index)
     centred = Centred.of(weights, wanted, sampler.replicate_of(index, dims), sampler.replicates)
     # H may be singular at the centre, so nothing starts there unless it counts.
     centre = jnp.where(centred.shares[-1].any(), 0, normals[:, :1])
-    return Drawn(jnp.concatenate([normals, centre], 1), centred)
+    return Drawn(jnp.concatenate([normals, centre], 1), centred, words, index)
 
 
 def run_chunk(

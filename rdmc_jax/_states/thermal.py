@@ -26,13 +26,13 @@ def thermal_state(
 
     A mode of frequency w has the energy (hbar w / 2) coth(hbar w / 2 T), so a temperature of 0
     gives the ground state. It is exact for a quadratic H. Otherwise it is not quite stationary.
-    Under jit it is NaN where an eager call would be refused.
+    A driven H is read at t = 0. Under jit the state is NaN where an eager call would be refused.
     """
     x, hbar = checks.phase_point(p, q), checks.positive("hbar", hbar)
     temperature = checks.scalar("temperature", temperature)
     given = known(temperature)
     checks.require(given is None or given >= 0, "temperature", "not be negative", temperature)
-    captured = capture_scalar("H", H, len(x) // 2)
+    captured = capture_scalar("H", H, len(x) // 2, may_be_timed=True).at(0.0)
     require_hessian("H", captured)
     require_room_for_matrix(len(x), _MATRICES)
     fit = _fitted(captured, x, temperature, hbar)

@@ -13,6 +13,7 @@ from jaxtyping import Array, PyTree
 
 from .._core import Description
 from .._results import (
+    SPECTRUM,
     Choice,
     Estimate,
     Record,
@@ -63,7 +64,8 @@ def to_dataset(estimate: Estimate) -> "Dataset":
         )
     record = estimate.record
     sweep = sweep_of(record)
-    dataset = xr.Dataset(coords={"time": np.asarray(estimate.ts)})
+    first = _first_axis(estimate.quantity)
+    dataset = xr.Dataset(coords={first: np.asarray(estimate.ts)})
     paths = [leaf.path for leaf in named_leaves(estimate.value)]
     suffixes = _suffixes(paths)
     with_deviations = not follow_from_sums(estimate) and has_deviations(estimate)
@@ -71,7 +73,7 @@ def to_dataset(estimate: Estimate) -> "Dataset":
         leaves = named_leaves(getattr(estimate, field))
         for suffix, named in zip(suffixes, leaves, strict=False):
             path, leaf = named.path, named.array
-            axes = ["time", "deviation"] if field == "deviations" else ["time"]
+            axes = [first, "deviation"] if field == "deviations" else [first]
             axes += [f"axis{suffix}_{i}" for i in range(leaf.ndim - len(axes))]
             if sweep:
                 axes[1] = "sweep"
@@ -98,6 +100,10 @@ def to_dataset(estimate: Estimate) -> "Dataset":
     dataset.attrs = attributes
     dataset.attrs["checksum"] = _checksum(dataset)
     return dataset
+
+
+def _first_axis(quantity: str) -> str:
+    return "frequency" if quantity == SPECTRUM else "time"
 
 
 def _suffixes(paths: list[str]) -> list[str]:
@@ -160,7 +166,7 @@ def from_dataset(dataset: "Dataset") -> Estimate:
         record = Record(json.loads(attributes["settings"]), runs, bool(attributes["complete"]))
     curves = {field: tree(leaves(field)) for field in _CURVES}
     choice = Choice(**json.loads(attributes["choice"])) if "choice" in attributes else None
-    ts = jax.device_put(dataset["time"].values)
+    ts = jax.device_put(dataset[_first_axis(attributes["quantity"])].values)
     estimate = Estimate(ts, **curves, **scalars, record=record, choice=choice)
     deviations = leaves("deviations") or deviations_from_sums(estimate, leaves("value") or [])
     return dataclasses.replace(estimate, deviations=tree(deviations))

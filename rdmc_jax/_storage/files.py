@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .._results import Estimate, named_curves, sweep_of
+from .._results import Estimate, axis_label, named_curves, sweep_of
 from .atomic import write_atomically
 from .dataset import FORMAT_VERSION, from_dataset, is_intact, to_dataset
 
@@ -51,7 +51,7 @@ def load(path: str | os.PathLike[str]) -> Estimate:
 
 def _as_csv(estimate: Estimate) -> str:
     fields = ["value", "stderr"] + (["bias", "bias_stderr"] if estimate.bias is not None else [])
-    header, columns = ["t"], [np.asarray(estimate.ts)]
+    header, columns = [axis_label(estimate)], [np.asarray(estimate.ts)]
     for curve in named_curves(
         {field: getattr(estimate, field) for field in fields}, sweep_of(estimate.record)
     ):

@@ -46,7 +46,10 @@ def deviations_from_sums(
     with np.errstate(all="ignore"):
         shared = zip(_shares(sums), sums, strict=True)
         table = np.concatenate([share * each.deviations() for share, each in shared], 1)
-        if estimate.quantity != "expectation":  # A closed form may have had a share of it.
+        if estimate.quantity in (
+            "transport",
+            "return_probability",
+        ):  # A closed form may have had a share of it.
             size, stderr = np.hypot.reduce(table, 1), np.reshape(estimate.stderr, (-1, 1))
             table *= np.where(size > 0, stderr / size, 1)[:, None]
     return _columns(leaves).by_replicate(table if estimate.sampled_dims else np.zeros_like(table))

@@ -4,6 +4,7 @@ Users' functions are captured here, their structure is read, and loops of a trac
 derivatives. A new version of JAX should break nothing outside this folder.
 """
 
+from .bits import Words, hashed
 from .blocks import blocks_of, over_times, rejoined, scan_first
 from .compile import compiled, working_bytes
 from .derivatives import (
@@ -41,24 +42,24 @@ from .structure import degree, has_custom_rule, is_polynomial, may_jump, separat
 from .unbatching import one_by_one, plain_batch_size
 
 __all__ = [
-    "all_switches",
-    "drives_at",
-    "drive_size",
-    "may_break",
-    "at_each",
-    "composed",
-    "parameter_t",
     "TracedFunction",
+    "Words",
+    "all_switches",
+    "at_each",
     "blocks_of",
     "capture",
     "capture_scalar",
     "compiled",
+    "composed",
     "degree",
+    "drive_size",
+    "drives_at",
     "evaluate",
     "fields",
     "from_main_process",
     "has_custom_rule",
     "has_forward_mode",
+    "hashed",
     "in_any_process",
     "in_form_of",
     "is_differentiated",
@@ -67,12 +68,14 @@ __all__ = [
     "is_traced",
     "join_processes",
     "known",
+    "may_break",
     "may_jump",
     "on_device",
     "on_host",
     "one_by_one",
     "over_lanes",
     "over_times",
+    "parameter_t",
     "plain_batch_size",
     "rejoined",
     "repeat",

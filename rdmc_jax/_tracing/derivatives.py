@@ -14,6 +14,8 @@ from .known_values import is_traced
 from .program import all_equations
 
 _CALLBACK = "calls back into Python. Give it a derivative with jax.custom_jvp"
+_OR_FULL = "; or, for an estimate, use method=rd.Full()."
+_OR_ALIGNED = "; or use method=rd.Aligned(), which takes no derivative of it."
 _OBSTACLES = {
     "while": "has a while_loop, which reverse mode cannot go through. Use lax.scan, or "
     "lax.fori_loop with fixed bounds, or give it a derivative with jax.custom_jvp",
@@ -25,19 +27,21 @@ _OBSTACLES = {
 
 
 def require_gradient(name: str, function: TracedFunction) -> None:
-    _require(name, function, jax.grad(function.at(0), (0, 1)), "have a gradient", ".", "while")
+    def pulled_back(p: Array, q: Array) -> tuple[Array, ...]:
+        value, pull = jax.vjp(function.at(0), p, q)
+        return pull(value)
+
+    _require(name, function, pulled_back, "have a gradient", ".", "while")
 
 
-def require_hessian(name: str, function: TracedFunction) -> None:
+def require_hessian(name: str, function: TracedFunction, advice: str = _OR_FULL) -> None:
     """For stability matrices, and so for frames."""
     second = _forward(jax.grad(function.at(0), (0, 1)))
-    advice = "; or, for an estimate, use method=rd.Full()."
     _require(name, function, second, "have second derivatives", advice, "custom_vjp_call")
 
 
-def require_forward_mode(name: str, function: TracedFunction) -> None:
-    """For the corrections of a reduced expectation value."""
-    advice = "; or use method=rd.Aligned(), which takes no derivative of it."
+def require_forward_mode(name: str, function: TracedFunction, advice: str = _OR_ALIGNED) -> None:
+    """For the corrections of a reduced expectation value, and for an OTOC."""
     second = _forward(_forward(function.at(0)))
     _require(name, function, second, "have second derivatives", advice, "custom_vjp_call")
 

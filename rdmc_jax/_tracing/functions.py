@@ -117,7 +117,8 @@ def capture(
 ) -> TracedFunction:
     """Trace `function` at D = `dof`, and explain what is wrong if that fails."""
     if not callable(function):
-        raise TypeError(f"{name} must be a function of (p, q), but got {show(function)}.")
+        got = getattr(function, "refusal", None) or show(function)
+        raise TypeError(f"{name} must be a function of (p, q), but got {got}.")
     make_room_to_compile()
     label, timed = show(function), takes_time(function)
     if timed and not may_be_timed:

@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import _checks as checks
 from .._core import AnyArray, Numbers
-from .._results import Curve, Estimate, Sweep, named_curves, named_leaves, sweep_of
+from .._results import Curve, Estimate, Sweep, axis_label, named_curves, named_leaves, sweep_of
 from .._tracing import is_traced
 from ._figures import as_text, axes_or_new
 
@@ -73,7 +73,7 @@ def curves(estimate: Estimate, ax: "Axes | Sequence[Axes] | None" = None, **styl
         own.set_ylabel(as_text(path) if path and (sweep or len(axes) > 1) else title)
         if not sweep and 0 < len(own.get_legend_handles_labels()[1]) <= _MOST_LABELS:
             own.legend()
-    axes[-1].set_xlabel("t")
+    axes[-1].set_xlabel(axis_label(estimate))
     return axes[0]
 
 
@@ -157,6 +157,6 @@ def comparison(
     )
     bottom.axhline(0, color="0.4", lw=0.6)
     top.set_ylabel(estimate.quantity.replace("_", " "))
-    bottom.set(xlabel="t", ylabel="difference")
+    bottom.set(xlabel=axis_label(estimate), ylabel="difference")
     top.legend()
     return top, bottom

@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import _checks as checks
 from .._core import Numbers
-from .._results import Estimate, named_leaves, sweep_of
+from .._results import Estimate, axis_label, named_leaves, sweep_of
 from .._tracing import is_traced
 from ._curves import band, curves
 from ._figures import as_text, axes_or_new
@@ -98,7 +98,7 @@ def image(
     for panel, own in zip(panels, axes, strict=True):
         name = as_text(panel.name) or estimate.quantity.replace("_", " ")
         if panel.is_long or not (any_long or panel.value.ndim == 1 or sweep_of(estimate.record)):
-            _draw(own, ts, panel, name, x, t, style)
+            _draw(own, ts, axis_label(estimate), panel, name, x, t, style)
         else:
             curves(dataclasses.replace(estimate, value=panel.value, stderr=panel.stderr), own)
             own.set_ylabel(name)
@@ -108,6 +108,7 @@ def image(
 def _draw(
     ax: "Axes",
     ts: np.ndarray,
+    ts_label: str,
     panel: _Panel,
     name: str,
     x: Numbers | Sequence[Numbers] | None,
@@ -120,10 +121,10 @@ def _draw(
     places, label = _coordinates(x, value.shape[1:]), "entry" if x is None else "x"
     if value.ndim == 2 and t is None and len(set(ts)) > 1:
         _mesh(ax, ts, places[0], value, name, style)
-        ax.set(xlabel="t", ylabel=label, title=titles[0])
+        ax.set(xlabel=ts_label, ylabel=label, title=titles[0])
         return
     at = np.argmax(ts) if t is None else np.argmin(np.abs(ts - float(checks.scalar("t", t))))
-    titles.append(f"t = {ts[at]:g}")
+    titles.append(f"{ts_label} = {ts[at]:g}")
     if value.ndim == 2:
         band(ax, places[0], value[at], panel.stderr[at])
         ax.set(xlabel=label, ylabel=name)

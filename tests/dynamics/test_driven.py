@@ -191,7 +191,7 @@ def test_what_needs_a_steady_H_says_so():
     for error, words, call in [
         (ValueError, "breaks must be None", lambda: rd.trajectory(position, 0, 1, [1], breaks=[1])),
         (ValueError, "be named t", lambda: rd.trajectory(lambda p, q, time: q[0], 0, 1, [1])),
-        (TypeError, "not depend on time", lambda: rd.thermal_state(duffing, 0, 1, 0.0)),
+        (TypeError, "not depend on time", lambda: rd.paper.decompose(duffing, 0, 1, [1.0])),
         (TypeError, "not depend on time", lambda: rd.losses.curvature(duffing)(ORIGIN)),
     ]:
         with pytest.raises(error, match=words):

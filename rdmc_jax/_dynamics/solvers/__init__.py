@@ -4,15 +4,18 @@ Ours loop over their stages. Unrolled, XLA fuses one stage into the next and rec
 many times over: on a lattice that is twenty times slower, and compiles twenty times longer.
 """
 
+from .blanes_moan import BlanesMoan
 from .choice import SolverArgument, pick_solver
 from .extrapolation import Extrapolation
 from .modes import BipartiteModes, Eigenmodes, PlaneWaves
-from .solver import NativeSolver, Solver
+from .rotation import cos_sin
+from .solver import NativeSolver, Solver, add_scaled, pushed
 from .split_hamiltonian import Split, SplitHamiltonian, Splits, Watch
 from .split_step import SplitStep
 
 __all__ = [
     "BipartiteModes",
+    "BlanesMoan",
     "Eigenmodes",
     "Extrapolation",
     "NativeSolver",
@@ -24,5 +27,8 @@ __all__ = [
     "SplitStep",
     "Splits",
     "Watch",
+    "add_scaled",
+    "cos_sin",
     "pick_solver",
+    "pushed",
 ]

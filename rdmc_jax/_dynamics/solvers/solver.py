@@ -24,6 +24,11 @@ class Solver(eqx.Module):
         return max(2**13 // numbers, 32)
 
     @property
+    def splits_a_field(self) -> bool:
+        """Whether it takes the exact flow of many modes' linear motion."""
+        return False
+
+    @property
     def name(self) -> str:
         """What a result file records."""
         return type(self).__name__

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
 from ... import _checks as checks
-from ..._core import Count, Form, Halves
+from ..._core import Count, Form, Halves, untimed, with_points
 from ..._tracing import (
     TracedFunction,
     in_form_of,
@@ -33,6 +33,10 @@ class SplitStep(NativeSolver):
     term_structure: ClassVar = diffrax.AbstractTerm
     grades: ClassVar = FOR_FIELDS.grades
 
+    @property
+    def splits_a_field(self) -> bool:
+        return True
+
     def cpu_lanes(self, numbers: int) -> int:
         """Its stages need the cache less, and more lanes spread the cost of a field's sums."""
         return max(2**14 // numbers, min(2**18 // numbers, 128), 32)
@@ -46,9 +50,8 @@ class SplitStep(NativeSolver):
 
     def graded_step(self, H: TracedFunction, y: Form, h: Array, grade: Count | int) -> Form:
         stages = _Stages(H, h, 1, FOR_FIELDS.numbered(grade))
-        return in_form_of(
-            y, stages.modes.unpacked(stages.whole_step(0, stages.modes.packed(stacked(y))))
-        )
+        fields = stages.whole_step(0, stages.modes.packed(untimed(y)))
+        return with_points(y, stages.modes.unpacked(fields))
 
     def many_steps(
         self, H: TracedFunction, y: Form, h: Array, steps: Count, grade: Count | int = -1

@@ -1,0 +1,158 @@
+"""Correlations between two times, in order and out of it."""
+
+from typing import ClassVar, Unpack
+
+import jax
+from jaxtyping import PyTree
+
+from .. import _checks as checks
+from .._core import AccuracyWarning, Condition, Numbers, PhaseFunction, Scalar, Times, warn
+from .._dynamics import KINK, Dynamics
+from .._integrands import CubicProduct, Product, SquaredBracket, products
+from .._methods import Quantity, System, require_suits
+from .._results import Estimate
+from .._sampling import Columns, Integrand
+from .._states import Gaussian, State, factor_of, require_state
+from .._tracing import (
+    TracedFunction,
+    capture,
+    degree,
+    known,
+    may_jump,
+    require_forward_mode,
+    require_gradient,
+    require_hessian,
+)
+from .keywords import Keywords
+from .pipeline import estimate
+
+
+class _OfTwoTimes(Quantity):
+    f: TracedFunction
+    g: TracedFunction
+
+    def __init__(self, f: PhaseFunction, g: PhaseFunction, alpha: State) -> None:
+        require_state("alpha", alpha)
+        self.f = _captured("f", f, alpha)
+        self.g = _captured("g", g, alpha).at(0.0)
+
+    @property
+    def functions(self) -> dict[str, TracedFunction]:
+        return {"f": self.f, "g": self.g}
+
+
+def _captured(name: str, function: PhaseFunction, alpha: State) -> TracedFunction:
+    captured = capture(name, function, alpha.dof, may_be_timed=True)
+    require_suits(function, alpha)
+    checks.require(Columns.of(captured.outputs).width, name, "return at least one number", function)
+    return captured
+
+
+class Correlation(_OfTwoTimes):
+    name: ClassVar[str] = "correlation"
+
+    def __init__(self, f: PhaseFunction, g: PhaseFunction, alpha: State) -> None:
+        super().__init__(f, g, alpha)
+        try:
+            jax.eval_shape(products, self.f.outputs, self.g.outputs)
+        except (TypeError, ValueError) as error:
+            ours, theirs = (
+                jax.tree.map(lambda leaf: leaf.shape, each.outputs) for each in (self.f, self.g)
+            )
+            raise ValueError(
+                f"f and g must return what can be multiplied entry by entry, but their shapes are "
+                f"{ours} and {theirs}. For every pair of entries, give f's a new last axis."
+            ) from error
+
+    @property
+    def outputs(self) -> PyTree[jax.ShapeDtypeStruct]:
+        return jax.eval_shape(products, self.f.outputs, self.g.outputs)
+
+    @property
+    def exact_if_linear(self) -> bool:
+        return degree(self.f) + degree(self.g) <= 3
+
+    def integrand(self) -> Integrand:
+        return Product(self.f, self.g)
+
+    def linear_integrand(self, alpha: Gaussian) -> Integrand:
+        return CubicProduct(factor_of(alpha), alpha.centroid, Product(self.f, self.g))
+
+
+class OutOfTimeOrder(_OfTwoTimes):
+    name: ClassVar[str] = "otoc"
+    has_heavy_tails: ClassVar[bool] = True
+
+    hbar: Scalar
+
+    def __init__(self, f: PhaseFunction, g: PhaseFunction, alpha: State) -> None:
+        super().__init__(f, g, alpha)
+        self.hbar, output = alpha.hbar, self.g.outputs
+        is_one = isinstance(output, jax.ShapeDtypeStruct) and output.size == 1
+        checks.require(is_one, "g", "return one number", jax.tree.map(lambda x: x.shape, output))
+        require_forward_mode("f", self.f, "; an OTOC takes its derivative.")
+        require_gradient("g", self.g)
+        if may_jump(self.f) or may_jump(self.g):
+            warn(
+                "f or g makes a discrete choice. If it jumps there, the OTOC leaves that out: it "
+                "takes derivatives, and a step's is 0. Round any step off, with tanh say.",
+                AccuracyWarning,
+            )
+
+    @property
+    def outputs(self) -> PyTree[jax.ShapeDtypeStruct]:
+        real = jax.dtypes.canonicalize_dtype(float)
+        return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, real), self.f.outputs)
+
+    @property
+    def exact_if_linear(self) -> bool:
+        return max(degree(self.f), degree(self.g)) <= 1
+
+    def require_suits(self, H: TracedFunction, alpha: State, ts: Times) -> Condition:
+        require_hessian("H", H, ", since an OTOC needs the stability matrix.")
+        return True
+
+    def require_followed(self, dynamics: Dynamics) -> Condition:
+        if known(dynamics.kinked):
+            raise ValueError(f"H must have a continuous force for an OTOC, but {KINK}.")
+        return ~dynamics.kinked if known(dynamics.kinked) is None else True
+
+    def integrand(self) -> Integrand:
+        return SquaredBracket(self.f, self.g, self.hbar)
+
+    def linear_integrand(self, alpha: Gaussian) -> Integrand:
+        return self.integrand()
+
+
+def correlation(
+    H: System,
+    alpha: State,
+    f: PhaseFunction,
+    g: PhaseFunction,
+    ts: Numbers,
+    **settings: Unpack[Keywords],
+) -> Estimate:
+    """The mean of f(x_t) g(x_0), which stands for <f(t) g(0) + g(0) f(t)> / 2.
+
+    Nothing is conjugated, and no mean is taken off. Arrays are multiplied entry by entry, with
+    broadcasting, and pytrees leaf by leaf. It takes the keywords of `expectation`, and every method
+    but `Reduced`.
+    """
+    return estimate(H, alpha, Correlation(f, g, alpha), ts, settings)
+
+
+def otoc(
+    H: System,
+    alpha: State,
+    f: PhaseFunction,
+    g: PhaseFunction,
+    ts: Numbers,
+    **settings: Unpack[Keywords],
+) -> Estimate:
+    """hbar^2 times the mean of |{f(x_t), g(x_0)}|^2, which stands for <|[f(t), g(0)]|^2>.
+
+    `g` returns one number, and `f` any pytree. In chaos a few trajectories come to hold the mean,
+    and an eager call warns of the time from which they do. It takes the keywords of `expectation`,
+    and every method but `Reduced`.
+    """
+    return estimate(H, alpha, OutOfTimeOrder(f, g, alpha), ts, settings)

@@ -1,0 +1,13 @@
+"""JAX's counter-based generator, applied to arrays of keys and counters as they stand."""
+
+import jax.numpy as jnp
+from jax.extend.random import threefry2x32_p
+from jaxtyping import Array, ArrayLike, UInt32
+
+Words = tuple[UInt32[Array, "..."], UInt32[Array, "..."]]
+
+
+def hashed(key: Words, first: ArrayLike, second: ArrayLike) -> Words:
+    """Two random words for each key and pair of counters. All four broadcast together."""
+    words = (jnp.asarray(each).astype(jnp.uint32) for each in (*key, first, second))
+    return tuple(threefry2x32_p.bind(*jnp.broadcast_arrays(*words)))
