@@ -1,55 +1,74 @@
 """A gas of 256 points with linear loss, beside XMDS2 on one core.
 
 Each program takes its cheapest step whose error is under 1e-4, as `benchmarks.gases` measures it.
-Ours is the `step_error` of the run, noise included. XMDS2's is that of the same equation without
-the bath's noise, which favours it.
+That is measured on the same equation without the bath's noise, since XMDS2 draws another noise for
+another number of steps. Ours is measured with the noise too, against half the step.
 """
 
 import tempfile
+from unittest import mock
 
+import jax.numpy as jnp
 import numpy as np
 
 import rdmc_jax as rd
 from benchmarks import xmds
-from benchmarks.gases import ERROR, Gas, their_step
+from benchmarks.gases import Gas, their_step
 from benchmarks.harness import in_new_process, seconds
+from rdmc_jax._running import dispatch
 from tests.cases import relative
 
-TOLERANCES = (1e-2, 1e-3, 3e-4, 1e-4)
 FEW, MANY = 256, 8192
+# The loosest, which gives one step to each output.
+ODE_TOL = 1e-2
+
+
+def at_step(gas, samples, *stepping):
+    """The mean density at this step, cut into so many parts, with the noise times a factor."""
+
+    def plan(method, problem, request):
+        return method.plan(problem._replace(dynamics=problem.dynamics.at_step(*stepping)), request)
+
+    with mock.patch.object(dispatch, "plan_with", plan):
+        return gas.run(method=rd.Full(), samples=samples, progress=False).value
+
+
+def our_errors(gas, step):
+    truth = at_step(gas, FEW, step / 10, 1, 0.0)
+    whole, halved = (
+        jnp.mean(jnp.array([at_step(gas, 8 * FEW, step, parts, sign) for sign in (1.0, -1.0)]), 0)
+        for parts in (1, 2)
+    )
+    quiet = relative(at_step(gas, FEW, step, 1, 0.0) - truth, truth)
+    return f"{quiet:.0e} | {4 / 3 * relative(whole - halved, halved):.0e}"
 
 
 def side_by_side(loss):
-    gas = Gas((256,), 128.0, loss=loss)
-    for ode_tol in TOLERANCES:
-        trial = gas.run(method=rd.Full(), samples=FEW, ode_tol=ode_tol)
-        if (error := relative(trial.step_error, trial.value)) <= ERROR:
-            break
-    found = []
+    gas, found = Gas((256,), 128.0, loss=loss), []
 
     def ours(**settings):
-        return seconds(lambda: found.append(gas.run(samples=MANY, **settings)))
+        return seconds(lambda: found.append(gas.run(samples=MANY, progress=False, **settings)))
 
     with tempfile.TemporaryDirectory() as folder:
         steps, their_error = their_step(folder, gas, FEW)
         theirs = xmds.Simulation(folder, gas, steps, MANY)
-        rounds = [(ours(method=rd.Full(), ode_tol=ode_tol), theirs.seconds()) for _ in range(2)]
+        rounds = [(ours(method=rd.Full(), ode_tol=ODE_TOL), theirs.seconds()) for _ in range(2)]
         density, stderr = theirs.density()
     rates, result = MANY / np.min(rounds, 0), found[0]
     gap = np.sqrt(np.mean(((result.value - density) / np.hypot(result.stderr, stderr)) ** 2))
-    default = MANY / min(ours(), ours())
     return (
-        f"{rates[0]:,.0f} | {error:.0e} | {rates[1]:,.0f} | {their_error:.0e} | "
-        f"{rates[0] / rates[1]:.2f} | {gap:.2f} | {default:,.0f}"
+        f"{rates[0]:,.0f} | {our_errors(gas, result.record.runs[0].step)} | {rates[1]:,.0f} | "
+        f"{their_error:.0e} | {rates[0] / rates[1]:.2f} | {gap:.2f} | {MANY / ours():,.0f}"
     )
 
 
 if __name__ == "__main__":
     if not xmds.is_installed():
         raise SystemExit(print(xmds.MISSING))
-    print("| loss | trajectories/s | step error | XMDS2 | step error | ratio | gap | default |")
-    print("|---|---|---|---|---|---|---|---|")
+    names = (
+        "loss | ours/s | step error | with noise | XMDS2/s | step error | ratio | gap | default/s"
+    )
+    print(f"| {names} |\n{'|---' * 9}|")
     for loss in (0.01, 0.1):
-        print(
-            f"| {loss} | {in_new_process('lossy_gas', 'side_by_side', loss, cores=1)} |", flush=True
-        )
+        cells = in_new_process("lossy_gas", "side_by_side", loss, cores=1)
+        print(f"| {loss} | {cells} |", flush=True)

@@ -34,9 +34,9 @@ from .solver import ClosedSolver, NoisySolver
 from .system import OpenSystem
 
 # On the scale of `ode_tol`. It has only to follow the drift: a pilot then measures the mean.
-_FIRST_TOLERANCE = 1e-3
-# Members of order 4.
-_FOR_PARTICLES, _FOR_FIELDS = ClosedSolver(BlanesMoan(), 2), ClosedSolver(SplitStep(), 3)
+_FIRST_TOLERANCE = 1e-2
+# Members of order 4, with a long reach, since each step pays for its noise.
+_FOR_PARTICLES, _FOR_FIELDS = ClosedSolver(BlanesMoan(), 2), ClosedSolver(SplitStep(), 5)
 
 
 class OpenDynamics(Dynamics):

@@ -4,6 +4,7 @@ A step takes two complex normals for each jump: the Wiener increments over its f
 half. At half the step, a Brownian bridge cuts each in two, so the path is the same.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -53,6 +54,17 @@ class Noise(NamedTuple):
         first, second = (
             lax.bitcast_convert_type(word, jnp.int32) for word in hashed(self.keys, step, places)
         )
-        radius = jnp.sqrt(-2 * jnp.log(((first & 0x7FFFFFFF).astype(float) + 0.5) * 2.0**-31))
+        radius = jnp.sqrt(-2 * _log(((first & 0x7FFFFFFF).astype(float) + 0.5) * 2.0**-31))
         cos, sin = cos_sin(second.astype(float) * (np.pi * 2.0**-31))
         return lax.complex(radius * cos, radius * sin)
+
+
+def _log(share: Array) -> Array:
+    """To 1e-12, by the series of atanh. XLA's own does not vectorise in float64."""
+    bits = lax.bitcast_convert_type(share.astype(jnp.float32) * np.float32(2**0.5), jnp.int32)
+    power = (bits >> 23) - 127
+    near_1 = share * lax.bitcast_convert_type((127 - power) << 23, jnp.float32).astype(share.dtype)
+    ratio, series = (near_1 - 1) / (near_1 + 1), jnp.zeros(())
+    for k in range(13, 0, -2):
+        series = series * (ratio * ratio) + 2 / k
+    return power.astype(share.dtype) * math.log(2) + ratio * series

@@ -6,6 +6,7 @@ derivatives. A new version of JAX should break nothing outside this folder.
 
 from .bits import Words, hashed
 from .blocks import blocks_of, over_times, rejoined, scan_first
+from .capturing import capture, capture_scalar
 from .compile import compiled, working_bytes
 from .derivatives import (
     has_forward_mode,
@@ -16,7 +17,7 @@ from .derivatives import (
     without_derivative,
 )
 from .drives import drive_size, drives_at, may_break
-from .functions import TracedFunction, capture, capture_scalar, composed, parameter_t
+from .functions import TracedFunction
 from .intermediates import all_switches, rounding_error, switches
 from .known_values import is_traced, known, on_device, on_host, show
 from .lanes import (
@@ -39,6 +40,7 @@ from .loop import (
 )
 from .processes import from_main_process, in_any_process, is_main_process, join_processes
 from .structure import degree, has_custom_rule, is_polynomial, may_jump, separates
+from .time_parameter import composed, parameter_t
 from .unbatching import one_by_one, plain_batch_size
 
 __all__ = [

@@ -77,7 +77,8 @@ def test_a_lossy_correlation_and_its_spectrum(tmp_path, jumps):
     )
     assert rdmc("spectrum", tmp_path / "job.nc", "-o", tmp_path / "power.nc") == 0
     power = rd.load(tmp_path / "power.nc").map(lambda s: s["mean_field"][:, 0])
-    assert_within_errors(power, 1 / (1 + (power.frequencies - 1) ** 2), floor=2e-3)
+    # With 15 degrees of freedom, one of a hundred errors is past 5 in one run in 60.
+    assert_within_errors(power, 1 / (1 + (power.frequencies - 1) ** 2), sigmas=7, floor=2e-3)
 
 
 @pytest.mark.parametrize(

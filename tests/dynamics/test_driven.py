@@ -203,3 +203,15 @@ def test_what_needs_a_steady_H_says_so():
     ]:
         with pytest.raises(ValueError, match=words):
             rd.return_probability(forced(jnp.sin), ORIGIN, [1.0], method=method)
+
+
+@pytest.mark.slow
+def test_more_jumps_than_a_trace_has_room_for_give_nan_unless_listed():
+    def end(force, breaks=None):
+        H = forced(lambda t: force * jnp.floor(100 * t))
+        return rd.expectation(H, rd.WavePacket(0, 0), position, [3.0], breaks=breaks).value[0]
+
+    jumps = np.arange(1, 300) / 100
+    truth = np.sum(1 - np.cos(3 - jumps))
+    assert np.isnan(jax.jit(end)(1.0))
+    np.testing.assert_allclose([end(1.0), jax.jit(end)(1.0, jumps)], truth, rtol=1e-6)

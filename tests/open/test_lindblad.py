@@ -191,3 +191,18 @@ def test_what_makes_no_sense_is_refused_by_name():
         rd.lindblad(nothing, [0.1])
     with pytest.raises(TypeError, match="must be a Gaussian"):
         rd.return_probability(system, rd.number_state([3]), [1.0])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("around", [lambda f: f, jax.jit], ids=["vmap", "jit of vmap"])
+def test_a_batch_of_rates_and_drives(around):
+    def mean(rate, force):
+        def H(p, q, t):
+            return -force * t * q[0]
+
+        system = rd.lindblad(H, lambda p, q: jnp.sqrt(2 * rate) * mean_field(p, q))
+        return rd.expectation(system, rd.WavePacket(0, 0), lambda p, q: p[0], [1.0], samples=4096)
+
+    rates, forces = jnp.array([0.5, 2.0]), jnp.array([1.0, 3.0])
+    truth = forces * (rates - 1 + jnp.exp(-rates)) / rates**2
+    assert_within_errors(around(jax.vmap(mean))(rates, forces), truth[:, None])

@@ -16,7 +16,7 @@ from tests.cases import case, n1
 KEY, LANES = jax.random.key(0), 64
 
 
-def planned(name, quantity, method, ts=None, samples=4096):
+def planned(name, quantity, method, ts=None, samples=4096, around=lambda H: H):
     H, alpha, _, usual, _ = case(name)
     asked = Expectation(n1, alpha) if quantity == "expectation" else ReturnProbability(alpha)
     request = Request(
@@ -28,7 +28,7 @@ def planned(name, quantity, method, ts=None, samples=4096):
         run_pilot=PilotRunner(1, str(jax.random.key_impl(KEY)), samples, None),
         earlier=None,
     )
-    problem = pose(captured_for(alpha, H), alpha, asked, usual if ts is None else ts)
+    problem = pose(captured_for(alpha, around(H)), alpha, asked, usual if ts is None else ts)
     return method.plan(problem, request).routes[0].build().ensemble
 
 
@@ -93,4 +93,21 @@ def test_kernels_lower_for_cuda_with_few_traced_loops(name, quantity, method, lo
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     lowered = lowered_for_cuda(ensemble)
     assert 1 <= traced_loops(lowered.compiler_ir().operation) <= loops
+    assert "callback" not in lowered.as_text()
+
+
+@pytest.mark.parametrize(
+    "around",
+    [
+        lambda H: lambda p, q, t: H(p, q) + q[0] * (t > 1),
+        lambda H: rd.lindblad(H, rd.observables.mean_field),
+        lambda H: rd.lindblad(H, rd.observables.occupations),
+    ],
+    ids=["driven", "lossy", "dephased"],
+)
+def test_drives_and_noise_lower_for_cuda(around, monkeypatch):
+    ensemble = planned("chaotic_hbar1", "expectation", rd.Full(), [0.5, 2.0], around=around)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    lowered = lowered_for_cuda(ensemble)
+    assert 1 <= traced_loops(lowered.compiler_ir().operation) <= 2
     assert "callback" not in lowered.as_text()

@@ -50,6 +50,21 @@ def test_rbg_keys_give_the_same_points_on_two_devices():
     np.testing.assert_allclose(one, np.cos(1), atol=5 * np.sqrt(0.5 / 1024))
 
 
+@pytest.mark.slow
+def test_noise_is_the_same_on_two_devices_and_right_in_float32():
+    code = (
+        "import warnings; warnings.filterwarnings('ignore', 'JAX is in float32')\n"
+        "lossy = rd.lindblad(rd.models.harmonic(), rd.observables.mean_field)\n"
+        "for key in 1, jax.random.key(1, impl='rbg'):\n"
+        " print(rd.expectation(lossy, rd.WavePacket(0, 0), lambda p, q: q[0] ** 2, [3.0], "
+        "samples=4096, key=key).value[0])"
+    )
+    one, two = (np.array(printed(code, JAX_NUM_CPU_DEVICES=count), float) for count in "12")
+    np.testing.assert_allclose(two, one, rtol=1e-12)
+    single = np.array(printed(code, JAX_ENABLE_X64="0"), float)
+    np.testing.assert_allclose([one, single], 0.5, atol=5 * np.sqrt(0.5 / 4096))
+
+
 def test_each_of_eight_gpus_takes_an_eighth():
     alpha = rd.WavePacket(0, 1)
     problem = pose(

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from rdmc_jax._tracing.functions import capture
+from rdmc_jax._tracing.capturing import capture
 from rdmc_jax._tracing.structure import degree, separates
 
 

@@ -1,0 +1,66 @@
+"""Tells a function of (p, q, t) from one of (p, q), and lets callers treat the two alike."""
+
+import functools
+import inspect
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+from jaxtyping import Array, ArrayLike, PyTree
+
+from .._core import Half, PhaseFunction
+from .functions import TracedFunction
+
+
+def takes_time(function: object) -> bool:
+    """Whether its third parameter is named t, and is required."""
+    if isinstance(function, TracedFunction):
+        return function.is_timed
+    return parameter_t(function, 2) is not None
+
+
+def parameter_t(function: object, place: int) -> inspect.Parameter | None:
+    """The required parameter named t, if it is at this place or can only be given by name."""
+    try:
+        parameters = inspect.signature(function).parameters  # type: ignore[arg-type]
+    except (TypeError, ValueError):  # Some that are built in have no signature.
+        return None
+    t = parameters.get("t")
+    if t is None or t.default is not t.empty:
+        return None
+    return t if t.kind is t.KEYWORD_ONLY or list(parameters).index("t") == place else None
+
+
+def at_time(function: PhaseFunction, t: ArrayLike) -> PhaseFunction:
+    """As a function of (p, q) alone, whether or not it depends on time."""
+    if isinstance(function, TracedFunction):
+        return function.at(t)
+    if (parameter := parameter_t(function, 2)) is None:
+        return function
+    if parameter.kind is parameter.KEYWORD_ONLY:
+        return functools.partial(function, t=t)
+    return lambda p, q: function(p, q, t)
+
+
+class _Composed(eqx.Module):
+    outer: Callable[[PyTree[Array]], PyTree[Array]]
+    inner: PyTree[PhaseFunction]
+
+    def __call__(self, p: Half, q: Half) -> PyTree[Array]:
+        return self.read(p, q, 0.0)
+
+    def read(self, p: Half, q: Half, t: ArrayLike) -> PyTree[Array]:
+        return self.outer(jax.tree.map(lambda f: at_time(f, t)(p, q), self.inner, is_leaf=callable))
+
+
+class _ComposedInTime(_Composed):
+    def __call__(self, p: Half, q: Half, t: ArrayLike) -> PyTree[Array]:  # type: ignore[override]
+        return self.read(p, q, t)
+
+
+def composed(
+    outer: Callable[[PyTree[Array]], PyTree[Array]], inner: PyTree[PhaseFunction]
+) -> PhaseFunction:
+    """`outer` of what a function, or a pytree of them, returns. It takes t if any of them does."""
+    timed = any(map(takes_time, jax.tree.leaves(inner, is_leaf=callable)))
+    return (_ComposedInTime if timed else _Composed)(outer, inner)
