@@ -19,6 +19,7 @@ from .._dynamics import (
     SplitHamiltonian,
     SplitStep,
     fixed_dynamics,
+    landing_steps,
     packet_dynamics,
     scheduled,
     stepped,
@@ -76,7 +77,8 @@ def open_dynamics(H: OpenSystem, alpha: State, ts: Times, solver: SolverArgument
         fields |= {"kinked": closed.kinked, "converged": found.converged & closed.converged}
     if known(ts) is None:
         fields["converged"] &= (ts >= 0).all()
-    return OpenDynamics(**fields).at_step(found.flow.step)
+    # Rounded up to land on the outputs, since the pilot can only shorten it.
+    return OpenDynamics(**fields).at_step(landing_steps(ts, found.flow.step)[1])
 
 
 def _noisy_solver(H: OpenSystem, given: SolverArgument) -> NoisySolver:

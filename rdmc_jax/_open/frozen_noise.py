@@ -24,8 +24,8 @@ class FrozenNoise(NoisySolver):
     """Two Runge-Kutta steps of half the length, each with its noise held constant.
 
     Their increments add up to the step's, and are so correlated that the weak order is 2 whether or
-    not the noises commute (Ninomiya and Ninomiya, Finance Stoch. 13, 415, 2009). A field's own split
-    steps go on either side, for half the time each.
+    not the noises commute (Ninomiya and Ninomiya, Finance Stoch. 13, 415, 2009). A field's own
+    split steps go on either side, for half the time each.
     """
 
     @property
