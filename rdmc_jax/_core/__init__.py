@@ -3,6 +3,7 @@
 It imports nothing else from the package. Importing it turns on float64, before any array is made.
 """
 
+from .elimination import Matrices, product, scaled, solved
 from .memory import NotEnoughMemoryError, require_memory
 from .narration import activity
 from .precision import is_double
@@ -39,6 +40,7 @@ from .types import (
     Table,
     Timed,
     Times,
+    Varied,
     as_halves,
     as_points,
     library_of,
@@ -63,6 +65,7 @@ __all__ = [
     "LaneFlags",
     "Lanes",
     "LinearizationWarning",
+    "Matrices",
     "Matrix",
     "Moving",
     "Normals",
@@ -77,6 +80,7 @@ __all__ = [
     "Table",
     "Timed",
     "Times",
+    "Varied",
     "activity",
     "as_halves",
     "as_points",
@@ -87,7 +91,10 @@ __all__ = [
     "library_of",
     "omega",
     "orthonormalise",
+    "product",
     "require_memory",
+    "scaled",
+    "solved",
     "untimed",
     "vector_field",
     "vector_fields",

@@ -84,11 +84,23 @@ class Timed(NamedTuple):
         return self.t + lax.stop_gradient(jnp.clip(self.t, *self.window) - self.t)
 
 
+class Varied(NamedTuple):
+    """Points with their tangents and their action, which a solver steps as one system.
+
+    The action is the integral of p . dq - H dt, in two parts: a splitting's kicks add to the first,
+    and its drifts to the second. So it is the generating function of the steps that were taken.
+    """
+
+    y: Halves | Rows | Timed
+    tangents: Halves | Rows
+    action: tuple[Lanes, Lanes]
+
+
 # What a flow moves: points, with a clock if it needs one.
 Moving: TypeAlias = Halves | Rows | Timed
 # The same, where p and q are each one array.
 Stacked: TypeAlias = Halves | Timed
-Form = TypeVar("Form", bound=Moving)
+Form = TypeVar("Form", bound=Moving | Varied)
 
 
 def untimed(tree: PyTree[Array]) -> PyTree[Array]:

@@ -25,8 +25,10 @@ from .flow import Flow, Linearised
 from .lyapunov import lyapunov_exponents
 from .member_search import landing_steps
 from .output_times import extremes, tour_of
+from .phase_pilot import Turning, fitted_to_phase
 from .schedule import schedule_of
 from .section import crossings, on_energy_shell
+from .semiclassical import Semiclassical
 from .solvers import (
     BipartiteModes,
     BlanesMoan,
@@ -65,12 +67,14 @@ __all__ = [
     "Flow",
     "Linearised",
     "PlaneWaves",
+    "Semiclassical",
     "Solver",
     "SolverArgument",
     "Split",
     "SplitHamiltonian",
     "SplitStep",
     "Stepping",
+    "Turning",
     "Watch",
     "add_scaled",
     "as_constants",
@@ -82,6 +86,7 @@ __all__ = [
     "crossings",
     "energy_first",
     "extremes",
+    "fitted_to_phase",
     "fixed_dynamics",
     "is_plain",
     "landing_steps",

@@ -26,6 +26,7 @@ from .clock import (
 )
 from .faults import NO_FAULT, Fault, name_fault
 from .flow import Flow, Linearised
+from .semiclassical import Semiclassical
 from .step_control import Control, Log, judge_step
 from .step_error import time_to_switch
 
@@ -125,6 +126,8 @@ def _whole_and_halved(
     def step(state: PyTree[Array], h: Lanes) -> PyTree[Array]:
         if points_of(state) is state:
             return flow.single_step(state, h)
+        if isinstance(state, Semiclassical):
+            return state.after(lambda varied: flow.single_step(varied, h))
         moved = flow.tangent_step(Linearised(state.y, state.tangents), h)
         return state._replace(y=moved.y, tangents=moved.tangents)
 

@@ -12,6 +12,7 @@ from .._tracing import in_form_of, stacked, without_derivative
 from .adaptive import Carried, Journey, travel
 from .clock import points_of, retimed
 from .flow import Flow, Linearised
+from .semiclassical import Semiclassical
 from .step_control import Control
 
 
@@ -65,6 +66,9 @@ class GuardedFlow(Flow):
 
     def advance_tangents(self, start: Linearised, duration: Array) -> Linearised:
         return self._mended(start, self._fixed.advance_tangents(start, duration), duration)
+
+    def carry(self, start: Semiclassical, duration: Array) -> Semiclassical:
+        return self._mended(start, self._fixed.carry(start, duration), duration)
 
     @property
     def _fixed(self) -> Flow:

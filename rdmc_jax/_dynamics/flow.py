@@ -18,12 +18,14 @@ from .._core import (
     Scalar,
     Stacked,
     Timed,
+    Varied,
     as_halves,
     as_points,
     untimed,
 )
-from .._tracing import TracedFunction, fields, repeat, values
+from .._tracing import TracedFunction, fields, in_form_of, repeat, stacked, values
 from .clock import departing, in_stretches
+from .semiclassical import Semiclassical
 from .solvers import NativeSolver, Solver
 
 
@@ -104,6 +106,17 @@ class Flow(eqx.Module):
 
     def advance_tangents(self, start: Linearised, duration: Array) -> Linearised:
         return in_stretches(self.H, self._advance_tangents, start, duration)
+
+    def carry(self, start: Semiclassical, duration: Array) -> Semiclassical:
+        """For a `duration` within which no mode turns by a right angle."""
+
+        def move(state: Varied) -> Varied:
+            y = self.fastest_form(state.y)
+            state = Varied(y, in_form_of(untimed(y), state.tangents), state.action)
+            moved = self.advance(state, duration)
+            return Varied(stacked(moved.y), stacked(moved.tangents), moved.action)
+
+        return start.after(move)
 
     def _advance(self, y: Form, duration: Array) -> Form:
         steps = self.steps_for(duration)

@@ -105,6 +105,19 @@ def _pilot_radius(size: int) -> float:
     return size**0.5 + 2.5
 
 
+def pilots_of(flow: Flow, alpha: State, ts: Times) -> tuple[np.ndarray, Lanes]:
+    """The normals of their starts, and how long each runs for."""
+    size, together = 2 * alpha.dof, _PILOT_SITES if flow.solver.splits_a_field else _PILOT_DOF
+    count = min(max(together // alpha.dof, 2), _MOST_PILOTS)
+    normals = np.random.default_rng(0).normal(size=(size, count))
+    normals *= _pilot_radius(size) / np.linalg.norm(normals, axis=0)
+    # When `ts` has both signs, every other pilot runs the other way.
+    longest = ts[jnp.argmax(jnp.abs(ts))]
+    opposite = jnp.where(longest > 0, jnp.min(ts), jnp.max(ts))
+    turns_back = (jnp.arange(count) % 2 == 1) & (opposite * longest < 0)
+    return normals, jnp.where(turns_back, opposite, longest)
+
+
 def _report(dynamics: Dynamics, faults: list[Fault], search: StepChoice, tolerance: float) -> None:
     if not dynamics.converged:
         causes = [fault for fault in faults if fault.kind == "jump"] or faults
@@ -138,16 +151,9 @@ class _Fixed(NamedTuple):
 @compiled()
 def _with_fixed_steps(flow: Flow, alpha: State, ts: Times, tolerance: float) -> _Fixed:
     flow, alpha, ts = lax.stop_gradient((flow, alpha, ts))
-    size, together = 2 * alpha.dof, _PILOT_SITES if flow.solver.splits_a_field else _PILOT_DOF
-    count = min(max(together // alpha.dof, 2), _MOST_PILOTS)
-    normals = np.random.default_rng(0).normal(size=(size, count))
-    normals *= _pilot_radius(size) / np.linalg.norm(normals, axis=0)
+    normals, spans = pilots_of(flow, alpha, ts)
     starts = alpha.points(jnp.asarray(normals))
     noise = _rounding_noise(flow, starts, 1e-4 * alpha.displacements(jnp.asarray(normals[:, ::-1])))
-    # When `ts` has both signs, every other pilot runs the other way.
-    longest = ts[jnp.argmax(jnp.abs(ts))]
-    opposite = jnp.where(longest > 0, jnp.min(ts), jnp.max(ts))
-    spans = jnp.where((jnp.arange(count) % 2 == 1) & (opposite * longest < 0), opposite, longest)
     pilots = Pilots(flow.departing(as_halves(starts)), spans, alpha.in_widths, noise)
     search = search_step(flow, pilots, tolerance)
     horizon, no = horizon_of(ts), jnp.array(False)

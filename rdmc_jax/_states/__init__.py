@@ -27,7 +27,7 @@ from .maps import (
 )
 from .mixed import GaussianState
 from .mixture import Mixture
-from .starts import Starts, Subspace
+from .starts import Starts, Subspace, Widened
 from .state import State, require_state
 from .thermal import thermal_state
 from .wave_packet import WavePacket, coherent_modes, coherent_state
@@ -47,6 +47,7 @@ __all__ = [
     "Subspace",
     "Turned",
     "WavePacket",
+    "Widened",
     "coherent_modes",
     "coherent_state",
     "factor_of",

@@ -55,3 +55,21 @@ class Subspace(Starts):
 
     def displacements(self, normals: Normals) -> Points:
         return self.directions @ normals
+
+
+class Widened(Starts):
+    """Other starts, with `variance` times their covariance."""
+
+    narrow: Starts
+    variance: float = eqx.field(static=True)
+
+    @property
+    def centroid(self) -> Point:
+        return self.narrow.centroid
+
+    @property
+    def sampled_dims(self) -> int:
+        return self.narrow.sampled_dims
+
+    def displacements(self, normals: Normals) -> Points:
+        return self.variance**0.5 * self.narrow.displacements(normals)

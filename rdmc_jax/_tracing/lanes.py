@@ -24,6 +24,7 @@ from .._core import (
     Rows,
     Scalar,
     Timed,
+    Varied,
     untimed,
     with_points,
 )
@@ -124,13 +125,15 @@ def rows_if_faster(function: TracedFunction, y: Form) -> Form:
     return with_points(y, _rows(untimed(y))) if _is_small(function, untimed(y)) else y
 
 
-def in_form_of(model: Form, y: Moving) -> Form:
+def in_form_of(model: Form, y: Moving | Varied) -> Form:
     """With the clock of y, if it has one."""
+    if isinstance(y, Varied):  # It is stepped in the form that it came in.
+        return cast(Form, y)
     form = _rows if isinstance(untimed(model), Rows) else stacked
     return cast(Form, with_points(y, form(untimed(y))))
 
 
-def stacked(y: Moving) -> Any:
+def stacked(y: Moving | Varied) -> Any:
     """With p and q each in one array, and any clock kept."""
     points = untimed(y)
     if isinstance(points, Rows):

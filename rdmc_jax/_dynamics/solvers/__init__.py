@@ -8,8 +8,9 @@ from .blanes_moan import BlanesMoan
 from .choice import SolverArgument, pick_solver
 from .extrapolation import Extrapolation
 from .modes import BipartiteModes, Eigenmodes, PlaneWaves
+from .rates import pushed
 from .rotation import cos_sin
-from .solver import NativeSolver, Solver, add_scaled, pushed
+from .solver import NativeSolver, Solver, add_scaled
 from .split_hamiltonian import Split, SplitHamiltonian, Splits, Watch
 from .split_step import SplitStep
 

@@ -12,11 +12,11 @@ from jaxtyping import Array, ArrayLike, PyTree
 from ..._core import Count, Form
 from ..._tracing import (
     TracedFunction,
-    fields,
     repeat_reversibly,
     rows_if_faster,
     traced_counts_are_cheap,
 )
+from .rates import rates
 from .solver import NativeSolver, add_scaled
 from .splittings import FOR_PARTICLES, Splitting
 from .terms import Terms, as_pair, from_pair, kick_and_drift, require_separable
@@ -42,7 +42,7 @@ class BlanesMoan(NativeSolver):
 
     def graded_step(self, H: TracedFunction, y: Form, h: Array, grade: Count | int) -> Form:
         run = _Run(
-            kick_and_drift(partial(fields, H), y), 0.0, None, h, 1, FOR_PARTICLES.numbered(grade)
+            kick_and_drift(partial(rates, H), y), 0.0, None, h, 1, FOR_PARTICLES.numbered(grade)
         )
         return from_pair(y, run.whole_step(0, as_pair(y)))
 
@@ -50,7 +50,7 @@ class BlanesMoan(NativeSolver):
         self, H: TracedFunction, y: Form, h: Array, steps: Count, grade: Count | int = -1
     ) -> Form:
         """On a CPU each step shares its last kick with the next. Reverse mode runs them back."""
-        terms = kick_and_drift(partial(fields, H), y)
+        terms = kick_and_drift(partial(rates, H), y)
         run = _Run(terms, 0.0, None, h, steps, FOR_PARTICLES.numbered(grade))
         back = run._replace(h=-h)
         if traced_counts_are_cheap():

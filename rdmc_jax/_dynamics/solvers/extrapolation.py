@@ -21,7 +21,8 @@ from ..._tracing import (
     stacked,
     traced_counts_are_cheap,
 )
-from .solver import Grade, NativeSolver, add_scaled, pushed
+from .rates import pushed, rates
+from .solver import Grade, NativeSolver, add_scaled
 from .terms import Terms
 
 _FEWEST_RULES, _MOST_RULES = 2, 5
@@ -52,7 +53,7 @@ class Extrapolation(NativeSolver):
     )
 
     def single_step(self, H: TracedFunction, y: Form, h: Array) -> Form:
-        return _step(partial(fields, H), h, y, -1)
+        return _step(partial(rates, H), h, y, -1)
 
     def tangent_step(
         self, H: TracedFunction, y: Form, tangents: Halves, h: Array
@@ -63,7 +64,7 @@ class Extrapolation(NativeSolver):
     def many_steps(
         self, H: TracedFunction, y: Form, h: Array, steps: Count, grade: Count | int = -1
     ) -> Form:
-        moved = repeat(lambda y: _step(partial(fields, H), h, y, grade), steps, stacked(y))
+        moved = repeat(lambda y: _step(partial(rates, H), h, y, grade), steps, stacked(y))
         return in_form_of(y, moved)
 
     def func(self, terms: Terms, t0: ArrayLike, y0: PyTree, args: PyTree) -> PyTree:

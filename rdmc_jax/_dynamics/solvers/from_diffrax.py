@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._core import Form, Scalar
-from ..._tracing import TracedFunction, fields
+from ..._tracing import TracedFunction
+from .rates import rates
 from .solver import Solver
 from .terms import Terms, as_pair, from_pair, kick_and_drift, require_separable
 
@@ -61,8 +62,8 @@ class FromDiffrax(Solver):
 
     def single_step(self, H: TracedFunction, y: Form, h: Array) -> Form:
         def velocity(lane: Form) -> Form:
-            rates = fields(H, jax.tree.map(lambda leaf: leaf[..., None], lane))
-            return jax.tree.map(lambda leaf: leaf[..., 0], rates)
+            of_one = rates(H, jax.tree.map(lambda leaf: leaf[..., None], lane))
+            return jax.tree.map(lambda leaf: leaf[..., 0], of_one)
 
         # Lane by lane, or an implicit solver would build the Jacobian of the whole batch.
         def one_lane(lane: Form, h: Scalar) -> Form:

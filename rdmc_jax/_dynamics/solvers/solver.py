@@ -1,7 +1,6 @@
 """What the flow asks of a solver."""
 
 import abc
-from collections.abc import Callable
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
@@ -11,8 +10,9 @@ import jax
 from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
-from ..._core import Count, Form, Halves, untimed, with_points
+from ..._core import Count, Form, Halves
 from ..._tracing import TracedFunction, in_form_of, repeat, stacked, traced_counts_are_cheap
+from .rates import pushed
 from .terms import Terms
 
 
@@ -125,18 +125,6 @@ class NativeSolver(Solver, diffrax.AbstractSolver):
     ) -> tuple[PyTree, None, dict[str, PyTree], None, Any]:
         y1 = self.advance(terms, t0, t1 - t0, y0, args)
         return y1, None, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
-
-
-def pushed(function: Callable[[Form], Form], y: Form, tangents: Halves) -> tuple[Form, Halves]:
-    def of_points(points: Halves) -> tuple[Halves, Form]:
-        result = function(with_points(y, points))
-        return untimed(result), result
-
-    def along(tangent: Halves) -> tuple[Form, Halves]:
-        _, image, result = jax.jvp(of_points, (untimed(y),), (tangent,), has_aux=True)
-        return result, image
-
-    return jax.vmap(along, out_axes=(None, 0))(tangents)
 
 
 def add_scaled(y: PyTree[Array], scale: ArrayLike, slope: PyTree[Array]) -> PyTree[Array]:

@@ -10,18 +10,26 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree
 
 from ... import _checks as checks
-from ..._core import Form, Moving, Timed
+from ..._core import Form, Moving, Timed, Varied
 from ..._tracing import TracedFunction, separates
 
 Terms: TypeAlias = PyTree[diffrax.AbstractTerm]
 
 
-def as_pair(y: Moving) -> tuple[PyTree, PyTree]:
+def as_pair(y: Moving | Varied) -> tuple[PyTree, PyTree]:
     """What a kick changes, and what a drift does. Work and time are one more such pair."""
+    if isinstance(y, Varied):
+        kicked, drifted = zip(as_pair(y.y), y.tangents, y.action, strict=True)
+        return kicked, drifted
     return ((y.p, y.work), (y.q, y.t)) if isinstance(y, Timed) else (y.p, y.q)
 
 
 def from_pair(model: Form, pair: tuple[PyTree, PyTree]) -> Form:
+    if isinstance(model, Varied):
+        points, tangents, action = zip(*pair, strict=True)
+        return cast(
+            Form, Varied(from_pair(model.y, points), type(model.tangents)(*tangents), action)
+        )
     if not isinstance(model, Timed):
         return cast(Form, type(model)(*pair))
     (p, work), (q, t) = pair
@@ -39,9 +47,7 @@ def kick_and_drift(velocity: Callable[[Form], Form], model: Form) -> Terms:
     """(force of q, velocity of p). H separates, so the half that stands in is never read."""
 
     def rate(changed: int, t: ArrayLike, other: PyTree, args: None) -> PyTree:
-        unread = other
-        if isinstance(model, Timed):
-            unread = other[0], jax.tree.map(jnp.zeros_like, as_pair(model)[changed][1])
+        unread = jax.tree.map(jnp.zeros_like, as_pair(model)[changed])
         pair = (other, unread) if changed else (unread, other)
         return as_pair(velocity(from_pair(model, pair)))[changed]
 
