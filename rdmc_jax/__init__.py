@@ -5,6 +5,8 @@ from ._core import VERSION as __version__
 from ._core import AccuracyWarning, GradientNoiseWarning, LinearizationWarning
 from ._dynamics import lyapunov_exponents, stability_matrix, trajectory
 from ._estimators import (
+    amplitude,
+    autocorrelation,
     correlation,
     ensemble,
     expectation,
@@ -39,6 +41,8 @@ __all__ = [
     "Spherical",
     "WavePacket",
     "__version__",
+    "amplitude",
+    "autocorrelation",
     "coherent_state",
     "correlation",
     "ensemble",

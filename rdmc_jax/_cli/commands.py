@@ -84,10 +84,13 @@ def _parser() -> argparse.ArgumentParser:
     join.add_argument("-o", "--output", type=Path, required=True, help="the joined result")
     join.add_argument("--overwrite", action="store_true", help="replace an existing output")
 
-    power = command("spectrum", _spectrum, "the windowed Fourier transform of a correlation")
+    power = command(
+        "spectrum", _spectrum, "the windowed Fourier transform of a correlation or an amplitude"
+    )
     power.add_argument("result", type=Path, help="a NetCDF result")
     power.add_argument("-o", "--output", type=Path, required=True, help="NetCDF, or FILE.csv")
-    power.add_argument("--window", default="tukey", help="tukey (default), hann or none")
+    power.add_argument("--window", help="tukey (for a correlation, by default), hann or none")
+    power.add_argument("--until", type=float, metavar="T", help="leave out the later times")
     power.add_argument("--overwrite", action="store_true", help="replace an existing output")
 
     demo = command("demo", _demo, "the paper's central result: reduced against full Monte Carlo")
@@ -186,7 +189,7 @@ def _merge(options: argparse.Namespace) -> None:
 
 
 def _spectrum(options: argparse.Namespace) -> None:
-    result = spectrum(load(options.result), window=options.window)
+    result = spectrum(load(options.result), window=options.window, until=options.until)
     print(result)
     _save_new(result, options.output, options.overwrite)
 

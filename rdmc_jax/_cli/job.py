@@ -133,7 +133,7 @@ def _observable(key: str, name: str, H: PhaseFunction, alpha: State, folder: Pat
 
 def _method(run: RunTable, folder: Path) -> Method:
     """Each method takes those of the table's options that it has a parameter for."""
-    options = run.model_dump(include={"integrate_constants", "frame", "sampled_dims"})
+    options = run.model_dump(include={"integrate_constants", "frame", "sampled_dims", "share"})
     options["constants"] = [users_function(name, folder) for name in run.constants]
     kind = METHODS[run.method]
     fields = {field.name for field in dataclasses.fields(kind)}

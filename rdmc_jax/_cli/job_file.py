@@ -26,6 +26,8 @@ MOST_SWEEP_VALUES = 1000
 
 _OF_TWO_TIMES = ("correlation", "otoc")
 _OF_OBSERVABLES = ("expectation", *_OF_TWO_TIMES)
+_OF_ONE_PACKET = ("return_probability", "autocorrelation")
+_OF_TWO_PACKETS = ("transport", "amplitude")
 
 _Kind = TypeVar("_Kind")
 
@@ -232,7 +234,7 @@ def _periods(value: object) -> list[object]:
 
 
 class RunTable(_Table):
-    quantity: Annotated[str, _one_of([*_OF_OBSERVABLES, "return_probability", "transport"])]
+    quantity: Annotated[str, _one_of([*_OF_OBSERVABLES, *_OF_ONE_PACKET, *_OF_TWO_PACKETS])]
     times: Annotated[
         list[_Real], BeforeValidator(_expanded), Field(min_length=1, max_length=MOST_TIMES)
     ]
@@ -245,6 +247,7 @@ class RunTable(_Table):
     integrate_constants: bool = False
     frame: Annotated[str, _one_of(["numeric", "paper"])] = "numeric"
     sampled_dims: Annotated[_Whole, Field(ge=0)] | None = None
+    share: Annotated[_Real, Field(ge=0, le=1)] | None = None
     sampler: Annotated[str | None, _one_of(SAMPLERS)] = None
     samples: Annotated[_Whole, Field(ge=1, le=MOST_SAMPLES)] = DEFAULT_SAMPLES
     seed: Annotated[_Whole, Field(ge=0, lt=2**63)] = 0
@@ -263,13 +266,14 @@ class RunTable(_Table):
                 )
         if self.periods is not None and self.observables:
             raise ValueError(f"has `periods`, which an overlap uses, and {self.quantity} does not.")
-        reduced = (
-            self.integrate_constants or self.frame != "numeric" or self.sampled_dims is not None
-        )
+        reduced = self.integrate_constants or self.frame != "numeric"
+        reduced |= self.sampled_dims is not None or self.share is not None
         if "method" not in self.model_fields_set and (reduced or self.sampler == "grid"):
             self.method = "reduced"
         if reduced and self.method != "reduced":
-            raise ValueError("has integrate_constants, frame or sampled_dims, which need reduced.")
+            raise ValueError(
+                "has integrate_constants, frame, share or sampled_dims, which need reduced."
+            )
         if self.constants and self.method == "full":
             raise ValueError("has `constants`, which the full method does not use.")
         return self
@@ -291,9 +295,11 @@ class Job(_Table):
     sweep: SweepTable | None = None
 
     @model_validator(mode="after")
-    def _beta_goes_with_transport(self) -> "Job":
-        if (self.beta is not None) != (self.run.quantity == "transport"):
-            raise ValueError("must have [beta] if, and only if, its quantity is transport.")
+    def _beta_goes_with_two_packets(self) -> "Job":
+        if (self.beta is not None) != (self.run.quantity in _OF_TWO_PACKETS):
+            raise ValueError(
+                "must have [beta] if, and only if, its quantity is transport or amplitude."
+            )
         return self
 
 

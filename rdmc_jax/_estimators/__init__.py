@@ -1,5 +1,6 @@
 """The public calls. Each names its quantity, and one pipeline checks, plans and runs it."""
 
+from .amplitudes import amplitude, autocorrelation
 from .correlations import correlation, otoc
 from .expectation_values import Expectation, expectation
 from .frame_report import find_frame
@@ -14,7 +15,9 @@ __all__ = [
     "Expectation",
     "Keywords",
     "ReturnProbability",
+    "amplitude",
     "as_key",
+    "autocorrelation",
     "correlation",
     "ensemble",
     "estimate",

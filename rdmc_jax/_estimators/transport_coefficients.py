@@ -55,20 +55,7 @@ class Transport(Quantity):
         return self.periods is None  # Linear motion may wind the packet round many times.
 
     def require_suits(self, H: TracedFunction, alpha: State, ts: Times) -> Condition:
-        packet, beta = require_gaussian("alpha", alpha), self.beta
-        checks.require(beta.dof == alpha.dof, "beta", f"have alpha's D = {alpha.dof}", beta.dof)
-        valid: Condition = True
-        ours, theirs = known(alpha.hbar), known(beta.hbar)
-        if ours is None or theirs is None:
-            valid = abs(beta.hbar / alpha.hbar - 1) < 1e-12
-        else:
-            same = abs(theirs / ours - 1) < 1e-12
-            checks.require(same, "beta", f"have alpha's hbar = {ours}", theirs)
-        if self.periods is not None:
-            for name, state in (("alpha", packet), ("beta", beta)):
-                valid = valid & require_narrow(name, state, self.periods)
-            valid = valid & require_periodic(H, alpha, self.periods, ts)
-        return valid
+        return require_comparable(H, require_gaussian("alpha", alpha), self.beta, self.periods, ts)
 
     def integrand(self) -> Integrand:
         return FinalDensity(self.target())
@@ -81,6 +68,30 @@ class Transport(Quantity):
 
     def reduced_routes(self, reduction: Reduction, options: ReductionOptions) -> list[Route]:
         return transport_routes(reduction, options, self.beta, self.periods)
+
+
+def require_comparable(
+    H: TracedFunction,
+    alpha: Gaussian,
+    beta: Gaussian,
+    periods: Half | None,
+    ts: Times,
+    reach: int = 1,
+) -> Condition:
+    """Raise unless the two states have an overlap. Under a trace, return whether they do."""
+    checks.require(beta.dof == alpha.dof, "beta", f"have alpha's D = {alpha.dof}", beta.dof)
+    valid: Condition = True
+    ours, theirs = known(alpha.hbar), known(beta.hbar)
+    if ours is None or theirs is None:
+        valid = abs(beta.hbar / alpha.hbar - 1) < 1e-12
+    else:
+        same = abs(theirs / ours - 1) < 1e-12
+        checks.require(same, "beta", f"have alpha's hbar = {ours}", theirs)
+    if periods is not None:
+        for name, state in (("alpha", alpha), ("beta", beta)):
+            valid = valid & require_narrow(name, state, periods, reach)
+        valid = valid & require_periodic(H, alpha, periods, ts)
+    return valid
 
 
 class ReturnProbability(Transport):

@@ -7,8 +7,11 @@ from .along_flow import DensityAlongFlow, flow_stride
 from .angles import Periods, checked_periods, require_narrow, require_periodic
 from .average import Average
 from .carried_overlap import CarriedOverlap
+from .cells import Cells, centre_widths
 from .decay import DECAYED, ClosedForm, after_initial_decay, fading_decay, initial_decay
+from .frozen import FrozenGaussians, frozen_gaussians
 from .gaussian_integral import gaussian_overlap
+from .herman_kluk import HermanKluk, ThawedGaussian
 from .linear_motion import CubicAverage, CubicProduct, GaussianOverlap
 from .overlap import FinalDensity
 from .recurrences import Recurrences
@@ -23,12 +26,15 @@ __all__ = [
     "EXPECTATION_TERMS",
     "Average",
     "CarriedOverlap",
+    "Cells",
     "ClosedForm",
     "CubicAverage",
     "CubicProduct",
     "DensityAlongFlow",
     "FinalDensity",
+    "FrozenGaussians",
     "GaussianOverlap",
+    "HermanKluk",
     "Periods",
     "Product",
     "Recurrences",
@@ -36,11 +42,14 @@ __all__ = [
     "ReducedOverlap",
     "ReweightedDensity",
     "SquaredBracket",
+    "ThawedGaussian",
     "after_initial_decay",
+    "centre_widths",
     "checked_periods",
     "fading_decay",
     "find_torus",
     "flow_stride",
+    "frozen_gaussians",
     "gaussian_overlap",
     "initial_decay",
     "lattice_sum",

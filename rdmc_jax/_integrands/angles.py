@@ -47,13 +47,17 @@ def checked_periods(periods: Any, dof: int) -> Half | None:
     return checks.finite_array("periods", lengths)
 
 
-def require_narrow(name: str, state: Gaussian, periods: Half) -> Condition:
-    """Only the nearest image is counted. Under a trace, return whether that is enough."""
+def require_narrow(name: str, state: Gaussian, periods: Half, reach: int = 1) -> Condition:
+    """Only the nearest image is counted. Under a trace, return whether that is enough.
+
+    An amplitude has twice a density's `reach`.
+    """
+    fewest = reach * _WIDTHS_IN_A_PERIOD
     widths = _widths_in_q(state)
-    fits = (periods == 0) | (_WIDTHS_IN_A_PERIOD * widths <= periods)
+    fits = (periods == 0) | (fewest * widths <= periods)
     if known(fits) is None:
         return fits.all()
-    rule = f"have a width in q under 1/{_WIDTHS_IN_A_PERIOD} of each period"
+    rule = f"have a width in q under 1/{fewest} of each period"
     checks.require(known(fits).all(), name, rule, widths)
     return True
 

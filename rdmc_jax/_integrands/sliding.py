@@ -26,7 +26,7 @@ from .overlap import offset_from, transformed
 # Sliding starts once a sampled direction has stretched by about this much. Sooner, it errs because
 # the slide varies along the sampled directions: 20% against 2.5% in a Henon-Heiles island at 1.
 # Later, the straight tangent strays from the curved manifold.
-_RIDGE = 3.0
+RIDGE = 3.0
 STEPS_BETWEEN_SLIDES = 16
 
 
@@ -68,13 +68,13 @@ class SlidingTangents(NamedTuple):
         sampled = self.slides.shape[1]
         if not sampled:
             return self
-        blocks = (_RIDGE * self.slides, transformed(beta.whitening, self.tangents))
+        blocks = (RIDGE * self.slides, transformed(beta.whitening, self.tangents))
         solved = orthogonalise(
             tuple(block[:sampled] for block in blocks), tuple(block[sampled:] for block in blocks)
         )
         slides, whitened = map(jnp.concatenate, zip(solved.leading, solved.others, strict=True))
         return SlidingTangents(
-            as_halves(transformed(beta.factor, as_halves(whitened))), slides / _RIDGE
+            as_halves(transformed(beta.factor, as_halves(whitened))), slides / RIDGE
         )
 
     def residuals(

@@ -10,8 +10,9 @@ from .method import Method, Pilot, Request
 from .noisy_step import plan_with
 from .plan import Plan, PlanChoice, Route
 from .problem import Problem, System, captured_for, pose, require_suits
-from .quantity import Quantity
+from .quantity import Quantity, Sampling
 from .reduced import Reduced
+from .reduced_amplitude import amplitude_routes
 from .reduced_expectation import expectation_routes
 from .reduced_transport import transport_routes
 from .reduction import Reduction, ReductionOptions
@@ -31,7 +32,9 @@ __all__ = [
     "ReductionOptions",
     "Request",
     "Route",
+    "Sampling",
     "System",
+    "amplitude_routes",
     "captured_for",
     "expectation_routes",
     "plan_with",

@@ -9,4 +9,5 @@ class Full(Method):
     """Sample all 2D directions. Unbiased."""
 
     def plan(self, problem: Problem, request: Request) -> PlanChoice:
-        return PlanChoice.only(problem.sampled(problem.alpha.prepared(), request.sampler))
+        starts = problem.alpha.prepared()
+        return PlanChoice.only(problem.sampled(starts, request.sampler, plain=True))

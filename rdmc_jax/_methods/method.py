@@ -7,7 +7,7 @@ import equinox as eqx
 
 from .._core import Description, PhaseFunction
 from .._results import Choice
-from .._sampling import Ensemble, Sampler, Sums
+from .._sampling import Ensemble, Sampler, Sobol, Sums
 from .plan import PlanChoice
 from .problem import Problem
 from .quantity import Quantity
@@ -52,6 +52,9 @@ class Method(eqx.Module):
 
     def require_serves(self, quantity: Quantity, gradient: str) -> None:
         """Refuse, before any work, what this method cannot do."""
+
+    def usual_sampler(self, quantity: Quantity) -> Sampler:
+        return Sobol()
 
     @abc.abstractmethod
     def plan(self, problem: Problem, request: Request) -> PlanChoice: ...

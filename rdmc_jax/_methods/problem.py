@@ -29,13 +29,12 @@ from .._dynamics import (
     constant_names,
     extremes,
     no_constant,
-    packet_dynamics,
     schedule_in,
     scheduled,
     verify_constants,
 )
 from .._frames import OrbitSurvey, survey_orbit
-from .._open import Lindblad, OpenSystem, capture_open, open_dynamics
+from .._open import Lindblad, OpenSystem, capture_open
 from .._results import describe_physics
 from .._sampling import Ensemble, Sampler
 from .._states import Gaussian, Starts, State, require_room_for_matrix, require_state
@@ -82,10 +81,10 @@ class Problem(NamedTuple):
         """The constants, with H itself as the last."""
         return (*self.constants[:-1], self.dynamics.flow.H)
 
-    def sampled(self, starts: Starts, sampler: Sampler) -> Ensemble:
+    def sampled(self, starts: Starts, sampler: Sampler, plain: bool = False) -> Ensemble:
         """The unbiased ensemble, from `starts` that cover all of alpha."""
-        score = self.alpha if self.score else None
-        return Ensemble(self.dynamics, self.ts, starts, self.quantity.integrand(), sampler, score)
+        own = self.quantity.sampling(starts, self.alpha if self.score else None, plain)
+        return Ensemble(self.dynamics, self.ts, own.starts, own.integrand, sampler, own.score)
 
     @property
     def packet(self) -> Gaussian:
@@ -157,10 +156,7 @@ def pose(
     if len(captured) > 1:
         valid = valid & verify_constants(captured, alpha.centroid[None], alpha, extremes(times))
     H = scheduled(captured[-1], times, breaks)
-    if isinstance(H, OpenSystem):
-        dynamics = open_dynamics(H, alpha, times, solver)
-    else:
-        dynamics = packet_dynamics(H, alpha, times, ode_tol, solver)
+    quantity, dynamics = quantity.with_dynamics(H, alpha, times, ode_tol, solver)
     if isinstance(H, Driven):
         captured = (*captured[:-1], no_constant(alpha.dof))
     valid = valid & quantity.require_followed(dynamics)

@@ -1,7 +1,7 @@
 """What the methods ask of the thing that is estimated."""
 
 import abc
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,12 +9,20 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._core import Condition, Description, Times
-from .._dynamics import Dynamics
+from .._dynamics import Dynamics, SolverArgument, packet_dynamics
+from .._open import OpenSystem, open_dynamics
+from .._results import Band
 from .._sampling import Integrand
-from .._states import FactoredGaussian, Gaussian, State
+from .._states import FactoredGaussian, Gaussian, Starts, State
 from .._tracing import TracedFunction
 from .plan import Route
 from .reduction import Reduction, ReductionOptions
+
+
+class Sampling(NamedTuple):
+    starts: Starts
+    integrand: Integrand
+    score: State | None  # The density of the starts, if gradients are to differentiate it.
 
 
 class Quantity(eqx.Module):
@@ -23,6 +31,8 @@ class Quantity(eqx.Module):
     name: ClassVar[str]
     # An overlap is held by the few trajectories that reach beta, and one that is lost counts as 0.
     is_overlap: ClassVar[bool] = False
+    # An amplitude is complex, and a lost trajectory counts as 0 in it too.
+    is_amplitude: ClassVar[bool] = False
     # Whether a few trajectories may hold a mean, so that no pilot can rank samplers for it.
     has_heavy_tails: ClassVar[bool] = False
 
@@ -50,9 +60,31 @@ class Quantity(eqx.Module):
         """Raise if it cannot be asked of these. Under a trace, return whether it can."""
         return True
 
+    def with_dynamics(
+        self,
+        H: TracedFunction,
+        alpha: State,
+        ts: Times,
+        ode_tol: float | None,
+        solver: SolverArgument,
+    ) -> tuple["Quantity", Dynamics]:
+        """How its trajectories are stepped, and itself with what their pilots have taught it."""
+        if isinstance(H, OpenSystem):
+            return self, open_dynamics(H, alpha, ts, solver)
+        return self, packet_dynamics(H, alpha, ts, ode_tol, solver)
+
     def require_followed(self, dynamics: Dynamics) -> Condition:
-        """The same, for what the pilot trajectories have met."""
+        """As `require_suits`, for what the pilot trajectories have met."""
         return True
+
+    def sampling(self, starts: Starts, score: State | None, plain: bool) -> Sampling:
+        """From starts that cover alpha's Wigner density. `plain` asks for the textbook's way."""
+        return Sampling(starts, self.integrand(), score)
+
+    @property
+    def band(self) -> Band | None:
+        """The energies that a spectrum of it is centred on."""
+        return None
 
     def rounding(self, alpha: State) -> PyTree[Array]:
         """The rounding error in what one trajectory adds, if that may be all there is of it."""

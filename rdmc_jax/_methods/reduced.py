@@ -1,6 +1,7 @@
 """The paper's method: sample some directions, and integrate the others beforehand."""
 
 from functools import partial
+from numbers import Real
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -18,6 +19,7 @@ from .._frames import (
     choose_partition,
     fit_degrees,
 )
+from .._sampling import Sampler, Sobol
 from .._tracing import degree, is_polynomial, known
 from .aligned import aligned_ensemble
 from .method import Method, Request
@@ -43,6 +45,8 @@ class Reduced(Method):
         sampled_dims: sample exactly this many: gradients first, then by rate of expansion.
         carry: whether transport carries tangents along each trajectory. By default it does unless
             a return probability's integrated directions all contract or follow a flow.
+        share: for an amplitude, how much of the integrated directions' variance is integrated; 1
+            by default. The rest is sampled, so towards 0 the bias goes and the noise returns.
     """
 
     constants: tuple[PhaseFunction, ...] = eqx.field(static=True)
@@ -51,6 +55,7 @@ class Reduced(Method):
     linear_tol: float = eqx.field(static=True)
     sampled_dims: int | None = eqx.field(static=True)
     carry: bool | None = eqx.field(static=True)
+    share: float | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -61,6 +66,7 @@ class Reduced(Method):
         linear_tol: float = 1e-3,
         sampled_dims: int | None = None,
         carry: bool | None = None,
+        share: float | None = None,
     ) -> None:
         checks.require_type("integrate_constants", integrate_constants, bool, "True or False")
         checks.require_type("carry", carry, bool | None, "True, False or None")
@@ -72,6 +78,10 @@ class Reduced(Method):
         self.frame = frame
         self.linear_tol = float(checks.positive("linear_tol", linear_tol))
         self.carry = carry
+        is_number = isinstance(share, Real) and not isinstance(share, bool)
+        fits = share is None or (is_number and 0 <= share <= 1)
+        checks.require(fits, "share", "be a number from 0 to 1", share)
+        self.share = None if share is None else float(share)
         if sampled_dims is not None:
             sampled_dims = checks.whole_number("sampled_dims", sampled_dims, 0)
             free = frame == "numeric" and not integrate_constants
@@ -88,7 +98,14 @@ class Reduced(Method):
         checks.require(gradient == "path", "gradient", rule, gradient)
         if not quantity.is_overlap:
             rule = "be False for an expectation value, where shear spreads the whole orbit"
+            rule = "be False for an amplitude" if quantity.is_amplitude else rule
             checks.require(not self.integrate_constants, "integrate_constants", rule, True)
+        rule = "be None unless the quantity is an amplitude or an autocorrelation"
+        checks.require(self.share is None or quantity.is_amplitude, "share", rule, self.share)
+
+    def usual_sampler(self, quantity: Quantity) -> Sampler:
+        """Longer sequences resolve an amplitude's thin returns sooner."""
+        return Sobol(8) if quantity.is_amplitude else Sobol()
 
     def plan(self, problem: Problem, request: Request) -> PlanChoice:
         self.require_closed(problem)
@@ -97,7 +114,7 @@ class Reduced(Method):
         reduction = self.reduction(problem, survey)
         if reduction.homogeneity is not None:
             valid = valid & reduction.homogeneity.holds & survey.constants.active.all()
-        options = ReductionOptions(sampler, self.integrate_constants, self.carry)
+        options = ReductionOptions(sampler, self.integrate_constants, self.carry, self.share)
         routes = problem.quantity.reduced_routes(reduction, options)
         if not is_polynomial(problem.dynamics.flow.H):
             # The derivatives at the centroid may be NaN, and no formula can ignore those.
@@ -132,6 +149,8 @@ class Reduced(Method):
 
     def describe(self) -> Description:
         described = super().describe()
+        if self.share in (None, 1):  # As in files from before it was an option.
+            del described["share"]
         if isinstance(self.frame, Frame):
             described["frame"] = [flags.tolist() for flags in self.frame.partition]
         return described

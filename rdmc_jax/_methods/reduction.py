@@ -34,11 +34,12 @@ _Rows = TypeVar("_Rows")
 
 
 class ReductionOptions(NamedTuple):
-    """What is fixed before tracing. The last two are those of `Reduced`."""
+    """What is fixed before tracing. The last three are those of `Reduced`."""
 
     sampler: Sampler
     integrate_constants: bool
     carry: bool | None
+    share: float | None
 
 
 class SharedImage(NamedTuple):

@@ -1,10 +1,10 @@
 """What calls return, and the record that lets a run be resumed, extended and merged."""
 
-from .bias_range import first_decay, stands_out
+from .bias_range import amplitude_windows, first_decay, stands_out
 from .choice import LEFT_OPEN, Choice, shared_choice
 from .error_shares import step_share
 from .estimate import Estimate
-from .fourier import SPECTRUM, axis_label, spectrum
+from .fourier import SPECTRUM, Band, axis_label, peaks_of, spectrum
 from .heavy_tails import doubtful_since
 from .leaves import Curve, in_structure_of, named_curves, named_leaves, outline, rebuilt
 from .mapping import has_deviations
@@ -15,6 +15,7 @@ from .tuning import Tuning
 __all__ = [
     "LEFT_OPEN",
     "SPECTRUM",
+    "Band",
     "Choice",
     "Curve",
     "Estimate",
@@ -22,6 +23,7 @@ __all__ = [
     "Run",
     "Sweep",
     "Tuning",
+    "amplitude_windows",
     "axis_label",
     "describe_physics",
     "differences",
@@ -33,6 +35,7 @@ __all__ = [
     "named_curves",
     "named_leaves",
     "outline",
+    "peaks_of",
     "rebuilt",
     "shared_choice",
     "spectrum",

@@ -8,7 +8,11 @@ import numpy as np
 from jaxtyping import Bool
 
 from .._integrands import DECAYED
+from .amplitude_noise import before_the_noise
 from .leaves import Curve
+
+# Of |amplitude|^2.
+_FALLEN = 1e-3
 
 
 class BiasRange(NamedTuple):
@@ -31,10 +35,33 @@ def bias_range(curves: Iterable[Curve], ts: np.ndarray, is_overlap: bool) -> Bia
         window = np.isfinite(bias + error)
         if is_overlap and (later := window & ~first_decay(value - bias, ts)).any():
             window = later
-        size, gap, noise = (math.hypot(*each[window]) for each in (value, bias, error))
-        if size > 0 and stands_out(np.array(1.0), np.array(noise / size) ** 2):
-            ranges.append(BiasRange(max(gap - 2 * noise, 0) / size, (gap + 2 * noise) / size))
-    return max(ranges, key=lambda each: each.high, default=None)
+        ranges.append(_range(value[window], bias[window], error[window]))
+    return max(filter(None, ranges), key=lambda each: each.high, default=None)
+
+
+def amplitude_bias_range(
+    value: np.ndarray, bias: np.ndarray, error: np.ndarray, ts: np.ndarray
+) -> BiasRange | None:
+    window = amplitude_windows(value - bias, error, ts)[0]
+    return _range(*(np.abs(each[window]).ravel() for each in (value, bias, error)))
+
+
+def _range(value: np.ndarray, bias: np.ndarray, error: np.ndarray) -> BiasRange | None:
+    size, gap, noise = (math.hypot(*each) for each in (value, bias, error))
+    if size > 0 and stands_out(np.array(1.0), np.array(noise / size) ** 2):
+        return BiasRange(max(gap - 2 * noise, 0) / size, (gap + 2 * noise) / size)
+    return None
+
+
+def amplitude_windows(
+    control: np.ndarray, error: np.ndarray, ts: np.ndarray
+) -> list[Bool[np.ndarray, " times"]]:
+    """The times before the control is lost in its noise: without any first decay, and then with."""
+    finite = np.isfinite(control + error).reshape(len(ts), -1).all(1)
+    clear = before_the_noise(control, error, ts) & finite
+    sizes = np.abs(control).reshape(len(ts), -1)[:, 0] ** 2
+    later = clear & ~first_decay(np.where(sizes > _FALLEN, sizes, 0), ts)
+    return [later, clear] if later.any() else [clear]
 
 
 def first_decay(curve: np.ndarray, ts: np.ndarray) -> Bool[np.ndarray, " times"]:

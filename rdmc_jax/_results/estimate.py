@@ -7,14 +7,18 @@ from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 import jax
+import numpy as np
 from jaxtyping import Array, PyTree
 from scipy.special import stdtrit
 
 from .. import _checks as checks
 from .._core import Times
+from .._tracing import is_traced
+from .amplitude_noise import AMPLITUDES, noisy_after
 from .choice import Choice, sampler_used
-from .fourier import SPECTRUM
+from .fourier import SPECTRUM, Band, peaks_of
 from .mapping import mapped
+from .peaks import Peaks
 from .record import Record
 from .summary import summary
 
@@ -37,7 +41,7 @@ class Estimate:
         energy_drift: the largest change of H on a trajectory, over a typical peak kinetic energy.
             A drive's work is taken off. It is 0 for an open system, which has no such check.
         failed: trajectories that escaped or lost their energy. From then on an expectation value
-            leaves them out, and a transport counts them as 0.
+            leaves them out, and a transport or an amplitude counts them as 0.
         bias: `value` less an independent unbiased estimate; None if that was not run. It is 0
             for `Auto`.
         bias_stderr: the sampling error of `bias`.
@@ -49,6 +53,7 @@ class Estimate:
             `stderr`. It is None unless `Auto` was left to choose the step, or the system is open.
         deviations: each replicate's share of the error of `value`, along a second axis.
         is_mapped: whether it came from `map`.
+        band: for a quantum amplitude, hbar and the packet's mean energy and its spread.
     """
 
     ts: Times
@@ -75,13 +80,44 @@ class Estimate:
     step_error: PyTree[Array] | None = None
     deviations: PyTree[Array] | None = None
     is_mapped: bool = False
+    band: Band | None = None
 
     @property
     def frequencies(self) -> Times:
-        """A spectrum's angular frequencies, which stand in `ts`."""
+        """A spectrum's angular frequencies. They stand in `ts`, unless it has `energies`."""
         if self.quantity != SPECTRUM:
             raise AttributeError(f"Only a spectrum has frequencies, and this is {self.quantity!r}.")
+        return self.ts if self.band is None else self.ts / self.band.hbar
+
+    @property
+    def energies(self) -> Times:
+        """The axis of a quantum amplitude's spectrum, which stands in `ts`."""
+        if self.quantity != SPECTRUM or self.band is None:
+            raise AttributeError("Only the spectrum of a quantum amplitude has energies.")
         return self.ts
+
+    @property
+    def peaks(self) -> Peaks:
+        """A spectrum's lines: their `positions`, the `stderr` of those, and their `heights`.
+
+        Side lobes are left out, as is what lies under 4 standard errors or 0.1% of the highest.
+        """
+        if (found := peaks_of(self)) is None:
+            raise AttributeError("Only a spectrum of one curve has peaks. Pick one with `map`.")
+        return found
+
+    @property
+    def noisy_after(self) -> float | None:
+        """The |t| from which a quantum amplitude's noise exceeds its signal; None if there is none.
+
+        No later value is 4 standard errors, and the latest returns that were would be so no more.
+        """
+        if self.quantity not in AMPLITUDES or self.is_mapped:
+            return None
+        rule = "be one estimate, outside jit, vmap and grad"
+        is_one = not is_traced(self) and np.ndim(self.ts) == 1
+        checks.require(is_one, "The estimate", rule, np.shape(self.ts))
+        return noisy_after(*map(np.asarray, (self.value, self.stderr, self.ts)))
 
     def map(self, function: Callable[[PyTree[Array]], PyTree[Array]]) -> "Estimate":
         """`function(value)`, with its standard error by the jackknife over the replicates.

@@ -1,18 +1,20 @@
-"""The spectrum of a correlation."""
+"""The spectrum of a correlation, or of a quantum amplitude."""
 
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from .. import _checks as checks
-from .._core import Times
-from .._tracing import known
+from .._core import AccuracyWarning, Times, warn
+from .._tracing import is_traced, known
+from .amplitude_noise import AMPLITUDES
 from .mapping import mapped
+from .peaks import Peaks, find_peaks
 
 if TYPE_CHECKING:
     from .estimate import Estimate
@@ -28,9 +30,21 @@ _WINDOWS: dict[str, Callable[[Array], Array]] = {
 _PADDING = 8
 # Enough for times that were printed and read again, as a share of their spacing.
 _UNEVENNESS = 1e-3
+# The energies within four standard deviations of the mean must fit on the axis.
+_SPREADS_IN_A_BAND = 8
 
 
-def spectrum(estimate: "Estimate", *, window: str = "tukey") -> "Estimate":
+class Band(NamedTuple):
+    """A packet's energies, which even times tell apart only within 2 pi hbar over their spacing."""
+
+    hbar: ArrayLike
+    mean: ArrayLike
+    spread: ArrayLike
+
+
+def spectrum(
+    estimate: "Estimate", *, window: str | None = None, until: float | None = None
+) -> "Estimate":
     """S(omega) = the integral of w(t) C(t) exp(i omega t) over all t, with its standard error.
 
     The result's `frequencies` are angular, and an amplitude that turns as exp(-i omega t) peaks at
@@ -38,32 +52,82 @@ def spectrum(estimate: "Estimate", *, window: str = "tukey") -> "Estimate":
     C(t), as in a steady state where g is the conjugate of f, and S is real. If they run from -T to
     T, then S is complex.
 
+    For a quantum amplitude the axis is `energies`, hbar omega, and is centred on the packet's own.
+    S is then divided by 2 pi hbar, so that each of its `peaks` has its level's weight as its area.
+
     Args:
-        estimate: from `rd.correlation`, or a `map` of that.
+        estimate: from `rd.correlation`, `autocorrelation` or `amplitude`, or a `map` of one.
         window: "tukey" is 1 up to T / 2 and then falls as cos^2, so it leaves a curve that has
             decayed by then as it is. "hann" falls from t = 0, and has smaller side lobes round a
-            sharp line. "none" is 1 throughout.
+            sharp line. "none" is 1 throughout. The default is "tukey" for a correlation, and
+            otherwise "hann".
+        until: leave out the later times, such as those from an amplitude's `noisy_after`.
     """
     quantity = getattr(estimate, "quantity", estimate)
-    checks.require(quantity == "correlation", "estimate", "be a correlation", quantity)
+    rule = "be a correlation, an autocorrelation or an amplitude"
+    checks.require(quantity in ("correlation", *AMPLITUDES), "estimate", rule, quantity)
+    band = estimate.band
+    window = ("tukey" if band is None else "hann") if window is None else window
     known_window = isinstance(window, str) and window in _WINDOWS
     checks.require(known_window, "window", f"be one of {list(_WINDOWS)}", window)
-    ts = estimate.ts
     rule = "be one estimate with at least 3 times (use jax.vmap for a batch)"
-    checks.require(np.ndim(ts) == 1 and len(ts) > 2, "estimate", rule, np.shape(ts))
+    checks.require(np.ndim(estimate.ts) == 1, "estimate", rule, np.shape(estimate.ts))
+    ts, rows = _wanted_times(estimate, until)
+    checks.require(len(ts) > 2, "estimate", rule, np.shape(ts))
     is_whole, spacing = _spacing(ts)
+    rule = "run from -T to T for an amplitude, which at -t is not its conjugate at t"
+    checks.require(is_whole or quantity != "amplitude", "The estimate's times", rule, ts)
     size, order = _PADDING * (len(ts) - 1) // (1 + is_whole), jnp.argsort(ts)
-    frequencies = 1 / spacing * (2 * np.pi * np.fft.fftshift(np.fft.fftfreq(size)))
+    offsets = 1 / spacing * (2 * np.pi * np.fft.fftshift(np.fft.fftfreq(size)))
     weights = spacing * _WINDOWS[window](jnp.abs(ts[order]) / jnp.max(ts))
     weights *= np.r_[0.5, np.ones(len(ts) - 2), 0.5]
+    axis = offsets
+    if band is not None:
+        _warn_of_doubts(estimate, band, ts, spacing)
+        weights *= jnp.exp(1j * (band.mean / band.hbar) * ts[order]) / (2 * np.pi * band.hbar)
+        axis = offsets * band.hbar + band.mean
 
     def transformed(curve: Array) -> Array:
+        if len(rows) < len(ts):
+            curve = jnp.concatenate([jnp.ones_like(curve[:1]), curve[rows]])
+        elif len(rows) < len(curve):
+            curve = curve[rows]
         waves = jnp.fft.ifft(jnp.moveaxis(curve[order], 0, -1) * weights, size, norm="forward")
-        waves = jnp.fft.fftshift(waves, -1) * jnp.exp(1j * frequencies * jnp.min(ts))
+        waves = jnp.fft.fftshift(waves, -1) * jnp.exp(1j * offsets * jnp.min(ts))
         return jnp.moveaxis(waves if is_whole else 2 * waves.real, -1, 0)
 
-    result = mapped(estimate, lambda value: jax.tree.map(transformed, value), frequencies)
+    result = mapped(estimate, lambda value: jax.tree.map(transformed, value), axis)
     return dataclasses.replace(result, quantity=SPECTRUM)
+
+
+def _wanted_times(estimate: "Estimate", until: float | None) -> tuple[Times, np.ndarray]:
+    """With their rows. An autocorrelation is 1 at t = 0, so that time is added if missing."""
+    ts, given = estimate.ts, known(estimate.ts)
+    if given is None:
+        checks.require(until is None, "until", "be None where the times are traced", until)
+        return ts, np.arange(len(ts))
+    last = np.inf if until is None else float(checks.positive("until", until))
+    rows = np.flatnonzero(np.abs(given) <= last * (1 + 1e-9))
+    is_known = estimate.quantity == "autocorrelation" and not estimate.is_mapped and given.min() > 0
+    return jnp.concatenate([jnp.zeros(int(is_known)), ts[rows]]), rows
+
+
+def _warn_of_doubts(estimate: "Estimate", band: Band, ts: Times, spacing: Array) -> None:
+    if is_traced(estimate):
+        return
+    if (since := estimate.noisy_after) is not None and since < ts.max():
+        warn(
+            f"This spectrum takes in the noise that exceeds the signal from |t| = {since:g}. Pass "
+            f"until={since:g} to leave it out.",
+            AccuracyWarning,
+        )
+    if _SPREADS_IN_A_BAND * band.spread * spacing > 2 * np.pi * band.hbar:
+        warn(
+            "The times are too far apart for the packet's range of energies, so lines from outside "
+            "the axis are folded into it. Space them by under "
+            f"{2 * np.pi * band.hbar / (_SPREADS_IN_A_BAND * band.spread):.2g}.",
+            AccuracyWarning,
+        )
 
 
 def _spacing(ts: Times) -> tuple[bool, Array]:
@@ -81,4 +145,22 @@ def _spacing(ts: Times) -> tuple[bool, Array]:
 
 def axis_label(estimate: "Estimate") -> str:
     """What its `ts` are called in a picture or a table."""
-    return "omega" if estimate.quantity == SPECTRUM else "t"
+    if estimate.quantity != SPECTRUM:
+        return "t"
+    return "omega" if estimate.band is None else "E"
+
+
+def peaks_of(estimate: "Estimate") -> Peaks | None:
+    """None unless it is a spectrum with one curve. Of a complex one the modulus is taken."""
+    value, shape = estimate.value, np.shape(estimate.ts)
+    if estimate.quantity != SPECTRUM or len(shape) != 1 or getattr(value, "shape", None) != shape:
+        return None
+    axis, value, stderr, deviations = map(
+        np.asarray, (estimate.ts, value, estimate.stderr, estimate.deviations)
+    )
+    if np.iscomplexobj(value):
+        value, deviations = (
+            np.abs(value),
+            (deviations * np.exp(-1j * np.angle(value))[:, None]).real,
+        )
+    return find_peaks(axis, value, stderr, deviations, _PADDING // 4)

@@ -15,6 +15,8 @@ _HELD_BY_FEW = 0.1
 
 def doubtful_since(estimate: "Estimate") -> float | None:
     """The least |t| at which that is so. Later errors may look small only by chance."""
+    if estimate.quantity != "otoc" or estimate.is_mapped:
+        return None
     times, doubtful = np.abs(np.asarray(estimate.ts)), np.zeros(len(estimate.ts), bool)
     for value, error in zip(*map(named_leaves, (estimate.value, estimate.stderr)), strict=True):
         doubtful |= (error.array > _HELD_BY_FEW * value.array).reshape(len(times), -1).any(1)

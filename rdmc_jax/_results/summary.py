@@ -6,10 +6,11 @@ import numpy as np
 
 from .._sampling import sampler_named
 from .._tracing import is_traced
-from .bias_range import bias_range
+from .amplitude_noise import AMPLITUDES
+from .bias_range import amplitude_bias_range, bias_range
 from .choice import LEFT_OPEN, sampler_used
 from .error_shares import step_share
-from .fourier import SPECTRUM
+from .fourier import SPECTRUM, axis_label, peaks_of
 from .heavy_tails import doubtful_since
 from .leaves import named_curves, named_leaves
 from .record import Sweep, is_open, sweep_of
@@ -17,7 +18,8 @@ from .record import Sweep, is_open, sweep_of
 if TYPE_CHECKING:
     from .estimate import Estimate
 
-_MOST_ROWS = 12
+_MOST_ROWS, _MOST_PEAKS = 12, 5
+_AXES = {"t": "times", "omega": "frequencies", "E": "energies"}
 
 
 def summary(estimate: "Estimate") -> str:
@@ -28,11 +30,10 @@ def summary(estimate: "Estimate") -> str:
         return f"{title}, traced or batched, with ts of shape {np.shape(estimate.ts)}"
     ts, sweep = np.asarray(estimate.ts), sweep_of(estimate.record)
     rows = {
-        "frequencies" if estimate.quantity == SPECTRUM else "times": [
-            f"{len(ts)}, from {ts.min():g} to {ts.max():g}"
-        ],
+        _AXES[axis_label(estimate)]: [f"{len(ts)}, from {ts.min():g} to {ts.max():g}"],
         "sweep": [f"{sweep.parameter} = {_numbers(np.array(sweep.values))}"] if sweep else [],
         "value": _values(estimate, sweep),
+        "peaks": _peaks(estimate),
         "chosen": _chosen(estimate),
         "samples": _samples(estimate),
         "stderr": [_stderr(estimate), *_rare_values(estimate), *_heavy_tails(estimate)],
@@ -75,6 +76,14 @@ def _values(estimate: "Estimate", sweep: Sweep | None) -> list[str]:
         for name, array in named[:_MOST_ROWS]
     ]
     return lines + [f"and {len(named) - _MOST_ROWS:,} more"] * (len(named) > _MOST_ROWS)
+
+
+def _peaks(estimate: "Estimate") -> list[str]:
+    if (peaks := peaks_of(estimate)) is None or not (count := len(peaks.positions)):
+        return []
+    highest = np.sort(peaks.positions[np.argsort(-peaks.heights)[:_MOST_PEAKS]])
+    which = f"{count}, the highest" if count > _MOST_PEAKS else str(count)
+    return [f"{which} at {', '.join(map(_numbers, highest))}"]
 
 
 def _chosen(estimate: "Estimate") -> list[str]:
@@ -138,22 +147,28 @@ def _rare_values(estimate: "Estimate") -> list[str]:
 
 
 def _heavy_tails(estimate: "Estimate") -> list[str]:
-    since = None if estimate.quantity != "otoc" or estimate.is_mapped else doubtful_since(estimate)
+    if (since := estimate.noisy_after) is not None:
+        return [f"the noise exceeds the signal from |t| = {since:g}"]
+    since = doubtful_since(estimate)
     return [] if since is None else [f"not to be trusted from |t| = {since:g}: the tails are heavy"]
 
 
 def _bias(estimate: "Estimate") -> str:
     if estimate.method != "Reduced":
-        return "none: the method is unbiased"
+        beyond = " beyond Herman and Kluk's own" if estimate.band and estimate.sampled_dims else ""
+        return f"none{beyond}: the method is unbiased"
     if estimate.biased and estimate.relative_bias is not None:
         curve = "the curve" + " that was mapped" * estimate.is_mapped
         return f"BIASED by {float(estimate.relative_bias):.1%} of {curve}"
     if estimate.bias is None or estimate.relative_bias is None:
         return "unchecked"
-    curves = named_curves(
-        {name: getattr(estimate, name) for name in ("value", "bias", "bias_stderr")}
-    )
-    found = bias_range(curves, np.asarray(estimate.ts), estimate.quantity != "expectation")
+    fields = {name: getattr(estimate, name) for name in ("value", "bias", "bias_stderr")}
+    ts = np.asarray(estimate.ts)
+    if estimate.quantity in AMPLITUDES:
+        value, bias, error = map(np.asarray, fields.values())
+        found = amplitude_bias_range(value, bias, error, ts)
+    else:
+        found = bias_range(named_curves(fields), ts, estimate.quantity != "expectation")
     if found is None:
         return "checked, but the curve is lost in the check's noise"
     return f"checked: between {found.low:.1%} and {found.high:.1%} of the curve"

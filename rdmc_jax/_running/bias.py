@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import fdtrc
 
-from .._results import first_decay, stands_out
+from .._results import amplitude_windows, first_decay, stands_out
 
 _MATERIAL = 0.03
 # For each number observed, so that adding one cannot change the verdict on another.
@@ -52,6 +52,24 @@ def measure_bias(
     tests = [within(window) for window in windows if window.any()]
     biased, relative = max(tests, key=lambda test: test[0], default=(False, np.nan))
     return BiasTest(bias, (noise**2).sum(1) + floor, relative, biased)
+
+
+def measure_amplitude_bias(
+    reduced: _Table, control: _Table, deviations: list[_Deviations], ts: Float[np.ndarray, " times"]
+) -> BiasTest:
+    """The real and the imaginary part are one curve. Late noise would drown an early bias."""
+    bias, noise = reduced - control, np.nan_to_num(np.concatenate(deviations, 1))
+    variance = (noise**2).sum(1)
+
+    def within(window: np.ndarray) -> tuple[bool, float]:
+        gap, curve = (table[window].reshape(-1, 1) for table in (bias, control))
+        joined = noise[window].swapaxes(1, 2).reshape(len(gap), noise.shape[1], 1)
+        return _test(gap, curve, np.zeros_like(gap), joined, deviations[0].shape[1], 0.0)
+
+    windows = amplitude_windows(control @ [1, 1j], np.sqrt(variance.sum(1)), ts)
+    tests = [within(window) for window in windows if window.any()]
+    biased, relative = max(tests, key=lambda test: test[0], default=(False, np.nan))
+    return BiasTest(bias, variance, relative, biased)
 
 
 def _test(

@@ -28,15 +28,16 @@ def warn_about(
     if estimate.choice is not None:
         tolerance = max(tolerance, float(np.asarray(estimate.choice.tolerance)))
     if estimate.failed:
-        fate = "count as 0" if problem.quantity.is_overlap else "are left out of the mean"
+        counted = problem.quantity.is_overlap or problem.quantity.is_amplitude
+        fate = "count as 0" if counted else "are left out of the mean"
         warn(
             f"{estimate.failed:,} of {estimate.samples:,} trajectories failed, and from then on "
             f"they {fate}. {in_words(causes())}",
             AccuracyWarning,
         )
-    elif bad := [
-        leaf for leaf in named_leaves(estimate.value) if not np.isfinite(leaf.array).all()
-    ]:
+    elif not problem.quantity.is_amplitude and (
+        bad := [leaf for leaf in named_leaves(estimate.value) if not np.isfinite(leaf.array).all()]
+    ):
         first = np.asarray(estimate.ts)[np.nonzero(~np.isfinite(bad[0].array))[0][0]]
         warn(
             f"The value {bad[0].path or 'of f'} is not finite at t = {first:g}, though no "
@@ -58,7 +59,15 @@ def warn_about(
         )
     if problem.quantity.is_overlap and (doubt := overlap_doubt(estimate, problem)):
         warn(doubt, AccuracyWarning)
-    if problem.quantity.has_heavy_tails and (since := doubtful_since(estimate)) is not None:
+    if (since := estimate.noisy_after) is not None:
+        remedy = "" if estimate.method == "Reduced" else ", and rd.Reduced() further, with a bias"
+        warn(
+            f"From |t| = {since:g} the noise exceeds this {estimate.quantity}'s signal. In chaos "
+            "the prefactor grows exponentially, and no trajectory is dropped to hide that. More "
+            f"samples put it off{remedy}.",
+            AccuracyWarning,
+        )
+    if (since := doubtful_since(estimate)) is not None:
         warn(
             f"From |t| = {since:g} a few trajectories hold this {problem.quantity.name}'s sum, and "
             "its standard error cannot be trusted: both are then likely to be far too small. Its "
@@ -72,10 +81,11 @@ def warn_about(
             AccuracyWarning,
         )
     if estimate.biased:
+        remedy = "sample more directions; or reshape the packet (rd.tune_shape)"
+        remedy = "lower its `share`, to 0.03 say" if problem.quantity.is_amplitude else remedy
         warn(
             f"The reduced estimate is biased by about {estimate.relative_bias:.1%} of the curve, "
             "which its standard error does not show: see its `bias`. Try rd.Auto() or "
-            "rd.Aligned(), which are unbiased; or sample more directions; or reshape the packet "
-            "(rd.tune_shape).",
+            f"rd.Aligned(), which are unbiased; or {remedy}.",
             LinearizationWarning,
         )

@@ -39,6 +39,7 @@ def run_problem(
     problem: Problem, method: Method, sampler: Sampler | None, options: RunOptions
 ) -> Estimate:
     columns, request = Columns.of(problem.quantity.outputs), request_for(problem, sampler, options)
+    request = request._replace(sampler=sampler or method.usual_sampler(problem.quantity))
     choice = plan_with(method, problem, request)
     left_open = sampler is None and choice.chosen is not None
     step_error = None if choice.step_error is None else columns.errors(choice.step_error**2)

@@ -89,6 +89,7 @@ def as_estimate(problem: Problem, labels: Labels, statistics: Statistics) -> Est
         method=type(labels.method).__name__,
         sampler=LEFT_OPEN if labels.sampler_left_open else type(labels.sampler).__name__,
         dims=2 * problem.alpha.dof,
+        band=problem.quantity.band,
         replicates=labels.sampler.replicates,
         choice=chosen if chosen is None or is_traced(chosen) else chosen.plain(),
     )

@@ -14,6 +14,7 @@ from jaxtyping import Array, PyTree
 from .._core import Description
 from .._results import (
     SPECTRUM,
+    Band,
     Choice,
     Estimate,
     Record,
@@ -64,7 +65,7 @@ def to_dataset(estimate: Estimate) -> "Dataset":
         )
     record = estimate.record
     sweep = sweep_of(record)
-    first = _first_axis(estimate.quantity)
+    first = _first_axis(estimate.quantity, estimate.band)
     dataset = xr.Dataset(coords={first: np.asarray(estimate.ts)})
     paths = [leaf.path for leaf in named_leaves(estimate.value)]
     suffixes = _suffixes(paths)
@@ -93,6 +94,8 @@ def to_dataset(estimate: Estimate) -> "Dataset":
             attributes[name] = int(value) if kind is bool else kind(value)
     if estimate.choice is not None:
         attributes["choice"] = json.dumps(estimate.choice.plain()._asdict())
+    if estimate.band is not None:
+        attributes["band"] = json.dumps(jax.tree.map(float, estimate.band._asdict()))
     if record is not None:
         attributes["settings"] = json.dumps(record.settings)
         attributes["complete"] = int(record.complete)
@@ -102,8 +105,10 @@ def to_dataset(estimate: Estimate) -> "Dataset":
     return dataset
 
 
-def _first_axis(quantity: str) -> str:
-    return "frequency" if quantity == SPECTRUM else "time"
+def _first_axis(quantity: str, band: Band | None) -> str:
+    if quantity != SPECTRUM:
+        return "time"
+    return "frequency" if band is None else "energy"
 
 
 def _suffixes(paths: list[str]) -> list[str]:
@@ -166,8 +171,9 @@ def from_dataset(dataset: "Dataset") -> Estimate:
         record = Record(json.loads(attributes["settings"]), runs, bool(attributes["complete"]))
     curves = {field: tree(leaves(field)) for field in _CURVES}
     choice = Choice(**json.loads(attributes["choice"])) if "choice" in attributes else None
-    ts = jax.device_put(dataset[_first_axis(attributes["quantity"])].values)
-    estimate = Estimate(ts, **curves, **scalars, record=record, choice=choice)
+    band = Band(**json.loads(attributes["band"])) if "band" in attributes else None
+    ts = jax.device_put(dataset[_first_axis(attributes["quantity"], band)].values)
+    estimate = Estimate(ts, **curves, **scalars, record=record, choice=choice, band=band)
     deviations = leaves("deviations") or deviations_from_sums(estimate, leaves("value") or [])
     return dataclasses.replace(estimate, deviations=tree(deviations))
 

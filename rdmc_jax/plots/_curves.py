@@ -8,7 +8,16 @@ import numpy as np
 
 from .. import _checks as checks
 from .._core import AnyArray, Numbers
-from .._results import Curve, Estimate, Sweep, axis_label, named_curves, named_leaves, sweep_of
+from .._results import (
+    Curve,
+    Estimate,
+    Sweep,
+    axis_label,
+    named_curves,
+    named_leaves,
+    peaks_of,
+    sweep_of,
+)
 from .._tracing import is_traced
 from ._figures import as_text, axes_or_new
 
@@ -46,10 +55,8 @@ def curves(estimate: Estimate, ax: "Axes | Sequence[Axes] | None" = None, **styl
     checks.require(len(axes) in (1, len(paths)), "ax", rule, len(axes))
     apart, title = len(axes) == len(paths), estimate.quantity.replace("_", " ")
     for index in np.ndindex(np.shape(estimate.ts)[:-1]):
-        ts, value, stderr = jax.tree.map(
-            lambda leaf, index=index: np.asarray(leaf)[index],
-            (estimate.ts, estimate.value, estimate.stderr),
-        )
+        member = jax.tree.map(lambda leaf, index=index: _member(leaf, index), estimate)
+        ts, value, stderr = member.ts, member.value, member.stderr
         found = list(named_curves({"value": value, "stderr": stderr}, sweep))
         for path, own in zip(paths if apart else [None], axes, strict=True):
             mine = [curve for curve in found if path in (None, curve.path)]
@@ -69,12 +76,40 @@ def curves(estimate: Estimate, ax: "Axes | Sequence[Axes] | None" = None, **styl
                     curve.fields["stderr"],
                     **{**style, "label": " ".join(filter(None, words)) or None},
                 )
+        _mark_noise(axes[0], member)
+        _mark_peaks(axes[0], member)
     for path, own in zip(paths if apart else [""], axes, strict=True):
         own.set_ylabel(as_text(path) if path and (sweep or len(axes) > 1) else title)
         if not sweep and 0 < len(own.get_legend_handles_labels()[1]) <= _MOST_LABELS:
             own.legend()
     axes[-1].set_xlabel(axis_label(estimate))
     return axes[0]
+
+
+def _member(leaf: AnyArray, index: tuple[int, ...]) -> np.ndarray:
+    """A number that a whole batch shares may have no axis for it."""
+    return np.asarray(leaf)[index[: np.ndim(leaf)]]
+
+
+def _mark_noise(ax: "Axes", estimate: Estimate) -> None:
+    """The scale is set by what comes before, since the noise grows without bound."""
+    if (since := estimate.noisy_after) is None:
+        return
+    ts, label = np.asarray(estimate.ts), "noise exceeds signal"
+    for end in (ts.max(), ts.min()):
+        if abs(end) >= since:
+            is_named = label in ax.get_legend_handles_labels()[1]
+            edge = np.sign(end) * since
+            ax.axvline(edge, color="0.3", ls="--", lw=1, label=None if is_named else label)
+            ax.axvspan(edge, end, color="0.5", alpha=0.15, lw=0)
+    reach = (np.abs(estimate.value) + 2 * estimate.stderr)[np.abs(ts) < since]
+    if (top := 1.1 * np.max(reach, initial=0)) > 0 and max(np.abs(ax.get_ylim())) > 1.5 * top:
+        ax.set_ylim(-top, top)
+
+
+def _mark_peaks(ax: "Axes", estimate: Estimate) -> None:
+    if estimate.band is not None and (peaks := peaks_of(estimate)) is not None:
+        ax.plot(peaks.positions, peaks.heights, "v", color="0.3", ms=3)
 
 
 def _draw_sweep(

@@ -1,0 +1,238 @@
+"""Quantum amplitudes, by Herman and Kluk's propagator."""
+
+import dataclasses
+from typing import ClassVar, NamedTuple, Unpack, cast
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .. import _checks as checks
+from .._core import (
+    AccuracyWarning,
+    Condition,
+    Description,
+    Half,
+    Numbers,
+    PhaseFunction,
+    Times,
+    activity,
+    as_halves,
+    warn,
+)
+from .._dynamics import (
+    KINK,
+    Dynamics,
+    SolverArgument,
+    SplitHamiltonian,
+    Turning,
+    extremes,
+    fitted_to_phase,
+    packet_dynamics,
+    scattered,
+)
+from .._integrands import (
+    FrozenGaussians,
+    HermanKluk,
+    Periods,
+    ThawedGaussian,
+    checked_periods,
+    frozen_gaussians,
+)
+from .._methods import Quantity, Reduction, ReductionOptions, Route, Sampling, amplitude_routes
+from .._open import OpenSystem
+from .._results import Band, Estimate
+from .._sampling import Integrand
+from .._states import (
+    Gaussian,
+    Starts,
+    State,
+    WavePacket,
+    Widened,
+    require_room_for_matrix,
+    require_state,
+)
+from .._tracing import TracedFunction, compiled, known, on_host, require_hessian, values
+from .keywords import Keywords
+from .pipeline import estimate
+from .transport_coefficients import require_comparable
+
+# The starts' covariance over that of Husimi's density. A late return's variance is least at 2, and
+# at 1 its weights have heavy tails. An early one's is least at 1.
+_WIDENING = 1.5
+# The rounding of the phase, in radians, that is warned of; and that is refused.
+_BLURRED, _BLURRED_OUT = 1e-3, 0.1
+_ENERGY_PROBES, _MATRICES_IN_A_PILOT = 256, 128
+
+
+class _Fitted(NamedTuple):
+    gaussians: FrozenGaussians
+    turning: Turning
+    band: Band
+
+
+class Amplitude(Quantity):
+    """With no `beta` it is an autocorrelation."""
+
+    name: ClassVar[str] = "amplitude"
+    is_amplitude: ClassVar[bool] = True
+    has_heavy_tails: ClassVar[bool] = True
+
+    beta: WavePacket | None
+    periods: Half | None
+    # It is there once the pilots have run.
+    fitted: _Fitted = None  # type: ignore[assignment]
+
+    @property
+    def outputs(self) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct((), np.complex128)
+
+    @property
+    def states(self) -> dict[str, State]:
+        return {} if self.beta is None else {"beta": self.beta}
+
+    @property
+    def options(self) -> Description:
+        return {} if self.periods is None else {"periods": np.asarray(self.periods).tolist()}
+
+    @property
+    def exact_if_linear(self) -> bool:
+        return self.periods is None
+
+    @property
+    def band(self) -> Band:
+        return self.fitted.band
+
+    def require_suits(self, H: TracedFunction, alpha: State, ts: Times) -> Condition:
+        if isinstance(H, OpenSystem):
+            raise ValueError(
+                f"H must be a Hamiltonian for an {self.name}, but got rd.lindblad, under which no "
+                "state stays pure. rd.transport and rd.correlation take it."
+            )
+        require_hessian("H", H, f", since an {self.name} needs the stability matrix.")
+        require_room_for_matrix(2 * alpha.dof, _MATRICES_IN_A_PILOT)
+        packet = cast(WavePacket, alpha)
+        return require_comparable(H, packet, self.beta or packet, self.periods, ts, reach=2)
+
+    def with_dynamics(
+        self,
+        H: TracedFunction,
+        alpha: State,
+        ts: Times,
+        ode_tol: float | None,
+        solver: SolverArgument,
+    ) -> tuple[Quantity, Dynamics]:
+        if isinstance(H, SplitHamiltonian):  # Split steps keep no action.
+            H = TracedFunction(H.closure, H.leaves, H.program)
+        density = _widened(alpha, _WIDENING)
+        dynamics = packet_dynamics(H, density, ts, ode_tol, solver)
+        with activity("compiling, and fitting the step to the phase"):
+            dynamics, turning = fitted_to_phase(dynamics, density, extremes(ts), alpha.hbar)
+            fitted = _fitted(H, cast(WavePacket, alpha), self.beta, self.periods, turning)
+        return dataclasses.replace(self, fitted=fitted), dynamics
+
+    def require_followed(self, dynamics: Dynamics) -> Condition:
+        rounding = self.fitted.turning.rounding
+        if (blur := known(rounding)) is None:
+            return ~dynamics.kinked & (rounding < _BLURRED_OUT)
+        if known(dynamics.kinked):
+            raise ValueError(f"H must have a continuous force for an {self.name}, but {KINK}.")
+        cause = (
+            f"its rounding is {blur:.1g} radians. Shorten ts, take any large constant off H, or "
+            "use rd.transport, which needs no phase"
+        )
+        if blur >= _BLURRED_OUT:
+            raise ValueError(f"The action over hbar must keep its phase, but {cause}.")
+        if blur >= _BLURRED:
+            warn(f"The action over hbar is inaccurate: {cause}.", AccuracyWarning)
+        return True
+
+    def integrand(self) -> Integrand:
+        return HermanKluk(self.fitted.gaussians, self.fitted.turning.stretch, 1.0)
+
+    def sampling(self, starts: Starts, score: State | None, plain: bool) -> Sampling:
+        variance = 1.0 if plain else _WIDENING
+        integrand = HermanKluk(self.fitted.gaussians, self.fitted.turning.stretch, variance)
+        return Sampling(
+            Widened(starts, 2 * variance), integrand, score and _widened(score, variance)
+        )
+
+    def linear_integrand(self, alpha: Gaussian) -> Integrand:
+        return ThawedGaussian(self.fitted.gaussians, self.fitted.turning.stretch)
+
+    def reduced_routes(self, reduction: Reduction, options: ReductionOptions) -> list[Route]:
+        return amplitude_routes(
+            reduction, options, self.fitted.gaussians, self.fitted.turning.stretch
+        )
+
+
+class Autocorrelation(Amplitude):
+    name: ClassVar[str] = "autocorrelation"
+
+
+def _widened(alpha: State, variance: float) -> State:
+    """Husimi's density is Wigner's at twice the hbar."""
+    hbar = checks.positive("hbar", 2 * variance * on_host(alpha.hbar))
+    return eqx.tree_at(lambda packet: packet.hbar, alpha, hbar)
+
+
+@compiled()
+def _fitted(
+    H: TracedFunction,
+    alpha: WavePacket,
+    beta: WavePacket | None,
+    periods: Half | None,
+    turning: Turning,
+) -> _Fitted:
+    normals = scattered(_ENERGY_PROBES, 2 * alpha.dof).T
+    energies = values(H.at(0), as_halves(alpha.points(jnp.hstack([normals, -normals]))))
+    centre = jax.lax.stop_gradient((jnp.nanmean(energies), jnp.nanstd(energies)))
+    gaussians = frozen_gaussians(alpha, beta, periods, turning.metric)
+    return _Fitted(gaussians, turning, Band(alpha.hbar, *centre))
+
+
+def _pure(name: str, state: State) -> WavePacket:
+    require_state(name, state)
+    rule = "a WavePacket or a coherent state, since only a pure one has an amplitude"
+    checks.require_type(name, state, WavePacket, rule)
+    return cast(WavePacket, state)
+
+
+def amplitude(
+    H: PhaseFunction,
+    alpha: WavePacket,
+    beta: WavePacket,
+    ts: Numbers,
+    *,
+    periods: Periods = None,
+    **settings: Unpack[Keywords],
+) -> Estimate:
+    """The complex <beta|alpha(t)>, by Herman and Kluk's semiclassical propagator.
+
+    It has interference, and so revivals. It is exact for a quadratic H, and otherwise errs at the
+    first order in hbar. The frozen Gaussians have alpha's shape, and each packet's phase is 0 at
+    its own centre. In chaos the noise grows exponentially: an eager call warns of the time from
+    which it exceeds the signal, which is the result's `noisy_after`.
+
+    It takes the keywords of `transport`. `Reduced` has far less noise, and a bias that its `share`
+    lowers.
+    """
+    quantity = Amplitude(_pure("beta", beta), checked_periods(periods, _pure("alpha", alpha).dof))
+    return estimate(H, alpha, quantity, ts, settings)
+
+
+def autocorrelation(
+    H: PhaseFunction,
+    alpha: WavePacket,
+    ts: Numbers,
+    *,
+    periods: Periods = None,
+    **settings: Unpack[Keywords],
+) -> Estimate:
+    """The complex <alpha|alpha(t)>, whose `spectrum` has a line at each level that alpha fills.
+
+    It takes the keywords of `amplitude`.
+    """
+    quantity = Autocorrelation(None, checked_periods(periods, _pure("alpha", alpha).dof))
+    return estimate(H, alpha, quantity, ts, settings)
