@@ -33,6 +33,7 @@ notebooks-small: .venv/.installed-dev
 
 accuracy: .venv/.installed
 	$(BIN)/python -m benchmarks.accuracy
+	$(BIN)/python -m benchmarks.amplitudes
 
 benchmark: .venv/.installed-peers
 	$(BIN)/python -m benchmarks.throughput
@@ -40,6 +41,7 @@ benchmark: .venv/.installed-peers
 	$(BIN)/python -m benchmarks.gases
 	$(BIN)/python -m benchmarks.lossy_gas
 	$(BIN)/python -m benchmarks.driven
+	$(BIN)/python -m benchmarks.variational
 	$(BIN)/python -m benchmarks.time_to_accuracy
 	$(BIN)/python -m benchmarks.default
 	$(BIN)/python -m benchmarks.notebook

@@ -75,6 +75,7 @@ def test_the_lossy_vacuum_and_its_spectrum(hbar):
     assert_within_errors(power, 1 / (1 + power.frequencies**2), floor=1e-3)
 
 
+@pytest.mark.slow
 def test_a_warm_bath_and_a_loss_that_two_modes_share():
     def warm(p, q):
         z = mean_field(p, q)

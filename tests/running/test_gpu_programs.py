@@ -6,6 +6,7 @@ import pytest
 
 import rdmc_jax as rd
 from rdmc_jax._estimators import Expectation, ReturnProbability
+from rdmc_jax._estimators.amplitudes import Autocorrelation
 from rdmc_jax._methods import Request, captured_for, pose
 from rdmc_jax._running.kernel import Kernel, unwalked, walk_block
 from rdmc_jax._running.pilot import PilotRunner
@@ -18,7 +19,11 @@ KEY, LANES = jax.random.key(0), 64
 
 def planned(name, quantity, method, ts=None, samples=4096, around=lambda H: H):
     H, alpha, _, usual, _ = case(name)
-    asked = Expectation(n1, alpha) if quantity == "expectation" else ReturnProbability(alpha)
+    asked = {
+        "expectation": Expectation(n1, alpha),
+        "transport": ReturnProbability(alpha),
+        "amplitude": Autocorrelation(None, None),
+    }[quantity]
     request = Request(
         sampler=rd.Sobol(),
         sampler_is_open=False,
@@ -85,6 +90,8 @@ def test_the_example_job_makes_about_one_trip_for_each_output(monkeypatch):
         ("chaotic_hbar1", "transport", rd.Reduced(), 1),
         ("chaotic_hbar1", "transport", rd.Reduced(carry=True), 2),
         ("chaotic_hbar1", "transport", rd.Reduced(integrate_constants=True), 4),
+        ("chaotic_hbar1", "amplitude", rd.Full(), 2),
+        pytest.param("chaotic_hbar1", "amplitude", rd.Reduced(), 2, marks=pytest.mark.slow),
         ("bose_hubbard_trimer", "expectation", rd.Full(), 1),
     ],
 )

@@ -1,0 +1,87 @@
+"""Trajectories with their whole stability matrix, on the chaotic quartic, beside heyoka.
+
+heyoka integrates its variational equations. Our solver finds the action too, and a whole call of
+`rd.autocorrelation` adds the prefactor and the sum. The error is the median relative one of the
+matrix after 4 periods, against heyoka's at its tightest tolerance. heyoka takes the loosest
+tolerance that is as accurate as we are.
+"""
+
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import rdmc_jax as rd
+from benchmarks.harness import best_of, in_new_process
+from benchmarks.throughput import H, packet
+from rdmc_jax._core import Varied, as_halves, as_points
+from rdmc_jax._dynamics import BlanesMoan, Flow
+from rdmc_jax._tracing import capture_scalar, in_form_of, stacked
+from tests.cases import PERIOD
+
+LANES, FEW, MANY = 512, 2048, 2**14
+TOLERANCES = 10.0 ** -np.arange(5, 15, 0.5)
+CASES = (80, 1e-8), (4, 1e-8), (4, 1e-10)
+
+
+@jax.jit
+def our_matrices(flow, points, durations):
+    y = flow.fastest_form(as_halves(points))
+    unit = as_halves(jnp.repeat(jnp.eye(4)[:, :, None], points.shape[1], 2))
+    start = Varied(y, in_form_of(y, unit), (jnp.zeros(points.shape[1]),) * 2)
+
+    def leg(state, duration):
+        state = flow.advance(state, duration)
+        return state, (state.y, as_points(stacked(state.tangents)), state.action)
+
+    return jax.lax.scan(leg, start, durations)[1]
+
+
+def side_by_side(outputs, ode_tol):
+    import heyoka
+
+    from benchmarks import peers
+
+    warnings.simplefilter("ignore", rd.AccuracyWarning)  # Plain sampling is noisy by then.
+    ts, points = np.linspace(0, 4 * PERIOD, outputs + 1), peers.draw(packet(), FEW)
+    system = heyoka.var_ode_sys(peers.quartic_system(), heyoka.var_args.vars).sys
+    states = np.vstack([points, np.repeat(np.eye(4).reshape(16, 1), FEW, 1)])
+
+    def their_matrices(tol):
+        paths = peers.Heyoka(system, 4, tol, True).paths(states[:, :LANES], ts[[0, -1]])
+        return np.hstack([path[-1, 4:] for path in paths]).T.reshape(LANES, 4, 4)
+
+    def error(matrices):
+        gaps, sizes = (np.linalg.norm(each, axis=(1, 2)) for each in (matrices - truth, truth))
+        return np.median(gaps / sizes)
+
+    def whole_call():
+        settings = {"method": rd.Full(), "samples": MANY, "ode_tol": ode_tol, "progress": False}
+        return rd.autocorrelation(H, packet(), ts, **settings)
+
+    def solver():
+        return [our_matrices(flow, part, np.diff(ts)) for part in np.hsplit(points, FEW // LANES)]
+
+    step = jnp.asarray(whole_call().record.runs[0].step)
+    flow, truth = Flow(capture_scalar("H", H, 2), step, BlanesMoan()), their_matrices(1e-18)
+    our_error = error(np.asarray(solver()[0][1][-1]).T)
+    errors = ((tol, error(their_matrices(tol))) for tol in TOLERANCES)
+    tol, their_error = next(pair for pair in errors if pair[1] <= our_error)
+    theirs = [peers.Heyoka(system, batch, tol) for batch in (4, 8)]
+    calls = {each: lambda each=each: each.propagate(states, ts) for each in theirs}
+    times = best_of({"solver": solver, "call": whole_call, **calls}, 3)
+    ours, whole = FEW / times.pop("solver"), MANY / times.pop("call")
+    rate = FEW / min(times.values())
+    return (
+        f"{ours:,.0f} | {our_error:.0e} | {rate:,.0f} | {their_error:.0e} | {ours / rate:.1f} | "
+        f"{whole:,.0f} | {whole / rate:.1f}"
+    )
+
+
+if __name__ == "__main__":
+    names = "outputs | ode_tol | solver/s | error | heyoka/s | error | ratio | whole call/s | ratio"
+    print(f"| {names} |\n{'|---' * 9}|")
+    for outputs, ode_tol in CASES:
+        cells = in_new_process("variational", "side_by_side", outputs, ode_tol, cores=1)
+        print(f"| {outputs} | {ode_tol:g} | {cells} |", flush=True)
