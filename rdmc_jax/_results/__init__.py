@@ -1,6 +1,6 @@
 """What calls return, and the record that lets a run be resumed, extended and merged."""
 
-from .bias_range import amplitude_windows, first_decay, stands_out
+from .bias_range import amplitude_windows, first_decay, stands_out, unchecked_after
 from .choice import LEFT_OPEN, Choice, shared_choice
 from .error_shares import step_share
 from .estimate import Estimate
@@ -42,4 +42,5 @@ __all__ = [
     "stands_out",
     "step_share",
     "sweep_of",
+    "unchecked_after",
 ]

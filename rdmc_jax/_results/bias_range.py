@@ -2,14 +2,17 @@
 
 import math
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool
 
 from .._integrands import DECAYED
-from .amplitude_noise import before_the_noise
+from .amplitude_noise import AMPLITUDES, before_the_noise, noisy_after
 from .leaves import Curve
+
+if TYPE_CHECKING:
+    from .estimate import Estimate
 
 # Of |amplitude|^2.
 _FALLEN = 1e-3
@@ -44,6 +47,14 @@ def amplitude_bias_range(
 ) -> BiasRange | None:
     window = amplitude_windows(value - bias, error, ts)[0]
     return _range(*(np.abs(each[window]).ravel() for each in (value, bias, error)))
+
+
+def unchecked_after(estimate: "Estimate") -> float | None:
+    """The |t| from which a reduced amplitude's control is lost in its noise, if that is so."""
+    if estimate.quantity not in AMPLITUDES or estimate.method != "Reduced" or estimate.bias is None:
+        return None
+    control = np.subtract(estimate.value, estimate.bias)
+    return noisy_after(control, np.asarray(estimate.bias_stderr), np.asarray(estimate.ts))
 
 
 def _range(value: np.ndarray, bias: np.ndarray, error: np.ndarray) -> BiasRange | None:

@@ -100,7 +100,8 @@ class Estimate:
     def peaks(self) -> Peaks:
         """A spectrum's lines: their `positions`, the `stderr` of those, and their `heights`.
 
-        Side lobes are left out, as is what lies under 4 standard errors or 0.1% of the highest.
+        Side lobes and ripples are left out, as is what lies under 4 standard errors or 0.1% of the
+        highest.
         """
         if (found := peaks_of(self)) is None:
             raise AttributeError("Only a spectrum of one curve has peaks. Pick one with `map`.")

@@ -7,7 +7,7 @@ import numpy as np
 from .._sampling import sampler_named
 from .._tracing import is_traced
 from .amplitude_noise import AMPLITUDES
-from .bias_range import amplitude_bias_range, bias_range
+from .bias_range import amplitude_bias_range, bias_range, unchecked_after
 from .choice import LEFT_OPEN, sampler_used
 from .error_shares import step_share
 from .fourier import SPECTRUM, axis_label, peaks_of
@@ -37,7 +37,7 @@ def summary(estimate: "Estimate") -> str:
         "chosen": _chosen(estimate),
         "samples": _samples(estimate),
         "stderr": [_stderr(estimate), *_rare_values(estimate), *_heavy_tails(estimate)],
-        "bias": [_bias(estimate)],
+        "bias": [_bias(estimate), *_unchecked(estimate)],
         "step error": _step_error(estimate),
         "energy drift": [f"{float(estimate.energy_drift):.1e}"] * (not is_open(estimate.record)),
         "failed": [f"{int(estimate.failed):,} trajectories"],
@@ -151,6 +151,11 @@ def _heavy_tails(estimate: "Estimate") -> list[str]:
         return [f"the noise exceeds the signal from |t| = {since:g}"]
     since = doubtful_since(estimate)
     return [] if since is None else [f"not to be trusted from |t| = {since:g}: the tails are heavy"]
+
+
+def _unchecked(estimate: "Estimate") -> list[str]:
+    since = unchecked_after(estimate)
+    return [] if since is None else [f"unchecked from |t| = {since:g}, where returns may be damped"]
 
 
 def _bias(estimate: "Estimate") -> str:

@@ -7,7 +7,7 @@ import numpy as np
 from .._core import AccuracyWarning, LinearizationWarning, warn
 from .._dynamics import Fault
 from .._methods import Problem
-from .._results import Estimate, doubtful_since, named_leaves, step_share
+from .._results import Estimate, doubtful_since, named_leaves, step_share, unchecked_after
 from .failures import in_words
 from .options import RunOptions
 from .rare_overlaps import overlap_doubt
@@ -87,5 +87,12 @@ def warn_about(
             f"The reduced estimate is biased by about {estimate.relative_bias:.1%} of the curve, "
             "which its standard error does not show: see its `bias`. Try rd.Auto() or "
             f"rd.Aligned(), which are unbiased; or {remedy}.",
+            LinearizationWarning,
+        )
+    if (since := unchecked_after(estimate)) is not None:
+        warn(
+            f"The bias could be checked only before |t| = {since:g}, where the unbiased run is "
+            "lost in its noise. The reduction damps later returns, which may be far too small. "
+            "Compare a smaller `share`, with more samples.",
             LinearizationWarning,
         )

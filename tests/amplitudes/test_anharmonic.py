@@ -42,6 +42,14 @@ def test_the_reduction_pays_in_chaos():
 
 
 @pytest.mark.slow
+def test_late_returns_are_not_damped_in_silence():
+    with pytest.warns(rd.LinearizationWarning) as caught:
+        found = quantum("quartic").run(method=rd.Reduced(), samples=2**10)
+    assert any("checked only before" in str(each.message) for each in caught)
+    assert "unchecked from" in repr(found)
+
+
+@pytest.mark.slow
 def test_the_bias_is_measured_and_a_smaller_share_lowers_it():
     case = quantum("morse")
     with pytest.warns(rd.LinearizationWarning, match="lower its `share`"):
@@ -68,7 +76,7 @@ def test_the_error_falls_with_hbar():
 
 
 def test_a_morse_oscillators_peaks_lie_on_its_levels():
-    ts, depth, a = np.linspace(0, 120, 601), 30.0, 0.13
+    ts, depth, a = np.linspace(0, 240, 801), 30.0, 0.13
     omega = a * np.sqrt(2 * depth)
     found = rd.autocorrelation(rd.models.morse(depth, a), rd.WavePacket(0, 3.0), ts, samples=2**12)
     peaks = rd.spectrum(found).peaks
