@@ -4,6 +4,7 @@
 """
 
 import abc
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -21,6 +22,9 @@ from .overlap import tally_overlaps
 
 class Propagator(Integrand):
     """Carries the action and the prefactor, in stretches over which the branch is plain."""
+
+    # Its many short kernels cost more to start than the cache would save.
+    cpu_batching: ClassVar[int] = 4
 
     gaussians: FrozenGaussians
     stretch: Scalar

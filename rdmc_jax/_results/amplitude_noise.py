@@ -14,7 +14,7 @@ _Errors = Float[np.ndarray, "times ..."]
 _Times = Float[np.ndarray, " times"]
 
 
-def noisy_after(value: _Curves, stderr: _Errors, ts: _Times) -> float | None:
+def noisy_after(value: _Curves, stderr: _Errors, ts: _Times, quantity: str = "") -> float | None:
     """The first |t| at which the noise would hide the latest signal, once none stands out any more.
 
     That signal is the highest in the later half of the clear time, so a gap between two returns
@@ -23,7 +23,8 @@ def noisy_after(value: _Curves, stderr: _Errors, ts: _Times) -> float | None:
     size, error = (np.abs(each).reshape(len(ts), -1) for each in (value, stderr))
     # No amplitude exceeds 1, so one that seems to is noise.
     is_clear = (size > _STANDS_OUT * error) & (_STANDS_OUT * error < 1)
-    peak, found = np.max(size, 0, where=is_clear, initial=0), []
+    peak = np.max(size, 0, where=is_clear, initial=float(quantity == "autocorrelation"))
+    found = []
     for span in (ts[:, None], -ts[:, None]):
         last = np.max(span * is_clear, 0, initial=0)
         latest = np.max(size, 0, where=is_clear & (2 * span >= last), initial=0)

@@ -54,7 +54,9 @@ def unchecked_after(estimate: "Estimate") -> float | None:
     if estimate.quantity not in AMPLITUDES or estimate.method != "Reduced" or estimate.bias is None:
         return None
     control = np.subtract(estimate.value, estimate.bias)
-    return noisy_after(control, np.asarray(estimate.bias_stderr), np.asarray(estimate.ts))
+    return noisy_after(
+        control, np.asarray(estimate.bias_stderr), np.asarray(estimate.ts), estimate.quantity
+    )
 
 
 def _range(value: np.ndarray, bias: np.ndarray, error: np.ndarray) -> BiasRange | None:

@@ -118,7 +118,8 @@ class Estimate:
         rule = "be one estimate, outside jit, vmap and grad"
         is_one = not is_traced(self) and np.ndim(self.ts) == 1
         checks.require(is_one, "The estimate", rule, np.shape(self.ts))
-        return noisy_after(*map(np.asarray, (self.value, self.stderr, self.ts)))
+        value, stderr, ts = map(np.asarray, (self.value, self.stderr, self.ts))
+        return noisy_after(value, stderr, ts, self.quantity)
 
     def map(self, function: Callable[[PyTree[Array]], PyTree[Array]]) -> "Estimate":
         """`function(value)`, with its standard error by the jackknife over the replicates.

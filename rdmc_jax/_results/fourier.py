@@ -66,7 +66,8 @@ def spectrum(
     quantity = getattr(estimate, "quantity", estimate)
     rule = "be a correlation, an autocorrelation or an amplitude"
     checks.require(quantity in ("correlation", *AMPLITUDES), "estimate", rule, quantity)
-    band = estimate.band
+    # A real function of an amplitude, such as its square modulus, has lost the packet's energy.
+    band = estimate.band if any(map(np.iscomplexobj, jax.tree.leaves(estimate.value))) else None
     window = ("tukey" if band is None else "hann") if window is None else window
     known_window = isinstance(window, str) and window in _WINDOWS
     checks.require(known_window, "window", f"be one of {list(_WINDOWS)}", window)
@@ -97,7 +98,7 @@ def spectrum(
         return jnp.moveaxis(waves if is_whole else 2 * waves.real, -1, 0)
 
     result = mapped(estimate, lambda value: jax.tree.map(transformed, value), axis)
-    return dataclasses.replace(result, quantity=SPECTRUM)
+    return dataclasses.replace(result, quantity=SPECTRUM, band=band)
 
 
 def _wanted_times(estimate: "Estimate", until: float | None) -> tuple[Times, np.ndarray]:
@@ -153,7 +154,8 @@ def axis_label(estimate: "Estimate") -> str:
 def peaks_of(estimate: "Estimate") -> Peaks | None:
     """None unless it is a spectrum with one curve. Of a complex one the modulus is taken."""
     value, shape = estimate.value, np.shape(estimate.ts)
-    if estimate.quantity != SPECTRUM or len(shape) != 1 or getattr(value, "shape", None) != shape:
+    is_one = len(shape) == 1 and getattr(value, "shape", None) == shape
+    if estimate.quantity != SPECTRUM or not is_one or estimate.deviations is None:
         return None
     axis, value, stderr, deviations = map(
         np.asarray, (estimate.ts, value, estimate.stderr, estimate.deviations)

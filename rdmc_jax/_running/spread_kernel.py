@@ -26,9 +26,17 @@ def _on_each(
         stays, sent = function(same, _part(own, 0))
         return jax.tree.map(lambda leaf: leaf[None], stays), lax.all_gather(sent, "chunks")
 
-    return jax.shard_map(
+    stays, sent = jax.shard_map(
         share, mesh=mesh, in_specs=(_SAME, _OWN), out_specs=(_OWN, _SAME), check_vma=False
     )(same, own)
+    return lax.with_sharding_constraint(
+        stays, jax.tree.map(functools.partial(_sharding, mesh), stays)
+    ), sent
+
+
+def _sharding(mesh: Mesh, leaf: Array | jax.ShapeDtypeStruct) -> jax.NamedSharding:
+    """XLA does not divide an empty array, such as the normals when nothing is sampled."""
+    return jax.NamedSharding(mesh, _OWN if leaf.size else _SAME)
 
 
 def _part(tree: PyTree, device: int | Count) -> PyTree:
@@ -75,9 +83,10 @@ class SpreadKernel(Kernel):
             self.ensemble, self.key, self._numberings(0, 0), self.samples, mesh=mesh, key_kind=kind
         )
         self.drawing = in_background(draw)
-        sharding = jax.NamedSharding(mesh, _OWN)
         own = jax.tree.map(
-            lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding),
+            lambda leaf: jax.ShapeDtypeStruct(
+                leaf.shape, leaf.dtype, sharding=_sharding(mesh, leaf)
+            ),
             draw.out_info,
         )
         self.walking = in_background(_walk.lower(self.ensemble, *own, *self.blocks[0], mesh=mesh))

@@ -8,7 +8,7 @@ def chunk_lanes(ensemble: Ensemble, asked: int | None, samples: int | None, plat
     """A chunk that fits a CPU core's cache, or fills a GPU; no larger than `samples` needs."""
     numbers = ensemble.dims * (1 + ensemble.integrand.tangents)
     if platform == "cpu":
-        lanes = ensemble.dynamics.flow.solver.cpu_lanes(numbers)
+        lanes = ensemble.dynamics.flow.solver.cpu_lanes(numbers) * ensemble.integrand.cpu_batching
         lanes = min(lanes, 2**10, max(2**20 // ensemble.dims, 1))
     else:
         # Some integrands hold one number for each lane and leg. A trace takes all legs at once.

@@ -6,7 +6,7 @@ An eager run takes the legs of the walk a block at a time, so one program serves
 import abc
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, TypeAlias
+from typing import ClassVar, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -76,6 +76,9 @@ class Integrand(eqx.Module):
 
     Any function of time among its fields is held at each output time before `observer` is called.
     """
+
+    # How many times the solver's own lanes a CPU's chunk has.
+    cpu_batching: ClassVar[int] = 1
 
     @property
     def tangents(self) -> int:

@@ -76,6 +76,8 @@ def curves(estimate: Estimate, ax: "Axes | Sequence[Axes] | None" = None, **styl
                     curve.fields["stderr"],
                     **{**style, "label": " ".join(filter(None, words)) or None},
                 )
+        if not sweep and not index:
+            _outline_amplitude(axes[0], member)
         _mark_noise(axes[0], member)
         _mark_peaks(axes[0], member)
     for path, own in zip(paths if apart else [""], axes, strict=True):
@@ -89,6 +91,14 @@ def curves(estimate: Estimate, ax: "Axes | Sequence[Axes] | None" = None, **styl
 def _member(leaf: AnyArray, index: tuple[int, ...]) -> np.ndarray:
     """A number that a whole batch shares may have no axis for it."""
     return np.asarray(leaf)[index[: np.ndim(leaf)]]
+
+
+def _outline_amplitude(ax: "Axes", estimate: Estimate) -> None:
+    """Its parts often turn faster than the times can show."""
+    if estimate.band is not None and not estimate.is_mapped:
+        order = np.argsort(estimate.ts)
+        label = None if "modulus" in ax.get_legend_handles_labels()[1] else "modulus"
+        ax.plot(estimate.ts[order], np.abs(estimate.value)[order], color="k", lw=0.8, label=label)
 
 
 def _mark_noise(ax: "Axes", estimate: Estimate) -> None:

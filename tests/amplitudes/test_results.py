@@ -107,6 +107,12 @@ def test_a_coherent_states_lines_have_poissons_weights():
         rd.spectrum(rd.autocorrelation(H, ALPHA, TS[::5]))
 
 
+def test_a_probabilitys_spectrum_lies_about_zero():
+    beats = rd.spectrum(rd.autocorrelation(H, ALPHA, TS).map(lambda a: abs(a) ** 2), window="hann")
+    highest = beats.peaks.positions[np.argsort(-beats.peaks.heights)[:3]]
+    np.testing.assert_allclose(np.sort(highest), [-1, 0, 1], atol=1e-3)
+
+
 def test_a_peaks_standard_error_is_its_scatter():
     def third_line(key):
         peaks = rd.spectrum(sampled(key=key, sampler=rd.Random())).peaks
@@ -119,6 +125,7 @@ def test_a_peaks_standard_error_is_its_scatter():
 def test_the_time_of_the_noise_is_marked():
     quiet = rd.autocorrelation(H, ALPHA, TS)
     assert quiet.noisy_after is None and quiet.map(abs).noisy_after is None
+    assert sampled([3.0], samples=2**15).noisy_after is None  # It is near 0, and known to be.
     noise = jnp.exp(TS - 20)
     loud = dataclasses.replace(quiet, value=quiet.value + noise, stderr=noise)
     assert 2 * np.pi * 2 < loud.noisy_after < 20

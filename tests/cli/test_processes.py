@@ -102,6 +102,17 @@ def test_two_devices_agree_with_one(job, tmp_path):
     assert_uninterrupted(job, tmp_path / "out.nc")
 
 
+def test_two_devices_may_have_nothing_to_sample(tmp_path):
+    job, output = tmp_path / "job.toml", tmp_path / "out.nc"
+    job.write_text(
+        'hamiltonian = {model = "harmonic"}\nalpha = {p = 0, q = 0}\n'
+        'run = {quantity = "autocorrelation", times = [1.0]}'
+    )
+    with start(job, output, JAX_NUM_CPU_DEVICES="2") as process:
+        assert process.wait(120) == 0, process.stderr.read()
+    np.testing.assert_allclose(rd.load(output).value, np.exp(-0.5j), atol=1e-7)
+
+
 @pytest.mark.slow
 def test_two_processes_stop_together_and_agree_with_one(job, tmp_path):
     output = tmp_path / "out.nc"
