@@ -17,9 +17,12 @@ from .step import pilots_of
 from .tolerance import MOST_STEPS, horizon_of
 from .trial import median
 
-_SEGMENTS, _BALANCINGS = 61, 12
+_SEGMENTS = 61  # A prime, which a whole number of periods is unlikely to fall in step with.
+_BALANCINGS = 12
 # In radians. A trajectory that turns by a right angle must go back and take steps of its own.
 _MOST_TURN = 1.2
+# The step has had to resolve any brief bounce or pulse that falls between the segments' ends.
+_MOST_STEPS_IN_A_STRETCH = 3
 
 
 class Turning(NamedTuple):
@@ -80,9 +83,11 @@ def fitted_to_phase(
     typical = jnp.nan_to_num(jnp.nanmedian(hessians, -1), posinf=0)
     metric, rate = _balanced(typical, density, 1 / horizon)
     fitted = dataclasses.replace(dynamics, flow=dataclasses.replace(dynamics.flow, step=step))
-    return fitted, Turning(
-        metric, _MOST_TURN / jnp.clip(rate, 1 / horizon, MOST_STEPS / horizon), rounding
+    stretch = _MOST_TURN / jnp.clip(rate, 1 / horizon, MOST_STEPS / horizon)
+    stretch = jnp.where(
+        still.all_hard, stretch, jnp.minimum(stretch, _MOST_STEPS_IN_A_STRETCH * flow.step)
     )
+    return fitted, Turning(metric, stretch, rounding)
 
 
 def _hessians(H: TracedFunction, y: Stacked) -> Float[Array, "n n lanes"]:

@@ -79,9 +79,8 @@ class Cells(Propagator):
             matrix = jnp.eye(len(moves))[..., None] - product(squeezed, moves.swapaxes(0, 1))
             solution, root = solved(matrix, slopes[:, None])
             answer, scale = solution[:, 0], scale / root
-        weight = row_sum(centre**2) * (1 / _NARROWING - 1) + jnp.sum(self.sampled**2) * np.log(
-            _NARROWING
-        )
+        count = jnp.sum(self.sampled**2)  # A traced frame pads it with rows of zeros.
+        weight = row_sum(centre**2) * (1 / _NARROWING - 1) + count * np.log(_NARROWING)
         own = lax.complex(weight / 2, start.phase + state.action / gaussians.hbar)
         return scale * exponential(row_sum(slopes * answer) / 2 + own + gaussians.log_end(end))
 

@@ -166,6 +166,22 @@ def test_a_trajectory_that_turns_too_fast_takes_steps_of_its_own(monkeypatch):
 
 
 @pytest.mark.slow
+def test_bounces_that_no_pilot_saw_are_counted():
+    """Each turns R by a right angle, so a pair that was missed would change its sign."""
+
+    def box(p, q):
+        return p @ p / 2 + 2 * jnp.exp(-600.0) * jnp.cosh(600 * q[0])
+
+    alpha, ts = rd.WavePacket(1.0, 0, hbar=1e-3), np.linspace(0, 8, 801)
+    sparse, dense = (
+        rd.autocorrelation(box, alpha, each, method=rd.Full(), samples=256, ode_tol=1e-6)
+        for each in (ts[::400], ts)
+    )
+    assert abs(sparse.value).min() > 0.1
+    np.testing.assert_allclose(sparse.value, dense.value[::400], atol=0.01)
+
+
+@pytest.mark.slow
 def test_long_chaos_stays_finite_and_says_that_it_is_noise():
     case = quantum("quartic")
     with pytest.warns(rd.AccuracyWarning, match="noise exceeds"):
