@@ -14,19 +14,19 @@ from tests.quantum import under_quadratic
 TS = np.array([9.0, 0.0, 0.3, -7.0, 23.0])
 
 
-def random_problem(seed, dof, ts=TS, squeezing=1.0):
+def random_problem(seed, dof, squeezing=1.0, hbar=1.3):
     rng = np.random.default_rng(seed)
     root, slope = rng.normal(size=(2 * dof, 2 * dof)) / 2, rng.normal(size=2 * dof) / 3
     hessian = root @ root.T + 0.5 * np.eye(2 * dof)
-    alpha, beta = (random_packet(rng, dof, 1.3) for _ in range(2))
+    alpha, beta = (random_packet(rng, dof, hbar) for _ in range(2))
     alpha = rd.WavePacket(alpha.p, alpha.q, squeezing * alpha.b, alpha.hbar)
 
     def H(p, q):
         x = jnp.concatenate([p, q])
         return x @ hessian @ x / 2 + slope @ x
 
-    return (H, alpha, beta, ts), under_quadratic(
-        lambda t: hessian, lambda t: slope, alpha, beta, ts
+    return (H, alpha, beta, TS), under_quadratic(
+        lambda t: hessian, lambda t: slope, alpha, beta, TS
     )
 
 
@@ -53,9 +53,9 @@ def test_any_quadratic_H_and_any_shapes(dof):
     ],
 )
 def test_every_method_has_that_mean(method):
-    problem, truth = random_problem(2, 2)
+    problem, truth = random_problem(2, 2, hbar=8.0)
     found = rd.amplitude(*problem, method=method, samples=2**13, check=False)
-    assert np.linalg.norm(found.stderr) < 0.1 * np.linalg.norm(truth)
+    assert np.all(found.stderr < 0.1 * np.abs(truth))
     assert_within_errors(found, truth, floor=1e-5)
 
 
