@@ -58,8 +58,9 @@ def is_plain(H: TracedFunction) -> bool:
 
 
 def longest_fixed_step(H: TracedFunction) -> Scalar | float:
+    """It is 0 if some jumps are not known, since no step would then do."""
     schedule = schedule_in(H)
-    return jnp.inf if schedule is None else lax.stop_gradient(schedule.shortest)
+    return jnp.inf if schedule is None else lax.stop_gradient(schedule.shortest * schedule.complete)
 
 
 def points_of(state: PyTree[Array]) -> Stacked:

@@ -87,11 +87,17 @@ def _scanned(
     breaks, complete = listed, jnp.array(True)
     if room:
         jumps = _jumps(drives, grid, scan, min(room, len(grid) - 1))
-        complete = jnp.any(jumps == jnp.inf)
         if listed is not None:
             jumps = jnp.where(_distances(jnp.sort(listed), jumps) > margin, jumps, jnp.inf)
+        complete = jnp.any(jumps == jnp.inf)
         breaks = jumps if listed is None else jnp.concatenate([listed, jumps])
         breaks = jax.vmap(partial(_following_its_switch, functions, margin))(breaks)
+        # A jump at either end is outside the scan, and H must be read short of it too.
+        limits = lax.stop_gradient(
+            jnp.stack([jnp.minimum(ends.min(), 0), jnp.maximum(ends.max(), 0)])
+        )
+        is_new = _distances(jnp.sort(breaks), limits) > margin
+        breaks = jnp.concatenate([breaks, jnp.where(is_new, limits, jnp.inf)])
 
     # It is the width of a Gaussian, and near 1 / omega for a wave.
     spans, bends = jnp.ptp(scan[:, 0], 0), jnp.abs(scan[:, 2])

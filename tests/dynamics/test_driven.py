@@ -215,3 +215,10 @@ def test_more_jumps_than_a_trace_has_room_for_give_nan_unless_listed():
     truth = np.sum(1 - np.cos(3 - jumps))
     assert np.isnan(jax.jit(end)(1.0))
     np.testing.assert_allclose([end(1.0), jax.jit(end)(1.0, jumps)], truth, rtol=1e-6)
+
+
+@pytest.mark.parametrize("end", [3.0, -3.0])
+def test_jumps_may_lie_at_the_first_time_and_at_the_last(end):
+    H = forced(lambda t: 1.0 * ((t * end > 0) & (t * end < 9)))
+    found = rd.expectation(H, rd.WavePacket(0, 0), position, [end])
+    np.testing.assert_allclose(found.value, 1 - np.cos(3), rtol=1e-7)
