@@ -15,6 +15,7 @@ from .._core import Condition, PhaseFunction, Point, Scalar, Times, gradients, v
 from .._states import Starts
 from .._tracing import TracedFunction, capture_scalar, compiled, known, require_gradient
 from .solvers import SplitHamiltonian, Splits
+from .tolerance import span_of
 
 # The user's constants, then those that the model declares, then H.
 Constants = tuple[TracedFunction, ...]
@@ -99,7 +100,7 @@ def scattered(count: int, size: int) -> Float[Array, "count n"]:
 
 def scattered_times(ends: Times, count: int) -> Times:
     """Fixed times in the span of a run, which fall in step with no drive."""
-    first, last = jnp.minimum(ends.min(), 0), jnp.maximum(ends.max(), 0)
+    first, last = span_of(ends)
     return first + (last - first) * (np.arange(1, count + 1) * np.sqrt(2) % 1)
 
 

@@ -20,7 +20,7 @@ from .._tracing import (
     known,
     may_break,
 )
-from .tolerance import horizon_of
+from .tolerance import horizon_of, span_of
 
 # Cells of the even scan, which has fewer where the drive is a large array.
 _MOST_CELLS, _FEWEST_CELLS, _MOST_NUMBERS = 2**14, 2**10, 2**21
@@ -93,9 +93,7 @@ def _scanned(
         breaks = jumps if listed is None else jnp.concatenate([listed, jumps])
         breaks = jax.vmap(partial(_following_its_switch, functions, margin))(breaks)
         # A jump at either end is outside the scan, and H must be read short of it too.
-        limits = lax.stop_gradient(
-            jnp.stack([jnp.minimum(ends.min(), 0), jnp.maximum(ends.max(), 0)])
-        )
+        limits = jnp.stack(span_of(lax.stop_gradient(ends)))
         is_new = _distances(jnp.sort(breaks), limits) > margin
         breaks = jnp.concatenate([breaks, jnp.where(is_new, limits, jnp.inf)])
 
@@ -111,7 +109,8 @@ def _scanned(
 
 
 def _grid(ends: Times, listed: Times | None, cells: int, margin: Scalar) -> Times:
-    first, last = jnp.minimum(ends.min(), 0) + margin, jnp.maximum(ends.max(), 0) - margin
+    first, last = span_of(ends)
+    first, last = first + margin, last - margin
     grid = jnp.linspace(first, last, cells + 1)
     if listed is None:
         return grid

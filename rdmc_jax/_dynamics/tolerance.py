@@ -26,3 +26,8 @@ def horizon_of(ts: Times) -> Scalar:
     """The longest time, as a scale for steps. It is 1 if all are 0."""
     longest = jnp.max(jnp.abs(lax.stop_gradient(ts)))
     return jnp.where(longest > 0, longest, 1.0)
+
+
+def span_of(ts: Times) -> tuple[Scalar, Scalar]:
+    """The first and the last time that a run passes through, since it begins at 0."""
+    return jnp.minimum(ts.min(), 0), jnp.maximum(ts.max(), 0)

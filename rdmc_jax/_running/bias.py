@@ -1,5 +1,6 @@
 """Decides whether a reduced curve differs from an unbiased one by enough to matter."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -49,8 +50,7 @@ def measure_bias(
         gap, curve, unseen = (np.where(window, table, 0) for table in (bias, control, floor))
         return _test(gap, curve, unseen, noise * window[:, None], replicates, rounding)
 
-    tests = [within(window) for window in windows if window.any()]
-    biased, relative = max(tests, key=lambda test: test[0], default=(False, np.nan))
+    biased, relative = _verdict(within, windows)
     return BiasTest(bias, (noise**2).sum(1) + floor, relative, biased)
 
 
@@ -67,9 +67,16 @@ def measure_amplitude_bias(
         return _test(gap, curve, np.zeros_like(gap), joined, deviations[0].shape[1], 0.0)
 
     windows = amplitude_windows(control @ [1, 1j], np.sqrt(variance.sum(1)), ts)
-    tests = [within(window) for window in windows if window.any()]
-    biased, relative = max(tests, key=lambda test: test[0], default=(False, np.nan))
+    biased, relative = _verdict(within, windows)
     return BiasTest(bias, variance, relative, biased)
+
+
+def _verdict(
+    within: Callable[[np.ndarray], tuple[bool, float]], windows: list[np.ndarray]
+) -> tuple[bool, float]:
+    """That of the first window with a bias, or else of the first that is not empty."""
+    tests = [within(window) for window in windows if window.any()]
+    return max(tests, key=lambda test: test[0], default=(False, np.nan))
 
 
 def _test(
