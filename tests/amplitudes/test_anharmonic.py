@@ -121,7 +121,6 @@ def test_a_rotor_comes_round_with_the_right_phase():
 
 @pytest.mark.slow
 def test_a_lattice_against_its_number_states():
-    """The Kerr revival. The propagator's known error for this H is a steady drift of the phase."""
     H, ts = rd.models.bose_hubbard(1, J=0.0, U=0.01), np.array([1.0, 3.0, 6.0])
     found = rd.autocorrelation(H, rd.coherent_state(6.0), ts, ode_tol=1e-6, samples=2**12)
     n = np.arange(120)
@@ -166,7 +165,7 @@ def test_a_trajectory_that_turns_too_fast_takes_steps_of_its_own(monkeypatch):
 
 
 @pytest.mark.slow
-def test_bounces_that_no_pilot_saw_are_counted():
+def test_brief_bounces_between_the_outputs_are_counted():
     """Each turns R by a right angle, so a pair that was missed would change its sign."""
 
     def box(p, q):

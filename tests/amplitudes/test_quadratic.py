@@ -87,7 +87,7 @@ def test_a_saddle_and_free_flight_keep_their_digits():
 
 
 def test_the_step_follows_the_phase():
-    """The action is 1e8 times hbar, and a step that suits the energy would lose a radian of it."""
+    """The action is 1e8 times hbar."""
     hbar, ts = 1e-6, 2 * np.pi * np.array([1, 31])
     found = rd.autocorrelation(rd.models.harmonic(), rd.WavePacket(0, 1, hbar=hbar), ts)
     np.testing.assert_allclose(found.value, -1, atol=3e-4)
