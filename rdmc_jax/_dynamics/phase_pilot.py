@@ -8,7 +8,20 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._core import Half, Halves, Matrix, Scalar, Stacked, Times, Varied, as_halves, joined
+from .._core import (
+    Count,
+    Half,
+    Halves,
+    Lanes,
+    Matrix,
+    Scalar,
+    Stacked,
+    Timed,
+    Times,
+    Varied,
+    as_halves,
+    joined,
+)
 from .._states import State
 from .._tracing import TracedFunction, at_each, compiled, degree
 from .clock import with_clocks_like
@@ -21,7 +34,7 @@ _SEGMENTS = 61  # A prime, which a whole number of periods is unlikely to fall i
 _BALANCINGS = 12
 # In radians. A trajectory that turns by a right angle must go back and take steps of its own.
 _MOST_TURN = 1.2
-# The step has had to resolve any brief bounce or pulse that falls between the segments' ends.
+# The step has had to resolve any brief bounce that falls between the segments' ends.
 _MOST_STEPS_IN_A_STRETCH = 3
 
 
@@ -55,6 +68,7 @@ def fitted_to_phase(
         normals = 0 * normals
     start = flow.departing(as_halves(density.points(jnp.asarray(normals))))
     taken = horizon / _SEGMENTS / flow.steps_for(spans / _SEGMENTS)
+    looks = jnp.where(still.all_hard, 1, flow.steps_for(spans / _SEGMENTS))
     none, zeros = Halves(*jnp.zeros((2, 0, *start.p.shape))), jnp.zeros_like(spans)
 
     def segment(carry: tuple[Stacked, Array], _: None) -> tuple[tuple[Stacked, Array], Array]:
@@ -69,7 +83,8 @@ def fitted_to_phase(
         error = action[1] - action[0] - jnp.sum(p.mean(0) * (q[1] - q[0]), 0)
         size = jnp.abs(runs.action[0][1]) + jnp.abs(runs.action[1][1]) + jnp.abs(p * q)[1].sum(0)
         end = jax.tree.map(lambda leaf: leaf[1], runs.y)
-        return (end, jnp.fmax(hessians, _hessians(flow.H, end))), jnp.stack([error, size])
+        seen = _hessians_before(flow.H, end, spans / _SEGMENTS, looks)
+        return (end, jnp.fmax(hessians, seen)), jnp.stack([error, size])
 
     first = with_clocks_like(start, spans), _hessians(flow.H, start)
     (_, hessians), history = lax.scan(segment, first, None, length=_SEGMENTS)
@@ -95,6 +110,20 @@ def _hessians(H: TracedFunction, y: Stacked) -> Float[Array, "n n lanes"]:
         return jnp.abs(jax.hessian(joined(held))(jnp.concatenate([p, q])))
 
     return at_each(at, H, y)
+
+
+def _hessians_before(
+    H: TracedFunction, y: Stacked, span: Lanes, looks: Count
+) -> Float[Array, "n n lanes"]:
+    """The largest that a drive makes them at these points, over the span that has just ended."""
+    if not isinstance(y, Timed):
+        return _hessians(H, y)
+
+    def look(number: Count, largest: Array) -> Array:
+        earlier = y._replace(t=y.t - span * number / looks, window=None)
+        return jnp.fmax(largest, _hessians(H, earlier))
+
+    return lax.fori_loop(0, looks, look, jnp.zeros((2 * len(y.p), 2 * len(y.p), len(span))))
 
 
 def _balanced(hessian: Matrix, density: State, slowest: Scalar) -> tuple[Half, Scalar]:

@@ -33,6 +33,8 @@ from .._core import (
     with_points,
 )
 
+_ROUNDINGS = 32  # For each degree of freedom, in one step.
+
 
 class Semiclassical(NamedTuple):
     """Matrices have a row for each tangent, and a column for each coordinate.
@@ -87,6 +89,18 @@ class Semiclassical(NamedTuple):
             combinations=None if self.combinations is None else product(self.combinations, Y),
             metric=self.metric,
         )
+
+    def error_between(self, coarse: "Semiclassical", fine: "Semiclassical") -> Lanes:
+        """Of two steps from here, in the root and in the shape, which the metric scales to about 1.
+
+        No entry can be judged against its own size, since the division by Y leaves some at 0.
+        """
+        scale = jnp.sqrt(self.metric[:, None] * self.metric)
+        in_shape = jnp.max(scale * jnp.abs(coarse.shape.q - fine.shape.q), (0, 1))
+        limits, size = jnp.finfo(scale.dtype), jnp.abs(self.root)
+        # Long chaos may overflow the root, which no shorter step would mend.
+        in_root = jnp.where(size < limits.max**0.5, jnp.abs(coarse.root - fine.root) / size, 0)
+        return jnp.maximum(in_shape, in_root) - _ROUNDINGS * len(scale) * limits.eps
 
 
 def _as_real(matrix: Matrices) -> Float[Array, "n D lanes"]:

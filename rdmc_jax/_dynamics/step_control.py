@@ -66,7 +66,7 @@ def judge_step(
     error = point_error(y, coarse, end, ends, h)
     tangents_err = jnp.zeros_like(error)
     if start is not points_of(start):
-        tangents_err = tangent_error(start.tangents, whole.tangents, halved.tangents, ends)
+        tangents_err = tangent_error(start, whole, halved, ends)
     error = jnp.maximum(error, tangents_err)
     kinetic = jnp.sum(jnp.abs(y.p * ends.velocity.q[0]) + jnp.abs(end.p * ends.velocity.q[1]), 0)
     # A jump exerts no force, so only the energy shows it.

@@ -17,6 +17,7 @@ from .._tracing import (
     switches,
 )
 from .flow import Flow
+from .semiclassical import Semiclassical
 
 # Rounding estimates are typical values. An error counts only beyond this many of them.
 _ROUNDING_MARGIN = 8.0
@@ -111,11 +112,14 @@ def point_error(start: Halves, coarse: Halves, fine: Halves, ends: Ends, h: Lane
     return _doubling_error(start, coarse, fine, noise)
 
 
-def tangent_error(start: Halves, coarse: Halves, fine: Halves, ends: Ends) -> Lanes:
+def tangent_error(start: PyTree, coarse: PyTree, fine: PyTree, ends: Ends) -> Lanes:
+    """For states that carry tangents."""
+    if isinstance(start, Semiclassical):
+        error = start.error_between(coarse, fine)
+    else:
+        error = _doubling_error(start.tangents, coarse.tangents, fine.tangents, None)
     noise = relative_size(largest(ends.velocity_noise), largest(ends.velocity))
-    return jnp.maximum(
-        _doubling_error(start, coarse, fine, None) - jnp.fmin(noise, _MOST_TANGENT_NOISE), 0
-    )
+    return jnp.maximum(error - jnp.fmin(noise, _MOST_TANGENT_NOISE), 0)
 
 
 def energy_error(ends: Ends) -> Lanes:

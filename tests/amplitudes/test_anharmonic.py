@@ -8,7 +8,7 @@ from scipy.special import ellipe, ellipk
 
 import rdmc_jax as rd
 from rdmc_jax._core import Halves, Varied
-from rdmc_jax._dynamics import BlanesMoan, Extrapolation, Flow
+from rdmc_jax._dynamics import BlanesMoan, Extrapolation, Flow, phase_pilot
 from rdmc_jax._estimators import amplitudes
 from rdmc_jax._tracing import capture_scalar
 from tests.cases import assert_within_errors, relative
@@ -165,8 +165,10 @@ def test_a_trajectory_that_turns_too_fast_takes_steps_of_its_own(monkeypatch):
 
 
 @pytest.mark.slow
-def test_brief_bounces_between_the_outputs_are_counted():
+def test_brief_bounces_between_the_outputs_are_counted(monkeypatch):
     """Each turns R by a right angle, so a pair that was missed would change its sign."""
+    seen = phase_pilot._hessians
+    monkeypatch.setattr(phase_pilot, "_hessians", lambda H, y: 0 * seen(H, y))  # None is seen.
 
     def box(p, q):
         return p @ p / 2 + 2 * jnp.exp(-600.0) * jnp.cosh(600 * q[0])

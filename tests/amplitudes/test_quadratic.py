@@ -126,3 +126,22 @@ def test_gradients_of_the_exact_route():
     at = jnp.array([1.3, 0.6, 11.0])
     ours, theirs = (jax.grad(lambda x, f=f: (f(*x) * (1 + 2j)).real)(at) for f in (found, truth))
     np.testing.assert_allclose(ours, theirs, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("width", "breaks", "transform"),
+    [
+        (0.008, None, jax.jit),
+        (1e-4, [3.05], lambda f: f),
+        pytest.param(1e-4, [3.05], jax.jit, marks=pytest.mark.slow),
+    ],
+)
+def test_a_pulse_that_turns_a_resting_packet_once_changes_its_sign(width, breaks, transform):
+    """Only the root moves. The first takes fixed steps, and the others adapt theirs."""
+
+    def H(p, q, t):
+        pulse = jnp.exp(-(((t - 3.05) / width) ** 2) / 2) / (width * np.sqrt(2 * np.pi))
+        return (1 + 2 * np.pi * pulse) * (p @ p + q @ q) / 2
+
+    found = transform(lambda q: rd.autocorrelation(H, rd.WavePacket(0, q), [6.1], breaks=breaks))
+    np.testing.assert_allclose(found(0.0).value, -np.exp(-3.05j), atol=1e-7)
