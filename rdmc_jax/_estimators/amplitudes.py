@@ -12,7 +12,6 @@ from .. import _checks as checks
 from .._core import (
     AccuracyWarning,
     Condition,
-    Description,
     Half,
     Numbers,
     PhaseFunction,
@@ -42,8 +41,8 @@ from .._integrands import (
 )
 from .._methods import Quantity, Reduction, ReductionOptions, Route, Sampling, amplitude_routes
 from .._open import OpenSystem
-from .._results import Band, Estimate
-from .._sampling import Integrand
+from .._results import Band, BiasTest, Comparison, Estimate, measure_amplitude_bias
+from .._sampling import Integrand, Sampler, Sobol
 from .._states import (
     Gaussian,
     Starts,
@@ -56,7 +55,7 @@ from .._states import (
 from .._tracing import TracedFunction, compiled, known, on_host, require_hessian, values
 from .keywords import Keywords
 from .pipeline import estimate
-from .transport_coefficients import require_comparable
+from .two_states import TwoStates
 
 # The starts' covariance over that of Husimi's density. A late return's variance is least at 2, and
 # at 1 its weights have heavy tails. An early one's is least at 1.
@@ -72,15 +71,15 @@ class _Fitted(NamedTuple):
     band: Band
 
 
-class Amplitude(Quantity):
+class Amplitude(TwoStates):
     """With no `beta` it is an autocorrelation."""
 
     name: ClassVar[str] = "amplitude"
-    is_amplitude: ClassVar[bool] = True
     has_heavy_tails: ClassVar[bool] = True
+    reduced_sampler: ClassVar[Sampler] = Sobol(8)  # Longer sequences resolve thin returns sooner.
+    bias_remedy: ClassVar[str] = "lower its `share`, to 0.03 say"
 
     beta: WavePacket | None
-    periods: Half | None
     # It is there once the pilots have run.
     fitted: _Fitted = None  # type: ignore[assignment]
 
@@ -91,14 +90,6 @@ class Amplitude(Quantity):
     @property
     def states(self) -> dict[str, State]:
         return {} if self.beta is None else {"beta": self.beta}
-
-    @property
-    def options(self) -> Description:
-        return {} if self.periods is None else {"periods": np.asarray(self.periods).tolist()}
-
-    @property
-    def exact_if_linear(self) -> bool:
-        return self.periods is None
 
     @property
     def band(self) -> Band:
@@ -113,7 +104,7 @@ class Amplitude(Quantity):
         require_hessian("H", H, f", since an {self.name} needs the stability matrix.")
         require_room_for_matrix(2 * alpha.dof, _MATRICES_IN_A_PILOT)
         packet = cast(WavePacket, alpha)
-        return require_comparable(H, packet, self.beta or packet, self.periods, ts, reach=2)
+        return self.require_comparable(H, packet, self.beta or packet, ts, reach=2)
 
     def with_dynamics(
         self,
@@ -148,18 +139,23 @@ class Amplitude(Quantity):
             warn(f"The action over hbar is inaccurate: {cause}.", AccuracyWarning)
         return True
 
-    def integrand(self) -> Integrand:
-        return HermanKluk(self.fitted.gaussians, self.fitted.turning.stretch, 1.0)
+    def integrand(self, variance: float = 1.0) -> Integrand:
+        return HermanKluk(self.fitted.gaussians, self.fitted.turning.stretch, variance)
 
     def sampling(self, starts: Starts, score: State | None, plain: bool) -> Sampling:
         variance = 1.0 if plain else _WIDENING
-        integrand = HermanKluk(self.fitted.gaussians, self.fitted.turning.stretch, variance)
-        return Sampling(
-            Widened(starts, 2 * variance), integrand, score and _widened(score, variance)
-        )
+        score = score and _widened(score, variance)
+        return Sampling(Widened(starts, 2 * variance), self.integrand(variance), score)
 
     def linear_integrand(self, alpha: Gaussian) -> Integrand:
         return ThawedGaussian(self.fitted.gaussians, self.fitted.turning.stretch)
+
+    def require_reducible(self, integrate_constants: bool, share: float | None) -> None:
+        rule = "be False for an amplitude"
+        checks.require(not integrate_constants, "integrate_constants", rule, True)
+
+    def bias_in(self, comparison: Comparison, alpha: State) -> BiasTest:
+        return measure_amplitude_bias(comparison, self.name)
 
     def reduced_routes(self, reduction: Reduction, options: ReductionOptions) -> list[Route]:
         return amplitude_routes(
@@ -218,7 +214,7 @@ def amplitude(
     It takes the keywords of `transport`. `Reduced` has far less noise, and a bias that its `share`
     lowers.
     """
-    quantity = Amplitude(_pure("beta", beta), checked_periods(periods, _pure("alpha", alpha).dof))
+    quantity = Amplitude(checked_periods(periods, _pure("alpha", alpha).dof), _pure("beta", beta))
     return estimate(H, alpha, quantity, ts, settings)
 
 
@@ -234,5 +230,5 @@ def autocorrelation(
 
     It takes the keywords of `amplitude`.
     """
-    quantity = Autocorrelation(None, checked_periods(periods, _pure("alpha", alpha).dof))
+    quantity = Autocorrelation(checked_periods(periods, _pure("alpha", alpha).dof), None)
     return estimate(H, alpha, quantity, ts, settings)

@@ -2,19 +2,14 @@
 
 from typing import ClassVar, Unpack
 
-import numpy as np
-
-from .. import _checks as checks
-from .._core import Condition, Description, Half, Numbers, Times
+from .._core import Condition, Numbers, Times
 from .._integrands import (
     FinalDensity,
     GaussianOverlap,
     Periods,
     checked_periods,
-    require_narrow,
-    require_periodic,
 )
-from .._methods import Quantity, Reduction, ReductionOptions, Route, System, transport_routes
+from .._methods import Reduction, ReductionOptions, Route, System, transport_routes
 from .._results import Estimate
 from .._sampling import Integrand
 from .._states import (
@@ -26,17 +21,17 @@ from .._states import (
     factored_densely,
     require_gaussian,
 )
-from .._tracing import TracedFunction, known
+from .._tracing import TracedFunction
 from .keywords import Keywords
 from .pipeline import estimate
+from .two_states import TwoStates
 
 
-class Transport(Quantity):
+class Transport(TwoStates):
     name: ClassVar[str] = "transport"
     is_overlap: ClassVar[bool] = True
 
     beta: Gaussian
-    periods: Half | None
 
     def __init__(self, beta: Gaussian, periods: Periods = None) -> None:
         self.beta = require_gaussian("beta", beta)
@@ -46,16 +41,8 @@ class Transport(Quantity):
     def states(self) -> dict[str, State]:
         return {"beta": self.beta}
 
-    @property
-    def options(self) -> Description:
-        return {} if self.periods is None else {"periods": np.asarray(self.periods).tolist()}
-
-    @property
-    def exact_if_linear(self) -> bool:
-        return self.periods is None  # Linear motion may wind the packet round many times.
-
     def require_suits(self, H: TracedFunction, alpha: State, ts: Times) -> Condition:
-        return require_comparable(H, require_gaussian("alpha", alpha), self.beta, self.periods, ts)
+        return self.require_comparable(H, require_gaussian("alpha", alpha), self.beta, ts)
 
     def integrand(self) -> Integrand:
         return FinalDensity(self.target())
@@ -68,30 +55,6 @@ class Transport(Quantity):
 
     def reduced_routes(self, reduction: Reduction, options: ReductionOptions) -> list[Route]:
         return transport_routes(reduction, options, self.beta, self.periods)
-
-
-def require_comparable(
-    H: TracedFunction,
-    alpha: Gaussian,
-    beta: Gaussian,
-    periods: Half | None,
-    ts: Times,
-    reach: int = 1,
-) -> Condition:
-    """Raise unless the two states have an overlap. Under a trace, return whether they do."""
-    checks.require(beta.dof == alpha.dof, "beta", f"have alpha's D = {alpha.dof}", beta.dof)
-    valid: Condition = True
-    ours, theirs = known(alpha.hbar), known(beta.hbar)
-    if ours is None or theirs is None:
-        valid = abs(beta.hbar / alpha.hbar - 1) < 1e-12
-    else:
-        same = abs(theirs / ours - 1) < 1e-12
-        checks.require(same, "beta", f"have alpha's hbar = {ours}", theirs)
-    if periods is not None:
-        for name, state in (("alpha", alpha), ("beta", beta)):
-            valid = valid & require_narrow(name, state, periods, reach)
-        valid = valid & require_periodic(H, alpha, periods, ts)
-    return valid
 
 
 class ReturnProbability(Transport):

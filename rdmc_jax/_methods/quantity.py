@@ -1,6 +1,7 @@
 """What the methods ask of the thing that is estimated."""
 
 import abc
+from functools import partial
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -8,11 +9,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .. import _checks as checks
 from .._core import Condition, Description, Times
 from .._dynamics import Dynamics, SolverArgument, packet_dynamics
 from .._open import OpenSystem, open_dynamics
-from .._results import Band
-from .._sampling import Integrand
+from .._results import Band, BiasTest, Comparison, measure_bias
+from .._sampling import Columns, Integrand, Sampler, Sobol
 from .._states import FactoredGaussian, Gaussian, Starts, State
 from .._tracing import TracedFunction
 from .plan import Route
@@ -29,12 +31,15 @@ class Quantity(eqx.Module):
     """An integral over the initial state. Each estimator defines one."""
 
     name: ClassVar[str]
-    # An overlap is held by the few trajectories that reach beta, and one that is lost counts as 0.
+    # An overlap is held by the few trajectories that reach beta.
     is_overlap: ClassVar[bool] = False
-    # An amplitude is complex, and a lost trajectory counts as 0 in it too.
-    is_amplitude: ClassVar[bool] = False
+    # Whether a trajectory that has failed counts as 0, or is left out of the mean.
+    counts_failures: ClassVar[bool] = False
     # Whether a few trajectories may hold a mean, so that no pilot can rank samplers for it.
     has_heavy_tails: ClassVar[bool] = False
+    # What `Reduced` samples it with, and what lowers its bias there.
+    reduced_sampler: ClassVar[Sampler] = Sobol()
+    bias_remedy: ClassVar[str] = "sample more directions; or reshape the packet (rd.tune_shape)"
 
     @property
     def outputs(self) -> PyTree[jax.ShapeDtypeStruct]:
@@ -106,6 +111,22 @@ class Quantity(eqx.Module):
     def target(self) -> FactoredGaussian:
         """The density that an overlap is taken with."""
         raise NotImplementedError
+
+    def require_reducible(self, integrate_constants: bool, share: float | None) -> None:
+        """Refuse, before any work, the options of `Reduced` that mean nothing for it."""
+        rule = "be False for an expectation value, where shear spreads the whole orbit"
+        checks.require(
+            self.is_overlap or not integrate_constants, "integrate_constants", rule, True
+        )
+        rule = "be None unless the quantity is an amplitude or an autocorrelation"
+        checks.require(share is None, "share", rule, share)
+
+    def bias_in(self, comparison: Comparison, alpha: State) -> BiasTest:
+        measure = partial(measure_bias, comparison, self.is_overlap)
+        if not (test := measure(0.0)).biased:
+            return test
+        # The column may be 0 but for rounding.
+        return measure(Columns.of(self.outputs).row(self.rounding(alpha)))
 
     def reduced_routes(self, reduction: Reduction, options: ReductionOptions) -> list[Route]:
         """Ways to estimate it with some directions integrated, best first."""

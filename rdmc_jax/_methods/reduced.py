@@ -19,7 +19,7 @@ from .._frames import (
     choose_partition,
     fit_degrees,
 )
-from .._sampling import Sampler, Sobol
+from .._sampling import Sampler
 from .._tracing import degree, is_polynomial, known
 from .aligned import aligned_ensemble
 from .method import Method, Request
@@ -96,16 +96,10 @@ class Reduced(Method):
     def require_serves(self, quantity: Quantity, gradient: str) -> None:
         rule = "be 'path' with Reduced: the score needs rd.Auto(), rd.Aligned() or rd.Full()"
         checks.require(gradient == "path", "gradient", rule, gradient)
-        if not quantity.is_overlap:
-            rule = "be False for an expectation value, where shear spreads the whole orbit"
-            rule = "be False for an amplitude" if quantity.is_amplitude else rule
-            checks.require(not self.integrate_constants, "integrate_constants", rule, True)
-        rule = "be None unless the quantity is an amplitude or an autocorrelation"
-        checks.require(self.share is None or quantity.is_amplitude, "share", rule, self.share)
+        quantity.require_reducible(self.integrate_constants, self.share)
 
     def usual_sampler(self, quantity: Quantity) -> Sampler:
-        """Longer sequences resolve an amplitude's thin returns sooner."""
-        return Sobol(8) if quantity.is_amplitude else Sobol()
+        return quantity.reduced_sampler
 
     def plan(self, problem: Problem, request: Request) -> PlanChoice:
         self.require_closed(problem)

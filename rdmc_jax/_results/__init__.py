@@ -1,6 +1,7 @@
 """What calls return, and the record that lets a run be resumed, extended and merged."""
 
-from .bias_range import amplitude_windows, first_decay, stands_out, unchecked_after
+from .bias_range import unchecked_after
+from .bias_verdict import BiasTest, Comparison, measure_amplitude_bias, measure_bias
 from .choice import LEFT_OPEN, Choice, shared_choice
 from .error_shares import step_share
 from .estimate import Estimate
@@ -16,21 +17,23 @@ __all__ = [
     "LEFT_OPEN",
     "SPECTRUM",
     "Band",
+    "BiasTest",
     "Choice",
+    "Comparison",
     "Curve",
     "Estimate",
     "Record",
     "Run",
     "Sweep",
     "Tuning",
-    "amplitude_windows",
     "axis_label",
     "describe_physics",
     "differences",
     "doubtful_since",
-    "first_decay",
     "has_deviations",
     "in_structure_of",
+    "measure_amplitude_bias",
+    "measure_bias",
     "merge",
     "named_curves",
     "named_leaves",
@@ -39,7 +42,6 @@ __all__ = [
     "rebuilt",
     "shared_choice",
     "spectrum",
-    "stands_out",
     "step_share",
     "sweep_of",
     "unchecked_after",

@@ -1,7 +1,7 @@
 """Tells from when a quantum amplitude is lost in its noise, which grows without bound in chaos."""
 
 import numpy as np
-from jaxtyping import Bool, Complex, Float
+from jaxtyping import Complex, Float
 
 AMPLITUDES = ("amplitude", "autocorrelation")
 # Noise alone passes so many standard errors at 2 times in 100,000, with 16 replicates.
@@ -14,7 +14,7 @@ _Errors = Float[np.ndarray, "times ..."]
 _Times = Float[np.ndarray, " times"]
 
 
-def noisy_after(value: _Curves, stderr: _Errors, ts: _Times, quantity: str = "") -> float | None:
+def noisy_after(value: _Curves, stderr: _Errors, ts: _Times, quantity: str) -> float | None:
     """The first |t| at which the noise would hide the latest signal, once none stands out any more.
 
     That signal is the highest in the later half of the clear time, so a gap between two returns
@@ -31,7 +31,3 @@ def noisy_after(value: _Curves, stderr: _Errors, ts: _Times, quantity: str = "")
         is_loud = (error > np.maximum(latest / _STANDS_OUT, _MATERIAL * peak)) | ~np.isfinite(size)
         found += np.broadcast_to(span, size.shape)[is_loud & (span > last)].tolist()
     return min(found, default=None)
-
-
-def before_the_noise(value: _Curves, stderr: _Errors, ts: _Times) -> Bool[np.ndarray, " times"]:
-    return np.abs(ts) < (noisy_after(value, stderr, ts) or np.inf)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from .._integrands import DECAYED
-from .amplitude_noise import AMPLITUDES, before_the_noise, noisy_after
+from .amplitude_noise import AMPLITUDES, noisy_after
 from .leaves import Curve
 
 if TYPE_CHECKING:
@@ -43,9 +43,9 @@ def bias_range(curves: Iterable[Curve], ts: np.ndarray, is_overlap: bool) -> Bia
 
 
 def amplitude_bias_range(
-    value: np.ndarray, bias: np.ndarray, error: np.ndarray, ts: np.ndarray
+    value: np.ndarray, bias: np.ndarray, error: np.ndarray, ts: np.ndarray, quantity: str
 ) -> BiasRange | None:
-    window = amplitude_windows(value - bias, error, ts)[0]
+    window = amplitude_windows(value - bias, error, ts, quantity)[0]
     return _range(*(np.abs(each[window]).ravel() for each in (value, bias, error)))
 
 
@@ -67,11 +67,11 @@ def _range(value: np.ndarray, bias: np.ndarray, error: np.ndarray) -> BiasRange 
 
 
 def amplitude_windows(
-    control: np.ndarray, error: np.ndarray, ts: np.ndarray
+    control: np.ndarray, error: np.ndarray, ts: np.ndarray, quantity: str
 ) -> list[Bool[np.ndarray, " times"]]:
     """The times before the control is lost in its noise: without any first decay, and then with."""
     finite = np.isfinite(control + error).reshape(len(ts), -1).all(1)
-    clear = before_the_noise(control, error, ts) & finite
+    clear = (np.abs(ts) < (noisy_after(control, error, ts, quantity) or np.inf)) & finite
     sizes = np.abs(control).reshape(len(ts), -1)[:, 0] ** 2
     later = clear & ~first_decay(np.where(sizes > _FALLEN, sizes, 0), ts)
     return [later, clear] if later.any() else [clear]

@@ -171,7 +171,7 @@ def _bias(estimate: "Estimate") -> str:
     ts = np.asarray(estimate.ts)
     if estimate.quantity in AMPLITUDES:
         value, bias, error = map(np.asarray, fields.values())
-        found = amplitude_bias_range(value, bias, error, ts)
+        found = amplitude_bias_range(value, bias, error, ts, estimate.quantity)
     else:
         found = bias_range(named_curves(fields), ts, estimate.quantity != "expectation")
     if found is None:

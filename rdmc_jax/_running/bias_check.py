@@ -3,16 +3,14 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from functools import partial
 
 import jax
 import numpy as np
 
 from .._core import AccuracyWarning, activity, warn
 from .._methods import Plan, Problem
-from .._results import Estimate, in_structure_of
+from .._results import Comparison, Estimate, in_structure_of
 from .._sampling import Columns, Ensemble, Sampler, Sobol, Sums
-from .bias import measure_amplitude_bias, measure_bias
 from .chunks import ChunkRunner
 from .failures import causes_of_failure, in_words
 from .options import RunOptions
@@ -46,17 +44,10 @@ class BiasCheck:
             closed = plan.closed_form
             kept = 1 if closed is None else 1 - np.asarray(closed.share)[:, None, None]
             deviations.append(kept * np.asarray(sums.deviations()))
-        quantity, columns = problem.quantity, Columns.of(problem.quantity.outputs)
+        columns = Columns.of(problem.quantity.outputs)
         curves = np.asarray(conclude(plan, sums).mean), np.asarray(control.mean())
-        ts = np.asarray(estimate.ts)
-        if quantity.is_amplitude:
-            test = measure_amplitude_bias(*curves, deviations, ts)
-        else:
-            measure = partial(
-                measure_bias, *curves, deviations, ts, count if quantity.is_overlap else None
-            )
-            if (test := measure(0.0)).biased:  # Unless the column is 0 but for rounding.
-                test = measure(columns.row(quantity.rounding(problem.alpha)))
+        comparison = Comparison(*curves, deviations, np.asarray(estimate.ts), count)
+        test = problem.quantity.bias_in(comparison, problem.alpha)
         if control.failed and not estimate.failed:
             causes = causes_of_failure(self.runner.ensemble, self.key, count, control)
             warn(

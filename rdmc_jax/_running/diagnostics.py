@@ -21,6 +21,23 @@ def missed_tolerance(drift: float, tolerance: float) -> str:
     )
 
 
+def _not_finite(estimate: Estimate, problem: Problem) -> str | None:
+    """Times that are lost in an amplitude's noise have a warning of their own."""
+    ts = np.asarray(estimate.ts)
+    is_clear = np.abs(ts) < (estimate.noisy_after or np.inf)
+    for leaf in named_leaves(estimate.value):
+        rows = np.nonzero(~np.isfinite(leaf.array))[0]
+        if len(times := ts[rows[is_clear[rows]]]):
+            name, whole = ("f", "f") if problem.quantity.functions else ("H", estimate.quantity)
+            subject = leaf.path or f"of {whole}"
+            return (
+                f"The value {subject} is not finite at t = {times[0]:g}, though no trajectory "
+                f"failed. Check that {name} and its derivatives are defined wherever the packet "
+                "reaches."
+            )
+    return None
+
+
 def warn_about(
     estimate: Estimate, problem: Problem, options: RunOptions, causes: Callable[[], list[Fault]]
 ) -> None:
@@ -28,23 +45,14 @@ def warn_about(
     if estimate.choice is not None:
         tolerance = max(tolerance, float(np.asarray(estimate.choice.tolerance)))
     if estimate.failed:
-        counted = problem.quantity.is_overlap or problem.quantity.is_amplitude
-        fate = "count as 0" if counted else "are left out of the mean"
+        fate = "count as 0" if problem.quantity.counts_failures else "are left out of the mean"
         warn(
             f"{estimate.failed:,} of {estimate.samples:,} trajectories failed, and from then on "
             f"they {fate}. {in_words(causes())}",
             AccuracyWarning,
         )
-    elif not problem.quantity.is_amplitude and (
-        bad := [leaf for leaf in named_leaves(estimate.value) if not np.isfinite(leaf.array).all()]
-    ):
-        first = np.asarray(estimate.ts)[np.nonzero(~np.isfinite(bad[0].array))[0][0]]
-        warn(
-            f"The value {bad[0].path or 'of f'} is not finite at t = {first:g}, though no "
-            "trajectory failed. Check that f and its derivatives are defined wherever the packet "
-            "reaches.",
-            AccuracyWarning,
-        )
+    elif complaint := _not_finite(estimate, problem):
+        warn(complaint, AccuracyWarning)
     if not estimate.failed and estimate.energy_drift > tolerance:
         warn(missed_tolerance(estimate.energy_drift, tolerance), AccuracyWarning)
     lengthened = tolerance > 1.01 * float(problem.dynamics.tolerance)
@@ -81,12 +89,10 @@ def warn_about(
             AccuracyWarning,
         )
     if estimate.biased:
-        remedy = "sample more directions; or reshape the packet (rd.tune_shape)"
-        remedy = "lower its `share`, to 0.03 say" if problem.quantity.is_amplitude else remedy
         warn(
             f"The reduced estimate is biased by about {estimate.relative_bias:.1%} of the curve, "
             "which its standard error does not show: see its `bias`. Try rd.Auto() or "
-            f"rd.Aligned(), which are unbiased; or {remedy}.",
+            f"rd.Aligned(), which are unbiased; or {problem.quantity.bias_remedy}.",
             LinearizationWarning,
         )
     if (since := unchecked_after(estimate)) is not None:

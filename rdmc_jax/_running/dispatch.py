@@ -6,7 +6,7 @@ from .._core import AccuracyWarning, warn
 from .._dynamics import KINK
 from .._methods import Method, PlanChoice, Problem, Request, plan_with
 from .._results import Estimate
-from .._sampling import Columns, Sampler, Sobol
+from .._sampling import Columns, Sampler
 from .._tracing import is_traced, known
 from .eager import EagerRun
 from .options import RunOptions
@@ -16,9 +16,11 @@ from .statistics import Labels, as_estimate
 from .traced import run_traced
 
 
-def request_for(problem: Problem, sampler: Sampler | None, options: RunOptions) -> Request:
+def request_for(
+    problem: Problem, method: Method, sampler: Sampler | None, options: RunOptions
+) -> Request:
     return Request(
-        sampler=sampler or Sobol(),
+        sampler=sampler or method.usual_sampler(problem.quantity),
         sampler_is_open=sampler is None,
         step_is_open=options.step_is_open,
         samples=options.samples,
@@ -38,8 +40,8 @@ def request_for(problem: Problem, sampler: Sampler | None, options: RunOptions) 
 def run_problem(
     problem: Problem, method: Method, sampler: Sampler | None, options: RunOptions
 ) -> Estimate:
-    columns, request = Columns.of(problem.quantity.outputs), request_for(problem, sampler, options)
-    request = request._replace(sampler=sampler or method.usual_sampler(problem.quantity))
+    columns = Columns.of(problem.quantity.outputs)
+    request = request_for(problem, method, sampler, options)
     choice = plan_with(method, problem, request)
     left_open = sampler is None and choice.chosen is not None
     step_error = None if choice.step_error is None else columns.errors(choice.step_error**2)

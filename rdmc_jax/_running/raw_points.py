@@ -49,7 +49,7 @@ def run_for_points(
     samples, numbers = options.samples, len(problem.ts) * 2 * problem.alpha.dof
     advice = "Ask for fewer samples or times, or average as you go with rd.expectation."
     require_memory(_COPIES * problem.ts.dtype.itemsize * samples * numbers, advice)
-    planned = plan_with(Full(), problem, request_for(problem, sampler, options))
+    planned = plan_with(Full(), problem, request_for(problem, Full(), sampler, options))
     averaged = planned.routes[0].build().ensemble
     assert averaged is not None
     ensemble, dynamics = dataclasses.replace(averaged, integrand=_Points()), averaged.dynamics

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import rdmc_jax as rd
+from rdmc_jax._running import eager
 from tests.cli.jobs import rdmc, written
 
 H, ALPHA = rd.models.harmonic(), rd.WavePacket(0, 2.0, hbar=0.5)
@@ -135,3 +136,16 @@ def test_the_time_of_the_noise_is_marked():
     plt.close("all")
     mirrored = dataclasses.replace(loud, ts=-loud.ts)
     assert mirrored.noisy_after == loud.noisy_after
+
+
+def test_a_value_that_is_not_finite_is_announced(monkeypatch):
+    """Though the times after it are clear, so that it is not put down to the noise."""
+    conclude = eager.conclude
+
+    def spoiled(plan, sums):
+        found = conclude(plan, sums)
+        return found._replace(mean=np.where((TS == 1)[:, None], np.nan, found.mean))
+
+    monkeypatch.setattr(eager, "conclude", spoiled)
+    with pytest.warns(rd.AccuracyWarning, match="autocorrelation is not finite at t = 1,"):
+        sampled()

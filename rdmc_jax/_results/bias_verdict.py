@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import fdtrc
 
-from .._results import amplitude_windows, first_decay, stands_out
+from .bias_range import amplitude_windows, first_decay, stands_out
 
 _MATERIAL = 0.03
 # For each number observed, so that adding one cannot change the verdict on another.
@@ -28,20 +28,26 @@ class BiasTest(NamedTuple):
     biased: bool
 
 
+class Comparison(NamedTuple):
+    """A reduced curve, beside an unbiased one from `samples` trajectories."""
+
+    reduced: _Table
+    control: _Table
+    # Those of the independent ensembles, with the control's first.
+    deviations: list[_Deviations]
+    ts: Float[np.ndarray, " times"]
+    samples: int
+
+
 def measure_bias(
-    reduced: _Table,
-    control: _Table,
-    deviations: list[_Deviations],
-    ts: Float[np.ndarray, " times"],
-    overlap_samples: int | None,
-    rounding: Float[np.ndarray, " columns"] | float,
+    comparison: Comparison, is_overlap: bool, rounding: Float[np.ndarray, " columns"] | float
 ) -> BiasTest:
-    """`deviations` are those of the independent ensembles; `overlap_samples` marks a transport."""
+    reduced, control, deviations, ts, samples = comparison
     bias, floor = reduced - control, np.zeros_like(control)
     windows = [np.isfinite(bias)]
-    if overlap_samples is not None:
+    if is_overlap:
         level = np.maximum(np.abs(reduced), control)
-        floor = np.where(level * overlap_samples < _FEW_HITS, level / overlap_samples, 0)
+        floor = np.where(level * samples < _FEW_HITS, level / samples, 0)
         windows.insert(0, windows[0] & ~first_decay(control[:, 0], ts)[:, None])
     noise = np.nan_to_num(np.concatenate(deviations, 1))
     replicates = deviations[0].shape[1]
@@ -54,10 +60,9 @@ def measure_bias(
     return BiasTest(bias, (noise**2).sum(1) + floor, relative, biased)
 
 
-def measure_amplitude_bias(
-    reduced: _Table, control: _Table, deviations: list[_Deviations], ts: Float[np.ndarray, " times"]
-) -> BiasTest:
+def measure_amplitude_bias(comparison: Comparison, quantity: str) -> BiasTest:
     """The real and the imaginary part are one curve. Late noise would drown an early bias."""
+    reduced, control, deviations, ts, _ = comparison
     bias, noise = reduced - control, np.nan_to_num(np.concatenate(deviations, 1))
     variance = (noise**2).sum(1)
 
@@ -66,7 +71,7 @@ def measure_amplitude_bias(
         joined = noise[window].swapaxes(1, 2).reshape(len(gap), noise.shape[1], 1)
         return _test(gap, curve, np.zeros_like(gap), joined, deviations[0].shape[1], 0.0)
 
-    windows = amplitude_windows(control @ [1, 1j], np.sqrt(variance.sum(1)), ts)
+    windows = amplitude_windows(control @ [1, 1j], np.sqrt(variance.sum(1)), ts, quantity)
     biased, relative = _verdict(within, windows)
     return BiasTest(bias, variance, relative, biased)
 
