@@ -1,12 +1,14 @@
 """Trajectories with their whole stability matrix, on the chaotic quartic, beside heyoka.
 
-heyoka integrates its variational equations. Our solver finds the action too, and a whole call of
-`rd.autocorrelation` adds the prefactor and the sum. The error is the median relative one of the
-matrix after 4 periods, against heyoka's at its tightest tolerance. heyoka takes the loosest
-tolerance that is as accurate as we are.
+heyoka integrates its variational equations, and its outputs are thrown away. Our solver finds the
+action too, and averages everything at each output. A whole call of `rd.autocorrelation` adds the
+prefactor and the overlaps. The error is the median relative one of the matrix after 4 periods,
+against heyoka's at its tightest tolerance. heyoka's error leaps with its order, so its speed at our
+error is interpolated between the two orders on either side.
 """
 
 import warnings
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -20,9 +22,10 @@ from rdmc_jax._dynamics import BlanesMoan, Flow
 from rdmc_jax._tracing import capture_scalar, in_form_of, stacked
 from tests.cases import PERIOD
 
-LANES, FEW, MANY = 512, 2048, 2**14
-TOLERANCES = 10.0 ** -np.arange(5, 15, 0.5)
-CASES = (80, 1e-8), (4, 1e-8), (4, 1e-10)
+LANES, FEW, MANY = 1024, 4096, 2**15  # A call's chunks have that many lanes too.
+# One for each order, which is the ceiling of 1 - log(tol) / 2.
+TOLERANCES, BATCHES = np.exp(-2 * np.arange(4.5, 17)), (4, 8, 16)
+CASES = (80, 1e-8), (4, 1e-6), (4, 1e-8), (4, 1e-10)
 
 
 @jax.jit
@@ -30,12 +33,14 @@ def our_matrices(flow, points, durations):
     y = flow.fastest_form(as_halves(points))
     unit = as_halves(jnp.repeat(jnp.eye(4)[:, :, None], points.shape[1], 2))
     start = Varied(y, in_form_of(y, unit), (jnp.zeros(points.shape[1]),) * 2)
+    weights = jnp.full(points.shape[1], 1 / points.shape[1])
 
     def leg(state, duration):
         state = flow.advance(state, duration)
-        return state, (state.y, as_points(stacked(state.tangents)), state.action)
+        return state, jax.tree.map(lambda rows: rows @ weights, state)
 
-    return jax.lax.scan(leg, start, durations)[1]
+    end, means = jax.lax.scan(leg, start, durations)
+    return as_points(stacked(end.tangents)), means
 
 
 def side_by_side(outputs, ode_tol):
@@ -65,23 +70,29 @@ def side_by_side(outputs, ode_tol):
 
     step = jnp.asarray(whole_call().record.runs[0].step)
     flow, truth = Flow(capture_scalar("H", H, 2), step, BlanesMoan()), their_matrices(1e-18)
-    our_error = error(np.asarray(solver()[0][1][-1]).T)
-    errors = ((tol, error(their_matrices(tol))) for tol in TOLERANCES)
-    tol, their_error = next(pair for pair in errors if pair[1] <= our_error)
-    theirs = [peers.Heyoka(system, batch, tol) for batch in (4, 8)]
-    calls = {each: lambda each=each: each.propagate(states, ts) for each in theirs}
-    times = best_of({"solver": solver, "call": whole_call, **calls}, 3)
-    ours, whole = FEW / times.pop("solver"), MANY / times.pop("call")
-    rate = FEW / min(times.values())
+    our_error = error(np.asarray(solver()[0][0]).T)
+    errors = {}
+    for tol in TOLERANCES:
+        errors[tol] = error(their_matrices(tol))
+        if errors[tol] <= our_error:
+            break
+    about = list(errors)[-2:]
+    theirs = {(tol, n): peers.Heyoka(system, n, tol) for tol in about for n in BATCHES}
+    calls = {name: partial(each.propagate, states, ts) for name, each in theirs.items()}
+    times = best_of({"solver": solver, "call": whole_call, **calls}, 5)
+    ours, whole = FEW / times["solver"], MANY / times["call"]
+    rates = [FEW / min(times[tol, n] for n in BATCHES) for tol in about]
+    digits = -np.log([errors[tol] for tol in about])
+    rate = np.exp(np.interp(-np.log(our_error), digits, np.log(rates)))
     return (
-        f"{ours:,.0f} | {our_error:.0e} | {rate:,.0f} | {their_error:.0e} | {ours / rate:.1f} | "
+        f"{our_error:.0e} | {rate:,.0f} | {ours:,.0f} | {ours / rate:.1f} | "
         f"{whole:,.0f} | {whole / rate:.1f}"
     )
 
 
 if __name__ == "__main__":
-    names = "outputs | ode_tol | solver/s | error | heyoka/s | error | ratio | whole call/s | ratio"
-    print(f"| {names} |\n{'|---' * 9}|")
+    names = "outputs | ode_tol | error | heyoka/s | solver/s | ratio | whole call/s | ratio"
+    print(f"| {names} |\n{'|---' * 8}|")
     for outputs, ode_tol in CASES:
         cells = in_new_process("variational", "side_by_side", outputs, ode_tol, cores=1)
         print(f"| {outputs} | {ode_tol:g} | {cells} |", flush=True)
