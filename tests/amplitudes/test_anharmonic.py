@@ -171,7 +171,7 @@ def test_brief_bounces_between_the_outputs_are_counted(monkeypatch):
     monkeypatch.setattr(phase_pilot, "_hessians", lambda H, y: 0 * seen(H, y))  # None is seen.
 
     def box(p, q):
-        return p @ p / 2 + 2 * jnp.exp(-600.0) * jnp.cosh(600 * q[0])
+        return p @ p / 2 + 2 * jnp.exp(-100.0) * jnp.cosh(100 * q[0])
 
     alpha, ts = rd.WavePacket(1.0, 0, hbar=1e-3), np.linspace(0, 8, 801)
     sparse, dense = (
