@@ -149,24 +149,28 @@ class Reduced(Method):
             described["frame"] = [flags.tolist() for flags in self.frame.partition]
         return described
 
+    def wishes(self, dof: int, exact_if_linear: bool) -> PartitionRules:
+        """What it asks of the partition."""
+        if self.sampled_dims is not None:
+            checks.whole_number("sampled_dims", self.sampled_dims, 0, 2 * dof)
+        return PartitionRules(
+            linear_tol=self.linear_tol if exact_if_linear and not self.paper_frame else None,
+            integrate_constants=self.integrate_constants,
+            sampled_dims=self.sampled_dims,
+            paper_frame=self.paper_frame,
+        )
+
     def _partition(self, problem: Problem, survey: OrbitSurvey) -> Partition:
         if isinstance(self.frame, Frame):
             return self._fixed_partition(self.frame, problem)
-        if self.sampled_dims is not None:
-            checks.whole_number("sampled_dims", self.sampled_dims, 0, 2 * problem.alpha.dof)
         exact = problem.quantity.exact_if_linear
+        rules = self.wishes(problem.alpha.dof, exact)
         if (
             degree(problem.dynamics.flow.H) <= 2
             and self.sampled_dims is None
             and not self.paper_frame
         ):
             return _linear_partition(problem, integrated=exact)
-        rules = PartitionRules(
-            linear_tol=self.linear_tol if exact and not self.paper_frame else None,
-            integrate_constants=self.integrate_constants,
-            sampled_dims=self.sampled_dims,
-            paper_frame=self.paper_frame,
-        )
         return choose_partition(survey, extremes(problem.ts), rules).fixed()
 
     def _fixed_partition(self, frame: Frame, problem: Problem) -> Partition:

@@ -11,10 +11,13 @@ from .._results import Estimate
 from .._sampling import Columns, Sums
 
 
-def _sums(estimate: Estimate) -> list[Sums]:
+def _sums(estimate: Estimate, leaves: Sequence[AnyArray]) -> list[Sums]:
+    """None at all, unless every run has sums of the width of these leaves."""
     runs = estimate.record.runs if estimate.record else ()
     sums = [run.sums for run in runs if run.sums is not None]
-    return sums if len(sums) == len(runs) else []
+    if not sums or len(sums) < len(runs):
+        return []
+    return sums if sums[0].tally.total.shape[-1] == _columns(leaves).width else []
 
 
 def _shares(sums: list[Sums]) -> np.ndarray:
@@ -28,8 +31,8 @@ def _columns(leaves: Sequence[AnyArray]) -> Columns:
 
 def follow_from_sums(estimate: Estimate) -> bool:
     """Not if its leaves have changed places, as a named tuple's do when it is loaded as a dict."""
-    sums, leaves = _sums(estimate), jax.tree.leaves(estimate.value)
-    if not sums or _columns(leaves).width != sums[0].tally.total.shape[-1]:
+    leaves = jax.tree.leaves(estimate.value)
+    if not (sums := _sums(estimate, leaves)):
         return False
     pooled = np.average([each.mean() for each in sums], 0, _shares(sums))
     pairs = zip(_columns(leaves).values(pooled), leaves, strict=True)
@@ -40,16 +43,13 @@ def deviations_from_sums(
     estimate: Estimate, leaves: Sequence[AnyArray]
 ) -> list[PyTree[Array]] | None:
     """For the value's `leaves`, which are in the order of the file and of its sums' columns."""
-    sums = _sums(estimate)
-    if not sums or _columns(leaves).width != sums[0].tally.total.shape[-1]:
+    if not (sums := _sums(estimate, leaves)):
         return None
     with np.errstate(all="ignore"):
         shared = zip(_shares(sums), sums, strict=True)
         table = np.concatenate([share * each.deviations() for share, each in shared], 1)
-        if estimate.quantity in (
-            "transport",
-            "return_probability",
-        ):  # A closed form may have had a share of it.
+        # A closed form may have had a share of an overlap.
+        if estimate.quantity in ("transport", "return_probability"):
             size, stderr = np.hypot.reduce(table, 1), np.reshape(estimate.stderr, (-1, 1))
             table *= np.where(size > 0, stderr / size, 1)[:, None]
     return _columns(leaves).by_replicate(table if estimate.sampled_dims else np.zeros_like(table))
