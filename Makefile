@@ -2,7 +2,8 @@ PYTHON ?= python3
 BIN := .venv/bin
 # Between them these use every dependency.
 QUICK := tests/storage tests/plots tests/sampling tests/tuning tests/dynamics/test_solvers.py \
-	tests/estimators/test_closed_forms.py tests/cli/test_sweeps.py
+	tests/estimators/test_closed_forms.py tests/cli/test_sweeps.py tests/open \
+	tests/amplitudes/test_results.py
 
 .PHONY: demo test test-slow test-oldest lint notebooks notebooks-small accuracy benchmark
 
