@@ -46,12 +46,7 @@ class Frame:
     t_c: float | None
     horizon: float
     integrate_constants: bool
-    partition: Partition
-
-    @property
-    def layout(self) -> Partition:
-        """The released name of `partition`."""
-        return self.partition
+    layout: Partition  # Under its released name.
 
     @property
     def sampled_dims(self) -> int:
@@ -102,7 +97,7 @@ def report_frame(
         t_c=_convergence_time(stretches[:, [p.kind == "hyperbolic" for p in free]], survey),
         horizon=float(survey.horizon),
         integrate_constants=integrate_constants,
-        partition=partition,
+        layout=partition,
     )
 
 

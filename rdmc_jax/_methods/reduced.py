@@ -146,7 +146,7 @@ class Reduced(Method):
         if self.share in (None, 1):  # As in files from before it was an option.
             del described["share"]
         if isinstance(self.frame, Frame):
-            described["frame"] = [flags.tolist() for flags in self.frame.partition]
+            described["frame"] = [flags.tolist() for flags in self.frame.layout]
         return described
 
     def wishes(self, dof: int, exact_if_linear: bool) -> PartitionRules:
@@ -174,7 +174,7 @@ class Reduced(Method):
         return choose_partition(survey, extremes(problem.ts), rules).fixed()
 
     def _fixed_partition(self, frame: Frame, problem: Problem) -> Partition:
-        partition = frame.partition
+        partition = frame.layout
         found_for = (len(partition.sampled) // 2, len(partition.flowing), frame.integrate_constants)
         asked = (problem.alpha.dof, len(problem.constants), self.integrate_constants)
         rule = f"be found for the same (D, number of constants, integrate_constants) = {asked}"
