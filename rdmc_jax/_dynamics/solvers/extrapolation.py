@@ -79,21 +79,29 @@ class Extrapolation(NativeSolver):
 def _step(
     field: Callable[[PyTree], PyTree], h: ArrayLike, y0: PyTree, grade: Count | int
 ) -> PyTree:
-    first_slope, weights = field(y0), jnp.asarray(_WEIGHTS)[grade]
+    start = _idle(y0)
+    first_slope, weights = field(start), jnp.asarray(_WEIGHTS)[grade]
 
     def add_rule(leaps: Count | int, total: PyTree) -> PyTree:
         size = h / (leaps + 1)
 
+        def with_work(odd: PyTree, so_far: PyTree) -> PyTree:
+            """Summed as each midpoint is made. At its next use XLA would have to copy the point."""
+            if jax.tree.structure(odd) == jax.tree.structure(so_far):
+                return odd
+            odd = _with_work_of(so_far, odd)
+            return _with_work_of(add_scaled(odd, weights[leaps] * size, field(odd)), odd)
+
         def leap(_: Count, both: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
             even, odd = both
-            even = add_scaled(even, size, field(_with_work_of(even, odd)))
-            return even, add_scaled(odd, size, field(_idle(even)))
+            even = add_scaled(even, size, field(_idle(odd)))
+            return even, with_work(add_scaled(_idle(odd), size, field(even)), odd)
 
-        start = (y0, _idle(add_scaled(y0, size / 2, first_slope)))
-        even, odd = repeat_briefly(leap, leaps, _MOST_RULES - 1, start)
+        first = with_work(add_scaled(start, size / 2, first_slope), total)
+        even, odd = repeat_briefly(leap, leaps, _MOST_RULES - 1, (start, first))
         # Summing changes rather than states keeps the large weights from amplifying rounding.
-        change = add_scaled(add_scaled(even, -1, y0), size, field(_with_work_of(even, odd)))
-        return add_scaled(total, weights[leaps], change)
+        change = add_scaled(add_scaled(even, -1, start), size, field(_idle(odd)))
+        return _with_work_of(odd, add_scaled(_idle(total), weights[leaps], change))
 
     rules = _FEWEST_RULES + grade % len(_WEIGHTS)
     if traced_counts_are_cheap() or not isinstance(rules, int):
@@ -106,7 +114,7 @@ def _is_timed(node: object) -> bool:
 
 
 def _idle(state: PyTree) -> PyTree:
-    """Without its work, which no rate depends on. So only the even points need to sum it."""
+    """Without its work, which no rate depends on. So it needs no sequence of its own."""
     return jax.tree.map(
         lambda y: y._replace(work=None) if _is_timed(y) else y, state, is_leaf=_is_timed
     )
