@@ -53,6 +53,9 @@ class Transport(TwoStates):
     def target(self) -> FactoredGaussian:
         return factored(self.beta, self.periods)
 
+    def require_reducible(self, integrate_constants: bool, share: float | None) -> None:
+        super().require_reducible(False, share)  # It may be summed over recurrences.
+
     def reduced_routes(self, reduction: Reduction, options: ReductionOptions) -> list[Route]:
         return transport_routes(reduction, options, self.beta, self.periods)
 

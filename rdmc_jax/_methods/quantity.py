@@ -115,9 +115,7 @@ class Quantity(eqx.Module):
     def require_reducible(self, integrate_constants: bool, share: float | None) -> None:
         """Refuse, before any work, the options of `Reduced` that mean nothing for it."""
         rule = "be False for an expectation value, where shear spreads the whole orbit"
-        checks.require(
-            self.is_overlap or not integrate_constants, "integrate_constants", rule, True
-        )
+        checks.require(not integrate_constants, "integrate_constants", rule, True)
         rule = "be None unless the quantity is an amplitude or an autocorrelation"
         checks.require(share is None, "share", rule, share)
 

@@ -21,10 +21,10 @@ def missed_tolerance(drift: float, tolerance: float) -> str:
     )
 
 
-def _not_finite(estimate: Estimate, problem: Problem) -> str | None:
+def _not_finite(estimate: Estimate, problem: Problem, noisy_after: float | None) -> str | None:
     """Times that are lost in an amplitude's noise have a warning of their own."""
     ts = np.asarray(estimate.ts)
-    is_clear = np.abs(ts) < (estimate.noisy_after or np.inf)
+    is_clear = np.abs(ts) < (noisy_after or np.inf)
     for leaf in named_leaves(estimate.value):
         rows = np.nonzero(~np.isfinite(leaf.array))[0]
         if len(times := ts[rows[is_clear[rows]]]):
@@ -44,6 +44,7 @@ def warn_about(
     tolerance = max(float(problem.dynamics.tolerance), options.tolerance)
     if estimate.choice is not None:
         tolerance = max(tolerance, float(np.asarray(estimate.choice.tolerance)))
+    noisy_after = estimate.noisy_after
     if estimate.failed:
         fate = "count as 0" if problem.quantity.counts_failures else "are left out of the mean"
         warn(
@@ -51,7 +52,7 @@ def warn_about(
             f"they {fate}. {in_words(causes())}",
             AccuracyWarning,
         )
-    elif complaint := _not_finite(estimate, problem):
+    elif complaint := _not_finite(estimate, problem, noisy_after):
         warn(complaint, AccuracyWarning)
     if not estimate.failed and estimate.energy_drift > tolerance:
         warn(missed_tolerance(estimate.energy_drift, tolerance), AccuracyWarning)
@@ -67,12 +68,12 @@ def warn_about(
         )
     if problem.quantity.is_overlap and (doubt := overlap_doubt(estimate, problem)):
         warn(doubt, AccuracyWarning)
-    if (since := estimate.noisy_after) is not None:
+    if noisy_after is not None:
         remedy = "" if estimate.method == "Reduced" else ", and rd.Reduced() further, with a bias"
         warn(
-            f"From |t| = {since:g} the noise exceeds this {estimate.quantity}'s signal. In chaos "
-            "the prefactor grows exponentially, and no trajectory is dropped to hide that. More "
-            f"samples put it off{remedy}.",
+            f"From |t| = {noisy_after:g} the noise exceeds this {estimate.quantity}'s signal. In "
+            "chaos the prefactor grows exponentially, and no trajectory is dropped to hide that. "
+            f"More samples put it off{remedy}.",
             AccuracyWarning,
         )
     if (since := doubtful_since(estimate)) is not None:

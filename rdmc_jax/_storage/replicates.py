@@ -12,7 +12,7 @@ from .._sampling import Columns, Sums
 
 
 def _sums(estimate: Estimate, leaves: Sequence[AnyArray]) -> list[Sums]:
-    """None at all, unless every run has sums of the width of these leaves."""
+    """None at all, unless every run has sums, and they are as wide as these leaves."""
     runs = estimate.record.runs if estimate.record else ()
     sums = [run.sums for run in runs if run.sums is not None]
     if not sums or len(sums) < len(runs):
