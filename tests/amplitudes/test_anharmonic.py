@@ -165,13 +165,14 @@ def test_a_trajectory_that_turns_too_fast_takes_steps_of_its_own(monkeypatch):
 
 
 @pytest.mark.slow
-def test_brief_bounces_between_the_outputs_are_counted(monkeypatch):
+@pytest.mark.parametrize("steepness", [100, 600])  # At fixed steps, and at adaptive ones.
+def test_brief_bounces_between_the_outputs_are_counted(monkeypatch, steepness):
     """Each turns R by a right angle, so a pair that was missed would change its sign."""
     seen = phase_pilot._hessians
     monkeypatch.setattr(phase_pilot, "_hessians", lambda H, y: 0 * seen(H, y))  # None is seen.
 
     def box(p, q):
-        return p @ p / 2 + 2 * jnp.exp(-100.0) * jnp.cosh(100 * q[0])
+        return p @ p / 2 + jnp.exp(steepness * (q[0] - 1)) + jnp.exp(-steepness * (q[0] + 1))
 
     alpha, ts = rd.WavePacket(1.0, 0, hbar=1e-3), np.linspace(0, 8, 801)
     sparse, dense = (
