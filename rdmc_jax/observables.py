@@ -6,6 +6,7 @@ Each is an `f` for `rd.expectation`. For another hbar use `functools.partial(f, 
 import dataclasses
 from typing import Unpack
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
@@ -17,7 +18,7 @@ from ._methods import Aligned, Full, Reduced, System
 from ._open import Lindblad
 from ._results import Estimate
 from ._states import Gaussian, State
-from ._tracing import composed, known
+from ._tracing import composed, is_traced, known
 
 __all__ = [
     "histogram",
@@ -57,6 +58,14 @@ def momentum_occupations(p: Half, q: Half, hbar: ArrayLike = 1.0) -> Float[Array
     return (modes.real**2 + modes.imag**2) / len(modes) - 0.5
 
 
+def _within_range(edge: ArrayLike) -> ArrayLike:
+    """An infinite edge, which takes in a whole tail, becomes the largest number."""
+    if is_traced(edge) or np.asarray(edge).dtype.kind != "f":
+        return edge
+    largest = np.finfo(jnp.result_type(float)).max
+    return np.clip(np.asarray(edge, float), -largest, largest)
+
+
 def histogram(f: PhaseFunction, edges: Numbers) -> PhaseFunction:
     """The probability that f lies in each bin, along a new last axis. The last bin is closed.
 
@@ -64,8 +73,9 @@ def histogram(f: PhaseFunction, edges: Numbers) -> PhaseFunction:
     that of the Weyl symbol. It has no path gradient: use `gradient="score"`.
     """
     checks.require(callable(f), "f", "be a function of (p, q)", f)
-    bounds = checks.vector("edges", edges)
-    rise = len(bounds) > 1 and (known(bounds) is None or (np.diff(known(bounds)) > 0).all())
+    bounds = checks.vector("edges", jax.tree.map(_within_range, edges))
+    given = known(bounds)
+    rise = len(bounds) > 1 and (given is None or (given[1:] > given[:-1]).all())
     checks.require(rise, "edges", "be two or more numbers that rise", edges)
     is_last = np.arange(len(bounds) - 1) == len(bounds) - 2
 
