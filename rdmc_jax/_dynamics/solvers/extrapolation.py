@@ -80,6 +80,7 @@ def _step(
     field: Callable[[PyTree], PyTree], h: ArrayLike, y0: PyTree, grade: Count | int
 ) -> PyTree:
     start = _idle(y0)
+    has_work = len(jax.tree.leaves(start)) < len(jax.tree.leaves(y0))
     first_slope, weights = field(start), jnp.asarray(_WEIGHTS)[grade]
 
     def add_rule(leaps: Count | int, total: PyTree) -> PyTree:
@@ -87,7 +88,7 @@ def _step(
 
         def with_work(odd: PyTree, so_far: PyTree) -> PyTree:
             """Summed as each midpoint is made. At its next use XLA would have to copy the point."""
-            if jax.tree.structure(odd) == jax.tree.structure(so_far):
+            if not has_work:
                 return odd
             odd = _with_work_of(so_far, odd)
             return _with_work_of(add_scaled(odd, weights[leaps] * size, field(odd)), odd)
