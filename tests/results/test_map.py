@@ -1,6 +1,7 @@
 """Functions of an estimate, and their errors."""
 
 import dataclasses
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,13 +21,13 @@ class Moments(NamedTuple):  # Its fields are not in the order of a dict's keys.
     a: complex
 
 
-def moments(p, q):
-    n = rd.observables.occupations(p, q, 0.7)[0]
-    return Moments(n * n - 0.25 - n, n, rd.observables.mean_field(p, q, 0.7)[0])
+def moments(p, q, hbar=0.7):
+    n = rd.observables.occupations(p, q, hbar)[0]
+    return Moments(n * n - 0.25 - n, n, rd.observables.mean_field(p, q, hbar)[0])
 
 
-def run(key=0, z=2.0, **settings):
-    problem = rd.models.harmonic(), rd.coherent_state(z, hbar=0.7), moments, TS
+def run(key=0, z=2.0, hbar=0.7, **settings):
+    problem = rd.models.harmonic(), rd.coherent_state(z, hbar=hbar), partial(moments, hbar=hbar), TS
     return rd.expectation(*problem, method=rd.Full(), samples=2048, key=key, **settings)
 
 
@@ -34,9 +35,10 @@ def g2(mean):
     return mean.pairs / mean.n**2
 
 
+@pytest.mark.parametrize("hbar", [1.0, 0.7])
 @pytest.mark.parametrize("sampler", [rd.Sobol(), rd.Random()], ids=["sobol", "random"])
-def test_the_interval_of_g2_covers_one(sampler):
-    assert_covers(lambda key: run(key, sampler=sampler).map(g2), np.ones(2))
+def test_the_interval_of_g2_covers_one(sampler, hbar):
+    assert_covers(lambda key: run(key, hbar=hbar, sampler=sampler).map(g2), np.ones(2))
 
 
 def test_the_identity_changes_nothing_and_errors_that_cancel_do():
