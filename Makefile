@@ -67,6 +67,6 @@ $(BIN)/python:
 # Each dependency is pinned at its lower bound.
 .venv-oldest/.installed: pyproject.toml
 	$(PYTHON) -m venv --clear .venv-oldest
-	sed -n '/^dependencies/,/^]/s/.*"\(.*\)>=\(.*\)".*/\1==\2/p' $< > .venv-oldest/bounds.txt
+	sed -n '/^dependencies/,/^]/s/.*"\(.*\)>=\([^,"]*\).*/\1==\2/p' $< > .venv-oldest/bounds.txt
 	.venv-oldest/bin/pip install --quiet -c .venv-oldest/bounds.txt -e . pytest pytest-xdist netCDF4
 	touch $@

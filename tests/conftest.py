@@ -32,7 +32,8 @@ def pytest_configure(config):
 def shared_compile_cache(tmp_path_factory):
     """Most of the suite's time is compilation, much of it repeated by workers and subprocesses."""
     base = tmp_path_factory.getbasetemp()
-    folder = str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled")
+    shared = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled"
+    folder = os.environ.get("JAX_COMPILATION_CACHE_DIR", str(shared))
     for name, value in {
         "compilation_cache_dir": folder,
         "persistent_cache_min_compile_time_secs": 0.1,

@@ -36,7 +36,9 @@ def drives_at(function: TracedFunction, t: Scalar) -> Float[Array, " drives"]:
     """One real number for each. An array's entries are summed, with weights of no pattern."""
     jaxpr, nowhere = function.program.jaxpr, jnp.zeros(function.dof)
     parts = jaxpr.replace(outvars=_drives(jaxpr), debug_info=jaxpr.debug_info.with_unknown_names())
-    arrays = jax.core.eval_jaxpr(parts, function.closure, *function.leaves, t, nowhere, nowhere)
+    arrays = jax.core.eval_jaxpr(
+        parts, [], *function.closure, *function.leaves, t, nowhere, nowhere
+    )
 
     def summed(array: Array) -> Scalar:
         flat = jnp.ravel(array) * jnp.ones(())

@@ -29,7 +29,7 @@ class TracedFunction(eqx.Module):
 
     @property
     def is_timed(self) -> bool:
-        return len(self.leaves) + 2 < len(self.program.jaxpr.invars)
+        return len(self.closure) + len(self.leaves) + 2 < len(self.program.jaxpr.invars)
 
     def at(self, t: ArrayLike) -> "TracedFunction":
         if not self.is_timed:
@@ -37,5 +37,5 @@ class TracedFunction(eqx.Module):
         return TracedFunction(self.closure, [*self.leaves, jnp.asarray(t, float)], self.program)
 
     def __call__(self, p: Half, q: Half) -> PyTree[Array]:
-        outputs = jax.core.eval_jaxpr(self.program.jaxpr, self.closure, *self.leaves, p, q)
+        outputs = jax.core.eval_jaxpr(self.program.jaxpr, [], *self.closure, *self.leaves, p, q)
         return jax.tree.unflatten(self.program.tree, outputs)

@@ -190,9 +190,7 @@ def _entries(value: ArrayLike) -> np.ndarray:
 def _interpret(
     jaxpr: core.Jaxpr, closure: Sequence[ArrayLike], inputs: list[np.ndarray]
 ) -> list[np.ndarray]:
-    known = dict(
-        zip([*jaxpr.constvars, *jaxpr.invars], [*map(_entries, closure), *inputs], strict=True)
-    )
+    known = dict(zip(jaxpr.invars, [*map(_entries, closure), *inputs], strict=True))
 
     def read(atom: core.Var | core.Literal) -> np.ndarray:
         if isinstance(atom, core.Literal):

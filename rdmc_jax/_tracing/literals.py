@@ -6,7 +6,7 @@ import numpy as np
 from jax.extend import core
 from jaxtyping import ArrayLike
 
-from .program import all_equations
+from .program import all_equations, opened, with_inputs
 
 _Atom = core.Var | core.Literal
 
@@ -19,7 +19,7 @@ def with_literals_lifted(traced: core.ClosedJaxpr) -> tuple[core.Jaxpr, list[Arr
     """
     jaxpr = traced.jaxpr
     if jaxpr.effects or any(equation.effects for equation in all_equations(jaxpr)):
-        return jaxpr, list(traced.consts)  # Effects refer to inputs by their places.
+        return opened(traced)  # Effects refer to inputs by their places.
     closure: dict[core.Var, ArrayLike] = {}
     equations: list[core.JaxprEqn] = []
 
@@ -56,9 +56,7 @@ def with_literals_lifted(traced: core.ClosedJaxpr) -> tuple[core.Jaxpr, list[Arr
         return renamed(call.jaxpr.outvars)
 
     outputs = list(map(lifted, write_out(traced, jaxpr.invars)))
-    rewritten = core.Jaxpr(
-        list(closure), jaxpr.invars, outputs, equations, debug_info=jaxpr.debug_info
-    )
+    rewritten = with_inputs(jaxpr, [*closure, *jaxpr.invars], outvars=outputs, eqns=equations)
     return rewritten, list(closure.values())
 
 

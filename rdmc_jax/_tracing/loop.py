@@ -19,6 +19,7 @@ from jaxtyping import Array, PyTree
 
 from .._core import Count, Flag
 from .linear_map import linear_p
+from .program import opened
 from .sweeps import Body, Leaves, checkpointed_sweep, reversed_sweep, run
 
 _Carry = TypeVar("_Carry")
@@ -95,7 +96,7 @@ class _Moves:
 
     def __call__(self, closure: Leaves, trip: Count, leaves: Leaves) -> Leaves:
         for jaxpr, own in self.each:
-            leaves = jax.core.eval_jaxpr(jaxpr, closure[own], trip, *leaves)
+            leaves = jax.core.eval_jaxpr(jaxpr, [], *closure[own], trip, *leaves)
         return leaves
 
     def apart(self) -> list["_Moves"]:
@@ -108,9 +109,9 @@ def _closed(
     """With the arrays that they close over made explicit."""
     each, closure = [], list[Array]()
     for move in moves:
-        traced = jax.make_jaxpr(move)(trips, carry)
-        each.append((traced.jaxpr, slice(len(closure), len(closure) + len(traced.consts))))
-        closure += traced.consts
+        jaxpr, own = opened(jax.make_jaxpr(move)(trips, carry))
+        each.append((jaxpr, slice(len(closure), len(closure) + len(own))))
+        closure += own
     return _Moves(each), closure
 
 

@@ -2,7 +2,7 @@
 
 import enum
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +18,8 @@ _PLAIN = (type(None), bool, int, float, complex, str, np.generic, np.dtype, enum
 
 
 class Program:
+    """Its inputs are a function's closure, its leaves, the time if it takes one, and (p, q)."""
+
     def __init__(self, jaxpr: core.Jaxpr, outputs: PyTree[jax.ShapeDtypeStruct]) -> None:
         self.jaxpr, self.outputs = jaxpr, outputs
         self.tree = jax.tree.structure(outputs)
@@ -38,6 +40,21 @@ class Program:
                 a is b or (a == b) is True for a, b in zip(self.opaque, other.opaque, strict=True)
             )
         )
+
+
+def opened(traced: core.ClosedJaxpr) -> tuple[core.Jaxpr, list[Any]]:
+    """The jaxpr with its constants as its first inputs, and their values.
+
+    Versions of JAX disagree on whether a jaxpr's `invars` hold its constants. They agree on a jaxpr
+    that has none.
+    """
+    jaxpr = traced.jaxpr
+    return with_inputs(jaxpr, [*jaxpr.constvars, *jaxpr.invars]), list(traced.consts)
+
+
+def with_inputs(jaxpr: core.Jaxpr, inputs: Sequence[core.Var], **parts: object) -> core.Jaxpr:
+    names = jaxpr.debug_info.with_unknown_names()
+    return jaxpr.replace(constvars=[], invars=list(inputs), debug_info=names, **parts)
 
 
 def all_equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:

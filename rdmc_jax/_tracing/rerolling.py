@@ -17,6 +17,7 @@ from jax.extend import core
 from jaxtyping import Array, ArrayLike
 
 from .known_values import is_traced
+from .program import with_inputs
 
 _Atom = core.Var | core.Literal
 _SIGNS = {"add": (1, 1), "sub": (1, -1)}
@@ -29,7 +30,7 @@ def rerolled(jaxpr: core.Jaxpr, closure: Sequence[ArrayLike]) -> core.ClosedJaxp
     if jaxpr.effects or any(equation.effects for equation in jaxpr.eqns):
         return None
 
-    variables = [*jaxpr.constvars, *jaxpr.invars]  # Versions of JAX divide them differently.
+    variables = jaxpr.invars
 
     def evaluate(*inputs: Array) -> list[ArrayLike]:
         values = dict(zip(variables, [*closure, *inputs], strict=True))
@@ -153,11 +154,8 @@ def _all_one(atoms: Sequence[_Atom]) -> bool:
 def _apply(jaxpr: core.Jaxpr, equation: core.JaxprEqn, *operands: ArrayLike) -> list[Array]:
     """As a program of its own, since how to bind a primitive differs between versions of JAX."""
     inputs = [core.Var(atom.aval) for atom in equation.invars]
-    alone = jaxpr.replace(
-        constvars=[],
-        invars=inputs,
-        outvars=equation.outvars,
-        eqns=[equation.replace(invars=[*inputs])],
+    alone = with_inputs(
+        jaxpr, inputs, outvars=equation.outvars, eqns=[equation.replace(invars=[*inputs])]
     )
     return jax.core.eval_jaxpr(alone, [], *operands)
 
