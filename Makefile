@@ -1,5 +1,8 @@
 PYTHON ?= python3
-BIN := .venv/bin
+VENV ?= .venv
+BIN := $(VENV)/bin
+# The oldest Python that is declared, for `make test-oldest`.
+OLDEST_PYTHON ?= python3.11
 # Between them these use every dependency.
 QUICK := tests/storage tests/plots tests/sampling tests/tuning tests/dynamics/test_solvers.py \
 	tests/estimators/test_closed_forms.py tests/cli/test_sweeps.py tests/open \
@@ -7,36 +10,36 @@ QUICK := tests/storage tests/plots tests/sampling tests/tuning tests/dynamics/te
 
 .PHONY: demo test test-slow test-oldest lint notebooks notebooks-small accuracy benchmark
 
-demo: .venv/.installed
+demo: $(VENV)/.installed
 	$(BIN)/rdmc demo
 
-test: .venv/.installed-dev
+test: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 2 --dist worksteal -m "not slow" --light
 
-test-slow: .venv/.installed-dev
+test-slow: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 2 --dist worksteal -m slow
 
 test-oldest: .venv-oldest/.installed
 	.venv-oldest/bin/pytest -n 2 --dist worksteal -m "not slow" $(QUICK) \
 		-W ignore::pyparsing.PyparsingDeprecationWarning  # Raised inside old Matplotlib.
 
-lint: .venv/.installed-dev
+lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-notebooks: .venv/.installed-dev
+notebooks: $(VENV)/.installed-dev
 	$(BIN)/python notebooks/rebuild.py
 
-notebooks-small: .venv/.installed-dev
+notebooks-small: $(VENV)/.installed-dev
 	$(BIN)/python notebooks/rebuild.py --small
 
-accuracy: .venv/.installed
+accuracy: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.amplitudes
 
-benchmark: .venv/.installed-peers
+benchmark: $(VENV)/.installed-peers
 	$(BIN)/python -m benchmarks.throughput
 	$(BIN)/python -m benchmarks.lattices
 	$(BIN)/python -m benchmarks.gases
@@ -49,24 +52,24 @@ benchmark: .venv/.installed-peers
 	$(BIN)/python -m benchmarks.costs
 
 $(BIN)/python:
-	$(PYTHON) -m venv .venv
+	$(PYTHON) -m venv $(VENV)
 
-.venv/.installed: pyproject.toml | $(BIN)/python
+$(VENV)/.installed: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install --quiet -e .
 	touch $@
 
-.venv/.installed-dev: pyproject.toml | $(BIN)/python
+$(VENV)/.installed-dev: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install --quiet -e ".[dev]"
-	touch $@ .venv/.installed
+	touch $@ $(VENV)/.installed
 
-.venv/.installed-peers: .venv/.installed
+$(VENV)/.installed-peers: $(VENV)/.installed
 	$(BIN)/pip install --quiet --only-binary :all: heyoka
 	$(BIN)/pip install --quiet --no-deps jtwa
 	touch $@
 
 # Each dependency is pinned at its lower bound.
 .venv-oldest/.installed: pyproject.toml
-	$(PYTHON) -m venv --clear .venv-oldest
+	$(OLDEST_PYTHON) -m venv --clear .venv-oldest
 	sed -n '/^dependencies/,/^]/s/.*"\(.*\)>=\([^,"]*\).*/\1==\2/p' $< > .venv-oldest/bounds.txt
 	.venv-oldest/bin/pip install --quiet -c .venv-oldest/bounds.txt -e . pytest pytest-xdist netCDF4
 	touch $@
