@@ -4,9 +4,15 @@ It imports nothing else from the package. Importing it turns on float64, before 
 """
 
 from .elimination import Matrices, product, scaled, solved
-from .memory import NotEnoughMemoryError, require_memory
+from .machine import (
+    NotEnoughMemoryError,
+    devices_in_use,
+    platform_in_use,
+    require_memory,
+    usable_cores,
+)
 from .narration import activity
-from .precision import is_double
+from .precision import exact_products, is_double
 from .symplectic import (
     generic_rotation,
     gradients,
@@ -84,6 +90,8 @@ __all__ = [
     "activity",
     "as_halves",
     "as_points",
+    "devices_in_use",
+    "exact_products",
     "generic_rotation",
     "gradients",
     "is_double",
@@ -91,11 +99,13 @@ __all__ = [
     "library_of",
     "omega",
     "orthonormalise",
+    "platform_in_use",
     "product",
     "require_memory",
     "scaled",
     "solved",
     "untimed",
+    "usable_cores",
     "vector_field",
     "vector_fields",
     "warn",

@@ -9,10 +9,9 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 from jaxtyping import PRNGKeyArray
 
-from .._core import Numbers, Times
+from .._core import Numbers, Times, platform_in_use
 from .._dynamics import Constants
 from .._methods import Quantity
 from .._results import Estimate
@@ -42,7 +41,7 @@ def unbatched_if_faster(
         return dataclasses.replace(run(inputs[0], own), record=None)
 
     members = plain_batch_size((physics, options.key))
-    if members and jax.default_backend() == "cpu":
+    if members and platform_in_use() == "cpu":
         options.require_traceable()
         if members <= _FEW_MEMBERS or options.samples >= _MANY_SAMPLES:
             # A member that is refused must not stop the others. The batched program makes it NaN.

@@ -3,7 +3,7 @@
 import contextlib
 
 from .. import _checks as checks
-from .._core import Numbers, activity
+from .._core import Numbers, activity, exact_products
 from .._methods import Quantity, System, captured_for, pose
 from .._results import Estimate
 from .._running import RunOptions, run_problem
@@ -26,6 +26,7 @@ def estimate(
     sampler, options = sampler_from(keywords), run_options_from(keywords)
     with (
         activity("compiling and planning", quiet=options.progress is False),
+        exact_products(),
         options.checkpoint or contextlib.nullcontext(),
     ):
         method = method_from(keywords, quantity, options.found)

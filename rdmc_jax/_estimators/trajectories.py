@@ -3,7 +3,7 @@
 from jaxtyping import Array, PRNGKeyArray
 
 from .. import _checks as checks
-from .._core import Half, Numbers, activity
+from .._core import Half, Numbers, activity, exact_products
 from .._dynamics import SolverArgument
 from .._methods import System, captured_for, pose
 from .._running import Coordinates, run_for_points
@@ -50,7 +50,7 @@ def ensemble(
     is_even = sampler is None or (sampler.is_random and not isinstance(sampler, BlockSampler))
     rule = "be rd.Sobol() or Random(), whose points have equal weights"
     checks.require(is_even, "sampler", rule, type(sampler))
-    with activity("compiling and following the trajectories"):
+    with activity("compiling and following the trajectories"), exact_products():
         captured = captured_for(alpha, H)
         problem = pose(
             captured, alpha, Expectation(_moments, alpha), ts, ode_tol, solver, breaks=breaks

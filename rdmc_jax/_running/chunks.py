@@ -4,15 +4,20 @@ import collections
 import concurrent.futures
 import contextlib
 import math
-import os
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
-import jax
 from jaxtyping import PRNGKeyArray
 
-from .._core import NotEnoughMemoryError, activity, require_memory
+from .._core import (
+    NotEnoughMemoryError,
+    activity,
+    devices_in_use,
+    platform_in_use,
+    require_memory,
+    usable_cores,
+)
 from .._sampling import Ensemble, Sums, lanes_per_device
 from .kernel import Kernel, in_callers_context
 from .spread_kernel import SpreadKernel
@@ -20,10 +25,6 @@ from .spread_kernel import SpreadKernel
 _SECONDS_BETWEEN_CALLS = 0.25
 
 _Result = TypeVar("_Result")
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class ChunkRunner:
@@ -37,14 +38,14 @@ class ChunkRunner:
         chunk_size: int | None,
         meanwhile: Callable[[], None] = lambda: None,
     ) -> None:
-        platform, devices = jax.default_backend(), jax.device_count()
+        platform, devices = platform_in_use(), len(devices_in_use())
         self.ensemble = ensemble.with_guard() if ensemble.dynamics.all_hard else ensemble
         self.key, self.samples, self.meanwhile = key, samples, meanwhile
         self.lanes = lanes_per_device(ensemble, chunk_size, samples, devices, platform)
         self.stride = self.lanes * devices
         # XLA runs a CPU loop on one core, so threads supply the rest. On a GPU a second one keeps
         # the next chunk queued. Collectives must start in the same order everywhere.
-        self.threads = 1 if devices > 1 else _cores() if platform == "cpu" else 2
+        self.threads = 1 if devices > 1 else usable_cores() if platform == "cpu" else 2
         self.ahead = 0 if devices > 1 else 2 * self.threads
         self._compile()
 
@@ -65,7 +66,7 @@ class ChunkRunner:
 
     def _compile(self) -> None:
         with activity("compiling the trajectories"):
-            kind = Kernel if jax.device_count() == 1 else SpreadKernel
+            kind = Kernel if len(devices_in_use()) == 1 else SpreadKernel
             self.kernel = kind(self.ensemble, self.key, self.samples, self.lanes)
 
     def _chunks(self, first: int, stop: int) -> Generator[Sums, None, None]:
@@ -96,14 +97,14 @@ class ChunkRunner:
     def _require_memory(self, chunks: int) -> None:
         """Fall back on one chunk at a time before giving up."""
         sums = self.kernel.tally_bytes
-        each = self.kernel.working_bytes + 3 * sums  # In blocks, joined, and put in order.
+        # A chunk's sums are made on its device. The host then joins them and puts them in order.
+        on_device, on_host = self.kernel.working_bytes + sums, 2 * sums
         # The running sums, their successor, and the tables that their errors are worked out in.
         kept = 7 * sums
         advice = "Lower chunk_size, ask for fewer output times, or use method=rd.Full()."
+        running, waiting = min(self.threads, chunks), min(self.ahead, chunks)
         try:
-            require_memory(
-                min(self.threads, chunks) * each + min(self.ahead, chunks) * sums + kept, advice
-            )
+            require_memory(running * on_device, advice, running * on_host + waiting * sums + kept)
         except NotEnoughMemoryError:
             self.threads, self.ahead = 1, 0
-            require_memory(each + kept, advice)
+            require_memory(on_device, advice, on_host + kept)

@@ -9,7 +9,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._core import AccuracyWarning, Count, Halves, LaneFlags, Lanes, Rows, require_memory, warn
+from .._core import (
+    AccuracyWarning,
+    Count,
+    Halves,
+    LaneFlags,
+    Lanes,
+    Rows,
+    platform_in_use,
+    require_memory,
+    warn,
+)
 from .._dynamics import is_plain
 from .._methods import Full, Problem, plan_with
 from .._sampling import (
@@ -53,7 +63,7 @@ def run_for_points(
     averaged = planned.routes[0].build().ensemble
     assert averaged is not None
     ensemble, dynamics = dataclasses.replace(averaged, integrand=_Points()), averaged.dynamics
-    lanes = chunk_lanes(ensemble, options.chunk_size, samples, jax.default_backend())
+    lanes = chunk_lanes(ensemble, options.chunk_size, samples, platform_in_use())
 
     def run(ensemble: Ensemble) -> tuple[Halves, Lanes]:
         return _walked(ensemble.timeless(), ensemble.itinerary(), options.key, samples, lanes)

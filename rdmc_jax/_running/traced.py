@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import PRNGKeyArray
 
-from .._core import Condition, Count
+from .._core import Condition, Count, platform_in_use
 from .._dynamics import is_plain
 from .._methods import Plan, PlanChoice, Route
 from .._sampling import Ensemble, Itinerary, Numbering, Sums, chunk_lanes, run_chunk
@@ -53,7 +53,7 @@ def _concluded(plan: Plan, sums: Sums | None, replicates: int) -> Statistics:
 
 
 def traced_sums(ensemble: Ensemble, key: PRNGKeyArray, count: int, chunk_size: int | None) -> Sums:
-    lanes = chunk_lanes(ensemble, chunk_size, count, jax.default_backend())
+    lanes = chunk_lanes(ensemble, chunk_size, count, platform_in_use())
     return _all_chunks(ensemble.timeless(), ensemble.itinerary(), key, count, lanes)
 
 

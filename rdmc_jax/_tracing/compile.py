@@ -9,7 +9,7 @@ from typing import ParamSpec, TypeVar
 import jax
 import numpy as np
 
-from .._core import require_memory
+from .._core import exact_products, platform_in_use, require_memory
 from .known_values import inside_jit, is_traced
 
 _Arguments = ParamSpec("_Arguments")
@@ -25,9 +25,9 @@ _WORKING_BYTES: weakref.WeakKeyDictionary[object, int] = weakref.WeakKeyDictiona
 
 
 @functools.cache
-def _options() -> dict[str, bool | int]:
+def _options(platform: str) -> dict[str, bool | int]:
     """Less optimisation; and jaxlib 0.10's older CPU emitters, which compile twice as fast."""
-    if jax.default_backend() != "cpu":
+    if platform != "cpu":
         return {}
     light: dict[str, bool | int] = {"xla_backend_optimization_level": 1}
     for options in (light | {"xla_cpu_use_fusion_emitters": False}, light):
@@ -46,18 +46,23 @@ def compiled(
         nested = jax.jit(function, static_argnames=static)
 
         @functools.cache
-        def outermost() -> jax.stages.Wrapped:
-            return jax.jit(function, static_argnames=static, compiler_options=_options())
+        def outermost(platform: str) -> jax.stages.Wrapped:
+            return jax.jit(function, static_argnames=static, compiler_options=_options(platform))
 
         @functools.wraps(function)
         def call(*args: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
+            with exact_products():
+                return run(*args, **keywords)
+
+        def run(*args: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
             # Compiler options are allowed only outside every other trace.
             if is_traced(args, keywords) or inside_jit():
                 return nested(*args, **keywords)
+            program = outermost(platform_in_use())
             if any(np.size(leaf) >= _LARGE for leaf in jax.tree.leaves((args, keywords))):
-                needed = working_bytes(outermost().lower(*args, **keywords).compile())
+                needed = working_bytes(program.lower(*args, **keywords).compile())
                 require_memory(needed, _ADVICE)
-            return outermost()(*args, **keywords)
+            return program(*args, **keywords)
 
         return call
 

@@ -2,6 +2,7 @@
 
 import os
 import socket
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -10,6 +11,8 @@ from jax.experimental import multihost_utils
 
 # How long the others wait for a process that has died, or has failed and left.
 _PATIENCE_SECONDS = 20
+_VISIBLE = ("jax_cuda_visible_devices", "jax_rocm_visible_devices")
+_DEVICE_FILES = Path("/dev")
 
 
 def join_processes(coordinator: str | None, count: int | None, number: int | None) -> None:
@@ -18,33 +21,63 @@ def join_processes(coordinator: str | None, count: int | None, number: int | Non
     jax.config.update("jax_enable_preemption_service", False)
     # Under JAX 0.12 a collective hangs if some processes read it from the cache and others do not.
     jax.config.update("jax_enable_compilation_cache", False)
-    jax.distributed.initialize(
-        coordinator,
-        count,
-        number,
-        coordinator_bind_address=coordinator,  # Unless told where, it listens on every interface.
-        heartbeat_timeout_seconds=_PATIENCE_SECONDS,
-        shutdown_timeout_seconds=_PATIENCE_SECONDS,
-    )
-    if jax.config.read("jax_cuda_visible_devices") == "all":
-        _take_own_gpu()
+    # MPICH and Intel MPI set these, which JAX does not read. Under them SLURM's count only nodes.
+    if {"PMI_SIZE", "PMI_RANK"} <= os.environ.keys():
+        count = int(os.environ["PMI_SIZE"]) if count is None else count
+        number = int(os.environ["PMI_RANK"]) if number is None else number
+    is_chosen = "JAX_LOCAL_DEVICE_IDS" in os.environ or jax.config.read(_VISIBLE[0]) != "all"
+    try:
+        jax.distributed.initialize(
+            coordinator,
+            count,
+            number,
+            # Unless told where, it listens on every interface.
+            coordinator_bind_address=coordinator,
+            heartbeat_timeout_seconds=_PATIENCE_SECONDS,
+            shutdown_timeout_seconds=_PATIENCE_SECONDS,
+        )
+    except ValueError as error:
+        raise ValueError(
+            f"The processes could not be joined: {error} Under SLURM's srun or Open MPI, "
+            "--distributed is enough. Under MPICH or Intel MPI, give --coordinator HOST:PORT. "
+            "Otherwise give --processes and --process-id as well."
+        ) from error
+    if not is_chosen:
+        # JAX has just picked the GPU of the local rank, which is wrong unless all see all.
+        own = _own_gpus(*_place_on_host())
+        for option in _VISIBLE:
+            jax.config.update(option, own)
 
 
-def _take_own_gpu() -> None:
-    """Processes that see the same GPUs take one each. Left alone, each would take them all."""
+def _visible_gpus() -> str | None:
+    names = ("CUDA_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES")
+    return next((os.environ[name] for name in names if name in os.environ), None)
+
+
+def _place_on_host() -> tuple[int, int]:
+    """This process's rank among those that seem to see the same GPUs, and their number."""
     state = distributed.global_state
     assert state.client is not None
-    ours = f"{socket.gethostname()} {os.environ.get('CUDA_VISIBLE_DEVICES')}"
+    ours = f"{socket.gethostname()} {_visible_gpus()}"
     state.client.key_value_set(f"rdmc/host/{state.process_id}", ours)
     hosts = [
         state.client.blocking_key_value_get(f"rdmc/host/{i}", 300_000)
         for i in range(state.num_processes)
     ]
-    if hosts.count(ours) > 1:
-        for platform in ("cuda", "rocm"):
-            jax.config.update(
-                f"jax_{platform}_visible_devices", str(hosts[: state.process_id].count(ours))
-            )
+    return hosts[: state.process_id].count(ours), hosts.count(ours)
+
+
+def _own_gpus(rank: int, sharers: int) -> str:
+    """Processes that see the same GPUs divide them. Left alone, each would take them all."""
+    listed = _visible_gpus()
+    count = len(listed.split(",")) if listed else len(list(_DEVICE_FILES.glob("nvidia[0-9]*")))
+    # SLURM may hide the others' GPUs from a task, and then numbers each task's own from 0.
+    for_each_task = os.environ.get("SLURM_GPUS_PER_TASK", "").rpartition(":")[2]
+    if sharers == 1 or for_each_task == str(count):
+        return "all"
+    if not count:
+        return str(rank)
+    return ",".join(map(str, range(rank % count, count, sharers)))
 
 
 def is_main_process() -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import rdmc_jax as rd
-from rdmc_jax._core import activity, memory, narration
+from rdmc_jax._core import activity, machine, narration
 from rdmc_jax._estimators import Expectation
 from rdmc_jax._methods import captured_for, pose
 from rdmc_jax._sampling import lanes_per_device
@@ -95,7 +95,7 @@ except MemoryError as error:
 
 
 def test_a_chunk_that_would_not_fit_is_refused(monkeypatch):
-    monkeypatch.setattr(memory, "_free_bytes", lambda: 2**20)
+    monkeypatch.setattr(machine, "_free_on_host", lambda: 2**20)
     problem = rd.models.harmonic(), rd.WavePacket(0, 1), lambda p, q: q[0], [1.0]
     with pytest.raises(MemoryError, match="Lower chunk_size"):
         rd.expectation(*problem, method=rd.Full(), samples=2**22, chunk_size=2**22)

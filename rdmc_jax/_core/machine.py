@@ -1,0 +1,97 @@
+"""What this process may use: its devices, its cores and its memory, within any container."""
+
+import contextlib
+import math
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+import jax
+import psutil
+
+_MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+# Less than the import takes, and not worth the milliseconds that asking the system does.
+_TRIFLE = 2**26
+
+
+class NotEnoughMemoryError(MemoryError, ValueError):
+    """Raised before the work, with the way out."""
+
+
+def devices_in_use() -> list[jax.Device]:
+    """All of them; or, in a single process, the ones that `jax.default_device` names."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    if chosen is None or jax.process_count() > 1:
+        return jax.devices()
+    return jax.devices(chosen)[:1] if isinstance(chosen, str) else [chosen]
+
+
+def platform_in_use() -> str:
+    return devices_in_use()[0].platform
+
+
+def usable_cores() -> int:
+    """A container may see every core of its host, and have the time of only a few."""
+    seen = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(min([seen or 1, *map(math.ceil, _cpu_quotas())]), 1)
+
+
+def require_memory(needed: float, advice: str, on_host: float = 0) -> None:
+    """`needed` bytes are on the device, and `on_host` more beside them. A CPU has both in one."""
+    if needed + on_host <= _TRIFLE:
+        return
+    device, host = _free_on_device(), _free_on_host()
+    demands = [("memory", needed + on_host, host)]
+    if device is not None:
+        demands = [("the device's memory", needed, device), ("the host's memory", on_host, host)]
+    for name, size, free in demands:
+        if size > free:
+            raise NotEnoughMemoryError(
+                f"This needs about {size / 2**30:.1f} GiB of {name}, and {free / 2**30:.1f} GiB is "
+                f"free. {advice}"
+            )
+
+
+def _free_on_device() -> float | None:
+    """None unless it has memory of its own."""
+    own = next(each for each in devices_in_use() if each.process_index == jax.process_index())
+    stats = own.memory_stats() or {}
+    return stats["bytes_limit"] - stats["bytes_in_use"] if "bytes_limit" in stats else None
+
+
+def _free_on_host() -> float:
+    process = psutil.Process()
+    used = process.memory_info()
+    free = [psutil.virtual_memory().available, *(limit - used.rss for limit in _memory_limits())]
+    if hasattr(process, "rlimit") and (cap := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
+        free.append(cap - used.vms)
+    return max(min(free), 0)
+
+
+def _memory_limits() -> Iterator[int]:
+    for folder in _control_groups("memory"):
+        for name in ("memory.max", "memory.limit_in_bytes"):
+            with contextlib.suppress(OSError, ValueError):
+                yield int((folder / name).read_text())
+
+
+def _cpu_quotas() -> Iterator[float]:
+    """In cores. No limit is written as "max" or as -1."""
+    for folder in _control_groups("cpu"):
+        for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
+            with contextlib.suppress(OSError, ValueError):
+                text = " ".join((folder / name).read_text() for name in names)
+                quota, period = map(int, text.split())
+                if quota > 0:
+                    yield quota / period
+
+
+def _control_groups(controller: str) -> Iterator[Path]:
+    """The folders in which SLURM or a container limits this process's group, or any above it."""
+    with contextlib.suppress(OSError):
+        for line in _MEMBERSHIP.read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if not controllers or controller in controllers.split(","):
+                own = Path(group.lstrip("/"))
+                root = _CGROUPS / (controller if controllers else "")
+                yield from (root / folder for folder in (own, *own.parents))
