@@ -19,6 +19,7 @@ from ._integrands import Periods
 from ._methods import Aligned, Reduced
 from ._sampling import Sobol
 from ._states import Gaussian
+from ._tracing import with_hbar
 
 __all__ = ["curvature", "reduction_gap"]
 
@@ -33,7 +34,8 @@ def curvature(H: PhaseFunction, constants: ConstantsArgument = ()) -> Callable[[
     given = as_constants(constants)
 
     def loss(packet: Gaussian) -> Scalar:
-        parts = [Expansion.of(each, packet) for each in capture_constants(H, given, packet.dof)]
+        with with_hbar(packet.hbar):
+            parts = [Expansion.of(each, packet) for each in capture_constants(H, given, packet.dof)]
         return sum((part.curvature_squared + part.shift_squared for part in parts), jnp.zeros(()))
 
     return loss

@@ -4,7 +4,7 @@ Solvers take the steps, the step search sets their size, and `Flow` joins the tw
 their stability matrices and the constants of the motion are here too.
 """
 
-from .clock import Driven, is_plain, schedule_in, scheduled
+from .clock import Driven, is_plain, paced, schedule_in, scheduled
 from .coarsening import Stepping, cheapest_stepping, stepped
 from .constants import (
     Constants,
@@ -26,6 +26,7 @@ from .lyapunov import lyapunov_exponents
 from .member_search import landing_steps
 from .output_times import extremes, tour_of
 from .phase_pilot import Turning, fitted_to_phase
+from .reality import require_real
 from .schedule import schedule_of
 from .section import crossings, on_energy_shell
 from .semiclassical import Semiclassical
@@ -94,8 +95,10 @@ __all__ = [
     "lyapunov_exponents",
     "no_constant",
     "on_energy_shell",
+    "paced",
     "packet_dynamics",
     "pushed",
+    "require_real",
     "scattered",
     "scattered_times",
     "schedule_in",

@@ -14,10 +14,13 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
 from .. import _checks as checks
-from .._core import Halves, Moving, Numbers, Rows, Scalar, Stacked, Timed, Times
-from .._tracing import TracedFunction, is_polynomial, repeat, values
+from .._core import Halves, Moving, Numbers, Point, Rows, Scalar, Stacked, Timed, Times
+from .._states import Starts
+from .._tracing import TracedFunction, compiled, is_polynomial, repeat, values
+from .constants import scattered
+from .graded_mesh import neighbours
 from .output_times import extremes
-from .schedule import Schedule, neighbours, schedule_of
+from .schedule import Schedule, schedule_of
 
 _State = TypeVar("_State", bound=PyTree[Array])
 
@@ -27,24 +30,37 @@ class Driven(TracedFunction):
 
     schedule: Schedule | None
 
-    def with_schedule(self, ts: Times, breaks: Times | None) -> "Driven":
-        return Driven(self.closure, self.leaves, self.program, schedule_of([self], ts, breaks))
+    @property
+    def depends_on_time(self) -> bool:
+        return True
+
+    def with_schedule(self, ts: Times, breaks: Times | None, x: Point) -> "Driven":
+        schedule = schedule_of({"H": self}, ts, breaks, x)
+        return Driven(self.closure, self.leaves, self.program, schedule)
 
     def clocked(self, y: Halves, t: Array) -> Timed:
         return Timed(y, t, work=jnp.zeros(y.p.shape[-1]))
 
 
-def scheduled(H: TracedFunction, ts: Times, breaks: Numbers | None) -> TracedFunction:
-    """H as it is, unless it depends on time."""
+def scheduled(
+    H: TracedFunction, ts: Times, breaks: Numbers | None, start: Starts
+) -> TracedFunction:
+    """H as it is, unless it depends on time. It raises if H cannot be followed from `start`."""
     any_given = any(np.size(leaf) for leaf in jax.tree.leaves(breaks))
     listed = checks.vector("breaks", breaks) if any_given else None
     if not isinstance(H, Driven) and H.is_timed:
         H = Driven(H.closure, H.leaves, H.program, None)
-    if isinstance(H, Driven):
-        H = H.with_schedule(extremes(ts), listed)
+    if isinstance(H, Driven) and H.depends_on_time:
+        H = H.with_schedule(extremes(ts), listed, _typical_point(start))
     rule = "be None unless H depends on time, through a required third parameter named t"
     checks.require(listed is None or schedule_in(H) is not None, "breaks", rule, breaks)
     return H
+
+
+@compiled()
+def _typical_point(start: Starts) -> Point:
+    """Away from the centre, where a symmetry could make a term vanish."""
+    return lax.stop_gradient(start).points(scattered(1, start.sampled_dims).T)[:, 0]
 
 
 def schedule_in(H: TracedFunction) -> Schedule | None:
@@ -58,9 +74,17 @@ def is_plain(H: TracedFunction) -> bool:
 
 
 def longest_fixed_step(H: TracedFunction) -> Scalar | float:
-    """It is 0 if some jumps are not known, since no step would then do."""
+    """It is 0 if the drive cannot be followed, since no step would then do."""
     schedule = schedule_in(H)
-    return jnp.inf if schedule is None else lax.stop_gradient(schedule.shortest * schedule.complete)
+    return jnp.inf if schedule is None else lax.stop_gradient(schedule.shortest * schedule.usable)
+
+
+def paced(H: TracedFunction, y: PyTree[Array], duration: Array) -> Array:
+    """The time that takes as many full steps as this stretch, from y, takes of its own."""
+    schedule, start = schedule_in(H), points_of(y)
+    if schedule is None or schedule.mesh is None or not isinstance(start, Timed):
+        return duration
+    return duration / schedule.mesh.share(start.t + duration / 2)
 
 
 def points_of(state: PyTree[Array]) -> Stacked:
@@ -85,15 +109,17 @@ def departing(H: TracedFunction, y: Halves, t: ArrayLike) -> Stacked:
 
 
 def _window(schedule: Schedule, t: Array, heading: ArrayLike) -> tuple[Array, Array]:
-    before, after = lax.stop_gradient(_sides(schedule, t, heading))
-    far = jnp.finfo(t.dtype).max ** 0.5  # Solvers take differences of all that they carry.
-    return jnp.maximum(before + schedule.margin, -far), jnp.minimum(after - schedule.margin, far)
-
-
-def _sides(schedule: Schedule, t: Array, heading: ArrayLike) -> tuple[Array, Array]:
-    """The breaks about the stretch that lies ahead."""
     assert schedule.breaks is not None
-    return neighbours(schedule.breaks, t + jnp.where(jnp.less(heading, 0), -1, 1) * schedule.margin)
+    schedule, ahead = lax.stop_gradient((schedule, _just_ahead(schedule, t, heading)))
+    before, after = neighbours(schedule.breaks, ahead)  # type: ignore[arg-type]
+    far = jnp.finfo(t.dtype).max ** 0.5  # Solvers take differences of all that they carry.
+    window = jnp.maximum(before + schedule.margin, -far), jnp.minimum(after - schedule.margin, far)
+    return window if schedule.mesh is None else schedule.mesh.held(ahead, window)
+
+
+def _just_ahead(schedule: Schedule, t: Array, heading: ArrayLike) -> Array:
+    """A time in the stretch that lies ahead, though t be a break."""
+    return t + jnp.where(jnp.less(heading, 0), -1, 1) * schedule.margin
 
 
 def retimed(H: TracedFunction, state: _State, t: Array, heading: ArrayLike) -> _State:
@@ -129,9 +155,9 @@ def with_clocks_like(state: _State, h: Array) -> _State:
 def until_a_break(H: TracedFunction, y: Moving, duration: Array) -> Array:
     """As much of `duration` as comes before the next one."""
     schedule = schedule_in(H)
-    if schedule is None or schedule.breaks is None or not isinstance(y, Timed):
+    if schedule is None or schedule.stops is None or not isinstance(y, Timed):
         return duration
-    before, after = _sides(schedule, y.t, duration)
+    before, after = neighbours(schedule.stops, _just_ahead(schedule, y.t, duration))
     gap = jnp.where(duration < 0, before, after) - y.t
     return jnp.where(jnp.abs(gap) + schedule.margin < jnp.abs(duration), gap, duration)
 
@@ -145,7 +171,8 @@ def longest_adaptive_step(H: TracedFunction, y: Moving) -> Array | float:
         return schedule.longest
     before, after = neighbours(schedule.breaks, y.t)
     nearest = jnp.minimum(y.t - before, after - y.t)
-    return jnp.minimum(jnp.maximum(nearest / 2, schedule.shortest), schedule.longest)
+    shortest = schedule.shortest * (1 if schedule.mesh is None else schedule.mesh.share(y.t))
+    return jnp.minimum(jnp.maximum(nearest / 2, shortest), schedule.longest)
 
 
 def in_stretches(
@@ -155,7 +182,7 @@ def in_stretches(
     if not isinstance(start := points_of(state), Timed):
         return move(state, duration)
     schedule, state, end = schedule_in(H), with_clocks_like(state, duration), start.t + duration
-    if schedule is None or schedule.breaks is None:
+    if schedule is None or schedule.stops is None:
         return with_clock(move(state, duration), end)
 
     def stretch(state: _State) -> _State:
@@ -165,6 +192,6 @@ def in_stretches(
         return with_clock(moved, t + part)
 
     first, last = jnp.minimum(start.t, end), jnp.maximum(start.t, end)
-    inside = schedule.breaks > first[..., None] + schedule.margin / 2
-    inside &= schedule.breaks < last[..., None] - schedule.margin / 2
-    return with_clock(repeat(stretch, 1 + inside.sum(-1).max(), state), end)
+    inside = jnp.searchsorted(schedule.stops, last - schedule.margin / 2)
+    inside -= jnp.searchsorted(schedule.stops, first + schedule.margin / 2, side="right")
+    return with_clock(repeat(stretch, 1 + jnp.maximum(inside.max(), 0), state), end)

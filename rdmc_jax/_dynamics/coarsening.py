@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._core import AnyArray, Condition, Times
 from .._tracing import is_traced, on_host
+from .clock import schedule_in
 from .dynamics import Dynamics
 from .flow import Grading
 from .output_times import tour_of
@@ -46,7 +47,11 @@ def cheapest_stepping(dynamics: Dynamics, ts: Times, error: ArrayLike) -> Steppi
     rough = all_hard | kinked | (tolerance > 1.01 * tolerance_from(None))
     is_finest = rough | (error <= tolerance)
     units = reaches * found / tolerance ** (1 / orders[-1])
-    longest = xp.where(is_finest, found, units * error ** (1 / orders))
+    longest = units * error ** (1 / orders)
+    if (schedule := schedule_in(dynamics.flow.H)) is not None:
+        # The pilots see only values, and a drive of height 0 still has a gradient to resolve.
+        longest = xp.minimum(longest, on_host(schedule.varied) * (orders / orders[-1]) ** 2)
+    longest = xp.where(is_finest, found, longest)
     durations = xp.abs(tour_of(ts).durations)[:, None]
     counts = xp.maximum(xp.ceil(durations / longest - 1e-6), 1)
     grade = xp.where(is_finest, len(orders) - 1, xp.argmin(counts.sum(0) * passes))

@@ -24,7 +24,7 @@ from .._core import (
     untimed,
 )
 from .._tracing import TracedFunction, fields, in_form_of, repeat, stacked, values
-from .clock import departing, in_stretches
+from .clock import departing, in_stretches, paced
 from .semiclassical import Semiclassical
 from .solvers import NativeSolver, Solver
 
@@ -119,7 +119,7 @@ class Flow(eqx.Module):
         return start.after(move)
 
     def _advance(self, y: Form, duration: Array) -> Form:
-        steps = self.steps_for(duration)
+        steps = self.steps_for(paced(self.H, y, duration))
         if self.grading is None:
             return self.solver.many_steps(self.H, y, duration / steps, steps)
         family = cast(NativeSolver, self.solver)
@@ -128,6 +128,6 @@ class Flow(eqx.Module):
         )
 
     def _advance_tangents(self, start: Linearised, duration: Array) -> Linearised:
-        steps = self.steps_for(duration)
+        steps = self.steps_for(paced(self.H, start, duration))
         h = duration / steps
         return repeat(lambda both: self.tangent_step(both, h), steps, start)

@@ -8,13 +8,16 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .._core import AccuracyWarning, Flag, Numbers, Scalar, Stacked, Times, warn
+from .._core import AccuracyWarning, Condition, Flag, Numbers, Point, Scalar, Stacked, Times, warn
+from .._states import Subspace
 from .._tracing import TracedFunction, compiled, has_custom_rule, is_polynomial, is_traced, known
 from .adaptive import Carried, Journey, faults_of, travel
-from .clock import points_of, scheduled
+from .clock import points_of, schedule_in, scheduled
+from .constants import scattered
 from .faults import KINK, NO_FAULT
 from .flow import Flow
-from .output_times import Visit, visit
+from .output_times import Visit, extremes, visit
+from .reality import require_real
 from .solvers import Solver, SolverArgument, pick_solver
 from .step_control import Control, Log
 from .step_error import energy_error, measure_ends
@@ -34,17 +37,41 @@ def plan_orbit(
     ode_tol: float | None,
     solver: SolverArgument,
     breaks: Numbers | None,
+    x: Point,
 ) -> OrbitPlan:
-    H = scheduled(H, ts, breaks)
+    start = _around(x)
+    H = scheduled(H, ts, breaks, start)
+    schedule = schedule_in(H)
+    valid = require_real("H", H, start, extremes(ts), schedule) & (
+        schedule is None or schedule.usable
+    )
     tolerance = tolerance_from(ode_tol, _DEFAULT_TOLERANCE, in_float32=1e-6)
-    return _plan(H, ts, tolerance, pick_solver(H, solver, tolerance))
+    return _plan(H, ts, tolerance, valid, pick_solver(H, solver, tolerance))
+
+
+@compiled()
+def _around(x: Point) -> Subspace:
+    """With no state to give a size, a tenth of the point's own in p and in q."""
+    sizes = jnp.abs(x.reshape(2, -1)).max(1)
+    sizes = jnp.where(sizes > 0, sizes, jnp.where(sizes.any(), sizes.max(), 1))
+    return Subspace(x, jnp.repeat(sizes, len(x) // 2)[:, None] * scattered(len(x), 4) / 20)
 
 
 @compiled("solver")
-def _plan(H: TracedFunction, ts: Times, tolerance: float, solver: Solver) -> OrbitPlan:
+def _plan(
+    H: TracedFunction, ts: Times, tolerance: float, valid: Condition, solver: Solver
+) -> OrbitPlan:
     horizon = horizon_of(ts)
     longest = horizon / (1 if is_polynomial(H) else FEWEST_ADAPTIVE_STEPS)
-    numbers = (tolerance, jnp.inf, longest, horizon, MOST_STEPS, GRACE_STEPS)
+    # An orbit that an eager call would have refused is allowed no steps, and so is NaN.
+    numbers = (
+        tolerance,
+        jnp.inf,
+        longest,
+        horizon,
+        valid * MOST_STEPS,
+        jnp.where(valid, GRACE_STEPS, -1),
+    )
     return OrbitPlan(
         Flow(H, horizon / FEWEST_ADAPTIVE_STEPS, solver),
         Control(*(jnp.asarray(each, float) for each in numbers)),

@@ -1,6 +1,6 @@
 """Where a drive jumps and how fast it changes, from a scan of what depends on the time alone."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import NamedTuple
 
@@ -8,104 +8,269 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from .._core import Count, Flag, Scalar, Times
+from .._core import Count, Flag, Point, Scalar, Times, joined
 from .._tracing import (
     TracedFunction,
-    all_switches,
+    along,
     compiled,
     drive_size,
+    drive_switches,
     drives_at,
+    inside_jit,
+    is_traced,
     known,
+    may_be_singular,
     may_break,
+    on_device,
+    on_host,
+    variation,
 )
+from .graded_mesh import GradedMesh, graded_mesh, nearest, sharp_times
 from .tolerance import horizon_of, span_of
 
 # Cells of the even scan, which has fewer where the drive is a large array.
 _MOST_CELLS, _FEWEST_CELLS, _MOST_NUMBERS = 2**14, 2**10, 2**21
 # A listed break is also scanned at these shares of the whole time from it, on either side.
 _NEAR = 2.0 ** -np.arange(10, 36, 0.5)
-# Room for the breaks that are found. An eager call makes more if it needs to.
-_ROOM, _ROOM_IN_A_TRACE = 16, 256
+# Jumps are sought so many at a time. A trace must set the room for them beforehand.
+_AT_ONCE, _ROOM_IN_A_TRACE = 64, 2**12
 # In roundings of the whole time: how far H is read from a break.
 _MARGIN = 32
+# How many stretches in which a drive is not finite are tried on the function itself.
+_GAPS_TRIED = 8
+_CELLS_TO_A_CENTRE = 16
 
 Breaks = Float[Array, " breaks"]
 _Drives = Callable[[Scalar], Float[Array, " drives"]]
+
+
+class Faults(NamedTuple):
+    """For each function, the first time of each kind, or infinity."""
+
+    undefined: Float[Array, " functions"]
+    diverges: Float[Array, " functions"]
 
 
 class Schedule(NamedTuple):
     """What steps must know of the drive.
 
     Attributes:
-        breaks: the times that steps land on, in order, padded with infinity. None if there can be
+        breaks: the times at which H may jump, in order, padded with infinity. None if there can be
             none.
         listed: those that the user gave, if any.
-        shortest: the time scale of the drive's sharpest smooth feature.
+        mesh: where the steps are cut short, if anywhere.
+        shortest: the time scale of the drive's sharpest smooth feature. Where the steps are cut,
+            it is the full step that resolves the feature.
         longest: the same, of those that lie near no break, which no step may leap.
+        varied: as `shortest`, for the derivative that is being taken; infinite if none is.
+        peaks: the time of the sharpest feature, and then those of each drive's extremes.
         margin: a time that is just past rounding.
-        complete: False if more breaks were found than there was room for.
+        usable: False where an eager call would have been refused.
     """
 
     breaks: Breaks | None
     listed: Breaks | None
+    mesh: GradedMesh | None
     shortest: Scalar
     longest: Scalar
+    varied: Scalar
+    peaks: Times
     margin: Scalar
-    complete: Flag
+    usable: Flag
+
+    @property
+    def stops(self) -> Breaks | None:
+        """All the times that steps land on."""
+        return self.breaks if self.mesh is None else self.mesh.stops
 
 
-def schedule_of(functions: Sequence[TracedFunction], ends: Times, listed: Times | None) -> Schedule:
-    """For the times from 0 to both `ends`. Some of the functions must depend on time."""
-    timed = [TracedFunction(f.closure, f.leaves, f.program) for f in functions if f.is_timed]
-    room = _ROOM if any(map(may_break, timed)) else 0
-    schedule = _scanned(timed, ends, listed, room)
-    if room and known(schedule.complete) is None:
-        return _scanned(timed, ends, listed, _ROOM_IN_A_TRACE)
-    while room and not known(schedule.complete) and room < _MOST_CELLS:
-        room *= 4
-        schedule = _scanned(timed, ends, listed, room)
-    return schedule
+def schedule_of(
+    functions: Mapping[str, TracedFunction], ends: Times, listed: Times | None, x: Point
+) -> Schedule:
+    """For the times from 0 to both `ends`. Some of the functions must depend on time.
+
+    It raises if one of them is not finite at some time, at the typical point `x`.
+    """
+    names = [name for name, function in functions.items() if function.is_timed]
+    timed = [TracedFunction(f.closure, f.leaves, f.program) for f in map(functions.get, names) if f]
+    room = _ROOM_IN_A_TRACE if is_traced(timed, ends, listed, x) or inside_jit() else _MOST_CELLS
+    schedule, faults = _scanned(timed, list(map(variation, timed)), ends, listed, x, room)
+    if known(schedule.usable) is None:
+        return schedule
+    if not known(schedule.usable):
+        raise ValueError(_refusal(names, jax.tree.map(known, faults), room))
+    return _trimmed(schedule, listed is not None or any(map(may_break, timed)))
+
+
+def _refusal(names: list[str], faults: Faults, room: int) -> str:
+    for name, undefined, diverges in zip(names, *faults, strict=True):
+        if undefined < np.inf:
+            return (
+                f"{name} must be finite at all times, but is not from t = {undefined:.4g}. Look "
+                "for the root of a rate that has gone negative there. A rate that is meant to stop "
+                "at 0 is jnp.maximum(rate, 0), inside the root."
+            )
+        if diverges < np.inf:
+            return (
+                f"{name} must be finite at all times, but grows without bound at t = "
+                f"{diverges:.6g}. Keep it finite, as 1 / (t + 1e-6) does for 1 / t."
+            )
+    return (
+        f"{' and '.join(names)} must jump at fewer than {room:,} times, unless they are listed in "
+        "`breaks`, but more were found. List them, or smooth the drive."
+    )
+
+
+def _trimmed(schedule: Schedule, may_jump: bool) -> Schedule:
+    """Without what is known to be spare. Few sizes are left, so that an edit seldom compiles."""
+
+    def count(times: Breaks) -> int:
+        return np.isfinite(known(times)).sum()
+
+    def trimmed(times: Breaks) -> Breaks:
+        size = 2 * 4 ** int(np.ceil(np.log2(max(count(times) / 2, 16)) / 2))
+        return on_device(on_host(times)[:size])
+
+    breaks, mesh = schedule.breaks, schedule.mesh
+    mesh = mesh if mesh and count(mesh.centres) else None
+    mesh = mesh and mesh._replace(centres=trimmed(mesh.centres), stops=trimmed(mesh.stops))
+    if breaks is None or (count(breaks) <= 2 and not may_jump and not mesh):  # Only the two ends.
+        return schedule._replace(breaks=None, mesh=None)
+    return schedule._replace(breaks=trimmed(breaks), mesh=mesh)
 
 
 @compiled("room")
 def _scanned(
-    functions: list[TracedFunction], ends: Times, listed: Times | None, room: int
-) -> Schedule:
-    still, horizon = lax.stop_gradient(functions), horizon_of(ends)
+    functions: list[TracedFunction],
+    changes: list[list[Array | None]],
+    ends: Times,
+    listed: Times | None,
+    x: Point,
+    room: int,
+) -> tuple[Schedule, Faults]:
+    still, changes, ends, x = lax.stop_gradient((functions, changes, ends, x))
+    horizon, limits = horizon_of(ends), jnp.stack(span_of(ends))
     margin = _MARGIN * jnp.finfo(horizon.dtype).eps * horizon
-    cells = np.clip(
-        _MOST_NUMBERS // max(sum(map(drive_size, still)), 1), _FEWEST_CELLS, _MOST_CELLS
-    )
-    grid = _grid(*lax.stop_gradient((ends, listed)), int(cells), margin)
+    cells = _cells(sum(map(drive_size, still)))
+    grid = _grid(ends, lax.stop_gradient(listed), cells, margin)
+    is_singular = any(map(may_be_singular, still))
 
     def drives(t: Scalar) -> Array:
-        return jnp.concatenate([drives_at(function, t) for function in still])
+        """Followed by their derivatives in whatever is being differentiated."""
+        own = [drives_at(function, t) for function in still]
+        varied = [
+            along(partial(drives_at, t=t), function, change)
+            for function, change in zip(still, changes, strict=True)
+            if jax.tree.leaves(change)
+        ]
+        return jnp.concatenate([*own, *varied])
 
-    scan = lax.map(partial(_with_derivatives, drives), grid, batch_size=256)
+    count = sum(jax.eval_shape(drives_at, function, horizon).size for function in still)
+    scan, is_finite = lax.map(
+        lambda t: (_with_derivatives(drives, t), jnp.isfinite(drives(t)[:count]).all()),
+        grid,
+        batch_size=256,
+    )
     breaks, complete = listed, jnp.array(True)
-    if room:
-        jumps = _jumps(drives, grid, scan, min(room, len(grid) - 1))
+    if is_singular or any(map(may_break, still)):
+        jumps = _jumps(drives, grid, scan, min(room, cells))
         if listed is not None:
             jumps = jnp.where(_distances(jnp.sort(listed), jumps) > margin, jumps, jnp.inf)
         complete = jnp.any(jumps == jnp.inf)
         breaks = jumps if listed is None else jnp.concatenate([listed, jumps])
-        breaks = jax.vmap(partial(_following_its_switch, functions, margin))(breaks)
+        if any(map(jax.tree.leaves, changes)):
+            breaks = _following_their_switches(functions, margin, breaks)
         # A jump at either end is outside the scan, and H must be read short of it too.
-        limits = jnp.stack(span_of(lax.stop_gradient(ends)))
         is_new = _distances(jnp.sort(breaks), limits) > margin
         breaks = jnp.concatenate([breaks, jnp.where(is_new, limits, jnp.inf)])
 
-    # It is the width of a Gaussian, and near 1 / omega for a wave.
-    spans, bends = jnp.ptp(scan[:, 0], 0), jnp.abs(scan[:, 2])
-    scales = jnp.min(jnp.where((bends > 0) & (spans > 0), jnp.sqrt(spans / bends), jnp.inf), 1)
-    apart = scales
+    def scales_in(row: Array) -> Array:
+        """Each drive's. It is the width of a Gaussian, and near 1 / omega for a wave."""
+        spans, bends = jnp.ptp(scan[:, 0], 0), jnp.abs(row[..., 2, :])
+        return jnp.where((bends > 0) & (spans > 0), jnp.sqrt(spans / bends), jnp.inf)
+
+    def scale_at(t: Scalar) -> Scalar:
+        return scales_in(_with_derivatives(drives, t)).min()
+
+    each = scales_in(scan)
+    scales, shares, mesh = each.min(1), jnp.ones_like(grid), None
+    apart, poles = scales, jnp.zeros(0)
     if breaks is not None:
         breaks = jnp.sort(breaks)
+        if is_singular or listed is not None:
+            most = min(room, cells) // _CELLS_TO_A_CENTRE
+            centres = sharp_times(scale_at, grid, scales, breaks, most)
+            mesh = graded_mesh(centres, grid, scales, breaks, horizon)
+            shares = mesh.share(grid)
+            poles = lax.stop_gradient(centres) if is_singular else poles
         apart = jnp.where(2 * scales < _distances(breaks, grid), scales, jnp.inf)
-    shortest, longest = (jnp.minimum(each.min(), horizon) for each in (scales, apart))
-    return Schedule(breaks, listed, shortest, longest, margin, complete)
+    shortest, longest = (jnp.minimum(part.min(), horizon) for part in (scales / shares, apart))
+    varied = jnp.min(each[:, count:] / shares[:, None], initial=jnp.inf)
+    values = scan[:, 0]
+    peaks = grid[jnp.r_[jnp.argmin(scales / shares), jnp.argmax(values, 0), jnp.argmin(values, 0)]]
+    faults = _faults(still, x, grid, is_finite, poles, margin)
+    usable = complete & jnp.isinf(jnp.stack(faults)).all()
+    return Schedule(breaks, listed, mesh, shortest, longest, varied, peaks, margin, usable), faults
+
+
+def _cells(numbers: int) -> int:
+    return int(np.clip(_MOST_NUMBERS // max(numbers, 1), _FEWEST_CELLS, _MOST_CELLS))
+
+
+def telling_times(schedule: Schedule | None, ends: Times, numbers: int) -> Times:
+    """Times that miss no feature of the drive, for a check that takes `numbers` at each."""
+    first, last = span_of(ends)
+    cells = _cells(numbers)
+    found = [first + (last - first) * (np.arange(cells) + np.sqrt(0.5)) / cells]
+    if schedule is not None:
+        found.append(schedule.peaks)
+        if schedule.breaks is not None:
+            found.append((schedule.breaks[1:] + schedule.breaks[:-1]) / 2)
+    ts = jnp.concatenate(found)
+    return jnp.where((ts >= first) & (ts <= last), ts, ts[0])
+
+
+def _faults(
+    functions: list[TracedFunction],
+    x: Point,
+    grid: Times,
+    is_finite: Array,
+    poles: Breaks,
+    margin: Scalar,
+) -> Faults:
+    """The scan only suggests the times, since a drive may overflow in a finite function."""
+    begins = ~is_finite & jnp.r_[True, is_finite[:-1]]
+    (places,) = jnp.nonzero(begins, size=_GAPS_TRIED, fill_value=len(grid))
+    gaps = grid.at[places].get(mode="fill", fill_value=jnp.inf)
+    near = poles[:, None, None] + margin * np.array([[-1, -2], [1, 2]])
+    inside = (near[..., 1] >= grid[0]) & (near[..., 1] <= grid[-1])
+    usual = grid[len(grid) // 17 :: len(grid) // 9]
+
+    def of_one(function: TracedFunction) -> tuple[Scalar, Scalar]:
+        def entries(t: Scalar, x: Point) -> Array:
+            return ravel_pytree(joined(function.at(t))(x))[0]
+
+        def is_defined(t: Scalar) -> Flag:
+            value, slope = jax.value_and_grad(lambda x: entries(t, x).sum())(x)
+            return jnp.isfinite(value) & jnp.isfinite(slope).all()
+
+        def size(t: Scalar) -> Scalar:
+            return jnp.abs(entries(t, x)).sum()
+
+        undefined = jnp.min(jnp.where(lax.map(is_defined, gaps), jnp.inf, gaps))
+        if not len(poles):
+            return undefined, jnp.full_like(undefined, jnp.inf)
+        ts = jnp.r_[jnp.clip(near, grid[0], grid[-1]).ravel(), usual]
+        sizes, usual_sizes = jnp.split(lax.map(size, ts), [near.size])
+        nearer, further = jnp.unstack(sizes.reshape(near.shape), axis=-1)
+        grows = inside & (nearer > 1.01 * further) & (nearer > usual_sizes.max())
+        return undefined, jnp.min(jnp.where(grows.any(1), poles, jnp.inf))
+
+    undefined, diverges = map(jnp.stack, zip(*map(of_one, functions), strict=True))
+    return Faults(jnp.where(undefined == grid[0], grid[0] - margin, undefined), diverges)
 
 
 def _grid(ends: Times, listed: Times | None, cells: int, margin: Scalar) -> Times:
@@ -156,7 +321,33 @@ def _jumps(drives: _Drives, grid: Times, scan: Array, room: int) -> Breaks:
 
     rough = jax.vmap(roughness)(scan[:-1], scan[1:], jnp.diff(grid))
     background = jnp.minimum(jnp.roll(rough, 2), jnp.roll(rough, -2))
-    return jax.vmap(bisected)(lax.top_k(rough - 2 * background, room)[1])
+    # Close jumps are each other's background, and must still rank above cells that are flat.
+    ranked = lax.top_k(jnp.maximum(rough - 2 * background, rough / 1024), room)[1]
+
+    def search_more(both: tuple[Count, Breaks]) -> tuple[Count, Breaks]:
+        done, jumps = both
+        more = jax.vmap(bisected)(lax.dynamic_slice_in_dim(ranked, done, _AT_ONCE))
+        return done + _AT_ONCE, lax.dynamic_update_slice_in_dim(jumps, more, done, 0)
+
+    def found_some(both: tuple[Count, Breaks]) -> Flag:
+        done, jumps = both
+        latest = lax.dynamic_slice_in_dim(jumps, jnp.maximum(done - _AT_ONCE, 0), _AT_ONCE)
+        return (done == 0) | ((done < room) & jnp.any(latest < jnp.inf))
+
+    return lax.while_loop(found_some, search_more, (jnp.zeros((), int), jnp.full(room, jnp.inf)))[1]
+
+
+def _following_their_switches(
+    functions: list[TracedFunction], margin: Scalar, breaks: Breaks
+) -> Breaks:
+    """In blocks, so that the spare room costs nothing."""
+    follow = jax.vmap(partial(_following_its_switch, functions, margin))
+    blocks = jnp.r_[jnp.sort(breaks), jnp.full(-len(breaks) % _AT_ONCE, jnp.inf)]
+
+    def if_used(block: Breaks) -> Breaks:
+        return lax.cond(block[0] < jnp.inf, follow, lambda spare: spare, block)
+
+    return lax.map(jax.checkpoint(if_used), blocks.reshape(-1, _AT_ONCE)).ravel()
 
 
 def _following_its_switch(functions: list[TracedFunction], margin: Scalar, at: Scalar) -> Scalar:
@@ -164,8 +355,7 @@ def _following_its_switch(functions: list[TracedFunction], margin: Scalar, at: S
     t, one = lax.stop_gradient(jnp.where(at < jnp.inf, at, 0)), jnp.ones(1)
 
     def gaps(t: Scalar) -> Array:
-        each = (all_switches(lambda t, _, f=f: drives_at(f, t[0]), t[None], one) for f in functions)
-        return jnp.concatenate([one, *each])
+        return jnp.concatenate([one, *(gap for f in functions for gap in drive_switches(f, t))])
 
     gap, rate = jax.jvp(gaps, (t,), (jnp.ones_like(t),))
     rate = lax.stop_gradient(rate)
@@ -175,13 +365,5 @@ def _following_its_switch(functions: list[TracedFunction], margin: Scalar, at: S
     return jnp.where(is_here[first], t + (delay - lax.stop_gradient(delay)), at)
 
 
-def neighbours(breaks: Breaks, t: Array) -> tuple[Array, Array]:
-    """The last break at or before each time, and the first after it."""
-    padded = jnp.concatenate([jnp.array([-jnp.inf]), breaks, jnp.array([jnp.inf])])
-    place = jnp.searchsorted(breaks, t, side="right")
-    return padded[place], padded[place + 1]
-
-
 def _distances(breaks: Breaks, ts: Times) -> Times:
-    before, after = neighbours(lax.stop_gradient(breaks), ts)
-    return jnp.minimum(ts - before, after - ts)
+    return jnp.abs(ts - nearest(lax.stop_gradient(breaks), ts))

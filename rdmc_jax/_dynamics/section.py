@@ -7,6 +7,7 @@ from jaxtyping import Float
 from .. import _checks as checks
 from .._core import PhaseFunction, Times, as_halves
 from .._states import Gaussian
+from .._tracing import with_hbar
 from .constants import capture_generator
 from .flow import Flow
 from .stability import paths
@@ -18,7 +19,9 @@ _Starts = Float[np.ndarray, "4 orbits"]
 def _flow(H: PhaseFunction, alpha: Gaussian, t: float) -> tuple[Flow, Times]:
     """The flow, and times close enough together to interpolate between."""
     end = checks.positive("t", t)[None]
-    flow = packet_dynamics(capture_generator("H", H, 2), alpha, end, None, None).adaptive_flow
+    with with_hbar(alpha.hbar):
+        captured = capture_generator("H", H, 2)
+    flow = packet_dynamics(captured, alpha, end, None, None).adaptive_flow
     return flow, jnp.linspace(0, end[0], 4 * int(flow.steps_for(end)) + 1)
 
 

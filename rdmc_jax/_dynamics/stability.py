@@ -49,7 +49,7 @@ def trajectory(
     """
     ts, x = checks.times(ts), checks.phase_point(p, q)
     captured = capture_generator("H", H, len(x) // 2, may_be_timed=True)
-    plan = plan_orbit(captured, ts, ode_tol, solver, breaks)
+    plan = plan_orbit(captured, ts, ode_tol, solver, breaks, x)
     start = plan.flow.departing(as_halves(x[:, None]))
     with activity("compiling and following the orbit"):
         followed = jax.block_until_ready(_follow(plan, start, ts))
@@ -102,7 +102,7 @@ def plan_tangents(
 ) -> OrbitPlan:
     captured = capture_generator("H", H, len(x) // 2, may_be_timed=True)
     require_hessian("H", captured)
-    return plan_orbit(captured, ts, ode_tol, solver, breaks)
+    return plan_orbit(captured, ts, ode_tol, solver, breaks, x)
 
 
 @compiled()

@@ -17,19 +17,21 @@ from .._core import (
     Points,
     Scalar,
     Stacked,
+    Timed,
     Times,
     activity,
     as_halves,
     warn,
 )
 from .._states import State
-from .._tracing import TracedFunction, compiled, is_traced, known, may_jump
+from .._tracing import TracedFunction, compiled, is_traced, known, may_be_singular, may_jump, values
 from .adaptive import Journey, faults_of
 from .adaptive_flow import AdaptiveFlow
-from .clock import is_plain
+from .clock import is_plain, schedule_in
 from .dynamics import Dynamics
 from .faults import JUMP, NO_FAULT, TOO_STIFF, Fault
 from .flow import Flow
+from .graded_mesh import SHARP
 from .member_search import cheapest_member, landing_steps
 from .output_times import extremes
 from .solvers import SolverArgument, SplitStep, pick_solver
@@ -125,6 +127,16 @@ def _report(dynamics: Dynamics, faults: list[Fault], search: StepChoice, toleran
             raise ValueError(
                 f"The trajectories must be ones that can be followed, but one {causes[0]}."
             )
+        if (schedule := schedule_in(H := dynamics.flow.H)) is not None:
+            shortest, when = known(schedule.shortest), known(schedule.peaks)[0]
+            if dynamics.control.horizon > shortest * (
+                1 / SHARP if may_be_singular(H) else MOST_STEPS
+            ):
+                raise ValueError(
+                    f"The drive must be one that steps can follow, but near t = {when:.6g} it "
+                    f"changes within {shortest:.1e}, and no step meets ode_tol = {tolerance:g}. "
+                    "Smooth it there, shorten ts, or loosen ode_tol."
+                )
         best = f" The drift got to {float(search.drift):.0e}." if search.drift < 0.01 else ""
         raise ValueError(
             f"ode_tol must be within the solver's reach, but no step meets {tolerance:g} in "
@@ -154,6 +166,7 @@ def _with_fixed_steps(flow: Flow, alpha: State, ts: Times, tolerance: float) -> 
     normals, spans = pilots_of(flow, alpha, ts)
     starts = alpha.points(jnp.asarray(normals))
     noise = _rounding_noise(flow, starts, 1e-4 * alpha.displacements(jnp.asarray(normals[:, ::-1])))
+    noise += _clock_noise(flow, starts)
     pilots = Pilots(flow.departing(as_halves(starts)), spans, alpha.in_widths, noise)
     search = search_step(flow, pilots, tolerance)
     horizon, no = horizon_of(ts), jnp.array(False)
@@ -262,3 +275,17 @@ def _rounding_noise(flow: Flow, points: Points, nudges: Points) -> Scalar:
     differences = jnp.abs(jnp.diff(energies, 4, axis=0)[0])
     last_digit = jnp.finfo(energies.dtype).eps * jnp.abs(energies[0])
     return jnp.max(jnp.nan_to_num(differences / 2 + 2 * last_digit, posinf=0))
+
+
+def _clock_noise(flow: Flow, points: Points) -> Scalar | float:
+    """What H changes by in a rounding of the time, beside each time at which the drive is sharp."""
+    schedule = schedule_in(flow.H)
+    if schedule is None or (mesh := schedule.mesh) is None:
+        return 0.0
+
+    def change(t: Scalar) -> Scalar:
+        rounded = t * (1 + 4 * jnp.finfo(t.dtype).eps)
+        before, after = (values(flow.H, Timed(as_halves(points), each)) for each in (t, rounded))
+        return jnp.max(jnp.nan_to_num(jnp.abs(after - before), posinf=0))
+
+    return jnp.sum(lax.map(change, jnp.r_[mesh.centres - mesh.core, mesh.centres + mesh.core]))

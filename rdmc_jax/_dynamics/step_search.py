@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._core import Count, Flag, Scalar
-from .._tracing import is_polynomial
+from .._tracing import is_polynomial, may_be_singular
 from .clock import longest_fixed_step
 from .flow import Flow
 from .tolerance import MOST_STEPS
@@ -106,7 +106,7 @@ def search_step(flow: Flow, pilots: Pilots, tolerance: float) -> StepChoice:
         drift = jnp.max(jnp.where(counted & jnp.isfinite(trial.drift), trial.drift, 0))
         expected = search.typical * (search.tried / search.steps) ** (order / 2)
         slow = trial.resolved & (typical > jnp.maximum(expected, 1)) & jnp.isfinite(typical)
-        if smooth:  # Then only rounding can hold the error up.
+        if smooth and not may_be_singular(flow.H):  # Then only rounding can hold the error up.
             slow &= drift < 1e7 * jnp.finfo(drift.dtype).eps
         first_or_best = passes | (search.passing > most)
         return _Search(

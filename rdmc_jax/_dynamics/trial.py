@@ -20,7 +20,7 @@ from .._core import (
     untimed,
 )
 from .._tracing import TracedFunction
-from .clock import in_stretches, with_clocks_like
+from .clock import in_stretches, paced, schedule_in, with_clocks_like
 from .flow import Flow
 from .solvers import Watch
 
@@ -63,13 +63,11 @@ def try_step(
     def segment(y: Stacked, _: None) -> tuple[Stacked, tuple[Array, ...]]:
         def run(row: tuple[Count, Scalar]) -> Stacked:
             count, share = row
-            return lax.fori_loop(
-                0, count, lambda _, y: in_stretches(flow.H, flow.single_step, y, h * share), y
-            )
+            return lax.fori_loop(0, count, lambda _, y: _one_step(flow, y, h * share), y)
 
         # One map, so that the solver is compiled once.
         runs = lax.map(run, (counts, jnp.array([1.0, 0.5, 1.0])))
-        coarse, fine, _ = jax.vmap(measure)(runs)
+        coarse, fine = jax.vmap(measure)(runs)[:2]
         size, moved = (jnp.linalg.norm(x, axis=0) for x in (fine, fine - measure(y)))
         rounding = 32 * jnp.finfo(size.dtype).eps * size
         slip = jnp.maximum(jnp.linalg.norm(coarse - fine, axis=0) - rounding, 0)
@@ -105,6 +103,22 @@ def try_step(
         rounding=median(blur, whole & jnp.isfinite(blur), 0),
         readings=readings,
     )
+
+
+def _one_step(flow: Flow, y: Stacked, h: Lanes) -> Stacked:
+    """It is cut at each break, and where the mesh is graded."""
+    schedule = schedule_in(flow.H)
+
+    def graded(y: Stacked, part: Lanes) -> Stacked:
+        count = jnp.max(
+            jnp.where(h == 0, 0, jnp.ceil(paced(flow.H, y, part) / h - 1e-6)), initial=1
+        )
+        return lax.fori_loop(
+            0, count.astype(int), lambda _, y: flow.single_step(y, part / count), y
+        )
+
+    is_even = schedule is None or schedule.mesh is None
+    return in_stretches(flow.H, flow.single_step if is_even else graded, y, h)
 
 
 def watch_of(H: TracedFunction) -> Watch | None:

@@ -3,19 +3,31 @@
 from typing import ClassVar, Unpack
 
 import jax
-from jaxtyping import PyTree
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
 
 from .. import _checks as checks
-from .._core import AccuracyWarning, Condition, Numbers, PhaseFunction, Scalar, Times, warn
-from .._dynamics import KINK, Dynamics
+from .._core import (
+    AccuracyWarning,
+    Condition,
+    Flag,
+    Numbers,
+    PhaseFunction,
+    Scalar,
+    Times,
+    joined,
+    warn,
+)
+from .._dynamics import KINK, Dynamics, scattered
 from .._integrands import CubicProduct, Product, SquaredBracket, products
-from .._methods import Quantity, System, require_suits
+from .._methods import Quantity, System, captured_observable
 from .._results import Estimate
-from .._sampling import Columns, Integrand
-from .._states import Gaussian, State, factor_of, require_state
+from .._sampling import Integrand
+from .._states import Gaussian, State, factor_of
 from .._tracing import (
     TracedFunction,
-    capture,
+    compiled,
     degree,
     known,
     may_jump,
@@ -26,30 +38,26 @@ from .._tracing import (
 from .keywords import Keywords
 from .pipeline import estimate
 
+_PROBES = 16
+
 
 class _OfTwoTimes(Quantity):
     f: TracedFunction
     g: TracedFunction
 
     def __init__(self, f: PhaseFunction, g: PhaseFunction, alpha: State) -> None:
-        require_state("alpha", alpha)
-        self.f = _captured("f", f, alpha)
-        self.g = _captured("g", g, alpha).at(0.0)
+        self.f = captured_observable("f", f, alpha)
+        self.g = captured_observable("g", g, alpha).at(0.0)
 
     @property
     def functions(self) -> dict[str, TracedFunction]:
         return {"f": self.f, "g": self.g}
 
 
-def _captured(name: str, function: PhaseFunction, alpha: State) -> TracedFunction:
-    captured = capture(name, function, alpha.dof, may_be_timed=True)
-    require_suits(function, alpha)
-    checks.require(Columns.of(captured.outputs).width, name, "return at least one number", function)
-    return captured
-
-
 class Correlation(_OfTwoTimes):
     name: ClassVar[str] = "correlation"
+
+    are_conjugates: Flag
 
     def __init__(self, f: PhaseFunction, g: PhaseFunction, alpha: State) -> None:
         super().__init__(f, g, alpha)
@@ -63,6 +71,13 @@ class Correlation(_OfTwoTimes):
                 f"f and g must return what can be multiplied entry by entry, but their shapes are "
                 f"{ours} and {theirs}. For every pair of entries, give f's a new last axis."
             ) from error
+        self.are_conjugates = _are_conjugates(
+            *jax.lax.stop_gradient((self.f.at(0.0), self.g, alpha))
+        )
+
+    @property
+    def is_conjugate_pair(self) -> Flag:
+        return self.are_conjugates
 
     @property
     def outputs(self) -> PyTree[jax.ShapeDtypeStruct]:
@@ -77,6 +92,35 @@ class Correlation(_OfTwoTimes):
 
     def linear_integrand(self, alpha: Gaussian) -> Integrand:
         return CubicProduct(factor_of(alpha), alpha.centroid, Product(self.f, self.g))
+
+
+@compiled()
+def _are_conjugates(f: TracedFunction, g: TracedFunction, alpha: State) -> Flag:
+    """In each entry, up to a real factor and a constant, across the state and far beyond it."""
+    normals = scattered(_PROBES, alpha.sampled_dims).T
+    points = alpha.centroid[:, None] + alpha.displacements(normals) * np.geomspace(1, 100, _PROBES)
+    ours, theirs = (jax.vmap(joined(function), 1)(points) for function in (f, g))
+
+    def entries(left: PyTree[Array], right: PyTree[Array]) -> Array:
+        leaves = jax.tree.leaves(jax.vmap(products)(left, right))
+        return jnp.concatenate([leaf.reshape(_PROBES, -1) for leaf in leaves], 1)
+
+    # Each is broadcast as it is in their product.
+    ones = jax.tree.map(jnp.ones_like, (ours, theirs))
+    a, b = entries(ours, ones[1]).conj(), entries(ones[0], theirs)
+    is_finite = jnp.isfinite(a) & jnp.isfinite(b)
+
+    def shape_of(values: Array) -> tuple[Array, Array]:
+        """With a mean of 0 and a length of 1; and what rounding does to that."""
+        values = jnp.where(is_finite, values, 0)
+        values /= jnp.maximum(jnp.abs(values).max(0), jnp.finfo(points.dtype).tiny)
+        values = jnp.where(is_finite, values - jnp.mean(values, 0, where=is_finite), 0)
+        size = jnp.linalg.norm(values, axis=0)
+        return values / jnp.where(size > 0, size, 1), jnp.finfo(size.dtype).eps ** 0.6 / size
+
+    (a, blur), (b, other_blur) = shape_of(a), shape_of(b)
+    misfit = jnp.minimum(*(jnp.linalg.norm(a - sign * b, axis=0) for sign in (1, -1)))
+    return jnp.all(misfit <= blur + other_blur)
 
 
 class OutOfTimeOrder(_OfTwoTimes):
@@ -94,8 +138,9 @@ class OutOfTimeOrder(_OfTwoTimes):
         require_gradient("g", self.g)
         if may_jump(self.f) or may_jump(self.g):
             warn(
-                "f or g makes a discrete choice. If it jumps there, the OTOC leaves that out: it "
-                "takes derivatives, and a step's is 0. Round any step off, with tanh say.",
+                "f or g makes a discrete choice, or has an operation that may. If it jumps, the "
+                "OTOC leaves that out: it takes derivatives, and a step's is 0. Round any step "
+                "off, with tanh say.",
                 AccuracyWarning,
             )
 

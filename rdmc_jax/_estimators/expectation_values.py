@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .. import _checks as checks
 from .._core import Numbers, PhaseFunction, as_halves
 from .._dynamics import scattered
 from .._integrands import EXPECTATION_TERMS, Average, CubicAverage
@@ -17,12 +16,12 @@ from .._methods import (
     ReductionOptions,
     Route,
     System,
+    captured_observable,
     expectation_routes,
-    require_suits,
 )
 from .._results import Estimate
-from .._sampling import Columns, Integrand
-from .._states import Gaussian, State, factor_of, require_state
+from .._sampling import Integrand
+from .._states import Gaussian, State, factor_of
 from .._tracing import TracedFunction, capture, compiled, composed, degree, rounding_error
 from .keywords import Keywords
 from .pipeline import estimate
@@ -36,10 +35,7 @@ class Expectation(Quantity):
     separate_terms: bool = eqx.field(static=True)
 
     def __init__(self, f: PhaseFunction, alpha: State, separate_terms: bool = False) -> None:
-        require_state("alpha", alpha)
-        self.f, self.separate_terms = capture("f", f, alpha.dof, may_be_timed=True), separate_terms
-        require_suits(f, alpha)
-        checks.require(Columns.of(self.f.outputs).width, "f", "return at least one number", f)
+        self.f, self.separate_terms = captured_observable("f", f, alpha), separate_terms
 
     @property
     def outputs(self) -> PyTree[jax.ShapeDtypeStruct]:

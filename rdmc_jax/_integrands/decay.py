@@ -11,7 +11,7 @@ from .. import _checks as checks
 from .._core import AnyArray, Flag, Numbers, PhaseFunction, Times, as_halves, omega, vector_field
 from .._dynamics import Flow, Linearised, capture_generator, packet_dynamics
 from .._states import Gaussian, require_gaussian
-from .._tracing import compiled, require_hessian
+from .._tracing import compiled, require_hessian, with_hbar
 from .gaussian_integral import overlaps
 
 # The join to the reduced estimate, in the times that the centroid takes to move one width. A
@@ -35,7 +35,8 @@ def initial_decay(
     """
     require_gaussian("alpha", alpha)
     ts = checks.times(ts)
-    captured = capture_generator("H", H, alpha.dof)
+    with with_hbar(alpha.hbar):
+        captured = capture_generator("H", H, alpha.dof)
     require_hessian("H", captured)
     dynamics = packet_dynamics(captured, alpha, ts, ode_tol, None)
     return jnp.where(

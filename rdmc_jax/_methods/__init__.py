@@ -9,7 +9,7 @@ from .full import Full
 from .method import Method, Pilot, Request
 from .noisy_step import plan_with
 from .plan import Plan, PlanChoice, Route
-from .problem import Problem, System, captured_for, pose, require_suits
+from .problem import Problem, System, captured_for, captured_observable, pose
 from .quantity import Quantity, Sampling
 from .reduced import Reduced
 from .reduced_amplitude import amplitude_routes
@@ -36,9 +36,9 @@ __all__ = [
     "System",
     "amplitude_routes",
     "captured_for",
+    "captured_observable",
     "expectation_routes",
     "plan_with",
     "pose",
-    "require_suits",
     "transport_routes",
 ]

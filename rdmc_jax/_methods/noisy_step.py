@@ -126,7 +126,10 @@ def _refined(
         step=step,
         bound=xp.where(unstable, np.inf, bound).astype(step.dtype),
         next_step=next_step.astype(step.dtype),
-        settled=(excess <= 1) | too_many | (last.number + 1 >= _MOST_ROUNDS),
+        settled=(excess <= 1)
+        | too_many
+        | ~on_host(probe.dynamics.converged)
+        | (last.number + 1 >= _MOST_ROUNDS),
     )
 
 

@@ -29,6 +29,7 @@ from .._dynamics import (
     constant_names,
     extremes,
     no_constant,
+    require_real,
     schedule_in,
     scheduled,
     verify_constants,
@@ -36,9 +37,17 @@ from .._dynamics import (
 from .._frames import OrbitSurvey, survey_orbit
 from .._open import Lindblad, OpenSystem, capture_open
 from .._results import describe_physics
-from .._sampling import Ensemble, Sampler
+from .._sampling import Columns, Ensemble, Sampler
 from .._states import Gaussian, Starts, State, require_room_for_matrix, require_state
-from .._tracing import TracedFunction, compiled, is_traced, known, require_hessian
+from .._tracing import (
+    TracedFunction,
+    capture,
+    compiled,
+    is_traced,
+    known,
+    require_hessian,
+    with_hbar,
+)
 from .quantity import Quantity
 
 # The rounding of a point, in widths, that is warned of; and that is refused for an overlap.
@@ -112,15 +121,19 @@ class Problem(NamedTuple):
         return verify_constants(self.generators, nodes, self.alpha, extremes(self.ts))
 
     def describe(self) -> Description:
-        functions = dict(zip(constant_names(len(self.constants)), self.generators, strict=True))
-        schedule = schedule_in(H := self.dynamics.flow.H)
-        if isinstance(H, OpenSystem):
-            functions["jumps"] = H.jumps
+        functions, schedule = _functions(self.generators), schedule_in(self.dynamics.flow.H)
         states = {"alpha": self.alpha, **self.quantity.states}
         physics = describe_physics(
             functions | self.quantity.functions, states, self.ts, schedule and schedule.listed
         )
         return {"quantity": self.quantity.name, **self.quantity.options, **physics}
+
+
+def _functions(generators: Constants) -> dict[str, TracedFunction]:
+    """The constants, H and any jumps, by the names that messages and files give them."""
+    functions = dict(zip(constant_names(len(generators)), generators, strict=True))
+    H = generators[-1]
+    return functions | ({"jumps": H.jumps} if isinstance(H, OpenSystem) else {})
 
 
 def captured_for(alpha: State, H: System, constants: Sequence[PhaseFunction] = ()) -> Constants:
@@ -129,10 +142,12 @@ def captured_for(alpha: State, H: System, constants: Sequence[PhaseFunction] = (
         rule = "be empty with rd.lindblad, whose noise conserves nothing that a frame could use"
         checks.require(not constants, "constants", rule, constants)
         for function in (H.H, *H.jumps):
-            require_suits(function, alpha)
-        return (capture_open(H, alpha.dof, alpha.hbar),)
-    captured = capture_constants(H, constants, alpha.dof, may_be_timed=True)
-    require_suits(H, alpha)
+            _require_suits(function, alpha)
+        with with_hbar(alpha.hbar):
+            return (capture_open(H, alpha.dof, alpha.hbar),)
+    with with_hbar(alpha.hbar):
+        captured = capture_constants(H, constants, alpha.dof, may_be_timed=True)
+    _require_suits(H, alpha)
     return captured
 
 
@@ -155,7 +170,10 @@ def pose(
     checks.require(energy is None or np.isfinite(energy), "H", "be finite at the centroid", energy)
     if len(captured) > 1:
         valid = valid & verify_constants(captured, alpha.centroid[None], alpha, extremes(times))
-    H = scheduled(captured[-1], times, breaks)
+    H = scheduled(captured[-1], times, breaks, alpha)
+    schedule = schedule_in(H)
+    for name, function in (_functions((*captured[:-1], H)) | quantity.functions).items():
+        valid = valid & require_real(name, function, alpha, extremes(times), schedule)
     quantity, dynamics = quantity.with_dynamics(H, alpha, times, ode_tol, solver)
     if isinstance(H, Driven):
         captured = (*captured[:-1], no_constant(alpha.dof))
@@ -181,7 +199,16 @@ def _resolves_packet(rounding: Scalar, quantity: Quantity) -> Condition:
     return True
 
 
-def require_suits(function: PhaseFunction, alpha: State) -> None:
+def captured_observable(name: str, function: PhaseFunction, alpha: State) -> TracedFunction:
+    require_state("alpha", alpha)
+    with with_hbar(alpha.hbar):
+        captured = capture(name, function, alpha.dof, may_be_timed=True)
+    _require_suits(function, alpha)
+    checks.require(Columns.of(captured.outputs).width, name, "return at least one number", function)
+    return captured
+
+
+def _require_suits(function: PhaseFunction, alpha: State) -> None:
     if isinstance(function, ChecksState):
         function.require_suits(alpha)
 

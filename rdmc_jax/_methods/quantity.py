@@ -91,6 +91,11 @@ class Quantity(eqx.Module):
         """The energies that a spectrum of it is centred on."""
         return None
 
+    @property
+    def is_conjugate_pair(self) -> Condition | None:
+        """For a correlation, whether its two functions are each other's conjugates."""
+        return None
+
     def rounding(self, alpha: State) -> PyTree[Array]:
         """The rounding error in what one trajectory adds, if that may be all there is of it."""
         return jax.tree.map(lambda leaf: np.zeros(leaf.shape), self.outputs)

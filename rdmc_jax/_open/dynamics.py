@@ -73,7 +73,9 @@ def open_dynamics(H: OpenSystem, alpha: State, ts: Times, solver: SolverArgument
         found = fixed_dynamics(flow, alpha, ts, _FIRST_TOLERANCE)
     fields: dict[str, Any] = vars(found) | {"guarded": True}
     if may_jump(H.closed):  # Only the energy shows a wall, so H is tried without the bath.
-        closed = packet_dynamics(scheduled(H.closed, ts, None), alpha, ts, _FIRST_TOLERANCE, None)
+        closed = packet_dynamics(
+            scheduled(H.closed, ts, None, alpha), alpha, ts, _FIRST_TOLERANCE, None
+        )
         fields |= {"kinked": closed.kinked, "converged": found.converged & closed.converged}
     if known(ts) is None:
         fields["converged"] &= (ts >= 0).all()

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._core import AnyArray, Form, Lanes, Moving, Timed, untimed
-from .._dynamics import Flow, Linearised, pushed
+from .._dynamics import Flow, Linearised, paced, pushed
 from .._tracing import repeat, stacked
 from .noise import Noise
 from .solver import NoisySolver
@@ -29,11 +29,11 @@ class OpenFlow(Flow):
         return jnp.where(jnp.isfinite(jnp.sum(p * p + q * q, 0)), 0.0, jnp.nan)
 
     def _advance(self, y: Form, duration: Array) -> Form:
-        steps = self.steps_for(duration)
+        steps = self.steps_for(paced(self.H, y, duration))
         return repeat(partial(self._step, duration / steps), steps, y)
 
     def _advance_tangents(self, start: Linearised, duration: Array) -> Linearised:
-        steps = self.steps_for(duration)
+        steps = self.steps_for(paced(self.H, start, duration))
         step = partial(self._step, duration / steps)
         return repeat(lambda both: Linearised(*pushed(step, *both)), steps, start)
 

@@ -5,7 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._core import Halves, Scalar, Timed, Times
+from .._core import Halves, Point, Scalar, Timed, Times
 from .._dynamics import Driven, Watch, schedule_of, watch_of
 from .._tracing import TracedFunction
 from .damping import Damping
@@ -29,12 +29,13 @@ class OpenSystem(Driven):
     def watch(self) -> Watch | None:
         return watch_of(self.closed)
 
-    def with_schedule(self, ts: Times, breaks: Times | None) -> "OpenSystem":
-        if not (self.closed.is_timed or self.jumps.is_timed):
-            return self
-        return dataclasses.replace(
-            self, schedule=schedule_of([self.closed, self.jumps], ts, breaks)
-        )
+    @property
+    def depends_on_time(self) -> bool:
+        return self.closed.is_timed or self.jumps.is_timed
+
+    def with_schedule(self, ts: Times, breaks: Times | None, x: Point) -> "OpenSystem":
+        functions = {"H": self.closed, "jumps": self.jumps}
+        return dataclasses.replace(self, schedule=schedule_of(functions, ts, breaks, x))
 
     def clocked(self, y: Halves, t: Array) -> Timed:
         return Timed(y, t, steps=jnp.zeros(()))

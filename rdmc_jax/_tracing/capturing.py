@@ -13,14 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .._core import Half, PhaseFunction, Scalar, warn
+from .._core import Half, PhaseFunction, Scalar, exact_products, warn
 from .functions import TracedFunction
 from .known_values import show
 from .literals import with_literals_lifted
 from .mappings import make_room_to_compile
-from .program import Program
+from .program import Program, opened
 from .rerolling import rerolled
-from .time_parameter import at_time, composed, takes_time
+from .rewriting import rewritten
+from .time_parameter import at_time, composed, require_time_in_place, takes_time
 
 # In equations.
 _WORTH_REROLLING, _SLOW_TO_COMPILE, _SLOW_TO_TRACE = 128, 1500, 5000
@@ -35,6 +36,7 @@ def capture(
         raise TypeError(f"{name} must be a function of (p, q), but got {got}.")
     make_room_to_compile()
     label, timed = show(function), takes_time(function)
+    require_time_in_place(name, function, 2, "(p, q) or (p, q, t)")
     if timed and not may_be_timed:
         raise TypeError(
             f"{name} must not depend on time here, but {label} takes t. To hold it at one time, "
@@ -50,7 +52,8 @@ def capture(
     half, time = (jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in ((dof,), ()))
     try:
         inputs = arrays, time if timed else None, half, half
-        closed, outputs = jax.make_jaxpr(call, return_shape=True)(*inputs)
+        with exact_products():
+            closed, outputs = jax.make_jaxpr(call, return_shape=True)(*inputs)
         _refuse_indices_out_of_range(function, dof)
     except (
         jax.errors.TracerArrayConversionError,
@@ -74,12 +77,13 @@ def capture(
         raise TypeError(
             f"{name} must be pure, but {label} closes over a mutable jax.Ref. Read it outside."
         )
-    jaxpr, closure = with_literals_lifted(closed)
-    written = len(jaxpr.eqns)
-    if written > _WORTH_REROLLING and (shorter := rerolled(jaxpr, closure)) is not None:
-        jaxpr, closure = with_literals_lifted(shorter)
-    if written > _SLOW_TO_TRACE or len(jaxpr.eqns) > _SLOW_TO_COMPILE:
-        cost = "compile" if len(jaxpr.eqns) > _SLOW_TO_COMPILE else "read at each call"
+    jaxpr, closure = opened(closed)
+    program, closure = rewritten(with_literals_lifted, Program(jaxpr, outputs), closure)
+    if (written := len(program.jaxpr.eqns)) > _WORTH_REROLLING:
+        program, closure = rewritten(rerolled, program, closure)
+    is_long = len(program.jaxpr.eqns) > _SLOW_TO_COMPILE
+    if written > _SLOW_TO_TRACE or is_long:
+        cost = "compile" if is_long else "read at each call"
         warn(
             f"{name} is written as {written:,} separate operations, which is slow to {cost}. "
             "Vectorise its Python loops: a sum of q[i] * q[(i + 1) % D] over i is "
@@ -88,7 +92,7 @@ def capture(
         )
     # Copied, since the user may change an array of NumPy's in place.
     closure = [each if isinstance(each, jax.Array) else np.array(each) for each in closure]
-    return TracedFunction(closure, arrays, Program(jaxpr, outputs))
+    return TracedFunction(closure, arrays, program)
 
 
 def capture_scalar(

@@ -1,16 +1,19 @@
 """Which derivatives JAX can take of a user's function, and what to say when it cannot."""
 
+from collections.abc import Callable
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
+from jax.interpreters import ad
 from jaxtyping import Array
 
 from .._core import Flag, PhaseFunction
 from .functions import TracedFunction
 from .known_values import is_traced
+from .linear_map import jvp_of_varied
 from .program import all_equations
 
 _CALLBACK = "calls back into Python. Give it a derivative with jax.custom_jvp"
@@ -111,3 +114,37 @@ def _one_if_perturbed(x: Array) -> Array:
 @partial(_one_if_perturbed.defjvp, symbolic_zeros=True)
 def _one_if_perturbed_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return jnp.asarray(float(not isinstance(tangents[0], SymbolicZero))), jnp.zeros(())
+
+
+def variation(function: TracedFunction) -> list[Array | None]:
+    """A change of no pattern in each of its numbers that is being differentiated.
+
+    What a function does near its numbers decides its gradient, so a verdict must not rest on their
+    values alone: a pulse of height 0 still has a width. The list follows `jax.tree.leaves`. It has
+    None for a number that is not traced, and zeros for one that is traced but not differentiated.
+    """
+    rng = np.random.default_rng(0)
+
+    def change(leaf: Array) -> Array | None:
+        if not (is_traced(leaf) and jnp.issubdtype(leaf.dtype, jnp.inexact)):
+            return None
+        size = jnp.abs(jax.lax.stop_gradient(leaf))
+        shares = rng.uniform(0.5, 1.5, leaf.shape) * is_differentiated(leaf)
+        return (jnp.where(size > 0, size, 1) * shares).astype(leaf.dtype)
+
+    return list(map(change, jax.tree.leaves(function)))
+
+
+def along(
+    measure: Callable[[TracedFunction], Array],
+    function: TracedFunction,
+    changes: list[Array | None],
+) -> Array:
+    """The derivative of `measure(function)` along a `variation`."""
+    leaves, tree = jax.tree.flatten(function)
+    tangents = [
+        ad.Zero(jax.typeof(x)) if dx is None else dx for x, dx in zip(leaves, changes, strict=True)
+    ]
+    return jvp_of_varied(lambda *own: [measure(jax.tree.unflatten(tree, own))], leaves, tangents)[
+        1
+    ][0]

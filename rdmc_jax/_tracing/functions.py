@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
 from .._core import Half
+from .dependence import Selector, gathered, sources_of
 from .program import Program
 
 
@@ -39,3 +40,8 @@ class TracedFunction(eqx.Module):
     def __call__(self, p: Half, q: Half) -> PyTree[Array]:
         outputs = jax.core.eval_jaxpr(self.program.jaxpr, [], *self.closure, *self.leaves, p, q)
         return jax.tree.unflatten(self.program.tree, outputs)
+
+    def gathered(self, p: Half, q: Half, select: Selector, is_timed: bool = False) -> list[Array]:
+        """The values inside it that `select` keeps. If `is_timed`, its last leaf is t."""
+        inputs, sources = [*self.closure, *self.leaves, p, q], sources_of(self.program, is_timed)
+        return gathered(self.program.jaxpr, inputs, sources, select)  # type: ignore[arg-type]

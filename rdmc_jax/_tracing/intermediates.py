@@ -10,15 +10,17 @@ from jax.extend import core
 from jaxtyping import Array, Float, PyTree
 
 from .._core import Half, PhaseFunction
+from .dependence import bound, interpreted
+from .functions import TracedFunction
 
-_COMPARED: dict[str, Callable[..., Array]] = {"sign": jnp.positive}
-_COMPARED |= dict.fromkeys(("lt", "le", "gt", "ge"), jnp.subtract)
-_ROUNDED: dict[str, Callable[..., Array]] = {
+_Rules = dict[str, Callable[..., Array]]
+_COMPARED: _Rules = {"sign": jnp.positive} | dict.fromkeys(("lt", "le", "gt", "ge"), jnp.subtract)
+ALL_SWITCHES: _Rules = {
+    **_COMPARED,
     **dict.fromkeys(("floor", "ceil", "convert_element_type"), lambda x: x - jnp.round(x)),
     "round": lambda x: x - jnp.floor(x) - 0.5,
     "rem": lambda x, y: x / y - jnp.round(x / y),
 }
-_Watcher = Callable[[core.JaxprEqn, list[Array], list[Array]], list[Array]]
 
 
 def rounding_error(function: PhaseFunction, p: Half, q: Half) -> PyTree[Array]:
@@ -41,9 +43,12 @@ def rounding_error(function: PhaseFunction, p: Half, q: Half) -> PyTree[Array]:
                 scatter = scatter + 1j * (rng.normal(size=(*value.shape, 2)) @ size)
             return value * (1 + scatter).astype(value.dtype)
 
-        return _watch(
-            traced, [shaken(p), shaken(q)], lambda _, __, results: list(map(shaken, results))
-        )
+        def apply(equation: core.JaxprEqn, operands: list[Array]) -> list[Array]:
+            if equation.primitive.name == "jit":
+                return interpreted(equation.params["jaxpr"], operands, apply)
+            return list(map(shaken, bound(equation, operands)))
+
+        return interpreted(traced, [shaken(p), shaken(q)], apply)
 
     def combined(trials: Array) -> Array:
         # An infinite slope, as of a root at 0, says nothing about the rounding.
@@ -53,47 +58,13 @@ def rounding_error(function: PhaseFunction, p: Half, q: Half) -> PyTree[Array]:
     return jax.tree.unflatten(jax.tree.structure(shapes), errors)
 
 
-def switches(function: PhaseFunction, p: Half, q: Half) -> Float[Array, " switches"]:
+def switches(function: TracedFunction, p: Half, q: Half) -> Float[Array, " switches"]:
     """The two sides' difference in each comparison. The function may jump where one is 0."""
-    return _gaps(function, p, q, _COMPARED)
+    found = function.gathered(p, q, lambda name, operands, _: gaps_of(name, operands, _COMPARED))
+    return jnp.concatenate([jnp.zeros(0, p.dtype), *map(jnp.ravel, found)])
 
 
-def all_switches(function: PhaseFunction, p: Half, q: Half) -> Float[Array, " switches"]:
-    """With numbers too that pass through 0 where a rounding or a remainder jumps."""
-    return _gaps(function, p, q, _COMPARED | _ROUNDED)
-
-
-def _gaps(
-    function: PhaseFunction, p: Half, q: Half, rules: dict[str, Callable[..., Array]]
-) -> Float[Array, " switches"]:
-    found = [jnp.zeros(0, p.dtype)]
-
-    def note(equation: core.JaxprEqn, operands: list[Array], results: list[Array]) -> list[Array]:
-        rule = rules.get(equation.primitive.name)
-        if rule and jnp.issubdtype(jnp.result_type(operands[0]), jnp.floating):
-            found.append(jnp.ravel(rule(*operands)))
-        return results
-
-    _watch(jax.make_jaxpr(function)(p, q), [p, q], note)
-    return jnp.concatenate(found)
-
-
-def _watch(traced: core.ClosedJaxpr, inputs: list[Array], watcher: _Watcher) -> list[Array]:
-    """Evaluate, passing each equation's results through `watcher`."""
-    jaxpr = traced.jaxpr
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*traced.consts, *inputs], strict=True))
-
-    def read(atom: core.Var | core.Literal) -> Array:
-        return atom.val if isinstance(atom, core.Literal) else values[atom]
-
-    for equation in jaxpr.eqns:
-        primitive, operands = equation.primitive, list(map(read, equation.invars))
-        if primitive.name == "jit":
-            results = _watch(equation.params["jaxpr"], operands, watcher)
-        else:
-            results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
-            results = watcher(
-                equation, operands, results if primitive.multiple_results else [results]
-            )
-        values.update(zip(equation.outvars, results, strict=True))
-    return list(map(read, jaxpr.outvars))
+def gaps_of(name: str, operands: list[Array], rules: _Rules) -> list[Array]:
+    """A number that is 0 where the operation switches, if there is a rule for it."""
+    applies = name in rules and jnp.issubdtype(jnp.result_type(operands[0]), jnp.floating)
+    return [rules[name](*operands)] if applies else []

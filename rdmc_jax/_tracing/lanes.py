@@ -29,7 +29,10 @@ from .._core import (
     with_points,
 )
 from .derivatives import has_forward_mode
+from .drives import may_be_singular
 from .functions import TracedFunction
+from .program import Program
+from .rewriting import agrees
 
 _Result = TypeVar("_Result")
 
@@ -49,7 +52,11 @@ _REARRANGING: dict[str, Callable[..., np.ndarray | Array]] = {
         tuple(map(slice, start_indices, limit_indices, strides or [1] * x.ndim))
     ],
     "broadcast_in_dim": lambda x, shape, broadcast_dimensions, **_: np.broadcast_to(
-        np.expand_dims(x, [i for i in range(len(shape)) if i not in broadcast_dimensions]), shape
+        np.expand_dims(
+            x.transpose(np.argsort(broadcast_dimensions).astype(int)),
+            tuple(i for i in range(len(shape)) if i not in broadcast_dimensions),
+        ),
+        shape,
     ),
     "dot_general": lambda a, b, dimension_numbers, **_: np.tensordot(a, b, dimension_numbers[0]),
 }
@@ -115,9 +122,14 @@ def fields(function: TracedFunction, y: Moving) -> Moving:
         if not has_forward_mode(function):
             return jax.grad(at)(t, p, q)
         # Forward mode keeps the drive's own derivative out of the lanes.
-        return jax.jvp(lambda t: at(t, p, q), (t,), (jnp.ones_like(t),))[1]
+        rate = jax.jvp(lambda t: at(t, p, q), (t,), (jnp.ones_like(t),))[1]
+        # The root of a drive that is still 0 has the slope 0 times infinity.
+        return jnp.where(jnp.isnan(rate), 0, rate) if may_be_singular(function) else rate
 
-    return rates._replace(work=_with_times(power, y, points))
+    work = _with_times(power, y, points)
+    if y.window is not None:  # One of no width holds H still.
+        work = jnp.where(y.window[0] == y.window[1], 0, work)
+    return rates._replace(work=work)
 
 
 def rows_if_faster(function: TracedFunction, y: Form) -> Form:
@@ -155,10 +167,13 @@ def _stack(rows: tuple[Lanes, ...]) -> Float[Array, "D lanes"]:
 
 def _is_small(function: TracedFunction, y: Halves | Rows) -> bool:
     dof = len(y.p) if isinstance(y, Rows) else y.p.shape[-2]
-    return dof <= _MOST_DOF and _can_rewrite(function.program.jaxpr)
+    return dof <= _MOST_DOF and _can_rewrite(function.program)
 
 
-def _can_rewrite(jaxpr: core.Jaxpr) -> bool:
+@functools.lru_cache(maxsize=256)
+def _can_rewrite(program: Program) -> bool:
+    """Whether it has a form on scalars, which has been seen to give the same values."""
+
     def allowed(equation: core.JaxprEqn) -> bool:
         name, shapes = equation.primitive.name, [v.aval for v in equation.invars + equation.outvars]
         if not all(0 < getattr(aval, "size", 0) <= _LARGEST_ARRAY for aval in shapes):
@@ -168,12 +183,20 @@ def _can_rewrite(jaxpr: core.Jaxpr) -> bool:
             return same_type and not equation.params["dimension_numbers"][1][0]
         return name in _ELEMENTWISE or name in _REARRANGING
 
-    return all(map(allowed, jaxpr.eqns))
+    def on_scalars(inputs: list[ArrayLike]) -> list[Array]:
+        results = _interpret(program.jaxpr, list(map(_entries, inputs)))
+        return [np.array(each.tolist()) for each in results]  # type: ignore[misc]
+
+    try:
+        return all(map(allowed, program.jaxpr.eqns)) and agrees(program.jaxpr, [], on_scalars)
+    except Exception:
+        return False
 
 
 def _on_scalars(function: TracedFunction, p: Sequence[Scalar], q: Sequence[Scalar]) -> Scalar:
-    inputs = [*map(_entries, function.leaves), _boxed(p, (len(p),)), _boxed(q, (len(q),))]
-    return _interpret(function.program.jaxpr, function.closure, inputs)[0].item()
+    numbers = map(_entries, [*function.closure, *function.leaves])
+    inputs = [*numbers, _boxed(p, (len(p),)), _boxed(q, (len(q),))]
+    return _interpret(function.program.jaxpr, inputs)[0].item()
 
 
 def _boxed(scalars: Iterable[Scalar], shape: tuple[int, ...]) -> np.ndarray:
@@ -187,10 +210,8 @@ def _entries(value: ArrayLike) -> np.ndarray:
     return _boxed((array[index] if index else array for index in np.ndindex(shape)), shape)
 
 
-def _interpret(
-    jaxpr: core.Jaxpr, closure: Sequence[ArrayLike], inputs: list[np.ndarray]
-) -> list[np.ndarray]:
-    known = dict(zip(jaxpr.invars, [*map(_entries, closure), *inputs], strict=True))
+def _interpret(jaxpr: core.Jaxpr, inputs: list[np.ndarray]) -> list[np.ndarray]:
+    known = dict(zip(jaxpr.invars, inputs, strict=True))
 
     def read(atom: core.Var | core.Literal) -> np.ndarray:
         if isinstance(atom, core.Literal):

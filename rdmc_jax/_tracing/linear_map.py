@@ -4,9 +4,10 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 import jax
+from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 _Leaves = list[Array]
 _Map = Callable[[_Leaves, _Leaves], _Leaves]
@@ -61,10 +62,31 @@ def _differentiate(
     apply: _Map,
     adjoint: _Map,
 ) -> tuple[_Leaves, _Leaves]:
-    dense = tuple(map(ad.instantiate_zeros, tangents))
-    return jax.jvp(
-        partial(_evaluate, split=split, apply=apply, adjoint=adjoint), tuple(primals), dense
-    )
+    whole = partial(_evaluate, split=split, apply=apply, adjoint=adjoint)
+    return jvp_of_varied(whole, primals, tangents)
+
+
+def _is_zero(tangent: object) -> bool:
+    return isinstance(tangent, ad.Zero | SymbolicZero)
+
+
+def jvp_of_varied(
+    function: Callable[..., _Leaves], primals: Sequence[PyTree], tangents: Sequence[PyTree]
+) -> tuple[_Leaves, _Leaves]:
+    """As `jax.jvp`, but a symbolic zero leaves its input out.
+
+    An array of zeros in its place would give NaN where the slope is infinite, as a root's is at 0.
+    """
+    leaves, tree = jax.tree.flatten(tuple(primals))
+    given = dict(enumerate(jax.tree.leaves(tuple(tangents), is_leaf=_is_zero)))
+    varied = {i: t for i, t in given.items() if not _is_zero(t)}
+
+    def of_varied(changed: dict[int, Array]) -> _Leaves:
+        return function(
+            *jax.tree.unflatten(tree, [changed.get(i, leaf) for i, leaf in enumerate(leaves)])
+        )
+
+    return jax.jvp(of_varied, ({i: leaves[i] for i in varied},), (varied,))
 
 
 linear_p.def_impl(_evaluate)

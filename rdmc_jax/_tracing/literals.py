@@ -6,21 +6,20 @@ import numpy as np
 from jax.extend import core
 from jaxtyping import ArrayLike
 
-from .program import all_equations, opened, with_inputs
+from .program import opened, with_inputs
 
 _Atom = core.Var | core.Literal
 
 
-def with_literals_lifted(traced: core.ClosedJaxpr) -> tuple[core.Jaxpr, list[ArrayLike]]:
+def with_literals_lifted(
+    jaxpr: core.Jaxpr, given: list[ArrayLike]
+) -> tuple[core.Jaxpr, list[ArrayLike]]:
     """The same program and its closure, with calls of jitted functions written out.
 
     Equal numbers are kept apart, since an edit may part them. Those inside a loop, a branch or a
     custom derivative stay where they are.
     """
-    jaxpr = traced.jaxpr
-    if jaxpr.effects or any(equation.effects for equation in all_equations(jaxpr)):
-        return opened(traced)  # Effects refer to inputs by their places.
-    closure: dict[core.Var, ArrayLike] = {}
+    closure: dict[core.Var, ArrayLike] = dict(zip(jaxpr.invars, given, strict=False))
     equations: list[core.JaxprEqn] = []
 
     def enclosed(atom: _Atom, value: ArrayLike) -> core.Var:
@@ -33,18 +32,18 @@ def with_literals_lifted(traced: core.ClosedJaxpr) -> tuple[core.Jaxpr, list[Arr
             return atom
         return enclosed(atom, np.asarray(atom.val, atom.aval.dtype))  # type: ignore[attr-defined]
 
-    def write_out(call: core.ClosedJaxpr, inputs: Sequence[_Atom]) -> list[_Atom]:
-        names = dict(zip(call.jaxpr.invars, inputs, strict=True))
-        names |= {v: enclosed(v, c) for v, c in zip(call.jaxpr.constvars, call.consts, strict=True)}
+    def write_out(body: core.Jaxpr, inputs: Sequence[_Atom]) -> list[_Atom]:
+        names = dict(zip(body.invars, inputs, strict=True))
 
         def renamed(atoms: Sequence[_Atom]) -> list[_Atom]:
             return [atom if isinstance(atom, core.Literal) else names[atom] for atom in atoms]
 
-        for equation in call.jaxpr.eqns:
+        for equation in body.eqns:
             name, operands = equation.primitive.name, renamed(equation.invars)
             results: Sequence[_Atom]
             if name == "jit":
-                results = write_out(equation.params["jaxpr"], operands)
+                inner, constants = opened(equation.params["jaxpr"])
+                results = write_out(inner, [*map(enclosed, inner.invars, constants), *operands])
             else:
                 operands = [
                     lifted(atom) if _is_coefficient(name, place, atom) else atom
@@ -53,11 +52,11 @@ def with_literals_lifted(traced: core.ClosedJaxpr) -> tuple[core.Jaxpr, list[Arr
                 results = [core.Var(variable.aval) for variable in equation.outvars]
                 equations.append(equation.replace(invars=operands, outvars=results))
             names.update(zip(equation.outvars, results, strict=True))
-        return renamed(call.jaxpr.outvars)
+        return renamed(body.outvars)
 
-    outputs = list(map(lifted, write_out(traced, jaxpr.invars)))
-    rewritten = with_inputs(jaxpr, [*closure, *jaxpr.invars], outvars=outputs, eqns=equations)
-    return rewritten, list(closure.values())
+    outputs = list(map(lifted, write_out(jaxpr, jaxpr.invars)))
+    inputs = [*closure, *jaxpr.invars[len(given) :]]
+    return with_inputs(jaxpr, inputs, outvars=outputs, eqns=equations), list(closure.values())
 
 
 def _is_coefficient(primitive: str, place: int, atom: _Atom) -> bool:

@@ -17,8 +17,8 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
 from jaxtyping import Array, PyTree
 
-from .._core import Count, Flag
-from .linear_map import linear_p
+from .._core import Count, Flag, platform_in_use
+from .linear_map import jvp_of_varied, linear_p
 from .program import opened
 from .sweeps import Body, Leaves, checkpointed_sweep, reversed_sweep, run
 
@@ -28,7 +28,7 @@ _Operands = tuple[PyTree[Array], ...]
 
 def traced_counts_are_cheap() -> bool:
     """Elsewhere XLA makes the host wait on each trip of a loop whose count is not static."""
-    return jax.default_backend() == "cpu"
+    return platform_in_use() == "cpu"
 
 
 def repeat(body: Callable[[_Carry], _Carry], trips: Count, carry: _Carry) -> _Carry:
@@ -148,7 +148,7 @@ def _briefly(body: Body, most: int, trips: Count, closure: Leaves, carry: Leaves
     return run(body, trips, closure, carry)
 
 
-@_briefly.defjvp
+@partial(_briefly.defjvp, symbolic_zeros=True)
 def _briefly_jvp(
     body: Body, most: int, primals: _Operands, tangents: _Operands
 ) -> tuple[Leaves, Leaves]:
@@ -160,7 +160,7 @@ def _briefly_jvp(
 
         return lax.scan(trip, carry, jnp.arange(most))[0]
 
-    return jax.jvp(padded, primals[1:], tangents[1:])
+    return jvp_of_varied(padded, primals[1:], tangents[1:])
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))

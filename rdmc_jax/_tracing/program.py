@@ -1,6 +1,7 @@
 """A jaxpr as a key for compiled code: equal only if it computes the same, derivatives included."""
 
 import enum
+import functools
 import hashlib
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -23,11 +24,22 @@ class Program:
     def __init__(self, jaxpr: core.Jaxpr, outputs: PyTree[jax.ShapeDtypeStruct]) -> None:
         self.jaxpr, self.outputs = jaxpr, outputs
         self.tree = jax.tree.structure(outputs)
-        parts = list(_describe_equations(jaxpr, _RULE_DEPTH))
+
+    @functools.cached_property
+    def _description(self) -> tuple[bytes, list[object]]:
+        parts = list(_describe_equations(self.jaxpr, _RULE_DEPTH))
         text = "\n".join(part if isinstance(part, str) else "?" for part in parts)
-        self.digest = hashlib.sha256(text.encode()).digest()
-        # What cannot be written out is compared as itself, since a repr may leave things out.
-        self.opaque = [part for part in parts if not isinstance(part, str)]
+        opaque = [part for part in parts if not isinstance(part, str)]
+        return hashlib.sha256(text.encode()).digest(), opaque
+
+    @property
+    def digest(self) -> bytes:
+        return self._description[0]
+
+    @property
+    def opaque(self) -> list[object]:
+        """What cannot be written out is compared as itself, since a repr may leave things out."""
+        return self._description[1]
 
     def __hash__(self) -> int:
         return hash(self.digest)
@@ -57,9 +69,9 @@ def with_inputs(jaxpr: core.Jaxpr, inputs: Sequence[core.Var], **parts: object) 
     return jaxpr.replace(constvars=[], invars=list(inputs), debug_info=names, **parts)
 
 
-def all_equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
+def all_equations(jaxpr: core.Jaxpr | list[core.JaxprEqn]) -> Iterator[core.JaxprEqn]:
     """Those of calls, loops and branches too."""
-    for equation in jaxpr.eqns:
+    for equation in jaxpr if isinstance(jaxpr, list) else jaxpr.eqns:
         yield equation
         for parameter in jax.tree.leaves(list(equation.params.values())):
             if hasattr(parameter, "eqns"):

@@ -16,8 +16,10 @@ import numpy as np
 from jax.extend import core
 from jaxtyping import Array, ArrayLike
 
+from .dependence import bound
 from .known_values import is_traced
-from .program import with_inputs
+from .literals import with_literals_lifted
+from .program import opened
 
 _Atom = core.Var | core.Literal
 _SIGNS = {"add": (1, 1), "sub": (1, -1)}
@@ -25,29 +27,24 @@ _SIGNS = {"add": (1, 1), "sub": (1, -1)}
 _SMALL = 4
 
 
-def rerolled(jaxpr: core.Jaxpr, closure: Sequence[ArrayLike]) -> core.ClosedJaxpr | None:
+def rerolled(
+    jaxpr: core.Jaxpr, closure: list[ArrayLike]
+) -> tuple[core.Jaxpr, list[ArrayLike]] | None:
     """The same function to rounding; or None, unless that takes under half the equations."""
-    if jaxpr.effects or any(equation.effects for equation in jaxpr.eqns):
-        return None
-
-    variables = jaxpr.invars
 
     def evaluate(*inputs: Array) -> list[ArrayLike]:
-        values = dict(zip(variables, [*closure, *inputs], strict=True))
+        values = dict(zip(jaxpr.invars, [*closure, *inputs], strict=True))
         return list(map(_Roller(jaxpr, values).single, jaxpr.outvars))
 
-    try:
-        shorter = jax.make_jaxpr(evaluate)(
-            *(variable.aval for variable in variables[len(closure) :])
-        )
-    except (RecursionError, NotImplementedError, TypeError):  # Too deep, or not for vmap.
-        return None
-    return shorter if 2 * len(shorter.eqns) < len(jaxpr.eqns) else None
+    shorter = jax.make_jaxpr(evaluate)(*(each.aval for each in jaxpr.invars[len(closure) :]))
+    return (
+        with_literals_lifted(*opened(shorter)) if 2 * len(shorter.eqns) < len(jaxpr.eqns) else None
+    )
 
 
 class _Roller:
     def __init__(self, jaxpr: core.Jaxpr, values: dict[core.Var, ArrayLike]) -> None:
-        self.values, self.apply = values, functools.partial(_apply, jaxpr)
+        self.values = values
         self.makers = {result: each for each in jaxpr.eqns for result in each.outvars}
         read = (atom for each in jaxpr.eqns for atom in each.invars if isinstance(atom, core.Var))
         self.uses = collections.Counter(read)
@@ -61,7 +58,10 @@ class _Roller:
     def _describe(self, variable: core.Var) -> object:
         maker = self.makers.get(variable)
         if maker is None:
-            return variable if _shape(variable) else variable.aval
+            # A constant that was stacked with a tracer would be differentiated too.
+            return (
+                variable if _shape(variable) else (variable.aval, is_traced(self.values[variable]))
+            )
         if _picks_entries(maker):
             return maker.invars[0], variable.aval
         operands = tuple(map(self._form, maker.invars))
@@ -83,7 +83,7 @@ class _Roller:
             elif len(maker.invars) > _SMALL and self._joins_alike(maker):
                 self.values[atom] = jnp.reshape(self.stacked(maker.invars), _shape(atom))
             else:
-                results = self.apply(maker, *map(self.single, maker.invars))
+                results = bound(maker, list(map(self.single, maker.invars)))  # type: ignore[arg-type]
                 self.values.update(zip(maker.outvars, results, strict=True))
         return self.values[atom]
 
@@ -105,8 +105,9 @@ class _Roller:
         columns = list(zip(*(maker.invars for maker in makers), strict=True))
         axes = tuple(None if _all_one(column) else 0 for column in columns)
         operands = [self.single(c[0]) if _all_one(c) else self.stacked(c) for c in columns]
-        together = jax.vmap(functools.partial(self.apply, first), axes, axis_size=len(group))
-        return together(*operands)[first.outvars.index(group[0])]
+        together = jax.vmap(lambda *each: bound(first, each), axes, axis_size=len(group))
+        # A custom derivative under vmap does not take NumPy's arrays.
+        return together(*map(jnp.asarray, operands))[first.outvars.index(group[0])]
 
     def _joins_alike(self, maker: core.JaxprEqn) -> bool:
         """As in jnp.array([f(i) for i in ...])."""
@@ -149,15 +150,6 @@ def _shape(atom: _Atom) -> tuple[int, ...]:
 def _all_one(atoms: Sequence[_Atom]) -> bool:
     """Literals of one form have one value."""
     return isinstance(atoms[0], core.Literal) or all(atom is atoms[0] for atom in atoms)
-
-
-def _apply(jaxpr: core.Jaxpr, equation: core.JaxprEqn, *operands: ArrayLike) -> list[Array]:
-    """As a program of its own, since how to bind a primitive differs between versions of JAX."""
-    inputs = [core.Var(atom.aval) for atom in equation.invars]
-    alone = with_inputs(
-        jaxpr, inputs, outvars=equation.outvars, eqns=[equation.replace(invars=[*inputs])]
-    )
-    return jax.core.eval_jaxpr(alone, [], *operands)
 
 
 def _picks_entries(equation: core.JaxprEqn) -> bool:

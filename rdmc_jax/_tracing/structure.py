@@ -11,6 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 from jax.extend import core
 
+from .dependence import On, Operation, operations, sources_of, union
 from .functions import TracedFunction
 from .program import Program, all_equations, custom_rule
 
@@ -22,9 +23,8 @@ _HIGHEST_DEGREE = 4
 
 _LINEAR = frozenset(
     "add add_any sub neg reshape squeeze slice broadcast_in_dim concatenate pad transpose rev "  # noqa: SIM905
-    "reduce_sum cumsum copy split stack unstack tile real imag conj complex fft".split()
+    "reduce_sum cumsum copy split stack unstack tile real imag conj complex fft name".split()
 )
-_DISCRETE = frozenset("lt le gt ge sign floor ceil round rem argmax argmin".split())  # noqa: SIM905
 # Linear in every operand but these, which must be constant.
 _LINEAR_UNLESS = {
     "div": slice(1, 2),
@@ -35,6 +35,21 @@ _LINEAR_UNLESS = {
     "dynamic_update_slice": slice(2, None),
     "select_n": slice(0, 1),
 }
+# Operations with a pole or a branch point, and the operand that has it.
+_SINGULAR = {"div": 1} | dict.fromkeys(
+    "sqrt rsqrt cbrt pow integer_pow log log1p tan asin acos acosh atanh lgamma "  # noqa: SIM905
+    "digamma".split(),
+    0,
+)
+# Any other operation on real or complex numbers counts as able to jump. A test for equality
+# changes its answer only at single points, which no trajectory meets.
+CONTINUOUS = (_LINEAR | _LINEAR_UNLESS.keys() | _SINGULAR.keys()) | frozenset(
+    "mul dot_general conv_general_dilated square reduce_prod cumprod cumlogsumexp abs max min "  # noqa: SIM905
+    "clamp reduce_max reduce_min cummax cummin reduce_window_sum sort exp exp2 expm1 logistic sin "
+    "cos atan sinh cosh tanh asinh erf erfc erf_inv bessel_i0e bessel_i1e cholesky "
+    "triangular_solve convert_element_type stop_gradient optimization_barrier device_put eq ne "
+    "is_finite".split()
+)
 
 
 def separates(H: TracedFunction) -> bool:
@@ -58,26 +73,43 @@ def may_jump(function: TracedFunction) -> bool:
 
     A choice that is made from the time alone does not count.
     """
-    jaxpr = function.program.jaxpr
-    if function.is_timed:
-        jaxpr = jaxpr.replace(eqns=downstream(jaxpr, jaxpr.invars[-2:]))
-    return not is_polynomial(function) and any(map(is_discrete, all_equations(jaxpr)))
+    return not is_polynomial(function) and any(
+        is_discrete(each.equation) for each in operations_on(function, On.POINT)
+    )
+
+
+def has_branch_points(function: TracedFunction) -> bool:
+    """Whether it takes a root, a logarithm or a quotient of something that depends on (p, q)."""
+    return any(is_singular(each, On.POINT) for each in operations_on(function, On.POINT))
+
+
+def operations_on(function: TracedFunction, source: On) -> list[Operation]:
+    """Those that depend on the point, or those that depend on the time alone."""
+    return _operations_on(function.program, function.is_timed, source)
+
+
+@functools.lru_cache(maxsize=64)
+def _operations_on(program: Program, is_timed: bool, source: On) -> list[Operation]:
+    wanted = (On.TIME,) if source == On.TIME else (On.POINT, On.POINT | On.TIME)
+    found = operations(program.jaxpr, sources_of(program, is_timed))
+    return [each for each in found if union(each.operands) in wanted]
 
 
 def is_discrete(equation: core.JaxprEqn) -> bool:
-    name, kinds = equation.primitive.name, [_kind(atom) for atom in equation.invars]
-    rounds = name == "convert_element_type" and _kind(equation.outvars[0]) not in "fc"
-    return "f" in kinds and (rounds or name in _DISCRETE)
+    """Whether a small change in a real or complex operand may make a result jump."""
+    name = equation.primitive.name
+    # A conversion or a sort jumps only where it gives whole numbers.
+    gives_whole = name in ("convert_element_type", "sort") and not all(
+        map(_is_inexact, equation.outvars)
+    )
+    return any(map(_is_inexact, equation.invars)) and (gives_whole or name not in CONTINUOUS)
 
 
-def downstream(jaxpr: core.Jaxpr, sources: Sequence[core.Var]) -> list[core.JaxprEqn]:
-    """The equations that depend on any of `sources`."""
-    reached, equations = set(sources), []
-    for equation in jaxpr.eqns:
-        if any(isinstance(atom, core.Var) and atom in reached for atom in equation.invars):
-            reached.update(equation.outvars)
-            equations.append(equation)
-    return equations
+def is_singular(operation: Operation, source: On) -> bool:
+    """Whether it has a pole or a branch point in an operand that depends on `source`."""
+    place = _SINGULAR.get(operation.equation.primitive.name)
+    is_whole_power = (exponent := _exponent(operation.equation)) >= 0 and exponent % 1 == 0
+    return place is not None and source in operation.operands[place] and not is_whole_power
 
 
 def has_custom_rule(function: TracedFunction) -> bool:
@@ -86,8 +118,8 @@ def has_custom_rule(function: TracedFunction) -> bool:
     )
 
 
-def _kind(atom: core.Var | core.Literal) -> str:
-    return getattr(getattr(atom.aval, "dtype", None), "kind", "")
+def _is_inexact(atom: core.Var | core.Literal) -> bool:
+    return getattr(getattr(atom.aval, "dtype", None), "kind", "") in ("f", "c")
 
 
 @functools.lru_cache(maxsize=64)

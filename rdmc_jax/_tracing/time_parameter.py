@@ -2,14 +2,15 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import equinox as eqx
 import jax
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .._core import Half, PhaseFunction
+from .._core import Half, PhaseFunction, warn
 from .functions import TracedFunction
+from .known_values import show
 
 
 def takes_time(function: object) -> bool:
@@ -19,16 +20,44 @@ def takes_time(function: object) -> bool:
     return parameter_t(function, 2) is not None
 
 
+def _parameters(function: object) -> Mapping[str, inspect.Parameter]:
+    try:
+        return inspect.signature(function).parameters  # type: ignore[arg-type]
+    except (TypeError, ValueError):  # Some that are built in have no signature.
+        return {}
+
+
 def parameter_t(function: object, place: int) -> inspect.Parameter | None:
     """The required parameter named t, if it is at this place or can only be given by name."""
-    try:
-        parameters = inspect.signature(function).parameters  # type: ignore[arg-type]
-    except (TypeError, ValueError):  # Some that are built in have no signature.
-        return None
-    t = parameters.get("t")
+    t = (parameters := _parameters(function)).get("t")
     if t is None or t.default is not t.empty:
         return None
     return t if t.kind is t.KEYWORD_ONLY or list(parameters).index("t") == place else None
+
+
+def require_time_in_place(name: str, function: object, place: int | None, form: str) -> None:
+    """Refuse a parameter named t that would be given something other than the time.
+
+    `place` is where the time goes, or None if the function cannot take it. `form` shows the
+    parameters that it may have.
+    """
+    if (t := _parameters(function).get("t")) is None:
+        return
+    if t.default is t.empty and (place is None or parameter_t(function, place) is None):
+        cause = "it cannot depend on time" if place is None else "it comes last"
+        raise ValueError(
+            f"{name} must take {form}, but {show(function)} takes "
+            f"({', '.join(_parameters(function))}). A parameter named t is the time, and {cause}. "
+            "If t is something else, rename it."
+        )
+    # Any other default is that of an ordinary parameter, such as a hopping.
+    is_start = t.default is None or (isinstance(t.default, int | float) and t.default == 0)
+    if is_start and "t" not in getattr(function, "keywords", ()):
+        warn(
+            f"{name} is held at t = {t.default}, since a parameter with a default is never given "
+            "the time. If t is the time, remove its default. If it is not, rename it.",
+            UserWarning,
+        )
 
 
 def at_time(function: PhaseFunction, t: ArrayLike) -> PhaseFunction:

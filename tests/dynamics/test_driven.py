@@ -103,7 +103,7 @@ def test_the_gradient_reaches_the_time_of_a_jump(listed):
 
 @pytest.mark.parametrize("solver, order", [(BlanesMoan(), 6), (Extrapolation(), 10)])
 def test_a_drive_keeps_a_solvers_order(solver, order):
-    H = scheduled(capture("H", duffing, 1, may_be_timed=True), jnp.array([3.0]), None)
+    H = scheduled(capture("H", duffing, 1, may_be_timed=True), jnp.array([3.0]), None, ORIGIN)
     errors, drifts = [], []
     for steps in (8, 16):
         flow = Flow(H, jnp.array(3.0 / steps), solver)

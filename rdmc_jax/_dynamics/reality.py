@@ -1,0 +1,133 @@
+"""Checks that a function of amplitudes is real, at the state's own scale and all through a run."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Complex, Float
+
+from .._core import Condition, Flag, Points, Scalar, Times, joined
+from .._states import Starts
+from .._tracing import (
+    TracedFunction,
+    along,
+    compiled,
+    has_branch_points,
+    has_forward_mode,
+    known,
+    promised_values,
+    promises_real,
+    variation,
+)
+from .constants import scattered
+from .schedule import Schedule, telling_times
+
+# In the state's widths. A pump can take the vacuum far out, but a root need not be real there.
+_DISTANCES = np.array([1.0, 1e2, 1e4])
+_POINTS = 4  # At each distance.
+_NUMBERS_AT_ONCE = 2**16
+# Each traced array adds a derivative to compile.
+_MOST_VARIED = 8
+
+_Values = Complex[Array, "distances points values"]
+
+
+def require_real(
+    name: str, function: TracedFunction, state: Starts, ends: Times, schedule: Schedule | None
+) -> Condition:
+    """Raise if what `from_amplitudes` takes as real is not. Under jit, return whether it is."""
+    if not promises_real(function):
+        return True
+    function = TracedFunction(function.closure, function.leaves, function.program)
+    changes = variation(function)
+    if not has_forward_mode(function) or sum(each is not None for each in changes) > _MOST_VARIED:
+        changes = []
+    share, t, has_real_slope = _checked(
+        *lax.stop_gradient((function, changes, state, ends, schedule))
+    )
+    if known(share) is None:
+        return (share == 0) & has_real_slope
+    if share > 0 or not has_real_slope:
+        when = f" at t = {float(t):g}" * function.is_timed
+        cause = (
+            f"its imaginary part is {float(share):.2g} of its size{when}"
+            if share > 0
+            else "a change in a number that is being differentiated gives it an imaginary part"
+        )
+        raise ValueError(
+            f"The function given to from_amplitudes in {name} must be real, but {cause}. Write "
+            "each term's conjugate too. For a loss or a gain, use rd.lindblad."
+        )
+    return True
+
+
+def _tolerance(values: Array) -> float:
+    """It is 2e-10 in float64, which changes nothing within the most steps that a run may take."""
+    return float(jnp.finfo(values.dtype).eps) ** 0.62
+
+
+@compiled()
+def _checked(
+    function: TracedFunction,
+    changes: list[Array | None],
+    state: Starts,
+    ends: Times,
+    schedule: Schedule | None,
+) -> tuple[Scalar, Scalar, Flag]:
+    """The largest imaginary share, or 0; its time; and whether the derivatives are real too."""
+    distances = _DISTANCES[:1] if has_branch_points(function) else _DISTANCES
+    normals = scattered(_POINTS * len(distances), state.sampled_dims).T
+    points = state.points(normals) + state.displacements(normals) * (
+        np.repeat(distances, _POINTS) - 1
+    )
+    ts = telling_times(schedule, ends, points.size) if function.is_timed else jnp.zeros(1)
+
+    def at(t: Scalar) -> tuple[Scalar, list[Array]]:
+        def values(function: TracedFunction) -> _Values:
+            return _values_at(function.at(t), points)
+
+        slopes = [
+            along(
+                values, function, [each if i == place else None for i, each in enumerate(changes)]
+            )
+            for place, change in enumerate(changes)
+            if change is not None
+        ]
+        return _imaginary_share(values(function)), [_imaginary_parts(each)[0] for each in slopes]
+
+    shares, slopes = lax.map(at, ts, batch_size=max(_NUMBERS_AT_ONCE // points.size, 1))
+    is_number = [each.ndim == 0 and each.dtype.kind == "f" for each in changes if each is not None]
+    blamed = _cannot_cancel(slopes) & np.array(is_number) if slopes else jnp.array(False)
+    return shares.max(), ts[jnp.argmax(shares)], ~blamed.any()
+
+
+def _values_at(function: TracedFunction, points: Points) -> _Values:
+    each = jax.vmap(joined(lambda p, q: promised_values(function, p, q)), 1)(points)
+    return each.reshape(-1, _POINTS, each.shape[-1])
+
+
+def _imaginary_parts(values: _Values) -> Float[Array, "distances points"]:
+    """Those beyond rounding, as shares of the size at their distance, summed over the values."""
+    values = jnp.where(jnp.isfinite(values), values, 0)
+    size = jnp.abs(values).max(1, keepdims=True)
+    counts = jnp.abs(values.imag) > _tolerance(values) * size + jnp.finfo(size.dtype).tiny ** 0.75
+    weights = 2 + np.sin(np.arange(values.shape[-1]))
+    return jnp.where(counts, values.imag, 0) @ (weights / 2)
+
+
+def _imaginary_share(values: _Values) -> Scalar:
+    size = jnp.abs(jnp.where(jnp.isfinite(values), values, 0)).max((1, 2))[:, None]
+    parts = jnp.abs(_imaginary_parts(values))
+    return jnp.where(parts > 0, parts / size, 0).max()
+
+
+def _cannot_cancel(slopes: list[Array]) -> Bool[Array, " numbers"]:
+    """Which numbers give an imaginary part that no change in the others could take away.
+
+    Two that can, such as a hopping and its conjugate, may well be functions of one parameter.
+    """
+    columns = jnp.stack([each.ravel() for each in slopes], 1)
+    sizes = jnp.abs(columns).max(0)
+    columns /= jnp.where(sizes > 0, sizes, 1)
+    inverse = jnp.linalg.pinv(columns, rtol=jnp.finfo(columns.dtype).eps ** 0.4)
+    return jnp.diagonal(inverse @ columns) > 0.999

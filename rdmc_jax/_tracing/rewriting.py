@@ -1,0 +1,104 @@
+"""Lets a rewritten function stand for the user's only once the two have been seen to agree.
+
+A rewrite is for speed alone. If it raises, or its values differ at any of a few points, the plain
+function is used. The verdict is kept for each structure, so an edit to a number costs nothing.
+"""
+
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+from jaxtyping import Array, ArrayLike
+
+from .dependence import bound, interpreted
+from .known_values import is_traced
+from .program import Program, all_equations
+
+_POINTS = 3
+# These could hang at a point that means nothing, or run the user's code on one.
+_NOT_RUN = frozenset({"while", "pure_callback", "io_callback"})
+
+# From a jaxpr and its closure to others that compute the same, or to None if it has nothing to do.
+Rewrite = Callable[[core.Jaxpr, list[ArrayLike]], tuple[core.Jaxpr, list[ArrayLike]] | None]
+_VERDICTS: dict[bytes, bool] = {}
+
+
+def rewritten(
+    rewrite: Rewrite, plain: Program, closure: list[ArrayLike]
+) -> tuple[Program, list[ArrayLike]]:
+    """The new program and its closure, or else the plain ones."""
+    if plain.jaxpr.effects or any(equation.effects for equation in all_equations(plain.jaxpr)):
+        return plain, closure  # Effects refer to inputs by their places.
+    try:
+        if (found := rewrite(plain.jaxpr, closure)) is None:
+            return plain, closure
+        program = Program(found[0], plain.outputs)
+        if program.digest not in _VERDICTS:
+            # The user's numbers may be traced, or 0, or so unlike that one term hides the rest.
+            trial = _of_order_1(plain.jaxpr.invars[: len(closure)], closure)
+            jaxpr, own = rewrite(plain.jaxpr, trial) or (plain.jaxpr, trial)
+            _VERDICTS[program.digest] = agrees(
+                plain.jaxpr, trial, lambda inputs: _evaluated(jaxpr, [*own, *inputs])
+            )
+    except Exception:
+        return plain, closure
+    return (program, found[1]) if _VERDICTS[program.digest] else (plain, closure)
+
+
+def agrees(
+    plain: core.Jaxpr, closure: Sequence, other: Callable[[list], Sequence[ArrayLike]]
+) -> bool:
+    """Whether `other` gives the jaxpr's results, from the inputs that follow its closure."""
+    rng, ours, theirs = np.random.default_rng(0), [], []
+    with jax.ensure_compile_time_eval():
+        for number in range(_POINTS):
+            # The first is positive throughout, so that roots and logarithms have a value.
+            inputs = [_drawn(rng, each, number > 0) for each in plain.invars[len(closure) :]]
+            ours.append(_evaluated(plain, [*closure, *inputs]))
+            theirs.append(other(inputs))
+    leaves = zip(zip(*ours, strict=True), zip(*theirs, strict=True), strict=True)
+    return all(_are_close(np.array(a), np.array(b)) for a, b in leaves)
+
+
+def _are_close(a: np.ndarray, b: np.ndarray) -> bool:
+    slack = np.finfo(a.dtype).eps ** 0.6 * np.abs(a).max(where=np.isfinite(a), initial=0)
+    return a.shape == b.shape and np.allclose(a, b, rtol=0, atol=slack, equal_nan=True)
+
+
+def _drawn(rng: np.random.Generator, variable: core.Var, signed: bool = False) -> np.ndarray:
+    shape, dtype = variable.aval.shape, variable.aval.dtype  # type: ignore[attr-defined]
+    real, imag = rng.uniform(-2 if signed else 0.5, 2 if signed else 1, (2, *shape))
+    return np.asarray(real + 1j * imag if dtype.kind == "c" else real).astype(dtype)
+
+
+def _of_order_1(variables: Sequence[core.Var], values: Sequence[ArrayLike]) -> list[ArrayLike]:
+    """Known indices are kept."""
+    rng = np.random.default_rng(1)
+    return [
+        _drawn(rng, variable)
+        if is_traced(value) or jnp.issubdtype(variable.aval.dtype, jnp.inexact)  # type: ignore[attr-defined]
+        else value
+        for variable, value in zip(variables, values, strict=True)
+    ]
+
+
+def _evaluated(jaxpr: core.Jaxpr | core.ClosedJaxpr, inputs: Sequence) -> list[Array]:
+    """One operation at a time, since a long program would take far longer to compile."""
+
+    def apply(equation: core.JaxprEqn, operands: list[Array]) -> Sequence:
+        name, parameters = equation.primitive.name, equation.params
+        if name == "jit":
+            return _evaluated(parameters["jaxpr"], operands)
+        if name == "slice":  # JAX would compile a program for each index.
+            ends = parameters["start_indices"], parameters["limit_indices"]
+            steps = parameters["strides"] or [1] * len(ends[0])
+            return [np.asarray(operands[0])[tuple(map(slice, *ends, steps))]]
+        if any(each.primitive.name in _NOT_RUN for each in all_equations([equation])):
+            total = sum(np.sum(np.real(each)) for each in map(np.asarray, operands))
+            results = jax.tree.map(lambda each: each.aval, equation.outvars)
+            return [np.full(each.shape, total).astype(each.dtype) for each in results]
+        return bound(equation, operands)
+
+    return interpreted(jaxpr, inputs, apply)
