@@ -174,3 +174,30 @@ def assert_covers(run, truth, at=-1):
     intervals = np.array([run(key).interval() for key in range(200)])[:, :, at]
     covered = np.mean((intervals[:, 0] < truth[at]) & (truth[at] < intervals[:, 1]))
     assert abs(covered - 0.95) < 3 * np.sqrt(0.95 * 0.05 / 200), covered
+
+
+SI_HBAR = 1.054571817e-34
+
+
+class Units(NamedTuple):
+    """What one unit of p, of q and of time is."""
+
+    p: float = 1.0
+    q: float = 1.0
+    t: float = 1.0
+
+    @property
+    def hbar(self):
+        return self.p * self.q
+
+    def packet(self, p, q):
+        return rd.WavePacket(self.p * np.array(p), self.q * np.array(q), self.p / self.q, self.hbar)
+
+    def field(self, p, q):
+        """The amplitudes, of which `packet` is a coherent state."""
+        return (q / self.q + 1j * p / self.p) / 2**0.5
+
+
+# An atom in a trap: a micrometre and a millisecond.
+SI = Units(SI_HBAR / 1e-6, 1e-6, 1e-3)
+ANY_UNITS = [Units(), SI]
