@@ -5,10 +5,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 
-from .._core import Flag, Halves, Scalar, as_halves
-from .._tracing import TracedFunction, compiled, degree, known
+from .._core import Count, Flag, Halves, Scalar, as_halves, as_points
+from .._tracing import TracedFunction, compiled, degree, is_traced, known
 from .bath import Parts, bath_move, symbols
 
 
@@ -38,39 +39,71 @@ def root(x: Array) -> Array:
 
 
 def damping_of(jumps: TracedFunction, hbar: Scalar) -> Damping | None:
-    """None unless that is all they do. Where a trace hides a number, a typical one is tried."""
-    hidden = [leaf for leaf in jax.tree.leaves(jumps) if known(leaf) is None]
-    if jumps.is_timed or degree(jumps) > 1 or any(leaf.dtype.kind not in "fc" for leaf in hidden):
+    """None unless that is all they do.
+
+    A traced number is tried at a typical value as well as at its own. One that is 0 may couple two
+    modes in the gradient, though it does not in the value.
+    """
+    traced = [leaf for leaf in jax.tree.leaves(jumps) if is_traced(leaf)]
+    if jumps.is_timed or degree(jumps) > 1 or any(leaf.dtype.kind not in "fc" for leaf in traced):
         return None
     rng = np.random.default_rng(0)
 
-    def typical(leaf: Array) -> np.ndarray:
-        value = known(leaf)
-        return rng.uniform(0.5, 1, leaf.shape).astype(leaf.dtype) if value is None else value
+    def typical(leaf: Array) -> Array | np.ndarray:
+        return rng.uniform(0.5, 1, leaf.shape).astype(leaf.dtype) if is_traced(leaf) else leaf
 
     with jax.ensure_compile_time_eval():
-        if not _fitted(jax.tree.map(typical, jumps), jax.device_put(np.ones(())))[1]:
+        if not _only_damps(jax.tree.map(typical, jumps)):
             return None
-    damping, fits = _fitted(jumps, hbar)
-    if not hidden:
-        return damping
-    return jax.tree.map(lambda leaf: jnp.where(fits, leaf, jnp.nan), damping)
+    fits = _only_damps(lax.stop_gradient(jumps)) if traced else True
+    if known(fits) is not None and not known(fits):
+        return None
+    return _read_off(jumps, hbar, fits)
+
+
+def _images(jumps: TracedFunction, hbar: Scalar, y: Halves) -> tuple[Damping, tuple[Parts, Parts]]:
+    """The matrices of the loss and of the diffusion applied to y, and what each pulls back."""
+    # The noise pushes by B dW. Its transpose reads the jumps' slopes along Omega^T y.
+    L, slopes = jax.jvp(lambda y: symbols(jumps, y), (y,), (Halves(hbar * y.q, -hbar * y.p),))
+    drift = bath_move(jumps, hbar, y, -1.0, jax.tree.map(jnp.zeros_like, slopes))
+    return Damping(drift, bath_move(jumps, hbar, y, 0.0, Parts(*slopes))), (L, slopes)
 
 
 @compiled()
-def _fitted(jumps: TracedFunction, hbar: Scalar) -> tuple[Damping, Flag]:
-    """Read off a point of all ones, and tried on a point with no pattern."""
-    probes = np.ones((2 * jumps.dof, 2))
-    probes[:, 1] = np.random.default_rng(1).normal(size=len(probes))
-    y = as_halves(jnp.asarray(probes))
-    # The noise pushes by B dW. Its transpose reads the jumps' slopes along Omega^T y.
-    slopes = jax.jvp(lambda y: symbols(jumps, y), (y,), (Halves(hbar * y.q, -hbar * y.p),))[1]
-    drift = bath_move(jumps, hbar, y, -1.0, jax.tree.map(jnp.zeros_like, slopes))
-    both = Damping(drift, bath_move(jumps, hbar, y, 0.0, Parts(*slopes)))
+def _read_off(jumps: TracedFunction, hbar: Scalar, fits: Flag | bool) -> Damping:
+    """NaN unless it fits. p and q are read apart, since one's rounding may hide the other."""
+    apart = as_halves(jnp.repeat(jnp.eye(2), jumps.dof, 0))
+    poison = jnp.where(fits, 1, jnp.nan)
+    both = _images(jumps, hbar, apart)[0]
+    return Damping(*(Halves(poison * each.p[:, :1], poison * each.q[:, 1:]) for each in both))
 
-    def is_diagonal(images: Array, points: Array) -> Flag:
-        misfit = jnp.abs(images[:, 1] - images[:, 0] * points[:, 1]).max()
-        return misfit <= 1e3 * jnp.finfo(images.dtype).eps * jnp.abs(images).max()
 
-    fits = jax.tree.leaves(jax.tree.map(is_diagonal, both, Damping(y, y)))
-    return jax.tree.map(lambda images: images[:, :1], both), jnp.stack(fits).all()
+@compiled()
+def _only_damps(jumps: TracedFunction) -> Flag:
+    """Whether a coordinate that is 0 feels no drift, and shares no noise, whatever the others are.
+
+    Each probe fills some coordinates and leaves the rest at 0. Between them they part every pair.
+    What reaches an empty coordinate is judged against the terms that add up to it, which have its
+    own units. So no scale enters.
+    """
+    dof, one = jumps.dof, jnp.ones(())
+    bits = (dof - 1).bit_length() + 1
+    labels = np.r_[np.arange(dof), np.arange(dof) + 2 ** (bits - 1)]
+    rng = np.random.default_rng(1)
+    values = rng.uniform(0.5, 1, len(labels))
+    signs = rng.normal(size=(3, 2, jumps.outputs.real.size, 1))
+
+    def stays_empty(probe: Count) -> Flag:
+        # The last probe is empty throughout, and finds a constant term.
+        is_filled = ((labels >> (probe // 2)) % 2 == probe % 2) & (probe < 2 * bits)
+        y, is_empty = (as_halves(each[:, None]) for each in (values * is_filled, ~is_filled))
+
+        def is_rounding(image: Halves, pulled: Parts) -> Flag:
+            size = jnp.hypot(*pulled)
+            terms = jax.vmap(lambda r: bath_move(jumps, one, y, 0.0, Parts(*(r * size))))(signs)
+            slack = 1e3 * jnp.finfo(one.dtype).eps * jnp.abs(as_points(terms)).sum(0)
+            return jnp.all((jnp.abs(as_points(image)) <= slack) | ~as_points(is_empty))
+
+        return jnp.stack(list(map(is_rounding, *_images(jumps, one, y)))).all()
+
+    return lax.map(stays_empty, jnp.arange(2 * bits + 1)).all()

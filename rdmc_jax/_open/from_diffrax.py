@@ -1,11 +1,12 @@
 """Runs one of diffrax's solvers for stochastic equations, on our noise."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from .._core import Point, Scalar, Timed, as_halves, as_points, untimed
@@ -27,6 +28,10 @@ _STOCHASTIC = (
 _FOR_ADDITIVE_NOISE = (
     diffrax.Euler | diffrax.ItoMilstein | diffrax.SEA | diffrax.SRA1 | diffrax.ShARK
 )
+# With additive noise.
+_OF_WEAK_ORDER_2 = (
+    diffrax.SRA1 | diffrax.ShARK | diffrax.GeneralShARK | diffrax.SlowRK | diffrax.SPaRK
+)
 
 
 class _Path(diffrax.AbstractPath):
@@ -40,6 +45,19 @@ class _Path(diffrax.AbstractPath):
     def evaluate(self, t0: Any, t1: Any = None, left: bool = True, use_levy: bool = False) -> Any:
         levy = diffrax.SpaceTimeLevyArea(jnp.ones(()), self.increment, self.area)
         return levy if use_levy else self.increment
+
+
+def _spreads_as_noise_does(solver: diffrax.AbstractSolver) -> bool:
+    """Whether its stages meet the noise's mean square over a step, which weak order 2 needs.
+
+    A Runge-Kutta stage at the share c of a step has met c times the increment, so its weights must
+    give the sum of b c^2 as 1/2. Heun's do. Those of order 3 or more give 1/3.
+    """
+    if isinstance(solver, diffrax.AbstractERK):
+        tableau = cast(diffrax.ButcherTableau, solver.tableau)
+        sums = [tableau.b_sol[1:] @ tableau.c**power for power in (1, 2)]
+        return bool(np.allclose(sums, 0.5))
+    return isinstance(solver, _OF_WEAK_ORDER_2)
 
 
 class FromDiffraxSDE(NoisySolver):
@@ -61,11 +79,10 @@ class FromDiffraxSDE(NoisySolver):
                 f"{type(solver).__name__} {reason}. Leave it unset, or use one such as "
                 "diffrax.Heun() or GeneralShARK()."
             )
-        if isinstance(solver, diffrax.AbstractRungeKutta):
-            # The one kind of stage loop that has both modes of differentiation.
-            solver = eqx.tree_at(
-                lambda s: s.scan_kind, solver, "bounded", is_leaf=lambda x: x is None
-            )
+        if isinstance(solver, diffrax.AbstractRungeKutta | diffrax.AbstractSRK):
+            # For each family, the kind of stage loop that has both modes of differentiation.
+            kind = "lax" if isinstance(solver, diffrax.AbstractSRK) else "bounded"
+            solver = eqx.tree_at(lambda s: s.scan_kind, solver, kind, is_leaf=lambda x: x is None)
         self.wrapped = solver  # type: ignore[assignment]
 
     @property
@@ -74,8 +91,7 @@ class FromDiffraxSDE(NoisySolver):
 
     @property
     def convergence_order(self) -> int:
-        has_stages = isinstance(self.wrapped, diffrax.AbstractERK | diffrax.AbstractSRK)
-        return 1 + (self.is_additive and has_stages and not isinstance(self.wrapped, diffrax.SEA))
+        return 2 if self.is_additive and _spreads_as_noise_does(self.wrapped) else 1
 
     def noisy_step(self, H: OpenSystem, y: Timed, h: Array, normals: Normals) -> Timed:
         def one_lane(x: Point, clock: tuple, h: Scalar, halves: Float[Array, "2 noises"]) -> Point:

@@ -32,7 +32,7 @@ class GridWatch(Watch):
     def report(self, readings: Float[Array, "snapshots 2 lanes"], inflation: float) -> None:
         high, vacuum, pilots = self._high(), inflation / 2, readings.shape[-1]
         sums = np.asarray(readings).mean(-1) - vacuum * np.array([high.size, high.sum()])
-        particles, at_edge = sums[0, 0], sums[:, 1].max()
+        particles = sums[:, 0].max()  # A pump or a loss changes their number.
         if known(self.interacts) and particles < _FEWEST_FOR_EACH_MODE * high.size:
             warn(
                 f"The result depends on the grid: it has about {max(particles, 0) / high.size:.1g} "
@@ -41,9 +41,10 @@ class GridWatch(Watch):
                 AccuracyWarning,
             )
         noise = 4 * vacuum * np.sqrt(high.sum() / pilots)
-        if known(self.is_continuum) and at_edge - noise > _MOST_AT_HIGH_MOMENTA * max(particles, 0):
+        present, at_edge = sums[np.argmax(sums[:, 1])]
+        if known(self.is_continuum) and at_edge - noise > _MOST_AT_HIGH_MOMENTA * max(present, 0):
             warn(
-                f"The result depends on the grid: {at_edge / max(particles, at_edge):.2%} of the "
+                f"The result depends on the grid: {at_edge / max(present, at_edge):.2%} of the "
                 "particles reach the highest quarter of its momenta, where waves are aliased. "
                 "Use more points, and check that psi and the potential are smooth and periodic.",
                 AccuracyWarning,

@@ -46,6 +46,12 @@ SCHEMES = {
     "Euler": (kerr, loss, diffrax.Euler(), 1),
     "Heun, additive": (kerr, loss, diffrax.Heun(), 2),
     "ShARK": (kerr, loss, diffrax.ShARK(), 2),
+    "GeneralShARK, additive": (kerr, loss, diffrax.GeneralShARK(), 2),
+    **{name: (kerr, loss, getattr(diffrax, name)(), 2) for name in ("SRA1", "SlowRK", "SPaRK")},
+    **{
+        name: (kerr, loss, getattr(diffrax, name)(), 1)
+        for name in ("Midpoint", "Ralston", "Bosh3", "Tsit5", "Dopri5", "Dopri8", "SEA")
+    },
     "Heun": (kerr, pair_loss, diffrax.Heun(), 1),
     "GeneralShARK": (kerr, pair_loss, diffrax.GeneralShARK(), 1),
 }

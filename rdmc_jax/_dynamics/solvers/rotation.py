@@ -27,6 +27,8 @@ def _polynomial(coefficients: list[float], x: Array) -> Array:
 def cos_sin(angle: Array) -> tuple[Array, Array]:
     turns = angle * (0.5 / math.pi)
     u = turns - lax.round(turns, lax.RoundingMethod.TO_NEAREST_EVEN)
+    # So many turns would round to a whole number of them, which looks like no motion at all.
+    u = jnp.where(jnp.abs(turns) < 0.25 / jnp.finfo(u.dtype).eps, u, jnp.nan)
     even, odd = _polynomial(_TERMS[::2], u * u), u * _polynomial(_TERMS[1::2], u * u)
     half_tangent = odd / jnp.maximum(even, jnp.finfo(u.dtype).eps ** 2)  # It is 0 at half a turn.
     twice_cos_squared = 2 / (1 + half_tangent * half_tangent)
