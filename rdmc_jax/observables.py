@@ -1,6 +1,7 @@
 """Weyl symbols for bosonic modes, with z = (q + ip) / sqrt(2 hbar).
 
-Each is an `f` for `rd.expectation`. For another hbar use `functools.partial(f, hbar=...)`.
+Each is an `f` for `rd.expectation`. One that is given no hbar takes that of the state being run,
+also where it is called inside your own observable, jump or H. Outside a run it takes 1.
 """
 
 import dataclasses
@@ -18,7 +19,7 @@ from ._methods import Aligned, Full, Reduced, System
 from ._open import Lindblad
 from ._results import Estimate
 from ._states import Gaussian, State
-from ._tracing import composed, is_traced, known
+from ._tracing import composed, hbar_or_default, is_traced, known
 
 __all__ = [
     "histogram",
@@ -31,28 +32,28 @@ __all__ = [
 ]
 
 
-def mean_field(p: Half, q: Half, hbar: ArrayLike = 1.0) -> Complex[Array, " D"]:
+def mean_field(p: Half, q: Half, hbar: ArrayLike | None = None) -> Complex[Array, " D"]:
     """a_i."""
-    return (q + 1j * p) / jnp.sqrt(2 * hbar)
+    return (q + 1j * p) / jnp.sqrt(2 * hbar_or_default(hbar))
 
 
-def occupations(p: Half, q: Half, hbar: ArrayLike = 1.0) -> Float[Array, " D"]:
+def occupations(p: Half, q: Half, hbar: ArrayLike | None = None) -> Float[Array, " D"]:
     """n_i = |z_i|^2 - 1/2."""
-    return (p * p + q * q) / (2 * hbar) - 0.5
+    return (p * p + q * q) / (2 * hbar_or_default(hbar)) - 0.5
 
 
-def occupations_squared(p: Half, q: Half, hbar: ArrayLike = 1.0) -> Float[Array, " D"]:
+def occupations_squared(p: Half, q: Half, hbar: ArrayLike | None = None) -> Float[Array, " D"]:
     """n_i^2 = |z_i|^4 - |z_i|^2."""
     return occupations(p, q, hbar) ** 2 - 0.25
 
 
-def one_body_density(p: Half, q: Half, hbar: ArrayLike = 1.0) -> Complex[Array, "D D"]:
+def one_body_density(p: Half, q: Half, hbar: ArrayLike | None = None) -> Complex[Array, "D D"]:
     """a_i^+ a_j = conj(z_i) z_j - delta_ij / 2."""
     z = mean_field(p, q, hbar)
     return jnp.outer(z.conj(), z) - jnp.eye(len(z)) / 2
 
 
-def momentum_occupations(p: Half, q: Half, hbar: ArrayLike = 1.0) -> Float[Array, " D"]:
+def momentum_occupations(p: Half, q: Half, hbar: ArrayLike | None = None) -> Float[Array, " D"]:
     """n_k on a ring, for k = 2 pi m / D with m = 0, ..., D - 1."""
     modes = jnp.fft.fft(mean_field(p, q, hbar))
     return (modes.real**2 + modes.imag**2) / len(modes) - 0.5

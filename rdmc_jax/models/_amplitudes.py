@@ -3,15 +3,13 @@
 from collections.abc import Callable
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from .. import _checks as checks
 from .._core import Half, PhaseFunction, Scalar
 from .._states import State
-from .._tracing import known, parameter_t
+from .._tracing import hbar_or_default, known, parameter_t, promised_real, require_time_in_place
 
 
 def particle_number(p: Half, q: Half) -> Scalar:
@@ -32,42 +30,35 @@ class Quadratures(eqx.Module):
 
 class FromAmplitudes(Quadratures):
     function: Callable[..., Array]
+    # Whether no hbar was given, so that it takes the state's. Its own is then 1.
+    follows_state: bool = eqx.field(static=True, default=False)
 
     def require_suits(self, alpha: State) -> None:
-        super().require_suits(alpha)
-        z = np.random.default_rng(0).normal(size=(alpha.dof, 2)) @ [1, 1j]
-        value = known(self._examples(jnp.asarray(z)))
-        real = value is None or np.abs(value.imag).max() <= 1e-5 * np.abs(value).max()
-        rule = "be real (write each term's conjugate too)"
-        checks.require(real, "The function given to from_amplitudes", rule, value)
+        if not self.follows_state:
+            super().require_suits(alpha)
 
     def __call__(self, p: Half, q: Half) -> Array:
-        return jnp.real(self.function(self._amplitudes(p, q)))
+        return promised_real(self.function(self._amplitudes(p, q)))
 
     def _amplitudes(self, p: Half, q: Half) -> Array:
-        return (q + 1j * p) / jnp.sqrt(2 * self.hbar)
-
-    def _examples(self, z: Array) -> Array:
-        return self.function(z)
+        hbar = hbar_or_default(None if self.follows_state else self.hbar)
+        return (q + 1j * p) / jnp.sqrt(2 * hbar)
 
 
 class DrivenAmplitudes(FromAmplitudes):
     def __call__(self, p: Half, q: Half, t: ArrayLike) -> Array:  # type: ignore[override]
-        return jnp.real(self.function(self._amplitudes(p, q), t=t))
-
-    def _examples(self, z: Array) -> Array:
-        """The unit of time is not known, so it is tried at many scales."""
-        values = jax.vmap(lambda t: self.function(z, t=t))(np.r_[0, np.pi ** np.arange(-40, 20)])
-        return jnp.nan_to_num(values, posinf=0, neginf=0)
+        return promised_real(self.function(self._amplitudes(p, q), t=t))
 
 
-def from_amplitudes(function: Callable[..., Array], hbar: ArrayLike = 1.0) -> PhaseFunction:
+def from_amplitudes(function: Callable[..., Array], hbar: ArrayLike | None = None) -> PhaseFunction:
     """Turn a real function of the complex amplitudes z into one of (p, q).
 
-    If it has a required second parameter named `t`, the result takes the time too.
+    If it has a required second parameter named `t`, the result takes the time too. With no `hbar`
+    it takes that of the state being run, and otherwise 1. A run refuses it if it is not real.
 
     It must already be a Weyl symbol: n is |z|^2 - 1/2, and n (n - 1) is |z|^4 - 2 |z|^2 + 1/2.
     """
     checks.require(callable(function), "function", "be a function of z", function)
+    require_time_in_place("function", function, 1, "(z) or (z, t)")
     kind = FromAmplitudes if parameter_t(function, 1) is None else DrivenAmplitudes
-    return kind(checks.positive("hbar", hbar), function)
+    return kind(checks.positive("hbar", 1.0 if hbar is None else hbar), function, hbar is None)

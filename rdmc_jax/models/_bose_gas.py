@@ -11,7 +11,7 @@ from .. import _checks as checks
 from .._core import AnyArray, Half, Numbers, PhaseFunction, Scalar, library_of
 from .._dynamics import PlaneWaves, Split
 from .._states import WavePacket, coherent_modes
-from .._tracing import on_host
+from .._tracing import on_host, require_time_in_place
 from ._amplitudes import Quadratures, particle_number
 from ._grid import Grid, OnGrid
 from ._grid_watch import GridWatch
@@ -130,6 +130,7 @@ def bose_gas(
         dispersion = on_host(hbar) ** 2 / (2 * on_host(mass)) * squares
     energies = on_host(grid.values("dispersion", dispersion, grid.wavenumbers))
     checks.require(local is None or callable(local), "local", "be a function of |psi|^2", local)
+    require_time_in_place("local", local, None, "only |psi|^2")
     return BoseGas(
         hbar,
         grid,

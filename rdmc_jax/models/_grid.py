@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from .. import _checks as checks
 from .._core import AnyArray, Numbers, Scalar, library_of
 from .._states import MOST_MODES
-from .._tracing import is_traced, known, on_host, show
+from .._tracing import is_traced, known, on_host, require_time_in_place, show
 
 OnGrid: TypeAlias = Numbers | Callable[..., Numbers]
 _Axes = tuple[Float[AnyArray, "*grid"], ...]
@@ -74,6 +74,7 @@ class Grid(eqx.Module):
 
 def _tabulated(name: str, function: Callable[..., Numbers], axes: _Axes) -> Numbers:
     """It takes an array for each axis, or else one point as a vector."""
+    require_time_in_place(name, function, None, "only the grid's coordinates")
     try:
         if len(axes) == 1 or not _takes_one_argument(function):
             whole = function(*axes)
