@@ -49,8 +49,8 @@ from .._states import (
     State,
     WavePacket,
     Widened,
+    as_packet,
     require_room_for_matrix,
-    require_state,
 )
 from .._tracing import TracedFunction, compiled, known, on_host, require_hessian, values
 from .keywords import Keywords
@@ -188,17 +188,10 @@ def _fitted(
     return _Fitted(gaussians, turning, Band(alpha.hbar, *centre))
 
 
-def _pure(name: str, state: State) -> WavePacket:
-    require_state(name, state)
-    rule = "a WavePacket or a coherent state, since only a pure one has an amplitude"
-    checks.require_type(name, state, WavePacket, rule)
-    return cast(WavePacket, state)
-
-
 def amplitude(
     H: PhaseFunction,
-    alpha: WavePacket,
-    beta: WavePacket,
+    alpha: Gaussian,
+    beta: Gaussian,
     ts: Numbers,
     *,
     periods: Periods = None,
@@ -211,16 +204,18 @@ def amplitude(
     its own centre. In chaos the noise grows exponentially: an eager call warns of the time from
     which it exceeds the signal, which is the result's `noisy_after`.
 
+    Each state is a packet or another pure Gaussian, such as a thermal state at a temperature of 0.
     It takes the keywords of `transport`. `Reduced` has far less noise, and a bias that its `share`
     lowers.
     """
-    quantity = Amplitude(checked_periods(periods, _pure("alpha", alpha).dof), _pure("beta", beta))
-    return estimate(H, alpha, quantity, ts, settings)
+    packet = as_packet("alpha", alpha)
+    quantity = Amplitude(checked_periods(periods, packet.dof), as_packet("beta", beta))
+    return estimate(H, packet, quantity, ts, settings)
 
 
 def autocorrelation(
     H: PhaseFunction,
-    alpha: WavePacket,
+    alpha: Gaussian,
     ts: Numbers,
     *,
     periods: Periods = None,
@@ -230,5 +225,6 @@ def autocorrelation(
 
     It takes the keywords of `amplitude`.
     """
-    quantity = Autocorrelation(checked_periods(periods, _pure("alpha", alpha).dof), None)
-    return estimate(H, alpha, quantity, ts, settings)
+    packet = as_packet("alpha", alpha)
+    quantity = Autocorrelation(checked_periods(periods, packet.dof), None)
+    return estimate(H, packet, quantity, ts, settings)

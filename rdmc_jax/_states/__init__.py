@@ -30,7 +30,7 @@ from .mixture import Mixture
 from .starts import Starts, Subspace, Widened
 from .state import State, require_state
 from .thermal import thermal_state
-from .wave_packet import WavePacket, coherent_modes, coherent_state
+from .wave_packet import WavePacket, as_packet, coherent_modes, coherent_state
 
 __all__ = [
     "MOST_DENSE_DOF",
@@ -48,6 +48,7 @@ __all__ = [
     "Turned",
     "WavePacket",
     "Widened",
+    "as_packet",
     "coherent_modes",
     "coherent_state",
     "factor_of",

@@ -5,17 +5,39 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import ArrayLike
 
 from .. import _checks as checks
-from .._core import Matrix, Numbers, PhaseFunction, Point, Scalar, joined, omega
-from .._tracing import TracedFunction, capture_scalar, compiled, known, require_hessian, show
+from .._core import (
+    AccuracyWarning,
+    Flag,
+    Matrix,
+    Numbers,
+    PhaseFunction,
+    Point,
+    Scalar,
+    joined,
+    omega,
+    warn,
+)
+from .._tracing import (
+    TracedFunction,
+    capture_scalar,
+    compiled,
+    known,
+    require_hessian,
+    show,
+    with_hbar,
+)
 from .maps import require_room_for_matrix
 from .mixed import GaussianState
 
 # How far the minimum may lie from the point that was given, in the state's widths.
 _MOST_OFFSET = 0.05
+# The factor by which the force may be off at one width, before a warning and before a refusal.
+_ANHARMONIC, _MOST_ANHARMONIC = 5.0, 100.0
 _MATRICES = 12
 
 
@@ -26,24 +48,20 @@ def thermal_state(
 
     A mode of frequency w has the energy (hbar w / 2) coth(hbar w / 2 T), so a temperature of 0
     gives the ground state. It is exact for a quadratic H. Otherwise it is not quite stationary.
-    A driven H is read at t = 0. Under jit the state is NaN where an eager call would be refused.
+    A direction that is flat, or nearly so, has no thermal state and is refused. A driven H is read
+    at t = 0. Under jit the state is NaN where an eager call would be refused.
     """
     x, hbar = checks.phase_point(p, q), checks.positive("hbar", hbar)
     temperature = checks.scalar("temperature", temperature)
     given = known(temperature)
     checks.require(given is None or given >= 0, "temperature", "not be negative", temperature)
-    captured = capture_scalar("H", H, len(x) // 2, may_be_timed=True).at(0.0)
+    with with_hbar(hbar):
+        captured = capture_scalar("H", H, len(x) // 2, may_be_timed=True).at(0.0)
     require_hessian("H", captured)
     require_room_for_matrix(len(x), _MATRICES)
     fit = _fitted(captured, x, temperature, hbar)
-    if (offset := known(fit.offset)) is not None and not offset <= _MOST_OFFSET:
-        cause = (
-            "H does not curve upward in every direction there: it is a saddle, or has a flat one"
-        )
-        if np.isfinite(offset):
-            near_p, near_q = map(show, np.split(known(fit.minimum), 2))
-            cause = f"its slope points to one near p = {near_p}, q = {near_q}"
-        raise ValueError(f"(p, q) must be a minimum of H, but {cause}.")
+    if known(fit.offset) is not None:
+        _report(jax.tree.map(known, fit))
     at_p, at_q = jnp.split(x, 2)
     return GaussianState(at_p, at_q, fit.covariance, hbar)
 
@@ -51,7 +69,35 @@ def thermal_state(
 class _Fit(NamedTuple):
     covariance: Matrix
     minimum: Point
-    offset: Scalar  # NaN unless the Hessian is positive definite.
+    offset: Scalar  # NaN unless the Hessian is positive definite, by more than its rounding.
+    anharmonicity: Scalar
+
+
+def _report(fit: _Fit) -> None:
+    harmonic = (
+        f"at one width from it, the force is off by a factor of {fit.anharmonicity:.2g} from a "
+        "harmonic one"
+    )
+    if not np.isfinite(fit.offset):
+        cause = (
+            "H does not curve upward in every direction there: it is a saddle, or has a flat one"
+        )
+    elif fit.offset > _MOST_OFFSET:
+        near_p, near_q = map(show, np.split(fit.minimum, 2))
+        cause = f"its slope points to one near p = {near_p}, q = {near_q}"
+    elif fit.anharmonicity > _MOST_ANHARMONIC:
+        cause = (
+            "one direction is nearly flat, as a free rotation or a condensate's phase is: "
+            + harmonic
+        )
+    else:
+        if fit.anharmonicity > _ANHARMONIC:
+            warn(
+                f"The thermal state about (p, q) is far from stationary: {harmonic}.",
+                AccuracyWarning,
+            )
+        return
+    raise ValueError(f"(p, q) must be a minimum of H, but {cause}.")
 
 
 @compiled()
@@ -60,16 +106,45 @@ def _fitted(H: TracedFunction, x: Point, temperature: Scalar, hbar: Scalar) -> _
 
     The energy is |y|^2 / 2, so the covariance of y holds each mode's energy on its own plane.
     """
-    L = jnp.linalg.cholesky(jax.hessian(joined(H))(x))
+    hessian = jax.hessian(joined(H))(x)
+    L = jnp.linalg.cholesky(hessian) * jnp.where(_has_flat_direction(hessian), jnp.nan, 1)
     rotation = hbar / 2 * (L.T @ omega(len(x) // 2) @ L)
-    unit = jax.lax.stop_gradient(jnp.abs(rotation).max())  # Squares of SI values could underflow.
+    unit = lax.stop_gradient(jnp.abs(rotation).max())  # Squares of SI values could underflow.
     energies = unit * _energies((rotation / unit).T @ (rotation / unit), temperature / unit)
     inverse = solve_triangular(L, jnp.eye(len(x)), lower=True)
     covariance = inverse.T @ energies @ inverse
     shift = -cho_solve((L, True), jax.grad(joined(H))(x))
     offset = jnp.sqrt(L.T @ shift @ jnp.linalg.solve(energies, L.T @ shift))
-    usable = (offset <= _MOST_OFFSET) & (temperature >= 0)
-    return _Fit(jnp.where(usable, (covariance + covariance.T) / 2, jnp.nan), x + shift, offset)
+    anharmonicity = _anharmonicity(*lax.stop_gradient((H, x, inverse, energies)))
+    usable = (offset <= _MOST_OFFSET) & (anharmonicity <= _MOST_ANHARMONIC) & (temperature >= 0)
+    covariance = jnp.where(usable, (covariance + covariance.T) / 2, jnp.nan)
+    return _Fit(covariance, x + shift, offset, anharmonicity)
+
+
+def _has_flat_direction(hessian: Matrix) -> Flag:
+    """Whether some curvature is only rounding. Scaling by the diagonal takes the units out."""
+    hessian = lax.stop_gradient(hessian)
+    roots = jnp.sqrt(hessian.diagonal())
+    curvatures = jnp.linalg.eigvalsh(hessian / roots / roots[:, None])
+    return ~(curvatures[0] > 1e3 * jnp.finfo(roots.dtype).eps * curvatures[-1])
+
+
+def _anharmonicity(H: TracedFunction, x: Point, inverse: Matrix, energies: Matrix) -> Scalar:
+    """The largest factor between the true force and the harmonic one, at one width along a mode.
+
+    A flat direction that bends, as a rotation or a phase does, takes a curvature from any small
+    error in x. Its width is then so large that a straight line leaves the valley.
+    """
+    shares, modes = jnp.linalg.eigh(energies / energies.diagonal().max())
+    shares *= energies.diagonal().max()
+    slope = jax.grad(joined(H))
+
+    def ratio(step: Point) -> Scalar:
+        return step @ (slope(x + step) - slope(x - step)) / 2
+
+    ratios = lax.map(ratio, (inverse.T @ modes * jnp.sqrt(shares)).T) / shares
+    factors = jnp.where(ratios > 0, jnp.maximum(ratios, 1 / ratios), jnp.inf)
+    return jnp.max(jnp.where(jnp.isnan(ratios), 1, factors))
 
 
 def _energy(square: Point, temperature: Scalar) -> Point:

@@ -1,16 +1,19 @@
 """Pure Gaussian states: wave packets, and coherent states among them."""
 
+from typing import cast
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
+from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, ArrayLike, Complex
 
 from .. import _checks as checks
 from .._core import AnyArray, Matrix, Numbers, Scalar
-from .._tracing import known, on_host, show
+from .._tracing import compiled, known, on_host, show
 from .gaussian import Gaussian, symmetric_positive
 from .maps import ModeWise, require_room_for_matrix, written_out
+from .state import State, require_state
 
 
 class WavePacket(Gaussian):
@@ -107,3 +110,30 @@ def coherent_state(
         z = jnp.sqrt(n) * jnp.exp(1j * angle)
     x = checks.vector("z", z, complex) * jnp.sqrt(2 * checks.positive("hbar", hbar))
     return WavePacket(x.imag, x.real, hbar=hbar)
+
+
+def as_packet(name: str, state: State) -> WavePacket:
+    """The state itself, or the packet that has its density. Under jit a mixed one gives NaN."""
+    require_state(name, state)
+    rule = "a WavePacket or another pure Gaussian, since only a pure one has an amplitude"
+    checks.require_type(name, state, Gaussian, rule)
+    if isinstance(state, WavePacket):
+        return state
+    require_room_for_matrix(2 * state.dof, 4)
+    b = _shape_if_pure(cast(Gaussian, state))
+    if known(b) is not None and np.isnan(known(b)).any():
+        raise TypeError(f"{name} must be {rule}, but its covariance is not that of a pure state.")
+    return WavePacket(state.p, state.q, b, state.hbar)
+
+
+@compiled()
+def _shape_if_pure(state: Gaussian) -> Complex[Array, "D D"]:
+    """q's covariance gives Re b, and the mixed one Im b. Purity then fixes that of p."""
+    (pp, pq), (_, qq) = (jnp.split(rows, 2, 1) for rows in jnp.split(state.covariance, 2))
+    inverse = cho_solve((jnp.linalg.cholesky(qq), True), jnp.eye(state.dof))
+    b = state.hbar / 2 * inverse - 1j * pq @ inverse
+    b = (b + b.T) / 2
+    widths = jnp.sqrt(jnp.concatenate([pp.diagonal(), qq.diagonal()]))
+    misfit = (WavePacket(state.p, state.q, b, state.hbar).covariance - state.covariance) / widths
+    is_pure = jnp.abs(misfit / widths[:, None]).max() < jnp.finfo(widths.dtype).eps ** 0.4
+    return b * jnp.where(is_pure, 1, jnp.nan)

@@ -37,7 +37,7 @@ def sampled(ts=TS, samples=1024, **settings):
     ("call", "words"),
     [
         (lambda: rd.autocorrelation(H, rd.GaussianState(0, 0, 1.0), TS), "only a pure one"),
-        (lambda: rd.amplitude(H, ALPHA, rd.number_state([1]), TS), "only a pure one"),
+        (lambda: rd.amplitude(H, ALPHA, rd.number_state([10]), TS), "only a pure one"),
         (lambda: rd.amplitude(H, ALPHA, rd.WavePacket(0, 0), TS), "alpha's hbar"),
         (lambda: rd.autocorrelation(rd.lindblad(H, lambda p, q: q), ALPHA, TS), "stays pure"),
         (lambda: rd.autocorrelation(H, ALPHA, TS, periods=[6.0]), "1/16 of each period"),

@@ -191,7 +191,7 @@ def test_what_makes_no_sense_is_refused_by_name():
     with pytest.raises(ValueError, match="jumps must be a function"):
         rd.lindblad(nothing, [0.1])
     with pytest.raises(TypeError, match="must be a Gaussian"):
-        rd.return_probability(system, rd.number_state([3]), [1.0])
+        rd.return_probability(system, rd.number_state([30]), [1.0])
 
 
 @pytest.mark.slow

@@ -6,7 +6,7 @@ import scipy.linalg
 
 import rdmc_jax as rd
 from rdmc_jax._core import omega
-from tests.cases import assert_within_errors
+from tests.cases import ANY_UNITS, SI_HBAR, assert_within_errors
 from tests.cli.jobs import rdmc, written
 
 
@@ -80,7 +80,7 @@ def test_number_states_on_a_beam_splitter(hbar):
 
 
 def test_what_a_number_state_cannot_do_is_refused():
-    H, alpha = rd.models.harmonic(), rd.number_state(3)
+    H, alpha = rd.models.harmonic(), rd.number_state(30)
     with pytest.raises(TypeError, match=r"alpha must be a Gaussian.*NumberState"):
         rd.return_probability(H, alpha, [1.0])
     with pytest.raises(TypeError, match=r"Gaussian unless the method is rd.Full\(\) or rd.Auto"):
@@ -91,7 +91,7 @@ def test_what_a_number_state_cannot_do_is_refused():
 
 @pytest.mark.parametrize(
     ("state", "occupation"),
-    [("number_state = [3]", 3), ("p = 0\nq = 0\ntemperature = 2", 1 / np.expm1(0.35))],
+    [("number_state = [30]", 30), ("p = 0\nq = 0\ntemperature = 2", 1 / np.expm1(0.35))],
 )
 def test_a_job_names_either(tmp_path, state, occupation):
     job = f'[hamiltonian]\nmodel = "harmonic"\n[alpha]\n{state}\nhbar = 0.7\n[run]\ntimes = [1]\n'
@@ -100,3 +100,73 @@ def test_a_job_names_either(tmp_path, state, occupation):
     result = rd.load(tmp_path / "job.nc")
     gap = abs(result.value["occupations"] - occupation)
     assert gap < 5 * result.stderr["occupations"] + 1e-6
+
+
+@pytest.mark.parametrize("occupations", [[0, 1000, 0], [200, 0]])
+@pytest.mark.parametrize("around", [lambda f: f, jax.jit], ids=["eager", "jit"])
+def test_an_empty_mode_is_the_gaussian_vacuum(occupations, around):
+    def moments(occupations):
+        alpha, f = rd.number_state(occupations), lambda p, q: jnp.array([q**4, p**2 * q**2])
+        return rd.expectation(rd.models.harmonic(), alpha, f, [0.0], method=rd.Full())
+
+    n = np.array(occupations, float)
+    truth = np.where(n == 0, [[0.75], [0.25]], np.outer([3 / 8, 1 / 8], (2 * n + 1) ** 2))
+    assert_within_errors(around(moments)(n), truth)
+
+
+def test_a_mode_of_few_bosons_warns():
+    for few in (1, 4):
+        with pytest.warns(rd.AccuracyWarning, match=f"Mode 1 has the occupation {few}"):
+            rd.number_state([100, few])
+    assert rd.number_state([5, 100]).sampled_dims == 2
+
+
+@pytest.mark.parametrize("units", ANY_UNITS, ids=["plain", "SI"])
+@pytest.mark.parametrize("trapped", [False, True], ids=["free", "free to turn"])
+def test_a_flat_direction_is_refused_however_it_is_rounded(units, trapped):
+    def molecule(p, q):
+        x, energy = q.reshape(2, 3) / units.q, units.hbar / units.t
+        bond = 50 * (jnp.linalg.norm(x[0] - x[1]) - 2) ** 2
+        return energy * (jnp.sum((p / units.p) ** 2) / 2000 + bond + trapped * x.sum(0) @ x.sum(0))
+
+    rng = np.random.default_rng(0)
+    for stretch in (0, 1e-15, 1e-12, 1e-9, 1e-6, -1e-9) * 2:
+        axis = rng.normal(size=3)
+        q = np.r_[axis, -axis] / np.linalg.norm(axis) * (1 + stretch) * units.q
+        with pytest.raises(ValueError, match="flat"):
+            rd.thermal_state(molecule, 0 * q, q, 0.01 * units.hbar / units.t, units.hbar)
+
+
+def test_a_condensate_whose_phase_is_nearly_flat_is_refused():
+    lattice = rd.models.bose_hubbard(2, U=0.01, energies=1 - 0.01 * 1010)
+    for excess in (0, 1e-14, 1e-10, 1e-6):
+        q = np.full(2, (2 * 1011) ** 0.5 * (1 + excess))
+        with pytest.raises(ValueError, match="flat"):
+            rd.thermal_state(lattice, 0 * q, q, 5.0)
+
+
+def test_a_soft_mode_is_not_flat_but_may_be_anharmonic():
+    frequencies = np.array([1e-6, 1.0])
+    state = rd.thermal_state(rd.models.harmonic(frequencies), [0, 0], [0, 0], 0.0)
+    np.testing.assert_allclose(state.covariance.diagonal()[2:], 0.5 / frequencies, rtol=1e-3)
+    with pytest.warns(rd.AccuracyWarning, match="far from stationary"):
+        rd.thermal_state(lambda p, q: (p @ p + q @ q) / 2 + jnp.sum(q**4), 0, 0, 3.0)
+
+
+@pytest.mark.parametrize("hbar", [1.0, SI_HBAR])
+def test_a_ground_state_has_an_autocorrelation(hbar):
+    K, ts = (
+        np.array([[2, 0.3, 0.2, 0], [0.3, 1, 0, -0.4], [0.2, 0, 1, 0.5], [0, -0.4, 0.5, 3]]),
+        np.array([0.5, 2.0]),
+    )
+
+    def H(p, q):
+        return jnp.r_[p, q] @ K @ jnp.r_[p, q] / 2
+
+    energy = np.abs(np.linalg.eigvals(omega(2) @ K)).sum() / 4
+    ground, warm = (rd.thermal_state(H, [0, 0], [0, 0], T * hbar, hbar) for T in (0.0, 0.3))
+    np.testing.assert_allclose(
+        rd.autocorrelation(H, ground, ts).value, np.exp(-1j * energy * ts), atol=1e-6
+    )
+    with pytest.raises(TypeError, match="only a pure one"):
+        rd.autocorrelation(H, warm, ts)
