@@ -182,21 +182,31 @@ def _show(options: argparse.Namespace) -> None:
         _save_new(result, options.csv, options.overwrite)
 
 
+def _noting_if_unfinished(path: Path) -> Estimate:
+    """For the commands whose output would not show it."""
+    result = load(path)
+    if result.record is not None and not result.record.complete:
+        print(f"{path} is unfinished, at {result.samples:,} samples: run it again to resume.")
+    return result
+
+
 def _merge(options: argparse.Namespace) -> None:
-    result = merge([load(path) for path in options.results])
+    result = merge([_noting_if_unfinished(path) for path in options.results])
     print(result)
     _save_new(result, options.output, options.overwrite)
 
 
 def _spectrum(options: argparse.Namespace) -> None:
-    result = spectrum(load(options.result), window=options.window, until=options.until)
+    result = spectrum(
+        _noting_if_unfinished(options.result), window=options.window, until=options.until
+    )
     print(result)
     _save_new(result, options.output, options.overwrite)
 
 
 def _plot(options: argparse.Namespace) -> None:
     output = options.output or options.result.with_suffix(".png")
-    _as_figure(load(options.result)).savefig(output)
+    _as_figure(_noting_if_unfinished(options.result)).savefig(output)
     print(f"saved to {output}")
 
 

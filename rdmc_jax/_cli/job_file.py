@@ -76,6 +76,9 @@ def _numbers(value: object) -> np.ndarray:
         return real + 1j * imaginary
     array = np.array(value, object)
     items = [_complex(item) if isinstance(item, str) else item for item in array.flat]
+    for item in items:
+        if isinstance(item, str) and re.fullmatch(r"\s*[-+]?[\d.,]+([eE][-+]?\d+)?\s*", item):
+            raise ValueError("must have its numbers without quotes")
     if array.ndim > 3 or not all(type(item) in (int, float, complex) for item in items):
         raise ValueError(
             "must be a number, a list of numbers, or rows of equal length (write a complex one as "
@@ -219,7 +222,7 @@ class RangeTable(_Table):
                     f"under {MOST_TIMES:,}, but it takes {steps:.9g}. Or give a count."
                 )
             count = round(steps) + 1
-        return np.linspace(self.start, self.stop, count).tolist()
+        return [*np.linspace(self.start, self.stop, count).tolist()]
 
 
 def _expanded(value: object) -> list[object]:

@@ -122,6 +122,12 @@ def _stacked(results: list[Estimate], record: Record) -> Estimate:
 
     rules: dict[str, Callable[..., PyTree]] = dict.fromkeys(_CURVES, stack)
     rules |= dict.fromkeys(("samples", "sampled_dims", "energy_drift", "relative_bias"), max)
-    rules |= {"failed": sum, "biased": any, "converged": all, "choice": shared_choice}
+    rules |= {
+        "failed": sum,
+        "biased": any,
+        "converged": all,
+        "is_conjugate_pair": all,
+        "choice": shared_choice,
+    }
     fields = {field: gathered(field, combine) for field, combine in rules.items()}
     return dataclasses.replace(results[0], **fields, record=record, deviations=None)

@@ -5,12 +5,21 @@ from .bias_verdict import BiasTest, Comparison, measure_amplitude_bias, measure_
 from .choice import LEFT_OPEN, Choice, shared_choice
 from .error_shares import step_share
 from .estimate import Estimate
+from .fingerprint import describe_physics, differences
 from .fourier import SPECTRUM, Band, axis_label, peaks_of, spectrum
 from .heavy_tails import doubtful_since
-from .leaves import Curve, in_structure_of, named_curves, named_leaves, outline, rebuilt
+from .leaves import (
+    Curve,
+    in_structure_of,
+    named_curves,
+    named_leaves,
+    other_entries,
+    outline,
+    rebuilt,
+)
 from .mapping import has_deviations
 from .merging import merge
-from .record import Record, Run, Sweep, describe_physics, differences, sweep_of
+from .record import Record, Run, Sweep, sweep_of
 from .tuning import Tuning
 
 __all__ = [
@@ -37,6 +46,7 @@ __all__ = [
     "merge",
     "named_curves",
     "named_leaves",
+    "other_entries",
     "outline",
     "peaks_of",
     "rebuilt",

@@ -54,6 +54,8 @@ class Estimate:
         deviations: each replicate's share of the error of `value`, along a second axis.
         is_mapped: whether it came from `map`.
         band: for a quantum amplitude, hbar and the packet's mean energy and its spread.
+        is_conjugate_pair: for a correlation, whether g is the conjugate of f, as a spectrum from
+            t = 0 needs. It is None if that is not known.
     """
 
     ts: Times
@@ -81,6 +83,7 @@ class Estimate:
     deviations: PyTree[Array] | None = None
     is_mapped: bool = False
     band: Band | None = None
+    is_conjugate_pair: bool | None = None
 
     @property
     def frequencies(self) -> Times:

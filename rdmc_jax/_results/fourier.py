@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from .. import _checks as checks
-from .._core import AccuracyWarning, Times, warn
+from .._core import AccuracyWarning, Condition, Times, warn
 from .._tracing import is_traced, known
 from .amplitude_noise import AMPLITUDES
 from .mapping import mapped
@@ -49,8 +49,8 @@ def spectrum(
 
     The result's `frequencies` are angular, and an amplitude that turns as exp(-i omega t) peaks at
     +omega. The times must be even. If they begin at 0, then C(-t) is taken as the conjugate of
-    C(t), as in a steady state where g is the conjugate of f, and S is real. If they run from -T to
-    T, then S is complex.
+    C(t), as in a steady state, and S is real. That is refused unless g is the conjugate of f. If
+    they run from -T to T, then S is complex.
 
     For a quantum amplitude the axis is `energies`, hbar omega, and is centred on the packet's own.
     S is then divided by 2 pi hbar, so that each of its `peaks` has its level's weight as its area.
@@ -64,8 +64,9 @@ def spectrum(
         until: leave out the later times, such as those from an amplitude's `noisy_after`.
     """
     quantity = getattr(estimate, "quantity", estimate)
-    rule = "be a correlation, an autocorrelation or an amplitude"
-    checks.require(quantity in ("correlation", *AMPLITUDES), "estimate", rule, quantity)
+    rule = "be a correlation, an autocorrelation or an amplitude, as the estimator returned it"
+    is_curve = isinstance(quantity, str) and quantity in ("correlation", *AMPLITUDES)
+    checks.require(is_curve and quantity is not estimate, "estimate", rule, quantity)
     # A real function of an amplitude, such as its square modulus, has lost the packet's energy.
     band = estimate.band if any(map(np.iscomplexobj, jax.tree.leaves(estimate.value))) else None
     window = ("tukey" if band is None else "hann") if window is None else window
@@ -82,6 +83,8 @@ def spectrum(
     offsets = 1 / spacing * (2 * np.pi * np.fft.fftshift(np.fft.fftfreq(size)))
     weights = spacing * _WINDOWS[window](jnp.abs(ts[order]) / jnp.max(ts))
     weights *= np.r_[0.5, np.ones(len(ts) - 2), 0.5]
+    if quantity == "correlation" and not is_whole:
+        weights *= jnp.where(_reflects(estimate), 1, jnp.nan)
     axis = offsets
     if band is not None:
         _warn_of_doubts(estimate, band, ts, spacing)
@@ -99,6 +102,39 @@ def spectrum(
 
     result = mapped(estimate, lambda value: jax.tree.map(transformed, value), axis)
     return dataclasses.replace(result, quantity=SPECTRUM, band=band)
+
+
+def _reflects(estimate: "Estimate") -> Condition:
+    """Raise unless C(-t) may be taken as the conjugate of C(t). Under jit, return whether."""
+    is_pair = estimate.is_conjugate_pair
+    if is_pair is not None and known(is_pair) is None:
+        return is_pair
+    need = (
+        "A spectrum from t = 0 takes C(-t) as the conjugate of C(t), which holds only if g is the "
+        "conjugate of f"
+    )
+    remedy = "Give the correlation times from -T to T, which needs a closed system."
+    if is_pair is not None and not known(is_pair) and not estimate.is_mapped:
+        raise ValueError(f"{need} in every entry, and here it is not. {remedy}")
+    is_doubtful = is_pair is None or not known(is_pair)
+    if not is_traced(estimate) and not _begins_real(estimate, is_doubtful):
+        raise ValueError(f"{need}. This C(0) shows that it is not. {remedy}")
+    if is_pair is not None and is_doubtful:
+        warn(f"{need}. Before the `map` it was not, in some entry. {remedy}", AccuracyWarning)
+    return True
+
+
+def _begins_real(estimate: "Estimate", stands_out: bool) -> bool:
+    """Whether C(0) is real, as a mean of |f|^2 is; and, if `stands_out`, is clear of 0."""
+    first = np.argmin(np.abs(estimate.ts))
+    for leaves in zip(*map(jax.tree.leaves, (estimate.value, estimate.stderr)), strict=True):
+        value, stderr = map(np.asarray, leaves)
+        peak = np.abs(value).max(0)
+        slack = 8 * np.nan_to_num(stderr[first]) + 1e-3 * peak
+        is_lost = (np.abs(value[first]) < slack) & (peak > 100 * np.nan_to_num(stderr).max(0))
+        if np.any((np.abs(value[first].imag) > slack) | (stands_out & is_lost)):
+            return False
+    return True
 
 
 def _wanted_times(estimate: "Estimate", until: float | None) -> tuple[Times, np.ndarray]:

@@ -82,3 +82,15 @@ def in_structure_of(model: PyTree[Array], stored: PyTree[Array]) -> PyTree[Array
     arrays = {leaf.path: leaf.array for leaf in named_leaves(stored)}
     leaves = [jax.device_put(arrays[leaf.path]) for leaf in named_leaves(model)]
     return jax.tree.unflatten(jax.tree.structure(model), leaves)
+
+
+def other_entries(ours: PyTree, theirs: PyTree) -> str | None:
+    """If two values, or their shapes, differ in their keys: the keys of each, for a message."""
+    own, other = (
+        sorted(jax.tree_util.keystr(path, simple=True, separator=".") for path, _ in leaves)
+        for leaves in map(jax.tree_util.tree_leaves_with_path, (ours, theirs))
+    )
+    if own == other:
+        return None
+    listed = (", ".join(map(repr, keys)) if any(keys) else "none" for keys in (own, other))
+    return "the observable's keys ({}, against {})".format(*listed)

@@ -15,8 +15,10 @@ from .._sampling import sampler_named
 from .choice import shared_choice
 from .error_shares import step_share
 from .estimate import Estimate
+from .fingerprint import differences
+from .leaves import in_structure_of, other_entries
 from .mapping import has_deviations
-from .record import Record, differences, is_open
+from .record import Record, is_open
 
 
 def merge(estimates: Sequence[Estimate]) -> Estimate:
@@ -28,7 +30,8 @@ def merge(estimates: Sequence[Estimate]) -> Estimate:
     checks.require(estimates, "estimates", "hold at least one result", estimates)
     records = [_record_of(estimate, number) for number, estimate in enumerate(estimates, 1)]
     for (i, a), (j, b) in itertools.combinations(enumerate(records, 1), 2):
-        if changed := differences(a.settings, b.settings):
+        keys = other_entries(estimates[i - 1].value, estimates[j - 1].value)
+        if changed := [*differences(a.settings, b.settings), *filter(None, [keys])]:
             raise ValueError(f"Results {i} and {j} differ in their physics: {', '.join(changed)}.")
         if not sampler_named(estimates[0].sampler).is_random or estimates[0].sampled_dims == 0:
             raise ValueError(f"Results {i} and {j} share their samples: neither is random.")
@@ -37,18 +40,25 @@ def merge(estimates: Sequence[Estimate]) -> Estimate:
     samples = np.array([estimate.samples for estimate in estimates])
     shares = samples / samples.sum()
 
+    def alike(field: str) -> list[PyTree[Array]] | None:
+        trees = [getattr(estimate, field) for estimate in estimates]
+        if any(tree is None for tree in trees):
+            return None
+        return [in_structure_of(estimates[0].value, tree) for tree in trees]
+
     def pooled(field: str, power: int) -> PyTree[Array]:
         def combine(*leaves: Array) -> ArrayLike:
             total = sum((share * leaf) ** power for share, leaf in zip(shares, leaves, strict=True))
             return total if power == 1 else total**0.5
 
-        trees = [getattr(estimate, field) for estimate in estimates]
-        return None if any(tree is None for tree in trees) else jax.tree.map(combine, *trees)
+        return None if (trees := alike(field)) is None else jax.tree.map(combine, *trees)
 
     def side_by_side(*leaves: Array) -> np.ndarray:
         return np.concatenate([share * leaf for share, leaf in zip(shares, leaves, strict=True)], 1)
 
-    bias, deviations = pooled("bias", 1), [estimate.deviations for estimate in estimates]
+    # The fullest, since files from earlier versions describe their functions in less detail.
+    settings = max(records, key=lambda record: len(record.settings)).settings
+    bias, deviations = pooled("bias", 1), alike("deviations") or []
     runs = tuple(run for record in records for run in record.runs)
     merged = dataclasses.replace(
         estimates[0],
@@ -67,7 +77,7 @@ def merge(estimates: Sequence[Estimate]) -> Estimate:
         biased=None if bias is None else any(estimate.biased for estimate in estimates),
         converged=None,
         choice=shared_choice([estimate.choice for estimate in estimates]),
-        record=Record({**records[0].settings}, runs),
+        record=Record({**settings}, runs),
     )
     default = 1.01 * tolerance_from(None)
     coarse = any(each.choice and np.greater(each.choice.tolerance, default) for each in estimates)

@@ -9,8 +9,10 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Self
 
+from jaxtyping import PyTree
+
 from .._core import Description
-from .._results import Estimate, Run, differences
+from .._results import Estimate, Run, differences, other_entries
 from .._storage import InUseError, load, locked, require_writable, save
 from .._tracing import from_main_process, in_any_process, is_main_process
 
@@ -23,8 +25,13 @@ class OtherJobError(FileExistsError):
     """The file holds a result that this run must not overwrite."""
 
 
-def require_same_job(path: Path, found: Estimate, settings: Description, seed: list[int]) -> None:
+def require_same_job(
+    path: Path, found: Estimate, settings: Description, seed: list[int], outputs: PyTree = None
+) -> None:
+    """`outputs` has the structure of the value that the run will give, if that is known."""
     changed = list(differences(settings, found.record.settings if found.record else {}))
+    if outputs is not None and (keys := other_entries(found.value, outputs)):
+        changed.append(keys)
     if found.record is None or [run.seed for run in found.record.runs[:1]] != [seed]:
         changed.append("seed")
     elif len(found.record.runs) > 1:
@@ -57,10 +64,10 @@ class Checkpoint(contextlib.ExitStack):
             self.push(stack.pop_all())
         return self
 
-    def resume(self, settings: Description, seed: list[int]) -> Run | None:
+    def resume(self, settings: Description, seed: list[int], outputs: PyTree) -> Run | None:
         done, run = 0, None
         if self.found is not None:
-            require_same_job(self.path, self.found, settings, seed)
+            require_same_job(self.path, self.found, settings, seed, outputs)
             assert self.found.record is not None
             done, run = int(self.found.samples), self.found.record.runs[0]
         if in_any_process(done != from_main_process(done)):

@@ -71,8 +71,9 @@ def warn_about(
     if noisy_after is not None:
         remedy = "" if estimate.method == "Reduced" else ", and rd.Reduced() further, with a bias"
         warn(
-            f"From |t| = {noisy_after:g} the noise exceeds this {estimate.quantity}'s signal. In "
-            "chaos the prefactor grows exponentially, and no trajectory is dropped to hide that. "
+            f"From |t| = {noisy_after:g} the noise exceeds this {estimate.quantity}'s signal. "
+            "Each trajectory's prefactor grows as its neighbours part from it, by a factor for "
+            "each anharmonic mode, and no trajectory is dropped to hide that. "
             f"More samples put it off{remedy}.",
             AccuracyWarning,
         )

@@ -43,7 +43,8 @@ class EagerRun:
     def run(self, control: Callable[[Sampler], Ensemble] | None) -> Estimate:
         """`control` builds the unbiased ensemble, if the bias is to be checked."""
         checkpoint, found = self.options.checkpoint, None
-        if checkpoint and (earlier := checkpoint.resume(self.settings, self.seed)):
+        outputs = self.problem.quantity.outputs
+        if checkpoint and (earlier := checkpoint.resume(self.settings, self.seed, outputs)):
             found = checkpoint.found
             if self.plan.ensemble is not None:
                 self.sums = earlier.sums

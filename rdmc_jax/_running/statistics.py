@@ -79,6 +79,8 @@ def as_estimate(problem: Problem, labels: Labels, statistics: Statistics) -> Est
         zeros = np.zeros(statistics.mean.shape, statistics.mean.dtype)
         curves |= {"bias": columns.values(zeros), "bias_stderr": columns.errors(zeros)}
         counts |= {"relative_bias": 0.0, "biased": False}
+    if problem.quantity.is_conjugate_pair is not None:
+        counts["is_conjugate_pair"] = problem.quantity.is_conjugate_pair
     if not is_traced(statistics):
         counts = {name: np.asarray(count).item() for name, count in counts.items()}
     return Estimate(

@@ -43,6 +43,7 @@ _NUMBERS = {
     "biased": bool,
     "converged": bool,
     "is_mapped": bool,
+    "is_conjugate_pair": bool,
 }
 _LABELS = {"quantity": str, "method": str, "sampler": str, "dims": int, "replicates": int}
 _LIBRARIES = ("rdmc_jax", "jax", "jaxlib", "diffrax", "equinox", "numpy", "scipy")

@@ -213,3 +213,10 @@ def test_gradients_against_finite_differences(method, gradient):
     np.testing.assert_allclose(
         jax.grad(found)(at), slopes, atol=1e-5 if gradient == "path" else 0.02
     )
+
+
+def test_the_noise_of_a_separable_molecule_is_not_blamed_on_chaos():
+    alpha, ts = rd.WavePacket([0] * 3, [1.0, 0.8, 0.6], hbar=0.1), np.linspace(0, 150, 76)
+    with pytest.warns(rd.AccuracyWarning, match="noise exceeds.*each anharmonic mode") as caught:
+        rd.autocorrelation(rd.models.morse(), alpha, ts, samples=256, method=rd.Full())
+    assert not any("chao" in str(each.message) for each in caught)

@@ -40,6 +40,7 @@ def test_a_job_runs_a_gas_and_its_result_is_drawn(tmp_path):
     ("old", "new", "message"),
     [
         ("g = 0\n", "", "hamiltonian.g is missing"),
+        ('"own.py:wave"', '"10.5"', "alpha.psi must have its numbers without quotes"),
         ('"own.py:wave"', "[1, 2]", "In [alpha]: psi must be one number or have the grid's shape"),
         ("[alpha]", "[alpha]\nhbar = 1", "hbar must be the model's, 0.5"),
         ('"density"', '"densty"', "Did you mean 'density'?"),

@@ -1,5 +1,7 @@
 """Drives, jumps and correlations in job files."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 
@@ -94,3 +96,13 @@ def test_a_lossy_correlation_and_its_spectrum(tmp_path, jumps):
 def test_mistakes_are_named(tmp_path, capsys, old, new, words):
     assert rdmc("run", written(tmp_path, LOSSY.replace(old, new))) == 2
     assert words in capsys.readouterr().err
+
+
+def test_a_spectrum_of_an_unfinished_run_says_so(tmp_path, capsys):
+    result, path = result_of(tmp_path, LOSSY), tmp_path / "part.nc"
+    for complete in (True, False):
+        record = dataclasses.replace(result.record, complete=complete)
+        dataclasses.replace(result, record=record).save(path)
+        capsys.readouterr()
+        assert rdmc("spectrum", path, "-o", tmp_path / "s.nc", "--overwrite") == 0
+        assert ("is unfinished" in capsys.readouterr().out) != complete

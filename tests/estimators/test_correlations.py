@@ -1,11 +1,14 @@
 """Correlations, OTOCs, spectra and raw trajectories."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import rdmc_jax as rd
+from rdmc_jax._estimators.correlations import Correlation
 from rdmc_jax.observables import mean_field
 from tests.cases import assert_within_errors
 
@@ -140,3 +143,37 @@ def test_refusals():
         rd.ensemble(saddle, alpha, TS, sampler=rd.Spherical())
     with pytest.raises(ValueError, match="continuous force for an OTOC"):
         rd.otoc(lambda p, q: p @ p / 2 + jnp.abs(q).sum(), alpha, position, momentum, TS)
+
+
+def lossy_correlation(f, g, hbar=1.0):
+    system = rd.lindblad(lambda p, q: 1.5 * (p @ p + q @ q), rd.observables.mean_field)
+    alpha, ts = rd.coherent_state(0, hbar=hbar), np.linspace(0, 16, 129)
+    return rd.correlation(system, alpha, f, g, ts, samples=4096)
+
+
+@pytest.mark.parametrize("hbar", [1.0, 1e-34])
+def test_a_spectrum_from_0_needs_a_conjugate_pair(hbar, tmp_path):
+    lossy_correlation(lambda p, q: q[0], lambda p, q: p[0], hbar).save(tmp_path / "c.nc")
+    stored = rd.load(tmp_path / "c.nc")
+    older = dataclasses.replace(stored, is_conjugate_pair=None)
+    for mixed in (stored, older, stored.map(lambda value: 2 * value)):
+        with pytest.raises(ValueError, match="conjugate of f.*from -T to T"):
+            rd.spectrum(mixed)
+
+
+def test_which_pairs_are_conjugates():
+    z, alpha = rd.observables.mean_field, rd.WavePacket([1e-7, 2e-7], [3e-27, 4e-27], 1e20, 1e-34)
+    for f, g, verdict in [
+        (z, lambda p, q: z(p, q).conj(), True),
+        (lambda p, q: {"a": p, "b": q}, lambda p, q: {"a": -2 * p, "b": q}, True),
+        (z, z, False),
+        (z, lambda p, q: 1j * z(p, q).conj(), False),
+        (lambda p, q: q, lambda p, q: q[0], False),
+    ]:
+        assert Correlation(f, g, alpha).is_conjugate_pair == verdict
+
+
+def test_a_spectrum_needs_an_estimate():
+    for curve in (np.ones(9), jnp.ones(9), [1.0, 2.0], "correlation"):
+        with pytest.raises(ValueError, match="estimate must be a correlation"):
+            rd.spectrum(curve)

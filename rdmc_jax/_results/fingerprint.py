@@ -1,0 +1,193 @@
+"""Tells one job's physics from another's, so that only runs of one job are pooled."""
+
+from collections.abc import Mapping, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, PyTree
+
+from .._core import AnyArray, Description, Times, joined
+from .._states import State
+from .._tracing import TracedFunction, compiled
+
+_PROBES = 24
+_PROBE_WIDTHS = np.geomspace(1, 1e4, _PROBES)
+_MOST_TIMES_PROBED, _NUMBERS_PROBED = 2**10, 2**20
+# For the digests of each entry, whose times are as close as those at which a drive is scanned.
+_MOST_TIMES_IN_DETAIL, _NUMBERS_IN_DETAIL, _BLOCKS = 2**14, 2**22, 32
+# The key of those digests. Files from before it was added are compared without it.
+_DETAILS = "details"
+# Past this D, a covariance that couples no modes is described by its diagonals.
+_MOST_DOF_IN_FULL = 32
+# A lattice's default in stored results. They meet the same tolerance, so their runs may be pooled.
+_LATTICE_SOLVERS = ("Extrapolation", "SplitStep")
+
+
+def describe_physics(
+    functions: dict[str, TracedFunction],
+    states: Mapping[str, State],
+    ts: Times,
+    breaks: Times | None,
+) -> Description:
+    """A function is known by its values at fixed points, from inside the packet to far outside.
+
+    One of time is summed there over many times, the `breaks` among them. That sum over its entries
+    hides a small one beside a large one. So its details are kept too: its program and its numbers,
+    and a sum in which each entry is measured by its own size.
+    """
+    # Sines rather than random numbers, whose stream a library may change.
+    turns = np.sin(np.arange(1, 1 + _PROBES * 2 * states["alpha"].dof) ** 2).reshape(_PROBES, -1)
+    times = None
+    if any(function.is_timed for function in functions.values()):
+        count = np.clip(_NUMBERS_PROBED // turns.size, _PROBES, _MOST_TIMES_PROBED)
+        close = np.clip(_NUMBERS_IN_DETAIL // turns.size, _BLOCKS, _MOST_TIMES_IN_DETAIL)
+        listed = np.zeros(0) if breaks is None else breaks
+        times = np.r_[_spread(ts, count), listed], _spread(ts, close // _BLOCKS * _BLOCKS)
+    values, entries, shapes = jax.device_get(
+        _probe(functions, states, turns.T * _PROBE_WIDTHS, times)
+    )
+    described: Description = {name: _plain(array) for name, array in values.items()}
+    for name, state in states.items():
+        shape = _by_diagonals(shapes[name]) if state.dof > _MOST_DOF_IN_FULL else shapes[name]
+        fields = {"p": state.p, "q": state.q, "hbar": state.hbar, **shape}
+        described[name] = {field: _plain(array) for field, array in fields.items()}
+    details = {
+        name: {
+            "program": function.program.digest.hex(),
+            "numbers": _digest_of_numbers(function),
+            "entries": _plain(entries[name]),
+        }
+        for name, function in functions.items()
+    }
+    given = {} if breaks is None else {"breaks": _plain(breaks)}
+    return {**described, "ts": _plain(ts), **given, _DETAILS: details}
+
+
+def _spread(ts: Times, count: int) -> np.ndarray:
+    span = np.r_[0, np.asarray(ts)]
+    return span.min() + np.ptp(span) * (np.arange(1, count + 1) * (np.sqrt(5) - 1) / 2 % 1)
+
+
+def _weights(count: int) -> np.ndarray:
+    """They have no pattern, and none is near 0."""
+    return 2 + np.sin(np.arange(count))
+
+
+def _mixed(array: AnyArray) -> AnyArray:
+    """One real number for each complex one."""
+    return array.real + np.e * array.imag
+
+
+def _digest_of_numbers(function: TracedFunction) -> list[float]:
+    """Each array counts by its own size, and the sum comes with the size of its terms."""
+    terms = []
+    for leaf in (*function.closure, *function.leaves):
+        is_key = jax.dtypes.issubdtype(getattr(leaf, "dtype", None), jax.dtypes.prng_key)
+        flat = _mixed(np.ravel(jax.random.key_data(leaf) if is_key else leaf).astype(complex))
+        flat = np.where(np.isfinite(flat), flat, 0)
+        size = np.abs(flat).max(initial=0)
+        terms.append(_weights(flat.size) @ (flat / size) + np.log(size) if size else 0.0)
+    return [float(_weights(len(terms)) @ terms), float(np.abs(terms).sum())]
+
+
+def _by_diagonals(state: Description) -> Description:
+    """As a state that is kept by its diagonals describes itself, if that leaves nothing out."""
+    if "covariance" not in state:
+        return state
+    whole = np.asarray(state["covariance"], float)
+    variances, mixed = whole.diagonal(), whole.diagonal(len(whole) // 2)
+    if np.count_nonzero(whole) > len(whole) + 2 * np.count_nonzero(mixed):
+        return state
+    others = {name: value for name, value in state.items() if name != "covariance"}
+    return {**others, "variances": variances.tolist(), "pq_covariances": mixed.tolist()}
+
+
+def _plain(array: Array) -> object:
+    numbers = np.asarray(array, float)
+    return np.where(np.isfinite(numbers), numbers, np.array(None)).tolist()
+
+
+_Entries = Float[Array, "probes entries"]
+
+
+@compiled()
+def _probe(
+    functions: dict[str, TracedFunction],
+    states: Mapping[str, State],
+    normals: AnyArray,
+    times: tuple[AnyArray, AnyArray] | None,
+) -> tuple[dict[str, Array], dict[str, Array], dict[str, dict[str, Array]]]:
+    points = states["alpha"].points(jnp.asarray(normals)).T
+
+    def flat(outputs: PyTree[Array]) -> Array:
+        return _mixed(jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(outputs)]))  # type: ignore[return-value]
+
+    def entries(function: TracedFunction) -> _Entries:
+        return jax.vmap(lambda x: flat(joined(function)(x)))(points)
+
+    def summed(function: TracedFunction) -> Array:
+        if times is None or not function.is_timed:
+            return (each := entries(function)) @ _weights(each.shape[1])
+        return _weights(len(times[0])) @ lax.map(lambda t: summed(function.at(t)), times[0])
+
+    def totals(function: TracedFunction) -> tuple[_Entries, _Entries]:
+        """Of each entry and of its size, over the times."""
+        if times is None or not function.is_timed:
+            each = jnp.nan_to_num(entries(function), posinf=0, neginf=0)
+            return each, jnp.abs(each)
+
+        def weighted(t: AnyArray, weight: AnyArray) -> tuple[_Entries, _Entries]:
+            return jax.tree.map(lambda each: weight * each, totals(function.at(t)))
+
+        def block(rows: Sequence[AnyArray]) -> tuple[_Entries, _Entries]:
+            return jax.tree.map(lambda each: each.sum(0), jax.vmap(weighted)(*rows))
+
+        rows = times[1].reshape(_BLOCKS, -1), _weights(len(times[1])).reshape(_BLOCKS, -1)
+        shapes = jax.eval_shape(totals, function.at(0.0))
+        zeros = jax.tree.map(jnp.zeros_like, shapes)
+        return lax.scan(
+            lambda sums, row: (jax.tree.map(jnp.add, sums, block(row)), None), zeros, rows
+        )[0]
+
+    return (
+        {name: summed(function) for name, function in functions.items()},
+        {name: _digest_of_entries(*totals(function)) for name, function in functions.items()},
+        {name: state.shape_parameters() for name, state in states.items()},
+    )
+
+
+def _digest_of_entries(values: _Entries, sizes: _Entries) -> Float[Array, "2 reaches"]:
+    """Sums over the probes within 10, 100, 1,000 and 10,000 widths, and the size of their terms."""
+    within = np.arange(_PROBES) < np.arange(1, 5)[:, None] * (_PROBES // 4)
+    values, sizes = (within * _weights(_PROBES)) @ values, within.astype(float) @ sizes
+    sizes = jnp.where(sizes > 0, sizes, 1)
+    terms = jnp.nan_to_num(values / sizes + jnp.log(sizes), posinf=0, neginf=0)
+    return jnp.stack([terms @ _weights(terms.shape[1]), jnp.abs(terms).sum(1)])
+
+
+def differences(ours: Description, theirs: Description) -> Sequence[str]:
+    """The settings that differ by more than rounding."""
+    keys = {*ours, *theirs} - {_DETAILS}
+    changed = {key for key in keys if not _agree(ours.get(key), theirs.get(key))}
+    own, other = ours.get(_DETAILS, {}), theirs.get(_DETAILS, {})
+    changed |= {name for name in own.keys() & other if not _same_function(own[name], other[name])}
+    return sorted(changed)
+
+
+def _same_function(ours: Description, theirs: Description) -> bool:
+    """The numbers of one program miss nothing. Two programs can only be told by their values."""
+    field = "numbers" if ours["program"] == theirs["program"] else "entries"
+    (a, size), (b, _) = (np.array(each[field], float) for each in (ours, theirs))
+    return bool(np.all(np.abs(a - b) <= 1e-9 + 1e-13 * size))
+
+
+def _agree(a: object, b: object) -> bool:
+    if isinstance(a, dict) and isinstance(b, dict):
+        return not differences(_by_diagonals(a), _by_diagonals(b))
+    if isinstance(a, list) and isinstance(b, list):
+        return len(a) == len(b) and all(map(_agree, a, b))
+    if isinstance(a, float) and isinstance(b, float):
+        return abs(a - b) <= 1e-11 * max(abs(a), abs(b))
+    return a == b or (a in _LATTICE_SOLVERS and b in _LATTICE_SOLVERS)
