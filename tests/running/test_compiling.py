@@ -26,11 +26,24 @@ def run(quantity, method, coupling=1.2, scale=0.5, hbar=1.0, times=101, **settin
 def test_an_edit_compiles_nothing(quantity, method, compilations):
     first = run(quantity, method, samples=1024)
     compilations.clear()
-    edited = run(quantity, method, coupling=1, scale=2, hbar=0.9, times=1001, samples=4000, key=1)
-    few = run(quantity, method, times=3, samples=48, key=2, check=False)
+    run(quantity, method, coupling=1, scale=2, hbar=0.9, times=1001, samples=4000, key=1)
+    run(quantity, method, times=3, samples=48, key=2, check=False)
+    # With the first key, so that only the edit can change the answer.
+    edits = [{}, {"coupling": 1}, {"hbar": 0.9}, {"scale": 2}]
+    same, *edited = (np.asarray(run(quantity, method, samples=1024, **e).value) for e in edits)
     assert compilations == []
-    ends = np.array([np.asarray(each.value)[-1] for each in (first, edited, few)])
-    assert len(set(ends)) == 3
+    np.testing.assert_array_equal(same, first.value)
+    changes = [np.abs(each - same).max() / np.abs(same).max() for each in edited]
+    assert min(changes[:2]) > 1e-6
+    assert changes[2] == pytest.approx(3 if quantity == "mean" else 0, abs=1e-6)
+
+
+def test_a_new_structure_is_counted_as_compiling(compilations):
+    """So the tests that count none can fail. No other test has these powers."""
+    for power in (22, 26):
+        compilations.clear()
+        rd.trajectory(lambda p, q, power=power: p @ p + jnp.sum(q**power), 0, 0.5, [0.1])
+        assert "jit(_follow)" in compilations
 
 
 @pytest.mark.parametrize("first", [0.0, 0.3])
