@@ -100,7 +100,7 @@ def occupation_variances(
     """
 
     def moments(p: Half, q: Half) -> tuple[Half, Half]:
-        return occupations(p, q, alpha.hbar), occupations_squared(p, q, alpha.hbar)
+        return occupations(p, q), occupations_squared(p, q)
 
     has_frame = isinstance(alpha, Gaussian) and not isinstance(H, Lindblad)
     method = settings.get("method") or (Aligned() if has_frame else Full())

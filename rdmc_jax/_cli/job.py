@@ -38,9 +38,9 @@ MOST_OUTPUTS = 4_000_000
 _MODELS = [name for name in models.__all__ if name != "from_amplitudes"]
 _OBSERVABLES = sorted({*observables.__all__} - {"occupation_variances", "histogram"})
 _PLAIN: dict[str, Callable[..., Array]] = {
-    "p": lambda p, q, hbar: p,
-    "q": lambda p, q, hbar: q,
-    "conjugate_field": lambda p, q, hbar: observables.mean_field(p, q, hbar).conj(),
+    "p": lambda p, q: p,
+    "q": lambda p, q: q,
+    "conjugate_field": lambda p, q: observables.mean_field(p, q).conj(),
 }
 _OF_A_GAS = ["density", "momentum_occupations", "psi"]
 # The parameters of models that may be given as "file.py:name".
@@ -56,13 +56,13 @@ def prepare(job: Job, folder: Path) -> Callable[..., Estimate]:
     if job.beta is not None:
         targets.append(state_from("beta", job.beta, alpha.hbar, H, folder))
     if run.observables:
-        targets.append(f := _observables(run.observables, H, alpha, folder))
+        targets.append(f := _observables(run.observables, H, folder))
         captured = capture("f", f, alpha.dof, may_be_timed=True)
         outputs = len(run.times) * Columns.of(captured.outputs).width
         rule = f"give at most {MOST_OUTPUTS:,} numbers over all times"
         checks.require(outputs <= MOST_OUTPUTS, "run.observables", rule, outputs)
     if run.initial_observable:
-        targets.append(_observable("initial_observable", run.initial_observable, H, alpha, folder))
+        targets.append(_observable("initial_observable", run.initial_observable, H, folder))
     passed = {
         "breaks",
         "samples",
@@ -110,17 +110,17 @@ def _hamiltonian(table: HamiltonianTable, from_alpha: Description, folder: Path)
     return model(**parameters)
 
 
-def _observables(names: list[str], H: PhaseFunction, alpha: State, folder: Path) -> PhaseFunction:
+def _observables(names: list[str], H: PhaseFunction, folder: Path) -> PhaseFunction:
     functions: dict[str, PhaseFunction] = {}
     for name in names:
         label = name.rpartition(":")[2].strip() if ":" in name else name.lower()
         if label in functions:
             raise JobError(f"run.observables names {label!r} twice.")
-        functions[label] = _observable("observables", name, H, alpha, folder)
+        functions[label] = _observable("observables", name, H, folder)
     return composed(dict, functions)
 
 
-def _observable(key: str, name: str, H: PhaseFunction, alpha: State, folder: Path) -> PhaseFunction:
+def _observable(key: str, name: str, H: PhaseFunction, folder: Path) -> PhaseFunction:
     own: list[str] = _OF_A_GAS if isinstance(H, Gas) else []
     if ":" in name:
         return users_function(name, folder)
@@ -128,7 +128,7 @@ def _observable(key: str, name: str, H: PhaseFunction, alpha: State, folder: Pat
         return getattr(H, label)
     if label not in (known := [*_OBSERVABLES, *_PLAIN]):
         raise JobError(f"run.{key} cannot be {name!r}.{checks.nearest(name, own + known)}")
-    return functools.partial(_PLAIN.get(label) or getattr(observables, label), hbar=alpha.hbar)
+    return _PLAIN.get(label) or getattr(observables, label)
 
 
 def _method(run: RunTable, folder: Path) -> Method:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .. import _checks as checks
-from .._core import Half, PhaseFunction, Scalar
+from .._core import Half, PhaseFunction
 from .._states import State
 from ..observables import mean_field
 from .job_file import JumpsTable
@@ -34,7 +34,7 @@ def jumps_from(table: JumpsTable, alpha: State, folder: Path) -> list[PhaseFunct
         hint = checks.nearest(key, [*_SYMBOLS, "function"])
         raise JobError(f"jumps has the unknown key {key!r}.{hint}")
     return [
-        partial(_jump, symbol, _roots(key, given[key], alpha.dof), alpha.hbar)
+        partial(_jump, symbol, _roots(key, given[key], alpha.dof))
         for key, symbol in _SYMBOLS.items()
         if key in given
     ]
@@ -47,7 +47,5 @@ def _roots(key: str, value: object, dof: int) -> np.ndarray:
     return np.sqrt(rates)
 
 
-def _jump(
-    symbol: Callable[[Array], Array], roots: np.ndarray, hbar: Scalar, p: Half, q: Half
-) -> Array:
-    return symbol(mean_field(p, q, hbar)) * roots
+def _jump(symbol: Callable[[Array], Array], roots: np.ndarray, p: Half, q: Half) -> Array:
+    return symbol(mean_field(p, q)) * roots

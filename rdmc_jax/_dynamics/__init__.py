@@ -16,7 +16,6 @@ from .constants import (
     energy_first,
     no_constant,
     scattered,
-    scattered_times,
     verify_constants,
 )
 from .dynamics import Dynamics
@@ -27,7 +26,7 @@ from .member_search import landing_steps
 from .output_times import extremes, tour_of
 from .phase_pilot import Turning, fitted_to_phase
 from .reality import require_real
-from .schedule import schedule_of
+from .schedule import schedule_of, telling_times
 from .section import crossings, on_energy_shell
 from .semiclassical import Semiclassical
 from .solvers import (
@@ -100,12 +99,12 @@ __all__ = [
     "pushed",
     "require_real",
     "scattered",
-    "scattered_times",
     "schedule_in",
     "schedule_of",
     "scheduled",
     "stability_matrix",
     "stepped",
+    "telling_times",
     "tolerance_from",
     "tour_of",
     "trajectory",

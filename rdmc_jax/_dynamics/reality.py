@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from .._core import Condition, Flag, Points, Scalar, Times, joined
 from .._states import Starts
@@ -61,11 +61,6 @@ def require_real(
     return True
 
 
-def _tolerance(values: Array) -> float:
-    """It is 2e-10 in float64, which changes nothing within the most steps that a run may take."""
-    return float(jnp.finfo(values.dtype).eps) ** 0.62
-
-
 @compiled()
 def _checked(
     function: TracedFunction,
@@ -77,24 +72,25 @@ def _checked(
     """The largest imaginary share, or 0; its time; and whether the derivatives are real too."""
     distances = _DISTANCES[:1] if has_branch_points(function) else _DISTANCES
     normals = scattered(_POINTS * len(distances), state.sampled_dims).T
-    points = state.points(normals) + state.displacements(normals) * (
-        np.repeat(distances, _POINTS) - 1
-    )
+    points = state.centroid[:, None] + state.displacements(normals) * np.repeat(distances, _POINTS)
     ts = telling_times(schedule, ends, points.size) if function.is_timed else jnp.zeros(1)
 
     def at(t: Scalar) -> tuple[Scalar, list[Array]]:
         def values(function: TracedFunction) -> _Values:
             return _values_at(function.at(t), points)
 
-        slopes = [
-            along(
-                values, function, [each if i == place else None for i, each in enumerate(changes)]
-            )
-            for place, change in enumerate(changes)
-            if change is not None
-        ]
-        return _imaginary_share(values(function)), [_imaginary_parts(each)[0] for each in slopes]
+        def slope(place: int) -> _Values:
+            own = [each if i == place else None for i, each in enumerate(changes)]
+            return along(values, function, own)[:1]
 
+        found = _finite(values(function))
+        parts, size = _imaginary_parts(found), jnp.abs(found).max(1, keepdims=True)
+        share = jnp.where(parts != 0, jnp.abs(parts) / size.max(2), 0).max()
+        # A slope that should be 0 is all rounding, which the value's own size tells.
+        rounding = 100 * jnp.finfo(size.dtype).eps * size[:1]
+        return share, [_imaginary_parts(_finite(slope(place)), rounding) for place in varied]
+
+    varied = [place for place, change in enumerate(changes) if change is not None]
     shares, slopes = lax.map(at, ts, batch_size=max(_NUMBERS_AT_ONCE // points.size, 1))
     is_number = [each.ndim == 0 and each.dtype.kind == "f" for each in changes if each is not None]
     blamed = _cannot_cancel(slopes) & np.array(is_number) if slopes else jnp.array(False)
@@ -106,19 +102,20 @@ def _values_at(function: TracedFunction, points: Points) -> _Values:
     return each.reshape(-1, _POINTS, each.shape[-1])
 
 
-def _imaginary_parts(values: _Values) -> Float[Array, "distances points"]:
-    """Those beyond rounding, as shares of the size at their distance, summed over the values."""
-    values = jnp.where(jnp.isfinite(values), values, 0)
+def _finite(values: _Values) -> _Values:
+    return jnp.where(jnp.isfinite(values), values, 0)
+
+
+def _imaginary_parts(
+    values: _Values, rounding: ArrayLike = 0.0
+) -> Float[Array, "distances points"]:
+    """Those that are more than rounding, summed over the values with weights of no pattern."""
     size = jnp.abs(values).max(1, keepdims=True)
-    counts = jnp.abs(values.imag) > _tolerance(values) * size + jnp.finfo(size.dtype).tiny ** 0.75
-    weights = 2 + np.sin(np.arange(values.shape[-1]))
-    return jnp.where(counts, values.imag, 0) @ (weights / 2)
-
-
-def _imaginary_share(values: _Values) -> Scalar:
-    size = jnp.abs(jnp.where(jnp.isfinite(values), values, 0)).max((1, 2))[:, None]
-    parts = jnp.abs(_imaginary_parts(values))
-    return jnp.where(parts > 0, parts / size, 0).max()
+    limits = jnp.finfo(size.dtype)
+    # It is 2e-10 in float64, which changes little within the most steps that a run may take.
+    tolerance = float(limits.eps) ** 0.62
+    counts = jnp.abs(values.imag) > tolerance * size + rounding + limits.tiny**0.75
+    return jnp.where(counts, values.imag, 0) @ (1 + np.sin(np.arange(values.shape[-1])) / 2)
 
 
 def _cannot_cancel(slopes: list[Array]) -> Bool[Array, " numbers"]:

@@ -8,10 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from .._core import Count, Flag, Point, Scalar, Times, joined
+from .._core import Count, Flag, Point, Scalar, Times
 from .._tracing import (
     TracedFunction,
     along,
@@ -28,6 +27,7 @@ from .._tracing import (
     on_host,
     variation,
 )
+from .finiteness import BadTimes, bad_times, require_finite
 from .graded_mesh import GradedMesh, graded_mesh, nearest, sharp_times
 from .tolerance import horizon_of, span_of
 
@@ -39,19 +39,11 @@ _NEAR = 2.0 ** -np.arange(10, 36, 0.5)
 _AT_ONCE, _ROOM_IN_A_TRACE = 64, 2**12
 # In roundings of the whole time: how far H is read from a break.
 _MARGIN = 32
-# How many stretches in which a drive is not finite are tried on the function itself.
-_GAPS_TRIED = 8
+# A scan resolves about one sharp time in so many cells.
 _CELLS_TO_A_CENTRE = 16
 
 Breaks = Float[Array, " breaks"]
 _Drives = Callable[[Scalar], Float[Array, " drives"]]
-
-
-class Faults(NamedTuple):
-    """For each function, the first time of each kind, or infinity."""
-
-    undefined: Float[Array, " functions"]
-    diverges: Float[Array, " functions"]
 
 
 class Schedule(NamedTuple):
@@ -95,33 +87,20 @@ def schedule_of(
     It raises if one of them is not finite at some time, at the typical point `x`.
     """
     names = [name for name, function in functions.items() if function.is_timed]
-    timed = [TracedFunction(f.closure, f.leaves, f.program) for f in map(functions.get, names) if f]
+    timed = [
+        TracedFunction(f.closure, f.leaves, f.program) for f in functions.values() if f.is_timed
+    ]
     room = _ROOM_IN_A_TRACE if is_traced(timed, ends, listed, x) or inside_jit() else _MOST_CELLS
     schedule, faults = _scanned(timed, list(map(variation, timed)), ends, listed, x, room)
     if known(schedule.usable) is None:
         return schedule
+    require_finite(names, jax.tree.map(known, faults))
     if not known(schedule.usable):
-        raise ValueError(_refusal(names, jax.tree.map(known, faults), room))
+        raise ValueError(
+            f"{' and '.join(names)} must not jump more often than a scan can find, but does. List "
+            "the times in `breaks`, or smooth the drive."
+        )
     return _trimmed(schedule, listed is not None or any(map(may_break, timed)))
-
-
-def _refusal(names: list[str], faults: Faults, room: int) -> str:
-    for name, undefined, diverges in zip(names, *faults, strict=True):
-        if undefined < np.inf:
-            return (
-                f"{name} must be finite at all times, but is not from t = {undefined:.4g}. Look "
-                "for the root of a rate that has gone negative there. A rate that is meant to stop "
-                "at 0 is jnp.maximum(rate, 0), inside the root."
-            )
-        if diverges < np.inf:
-            return (
-                f"{name} must be finite at all times, but grows without bound at t = "
-                f"{diverges:.6g}. Keep it finite, as 1 / (t + 1e-6) does for 1 / t."
-            )
-    return (
-        f"{' and '.join(names)} must jump at fewer than {room:,} times, unless they are listed in "
-        "`breaks`, but more were found. List them, or smooth the drive."
-    )
 
 
 def _trimmed(schedule: Schedule, may_jump: bool) -> Schedule:
@@ -150,7 +129,7 @@ def _scanned(
     listed: Times | None,
     x: Point,
     room: int,
-) -> tuple[Schedule, Faults]:
+) -> tuple[Schedule, BadTimes]:
     still, changes, ends, x = lax.stop_gradient((functions, changes, ends, x))
     horizon, limits = horizon_of(ends), jnp.stack(span_of(ends))
     margin = _MARGIN * jnp.finfo(horizon.dtype).eps * horizon
@@ -211,7 +190,7 @@ def _scanned(
     varied = jnp.min(each[:, count:] / shares[:, None], initial=jnp.inf)
     values = scan[:, 0]
     peaks = grid[jnp.r_[jnp.argmin(scales / shares), jnp.argmax(values, 0), jnp.argmin(values, 0)]]
-    faults = _faults(still, x, grid, is_finite, poles, margin)
+    faults = bad_times(still, x, grid, is_finite, poles, margin)
     usable = complete & jnp.isinf(jnp.stack(faults)).all()
     return Schedule(breaks, listed, mesh, shortest, longest, varied, peaks, margin, usable), faults
 
@@ -231,46 +210,6 @@ def telling_times(schedule: Schedule | None, ends: Times, numbers: int) -> Times
             found.append((schedule.breaks[1:] + schedule.breaks[:-1]) / 2)
     ts = jnp.concatenate(found)
     return jnp.where((ts >= first) & (ts <= last), ts, ts[0])
-
-
-def _faults(
-    functions: list[TracedFunction],
-    x: Point,
-    grid: Times,
-    is_finite: Array,
-    poles: Breaks,
-    margin: Scalar,
-) -> Faults:
-    """The scan only suggests the times, since a drive may overflow in a finite function."""
-    begins = ~is_finite & jnp.r_[True, is_finite[:-1]]
-    (places,) = jnp.nonzero(begins, size=_GAPS_TRIED, fill_value=len(grid))
-    gaps = grid.at[places].get(mode="fill", fill_value=jnp.inf)
-    near = poles[:, None, None] + margin * np.array([[-1, -2], [1, 2]])
-    inside = (near[..., 1] >= grid[0]) & (near[..., 1] <= grid[-1])
-    usual = grid[len(grid) // 17 :: len(grid) // 9]
-
-    def of_one(function: TracedFunction) -> tuple[Scalar, Scalar]:
-        def entries(t: Scalar, x: Point) -> Array:
-            return ravel_pytree(joined(function.at(t))(x))[0]
-
-        def is_defined(t: Scalar) -> Flag:
-            value, slope = jax.value_and_grad(lambda x: entries(t, x).sum())(x)
-            return jnp.isfinite(value) & jnp.isfinite(slope).all()
-
-        def size(t: Scalar) -> Scalar:
-            return jnp.abs(entries(t, x)).sum()
-
-        undefined = jnp.min(jnp.where(lax.map(is_defined, gaps), jnp.inf, gaps))
-        if not len(poles):
-            return undefined, jnp.full_like(undefined, jnp.inf)
-        ts = jnp.r_[jnp.clip(near, grid[0], grid[-1]).ravel(), usual]
-        sizes, usual_sizes = jnp.split(lax.map(size, ts), [near.size])
-        nearer, further = jnp.unstack(sizes.reshape(near.shape), axis=-1)
-        grows = inside & (nearer > 1.01 * further) & (nearer > usual_sizes.max())
-        return undefined, jnp.min(jnp.where(grows.any(1), poles, jnp.inf))
-
-    undefined, diverges = map(jnp.stack, zip(*map(of_one, functions), strict=True))
-    return Faults(jnp.where(undefined == grid[0], grid[0] - margin, undefined), diverges)
 
 
 def _grid(ends: Times, listed: Times | None, cells: int, margin: Scalar) -> Times:

@@ -24,7 +24,7 @@ from .._core import (
     as_halves,
     untimed,
 )
-from .._dynamics import extremes, scattered, scattered_times
+from .._dynamics import extremes, scattered, telling_times
 from .._states import Gaussian, State
 from .._tracing import TracedFunction, compiled, known, values
 
@@ -82,11 +82,12 @@ def require_periodic(H: TracedFunction, alpha: State, periods: Half, ts: Times) 
 @compiled()
 def _repeats(H: TracedFunction, alpha: State, periods: Half, ends: Times) -> Bool[Array, " D"]:
     H, alpha, periods, ends = lax.stop_gradient((H, alpha, periods, ends))
-    y = as_halves(alpha.points(scattered(16, alpha.sampled_dims).T))
+    # A pulse may break the period for only a moment, so each of many times has a point.
+    times = telling_times(None, ends, 2 * alpha.dof**2) if H.is_timed else jnp.zeros(16)
+    y = as_halves(alpha.points(scattered(len(times), alpha.sampled_dims).T))
     # Round the whole circle, or a symmetry about the packet could pass for a period.
     turns = jnp.sin(jnp.arange(1, 1 + y.q.size) ** 2).reshape(y.q.shape)
     y = y._replace(q=y.q + periods[:, None] * turns)
-    times = scattered_times(ends, 16)
 
     def energies(y: Halves) -> Lanes:
         return values(H, Timed(y, times))

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from .._core import Half, PhaseFunction, Scalar, exact_products, warn
+from .conventions import hbar_in_reach
 from .functions import TracedFunction
 from .known_values import show
 from .literals import with_literals_lifted
@@ -52,9 +53,9 @@ def capture(
     half, time = (jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in ((dof,), ()))
     try:
         inputs = arrays, time if timed else None, half, half
-        with exact_products():
+        with exact_products(), hbar_in_reach():
             closed, outputs = jax.make_jaxpr(call, return_shape=True)(*inputs)
-        _refuse_indices_out_of_range(function, dof)
+            _refuse_indices_out_of_range(function, dof)
     except (
         jax.errors.TracerArrayConversionError,
         jax.errors.ConcretizationTypeError,

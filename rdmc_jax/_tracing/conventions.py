@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 from collections.abc import Iterator
+from contextvars import ContextVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from .functions import TracedFunction
 from .known_values import is_traced, known
 from .program import all_equations
 
+_OF_THE_STATE: ContextVar[ArrayLike] = ContextVar("hbar", default=1.0)
 # It is part of jit's key. A plain global would leave one state's hbar in a user's jitted function.
 _HBAR = jax.make_user_context(1.0)
 _MUST_BE_REAL = "rdmc_jax: must be real"
@@ -30,8 +32,17 @@ class _Traced:
 @contextlib.contextmanager
 def with_hbar(hbar: ArrayLike) -> Iterator[None]:
     """Functions that are captured within this belong to a state with this hbar."""
-    with _HBAR(_Traced(hbar) if is_traced(hbar) else float(known(hbar))):
+    token = _OF_THE_STATE.set(hbar)
+    try:
         yield
+    finally:
+        _OF_THE_STATE.reset(token)
+
+
+def hbar_in_reach() -> contextlib.AbstractContextManager[None]:
+    """It goes round the user's code alone, or our own programs would compile for each hbar."""
+    hbar = _OF_THE_STATE.get()
+    return _HBAR(_Traced(hbar) if is_traced(hbar) else float(known(hbar)))
 
 
 def hbar_or_default(hbar: ArrayLike | None) -> ArrayLike:

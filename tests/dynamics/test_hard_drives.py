@@ -221,3 +221,11 @@ def test_400_pieces_with_loss_under_jit():
     traced = jax.jit(mean)(heights)
     assert_within_errors(traced, np.array(heights @ np.diff(2 * np.exp((ends - 2) / 2))))
     np.testing.assert_allclose(traced.value, mean(jnp.asarray(heights)).value, rtol=1e-9)
+
+
+def test_a_period_that_a_short_pulse_breaks_is_refused():
+    def H(p, q, t):
+        return p @ p / 2 - jnp.cos(q[0]) + q[0] * jnp.exp(-(((t - 1.234) / 0.003) ** 2))
+
+    with pytest.raises(ValueError, match="must be periodic"):
+        rd.return_probability(H, rd.WavePacket(0, 1, hbar=0.01), [END], periods=[2 * np.pi])

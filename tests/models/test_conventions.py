@@ -144,3 +144,13 @@ def test_a_drive_and_its_conjugate_may_be_worked_out_apart():
 def test_a_root_need_not_be_real_where_the_state_is_not():
     H = from_amplitudes(lambda z: jnp.sqrt(400 - n(z)))
     assert mean(occupations, 1.0, H) == pytest.approx(9, abs=5 * 3 / 128)
+
+
+def test_a_phase_that_cancels_has_a_gradient_of_0():
+    def occupation(phase):
+        H = from_amplitudes(
+            lambda z: (z * jnp.exp(0.3j * phase)).conj() @ z * jnp.exp(0.3j * phase)
+        )
+        return mean(occupations, 1.0, H)
+
+    assert jax.grad(occupation)(0.7) == pytest.approx(0, abs=1e-6)

@@ -72,3 +72,12 @@ def test_compiled_code_is_dropped_before_the_mappings_run_out(monkeypatch):
         monkeypatch.setattr(mappings, "_share_in_use", lambda share=share: share)
         mappings.make_room_to_compile()
         assert len(dropped) == times
+
+
+def test_a_new_hbar_compiles_nothing_for_a_lossy_system(compilations):
+    system = rd.lindblad(rd.models.harmonic(), rd.observables.mean_field)
+    for hbar in (0.8, 0.6):
+        compilations.clear()
+        alpha = rd.coherent_state(2, hbar=hbar)
+        rd.expectation(system, alpha, rd.observables.occupations, [1.0], method=rd.Full())
+    assert compilations == []

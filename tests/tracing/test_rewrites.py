@@ -24,6 +24,7 @@ def test_a_broadcast_that_transposes():
     def H(p, q):
         return jnp.sum(p[:, None, None] * lax.broadcast_in_dim(M, (2, 2, 1), (1, 0)) * q[:, None])
 
+    assert lanes._can_rewrite(capture("H", H, 2).program)
     assert_same_values(H, 2)
 
 

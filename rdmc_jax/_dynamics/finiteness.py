@@ -1,0 +1,81 @@
+"""Finds the times at which a drive is not finite, as under a negative rate or at a pole."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float
+
+from .._core import Flag, Point, Scalar, Times, joined
+from .._tracing import TracedFunction
+
+# How many stretches in which a drive is not finite are tried on the function itself.
+_GAPS_TRIED = 8
+
+
+class BadTimes(NamedTuple):
+    """For each function, the first time of each kind, or infinity."""
+
+    undefined: Float[Array, " functions"]
+    diverges: Float[Array, " functions"]
+
+
+def bad_times(
+    functions: list[TracedFunction],
+    x: Point,
+    grid: Times,
+    is_finite: Bool[Array, " times"],
+    poles: Times,
+    margin: Scalar,
+) -> BadTimes:
+    """At the point x. `is_finite` is of the drives on the grid, and `poles` are their sharp times.
+
+    Those only suggest where to look, since a drive may overflow inside a function that does not.
+    """
+    begins = ~is_finite & jnp.r_[True, is_finite[:-1]]
+    (places,) = jnp.nonzero(begins, size=_GAPS_TRIED, fill_value=len(grid))
+    gaps = grid.at[places].get(mode="fill", fill_value=jnp.inf)
+    near = poles[:, None, None] + margin * np.array([[-1, -2], [1, 2]])
+    inside = (near[..., 1] >= grid[0]) & (near[..., 1] <= grid[-1])
+    usual = grid[len(grid) // 17 :: len(grid) // 9]
+
+    def of_one(function: TracedFunction) -> tuple[Scalar, Scalar]:
+        def entries(t: Scalar, x: Point) -> Array:
+            return ravel_pytree(joined(function.at(t))(x))[0]
+
+        def is_defined(t: Scalar) -> Flag:
+            value, slope = jax.value_and_grad(lambda x: entries(t, x).sum())(x)
+            return jnp.isfinite(value) & jnp.isfinite(slope).all()
+
+        def size(t: Scalar) -> Scalar:
+            return jnp.abs(entries(t, x)).sum()
+
+        undefined = jnp.min(jnp.where(lax.map(is_defined, gaps), jnp.inf, gaps))
+        if not len(poles):
+            return undefined, jnp.full_like(undefined, jnp.inf)
+        ts = jnp.r_[jnp.clip(near, grid[0], grid[-1]).ravel(), usual]
+        sizes, usual_sizes = jnp.split(lax.map(size, ts), [near.size])
+        nearer, further = jnp.unstack(sizes.reshape(near.shape), axis=-1)
+        grows = inside & (nearer > 1.01 * further) & (nearer > usual_sizes.max())
+        return undefined, jnp.min(jnp.where(grows.any(1), poles, jnp.inf))
+
+    undefined, diverges = map(jnp.stack, zip(*map(of_one, functions), strict=True))
+    return BadTimes(jnp.where(undefined == grid[0], grid[0] - margin, undefined), diverges)
+
+
+def require_finite(names: list[str], found: BadTimes) -> None:
+    for name, undefined, diverges in zip(names, *found, strict=True):
+        if undefined < np.inf:
+            raise ValueError(
+                f"{name} must be finite at all times, but is not from t = {undefined:.4g}. Look "
+                "for the root of a rate that has gone negative there. A rate that is meant to stop "
+                "at 0 is jnp.maximum(rate, 0), inside the root."
+            )
+        if diverges < np.inf:
+            raise ValueError(
+                f"{name} must be finite at all times, but grows without bound at t = "
+                f"{diverges:.6g}. Keep it finite, as 1 / (t + 1e-6) does for 1 / t."
+            )
