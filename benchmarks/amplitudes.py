@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 import rdmc_jax as rd
-from rdmc_jax._integrands import cells
+from rdmc_jax._estimators import amplitude
 from rdmc_jax._running import kernel
 from tests.quantum import Quantum, on_a_grid, quantum
 
@@ -50,7 +50,7 @@ def changed(constants):
     if not constants:
         yield
         return
-    with mock.patch.multiple(cells, **constants):
+    with mock.patch.multiple(amplitude, **constants):
         jax.clear_caches()
         kernel._programs.cache_clear()
         yield

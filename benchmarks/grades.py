@@ -6,10 +6,12 @@ problems are none of the reference cases.
 
 import jax.numpy as jnp
 import numpy as np
+from rdmc_jax.solvers.solver import Solver
+from rdmc_jax.solvers.split_hamiltonian import SplitHamiltonian
+from rdmc_jax.solvers.split_step import SplitStep
 
 import rdmc_jax as rd
 from rdmc_jax._dynamics import capture_constants, packet_dynamics
-from rdmc_jax._dynamics.solvers import Solver, SplitHamiltonian, SplitStep
 
 ERROR, DEFAULT, TS = 1e-5, 1e-8, np.array([0.0, 100.0])
 

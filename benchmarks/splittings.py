@@ -8,9 +8,8 @@ enters.
 import jax
 import jax.numpy as jnp
 import numpy as np
+from rdmc_jax.solvers.splittings import palindrome
 from scipy.optimize import least_squares
-
-from rdmc_jax._dynamics.solvers.splittings import palindrome
 
 DEGREE, STEP, STARTS = 7, 1.5, 60
 

@@ -13,12 +13,13 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
+from rdmc_jax.solvers.blanes_moan import BlanesMoan
 
 import rdmc_jax as rd
 from benchmarks.harness import best_of, in_new_process
 from benchmarks.throughput import H, packet
 from rdmc_jax._core import Varied, as_halves, as_points
-from rdmc_jax._dynamics import BlanesMoan, Flow
+from rdmc_jax._dynamics import Flow
 from rdmc_jax._tracing import capture_scalar, in_form_of, stacked
 from tests.cases import PERIOD
 

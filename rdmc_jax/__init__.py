@@ -15,9 +15,9 @@ from ._estimators import (
     return_probability,
     transport,
 )
-from ._frames import Frame
-from ._methods import Aligned, Auto, Full, Reduced
+from ._methods import Auto, Full
 from ._open import lindblad
+from ._reduction import Aligned, Frame, Reduced
 from ._results import Estimate, merge, spectrum
 from ._sampling import Grid, Random, Sobol, Spherical
 from ._states import GaussianState, WavePacket, coherent_state, number_state, thermal_state

@@ -14,9 +14,8 @@ from . import _checks as checks
 from ._core import Numbers, PhaseFunction, Scalar
 from ._dynamics import ConstantsArgument, as_constants, capture_constants
 from ._estimators import Expectation, Keywords, ReturnProbability, estimate
-from ._frames import Expansion
 from ._integrands import Periods
-from ._methods import Aligned, Reduced
+from ._reduction import Aligned, Expansion, Reduced
 from ._sampling import Sobol
 from ._states import Gaussian
 from ._tracing import with_hbar

@@ -15,8 +15,9 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from . import _checks as checks
 from ._core import Half, Numbers, PhaseFunction
 from ._estimators import Keywords, expectation
-from ._methods import Aligned, Full, Reduced, System
+from ._methods import Full, System
 from ._open import Lindblad
+from ._reduction import Aligned, Reduced
 from ._results import Estimate
 from ._states import Gaussian, State
 from ._tracing import composed, hbar_or_default, is_traced, known

@@ -1,12 +1,15 @@
 """The `rdmc` command."""
 
 import argparse
+import contextlib
 import os
 import re
 import signal
+import socket
 import sys
+import threading
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -14,10 +17,10 @@ import jax
 
 from .._core import VERSION, activity
 from .._results import Estimate, merge, spectrum
+from .._running import STOP_SIGNALS, UNSAVED
 from .._storage import load, locked, require_writable
 from .._tracing import in_any_process, is_main_process, join_processes
 from ..plots import _as_figure
-from .stopping import prompt_stops
 from .users_code import users_line
 
 _BAD_INPUT, _FILE_TROUBLE = 2, 1
@@ -37,6 +40,8 @@ The output is also the checkpoint. Run the same command again to resume it, or r
   times = {stop = 6.0, count = 801}
   samples = 65536
 """
+# How long the main thread gets to stop by itself, once nothing is left to save.
+_GRACE_SECONDS = 2.0
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -214,3 +219,35 @@ def _demo(options: argparse.Namespace) -> None:
     from .demo import demo
 
     demo(options.output, options.samples)
+
+
+@contextlib.contextmanager
+def prompt_stops(farewell: Callable[[], None]) -> Iterator[None]:
+    """Make Ctrl-C and SIGTERM end the command promptly, even while XLA holds the main thread.
+
+    Python runs a handler only between its own instructions, so a thread keeps watch as well.
+    """
+    reader, writer = socket.socketpair()
+    writer.setblocking(False)
+    earlier_pipe = signal.set_wakeup_fd(writer.fileno())
+    earlier = signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
+    left = threading.Event()
+
+    def watch() -> None:
+        with reader:
+            while (received := reader.recv(1)) and received[0] not in STOP_SIGNALS:
+                pass
+        if received:
+            while not left.wait(_GRACE_SECONDS):
+                if not UNSAVED.is_set():
+                    farewell()
+                    os._exit(128 + received[0])
+
+    threading.Thread(target=watch, daemon=True).start()
+    try:
+        yield
+    finally:
+        left.set()
+        signal.signal(signal.SIGTERM, earlier)
+        signal.set_wakeup_fd(earlier_pipe)
+        writer.close()

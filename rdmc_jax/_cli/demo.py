@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 
 from .. import models, plots
 from .._estimators import expectation, return_probability
-from .._integrands import after_initial_decay
-from .._methods import Full, Reduced
-from .._results import Estimate
+from .._methods import Full
+from .._reduction import Reduced
+from .._results import Estimate, after_initial_decay
 from .._states import WavePacket
 from .._storage import require_writable
 

@@ -1,37 +1,48 @@
-"""Turns a validated job into a call of an estimator."""
+"""Turns a validated job into a call of an estimator, with its states and its jump operators."""
 
 import dataclasses
 import functools
 import inspect
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from typing import Protocol, runtime_checkable
 
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, ArrayLike
 
 import rdmc_jax
 
 from .. import _checks as checks
 from .. import models, observables
-from .._core import Description, PhaseFunction
+from .._core import Description, Half, Numbers, PhaseFunction, Scalar
 from .._methods import Method
 from .._open import lindblad
 from .._results import Estimate
 from .._sampling import Columns
-from .._states import MOST_MODES, State
+from .._states import (
+    MOST_MODES,
+    GaussianState,
+    State,
+    WavePacket,
+    coherent_state,
+    number_state,
+    thermal_state,
+)
 from .._tracing import capture, composed
+from ..observables import mean_field
 from .job_file import (
     METHODS,
     SAMPLERS,
     HamiltonianTable,
     Job,
+    JumpsTable,
+    PacketTable,
     RunTable,
     names_a_function,
 )
-from .job_jumps import jumps_from
-from .job_states import Gas, state_from
 from .job_text import JobError
-from .parameters import require_accepted, with_parameters
-from .users_code import users_function
+from .users_code import require_accepted, users_function, with_parameters
 
 MOST_OUTPUTS = 4_000_000
 
@@ -45,6 +56,14 @@ _PLAIN: dict[str, Callable[..., Array]] = {
 _OF_A_GAS = ["density", "momentum_occupations", "psi"]
 # The parameters of models that may be given as "file.py:name".
 _FUNCTIONS = ("g", "potential", "dispersion", "local")
+# Each mode has the jump operator sqrt(rate) times this.
+_SYMBOLS: dict[str, Callable[[Array], Array]] = {
+    "loss": lambda z: z,
+    "gain": lambda z: z.conj(),
+    "dephasing": lambda z: z.real**2 + z.imag**2 - 0.5,
+    "two_body_loss": lambda z: z**2,
+    "three_body_loss": lambda z: z**3,
+}
 
 
 def prepare(job: Job, folder: Path) -> Callable[..., Estimate]:
@@ -138,3 +157,62 @@ def _method(run: RunTable, folder: Path) -> Method:
     kind = METHODS[run.method]
     fields = {field.name for field in dataclasses.fields(kind)}
     return kind(**{name: value for name, value in options.items() if name in fields})
+
+
+@runtime_checkable
+class Gas(Protocol):
+    hbar: Scalar
+
+    def coherent_state(self, psi: Numbers | Callable[..., Numbers]) -> WavePacket: ...
+
+
+def state_from(
+    name: str, table: PacketTable, default_hbar: ArrayLike, H: PhaseFunction, folder: Path
+) -> State:
+    fields = {"hbar": default_hbar} | {key: getattr(table, key) for key in table.model_fields_set}
+    try:
+        if "psi" in fields:
+            return _condensate(table, H, folder)
+        if "number_state" in fields:
+            return number_state(fields["number_state"], fields["hbar"])
+        if "temperature" in fields:
+            return thermal_state(H, **fields)
+        if "p" in fields:
+            return (GaussianState if "covariance" in fields else WavePacket)(**fields)
+        return coherent_state(**fields)
+    except (TypeError, ValueError) as error:
+        raise JobError(f"In [{name}]: {error}") from error
+
+
+def _condensate(table: PacketTable, H: PhaseFunction, folder: Path) -> State:
+    if not isinstance(H, Gas):
+        raise ValueError('psi needs a gas, such as model = "bose_gas".')
+    rule = f"be the model's, {float(H.hbar):g}"
+    checks.require(table.hbar in (None, float(H.hbar)), "hbar", rule, table.hbar)
+    is_named = names_a_function(table.psi)
+    return H.coherent_state(users_function(table.psi, folder) if is_named else table.psi)
+
+
+def jumps_from(table: JumpsTable, alpha: State, folder: Path) -> list[PhaseFunction]:
+    given = table.parameters("jumps")
+    if table.function is not None:
+        return [with_parameters("jumps", users_function(table.function, folder), given)]
+    for key in given.keys() - _SYMBOLS.keys():
+        hint = checks.nearest(key, [*_SYMBOLS, "function"])
+        raise JobError(f"jumps has the unknown key {key!r}.{hint}")
+    return [
+        partial(_jump, symbol, _roots(key, given[key], alpha.dof))
+        for key, symbol in _SYMBOLS.items()
+        if key in given
+    ]
+
+
+def _roots(key: str, value: object, dof: int) -> np.ndarray:
+    rates = np.ravel(checks.finite_array(f"jumps.{key}", value))
+    rule = f"be one rate or one for each of the {dof} modes, and not negative"
+    checks.require(len(rates) in (1, dof) and (rates >= 0).all(), f"jumps.{key}", rule, value)
+    return np.sqrt(rates)
+
+
+def _jump(symbol: Callable[[Array], Array], roots: np.ndarray, p: Half, q: Half) -> Array:
+    return symbol(mean_field(p, q)) * roots

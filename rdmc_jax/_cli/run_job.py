@@ -1,19 +1,28 @@
 """Runs a job file, or each value of its sweep, into a result file."""
 
 import contextlib
+import dataclasses
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from typing import TypeVar
 
-from .._core import Description
-from .._methods import Reduced
-from .._results import Estimate
-from .._running import OtherJobError
-from .._storage import ResultFileError, load
-from .._tracing import is_main_process
+import jax
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from .._core import Description, warn
+from .._reduction import Reduced
+from .._results import Estimate, Record, Run, Sweep, shared_choice, sweep_of
+from .._running import OtherJobError, locked_for_all, require_same_job
+from .._storage import ResultFileError, load, require_writable, save
+from .._tracing import in_any_process, is_main_process
 from .job import prepare
-from .job_file import validate
-from .job_text import read
-from .overwriting import replacing
-from .sweep import parts_of, run_sweep
+from .job_file import Job, validate
+from .job_text import JobError, read
+
+_CURVES = ("value", "stderr", "bias", "bias_stderr", "step_error")
+_Result = TypeVar("_Result")
 
 
 def run_job(path: Path, output: Path, overwrite: bool, progress: bool) -> Estimate:
@@ -42,3 +51,128 @@ def _run(
         return run_sweep(job, tables, folder, output, overwrite, progress)
     call = prepare(job, folder)
     return replacing(output, overwrite, lambda: call(checkpoint=output, progress=progress))
+
+
+def run_sweep(
+    job: Job, tables: Description, folder: Path, output: Path, overwrite: bool, progress: bool
+) -> Estimate:
+    assert job.sweep is not None
+    sweep = Sweep(job.sweep.parameter, job.sweep.values)
+    table, key = sweep.parameter.split(".")
+    if table not in tables:
+        raise JobError(f"sweep.parameter names [{table}], which the job does not have.")
+    calls = [
+        prepare(validate({**tables, table: {**tables[table], key: value}}), folder)
+        for value in sweep.values
+    ]
+    seed = np.asarray(jax.random.key_data(jax.random.key(job.run.seed))).tolist()
+    require_writable(output)
+    with locked_for_all(output):
+        replacing(output, overwrite, lambda: _earlier(output, sweep, seed, {}))
+        parts = parts_of(output)
+        parts.mkdir(exist_ok=True)
+        results = {}
+        for value, call in zip(sweep.values, calls, strict=True):
+            part = parts / f"{key}={value!r}.nc"
+            results[value] = replacing(
+                part, overwrite, partial(call, checkpoint=part, progress=progress)
+            )
+        points = {
+            value: result.record.settings for value, result in results.items() if result.record
+        }
+        earlier = replacing(output, overwrite, lambda: _earlier(output, sweep, seed, points))
+        for value, stored in earlier.items():
+            if not overwrite and _is_better(stored, results[value]):
+                warn(
+                    f"For {sweep.label('', sweep.values.index(value))}, {output} holds a better "
+                    "result, which is kept. Pass --overwrite to replace it.",
+                    UserWarning,
+                )
+                results[value] = stored
+        settings = {"sweep": sweep._asdict(), "points": [points[value] for value in sweep.values]}
+        whole = _stacked(
+            [results[value] for value in sweep.values], Record(settings, (Run(seed, 0.0, None),))
+        )
+        in_any_process(0)  # All must have read the earlier file.
+        if is_main_process():
+            save(whole, output)
+    return whole
+
+
+def parts_of(output: Path) -> Path:
+    """The folder that holds a checkpoint for each value."""
+    return output.with_name(output.name + ".parts")
+
+
+def _earlier(
+    output: Path, sweep: Sweep, seed: list[int], points: dict[float, Description]
+) -> dict[float, Estimate]:
+    """What the output holds for each value. It must be of this sweep, or of a part of it."""
+    if not output.exists():
+        return {}
+    found = load(output)
+    settings, theirs = found.record.settings if found.record else {}, sweep_of(found.record)
+    if (
+        theirs is None
+        or theirs.parameter != sweep.parameter
+        or not set(theirs.values) <= set(sweep.values)
+    ):
+        require_same_job(output, found, settings | {"sweep": sweep._asdict()}, seed)
+    assert theirs is not None
+    ours = {"points": [points[value] for value in theirs.values]} if points else {}
+    require_same_job(output, found, settings | ours, seed)
+
+    def point(index: int) -> Estimate:
+        curves = {
+            field: jax.tree.map(lambda leaf: leaf[:, index], getattr(found, field))
+            for field in _CURVES
+        }
+        return dataclasses.replace(found, **curves)
+
+    return {value: point(index) for index, value in enumerate(theirs.values)}
+
+
+def _is_better(stored: Estimate, new: Estimate) -> bool:
+    """A sweep records only its largest count, so a value's own errors must bear it out."""
+    errors = zip(*(jax.tree.leaves(each.stderr) for each in (stored, new)), strict=True)
+    same = all(np.allclose(a, b, rtol=1e-6, atol=0, equal_nan=True) for a, b in errors)
+    if same:
+        return stored.bias is not None and new.bias is None
+    return stored.samples > new.samples
+
+
+def _stacked(results: list[Estimate], record: Record) -> Estimate:
+    """One estimate with the sweep as its second axis, and the worst of each figure."""
+
+    def gathered(field: str, combine: Callable[..., PyTree]) -> PyTree:
+        values = [getattr(result, field) for result in results]
+        return None if any(value is None for value in values) else combine(values)
+
+    def stack(trees: list[PyTree[Array]]) -> PyTree[Array]:
+        return jax.tree.map(lambda *leaves: np.stack(leaves, 1), *trees)
+
+    rules: dict[str, Callable[..., PyTree]] = dict.fromkeys(_CURVES, stack)
+    rules |= dict.fromkeys(("samples", "sampled_dims", "energy_drift", "relative_bias"), max)
+    rules |= {
+        "failed": sum,
+        "biased": any,
+        "converged": all,
+        "is_conjugate_pair": all,
+        "choice": shared_choice,
+    }
+    fields = {field: gathered(field, combine) for field, combine in rules.items()}
+    return dataclasses.replace(results[0], **fields, record=record, deviations=None)
+
+
+def replacing(path: Path, overwrite: bool, attempt: Callable[[], _Result]) -> _Result:
+    """Try, and if `path` holds something else, remove it only if asked to."""
+    try:
+        return attempt()
+    except (OtherJobError, ResultFileError) as error:
+        if not overwrite:
+            raise type(error)(f"{error} Pass --overwrite to replace it.") from error
+    in_any_process(0)  # All processes must have read the file before it goes, and none after.
+    if is_main_process():
+        path.unlink()
+    in_any_process(0)
+    return attempt()

@@ -3,16 +3,17 @@
 It imports nothing else from the package. Importing it turns on float64, before any array is made.
 """
 
-from .elimination import Matrices, product, scaled, solved
+from .arithmetic import Matrices, cos_sin, product, row_sum, scaled, solved
 from .machine import (
     NotEnoughMemoryError,
     devices_in_use,
+    exact_products,
+    is_double,
     platform_in_use,
     require_memory,
     usable_cores,
 )
-from .narration import activity
-from .precision import exact_products, is_double
+from .messages import AccuracyWarning, GradientNoiseWarning, LinearizationWarning, activity, warn
 from .symplectic import (
     generic_rotation,
     gradients,
@@ -54,60 +55,3 @@ from .types import (
     with_points,
 )
 from .version import VERSION
-from .warnings import AccuracyWarning, GradientNoiseWarning, LinearizationWarning, warn
-
-__all__ = [
-    "VERSION",
-    "AccuracyWarning",
-    "AnyArray",
-    "Condition",
-    "Count",
-    "Description",
-    "Flag",
-    "Form",
-    "GradientNoiseWarning",
-    "Half",
-    "Halves",
-    "LaneFlags",
-    "Lanes",
-    "LinearizationWarning",
-    "Matrices",
-    "Matrix",
-    "Moving",
-    "Normals",
-    "NotEnoughMemoryError",
-    "Numbers",
-    "PhaseFunction",
-    "Point",
-    "Points",
-    "Rows",
-    "Scalar",
-    "Stacked",
-    "Table",
-    "Timed",
-    "Times",
-    "Varied",
-    "activity",
-    "as_halves",
-    "as_points",
-    "devices_in_use",
-    "exact_products",
-    "generic_rotation",
-    "gradients",
-    "is_double",
-    "joined",
-    "library_of",
-    "omega",
-    "orthonormalise",
-    "platform_in_use",
-    "product",
-    "require_memory",
-    "scaled",
-    "solved",
-    "untimed",
-    "usable_cores",
-    "vector_field",
-    "vector_fields",
-    "warn",
-    "with_points",
-]

@@ -1,4 +1,7 @@
-"""What this process may use: its devices, its cores and its memory, within any container."""
+"""What this process may use: its precision, devices, cores and memory, within any container.
+
+Importing this module turns on float64, unless the user has chosen otherwise.
+"""
 
 import contextlib
 import math
@@ -7,11 +10,28 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import jax
+import numpy as np
 import psutil
 
+if "JAX_ENABLE_X64" not in os.environ:
+    jax.config.update("jax_enable_x64", True)
 _MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 # Less than the import takes, and not worth the milliseconds that asking the system does.
 _TRIFLE = 2**26
+
+
+def is_double() -> bool:
+    return jax.dtypes.canonicalize_dtype(float) == np.float64
+
+
+def exact_products() -> contextlib.AbstractContextManager[None]:
+    """Within this, products of float32 matrices keep all their digits, unless the user has chosen.
+
+    Left alone, an A100 would round their factors to TF32, which has three.
+    """
+    if is_double() or jax.config.jax_default_matmul_precision is not None:  # type: ignore[attr-defined]
+        return contextlib.nullcontext()
+    return jax.default_matmul_precision("highest")
 
 
 class NotEnoughMemoryError(MemoryError, ValueError):

@@ -10,12 +10,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._core import AnyArray, Condition, Times
+from .._solvers import NativeSolver
 from .._tracing import is_traced, on_host
 from .clock import schedule_in
 from .dynamics import Dynamics
 from .flow import Grading
 from .output_times import tour_of
-from .solvers import NativeSolver
 from .tolerance import tolerance_from
 
 _Number = Float[AnyArray, ""]

@@ -12,9 +12,9 @@ from jaxtyping import Array, Float
 
 from .. import _checks as checks
 from .._core import Condition, PhaseFunction, Point, Scalar, Times, gradients, vector_fields
+from .._solvers import SplitHamiltonian, Splits
 from .._states import Starts
 from .._tracing import TracedFunction, capture_scalar, compiled, known, require_gradient
-from .solvers import SplitHamiltonian, Splits
 from .tolerance import span_of
 
 # The user's constants, then those that the model declares, then H.

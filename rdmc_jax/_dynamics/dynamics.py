@@ -7,17 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, UInt32
 
-from .._core import (
-    AnyArray,
-    Flag,
-    LaneFlags,
-    Lanes,
-    Points,
-    Scalar,
-    Stacked,
-    Times,
-    as_halves,
-)
+from .._core import AnyArray, Flag, LaneFlags, Lanes, Points, Scalar, Stacked, Times, as_halves
 from .._tracing import compiled
 from .adaptive import Journey, faults_of
 from .adaptive_flow import AdaptiveFlow, GuardedFlow

@@ -23,10 +23,10 @@ from .._core import (
     as_points,
     untimed,
 )
+from .._solvers import NativeSolver, Solver
 from .._tracing import TracedFunction, fields, in_form_of, repeat, stacked, values
 from .clock import departing, in_stretches, paced
 from .semiclassical import Semiclassical
-from .solvers import NativeSolver, Solver
 
 
 class Linearised(NamedTuple):

@@ -21,10 +21,10 @@ from .._core import (
     generic_rotation,
     orthonormalise,
 )
+from .._solvers import SolverArgument
 from .._tracing import compiled, known
 from .flow import Linearised
 from .orbit import FollowedOrbit, OrbitPlan, check_orbit, follow_orbit
-from .solvers import SolverArgument
 from .stability import plan_tangents
 
 

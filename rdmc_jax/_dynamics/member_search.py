@@ -14,10 +14,10 @@ from jax import lax
 from jaxtyping import Array
 
 from .._core import AnyArray, Count, Flag, Form, Scalar, Times
+from .._solvers import SplitStep
 from .._tracing import is_traced, on_host
 from .flow import Flow, Grading
 from .output_times import tour_of
-from .solvers import SplitStep
 from .trial import TRIAL_SEGMENTS, Pilots, try_step
 
 # The step search stops within this of the longest step, or within one step in each segment.

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from .._core import AccuracyWarning, Condition, Flag, Numbers, Point, Scalar, Stacked, Times, warn
+from .._solvers import Solver, SolverArgument, pick_solver
 from .._states import Subspace
 from .._tracing import TracedFunction, compiled, has_custom_rule, is_polynomial, is_traced, known
 from .adaptive import Carried, Journey, faults_of, travel
@@ -18,7 +19,6 @@ from .faults import KINK, NO_FAULT
 from .flow import Flow
 from .output_times import Visit, extremes, visit
 from .reality import require_real
-from .solvers import Solver, SolverArgument, pick_solver
 from .step_control import Control, Log
 from .step_error import energy_error, measure_ends
 from .tolerance import FEWEST_ADAPTIVE_STEPS, GRACE_STEPS, MOST_STEPS, horizon_of, tolerance_from

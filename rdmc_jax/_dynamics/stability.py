@@ -18,13 +18,13 @@ from .._core import (
     as_halves,
     as_points,
 )
+from .._solvers import SolverArgument
 from .._tracing import compiled, require_hessian
 from .adaptive import Carried
 from .constants import capture_generator
 from .flow import Flow, Linearised
 from .orbit import FollowedOrbit, OrbitPlan, check_orbit, follow_orbit, plan_orbit
 from .output_times import states_at
-from .solvers import SolverArgument
 
 
 class Orbit(NamedTuple):

@@ -23,6 +23,7 @@ from .._core import (
     as_halves,
     warn,
 )
+from .._solvers import SolverArgument, SplitStep, pick_solver
 from .._states import State
 from .._tracing import TracedFunction, compiled, is_traced, known, may_be_singular, may_jump, values
 from .adaptive import Journey, faults_of
@@ -34,7 +35,6 @@ from .flow import Flow
 from .graded_mesh import SHARP
 from .member_search import cheapest_member, landing_steps
 from .output_times import extremes
-from .solvers import SolverArgument, SplitStep, pick_solver
 from .step_control import Control
 from .step_search import StepChoice, search_step
 from .tolerance import FEWEST_ADAPTIVE_STEPS, GRACE_STEPS, MOST_STEPS, horizon_of, tolerance_from

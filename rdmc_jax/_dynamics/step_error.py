@@ -9,13 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from .._core import Half, Halves, LaneFlags, Lanes, Moving, Scalar, Timed
-from .._tracing import (
-    TracedFunction,
-    at_each,
-    has_forward_mode,
-    rounding_error,
-    switches,
-)
+from .._tracing import TracedFunction, at_each, has_forward_mode, rounding_error, switches
 from .flow import Flow
 from .semiclassical import Semiclassical
 

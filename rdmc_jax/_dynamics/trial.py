@@ -8,21 +8,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from .._core import (
-    Count,
-    Flag,
-    LaneFlags,
-    Lanes,
-    Points,
-    Scalar,
-    Stacked,
-    as_points,
-    untimed,
-)
+from .._core import Count, Flag, LaneFlags, Lanes, Points, Scalar, Stacked, as_points, untimed
+from .._solvers import Watch
 from .._tracing import TracedFunction
 from .clock import in_stretches, paced, schedule_in, with_clocks_like
 from .flow import Flow
-from .solvers import Watch
 
 TRIAL_SEGMENTS = 16
 _SPOT_STEPS = 4

@@ -2,28 +2,8 @@
 
 from .amplitudes import amplitude, autocorrelation
 from .correlations import correlation, otoc
-from .expectation_values import Expectation, expectation
+from .expectation import Expectation, ensemble, expectation
 from .frame_report import find_frame
 from .keywords import DEFAULT_SAMPLES, MOST_SAMPLES, Keywords, as_key
 from .pipeline import estimate
-from .trajectories import ensemble
-from .transport_coefficients import ReturnProbability, return_probability, transport
-
-__all__ = [
-    "DEFAULT_SAMPLES",
-    "MOST_SAMPLES",
-    "Expectation",
-    "Keywords",
-    "ReturnProbability",
-    "amplitude",
-    "as_key",
-    "autocorrelation",
-    "correlation",
-    "ensemble",
-    "estimate",
-    "expectation",
-    "find_frame",
-    "otoc",
-    "return_probability",
-    "transport",
-]
+from .transport import ReturnProbability, return_probability, transport

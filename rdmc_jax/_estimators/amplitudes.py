@@ -23,8 +23,6 @@ from .._core import (
 from .._dynamics import (
     KINK,
     Dynamics,
-    SolverArgument,
-    SplitHamiltonian,
     Turning,
     extremes,
     fitted_to_phase,
@@ -39,10 +37,12 @@ from .._integrands import (
     checked_periods,
     frozen_gaussians,
 )
-from .._methods import Quantity, Reduction, ReductionOptions, Route, Sampling, amplitude_routes
+from .._methods import Quantity, Route, Sampling
 from .._open import OpenSystem
+from .._reduction import Reduction, ReductionOptions, amplitude_routes
 from .._results import Band, BiasTest, Comparison, Estimate, measure_amplitude_bias
 from .._sampling import Integrand, Sampler, Sobol
+from .._solvers import SolverArgument, SplitHamiltonian
 from .._states import (
     Gaussian,
     Starts,
@@ -55,7 +55,7 @@ from .._states import (
 from .._tracing import TracedFunction, compiled, known, on_host, require_hessian, values
 from .keywords import Keywords
 from .pipeline import estimate
-from .two_states import TwoStates
+from .transport import TwoStates
 
 # The starts' covariance over that of Husimi's density. A late return's variance is least at 2, and
 # at 1 its weights have heavy tails. An early one's is least at 1.

@@ -2,12 +2,12 @@
 
 from .. import _checks as checks
 from .._core import Numbers, PhaseFunction
-from .._dynamics import SolverArgument
-from .._frames import Frame, GaussianSplit, report_frame
-from .._methods import Reduced, Reduction, captured_for, pose
+from .._methods import captured_for, pose
+from .._reduction import Frame, GaussianSplit, Reduced, Reduction, report_frame, surveyed
+from .._solvers import SolverArgument
 from .._states import Gaussian
 from .._tracing import compiled, is_traced
-from .transport_coefficients import ReturnProbability
+from .transport import ReturnProbability
 
 
 def find_frame(
@@ -39,7 +39,7 @@ def find_frame(
     if is_traced(problem):
         raise TypeError("find_frame must be called outside jit, vmap and grad, on known values.")
     method.require_closed(problem)
-    survey = problem.survey()
+    survey = surveyed(problem)
     problem.constants_hold(survey.nodes)
     rule = (
         "have a central orbit that stays finite over ts, with a force that is smooth all along it"

@@ -9,11 +9,13 @@ from jaxtyping import PRNGKeyArray
 
 from .. import _checks as checks
 from .._core import Numbers, is_double
-from .._dynamics import Extrapolation, SolverArgument, tolerance_from
-from .._methods import Auto, Method, Quantity, Reduced
+from .._dynamics import tolerance_from
+from .._methods import Auto, Method, Quantity
+from .._reduction import Reduced
 from .._results import Estimate
 from .._running import Checkpoint, RunOptions
 from .._sampling import Grid, Sampler
+from .._solvers import Extrapolation, SolverArgument
 
 DEFAULT_SAMPLES = 2**14
 # Two scrambles of 32-bit Sobol points hold 2^33.

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._core import Count, Lanes, Point, Points, Scalar
+from .._core import Count, Lanes, Point, Points, Scalar, row_sum
 from .._states import Gaussian
 
 _Columns = Float[Array, "columns rows lanes"]
@@ -50,14 +50,6 @@ def orthogonalise(leading: Blocks, others: Blocks) -> Orthogonalised:
         return Orthogonalised(leading, _without(pivot, others), scale * inverse_length), None
 
     return lax.scan(remove, Orthogonalised(leading, others, scale), jnp.arange(count))[0]
-
-
-def row_sum(array: Float[Array, "*columns rows lanes"]) -> Float[Array, "*columns lanes"]:
-    """Written out when short, since XLA fuses and vectorises additions but not reductions."""
-    if not 0 < array.shape[-2] <= 16:
-        return array.sum(-2)
-    first, *rest = (lax.index_in_dim(array, i, -2, False) for i in range(array.shape[-2]))
-    return sum(rest, first)
 
 
 def dot(a: Sequence[Array], b: Sequence[Array]) -> Array:

@@ -1,23 +1,149 @@
 """What a trajectory adds to a quantum amplitude, by Herman and Kluk's propagator.
 
 <beta|alpha(t)> = integral of  <beta|x_t> R exp(i S / hbar) <x|alpha>  d^2D x / (2 pi hbar)^D
+
+The frozen Gaussians |x> have alpha's shape. With z an offset in alpha's widths, its complex
+amplitude is a = (z_q + i z_p) / 2. Vectors called xi are z / 2, so that |xi| = |a|. Then
+
+    <x|alpha> = exp(-|a|^2 / 2 + i (p + p_alpha) . (q - q_alpha) / 2 hbar)
+    <beta|x> = c exp(-|a|^2 / 2 + a Z a / 2 - i (p + p_beta) . (q - q_beta) / 2 hbar)
+
+With Re b_alpha = L L^T and B = (b_alpha + conj(b_beta)) / 2, the squeeze is Z = L^T B^-1 L - 1, and
+c = (det Re b_alpha det Re b_beta)^(1/4) / det(B)^(1/2). They are 0 and 1 if the two shapes are one.
 """
 
 import abc
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Complex, Float, PyTree
 
-from .._core import Flag, LaneFlags, Matrices, Scalar, Stacked, Times, product, solved, untimed
+from .._core import (
+    Flag,
+    Half,
+    Halves,
+    LaneFlags,
+    Lanes,
+    Matrices,
+    Matrix,
+    Points,
+    Scalar,
+    Stacked,
+    Times,
+    cos_sin,
+    product,
+    row_sum,
+    solved,
+    untimed,
+)
 from .._dynamics import Flow, Semiclassical
 from .._sampling import Chunk, Integrand, Itinerary, Observer, Tally
+from .._states import WavePacket
 from .._tracing import is_differentiated, on_host, repeat
-from .frozen import Amplitudes, FrozenGaussians, amplitudes_of, exponential
-from .gaussian_integral import row_sum
-from .overlap import tally_overlaps
+from .angles import nearest_image
+from .overlap import tally_overlaps, transformed
+
+Amplitudes = Complex[Array, " lanes"]
+
+
+class Passage(NamedTuple):
+    """Where trajectories are, as seen from one of the two packets."""
+
+    xi: Points
+    phase: Lanes  # (p + p_packet) . (q - q_packet) / 2 hbar
+
+
+class FrozenGaussians(NamedTuple):
+    hbar: Scalar
+    to_xi: Matrix
+    origin: Halves
+    target: Halves
+    periods: Half | None
+    squeeze: Matrices | None
+    scale: Complex[Array, ""]  # c
+    # The complex tangents at t = 0, and the combinations of them that are the real xi's images.
+    shape: Halves
+    metric: Half
+    unit_combinations: Complex[Array, "n D"]
+    # The prefactor's matrix is [0] + Q [1], made accretive by a constant factor.
+    prefactor_terms: Complex[Array, "2 D D 1"]
+
+    def passage(self, centre: Halves, y: Halves, periods: Half | None = None) -> Passage:
+        offset = nearest_image(Halves(y.p - centre.p, y.q - centre.q), periods)
+        phase = row_sum((y.p + centre.p) * offset.q) / (2 * self.hbar)
+        return Passage(transformed(self.to_xi, offset), phase)
+
+    def departure(self, y: Halves) -> Passage:
+        return self.passage(self.origin, y)
+
+    def arrival(self, y: Halves) -> Passage:
+        return self.passage(self.target, y, self.periods)
+
+    def log_end(self, end: Passage) -> Amplitudes:
+        """The logarithm of <beta|x> / c."""
+        plain = lax.complex(-row_sum(end.xi**2) / 2, -end.phase)
+        if self.squeeze is None:
+            return plain
+        a = amplitudes_of(end.xi)
+        return plain + row_sum(a * product(a[None], self.squeeze)[0]) / 2
+
+    def initial_overlap(self) -> Amplitudes:
+        """<beta|alpha>, in one lane."""
+        return self.scale * exponential(self.log_end(self.arrival(self.origin)))
+
+    def prefactor(self, state: Semiclassical) -> Amplitudes:
+        """R, from the root that was followed in the motion's own metric."""
+
+        def converted(Q: Matrices) -> Amplitudes:
+            return solved(self.prefactor_terms[0] + product(Q, self.prefactor_terms[1])).root
+
+        return state.root * converted(state.shape.q) * (1 / converted(self.shape.q))
+
+
+def amplitudes_of(xi: Float[Array, "*k n lanes"]) -> Complex[Array, "*k D lanes"]:
+    in_p, in_q = jnp.split(xi, 2, -2)
+    return lax.complex(in_q, in_p)
+
+
+def exponential(exponent: Amplitudes) -> Amplitudes:
+    """XLA's own is several times slower."""
+    size, (cos, sin) = jnp.exp(exponent.real), cos_sin(exponent.imag)
+    return lax.complex(size * cos, size * sin)
+
+
+def frozen_gaussians(
+    alpha: WavePacket, beta: WavePacket | None, periods: Half | None, metric: Half
+) -> FrozenGaussians:
+    """With no `beta`, it is alpha."""
+    b, one = alpha.b, jnp.eye(alpha.dof)
+    squeeze, scale = None, jnp.ones((), complex)
+    if beta is not None:
+        L, theirs = jnp.linalg.cholesky(b.real), jnp.linalg.cholesky(beta.b.real)
+        mixed = jnp.linalg.solve(L, jnp.linalg.solve(L, (b + beta.b.conj()) / 2).T)
+        inverse, root = solved(mixed[..., None], one[..., None] + 0j)
+        squeeze = inverse - one[..., None]
+        scale = jnp.prod(jnp.sqrt(jnp.diagonal(theirs) / jnp.diagonal(L))) / root[0]
+
+    by_p, by_q = jnp.split(2 * alpha.factor.T, 2)
+    P, Q = jnp.split(by_q - 1j * by_p, 2, 1)
+    divisor = metric * Q + 1j * P
+    accretive = jnp.linalg.solve(b + metric * one, 2 * metric * one)
+    target = beta or alpha
+    return FrozenGaussians(
+        hbar=alpha.hbar,
+        to_xi=alpha.whitening / 2,
+        origin=Halves(alpha.p[:, None], alpha.q[:, None]),
+        target=Halves(target.p[:, None], target.q[:, None]),
+        periods=periods,
+        squeeze=squeeze,
+        scale=scale,
+        shape=Halves(*(jnp.linalg.solve(divisor, half)[..., None] for half in (P, Q))),
+        metric=metric,
+        unit_combinations=jnp.concatenate([1j * divisor, divisor]),
+        prefactor_terms=jnp.stack([accretive, (b - metric * one) @ accretive])[..., None],
+    )
 
 
 class Propagator(Integrand):

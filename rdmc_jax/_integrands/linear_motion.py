@@ -15,7 +15,7 @@ from .._dynamics import Flow, Linearised
 from .._sampling import Chunk, Columns, Integrand, Observer, Tally
 from .._states import FactoredGaussian
 from .._tracing import TracedFunction, evaluate, over_lanes
-from .two_times import Product, products
+from .means import Product, products
 
 _COLUMNS_AT_ONCE = 16
 

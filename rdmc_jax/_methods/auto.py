@@ -1,22 +1,45 @@
 """The default method: picks the unbiased way that needs the fewest trajectories."""
 
+import dataclasses
+from functools import partial
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
+from jaxtyping import Float
 
-from .._core import PhaseFunction, Table
+from .._core import AnyArray, PhaseFunction, Table, Times, activity, library_of
 from .._dynamics import ConstantsArgument, as_constants
+from .._integrands import DensityAlongFlow, ReweightedDensity, flow_stride, mixture_variances
 from .._results import Choice
-from .._sampling import Centre, Ensemble
-from .._states import Gaussian, Subspace, is_vast
-from .._tracing import degree
-from .auto_frame import affordable_ranking
-from .auto_mean import mean_plan
-from .auto_overlap import overlap_plan
-from .auto_step import with_budgeted_step
+from .._sampling import (
+    Centre,
+    Contest,
+    Ensemble,
+    Sampler,
+    Spherical,
+    Sums,
+    spherical_gain,
+    spherical_variance,
+)
+from .._states import FactoredGaussian, Gaussian, Mixture, Subspace, factored, is_vast
+from .._tracing import degree, is_differentiated, is_traced, known, on_host
+from .auto_step import for_a_contest, with_budgeted_step
 from .method import Method, Request
-from .plan import Plan, PlanChoice, Route
+from .plan import ClosedForm, Plan, PlanChoice, Route
 from .problem import Problem
+from .ranking import FEW_DOF, Ranking, affordable_ranking, unranked
+
+# The pilot itself takes two or more.
+_BLOCKS_FOR_A_PILOT = 8
+# More than any frame could give Sobol points, at the default size of a run.
+_BEYOND_A_FRAME = 1e3
+_Gain = Float[AnyArray, ""]
+# Below this D the density's second moment is under 2.4, and Sobol points do best undivided.
+_MANY_MODES = 4
 
 
 class Auto(Method):
@@ -52,9 +75,9 @@ class Auto(Method):
         variance: Table | float = np.nan
         if quantity.is_overlap:
             ranking = affordable_ranking(problem, request)
-            plan, chosen = overlap_plan(problem, ranking, request.sampler)
+            plan, chosen = _overlap_plan(problem, ranking, request.sampler)
         else:
-            mean = mean_plan(problem, request)
+            mean = _mean_plan(problem, request)
             plan, ranking, chosen, variance = (
                 Plan(mean.ensemble, dims),
                 mean.ranking,
@@ -75,3 +98,125 @@ def _with_step(
         ensemble, chosen, step_error = with_budgeted_step(ensemble, chosen, request, variance)
     route = Route(True, lambda: plan._replace(ensemble=ensemble))
     return PlanChoice([route], chosen=chosen, step_error=step_error)
+
+
+class _MeanPlan(NamedTuple):
+    ensemble: Ensemble
+    ranking: Ranking
+    chosen: Choice
+    # For one point of the spherical rule, if the pilot picked it; else NaN.
+    variance: Table | float
+
+
+def _mean_plan(problem: Problem, request: Request) -> _MeanPlan:
+    """Plan a mean. A pilot picks aligned Sobol points or the spherical rule."""
+    dims, chosen = 2 * problem.alpha.dof, request.earlier or Choice()
+    variance: Table | float = np.nan
+    if problem.quantity.has_heavy_tails:
+        request = request._replace(sampler_is_open=False)
+    enough = request.samples >= _BLOCKS_FOR_A_PILOT * Spherical.block(dims)
+    if request.sampler_is_open and request.earlier is None and enough:
+        ranking, gain, variance = _piloted(problem, request)
+        chosen = Choice(gain=gain, spherical=gain > _gain_to_win(dims))
+        variance = library_of(variance).where(chosen.spherical, variance, np.nan)
+    else:
+        ranking = affordable_ranking(problem, request)
+    # The winner stays in the pilot's program, so an eager call needs one for any number of samples.
+    sampler: Sampler = Contest.won_by(chosen.spherical)
+    reuses_nothing = is_traced(problem) or is_vast(problem.alpha)
+    if not request.sampler_is_open or (reuses_nothing and known(chosen.gain) == 0):
+        sampler = request.sampler
+    return _MeanPlan(_along(ranking, problem, sampler), ranking, chosen, variance)
+
+
+def _piloted(problem: Problem, request: Request) -> tuple[Ranking, _Gain, Table]:
+    dims, is_small = 2 * problem.alpha.dof, problem.alpha.dof <= FEW_DOF
+
+    def pilot(ranking: Ranking, count: int) -> Sums:
+        contest = _along(ranking, problem, Contest())
+        with activity("running a pilot, to pick the sampler"):
+            return request.run_pilot(
+                for_a_contest(contest) if request.step_is_open else contest, count
+            )
+
+    # A large system first tries to do without a frame, which the spherical rule has no use for.
+    ranking = affordable_ranking(problem, request) if is_small else unranked(problem.packet)
+    first = pilot(ranking, Contest.pilot_size(dims))
+    gain, variance = spherical_gain(first), spherical_variance(first)
+    frameless = gain > _BEYOND_A_FRAME
+    if is_small or known(frameless):
+        return ranking, gain, variance
+    framed = affordable_ranking(problem, request)
+    stands = frameless | (gain <= _gain_to_win(dims)) | (on_host(framed.found) == 0)
+    if not known(stands):
+        second = Contest.with_sobol_rerun(first, partial(pilot, framed))
+        gain = library_of(variance).where(stands, gain, spherical_gain(second))
+    if known(frameless) is None:
+        plain = ranking._replace(nodes=framed.nodes)
+        framed = jax.tree.map(lambda a, b: jnp.where(frameless, a, b), plain, framed)
+    return framed, gain, variance
+
+
+def _along(ranking: Ranking, problem: Problem, sampler: Sampler) -> Ensemble:
+    return problem.sampled(Subspace(problem.alpha.centroid, ranking.directions), sampler)
+
+
+def _gain_to_win(dims: int) -> float:
+    """Sobol points catch up as a run grows from the pilot's size, and sooner in few dimensions.
+
+    This is about where the two break even at the default size, on oscillators and on rings of 3 to
+    32 sites. It must not follow `samples`, or a longer run would not begin as a shorter one does.
+    """
+    return max(200 / dims, 3.0)
+
+
+def _overlap_plan(problem: Problem, ranking: Ranking, sampler: Sampler) -> tuple[Plan, Choice]:
+    """Plan an overlap, with no pilot.
+
+    Where a few trajectories hold the sum, a pilot's variance is far too small, and most so for the
+    worst way of sampling.
+    """
+    alpha, ts = problem.packet, problem.ts
+    if alpha.dof >= _MANY_MODES and sampler.is_random:
+        return _from_mixture(problem, ranking, sampler), Choice(mixture=True)
+    ensemble = problem.sampled(Subspace(alpha.centroid, ranking.directions), sampler)
+    if problem.score or sampler.independent_points or not problem.conserves_energy:
+        return Plan(ensemble, 2 * alpha.dof), Choice()
+    stride = flow_stride(problem.dynamics.flow.H, alpha, ts)
+    # An eager call keeps the one program for any times.
+    if known(stride) != 0 or not is_traced(problem):
+        beta = problem.quantity.target()
+        is_beta = _returns(problem) and beta.periods is None
+        along = DensityAlongFlow(beta, None if is_beta else _unwrapped(alpha, beta), stride)
+        ensemble = dataclasses.replace(ensemble, integrand=along)
+    return Plan(ensemble, 2 * alpha.dof), Choice(along_flow=stride > 0)
+
+
+def _from_mixture(problem: Problem, ranking: Ranking, sampler: Sampler) -> Plan:
+    alpha, beta = problem.packet, problem.quantity.target()
+    variances = mixture_variances(alpha, beta, ranking.growth)
+    mixture = Mixture(alpha.centroid, ranking.directions, variances)
+    if problem.score:
+        mixture = lax.stop_gradient(mixture)
+    integrand = ReweightedDensity(beta, mixture, alpha if problem.score else None)
+    ensemble = Ensemble(problem.dynamics, problem.ts, mixture, integrand, sampler)
+    start = _purity_at_start(alpha, problem.ts) if _returns(problem) else None
+    return Plan(ensemble, 2 * alpha.dof, start)
+
+
+def _unwrapped(alpha: Gaussian, beta: FactoredGaussian) -> FactoredGaussian:
+    """The points are drawn from alpha's plain density, which is given the form of beta's."""
+    periods = None if beta.periods is None else jax.device_put(np.zeros(alpha.dof))
+    return factored(alpha, periods)
+
+
+def _returns(problem: Problem) -> bool:
+    return "beta" not in problem.quantity.states
+
+
+def _purity_at_start(alpha: Gaussian, ts: Times) -> ClosedForm:
+    """A return probability at t = 0, unless its derivatives in time are wanted."""
+    log_volume, times = on_host(factored(alpha).log_volume), on_host(ts)
+    purity = library_of(log_volume).exp(-log_volume - alpha.dof * np.log(2))
+    at_start = (times == 0) & ~is_differentiated(ts)
+    return ClosedForm(purity * np.ones(len(ts)), at_start.astype(float))

@@ -1,4 +1,4 @@
-"""What the estimators ask of a method."""
+"""What the estimators ask of a method, and plain Monte Carlo as the simplest one."""
 
 import abc
 from typing import NamedTuple
@@ -63,3 +63,11 @@ class Method(eqx.Module):
         """The options as plain data. The constants are described with the problem."""
         options = {name: value for name, value in vars(self).items() if name != "constants"}
         return {"name": type(self).__name__, **options}
+
+
+class Full(Method):
+    """Sample all 2D directions, with no bias (the paper's `wmexp` and `wmtc`)."""
+
+    def plan(self, problem: Problem, request: Request) -> PlanChoice:
+        starts = problem.alpha.prepared()
+        return PlanChoice.only(problem.sampled(starts, request.sampler, plain=True))

@@ -24,14 +24,7 @@ from .._tracing import is_traced, on_host
 from .method import Method, Pilot, Request
 from .plan import PlanChoice, Route
 from .problem import Problem
-from .step_pilot import (
-    SHARE_OF_STDERR,
-    Aim,
-    expected_error,
-    held_still,
-    measured_error,
-    pilot_size,
-)
+from .step_pilot import SHARE_OF_STDERR, Aim, expected_error, held_still, measured_error, pilot_size
 
 _MOST_ROUNDS, _MOST_SHRINKING = 8, 8.0
 # What each step is cut into, and the noise's sign.

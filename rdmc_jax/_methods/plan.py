@@ -3,13 +3,19 @@
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from .._core import AnyArray, Condition, Table
-from .._integrands import ClosedForm
 from .._results import Choice
 from .._sampling import Ensemble, Sampler
 from .._tracing import known
+
+
+class ClosedForm(NamedTuple):
+    """A curve that needs no sampling, and its share of the estimate at each time."""
+
+    curve: Float[AnyArray, " times"]
+    share: Float[AnyArray, " times"]
 
 
 class Plan(NamedTuple):

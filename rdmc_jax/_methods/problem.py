@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol, TypeAlias, cast, runtime_checkable
 
-import jax
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -16,7 +15,6 @@ from .._core import (
     PhaseFunction,
     Scalar,
     Times,
-    activity,
     is_double,
     warn,
 )
@@ -24,7 +22,6 @@ from .._dynamics import (
     Constants,
     Driven,
     Dynamics,
-    SolverArgument,
     capture_constants,
     constant_names,
     extremes,
@@ -34,25 +31,16 @@ from .._dynamics import (
     scheduled,
     verify_constants,
 )
-from .._frames import OrbitSurvey, survey_orbit
 from .._open import Lindblad, OpenSystem, capture_open
 from .._results import describe_physics
 from .._sampling import Columns, Ensemble, Sampler
-from .._states import Gaussian, Starts, State, require_room_for_matrix, require_state
-from .._tracing import (
-    TracedFunction,
-    capture,
-    compiled,
-    is_traced,
-    known,
-    require_hessian,
-    with_hbar,
-)
+from .._solvers import SolverArgument
+from .._states import Gaussian, Starts, State, require_state
+from .._tracing import TracedFunction, capture, compiled, is_traced, known, with_hbar
 from .quantity import Quantity
 
 # The rounding of a point, in widths, that is warned of; and that is refused for an overlap.
 _BLURRED, _BLURRED_OUT = 1e-3, 0.03
-_MATRICES_IN_A_SURVEY = 64  # At the least.
 
 # What stands where H does.
 System: TypeAlias = PhaseFunction | Lindblad
@@ -101,20 +89,6 @@ class Problem(NamedTuple):
         rule = "a Gaussian unless the method is rd.Full() or rd.Auto()"
         checks.require_type("alpha", self.alpha, Gaussian, rule)
         return cast(Gaussian, self.alpha)
-
-    def survey(self) -> OrbitSurvey:
-        for name, constant in zip(
-            constant_names(len(self.constants)), self.generators, strict=True
-        ):
-            require_hessian(name, constant)
-        require_room_for_matrix(2 * self.alpha.dof, _MATRICES_IN_A_SURVEY)
-        with activity(
-            f"finding the frame for D = {self.alpha.dof:,}, which rd.Full() does without"
-        ):
-            flow = self.dynamics.central_flow
-            return jax.block_until_ready(
-                survey_orbit(flow, self.constants, self.packet, extremes(self.ts))
-            )
 
     def constants_hold(self, nodes: Float[Array, "nodes n"]) -> Condition:
         """Raise unless they do all along the orbit. Under a trace, return whether."""

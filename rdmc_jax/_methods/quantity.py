@@ -2,7 +2,7 @@
 
 import abc
 from functools import partial
-from typing import ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,14 +11,17 @@ from jaxtyping import Array, PyTree
 
 from .. import _checks as checks
 from .._core import Condition, Description, Times
-from .._dynamics import Dynamics, SolverArgument, packet_dynamics
+from .._dynamics import Dynamics, packet_dynamics
 from .._open import OpenSystem, open_dynamics
 from .._results import Band, BiasTest, Comparison, measure_bias
 from .._sampling import Columns, Integrand, Sampler, Sobol
+from .._solvers import SolverArgument
 from .._states import FactoredGaussian, Gaussian, Starts, State
 from .._tracing import TracedFunction
 from .plan import Route
-from .reduction import Reduction, ReductionOptions
+
+if TYPE_CHECKING:
+    from .._reduction import Reduction, ReductionOptions
 
 
 class Sampling(NamedTuple):
@@ -131,7 +134,7 @@ class Quantity(eqx.Module):
         # The column may be 0 but for rounding.
         return measure(Columns.of(self.outputs).row(self.rounding(alpha)))
 
-    def reduced_routes(self, reduction: Reduction, options: ReductionOptions) -> list[Route]:
+    def reduced_routes(self, reduction: "Reduction", options: "ReductionOptions") -> list[Route]:
         """Ways to estimate it with some directions integrated, best first."""
         raise ValueError(
             f"method must be rd.Auto(), Aligned() or Full() for {self.name}, which has no "

@@ -6,12 +6,3 @@
 from .dynamics import OpenDynamics, open_dynamics
 from .master_equation import Lindblad, capture_open, lindblad
 from .system import OpenSystem
-
-__all__ = [
-    "Lindblad",
-    "OpenDynamics",
-    "OpenSystem",
-    "capture_open",
-    "lindblad",
-    "open_dynamics",
-]

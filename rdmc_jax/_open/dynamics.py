@@ -11,19 +11,16 @@ from jaxtyping import Array, ArrayLike, Int, UInt32
 from .. import _checks as checks
 from .._core import LaneFlags, Lanes, Points, Times, activity
 from .._dynamics import (
-    BlanesMoan,
     Dynamics,
     Fault,
     Flow,
-    SolverArgument,
-    SplitHamiltonian,
-    SplitStep,
     fixed_dynamics,
     landing_steps,
     packet_dynamics,
     scheduled,
     stepped,
 )
+from .._solvers import BlanesMoan, SolverArgument, SplitHamiltonian, SplitStep
 from .._states import State
 from .._tracing import is_traced, known, may_jump, separates
 from .flow import OpenFlow

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._core import AnyArray, Form, Lanes, Moving, Timed, untimed
-from .._dynamics import Flow, Linearised, paced, pushed
+from .._dynamics import Flow, Linearised, paced
+from .._solvers import pushed
 from .._tracing import repeat, stacked
 from .noise import Noise
 from .solver import NoisySolver

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._core import Halves, Scalar, Timed, untimed
-from .._dynamics import add_scaled
+from .._solvers import add_scaled
 from .._tracing import fields
 from .bath import Parts, bath_move
 from .damping import root

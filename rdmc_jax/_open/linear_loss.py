@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from .._core import Flag, Form, Halves, Scalar, Timed
-from .._dynamics import SplitHamiltonian
+from .._solvers import SplitHamiltonian
 from .._tracing import TracedFunction, fields, in_form_of, rows_if_faster
 from .noise import Normals
 from .solver import NoisySolver, runge_kutta

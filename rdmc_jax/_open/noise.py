@@ -13,8 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Int, UInt32
 
-from .._core import Flag, Scalar
-from .._dynamics import cos_sin
+from .._core import Flag, Scalar, cos_sin
 from .._tracing import Words, hashed
 
 # No sampler hashes a key with this counter.

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from .._core import Flag, Form, Scalar, Timed, untimed
-from .._dynamics import BlanesMoan, Solver, SplitStep, add_scaled
+from .._solvers import BlanesMoan, Solver, SplitStep, add_scaled
 from .._tracing import TracedFunction
 from .noise import Normals
 from .system import OpenSystem

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._core import Halves, Point, Scalar, Timed, Times
-from .._dynamics import Driven, Watch, schedule_of, watch_of
+from .._dynamics import Driven, schedule_of, watch_of
+from .._solvers import Watch
 from .._tracing import TracedFunction
 from .damping import Damping
 

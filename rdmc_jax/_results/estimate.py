@@ -14,12 +14,11 @@ from scipy.special import stdtrit
 from .. import _checks as checks
 from .._core import Times
 from .._tracing import is_traced
-from .amplitude_noise import AMPLITUDES, noisy_after
 from .choice import Choice, sampler_used
-from .fourier import SPECTRUM, Band, peaks_of
+from .doubts import AMPLITUDES, noisy_after
 from .mapping import mapped
-from .peaks import Peaks
 from .record import Record
+from .spectrum import SPECTRUM, Band, Peaks, peaks_of
 from .summary import summary
 
 if TYPE_CHECKING:

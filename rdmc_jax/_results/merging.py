@@ -13,12 +13,11 @@ from .._core import AccuracyWarning, warn
 from .._dynamics import tolerance_from
 from .._sampling import sampler_named
 from .choice import shared_choice
-from .error_shares import step_share
+from .doubts import step_share
 from .estimate import Estimate
 from .fingerprint import differences
-from .leaves import in_structure_of, other_entries
 from .mapping import has_deviations
-from .record import Record, is_open
+from .record import Record, in_structure_of, is_open, other_entries
 
 
 def merge(estimates: Sequence[Estimate]) -> Estimate:

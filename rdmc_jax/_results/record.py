@@ -1,7 +1,15 @@
-"""What a result remembers of its run, so that it can be resumed, extended and merged."""
+"""What a result remembers of its run, so that it can be resumed, extended and merged.
+
+That includes the structure of the observable's pytree, as plain data, and names for its parts.
+"""
 
 import dataclasses
-from typing import NamedTuple
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float, PyTree
 
 from .._core import Description
 from .._sampling import Sums
@@ -43,3 +51,89 @@ def is_open(record: Record | None) -> bool:
 def sweep_of(record: Record | None) -> Sweep | None:
     found = record.settings.get("sweep") if record else None
     return Sweep(found["parameter"], found["values"]) if found else None
+
+
+class Leaf(NamedTuple):
+    path: str  # Such as "n" or "pair.0". A lone array has the empty path.
+    array: np.ndarray
+
+
+class Curve(NamedTuple):
+    """One real number observed, at all times."""
+
+    path: str  # Of its leaf.
+    component: str  # Within the leaf, such as "[2].real".
+    swept: int | None  # Which of a sweep's values it is for.
+    label: str  # All three together.
+    fields: dict[str, Float[np.ndarray, " times"]]
+
+
+def named_leaves(tree: PyTree[Array]) -> list[Leaf]:
+    return [
+        Leaf(jax.tree_util.keystr(path, simple=True, separator="."), np.asarray(leaf))
+        for path, leaf in jax.tree_util.tree_leaves_with_path(tree)
+    ]
+
+
+def named_curves(
+    fields: Mapping[str, PyTree[Array]], sweep: Sweep | None = None
+) -> Iterator[Curve]:
+    """The curves of an estimate's value, which comes first, each with its other `fields`."""
+    for leaves in zip(*map(named_leaves, fields.values()), strict=True):
+        path, value = leaves[0].path, leaves[0].array
+        parts = {".real": np.real, ".imag": np.imag} if np.iscomplexobj(value) else {"": np.real}
+        for index in np.ndindex(value.shape[1:]):
+            columns = [leaf.array[:, *index] for leaf in leaves]
+            for suffix, part in parts.items():
+                component = "".join(f"[{i}]" for i in index[bool(sweep) :]) + suffix
+                name = path + component if path else component.lstrip(".")
+                label, swept = (sweep.label(name, index[0]), index[0]) if sweep else (name, None)
+                # A standard error is real, and serves both parts.
+                reals = (part(each) if np.iscomplexobj(each) else each for each in columns)
+                yield Curve(
+                    path, component.lstrip("."), swept, label, dict(zip(fields, reals, strict=True))
+                )
+
+
+def outline(tree: PyTree[Array]) -> object:
+    """The nesting as JSON. Containers other than lists and tuples become dicts."""
+    if jax.tree_util.all_leaves([tree]):
+        return "leaf"
+    if tree is None:
+        return None
+    if type(tree) in (list, tuple):
+        return {type(tree).__name__: [outline(item) for item in tree]}
+    children = jax.tree_util.tree_leaves_with_path(tree, is_leaf=lambda node: node is not tree)
+    keys = [getattr(path[0], "key", None) for path, _ in children]
+    if not all(isinstance(key, str | int) for key in keys):
+        keys = [jax.tree_util.keystr(path, simple=True) for path, _ in children]
+    return {"dict": [[key, outline(child)] for key, (_, child) in zip(keys, children, strict=True)]}
+
+
+def rebuilt(plan: Any, leaves: Iterator[Array]) -> PyTree[Array]:
+    """The inverse of `outline`."""
+    if plan is None or plan == "leaf":
+        return plan and next(leaves)
+    if "dict" in plan:
+        return {key: rebuilt(child, leaves) for key, child in plan["dict"]}
+    ((kind, children),) = plan.items()
+    return (tuple if kind == "tuple" else list)(rebuilt(child, leaves) for child in children)
+
+
+def in_structure_of(model: PyTree[Array], stored: PyTree[Array]) -> PyTree[Array]:
+    """Matched by path, since a file does not keep the kind of each container."""
+    arrays = {leaf.path: leaf.array for leaf in named_leaves(stored)}
+    leaves = [jax.device_put(arrays[leaf.path]) for leaf in named_leaves(model)]
+    return jax.tree.unflatten(jax.tree.structure(model), leaves)
+
+
+def other_entries(ours: PyTree, theirs: PyTree) -> str | None:
+    """If two values, or their shapes, differ in their keys: the keys of each, for a message."""
+    own, other = (
+        sorted(jax.tree_util.keystr(path, simple=True, separator=".") for path, _ in leaves)
+        for leaves in map(jax.tree_util.tree_leaves_with_path, (ours, theirs))
+    )
+    if own == other:
+        return None
+    listed = (", ".join(map(repr, keys)) if any(keys) else "none" for keys in (own, other))
+    return "the observable's keys ({}, against {})".format(*listed)

@@ -6,14 +6,11 @@ import numpy as np
 
 from .._sampling import sampler_named
 from .._tracing import is_traced
-from .amplitude_noise import AMPLITUDES
-from .bias_range import amplitude_bias_range, bias_range, unchecked_after
+from .bias import amplitude_bias_range, bias_range, unchecked_after
 from .choice import LEFT_OPEN, sampler_used
-from .error_shares import step_share
-from .fourier import SPECTRUM, axis_label, peaks_of
-from .heavy_tails import doubtful_since
-from .leaves import named_curves, named_leaves
-from .record import Sweep, is_open, sweep_of
+from .doubts import AMPLITUDES, doubtful_since, step_share
+from .record import Sweep, is_open, named_curves, named_leaves, sweep_of
+from .spectrum import SPECTRUM, axis_label, peaks_of
 
 if TYPE_CHECKING:
     from .estimate import Estimate

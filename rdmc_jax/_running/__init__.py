@@ -16,17 +16,3 @@ from .dispatch import run_problem
 from .options import RunOptions
 from .progress import Progress
 from .raw_points import Coordinates, run_for_points
-
-__all__ = [
-    "STOP_SIGNALS",
-    "UNSAVED",
-    "Checkpoint",
-    "Coordinates",
-    "OtherJobError",
-    "Progress",
-    "RunOptions",
-    "locked_for_all",
-    "require_same_job",
-    "run_for_points",
-    "run_problem",
-]

@@ -12,7 +12,7 @@ from .._methods import Plan, Problem
 from .._results import Comparison, Estimate, in_structure_of
 from .._sampling import Columns, Ensemble, Sampler, Sobol, Sums
 from .chunks import ChunkRunner
-from .failures import causes_of_failure, in_words
+from .diagnostics import causes_of_failure, in_words
 from .options import RunOptions
 from .statistics import conclude
 

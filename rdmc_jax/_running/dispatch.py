@@ -8,10 +8,10 @@ from .._methods import Method, PlanChoice, Problem, Request, plan_with
 from .._results import Estimate
 from .._sampling import Columns, Sampler
 from .._tracing import is_traced, known
+from .diagnostics import many_mode_doubt
 from .eager import EagerRun
 from .options import RunOptions
 from .pilot import PilotRunner
-from .rare_overlaps import many_mode_doubt
 from .statistics import Labels, as_estimate
 from .traced import run_traced
 

@@ -15,8 +15,7 @@ from .._results import Estimate, Record, Run, in_structure_of
 from .._sampling import Columns, Ensemble, Sampler, Sums
 from .bias_check import BiasCheck, with_better_bias
 from .chunks import ChunkRunner
-from .diagnostics import warn_about
-from .failures import causes_of_failure
+from .diagnostics import causes_of_failure, warn_about
 from .options import RunOptions
 from .progress import Progress
 from .statistics import Labels, as_estimate, conclude

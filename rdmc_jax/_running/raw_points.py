@@ -35,9 +35,8 @@ from .._sampling import (
     draw_chunk,
 )
 from .._tracing import is_traced, stacked
-from .diagnostics import missed_tolerance
+from .diagnostics import causes_of_failure, in_words, missed_tolerance
 from .dispatch import request_for
-from .failures import causes_of_failure, in_words
 from .options import RunOptions
 
 Coordinates = Float[Array, "times samples D"]

@@ -12,31 +12,67 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._core import (
     AnyArray,
     Count,
+    Halves,
     LaneFlags,
     Lanes,
     Moving,
+    Normals,
     Scalar,
     Table,
+    Timed,
     Times,
     untimed,
 )
-from .._dynamics import Flow, tour_of
+from .._dynamics import LOST_DRIFT, Dynamics, Flow, tour_of
 from .._tracing import TracedFunction, is_traced, scan_first, traced_counts_are_cheap
-from .chunk import Chunk
-from .sums import Tally
+from .sums import Tally, Weights
 
 # Of what the trajectories carry, which of them are alive, and the leg's entry.
 Observer: TypeAlias = Callable[[PyTree[Array], LaneFlags, PyTree[Array]], PyTree[Array]]
-
 # In a block. A CPU pays for each block, and skips its spare legs. A GPU walks them.
 _MOST_LEGS_ON_CPU, _MOST_LEGS, _MOST_SUMS = 256, 64, 2**12
 # Each block works out the starts again, so even a field takes several legs, as memory allows.
 _FEWEST_LEGS_ON_CPU, _MOST_SUMS_OF_A_FIELD = 16, 2**17
+
+
+class Chunk(NamedTuple):
+    """The trajectories that are run at once: where they start, and what each weighs.
+
+    A trajectory's drift is its largest so far, and is infinite once it has failed.
+    """
+
+    dynamics: Dynamics
+    start: Halves
+    initial_energy: Lanes
+    normals: Normals
+    weights: Weights
+
+    @property
+    def lanes(self) -> int:
+        return self.start.p.shape[-1]
+
+    @property
+    def departure(self) -> Halves | Timed:
+        """The start, as the flow takes it."""
+        return self.dynamics.flow.departing(self.start)
+
+    def flow_for(self, drift: Lanes) -> Flow:
+        """The flow to take the next stretch with."""
+        return self.dynamics.flow_for(self.initial_energy, drift < jnp.inf)
+
+    def drift_after(self, drift: Lanes, y: Moving) -> Lanes:
+        dynamics, y = lax.stop_gradient((self.dynamics, y))
+        now = dynamics.drift(dynamics.flow.energy(y), self.initial_energy)
+        return jnp.maximum(drift, jnp.where(now < LOST_DRIFT, now, jnp.inf))
+
+    def tally(self, values: PyTree[Array], alive: LaneFlags | bool = True) -> Tally:
+        return self.weights.tally(values, alive)
 
 
 class Legs(NamedTuple):

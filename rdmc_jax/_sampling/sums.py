@@ -1,13 +1,22 @@
-"""Running sums over trajectories, and the means and standard errors that they give."""
+"""Running sums over trajectories, each lane's weight in them, and the errors that they give."""
 
-from typing import NamedTuple
+from collections.abc import Iterator
+from functools import reduce
+from typing import NamedTuple, TypeAlias
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jax import lax
+from jaxtyping import Array, Float, Int, PyTree
 
-from .._core import AnyArray, Table, library_of
+from .._core import AnyArray, Flag, LaneFlags, Lanes, Table, library_of
 
 FEW_FAILED, NO_POINT = 8, 2**31 - 1
+_MOST_ROUNDS_TO_ADD = 16
+_Rows = Float[Array, "rows lanes"]
+_Factors = Float[Array, "columns lanes"]
 
 
 class Tally(NamedTuple):
@@ -62,3 +71,101 @@ class Sums(NamedTuple):
         unbiased = xp.sqrt(groups / xp.where(groups > 1, groups - 1, np.nan))
         residual = total - self.mean()[:, None] * weight[:, :, None]
         return ratio(unbiased * residual, weight.sum(1)[:, None, None])
+
+
+class Interleaved(eqx.Module):
+    """Lane i belongs to replicate i mod R."""
+
+    weights: Lanes
+    replicates: int = eqx.field(static=True)
+    with_scatter: bool = eqx.field(static=True)
+
+    def times(self, factors: Lanes) -> "Interleaved":
+        return Interleaved(self.weights * factors, self.replicates, self.with_scatter)
+
+    def tally(self, values: PyTree[Array], alive: LaneFlags | bool) -> Tally:
+        """Reduce a pytree whose leaves have lanes last. A lane of weight 0 may hold NaN."""
+        weights, replicates = jnp.where(alive, self.weights, 0), self.replicates
+        weight = weights.reshape(-1, replicates).sum(0)
+        totals, scatters = [], [jnp.zeros(0)]
+        for part in _real_rows(values):
+            rows = jnp.where(weights != 0, part, 0)
+            total = _by_replicate(rows * weights, replicates)
+            totals.append(total.T)
+            if self.with_scatter:
+                mean = ratio(total.sum(1), weight.sum())
+                scatters.append(jnp.sum(weights * (rows - mean[:, None]) ** 2, 1))
+        return Tally(jnp.concatenate(totals, 1), weight, jnp.concatenate(scatters))
+
+    def tally_products(self, values: _Rows, factors: _Factors) -> Tally:
+        """For each row of finite `values`, a column for each row of `factors`; with no scatter."""
+        weighted = (factors * self.weights).reshape(len(factors), -1, self.replicates)
+        total = jnp.einsum(
+            "tlr,slr->trs",
+            values.reshape(len(values), -1, self.replicates),
+            weighted,
+            precision="highest",
+        )
+        weight = self.weights.reshape(-1, self.replicates).sum(0)
+        return Tally(total, jnp.tile(weight, (len(values), 1)), jnp.zeros((len(values), 0)))
+
+
+class Centred(NamedTuple):
+    """Any lane may belong to any replicate. The last is the centre, which they all share."""
+
+    shares: Float[Array, "lanes replicates"]
+    # Whether they are interleaved after all, with nothing at the centre. That sums far faster.
+    interleaved: Flag
+
+    @classmethod
+    def of(
+        cls, weights: Lanes, wanted: LaneFlags, replicate: Int[Array, " lanes"], replicates: int
+    ) -> "Centred":
+        """The centre takes what each point's weight lacks of 1."""
+        member = jax.nn.one_hot(replicate, replicates) * wanted[:, None]
+        centre = jnp.sum(member * (1 - weights[:, None]), 0, keepdims=True)
+        in_turn = ~wanted | (replicate == jnp.arange(len(weights)) % replicates)
+        shares = jnp.concatenate([member * weights[:, None], centre])
+        return cls(shares, in_turn.all() & ~centre.any())
+
+    def times(self, factors: Lanes) -> "Centred":
+        return self._replace(shares=self.shares * factors[:, None])
+
+    def tally(self, values: PyTree[Array], alive: LaneFlags | bool) -> Tally:
+        (lanes, replicates), weights = self.shares.shape, self.shares.sum(1)
+        counts, is_point = alive & self.shares.any(1), jnp.arange(lanes) < lanes - 1
+
+        def in_turn(parts: list[_Rows]) -> list[Array]:
+            return [_by_replicate((rows * weights)[:, :-1], replicates) for rows in parts]
+
+        def by_shares(parts: list[_Rows]) -> list[Array]:
+            return [jnp.matmul(rows, self.shares, precision="highest") for rows in parts]
+
+        # The centre's weight has a mean of 0, so any value may stand in for one that it lacks.
+        parts = [
+            jnp.where(counts & (is_point | jnp.isfinite(rows)), rows, 0)
+            for rows in (*_real_rows(values), jnp.ones((1, lanes)))
+        ]
+        *totals, weight = lax.cond(self.interleaved, in_turn, by_shares, parts)
+        return Tally(jnp.concatenate(totals).T, weight[0], jnp.zeros(0))
+
+    def tally_products(self, values: _Rows, factors: _Factors) -> Tally:
+        return lax.map(lambda row: self.tally(row * factors, True), values)
+
+
+Weights: TypeAlias = Interleaved | Centred
+
+
+def _by_replicate(rows: _Rows, replicates: int) -> Float[Array, "rows replicates"]:
+    """A few rounds are added one by one, which is faster than XLA's reduction."""
+    rounds = rows.shape[1] // replicates
+    if rounds > _MOST_ROUNDS_TO_ADD:
+        return rows.reshape(len(rows), rounds, replicates).sum(1)
+    return reduce(jnp.add, (rows[:, i * replicates : (i + 1) * replicates] for i in range(rounds)))
+
+
+def _real_rows(values: PyTree[Array]) -> Iterator[_Rows]:
+    """Leaf by leaf: stacking before reducing is many times slower."""
+    for leaf in jax.tree.leaves(values):
+        for part in (leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else (leaf,):
+            yield part.reshape(-1, leaf.shape[-1])

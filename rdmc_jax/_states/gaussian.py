@@ -1,4 +1,4 @@
-"""What all Gaussian densities share."""
+"""Gaussian states of any covariance, and what they share with wave packets."""
 
 import abc
 from typing import Any, NamedTuple, cast
@@ -7,14 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from .. import _checks as checks
-from .._core import Flag, Half, Lanes, Matrix, Normals, Numbers, Points, Scalar, library_of
+from .._core import Flag, Half, Lanes, Matrix, Normals, Numbers, Point, Points, Scalar, library_of
 from .._tracing import compiled, known, on_host
 from .maps import MOST_DENSE_DOF, Factor, ModeWise, written_out
-from .starts import Starts, Subspace
-from .state import State, require_one
+from .state import Starts, State, Subspace, require_one
 
 
 class Gaussian(State):
@@ -177,3 +176,33 @@ def _has_cholesky(matrix: np.ndarray) -> bool:
     except np.linalg.LinAlgError:
         return False
     return True
+
+
+class GaussianState(Gaussian):
+    """A Gaussian density with any (2D, 2D) covariance in (p, q) order: thermal or classical.
+
+    `hbar` enters only the normalisation (2 pi hbar)^D of transport coefficients.
+    """
+
+    _covariance: Matrix | Point  # Its diagonal alone, if that was given and D is large.
+
+    def __init__(self, p: Numbers, q: Numbers, covariance: Numbers, hbar: ArrayLike = 1.0) -> None:
+        self.p, self.q = checks.vector("p", p), checks.vector("q", q)
+        checks.require_equal_lengths(self.p, self.q)
+        self.hbar = checks.positive("hbar", hbar)
+        self._covariance = symmetric_positive(
+            "covariance", covariance, 2 * self.dof, float, self.dof
+        )
+
+    @property
+    def mode_wise(self) -> ModeWise | None:
+        if self._covariance.ndim > self.p.ndim:
+            return None
+        in_p, in_q = jnp.split(jnp.sqrt(self._covariance), 2)
+        return ModeWise.triangular(in_p, jnp.zeros_like(in_p), in_q)
+
+    @property
+    def factor(self) -> Matrix:
+        if own := self.mode_wise:
+            return written_out(own)
+        return jnp.linalg.cholesky(self._covariance[::-1, ::-1])[::-1, ::-1]

@@ -1,14 +1,84 @@
-"""What the estimators ask of an initial state."""
+"""Where trajectories start, as a map from unit normal variables to points of phase space."""
 
 import abc
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jax.scipy.special import logsumexp
+from jaxtyping import Array, Float
+from scipy.special import ndtri
 
 from .. import _checks as checks
-from .._core import Half, Lanes, Point, Points, Scalar
-from .starts import Starts
+from .._core import Condition, Half, Lanes, Normals, Point, Points, Scalar
+from .maps import Directions, ModeWise, Turned
+
+
+class Starts(eqx.Module):
+    """A map from the normals that a sampler draws to points of phase space."""
+
+    @property
+    @abc.abstractmethod
+    def centroid(self) -> Point: ...
+
+    @property
+    def sampled_dims(self) -> int:
+        """How many normals a point takes."""
+        return len(self.centroid)
+
+    @property
+    def varies(self) -> Condition:
+        """False if all the points are one."""
+        return True
+
+    @abc.abstractmethod
+    def displacements(self, normals: Normals) -> Points:
+        """Each point less the centroid."""
+
+    def points(self, normals: Normals) -> Points:
+        return self.centroid[:, None] + self.displacements(normals)
+
+
+class Subspace(Starts):
+    """origin + directions @ normals. Under a trace, directions that are not sampled are 0."""
+
+    origin: Point
+    directions: Directions
+
+    @property
+    def centroid(self) -> Point:
+        return self.origin
+
+    @property
+    def sampled_dims(self) -> int:
+        is_whole = isinstance(self.directions, ModeWise | Turned)
+        return len(self.origin) if is_whole else np.shape(self.directions)[1]
+
+    @property
+    def varies(self) -> Condition:
+        return isinstance(self.directions, ModeWise | Turned) or self.directions.any()
+
+    def displacements(self, normals: Normals) -> Points:
+        return self.directions @ normals
+
+
+class Widened(Starts):
+    """Other starts, with `variance` times their covariance."""
+
+    narrow: Starts
+    variance: float = eqx.field(static=True)
+
+    @property
+    def centroid(self) -> Point:
+        return self.narrow.centroid
+
+    @property
+    def sampled_dims(self) -> int:
+        return self.narrow.sampled_dims
+
+    def displacements(self, normals: Normals) -> Points:
+        return self.variance**0.5 * self.narrow.displacements(normals)
 
 
 class State(Starts):
@@ -53,3 +123,38 @@ def require_one(name: str, value: Any, kind: type) -> None:
     checks.require_type(name, value, kind, "a Gaussian here: a WavePacket or a GaussianState")
     rule = "be one packet (use jax.vmap for a batch)"
     checks.require(value.p.ndim == 1, name, rule, value.p.shape)
+
+
+class Mixture(Starts):
+    """A mixture of a Gaussian and narrower copies of it, for importance sampling.
+
+    The parts have equal weights. Each has its own variances along `directions`, where the
+    density's are 1. One more normal picks the part. It comes first, so that Sobol points
+    divide exactly among the parts.
+    """
+
+    origin: Point
+    directions: Directions
+    variances: Float[Array, "parts n"]
+
+    @property
+    def centroid(self) -> Point:
+        return self.origin
+
+    @property
+    def sampled_dims(self) -> int:
+        return len(self.origin) + 1
+
+    def displacements(self, normals: Normals) -> Points:
+        return self.directions @ self._in_widths(normals)
+
+    def log_weights(self, normals: Normals) -> Lanes:
+        """The logarithm of the density over the mixture's."""
+        narrowing = (1 - 1 / self.variances) @ self._in_widths(normals) ** 2
+        parts = (narrowing - jnp.sum(jnp.log(self.variances), 1, keepdims=True)) / 2
+        return np.log(len(parts)) - logsumexp(parts, 0)
+
+    def _in_widths(self, normals: Normals) -> Points:
+        count = len(self.variances)
+        part = jnp.sum(normals[0] > ndtri(np.arange(1, count) / count)[:, None], 0)
+        return jnp.sqrt(self.variances).T[:, part] * normals[1:]

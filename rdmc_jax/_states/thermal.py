@@ -31,8 +31,8 @@ from .._tracing import (
     show,
     with_hbar,
 )
+from .gaussian import GaussianState
 from .maps import require_room_for_matrix
-from .mixed import GaussianState
 
 # How far the minimum may lie from the point that was given, in the state's widths.
 _MOST_OFFSET = 0.05

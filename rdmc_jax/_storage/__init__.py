@@ -3,17 +3,6 @@
 xarray is slow to import, so it is loaded only once a file is touched.
 """
 
-from .atomic import require_writable
 from .dataset import to_dataset
-from .files import ResultFileError, load, save
+from .files import ResultFileError, load, require_writable, save
 from .lock import InUseError, locked
-
-__all__ = [
-    "InUseError",
-    "ResultFileError",
-    "load",
-    "locked",
-    "require_writable",
-    "save",
-    "to_dataset",
-]

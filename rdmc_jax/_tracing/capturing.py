@@ -14,15 +14,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from .._core import Half, PhaseFunction, Scalar, exact_products, warn
-from .conventions import hbar_in_reach
+from .compile import make_room_to_compile
+from .conventions import at_time, composed, hbar_in_reach, require_time_in_place, takes_time
 from .functions import TracedFunction
 from .known_values import show
-from .literals import with_literals_lifted
-from .mappings import make_room_to_compile
 from .program import Program, opened
 from .rerolling import rerolled
-from .rewriting import rewritten
-from .time_parameter import at_time, composed, require_time_in_place, takes_time
+from .rewriting import rewritten, with_literals_lifted
 
 # In equations.
 _WORTH_REROLLING, _SLOW_TO_COMPILE, _SLOW_TO_TRACE = 128, 1500, 5000

@@ -1,9 +1,11 @@
-"""jit for the planning stages, where compiling takes longer than running."""
+"""Compiles the planning stages, which take longer to compile than to run, within memory limits."""
 
 import contextlib
 import functools
+import gc
 import weakref
 from collections.abc import Callable
+from pathlib import Path
 from typing import ParamSpec, TypeVar
 
 import jax
@@ -22,6 +24,8 @@ _ADVICE = (
     "times; or, for an estimate, use method=rd.Full(), which needs no frame."
 )
 _WORKING_BYTES: weakref.WeakKeyDictionary[object, int] = weakref.WeakKeyDictionary()
+_COMPILATIONS_BETWEEN_COUNTS, _FULL = 8, 0.7
+_compilations = 0
 
 
 @functools.cache
@@ -79,3 +83,32 @@ def working_bytes(program: jax.stages.Compiled) -> int:
             0 if sizes is None else sizes.temp_size_in_bytes + sizes.output_size_in_bytes
         )
     return _WORKING_BYTES[executable]
+
+
+def _note(event: str, duration_secs: float, **details: str | int) -> None:
+    global _compilations
+    _compilations += event.endswith("backend_compile_duration")
+
+
+jax.monitoring.register_event_duration_secs_listener(_note)
+
+
+def _share_in_use() -> float:
+    with contextlib.suppress(OSError, ValueError):
+        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
+        return Path("/proc/self/maps").read_bytes().count(b"\n") / limit
+    return 0.0
+
+
+def make_room_to_compile() -> None:
+    """Have JAX drop all that it has compiled, if the process is near Linux's limit on mappings.
+
+    Each problem's compiled code takes about a thousand of the usual 65,530 memory mappings, and JAX
+    keeps it for ever. At the limit XLA crashes the process.
+    """
+    global _compilations
+    if _compilations >= _COMPILATIONS_BETWEEN_COUNTS:
+        _compilations = 0
+        if _share_in_use() > _FULL:
+            jax.clear_caches()
+            gc.collect()

@@ -1,25 +1,110 @@
-"""What a user's function can learn, and can promise, while it is being captured."""
+"""The conventions of a user's function: its parameter t, its hbar, and a promise to be real."""
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator
+import functools
+import inspect
+from collections.abc import Callable, Iterator, Mapping
 from contextvars import ContextVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
-from .._core import Half
+from .._core import Half, PhaseFunction, warn
 from .dependence import On
 from .functions import TracedFunction
-from .known_values import is_traced, known
+from .known_values import is_traced, known, show
 from .program import all_equations
 
 _OF_THE_STATE: ContextVar[ArrayLike] = ContextVar("hbar", default=1.0)
 # It is part of jit's key. A plain global would leave one state's hbar in a user's jitted function.
 _HBAR = jax.make_user_context(1.0)
 _MUST_BE_REAL = "rdmc_jax: must be real"
+
+
+def takes_time(function: object) -> bool:
+    """Whether its third parameter is named t, and is required."""
+    if isinstance(function, TracedFunction):
+        return function.is_timed
+    return parameter_t(function, 2) is not None
+
+
+def _parameters(function: object) -> Mapping[str, inspect.Parameter]:
+    try:
+        return inspect.signature(function).parameters  # type: ignore[arg-type]
+    except (TypeError, ValueError):  # Some that are built in have no signature.
+        return {}
+
+
+def parameter_t(function: object, place: int) -> inspect.Parameter | None:
+    """The required parameter named t, if it is at this place or can only be given by name."""
+    t = (parameters := _parameters(function)).get("t")
+    if t is None or t.default is not t.empty:
+        return None
+    return t if t.kind is t.KEYWORD_ONLY or list(parameters).index("t") == place else None
+
+
+def require_time_in_place(name: str, function: object, place: int | None, form: str) -> None:
+    """Refuse a parameter named t that would be given something other than the time.
+
+    `place` is where the time goes, or None if the function cannot take it. `form` shows the
+    parameters that it may have.
+    """
+    if (t := _parameters(function).get("t")) is None:
+        return
+    if t.default is t.empty and (place is None or parameter_t(function, place) is None):
+        cause = "it cannot depend on time" if place is None else "it comes last"
+        raise ValueError(
+            f"{name} must take {form}, but {show(function)} takes "
+            f"({', '.join(_parameters(function))}). A parameter named t is the time, and {cause}. "
+            "If t is something else, rename it."
+        )
+    # Any other default is that of an ordinary parameter, such as a hopping.
+    is_start = t.default is None or (isinstance(t.default, int | float) and t.default == 0)
+    if is_start and "t" not in getattr(function, "keywords", ()):
+        warn(
+            f"{name} is held at t = {t.default}, since a parameter with a default is never given "
+            "the time. If t is the time, remove its default. If it is not, rename it.",
+            UserWarning,
+        )
+
+
+def at_time(function: PhaseFunction, t: ArrayLike) -> PhaseFunction:
+    """As a function of (p, q) alone, whether or not it depends on time."""
+    if isinstance(function, TracedFunction):
+        return function.at(t)
+    if (parameter := parameter_t(function, 2)) is None:
+        return function
+    if parameter.kind is parameter.KEYWORD_ONLY:
+        return functools.partial(function, t=t)
+    return lambda p, q: function(p, q, t)
+
+
+class _Composed(eqx.Module):
+    outer: Callable[[PyTree[Array]], PyTree[Array]]
+    inner: PyTree[PhaseFunction]
+
+    def __call__(self, p: Half, q: Half) -> PyTree[Array]:
+        return self.read(p, q, 0.0)
+
+    def read(self, p: Half, q: Half, t: ArrayLike) -> PyTree[Array]:
+        return self.outer(jax.tree.map(lambda f: at_time(f, t)(p, q), self.inner, is_leaf=callable))
+
+
+class _ComposedInTime(_Composed):
+    def __call__(self, p: Half, q: Half, t: ArrayLike) -> PyTree[Array]:  # type: ignore[override]
+        return self.read(p, q, t)
+
+
+def composed(
+    outer: Callable[[PyTree[Array]], PyTree[Array]], inner: PyTree[PhaseFunction]
+) -> PhaseFunction:
+    """`outer` of what a function, or a pytree of them, returns. It takes t if any of them does."""
+    timed = any(map(takes_time, jax.tree.leaves(inner, is_leaf=callable)))
+    return (_ComposedInTime if timed else _Composed)(outer, inner)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -29,8 +29,8 @@ from .._core import (
     with_points,
 )
 from .derivatives import has_forward_mode
-from .drives import may_be_singular
 from .functions import TracedFunction
+from .intermediates import may_be_singular
 from .program import Program
 from .rewriting import agrees
 

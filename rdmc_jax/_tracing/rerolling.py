@@ -18,8 +18,8 @@ from jaxtyping import Array, ArrayLike
 
 from .dependence import bound
 from .known_values import is_traced
-from .literals import with_literals_lifted
 from .program import opened
+from .rewriting import with_literals_lifted
 
 _Atom = core.Var | core.Literal
 _SIGNS = {"add": (1, 1), "sub": (1, -1)}

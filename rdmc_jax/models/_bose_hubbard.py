@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike
 
 from .. import _checks as checks
 from .._core import Half, Numbers, PhaseFunction, Scalar
-from .._dynamics import Split
+from .._solvers import Split
 from .._tracing import known
 from ._amplitudes import Quadratures, particle_number
 from ._hopping import Hopping, half_form, normal_modes

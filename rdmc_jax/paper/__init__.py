@@ -1,15 +1,16 @@
 """The constructions of Tall and Tomsovic, arXiv:2311.06478, one function each."""
 
 from .._core import omega
-from .._frames import GaussianSplit, gaussian_split
-from .._integrands import after_initial_decay, gaussian_overlap, initial_decay
-from ._brackets import poisson_bracket
+from .._integrands import gaussian_overlap
+from .._reduction import GaussianSplit, gaussian_split, initial_decay
+from .._results import after_initial_decay
 from ._decomposition import (
     Decomposition,
     decompose,
     diagonalise_symplectic,
     homogeneity_degrees,
     local_coordinates,
+    poisson_bracket,
 )
 from ._terms import expectation_terms
 

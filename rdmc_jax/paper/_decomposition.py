@@ -10,7 +10,17 @@ import scipy.linalg
 from jaxtyping import Array, Float
 
 from .. import _checks as checks
-from .._core import AccuracyWarning, Numbers, PhaseFunction, Point, omega, warn
+from .._core import (
+    AccuracyWarning,
+    Numbers,
+    PhaseFunction,
+    Point,
+    Scalar,
+    joined,
+    omega,
+    vector_field,
+    warn,
+)
 from .._dynamics import (
     ConstantsArgument,
     as_constants,
@@ -20,7 +30,7 @@ from .._dynamics import (
     linearised_orbit,
     verify_constants,
 )
-from .._frames import ConjugatePairs, InverseDegrees, conjugate_pairs, fit_degrees
+from .._reduction import ConjugatePairs, InverseDegrees, conjugate_pairs, fit_degrees
 from .._states import Subspace
 from .._tracing import TracedFunction, compiled, show
 
@@ -218,3 +228,9 @@ def _completed(raising: np.ndarray, flows: np.ndarray) -> _Square:
     rest = rest @ axes.T / np.sqrt(values)
     first, second = np.split(rest @ _paired_basis(rest.T @ form @ rest, np.eye(len(values))), 2, 1)
     return -form @ np.hstack([raising, first, flows, second]).T @ form
+
+
+def poisson_bracket(f: PhaseFunction, g: PhaseFunction, p: Numbers, q: Numbers) -> Scalar:
+    """{f, g} at (p, q), with {q, p} = 1."""
+    x = checks.phase_point(p, q)
+    return jax.grad(joined(f))(x) @ vector_field(g, x)

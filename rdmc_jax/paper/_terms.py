@@ -4,7 +4,7 @@ from typing import Unpack
 
 from .._core import Numbers, PhaseFunction
 from .._estimators import Expectation, Keywords, estimate
-from .._methods import Reduced
+from .._reduction import Reduced
 from .._results import Estimate
 from .._states import Gaussian
 

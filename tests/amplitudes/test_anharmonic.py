@@ -4,11 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from rdmc_jax.solvers.blanes_moan import BlanesMoan
+from rdmc_jax.solvers.extrapolation import Extrapolation
 from scipy.special import ellipe, ellipk
 
 import rdmc_jax as rd
 from rdmc_jax._core import Halves, Varied
-from rdmc_jax._dynamics import BlanesMoan, Extrapolation, Flow, phase_pilot
+from rdmc_jax._dynamics import Flow, phase_pilot
 from rdmc_jax._estimators import amplitudes
 from rdmc_jax._tracing import capture_scalar
 from tests.cases import assert_within_errors, relative

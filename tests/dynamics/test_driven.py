@@ -5,13 +5,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from rdmc_jax.solvers.blanes_moan import BlanesMoan
+from rdmc_jax.solvers.extrapolation import Extrapolation
 from scipy.integrate import solve_ivp
 
 import rdmc_jax as rd
 from rdmc_jax._core import Halves
 from rdmc_jax._dynamics import Flow, scheduled
-from rdmc_jax._dynamics.solvers.blanes_moan import BlanesMoan
-from rdmc_jax._dynamics.solvers.extrapolation import Extrapolation
 from rdmc_jax._tracing import capture
 from tests.cases import assert_within_errors
 

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.special
+from rdmc_jax.solvers.blanes_moan import BlanesMoan
+from rdmc_jax.solvers.extrapolation import Extrapolation
 
 from rdmc_jax._core import Halves
-from rdmc_jax._dynamics.solvers.blanes_moan import BlanesMoan
-from rdmc_jax._dynamics.solvers.extrapolation import Extrapolation
 from rdmc_jax._tracing import capture
 
 

@@ -5,13 +5,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from rdmc_jax.solvers.split_step import SplitStep
 from scipy.integrate import solve_ivp
 
 import rdmc_jax as rd
-from rdmc_jax._core import Halves
+from rdmc_jax._core import Halves, cos_sin
 from rdmc_jax._dynamics import capture_constants, packet_dynamics
-from rdmc_jax._dynamics.solvers import SplitStep
-from rdmc_jax._dynamics.solvers.rotation import cos_sin
 
 
 def ring_with_flux(sites):

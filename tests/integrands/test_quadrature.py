@@ -8,7 +8,7 @@ import pytest
 
 import rdmc_jax as rd
 from rdmc_jax._core import as_halves
-from rdmc_jax._integrands.sliding import SlidingTangents
+from rdmc_jax._reduction.sliding import SlidingTangents
 from rdmc_jax._states import factored
 from tests.cases import random_packet
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import rdmc_jax as rd
-from rdmc_jax._core import activity, machine, narration
+from rdmc_jax._core import activity, machine, messages
 from rdmc_jax._estimators import Expectation
 from rdmc_jax._methods import captured_for, pose
 from rdmc_jax._sampling import lanes_per_device
@@ -103,9 +103,9 @@ def test_a_chunk_that_would_not_fit_is_refused(monkeypatch):
 
 def test_a_long_wait_says_what_is_being_done(monkeypatch):
     lines, spoken = [], threading.Event()
-    monkeypatch.setattr(narration, "_SECONDS_BETWEEN_LINES", 0.01)
+    monkeypatch.setattr(messages, "_SECONDS_BETWEEN_LINES", 0.01)
     monkeypatch.setattr(
-        narration, "print", lambda line, **_: (lines.append(line), spoken.set()), raising=False
+        messages, "print", lambda line, **_: (lines.append(line), spoken.set()), raising=False
     )
     with activity("planning", quiet=True), activity("finding the frame"):
         assert not spoken.wait(0.1)

@@ -4,8 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from rdmc_jax._tracing.capturing import capture
-from rdmc_jax._tracing.structure import degree, separates
+from rdmc_jax._tracing import capture, degree, separates
 
 
 @pytest.mark.parametrize(

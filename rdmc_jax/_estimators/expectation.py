@@ -1,0 +1,152 @@
+"""Expectation values, and the raw trajectories that they average."""
+
+from typing import ClassVar, Unpack
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from .. import _checks as checks
+from .._core import Half, Numbers, PhaseFunction, activity, as_halves, exact_products
+from .._dynamics import scattered
+from .._integrands import Average, CubicAverage
+from .._methods import Quantity, Route, System, captured_for, captured_observable, pose
+from .._reduction import EXPECTATION_TERMS, Reduction, ReductionOptions, expectation_routes
+from .._results import Estimate
+from .._running import Coordinates, run_for_points
+from .._sampling import BlockSampler, Integrand, Sampler
+from .._solvers import SolverArgument
+from .._states import Gaussian, State, factor_of
+from .._tracing import TracedFunction, capture, compiled, composed, degree, rounding_error
+from .keywords import Keywords, run_options_from, sampler_from
+from .pipeline import estimate
+
+
+class Expectation(Quantity):
+    name: ClassVar[str] = "expectation"
+
+    f: TracedFunction
+    # Whether a reduced estimate keeps the terms of the paper's `int3` apart.
+    separate_terms: bool = eqx.field(static=True)
+
+    def __init__(self, f: PhaseFunction, alpha: State, separate_terms: bool = False) -> None:
+        self.f, self.separate_terms = captured_observable("f", f, alpha), separate_terms
+
+    @property
+    def outputs(self) -> PyTree[jax.ShapeDtypeStruct]:
+        whole = self.f.outputs
+        return dict.fromkeys(EXPECTATION_TERMS, whole) if self.separate_terms else whole
+
+    @property
+    def functions(self) -> dict[str, TracedFunction]:
+        return {"f": self.f}
+
+    @property
+    def exact_if_linear(self) -> bool:
+        return degree(self.f) <= 3
+
+    def rounding(self, alpha: State) -> PyTree[Array]:
+        return _rounding(self.f, alpha)
+
+    def integrand(self) -> Integrand:
+        if self.separate_terms:
+            return Average(
+                capture("f", composed(_as_first_term, self.f), self.f.dof, may_be_timed=True)
+            )
+        return Average(self.f)
+
+    def linear_integrand(self, alpha: Gaussian) -> Integrand:
+        return CubicAverage(factor_of(alpha), self.f)
+
+    def reduced_routes(self, reduction: Reduction, options: ReductionOptions) -> list[Route]:
+        return expectation_routes(reduction, options, self.f, self.separate_terms)
+
+
+@compiled()
+def _rounding(f: TracedFunction, alpha: State) -> PyTree[Array]:
+    y = as_halves(alpha.points(scattered(1, alpha.sampled_dims).T))
+    return rounding_error(f.at(0), y.p[:, 0], y.q[:, 0])
+
+
+def _as_first_term(value: PyTree[Array]) -> dict[str, PyTree[Array]]:
+    first, *others = EXPECTATION_TERMS
+    return {first: value} | dict.fromkeys(others, jax.tree.map(jnp.zeros_like, value))
+
+
+def expectation(
+    H: System, alpha: State, f: PhaseFunction, ts: Numbers, **settings: Unpack[Keywords]
+) -> Estimate:
+    """The mean of f(p_t, q_t) over trajectories that start from alpha's Wigner function at t = 0.
+
+    `f` is a Weyl symbol. It may return an array or a pytree, complex too. `ts` may have any order
+    and sign. H and `f` depend on time if they have a required third parameter named `t`. The result
+    is pure: jit, vmap and grad go through it.
+
+    Keyword Args:
+        method: `Auto()` (default), `Reduced()`, `Aligned()` or `Full()`.
+        sampler: `Sobol()`, `Spherical()`, `Random()` or `Grid()`. By default `Auto` picks one of
+            the first two, and the other methods take `Sobol()`.
+        samples: the total number of trajectories; 16,384 by default.
+        key: a JAX key or an integer seed; 0 by default.
+        breaks: the times at which a driven H jumps, or has a pulse. Steps land on them.
+        ode_tol: the relative energy drift to stay under. Without it `Auto` takes steps as long as
+            the sampling error allows, and reports `step_error`. The other methods take 1e-8. With
+            `rd.lindblad` every method does as `Auto`, and this bounds the mean's relative error.
+        solver: a single-step diffrax solver: for ODEs, or with `rd.lindblad` for SDEs. By default
+            it is picked from the form of H.
+        check: whether an eager `Reduced` call measures its bias; True by default.
+        target_stderr: stop once no standard error is larger, with `samples` as the cap.
+        progress: whether to show it. By default long runs do, in a terminal or a notebook.
+        gradient: "path" differentiates the trajectories. "score" differentiates alpha's density
+            instead, which survives chaos; `Reduced` cannot.
+        chunk_size: trajectories run at once on each core or device. It changes only rounding.
+        checkpoint: a NetCDF file to keep the run in. The same call resumes or extends it.
+        checkpoint_seconds: the time between writes; 30 by default.
+    """
+    return estimate(H, alpha, Expectation(f, alpha), ts, settings)
+
+
+def _moments(p: Half, q: Half) -> tuple[Array, ...]:
+    """The means that an open system's step is chosen for."""
+    return p, q, p * p, q * q
+
+
+def ensemble(
+    H: System,
+    alpha: State,
+    ts: Numbers,
+    *,
+    samples: int = 1024,
+    key: PRNGKeyArray | int | None = None,
+    sampler: Sampler | None = None,
+    breaks: Numbers | None = None,
+    ode_tol: float | None = None,
+    solver: SolverArgument = None,
+    chunk_size: int | None = None,
+) -> tuple[Coordinates, Coordinates]:
+    """The (p, q) of trajectories from alpha's Wigner function, each of shape (times, samples, D).
+
+    They have equal weights, and start where those of `rd.Full()` do for the same key. One that
+    fails is NaN from then on. Sobol's points, the default, are not independent of one another:
+    for error bars of your own, or for single shots, pass `sampler=rd.Random()`. The other keywords
+    are those of `expectation`. The result is pure.
+    """
+    keywords = Keywords(
+        samples=samples,
+        key=key,
+        sampler=sampler,
+        ode_tol=ode_tol,
+        solver=solver,
+        chunk_size=chunk_size,
+    )
+    sampler, options = sampler_from(keywords), run_options_from(keywords)
+    is_even = sampler is None or (sampler.is_random and not isinstance(sampler, BlockSampler))
+    rule = "be rd.Sobol() or Random(), whose points have equal weights"
+    checks.require(is_even, "sampler", rule, type(sampler))
+    with activity("compiling and following the trajectories"), exact_products():
+        captured = captured_for(alpha, H)
+        problem = pose(
+            captured, alpha, Expectation(_moments, alpha), ts, ode_tol, solver, breaks=breaks
+        )
+        return run_for_points(problem, sampler, options)

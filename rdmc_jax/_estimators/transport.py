@@ -1,0 +1,150 @@
+"""Transport coefficients, and the return probability among them."""
+
+from typing import ClassVar, Unpack
+
+import numpy as np
+
+from .. import _checks as checks
+from .._core import Condition, Description, Half, Numbers, Times
+from .._integrands import (
+    FinalDensity,
+    GaussianOverlap,
+    Periods,
+    checked_periods,
+    require_narrow,
+    require_periodic,
+)
+from .._methods import Quantity, Route, System
+from .._reduction import Reduction, ReductionOptions, transport_routes
+from .._results import Estimate
+from .._sampling import Integrand
+from .._states import (
+    FactoredGaussian,
+    Gaussian,
+    State,
+    factor_of,
+    factored,
+    factored_densely,
+    require_gaussian,
+)
+from .._tracing import TracedFunction, known
+from .keywords import Keywords
+from .pipeline import estimate
+
+
+class TwoStates(Quantity):
+    """A transport coefficient or an amplitude, which compares alpha with beta as alpha moves.
+
+    A trajectory that has escaped is not at beta, so it counts as 0.
+    """
+
+    counts_failures: ClassVar[bool] = True
+
+    periods: Half | None
+
+    @property
+    def options(self) -> Description:
+        return {} if self.periods is None else {"periods": np.asarray(self.periods).tolist()}
+
+    @property
+    def exact_if_linear(self) -> bool:
+        return self.periods is None  # Linear motion may wind the packet round many times.
+
+    def require_comparable(
+        self,
+        H: TracedFunction,
+        alpha: Gaussian,
+        beta: Gaussian,
+        ts: Times,
+        reach: int = 1,
+    ) -> Condition:
+        """Raise unless the two states have an overlap. Under a trace, return whether they do."""
+        checks.require(beta.dof == alpha.dof, "beta", f"have alpha's D = {alpha.dof}", beta.dof)
+        valid: Condition = True
+        ours, theirs = known(alpha.hbar), known(beta.hbar)
+        if ours is None or theirs is None:
+            valid = abs(beta.hbar / alpha.hbar - 1) < 1e-12
+        else:
+            same = abs(theirs / ours - 1) < 1e-12
+            checks.require(same, "beta", f"have alpha's hbar = {ours}", theirs)
+        if (periods := self.periods) is not None:
+            for name, state in (("alpha", alpha), ("beta", beta)):
+                valid = valid & require_narrow(name, state, periods, reach)
+            valid = valid & require_periodic(H, alpha, periods, ts)
+        return valid
+
+
+class Transport(TwoStates):
+    name: ClassVar[str] = "transport"
+    is_overlap: ClassVar[bool] = True
+
+    beta: Gaussian
+
+    def __init__(self, beta: Gaussian, periods: Periods = None) -> None:
+        self.beta = require_gaussian("beta", beta)
+        self.periods = checked_periods(periods, beta.dof)
+
+    @property
+    def states(self) -> dict[str, State]:
+        return {"beta": self.beta}
+
+    def require_suits(self, H: TracedFunction, alpha: State, ts: Times) -> Condition:
+        return self.require_comparable(H, require_gaussian("alpha", alpha), self.beta, ts)
+
+    def integrand(self) -> Integrand:
+        return FinalDensity(self.target())
+
+    def linear_integrand(self, alpha: Gaussian) -> Integrand:
+        return GaussianOverlap(factor_of(alpha), factored_densely(self.beta, self.periods))
+
+    def target(self) -> FactoredGaussian:
+        return factored(self.beta, self.periods)
+
+    def require_reducible(self, integrate_constants: bool, share: float | None) -> None:
+        super().require_reducible(False, share)  # It may be summed over recurrences.
+
+    def reduced_routes(self, reduction: Reduction, options: ReductionOptions) -> list[Route]:
+        return transport_routes(reduction, options, self.beta, self.periods)
+
+
+class ReturnProbability(Transport):
+    name: ClassVar[str] = "return_probability"
+
+    def __init__(self, alpha: Gaussian, periods: Periods = None) -> None:
+        super().__init__(require_gaussian("alpha", alpha), periods)
+
+    @property
+    def states(self) -> dict[str, State]:
+        return {}
+
+
+def transport(
+    H: System,
+    alpha: Gaussian,
+    beta: Gaussian,
+    ts: Numbers,
+    *,
+    periods: Periods = None,
+    **settings: Unpack[Keywords],
+) -> Estimate:
+    """|<beta|alpha(t)>|^2, as (2 pi hbar)^D times the mean of beta's Wigner function.
+
+    It takes the keywords of `expectation`. `periods` marks the coordinates that are angles: it has
+    an entry for each q, which is its period or None.
+    """
+    return estimate(H, alpha, Transport(beta, periods), ts, settings)
+
+
+def return_probability(
+    H: System,
+    alpha: Gaussian,
+    ts: Numbers,
+    *,
+    periods: Periods = None,
+    **settings: Unpack[Keywords],
+) -> Estimate:
+    """|<alpha|alpha(t)>|^2: the transport from alpha to itself.
+
+    It takes the keywords of `transport`.
+    """
+    return estimate(H, alpha, ReturnProbability(alpha, periods), ts, settings)

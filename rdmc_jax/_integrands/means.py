@@ -1,0 +1,97 @@
+"""What a trajectory adds to the mean of an observable, at one time or between two."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from .._core import Half, Halves, LaneFlags, Rows, Scalar, Stacked
+from .._dynamics import Flow, Linearised
+from .._sampling import Chunk, Columns, Integrand, Observer, Tally
+from .._tracing import TracedFunction, evaluate, over_lanes, stacked
+
+
+class Average(Integrand):
+    """f at the trajectory's end."""
+
+    f: TracedFunction
+
+    @property
+    def width(self) -> int:
+        return Columns.of(self.f.outputs).width
+
+    def observer(self, chunk: Chunk) -> Observer:
+        return lambda y, alive, _: chunk.tally(evaluate(self.f, stacked(y)), alive)
+
+
+def products(later: PyTree[Array], first: PyTree[Array]) -> PyTree[Array]:
+    """Leaf by leaf, with NumPy's broadcasting. A lone array goes with every leaf of the other."""
+    if jax.tree_util.all_leaves([first]):
+        return jax.tree.map(lambda leaf: leaf * first, later)
+    if jax.tree_util.all_leaves([later]):
+        return jax.tree.map(lambda leaf: later * leaf, first)
+    return jax.tree.map(jnp.multiply, later, first)
+
+
+class Product(Integrand):
+    """f at the trajectory's end, times g at its start."""
+
+    f: TracedFunction
+    g: TracedFunction
+
+    @property
+    def width(self) -> int:
+        return Columns.of(jax.eval_shape(products, self.f.outputs, self.g.outputs)).width
+
+    def observer(self, chunk: Chunk) -> Observer:
+        first = evaluate(self.g, chunk.start)
+
+        def observe(y: Halves | Rows, alive: LaneFlags, _: None) -> Tally:
+            return chunk.tally(over_lanes(products)(evaluate(self.f, stacked(y)), first), alive)
+
+        return observe
+
+
+class SquaredBracket(Integrand):
+    """hbar^2 |{f(x_t), g(x_0)}|^2. The bracket is grad f . M Omega grad g, up to its sign.
+
+    So the one tangent is g's Hamiltonian vector field. A complex g has one for each of its parts.
+    """
+
+    f: TracedFunction
+    g: TracedFunction
+    hbar: Scalar
+
+    @property
+    def tangents(self) -> int:
+        return 1 + (self.g.outputs.dtype.kind == "c")
+
+    @property
+    def width(self) -> int:
+        return sum(leaf.size for leaf in jax.tree.leaves(self.f.outputs))
+
+    def begin(self, chunk: Chunk) -> Linearised:
+        def parts(p: Half, q: Half) -> Array:
+            value = self.g(p, q).reshape(())
+            return jnp.stack([value.real, value.imag][: self.tangents])
+
+        by_p, by_q = over_lanes(jax.jacrev(parts, (0, 1)))(*chunk.start)
+        return Linearised(chunk.departure, Halves(-self.hbar * by_q, self.hbar * by_p))
+
+    def advance(self, flow: Flow, state: Linearised, duration: Scalar) -> Linearised:
+        return flow.advance_tangents(state, duration)
+
+    def points(self, state: Linearised) -> Stacked:
+        return state.y
+
+    def observer(self, chunk: Chunk) -> Observer:
+        def squared(parts: Array) -> Array:
+            bracket = parts[0] + 1j * parts[1] if self.tangents > 1 else parts[0]
+            return bracket.real**2 + bracket.imag**2
+
+        def observe(state: Linearised, alive: LaneFlags, _: None) -> Tally:
+            def along(tangent: Halves) -> PyTree[Array]:
+                return jax.jvp(lambda y: evaluate(self.f, y), (state.y,), (tangent,))[1]
+
+            return chunk.tally(jax.tree.map(squared, jax.vmap(along)(state.tangents)), alive)
+
+        return observe

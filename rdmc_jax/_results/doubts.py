@@ -1,0 +1,69 @@
+"""Tells when a standard error is no guide: under growing noise, heavy tails or a long step."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from .record import named_leaves
+
+AMPLITUDES = ("amplitude", "autocorrelation")
+# Noise alone passes so many standard errors at 2 times in 100,000, with 16 replicates.
+_STANDS_OUT = 4
+# Below this share of the curve's peak, noise hides nothing that a picture would show.
+_MATERIAL = 0.01
+
+_Curves = Complex[np.ndarray, "times ..."]
+_Errors = Float[np.ndarray, "times ..."]
+_Times = Float[np.ndarray, " times"]
+if TYPE_CHECKING:
+    from .estimate import Estimate
+# A standard error of this share of the value means that about 100 trajectories hold it.
+_HELD_BY_FEW = 0.1
+if TYPE_CHECKING:
+    from .estimate import Estimate
+# The default tolerance leaves this much of a value in doubt, even where nothing is sampled.
+_NEGLIGIBLE = 1e-7
+
+
+def noisy_after(value: _Curves, stderr: _Errors, ts: _Times, quantity: str) -> float | None:
+    """The first |t| at which the noise would hide the latest signal, once none stands out any more.
+
+    That signal is the highest in the later half of the clear time, so a gap between two returns
+    does not count. Each sign of t, and each curve of a sweep, is judged alone.
+    """
+    size, error = (np.abs(each).reshape(len(ts), -1) for each in (value, stderr))
+    # No amplitude exceeds 1, so one that seems to is noise.
+    is_clear = (size > _STANDS_OUT * error) & (_STANDS_OUT * error < 1)
+    peak = np.max(size, 0, where=is_clear, initial=float(quantity == "autocorrelation"))
+    found = []
+    for span in (ts[:, None], -ts[:, None]):
+        last = np.max(span * is_clear, 0, initial=0)
+        latest = np.max(size, 0, where=is_clear & (2 * span >= last), initial=0)
+        is_loud = (error > np.maximum(latest / _STANDS_OUT, _MATERIAL * peak)) | ~np.isfinite(size)
+        found += np.broadcast_to(span, size.shape)[is_loud & (span > last)].tolist()
+    return min(found, default=None)
+
+
+def doubtful_since(estimate: "Estimate") -> float | None:
+    """The least |t| at which that is so. Later errors may look small only by chance."""
+    if estimate.quantity != "otoc" or estimate.is_mapped:
+        return None
+    times, doubtful = np.abs(np.asarray(estimate.ts)), np.zeros(len(estimate.ts), bool)
+    for value, error in zip(*map(named_leaves, (estimate.value, estimate.stderr)), strict=True):
+        doubtful |= (error.array > _HELD_BY_FEW * value.array).reshape(len(times), -1).any(1)
+    doubtful &= times > 0
+    return float(times[doubtful].min()) if doubtful.any() else None
+
+
+def step_share(estimate: "Estimate") -> float:
+    """The largest ratio of their 2-norms over time, among the numbers observed."""
+    largest = 0.0
+    trees = map(named_leaves, (estimate.step_error, estimate.stderr, estimate.value))
+    for leaves in zip(*trees, strict=False):
+        step, noise, size = (np.hypot.reduce(np.abs(leaf.array), 0) for leaf in leaves)
+        counts = (step > _NEGLIGIBLE * size) & (noise > 0)
+        largest = max(
+            largest, np.max(np.extract(counts, step) / np.extract(counts, noise), initial=0)
+        )
+    return float(largest)

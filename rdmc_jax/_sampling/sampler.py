@@ -1,0 +1,198 @@
+"""What an ensemble asks of a sampler, with the simple ones: random points, a grid and one point.
+
+Point i depends on the key and i alone, and so does its replicate. Chunks and devices therefore
+change nothing, and a longer run begins with the points of a shorter one.
+"""
+
+import abc
+import math
+from typing import ClassVar, NamedTuple, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int, PRNGKeyArray
+
+from .. import _checks as checks
+from .._core import (
+    AccuracyWarning,
+    AnyArray,
+    Count,
+    Description,
+    Lanes,
+    Normals,
+    Table,
+    library_of,
+    warn,
+)
+from .sums import Sums
+
+Indices: TypeAlias = Int[Array, " lanes"]
+
+_THREEFRY = "threefry2x32"
+# With fewer, the spacing passes 1.25 standard deviations and even the variance comes out wrong.
+_FEWEST_POINTS = 9
+
+
+class Draw(NamedTuple):
+    """Points and weights that stand for the standard normal distribution."""
+
+    normals: Normals
+    weights: Lanes
+
+
+class Sampler(eqx.Module):
+    # Whether the points depend on the key, and so have a standard error.
+    is_random: ClassVar[bool] = True
+    # Whether every point, and not only every replicate, is independent of the others.
+    independent_points: ClassVar[bool] = False
+
+    # The error falls no faster than the number of points to this power.
+    best_rate: ClassVar[float] = 1.0
+
+    @property
+    def replicates(self) -> int:
+        """The number of independent groups that the points fall into."""
+        return 16
+
+    def usable(self, samples: int, dims: int) -> int:
+        """How many of the requested points there are."""
+        return samples
+
+    @classmethod
+    def block(cls, dims: int) -> int:
+        """How many successive points belong together, and so count as one for the error."""
+        return 1
+
+    def block_in_use(self, dims: int) -> Int[AnyArray, ""] | int:
+        """The same, for a sampler where that is a value, which a trace may hide."""
+        return self.block(dims)
+
+    @abc.abstractmethod
+    def draw(self, key: PRNGKeyArray, index: Indices, dims: int, samples: Count | int) -> Draw:
+        """The points with these numbers, of a run of `samples` in all."""
+
+    def variance(self, sums: Sums) -> Table:
+        """The variance of the mean; NaN for a single trajectory."""
+        return (sums.deviations() ** 2).sum(1)
+
+    @classmethod
+    def advice(cls, samples: int, replicates: int) -> str | None:
+        """What a result's summary should say if this count does not suit the sampler."""
+        return None
+
+    @classmethod
+    def limits(cls, dims: int) -> list[str]:
+        """What the summary should say of a fallback in this many dimensions."""
+        return []
+
+    def for_probing(self) -> "Sampler":
+        """The sampler for a small pilot, which shares this one's program."""
+        return self
+
+    def allow_padding(self) -> None:
+        """Raise if some of the dimensions drawn may not be used, as under a traced frame."""
+
+    def describe(self, samples: int) -> Description:
+        """All that two runs must share for one to extend the other."""
+        return {"name": type(self).__name__, **vars(self)}
+
+
+class BlockSampler(Sampler):
+    """Its points come in blocks, and what their weights lack of 1 goes to the point 0."""
+
+    @abc.abstractmethod
+    def replicate_of(self, index: Indices, dims: int) -> Indices: ...
+
+
+def sampler_named(name: str) -> type[Sampler]:
+    """The class that a result's label stands for."""
+    kinds = [*Sampler.__subclasses__(), *BlockSampler.__subclasses__()]
+    return next((kind for kind in kinds if kind.__name__ == name), Sampler)
+
+
+def counter_key(key: PRNGKeyArray) -> PRNGKeyArray:
+    """Other kinds of key give numbers that depend on what else is in the batch."""
+    if jax.random.key_impl(key) == _THREEFRY:
+        return key
+    return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl=_THREEFRY)
+
+
+class Random(Sampler):
+    """Pseudo-random points. The standard error comes from their sample variance."""
+
+    independent_points: ClassVar[bool] = True
+    best_rate: ClassVar[float] = 0.5
+
+    def draw(self, key: PRNGKeyArray, index: Indices, dims: int, samples: Count | int) -> Draw:
+        key = counter_key(key)
+
+        def one(index: Array) -> Array:
+            replicate = jax.random.fold_in(key, index % self.replicates)
+            point = jax.random.fold_in(replicate, (index // self.replicates).astype(jnp.uint32))
+            return jax.random.normal(point, (dims,))
+
+        return Draw(jax.vmap(one, out_axes=1)(index), jnp.ones(len(index)))
+
+    def variance(self, sums: Sums) -> Table:
+        n = sums.tally.weight.sum(1, keepdims=True)
+        return sums.tally.scatter / library_of(n).where(n > 1.5, n * (n - 1), np.nan)
+
+
+class Grid(Sampler):
+    """An even grid over +-`extent` standard deviations, weighted by the density.
+
+    It takes the largest number of points per axis that `samples` allows. A grid has no standard
+    error: `stderr` is NaN.
+    """
+
+    is_random: ClassVar[bool] = False
+    extent: float = eqx.field(static=True)
+
+    def __init__(self, extent: float = 5.0) -> None:
+        self.extent = float(checks.positive("extent", extent))
+
+    def points_per_axis(self, samples: int, dims: int) -> int:
+        return math.floor((samples + 0.5) ** (1 / dims)) if dims else 1
+
+    def usable(self, samples: int, dims: int) -> int:
+        per_axis = self.points_per_axis(samples, dims)
+        if dims and per_axis < _FEWEST_POINTS:
+            warn(
+                f"{samples:,} samples give a grid of only {per_axis} points on {dims} axes, "
+                f"which cannot resolve the packet. It needs {_FEWEST_POINTS**dims:,} or more.",
+                AccuracyWarning,
+            )
+        return per_axis**dims
+
+    def draw(self, key: PRNGKeyArray, index: Indices, dims: int, samples: Count | int) -> Draw:
+        per_axis = jnp.round(samples ** (1 / max(dims, 1))).astype(int)
+        digits = index // per_axis ** jnp.arange(dims)[:, None] % per_axis
+        normals = self.extent * (2 * digits - (per_axis - 1)) / jnp.maximum(per_axis - 1, 1)
+        return Draw(normals, jnp.exp(-jnp.sum(normals**2, 0) / 2))
+
+    def variance(self, sums: Sums) -> Table:
+        mean = sums.mean()
+        return library_of(mean).full_like(mean, np.nan)
+
+    def allow_padding(self) -> None:
+        raise ValueError(
+            "sampler must not be Grid under jit or vmap unless the number of sampled "
+            "directions is known. Pass Reduced(frame=rd.find_frame(...)), found outside."
+        )
+
+    def describe(self, samples: int) -> Description:
+        # A larger grid does not contain a smaller one.
+        return {**super().describe(samples), "samples": samples}
+
+
+class Centre(Sampler):
+    """The one point of an estimate that samples nothing. Its chunk has a single lane."""
+
+    @property
+    def replicates(self) -> int:
+        return 1
+
+    def draw(self, key: PRNGKeyArray, index: Indices, dims: int, samples: Count | int) -> Draw:
+        return Draw(jnp.zeros((dims, len(index))), jnp.ones(len(index)))

@@ -1,0 +1,92 @@
+"""The stochastic spherical-radial rule."""
+
+import functools
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .. import _checks as checks
+from .._core import Count
+from .sampler import BlockSampler, Draw, Indices, counter_key
+
+# In fewer dimensions the weights would have no variance.
+_FEWEST_DIMS = 4
+_Vector = Float[Array, " N"]
+
+
+class Spherical(BlockSampler):
+    """The spherical-radial rule: unbiased for any function F of the start, and exact for a cubic.
+
+    So the linear, or Bogoliubov, part of the motion adds no noise, and only the rest is sampled.
+    One block of 2N trajectories gives
+
+        F(0) + sum_j [(F(r_j Q_j) + F(-r_j Q_j)) / 2 - F(0)] / r_j^2
+
+    where Q is a random orthogonal matrix, and each r_j^2 is chi-squared with N + 2 degrees of
+    freedom. N is the number of sampled directions, rounded up to a power of 2 and to at least 4.
+    `samples` is rounded down to whole blocks, and the standard error comes from their scatter.
+
+    A trajectory that fails is left out with its weight, as under any sampler. Its block is then no
+    longer exact, which the standard error shows. The central one may fail unnoticed: it only
+    lowers the noise.
+    """
+
+    best_rate: ClassVar[float] = 0.5
+
+    @classmethod
+    def block(cls, dims: int) -> int:
+        return 2 * _padded(dims)
+
+    def usable(self, samples: int, dims: int) -> int:
+        size = self.block(dims)
+        rule = f"be at least one block of rd.Spherical(), which is {size:,} in {dims:,} dimensions"
+        checks.require(samples >= size, "samples", rule, samples)
+        return samples - samples % size
+
+    def replicate_of(self, index: Indices, dims: int) -> Indices:
+        return index // self.block(dims) % self.replicates
+
+    def draw(self, key: PRNGKeyArray, index: Indices, dims: int, samples: Count | int) -> Draw:
+        size, key = _padded(dims), counter_key(key)
+        if dims == 0:
+            return Draw(jnp.zeros((0, len(index))), jnp.ones(len(index)))
+
+        def point(index: Array) -> tuple[Array, Array]:
+            block, place = jnp.divmod(index, 2 * size)
+            column, side = jnp.divmod(place, 2)
+            of_block = jax.random.fold_in(key, block.astype(jnp.uint32))
+            normals = jax.random.normal(jax.random.fold_in(of_block, size), (2, size))
+            uniforms = jax.random.uniform(jax.random.fold_in(of_block, column), (size // 2 + 1,))
+            square = -2 * jnp.sum(jnp.log1p(-uniforms))
+            direction = functools.reduce(_mixed, normals, _butterfly_column(normals[0], column))
+            return (1 - 2 * side) * jnp.sqrt(square) * direction[:dims], size / square
+
+        return Draw(*jax.vmap(point, out_axes=(1, 0))(index))
+
+
+def _padded(dims: int) -> int:
+    return 1 << (max(dims, _FEWEST_DIMS) - 1).bit_length()
+
+
+def _butterfly_column(normals: _Vector, column: Array) -> _Vector:
+    """One column of an orthogonal matrix, in N operations where a Haar matrix takes N^3.
+
+    The matrix is a tree of plane rotations, whose angles divide each stretch of `normals` between
+    its halves. Column 0 is |normals| / norm. The others swap halves, which are alike in law. So
+    under random signs every column is uniform on the sphere, and no more is needed for no bias.
+    """
+    entries = jnp.ones(1)
+    for level in range(len(normals).bit_length() - 1):
+        halves = jnp.sum(normals.reshape(2**level, 2, -1) ** 2, 2)
+        turned = jnp.sqrt(halves / halves.sum(1, keepdims=True))
+        turned = jnp.where(column >> level & 1, turned[:, ::-1] * jnp.array([-1, 1]), turned)
+        entries = (entries[:, None] * turned).ravel()
+    return entries
+
+
+def _mixed(vector: _Vector, normals: _Vector) -> _Vector:
+    """Random signs and a Hartley transform, so that the columns share no pattern of sizes."""
+    waves = jnp.fft.fft(jnp.where(normals < 0, -vector, vector), norm="ortho")
+    return waves.real - waves.imag
