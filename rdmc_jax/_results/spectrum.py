@@ -173,7 +173,7 @@ def _begins_real(estimate: "Estimate", stands_out: bool) -> bool:
         value, stderr = map(np.asarray, leaves)
         peak = np.abs(value).max(0)
         slack = 8 * np.nan_to_num(stderr[first]) + 1e-3 * peak
-        is_lost = (np.abs(value[first]) < slack) & (peak > 100 * np.nan_to_num(stderr).max(0))
+        is_lost = (np.abs(value[first]) < slack) & (peak > 20 * np.nan_to_num(stderr).max(0))
         if np.any((np.abs(value[first].imag) > slack) | (stands_out & is_lost)):
             return False
     return True

@@ -162,7 +162,7 @@ def test_a_spectrum_from_0_needs_a_conjugate_pair(hbar, tmp_path):
 
 
 def test_which_pairs_are_conjugates():
-    z, alpha = rd.observables.mean_field, rd.WavePacket([1e-7, 2e-7], [3e-27, 4e-27], 1e20, 1e-34)
+    z, alpha = rd.observables.mean_field, rd.coherent_state([1 + 2j, 3 - 1j], hbar=1e-34)
     for f, g, verdict in [
         (z, lambda p, q: z(p, q).conj(), True),
         (lambda p, q: {"a": p, "b": q}, lambda p, q: {"a": -2 * p, "b": q}, True),
