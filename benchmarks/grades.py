@@ -1,4 +1,4 @@
-"""How long a step each member of a solver's family can take, in the units of `Grade.reach`.
+"""How long a step each member of a solver's family can take, in the units of `Member.reach`.
 
 The step search is run for each at an error of 1e-5, and for the finest at the default 1e-8. The
 problems are none of the reference cases.
@@ -7,11 +7,11 @@ problems are none of the reference cases.
 import jax.numpy as jnp
 import numpy as np
 from rdmc_jax.solvers.solver import Solver
-from rdmc_jax.solvers.split_hamiltonian import SplitHamiltonian
 from rdmc_jax.solvers.split_step import SplitStep
 
 import rdmc_jax as rd
-from rdmc_jax._dynamics import capture_constants, packet_dynamics
+from rdmc_jax._dynamics import packet_dynamics
+from rdmc_jax._system import System
 
 ERROR, DEFAULT, TS = 1e-5, 1e-8, np.array([0.0, 100.0])
 
@@ -25,16 +25,16 @@ def kerr(p, q, a, b, c):
     return a * jnp.sum(n) + b * jnp.sum(n * n) / 2 + c * (p[0] * p[1] + q[0] * q[1])
 
 
-class Member(Solver):
+class OneMember(Solver):
     family: Solver
     grade: int
 
     @property
     def convergence_order(self):
-        return self.family.grades[self.grade].order
+        return self.family.members[self.grade].order
 
     def single_step(self, H, y, h):
-        return self.family.many_steps(H, y, h, 1, self.grade)
+        return self.family.single_step(H, y, h, self.grade)
 
 
 def pairs(form):
@@ -53,18 +53,18 @@ def fields():
 
 
 def reaches(H, alpha):
-    H = capture_constants(H, (), alpha.dof)[-1]
-    solver = SplitStep() if isinstance(H, SplitHamiltonian) else None
+    H = System.of(H, alpha.dof)
+    solver = SplitStep() if H.split else None
     finest = packet_dynamics(H, alpha, TS, None, solver).flow
     family = finest.solver
     unit = finest.step / DEFAULT ** (1 / family.convergence_order)
-    members = [Member(family, grade) for grade in range(len(family.grades))]
+    members = [OneMember(family, grade) for grade in range(len(family.members))]
     steps = [packet_dynamics(H, alpha, TS, ERROR, each).flow.step for each in members]
-    orders = np.array([grade.order for grade in family.grades])
+    orders = np.array([grade.order for grade in family.members])
     return family, np.array(steps) / ERROR ** (1 / orders) / unit
 
 
 if __name__ == "__main__":
     for problems in (fields(), pairs(oscillators), pairs(kerr)):
         (family, *_), rows = zip(*(reaches(*problem) for problem in problems), strict=True)
-        print(family.name, family.grades, np.round(rows, 2), sep="\n", flush=True)
+        print(family.name, family.members, np.round(rows, 2), sep="\n", flush=True)

@@ -8,7 +8,8 @@ import numpy as np
 
 import rdmc_jax as rd
 from benchmarks.harness import best_of, in_new_process
-from rdmc_jax._dynamics import capture_constants, packet_dynamics
+from rdmc_jax._dynamics import packet_dynamics
+from rdmc_jax._system import System
 
 U, DRIFTS, TS = 0.004, (1e-4, 1e-6, 1e-10), np.linspace(0, 12, 100)
 
@@ -34,7 +35,7 @@ def weyl_energy(paths):
 
 def energy_on_our_scale(H, alpha):
     """H itself nearly cancels on these rings, so all drifts are taken against one kinetic energy."""
-    captured = capture_constants(H, (), alpha.dof)[-1]
+    captured = System.of(H, alpha.dof)
     scale = float(packet_dynamics(captured, alpha, TS, None, None).energy_scale)
     return lambda paths: (values := weyl_energy(paths)) - values[0] + scale
 

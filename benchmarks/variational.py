@@ -18,9 +18,10 @@ from rdmc_jax.solvers.blanes_moan import BlanesMoan
 import rdmc_jax as rd
 from benchmarks.harness import best_of, in_new_process
 from benchmarks.throughput import H, packet
-from rdmc_jax._core import Varied, as_halves, as_points
+from rdmc_jax._core import Batch, as_halves, as_points
 from rdmc_jax._dynamics import Flow
-from rdmc_jax._tracing import capture_scalar, in_form_of, stacked
+from rdmc_jax._system import System
+from rdmc_jax._tracing import in_form_of, stacked
 from tests.cases import PERIOD
 
 LANES, FEW, MANY = 1024, 4096, 2**15  # A call's chunks have that many lanes too.
@@ -31,9 +32,9 @@ CASES = (80, 1e-8), (4, 1e-6), (4, 1e-8), (4, 1e-10)
 
 @jax.jit
 def our_matrices(flow, points, durations):
-    y = flow.fastest_form(as_halves(points))
+    y = flow.solver.fastest_layout(flow.system, as_halves(points))
     unit = as_halves(jnp.repeat(jnp.eye(4)[:, :, None], points.shape[1], 2))
-    start = Varied(y, in_form_of(y, unit), (jnp.zeros(points.shape[1]),) * 2)
+    start = Batch(y, tangents=in_form_of(y, unit), action=(jnp.zeros(points.shape[1]),) * 2)
     weights = jnp.full(points.shape[1], 1 / points.shape[1])
 
     def leg(state, duration):
@@ -70,7 +71,7 @@ def side_by_side(outputs, ode_tol):
         return [our_matrices(flow, part, np.diff(ts)) for part in np.hsplit(points, FEW // LANES)]
 
     step = jnp.asarray(whole_call().record.runs[0].step)
-    flow, truth = Flow(capture_scalar("H", H, 2), step, BlanesMoan()), their_matrices(1e-18)
+    flow, truth = Flow(System.of(H, 2), step, BlanesMoan()), their_matrices(1e-18)
     our_error = error(np.asarray(solver()[0][0]).T)
     errors = {}
     for tol in TOLERANCES:

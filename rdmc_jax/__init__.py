@@ -16,12 +16,12 @@ from ._estimators import (
     transport,
 )
 from ._methods import Auto, Full
-from ._open import lindblad
 from ._reduction import Aligned, Frame, Reduced
 from ._results import Estimate, merge, spectrum
 from ._sampling import Grid, Random, Sobol, Spherical
 from ._states import GaussianState, WavePacket, coherent_state, number_state, thermal_state
 from ._storage import load
+from ._system import lindblad
 from ._tuning import gradient, tune_shape
 
 __all__ = [

@@ -12,12 +12,12 @@ from jaxtyping import Array, PyTree
 
 from . import _checks as checks
 from ._core import Numbers, PhaseFunction, Scalar
-from ._dynamics import ConstantsArgument, as_constants, capture_constants
 from ._estimators import Expectation, Keywords, ReturnProbability, estimate
 from ._integrands import Periods
 from ._reduction import Aligned, Expansion, Reduced
 from ._sampling import Sobol
 from ._states import Gaussian
+from ._system import ConstantsArgument, as_constants, capture_with_energy
 from ._tracing import with_hbar
 
 __all__ = ["curvature", "reduction_gap"]
@@ -34,7 +34,9 @@ def curvature(H: PhaseFunction, constants: ConstantsArgument = ()) -> Callable[[
 
     def loss(packet: Gaussian) -> Scalar:
         with with_hbar(packet.hbar):
-            parts = [Expansion.of(each, packet) for each in capture_constants(H, given, packet.dof)]
+            parts = [
+                Expansion.of(each, packet) for each in capture_with_energy(H, given, packet.dof)
+            ]
         return sum((part.curvature_squared + part.shift_squared for part in parts), jnp.zeros(()))
 
     return loss

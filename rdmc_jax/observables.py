@@ -15,11 +15,11 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from . import _checks as checks
 from ._core import Half, Numbers, PhaseFunction
 from ._estimators import Keywords, expectation
-from ._methods import Full, System
-from ._open import Lindblad
+from ._methods import Full
 from ._reduction import Aligned, Reduced
 from ._results import Estimate
 from ._states import Gaussian, State
+from ._system import Lindblad, SystemArgument
 from ._tracing import composed, hbar_or_default, is_traced, known
 
 __all__ = [
@@ -91,7 +91,7 @@ def histogram(f: PhaseFunction, edges: Numbers) -> PhaseFunction:
 
 
 def occupation_variances(
-    H: System, alpha: State, ts: Numbers, **settings: Unpack[Keywords]
+    H: SystemArgument, alpha: State, ts: Numbers, **settings: Unpack[Keywords]
 ) -> Estimate:
     """<n_i^2> - <n_i>^2, at alpha's hbar. It takes the keywords of `rd.expectation`.
 

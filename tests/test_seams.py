@@ -56,10 +56,11 @@ def test_a_solver():
     class Leapfrog(Solver):
         convergence_order = 2
 
-        def single_step(self, H, y, h):
+        def single_step(self, system, batch, h):
+            H, y = system.H, batch.y
             p = y.p + h / 2 * fields(H, y).p
             q = y.q + h * fields(H, Halves(p, y.q)).q
-            return Halves(p + h / 2 * fields(H, Halves(p, q)).p, q)
+            return batch._replace(y=Halves(p + h / 2 * fields(H, Halves(p, q)).p, q))
 
     result = rd.expectation(H, ALPHA, position, TS, solver=Leapfrog(), ode_tol=1e-5)
     np.testing.assert_allclose(result.value, np.cos(TS), atol=1e-4)
@@ -91,7 +92,7 @@ def test_an_estimator():
     class Product(Integrand):
         def observer(self, chunk):
             first = chunk.start.q[0]
-            return lambda y, alive, _: chunk.tally(stacked(y).q[0] * first, alive)
+            return lambda batch, alive, _: chunk.tally(stacked(batch.y).q[0] * first, alive)
 
     class PositionCorrelation(Quantity):
         name: ClassVar[str] = "position_correlation"

@@ -17,7 +17,6 @@ from .. import _checks as checks
 from .. import models, observables
 from .._core import Description, Half, Numbers, PhaseFunction, Scalar
 from .._methods import Method
-from .._open import lindblad
 from .._results import Estimate
 from .._sampling import Columns
 from .._states import (
@@ -29,6 +28,7 @@ from .._states import (
     number_state,
     thermal_state,
 )
+from .._system import lindblad
 from .._tracing import capture, composed
 from ..observables import mean_field
 from .job_file import (

@@ -1,5 +1,6 @@
 """Symplectic algebra in (p, q) order, where dx/dt = Omega grad H."""
 
+import operator
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .types import Matrix, PhaseFunction, Point
+from .types import Halves, Matrix, PhaseFunction, Point
 
 
 def omega(dof: int) -> Float[np.ndarray, "n n"]:
@@ -21,10 +22,14 @@ def joined(function: PhaseFunction) -> Callable[[Point], PyTree[Array]]:
     return lambda x: function(*jnp.split(x, 2))
 
 
+def hamiltonian_field(by_p: PyTree[Array], by_q: PyTree[Array]) -> Halves:
+    """The motion that a function with this gradient generates. This is the Poisson bracket."""
+    return Halves(jax.tree.map(operator.neg, by_q), by_p)
+
+
 def vector_field(function: PhaseFunction, x: Point) -> Point:
-    """The Hamiltonian vector field that `function` generates."""
-    by_p, by_q = jax.grad(function, (0, 1))(*jnp.split(x, 2))
-    return jnp.concatenate([-by_q, by_p])
+    """The Hamiltonian vector field that `function` generates, at one point."""
+    return jnp.concatenate(hamiltonian_field(*jax.grad(function, (0, 1))(*jnp.split(x, 2))))
 
 
 def vector_fields(functions: Sequence[PhaseFunction], x: Point) -> Float[Array, "n constants"]:

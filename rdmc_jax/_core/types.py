@@ -5,7 +5,7 @@ A batch of trajectories lies along the last axis, whose entries are called lanes
 
 from collections.abc import Callable, Sequence
 from types import ModuleType
-from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +28,7 @@ Normals: TypeAlias = Float[Array, "sampled lanes"]
 PhaseFunction: TypeAlias = Callable[..., PyTree[Array]]
 # NumPy's on the host, and JAX's under a trace.
 AnyArray: TypeAlias = Array | np.ndarray
+Number: TypeAlias = Float[AnyArray, ""]
 Table: TypeAlias = Float[AnyArray, "times columns"]
 # Known in an eager call, and traced under jit or vmap.
 Condition: TypeAlias = bool | np.bool_ | np.ndarray | Flag
@@ -38,91 +39,84 @@ Description: TypeAlias = dict[str, Any]
 
 
 class Halves(NamedTuple):
-    """Points, or k tangents at each. Joining p and q in each step makes XLA ten times slower."""
+    """The p and the q of a batch of points, or of k tangents at each point.
 
-    p: Float[Array, "*k D lanes"]
-    q: Float[Array, "*k D lanes"]
+    They are kept apart because joining them in each step makes XLA ten times slower. Each is one
+    array, or a tuple with a row for each coordinate, which is faster still for a small D.
+    """
+
+    p: PyTree[Float[Array, "*k D lanes"]]
+    q: PyTree[Float[Array, "*k D lanes"]]
+
+    @property
+    def in_rows(self) -> bool:
+        return isinstance(self.p, tuple)
 
 
-class Rows(NamedTuple):
-    """Points with each coordinate in an array of its own, which is faster still for a small D."""
-
-    p: tuple[Lanes, ...]
-    q: tuple[Lanes, ...]
-
-
-class Timed(NamedTuple):
-    """Points with a clock, for motion that depends on time. All lanes share one if they can.
+class Batch(NamedTuple):
+    """Trajectories in flight. Whatever a problem does not need is None.
 
     Attributes:
         y: the points.
-        t: their time.
-        window: the breaks on either side, just within which H is read. None if it has none.
-        work: the integral of dH/dt along each trajectory, so that H less this is conserved.
-        steps: how many steps of noise they have taken.
+        t: their time, if the motion depends on it. The lanes share one time where they can.
+        window: the breaks of the drive on either side. H is read just inside them.
+        work: the integral of dH/dt along each trajectory. H less this is conserved.
+        steps: how many steps of noise the trajectories have taken.
+        tangents: k displacements of each point, which the linearised flow carries along.
+        action: the integral of p . dq - H dt. A splitting's kicks add to its first part and its
+            drifts to the second, so their sum is the generating function of the steps taken.
+        extras: anything else that a trajectory carries. Solvers never see it.
     """
 
-    y: Halves | Rows
-    t: Float[Array, "*lanes"]
+    y: Halves
+    t: Float[Array, "*lanes"] | None = None
     window: tuple[Array, Array] | None = None
     work: Lanes | None = None
     steps: Scalar | None = None
+    tangents: Halves | None = None
+    action: tuple[Lanes, Lanes] | None = None
+    extras: PyTree[Array] = None
 
     @property
-    def p(self) -> Any:
-        return self.y.p
+    def lanes(self) -> int:
+        return jax.tree.leaves(self.y)[0].shape[-1]
 
     @property
-    def q(self) -> Any:
-        return self.y.q
-
-    @property
-    def reading(self) -> Float[Array, "*lanes"]:
-        """The time to read H at. It keeps its derivative where the window holds it back."""
-        if self.window is None:
+    def reading(self) -> Float[Array, "*lanes"] | None:
+        """The time at which H is read. It keeps its derivative where the window holds it back."""
+        if self.t is None or self.window is None:
             return self.t
         return self.t + lax.stop_gradient(jnp.clip(self.t, *self.window) - self.t)
 
+    @property
+    def points(self) -> Float[Array, "lanes n"]:
+        return as_points(self.y).T
 
-class Varied(NamedTuple):
-    """Points with their tangents and their action, which a solver steps as one system.
+    @property
+    def columns(self) -> Float[Array, "lanes n k"]:
+        """The tangents of each lane, as the columns of a matrix."""
+        assert self.tangents is not None
+        return as_points(self.tangents).transpose(2, 1, 0)
 
-    The action is the integral of p . dq - H dt, in two parts: a splitting's kicks add to the first,
-    and its drifts to the second. So it is the generating function of the steps that were taken.
-    """
+    def later(self, duration: ArrayLike) -> "Batch":
+        """The same batch, with its clock moved on if it has one."""
+        return self if self.t is None else self._replace(t=self.t + duration)
 
-    y: Halves | Rows | Timed
-    tangents: Halves | Rows
-    action: tuple[Lanes, Lanes]
-
-
-# What a flow moves: points, with a clock if it needs one.
-Moving: TypeAlias = Halves | Rows | Timed
-# The same, where p and q are each one array.
-Stacked: TypeAlias = Halves | Timed
-Form = TypeVar("Form", bound=Moving | Varied)
-
-
-def untimed(tree: PyTree[Array]) -> PyTree[Array]:
-    """With every clock taken off."""
-    return jax.tree.map(
-        lambda node: node.y if isinstance(node, Timed) else node,
-        tree,
-        is_leaf=lambda node: isinstance(node, Timed),
-    )
-
-
-def with_points(model: Form, y: Halves | Rows) -> Form:
-    """y, with the model's clock if it has one."""
-    return cast(Form, model._replace(y=y) if isinstance(model, Timed) else y)
+    def laid_out(self, layout: Callable[[Halves], Halves]) -> "Batch":
+        """The same batch, with its points and tangents in another layout."""
+        return self._replace(y=layout(self.y), tangents=self.tangents and layout(self.tangents))
 
 
 def as_halves(x: Float[Array, "*k n lanes"]) -> Halves:
     return Halves(*jnp.split(x, 2, -2))
 
 
-def as_points(y: Stacked) -> Float[Array, "*k n lanes"]:
+def as_points(y: Halves) -> Float[Array, "*k n lanes"]:
     return jnp.concatenate([y.p, y.q], -2)
+
+
+def add_scaled(y: PyTree[Array], scale: ArrayLike, slope: PyTree[Array]) -> PyTree[Array]:
+    return jax.tree.map(lambda leaf, rate: leaf + scale * rate, y, slope)
 
 
 def library_of(array: AnyArray) -> ModuleType:

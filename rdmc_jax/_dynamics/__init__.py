@@ -1,36 +1,18 @@
-"""The Hamiltonian flow and its derivatives.
+"""How trajectories move: flows, the search for their step, and single orbits.
 
-Solvers take the steps, the step search sets their size, and `Flow` joins the two. Single orbits,
-their stability matrices and the constants of the motion are here too.
+A `Flow` joins a system to a solver and a step. `search` is the one search for that step, which
+takes a measure of error: the `drift` of the energy, the `phase` of an amplitude, or, in `_methods`,
+the mean itself. `step` plans a state's `Dynamics` with it.
 """
 
-from .clock import Driven, is_plain, paced, schedule_in, scheduled
-from .coarsening import Stepping, cheapest_stepping, stepped
-from .constants import (
-    Constants,
-    ConstantsArgument,
-    as_constants,
-    capture_constants,
-    capture_generator,
-    constant_names,
-    energy_first,
-    no_constant,
-    scattered,
-    verify_constants,
-)
+from .drift import landing_steps
 from .dynamics import Dynamics
 from .faults import KINK, Fault
-from .flow import Flow, Linearised
-from .lyapunov import lyapunov_exponents
-from .member_search import landing_steps
-from .output_times import extremes, tour_of
-from .phase_pilot import Turning, fitted_to_phase
-from .reality import require_real
-from .schedule import schedule_of, telling_times
-from .section import crossings, on_energy_shell
-from .semiclassical import Semiclassical
-from .stability import linearised_orbit, stability_matrix, trajectory
-from .step import fixed_dynamics, packet_dynamics
+from .flow import Flow
+from .orbit import linearised_orbit, lyapunov_exponents, stability_matrix, trajectory
+from .output_times import states_at, tour_of
+from .phase import Turning, fitted_to_phase
+from .search import MOST_STEPS, Measure, Search, Trial, search_step, tolerance_from
+from .semiclassical import action_of, shape_of, with_prefactor
+from .step import packet_dynamics
 from .step_control import LOST_DRIFT
-from .tolerance import MOST_STEPS, tolerance_from
-from .trial import watch_of

@@ -6,81 +6,153 @@ differentiation, calls back to the host, and makes all lanes of a batch pay for 
 
 from collections.abc import Callable
 from functools import partial
-from typing import Generic, NamedTuple, TypeVar
+from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
-from .._core import Count, LaneFlags, Lanes, Scalar, Stacked, Timed, untimed
-from .._tracing import compiled, has_forward_mode, may_jump, repeat_while, without_derivative
-from .clock import (
-    longest_adaptive_step,
-    points_of,
-    retimed,
-    until_a_break,
-    with_clock,
-    with_clocks_like,
+from .._core import Batch, Count, Flag, LaneFlags, Lanes, Scalar
+from .._system import System, with_clocks_like
+from .._tracing import (
+    compiled,
+    has_forward_mode,
+    in_form_of,
+    may_jump,
+    repeat_while,
+    stacked,
+    without_derivative,
 )
 from .faults import NO_FAULT, Fault, name_fault
-from .flow import Flow, Linearised
-from .semiclassical import Semiclassical
-from .step_control import Control, Log, judge_step
-from .step_error import time_to_switch
+from .flow import Flow
+from .step_control import Control, Log, judge_step, time_to_switch
 
 _FEWEST_AT_ONCE, _SHARE_AT_ONCE = 16, 8
 
-# Points; or a named tuple with points `y` and their `tangents`, and lanes last in all its leaves.
-Carried = TypeVar("Carried", bound=PyTree[Array])
 
+class Journey(NamedTuple):
+    """A batch with what each lane has met. A lane with a fault stays where it stopped."""
 
-class Journey(NamedTuple, Generic[Carried]):
-    """A lane with a fault stays at the point where it stopped."""
-
-    state: Carried
+    batch: Batch
     log: Log
 
     @classmethod
-    def begin(cls, state: Carried, step: Scalar) -> "Journey[Carried]":
-        log = Log.fresh(step, points_of(state).p.shape[-1])
-        return cls(with_clocks_like(state, log.step), log)
+    def begin(cls, batch: Batch, step: Scalar) -> "Journey":
+        log = Log.fresh(step, batch.lanes)
+        return cls(with_clocks_like(batch, log.step), log)
 
-    def arrived(self) -> Carried:
-        """The state, with NaN where it is not the true one, and likewise for its derivative."""
+    def arrived(self) -> Batch:
+        """The batch, with NaN where it is not the true one, and likewise for its derivative."""
         faulty, kinked = self.log.fault != NO_FAULT, self.log.kinked
         return jax.tree.map(
-            lambda leaf: jnp.where(faulty, jnp.nan, without_derivative(leaf, kinked)), self.state
+            lambda leaf: jnp.where(faulty, jnp.nan, without_derivative(leaf, kinked)), self.batch
         )
 
 
-class _Stride(NamedTuple, Generic[Carried]):
+class Guard(NamedTuple):
+    """Tells which lanes have lost their energy at the fixed step.
+
+    Attributes:
+        allowance: the change of H that each lane is allowed. It is infinite for one that has
+            failed already.
+        kinked: whether the force jumps, so that the fixed steps' derivatives are wrong.
+    """
+
+    initial_energy: Lanes
+    allowance: Lanes
+    kinked: Flag
+
+
+class AdaptiveFlow(Flow):
+    """A flow whose lanes take steps of their own, starting from `step`.
+
+    With a guard they all take the fixed step first, and only those whose energy drifts are run
+    again with adaptive steps. What happens to a lane depends on that lane alone, so chunks change
+    nothing.
+    """
+
+    control: Control = eqx.field(kw_only=True)
+    guard: Guard | None = eqx.field(kw_only=True)
+
+    @classmethod
+    def of(cls, flow: Flow, control: Control, guard: Guard | None = None) -> "AdaptiveFlow":
+        return cls(**vars(flow), control=control, guard=guard)
+
+    @property
+    def fixed(self) -> Flow:
+        return Flow(self.system, self.step, self.solver, self.member, self.substeps)
+
+    def advance(self, batch: Batch, duration: Array) -> Batch:
+        return self._adapted(self.fixed.advance, batch, duration)
+
+    def single_step(self, batch: Batch, h: Array) -> Batch:
+        return self._adapted(self.fixed.single_step, batch, h)
+
+    def journey(self, start: Batch, duration: Array, wanted: LaneFlags | bool = True) -> Journey:
+        return travel(self.fixed, self.control, Journey.begin(start, self.step), duration, wanted)
+
+    def _adapted(
+        self, move: Callable[[Batch, Array], Batch], batch: Batch, duration: Array
+    ) -> Batch:
+        start = batch.laid_out(stacked)
+        if self.guard is None:
+            journey = self.journey(start, duration)
+            end = self._arrived(start, journey, duration)
+            wrong = partial(jnp.where, journey.log.kinked > 0, jnp.nan)
+            end = end._replace(tangents=jax.tree.map(wrong, end.tangents))
+        else:
+            end = self._mended(self.guard, start, move(batch, duration).laid_out(stacked), duration)
+        return end.laid_out(partial(in_form_of, batch.y))
+
+    def _arrived(self, start: Batch, journey: Journey, duration: Array) -> Batch:
+        """The lanes share a clock again, if they did at the start."""
+        end = journey.arrived()
+        return end if start.t is None else self.system.retimed(end, start.t + duration, -duration)
+
+    def _mended(self, guard: Guard, start: Batch, moved: Batch, duration: Array) -> Batch:
+        change = lax.stop_gradient(jnp.abs(self.system.energy(moved) - guard.initial_energy))
+        hard = ~(change <= guard.allowance) & (guard.allowance < jnp.inf)
+        again = self._arrived(start, self.journey(start, duration, hard), duration)
+        if moved.t is not None:
+            moved = self.system.retimed(moved, moved.t, -duration)
+
+        def chosen(adapted: Array, fixed: Array) -> Array:
+            if not fixed.ndim:  # This is a clock that the lanes share.
+                return fixed
+            return jnp.where(hard, adapted, without_derivative(fixed, guard.kinked))
+
+        return jax.tree.map(chosen, again, moved)
+
+
+class _Stride(NamedTuple):
     """An attempt is kept or dropped only as the next one begins.
 
     Reverse mode runs each attempt again with other rounding. If it could then decide otherwise, a
     step would go missing from the gradient.
     """
 
-    before: tuple[Carried, Lanes]  # With the time that is left.
-    after: tuple[Carried, Lanes]
+    before: tuple[Batch, Lanes]  # With the time that is left.
+    after: tuple[Batch, Lanes]
     accepted: Lanes
     going: Lanes
     reach: Lanes  # The next step, as cut short by a switch in H.
     log: Log
 
-    def current(self) -> tuple[Carried, Lanes]:
+    def current(self) -> tuple[Batch, Lanes]:
         return jax.tree.map(partial(jnp.where, self.accepted > 0), self.after, self.before)
 
 
 def travel(
     flow: Flow,
     control: Control,
-    journey: Journey[Carried],
+    journey: Journey,
     duration: Array,
     wanted: LaneFlags | bool = True,
-    prepare: Callable[[Carried], Carried] = lambda state: state,
-) -> Journey[Carried]:
+    prepare: Callable[[Batch], Batch] = lambda batch: batch,
+) -> Journey:
     """Move the wanted lanes on by `duration`, applying `prepare` before each step.
 
     A step of h is taken whole and as two halves, and the halves are kept if the two agree. Only a
@@ -91,11 +163,11 @@ def travel(
     lanes = len(log.step)
     left = duration + jnp.zeros(lanes)
     going = (wanted & (log.fault == NO_FAULT)).astype(left.dtype)
-    reach = _reach(*lax.stop_gradient((flow, points_of(journey.state), left, log.step)))
-    start = (journey.state, left)
+    reach = _reach(*lax.stop_gradient((flow, journey.batch, left, log.step)))
+    start = (journey.batch, left)
     width = max(lanes // _SHARE_AT_ONCE, _FEWEST_AT_ONCE)
 
-    def attempt_some(stride: _Stride[Carried]) -> _Stride[Carried]:
+    def attempt_some(stride: _Stride) -> _Stride:
         if lanes <= 2 * width:
             return _attempt(flow, control, prepare, stride)
         (chosen,) = jnp.nonzero(stride.going, size=width, fill_value=lanes)
@@ -111,72 +183,57 @@ def travel(
     return Journey(last.current()[0], last.log)
 
 
-def _reach(flow: Flow, y: Stacked, left: Lanes, step: Lanes) -> Lanes:
+def _reach(flow: Flow, batch: Batch, left: Lanes, step: Lanes) -> Lanes:
     """A step must land just past each switch, or it could leap a thin wall unawares."""
-    step = jnp.minimum(step, longest_adaptive_step(flow.H, y))
+    if flow.system.schedule is not None and batch.t is not None:
+        step = jnp.minimum(step, flow.system.schedule.longest_adaptive_step(batch.t))
     if not (may_jump(flow.H) and has_forward_mode(flow.H)):
         return step
     beyond = 10 * jnp.sqrt(jnp.finfo(step.dtype).eps) * step
-    return jnp.minimum(step, time_to_switch(flow, y, jnp.sign(left)) + beyond)
+    return jnp.minimum(step, time_to_switch(flow.H, batch, jnp.sign(left)) + beyond)
 
 
-def _whole_and_halved(
-    flow: Flow, state: PyTree[Array], h: Lanes
-) -> tuple[PyTree[Array], PyTree[Array]]:
-    def step(state: PyTree[Array], h: Lanes) -> PyTree[Array]:
-        if points_of(state) is state:
-            return flow.single_step(state, h)
-        if isinstance(state, Semiclassical):
-            return state.after(lambda varied: flow.single_step(varied, h))
-        moved = flow.tangent_step(Linearised(state.y, state.tangents), h)
-        return state._replace(y=moved.y, tangents=moved.tangents)
-
-    # One scan, so that the solver is compiled once.
-    def turn(both: tuple[PyTree, PyTree], number: Count) -> tuple[tuple[PyTree, PyTree], None]:
+def _whole_and_halved(flow: Flow, batch: Batch, h: Lanes) -> tuple[Batch, Batch]:
+    # They are taken in one scan, so that the solver is compiled once.
+    def turn(both: tuple[Batch, Batch], number: Count) -> tuple[tuple[Batch, Batch], None]:
         whole, halved = both
-        moved = step(halved, jnp.where(number == 0, h, h / 2))
+        moved = flow.single_step(halved, jnp.where(number == 0, h, h / 2))
         return jax.tree.map(partial(jnp.where, number == 0), (moved, halved), (whole, moved)), None
 
-    return lax.scan(turn, (state, state), jnp.arange(3))[0]
+    return lax.scan(turn, (batch, batch), jnp.arange(3))[0]
 
 
 def _attempt(
-    flow: Flow, control: Control, prepare: Callable[[Carried], Carried], stride: _Stride[Carried]
-) -> _Stride[Carried]:
-    state, left = stride.current()
-    state, going = prepare(state), stride.going > 0
-    ahead = until_a_break(flow.H, y := points_of(state), left)
+    flow: Flow, control: Control, prepare: Callable[[Batch], Batch], stride: _Stride
+) -> _Stride:
+    batch, left = stride.current()
+    batch, going = prepare(batch), stride.going > 0
+    t, schedule = batch.t, flow.system.schedule
+    ahead = left if t is None or schedule is None else schedule.until_a_stop(t, left)
     lands = jnp.abs(ahead) <= stride.reach
     last = lands & (ahead == left)
     h = jnp.where(lands, ahead, lax.stop_gradient(jnp.sign(left) * stride.reach))
     h = jnp.where(going, h, 0)
-    if isinstance(y, Timed):
-        state = retimed(flow.H, state, y.t, left)
-    whole, halved = _whole_and_halved(flow, state, h)
-    if isinstance(y, Timed):  # The stages' roundings would add up.
-        halved = with_clock(halved, y.t + h)
-    plain = lax.stop_gradient((flow, stride.log, state, whole, halved, h))
-    judged = judge_step(control, *plain)
+    if t is not None:
+        batch = flow.system.retimed(batch, t, left)
+    whole, halved = _whole_and_halved(flow, batch, h)
+    if t is not None:  # The stages' roundings would add up.
+        halved = halved._replace(t=t + h)
+    judged = judge_step(control, *lax.stop_gradient((flow, stride.log, batch, whole, halved, h)))
     accepted = judged.accepted & going
     log = jax.tree.map(partial(jnp.where, going), judged.log, stride.log)
     going &= (log.fault == NO_FAULT) & ~(accepted & last)
-    there = jax.tree.map(partial(jnp.where, accepted), points_of(halved), points_of(state))
+    there = jax.tree.map(partial(jnp.where, accepted), halved, batch)
     reach = _reach(*lax.stop_gradient((flow, there, left, log.step)))
-    return _Stride(
-        (state, left),
-        (halved, left - h),
-        accepted.astype(h.dtype),
-        going.astype(h.dtype),
-        reach,
-        log,
-    )
+    flags = accepted.astype(h.dtype), going.astype(h.dtype)
+    return _Stride((batch, left), (halved, left - h), *flags, reach, log)
 
 
-def faults_of(flow: Flow, starts: Stacked, journey: Journey[Carried]) -> list[Fault | None]:
-    """For each lane of a finished journey, on the host."""
-    speeds, starts, journey = jax.device_get((_speeds(flow, starts), starts, journey))
-    reach = np.abs(starts.q).max(0) + np.nan_to_num(speeds) * journey.log.elapsed
-    places = np.concatenate(untimed(points_of(journey.state))).T
+def faults_of(system: System, starts: Batch, journey: Journey) -> list[Fault | None]:
+    """Name the fault of each lane of a finished journey, on the host."""
+    speeds, starts, journey = jax.device_get((_speeds(system, starts), starts, journey))
+    reach = np.abs(starts.y.q).max(0) + np.nan_to_num(speeds) * journey.log.elapsed
+    places = np.concatenate(journey.batch.y).T
     return [
         None if code == NO_FAULT else name_fault(float(code), x, far)
         for code, x, far in zip(journey.log.fault, places, reach, strict=True)
@@ -184,5 +241,5 @@ def faults_of(flow: Flow, starts: Stacked, journey: Journey[Carried]) -> list[Fa
 
 
 @compiled()
-def _speeds(flow: Flow, y: Stacked) -> Lanes:
-    return jnp.abs(flow.velocity(y).q).max(0)
+def _speeds(system: System, batch: Batch) -> Lanes:
+    return jnp.abs(system.velocity(batch).q).max(0)

@@ -3,19 +3,31 @@
 import dataclasses
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int, UInt32
+from jaxtyping import Array, ArrayLike, Int, UInt32
 
-from .._core import AnyArray, Flag, LaneFlags, Lanes, Points, Scalar, Stacked, Times, as_halves
-from .._tracing import compiled
-from .adaptive import Journey, faults_of
-from .adaptive_flow import AdaptiveFlow, GuardedFlow
-from .clock import is_plain
+from .._core import (
+    AnyArray,
+    Batch,
+    Flag,
+    LaneFlags,
+    Lanes,
+    Number,
+    Points,
+    Scalar,
+    Times,
+    as_halves,
+)
+from .._solvers import Noise
+from .._system import System
+from .._tracing import compiled, is_traced, on_host
+from .adaptive import AdaptiveFlow, Guard, Journey, faults_of
+from .drift import change_beyond
 from .faults import Fault
 from .flow import Flow
 from .step_control import Control
-from .trial import change_beyond
 
 # A trajectory is hard once it has used this share of the tolerance. The rest is for its mending.
 _HARD_SHARE = 0.9
@@ -32,7 +44,9 @@ class Dynamics(eqx.Module):
         all_hard: whether no fixed step is of use, so that every trajectory adapts.
         kinked: whether the force is known to jump, which makes path derivatives wrong.
         rounding: the rounding of the coordinates along the orbit, in the packet's widths.
-        guarded: whether hard trajectories are mended. Compiling that is put off until there is one.
+        guarded: whether trajectories whose energy drifts are run again with adaptive steps.
+            Compiling that is put off until there is such a trajectory, which is called hard.
+        noise_sign: that of an open system's noise, which a pilot reverses.
     """
 
     flow: Flow
@@ -45,6 +59,11 @@ class Dynamics(eqx.Module):
     kinked: Flag
     rounding: Scalar
     guarded: bool = eqx.field(static=True, default=False)
+    noise_sign: Number | None = None
+
+    @property
+    def system(self) -> System:
+        return self.flow.system
 
     def drift(self, energy: Lanes, initial: Lanes) -> Lanes:
         return change_beyond(self.energy_noise, energy, initial) / self.energy_scale
@@ -58,51 +77,66 @@ class Dynamics(eqx.Module):
 
     @property
     def adaptive_flow(self) -> AdaptiveFlow:
-        return AdaptiveFlow(self.flow.H, self.flow.step, self.flow.solver, self.control)
+        return AdaptiveFlow.of(self.flow, self.control)
 
     @property
     def central_flow(self) -> Flow:
-        """For the few orbits that a frame is built on. The pilots vouch for a polynomial's."""
-        return self.flow if is_plain(self.flow.H) else self.adaptive_flow
+        """The flow for the few orbits that a frame is built on."""
+        # The pilots vouch for a polynomial's fixed step.
+        return self.flow if self.system.is_plain or self.system.is_open else self.adaptive_flow
+
+    def at_step(
+        self,
+        step: ArrayLike,
+        substeps: ArrayLike = 1,
+        noise_sign: ArrayLike = 1.0,
+        *,
+        member: ArrayLike = 0,
+        tolerance: ArrayLike | None = None,
+    ) -> "Dynamics":
+        """Change how it steps. With a `tolerance` of infinity, no trajectory adapts its steps."""
+
+        def typed(value: ArrayLike, kind: type) -> Array:
+            xp = jnp if is_traced(value) else np
+            return xp.asarray(value, jax.dtypes.canonicalize_dtype(kind))
+
+        tolerance = typed(self.tolerance if tolerance is None else tolerance, float)
+        step, member, substeps = typed(step, float), typed(member, int), typed(substeps, int)
+        return dataclasses.replace(
+            self,
+            flow=dataclasses.replace(self.flow, step=step, member=member, substeps=substeps),
+            tolerance=tolerance,
+            all_hard=typed(on_host(self.all_hard) & (tolerance < np.inf), bool),
+            noise_sign=typed(noise_sign, float) if self.system.is_open else None,
+        )
 
     def for_lanes(self, key: UInt32[Array, " words"], numbers: Int[Array, " lanes"]) -> "Dynamics":
-        """For the trajectories that have these numbers, which decide any noise that they feel."""
-        return self
+        """Give the trajectories that have these numbers their noise, if the system has any."""
+        if self.noise_sign is None:
+            return self
+        flow = dataclasses.replace(self.flow, noise=Noise.of(key, numbers, self.noise_sign))
+        return dataclasses.replace(self, flow=flow)
 
     def flow_for(self, initial_energy: Lanes, alive: LaneFlags) -> Flow:
-        """For the trajectories of one chunk."""
-        if not self.guarded:
+        """The flow for one chunk. Under noise no lane adapts its steps, which would change it."""
+        if not self.guarded or self.system.is_open:
             return self.flow
         allowed = _HARD_SHARE * self.tolerance * self.energy_scale + self.energy_noise
         allowance = jnp.where(alive, jnp.where(self.all_hard, -1, allowed), jnp.inf)
-        flow = self.flow
-        return GuardedFlow(
-            flow.H,
-            flow.step,
-            flow.solver,
-            self.control,
-            initial_energy,
-            allowance,
-            self.kinked,
-            grading=flow.grading,
-        )
+        guard = Guard(initial_energy, allowance, self.kinked)
+        return AdaptiveFlow.of(self.flow, self.control, guard)
 
     def diagnose(self, starts: Points, ts: Times) -> list[Fault | None]:
-        """Why each of these trajectories fails before the last of `ts`, if it does."""
-        ends, both = (
-            np.array([np.max(ts), np.min(ts)]),
-            self.flow.departing(as_halves(jnp.tile(starts, 2))),
-        )
-        spans = np.repeat(np.where(ends * [1, -1] > 0, ends, 0), starts.shape[1])
-        faults = faults_of(self.flow, both, _journey(self.adaptive_flow, both, spans))
-        return [
-            ahead or behind
-            for ahead, behind in zip(
-                faults[: starts.shape[1]], faults[starts.shape[1] :], strict=True
-            )
-        ]
+        """Say why each of these trajectories fails before the last of `ts`, if it does."""
+        count, ends = starts.shape[1], np.array([np.max(ts), np.min(ts)])
+        if self.system.is_open:
+            return [Fault("noisy", "")] * count
+        both = self.system.departing(as_halves(jnp.tile(starts, 2)))
+        spans = np.repeat(np.where(ends * [1, -1] > 0, ends, 0), count)
+        faults = faults_of(self.system, both, _journey(self.adaptive_flow, both, spans))
+        return [ahead or behind for ahead, behind in zip(faults, faults[count:], strict=False)]
 
 
 @compiled()
-def _journey(flow: AdaptiveFlow, starts: Stacked, spans: AnyArray) -> Journey[Stacked]:
+def _journey(flow: AdaptiveFlow, starts: Batch, spans: AnyArray) -> Journey:
     return flow.journey(starts, jnp.asarray(spans))

@@ -1,133 +1,92 @@
-"""The Hamiltonian flow of a batch of trajectories, and of their tangents."""
+"""The flow of a batch of trajectories, at a fixed step."""
 
-from typing import NamedTuple, cast
+from collections.abc import Callable
+from functools import partial
+from typing import cast
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, Int
 
-from .._core import (
-    AnyArray,
-    Count,
-    Form,
-    Halves,
-    Lanes,
-    Moving,
-    Point,
-    Scalar,
-    Stacked,
-    Timed,
-    Varied,
-    as_halves,
-    as_points,
-    untimed,
-)
-from .._solvers import NativeSolver, Solver
-from .._tracing import TracedFunction, fields, in_form_of, repeat, stacked, values
-from .clock import departing, in_stretches, paced
-from .semiclassical import Semiclassical
+from .._core import AnyArray, Batch, Count, Lanes, Scalar
+from .._solvers import Noise, NoisySolver, Solver, SolverFamily
+from .._system import System, pushed
+from .._tracing import TracedFunction, repeat
 
 
-class Linearised(NamedTuple):
-    """Points, and k tangents at each."""
+class Extras(eqx.Module):
+    """What trajectories carry beside their points and tangents. Each leaf has the lanes last."""
 
-    y: Stacked
-    tangents: Halves
+    def attached(self, moved: Batch) -> Batch:
+        """Put these back on the batch that a solver has just moved."""
+        return moved._replace(extras=self)
 
-    @classmethod
-    def of_one(cls, x: Point, columns: Float[Array, "n k"]) -> "Linearised":
-        """A single lane, with the columns of a matrix as its tangents."""
-        return cls(as_halves(x[:, None]), as_halves(columns.T[:, :, None]))
-
-    @property
-    def points(self) -> Float[Array, "lanes n"]:
-        return as_points(self.y).T
-
-    @property
-    def columns(self) -> Float[Array, "lanes n k"]:
-        return as_points(self.tangents).transpose(2, 1, 0)
-
-
-class Grading(NamedTuple):
-    """How points are advanced once the step follows the sampling error."""
-
-    grade: Int[AnyArray, ""]  # The member of a native solver's family.
-    parts: Int[AnyArray, ""]  # What each step is cut into: 2 to measure its error, and else 1.
+    def tangent_error(self, coarse: Batch, fine: Batch) -> Lanes | None:
+        """The error between two steps from here, if the tangents' own sizes cannot judge it."""
+        return None
 
 
 class Flow(eqx.Module):
-    """Steps of at most `step`, evenly dividing each requested duration."""
+    """Takes steps of at most `step`, which evenly divide each duration that is asked for.
 
-    H: TracedFunction
+    Attributes:
+        member: the number of the solver's family member that steps points, or None for the finest.
+        substeps: what each step is cut into. It is 2 to measure the step's error, and else 1.
+        noise: that of an open system's lanes. Without it they follow the drift alone.
+    """
+
+    system: System
     step: Scalar
     solver: Solver = eqx.field(static=True)
-    grading: Grading | None = eqx.field(default=None, kw_only=True)
+    member: Int[AnyArray, ""] | None = None
+    substeps: Int[AnyArray, ""] | None = None
+    noise: Noise | None = None
 
-    def departing(self, y: Halves, t: ArrayLike = 0.0) -> Stacked:
-        """Points as the other methods take them: with a clock, if H needs one."""
-        return departing(self.H, y, t)
-
-    def linearised(self, x: Point, columns: Float[Array, "n k"], t: ArrayLike) -> Linearised:
-        """A single lane, as it sets out at time t."""
-        start = Linearised.of_one(x, columns)
-        return start._replace(y=self.departing(untimed(start.y), t))
-
-    def energy(self, y: Moving) -> Lanes:
-        """What the flow conserves: H, less any work that a drive has done."""
-        work = y.work if isinstance(y, Timed) else None
-        return values(self.H, y) if work is None else values(self.H, y) - work
-
-    def velocity(self, y: Form) -> Form:
-        return fields(self.H, y)
-
-    def fastest_form(self, y: Form) -> Form:
-        return self.solver.fastest_form(self.H, y)
-
-    def single_step(self, y: Form, h: Array) -> Form:
-        """One step of size `h`, which may differ between lanes. It must cross no break."""
-        return self.solver.single_step(self.H, y, h)
-
-    def short_step(self, y: Form, h: Array) -> Form:
-        """As `single_step`, which a subclass may mend."""
-        return self.single_step(y, h)
-
-    def tangent_step(self, start: Linearised, h: Array) -> Linearised:
-        """One step with its forward-mode derivative along each tangent."""
-        return Linearised(*self.solver.tangent_step(self.H, start.y, start.tangents, h))
+    @property
+    def H(self) -> TracedFunction:
+        return self.system.H
 
     def steps_for(self, duration: Array) -> Count:
         # The slack keeps rounding in evenly spaced times from adding a step to some intervals.
         needed = jnp.ceil(jnp.max(jnp.abs(lax.stop_gradient(duration))) / self.step - 1e-6)
-        return jnp.maximum(needed, 1).astype(int) * (self.grading.parts if self.grading else 1)
+        return jnp.maximum(needed, 1).astype(int) * (1 if self.substeps is None else self.substeps)
 
-    def advance(self, y: Form, duration: Array) -> Form:
-        return in_stretches(self.H, self._advance, y, duration)
+    def advance(self, batch: Batch, duration: Array) -> Batch:
+        """Move the batch on by `duration`, which may differ between lanes."""
+        return _with_extras(partial(self.system.in_stretches, self._steps), batch, duration)
 
-    def advance_tangents(self, start: Linearised, duration: Array) -> Linearised:
-        return in_stretches(self.H, self._advance_tangents, start, duration)
+    def single_step(self, batch: Batch, h: Array) -> Batch:
+        """Take one step of size `h` by the finest member. It must cross no break."""
+        return _with_extras(self._step, batch, h)
 
-    def carry(self, start: Semiclassical, duration: Array) -> Semiclassical:
-        """For a `duration` within which no mode turns by a right angle."""
-
-        def move(state: Varied) -> Varied:
-            y = self.fastest_form(state.y)
-            state = Varied(y, in_form_of(untimed(y), state.tangents), state.action)
-            moved = self.advance(state, duration)
-            return Varied(stacked(moved.y), stacked(moved.tangents), moved.action)
-
-        return start.after(move)
-
-    def _advance(self, y: Form, duration: Array) -> Form:
-        steps = self.steps_for(paced(self.H, y, duration))
-        if self.grading is None:
-            return self.solver.many_steps(self.H, y, duration / steps, steps)
-        family = cast(NativeSolver, self.solver)
-        return family.graded_steps(
-            self.H, y, duration / steps, steps, jnp.asarray(self.grading.grade)
-        )
-
-    def _advance_tangents(self, start: Linearised, duration: Array) -> Linearised:
-        steps = self.steps_for(paced(self.H, start, duration))
+    def _steps(self, batch: Batch, duration: Array) -> Batch:
+        steps = self.steps_for(self.system.paced(batch, duration))
         h = duration / steps
-        return repeat(lambda both: self.tangent_step(both, h), steps, start)
+        if self.system.is_open or _has_bare_tangents(batch):
+            return repeat(lambda batch: self._step(batch, h), steps, batch)
+        if self.member is None:
+            return self.solver.many_steps(self.system, batch, h, steps)
+        family = cast(SolverFamily, self.solver)
+        return family.many_steps(self.system, batch, h, steps, jnp.asarray(self.member))
+
+    def _step(self, batch: Batch, h: Array) -> Batch:
+        def move(batch: Batch) -> Batch:
+            if self.noise is None:
+                return self.solver.single_step(self.system, batch, h)
+            solver, substeps = cast(NoisySolver, self.solver), jnp.asarray(self.substeps)
+            return solver.step_under(self.noise, substeps, self.system, batch, h)
+
+        if _has_bare_tangents(batch) and not self.solver.steps_tangents:
+            return pushed(move, batch)
+        return move(batch)
+
+
+def _has_bare_tangents(batch: Batch) -> bool:
+    """Such tangents are the derivative of each step. With an action they are stepped beside it."""
+    return batch.tangents is not None and batch.action is None
+
+
+def _with_extras(move: Callable[[Batch, Array], Batch], batch: Batch, duration: Array) -> Batch:
+    moved = move(batch._replace(extras=None), duration)
+    return moved if batch.extras is None else batch.extras.attached(moved)

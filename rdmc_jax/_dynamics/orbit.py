@@ -1,52 +1,68 @@
-"""One orbit with its error controlled all along it, and checked at the end."""
+"""One orbit with its error controlled all along it: its points, stability matrix and exponents."""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Generic, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array, Float
 
-from .._core import AccuracyWarning, Condition, Flag, Numbers, Point, Scalar, Stacked, Times, warn
+from .. import _checks as checks
+from .._core import (
+    AccuracyWarning,
+    Batch,
+    Condition,
+    Flag,
+    Matrix,
+    Numbers,
+    PhaseFunction,
+    Point,
+    Scalar,
+    Times,
+    activity,
+    as_halves,
+    generic_rotation,
+    orthonormalise,
+    warn,
+)
 from .._solvers import Solver, SolverArgument, pick_solver
 from .._states import Subspace
-from .._tracing import TracedFunction, compiled, has_custom_rule, is_polynomial, is_traced, known
-from .adaptive import Carried, Journey, faults_of, travel
-from .clock import points_of, schedule_in, scheduled
-from .constants import scattered
+from .._system import System, capture_generator, extremes, horizon_of, require_real, scattered
+from .._tracing import compiled, has_custom_rule, is_polynomial, is_traced, known, require_hessian
+from .adaptive import Journey, faults_of, travel
 from .faults import KINK, NO_FAULT
-from .flow import Flow
-from .output_times import Visit, extremes, visit
-from .reality import require_real
-from .step_control import Control, Log
-from .step_error import energy_error, measure_ends
-from .tolerance import FEWEST_ADAPTIVE_STEPS, GRACE_STEPS, MOST_STEPS, horizon_of, tolerance_from
+from .flow import Extras, Flow
+from .output_times import Visit, visit
+from .search import FEWEST_ADAPTIVE_STEPS, GRACE_STEPS, MOST_STEPS, tolerance_from
+from .step_control import Control, Log, energy_error, measure_ends
 
 _DEFAULT_TOLERANCE = 1e-13
 
 
-class OrbitPlan(NamedTuple):
+class _OrbitPlan(NamedTuple):
     flow: Flow  # Its step is the first to try.
     control: Control
 
 
-def plan_orbit(
-    H: TracedFunction,
+def _plan_orbit(
+    H: PhaseFunction,
+    x: Point,
     ts: Times,
     ode_tol: float | None,
     solver: SolverArgument,
     breaks: Numbers | None,
-    x: Point,
-) -> OrbitPlan:
-    start = _around(x)
-    H = scheduled(H, ts, breaks, start)
-    schedule = schedule_in(H)
-    valid = require_real("H", H, start, extremes(ts), schedule) & (
-        schedule is None or schedule.usable
-    )
+    tangents: bool,
+) -> _OrbitPlan:
+    captured = capture_generator("H", H, len(x) // 2, may_be_timed=True)
+    if tangents:
+        require_hessian("H", captured)
+    system = System(captured).scheduled(ts, breaks, start := _around(x))
+    valid = require_real("H", captured, start, extremes(ts), system.schedule)
+    valid &= system.schedule is None or system.schedule.usable
     tolerance = tolerance_from(ode_tol, _DEFAULT_TOLERANCE, in_float32=1e-6)
-    return _plan(H, ts, tolerance, valid, pick_solver(H, solver, tolerance))
+    return _plan(system, ts, tolerance, valid, pick_solver(system, solver, tolerance))
 
 
 @compiled()
@@ -59,10 +75,10 @@ def _around(x: Point) -> Subspace:
 
 @compiled("solver")
 def _plan(
-    H: TracedFunction, ts: Times, tolerance: float, valid: Condition, solver: Solver
-) -> OrbitPlan:
+    system: System, ts: Times, tolerance: float, valid: Condition, solver: Solver
+) -> _OrbitPlan:
     horizon = horizon_of(ts)
-    longest = horizon / (1 if is_polynomial(H) else FEWEST_ADAPTIVE_STEPS)
+    longest = horizon / (1 if is_polynomial(system.H) else FEWEST_ADAPTIVE_STEPS)
     # An orbit that an eager call would have refused is allowed no steps, and so is NaN.
     numbers = (
         tolerance,
@@ -72,54 +88,50 @@ def _plan(
         valid * MOST_STEPS,
         jnp.where(valid, GRACE_STEPS, -1),
     )
-    return OrbitPlan(
-        Flow(H, horizon / FEWEST_ADAPTIVE_STEPS, solver),
+    return _OrbitPlan(
+        Flow(system, horizon / FEWEST_ADAPTIVE_STEPS, solver),
         Control(*(jnp.asarray(each, float) for each in numbers)),
     )
 
 
-class FollowedOrbit(NamedTuple, Generic[Carried]):
-    states: Carried  # With time first, and NaN from a fault on.
-    journey: Journey[Carried]  # The first to have a fault, or else the last.
+class _FollowedOrbit(NamedTuple):
+    states: Batch  # With time first, and NaN from a fault on.
+    journey: Journey  # The first to have a fault, or else the last.
     kinked: Flag
     drift: Scalar  # The largest change of H beyond its rounding, over a typical kinetic energy.
 
 
-def follow_orbit(
-    plan: OrbitPlan,
-    start: Carried,
+def _follow_orbit(
+    plan: _OrbitPlan,
+    start: Batch,
     ts: Times,
-    prepare: Callable[[Carried], Carried] = lambda state: state,
-) -> FollowedOrbit[Carried]:
+    prepare: Callable[[Batch], Batch] = lambda batch: batch,
+) -> _FollowedOrbit:
     flow, first = plan.flow, Journey.begin(start, plan.flow.step)
 
-    def leg(
-        journey: Journey[Carried], worst: Journey[Carried], duration: Scalar
-    ) -> Visit[Journey[Carried], Journey[Carried]]:
+    def leg(journey: Journey, worst: Journey, duration: Scalar) -> Visit[Journey, Journey]:
         journey = travel(flow, plan.control, journey, duration, prepare=prepare)
         faulty = worst.log.fault[0] != NO_FAULT
         worst = jax.tree.map(partial(jnp.where, faulty), worst, lax.stop_gradient(journey))
-        ends = points_of(first.state), points_of(journey.state)
+        ends = first.batch, journey.batch
         drift = _drift(*lax.stop_gradient((flow, *ends, journey.log)))
         return Visit(journey, worst, (journey.arrived(), journey.log.kinked, drift))
 
     visited = visit(ts, first, leg, lax.stop_gradient(first))
     states, kinked, drift = visited.output
-    return FollowedOrbit(states, visited.memory, kinked.any(), jnp.max(drift))
+    return _FollowedOrbit(states, visited.memory, kinked.any(), jnp.max(drift))
 
 
-def _drift(flow: Flow, start: Stacked, y: Stacked, log: Log) -> Scalar:
+def _drift(flow: Flow, start: Batch, end: Batch, log: Log) -> Scalar:
     if has_custom_rule(flow.H):
         return jnp.zeros(())  # The rule gives the force, and need not conserve H.
-    ends = measure_ends(flow.H, start, y)
-    typical = log.action / log.elapsed + jnp.sum(jnp.abs(y.p * ends.velocity.q[1]), 0)
+    ends = measure_ends(flow.H, start, end)
+    typical = log.action / log.elapsed + jnp.sum(jnp.abs(end.y.p * ends.velocity.q[1]), 0)
     lost = energy_error(ends)
     return jnp.where((lost > 0) & (log.fault == NO_FAULT), lost / typical, 0)[0]
 
 
-def check_orbit(
-    plan: OrbitPlan, start: Stacked, followed: FollowedOrbit[Carried], tangents: bool
-) -> None:
+def _check_orbit(plan: _OrbitPlan, start: Batch, followed: _FollowedOrbit, tangents: bool) -> None:
     """Say what went wrong, if the values are known. If they are not, it shows as NaN."""
     facts = (
         lax.stop_gradient((plan, start, followed.journey))
@@ -130,7 +142,7 @@ def check_orbit(
         return
     plan, start, journey = facts
     if known(journey.log.fault)[0] != NO_FAULT:
-        (fault,) = faults_of(plan.flow, start, journey)
+        (fault,) = faults_of(plan.flow.system, start, journey)
         assert fault is not None
         if fault.kind != "escape":
             raise ValueError(f"The orbit must be one that can be followed, but it {fault}.")
@@ -146,3 +158,143 @@ def check_orbit(
             "met ode_tol. It may pass too near a singularity of H for the arithmetic.",
             AccuracyWarning,
         )
+
+
+class Orbit(NamedTuple):
+    points: Float[Array, "times n"]
+    stability: Float[Array, "times n n"]
+
+
+def trajectory(
+    H: PhaseFunction,
+    p: Numbers,
+    q: Numbers,
+    ts: Numbers,
+    *,
+    breaks: Numbers | None = None,
+    ode_tol: float | None = None,
+    solver: SolverArgument = None,
+) -> tuple[Float[Array, "times D"], Float[Array, "times D"]]:
+    """The orbit (p(t), q(t)) that passes through (p, q) at t = 0.
+
+    Each step is sized to keep its relative error under `ode_tol`, 1e-13 by default. H may
+    take a time t, and `breaks` then lists the times of its narrow pulses.
+    """
+    ts, x = checks.times(ts), checks.phase_point(p, q)
+    plan = _plan_orbit(H, x, ts, ode_tol, solver, breaks, tangents=False)
+    start = plan.flow.system.departing(as_halves(x[:, None]))
+    with activity("compiling and following the orbit"):
+        followed = jax.block_until_ready(_follow(plan, start, ts))
+    _check_orbit(plan, start, followed, tangents=False)
+    return followed.states.y.p[:, :, 0], followed.states.y.q[:, :, 0]
+
+
+def stability_matrix(
+    H: PhaseFunction,
+    p: Numbers,
+    q: Numbers,
+    ts: Numbers,
+    *,
+    breaks: Numbers | None = None,
+    ode_tol: float | None = None,
+    solver: SolverArgument = None,
+) -> Float[Array, "times n n"]:
+    """M(t) = d(p_t, q_t) / d(p, q): the forward-mode Jacobian of the flow, in (p, q) order.
+
+    The steps control the error of the tangents, so M is accurate at fixed points too.
+    """
+    return linearised_orbit(H, p, q, ts, ode_tol, solver, breaks).stability
+
+
+def linearised_orbit(
+    H: PhaseFunction,
+    p: Numbers,
+    q: Numbers,
+    ts: Numbers,
+    ode_tol: float | None = None,
+    solver: SolverArgument = None,
+    breaks: Numbers | None = None,
+) -> Orbit:
+    ts, x = checks.times(ts), checks.phase_point(p, q)
+    plan = _plan_orbit(H, x, ts, ode_tol, solver, breaks, tangents=True)
+    start = plan.flow.system.linearised(x, jnp.eye(len(x)), 0.0)
+    with activity("compiling and following the orbit and its tangents"):
+        followed = jax.block_until_ready(_follow(plan, start, ts))
+    _check_orbit(plan, start._replace(tangents=None), followed, tangents=True)
+    return _as_orbit(followed.states, followed.kinked)
+
+
+@compiled()
+def _follow(plan: _OrbitPlan, start: Batch, ts: Times) -> _FollowedOrbit:
+    return _follow_orbit(plan, start, ts)
+
+
+@compiled()
+def _as_orbit(states: Batch, kinked: Flag) -> Orbit:
+    orbit = jax.vmap(lambda both: Orbit(both.points[0], both.columns[0]))(states)
+    return orbit._replace(stability=jnp.where(kinked, jnp.nan, orbit.stability))
+
+
+def lyapunov_exponents(
+    H: PhaseFunction,
+    p: Numbers,
+    q: Numbers,
+    t: Numbers,
+    *,
+    breaks: Numbers | None = None,
+    ode_tol: float | None = 1e-10,
+    solver: SolverArgument = None,
+) -> Point:
+    """The 2D finite-time exponents log(singular values of M(t)) / |t|, largest first.
+
+    M is kept as a rotation, logarithms of scales and a triangular factor, so it cannot overflow.
+    """
+    t = checks.scalar("t", t)
+    checks.require(known(t) is None or known(t) != 0, "t", "not be 0", t)
+    x = checks.phase_point(p, q)
+    plan = _plan_orbit(H, x, t[None], ode_tol, solver, breaks, tangents=True)
+    with activity("compiling and following the orbit and its tangents"):
+        exponents, followed = jax.block_until_ready(_exponents(plan, x, t))
+    _check_orbit(plan, plan.flow.system.departing(as_halves(x[:, None])), followed, tangents=True)
+    return exponents
+
+
+class _Factors(Extras):
+    """M = tangents @ diag(e^logs) @ triangle, on a single lane."""
+
+    logs: Float[Array, "n 1"]
+    triangle: Float[Array, "n n 1"]
+
+
+def _orthonormal(batch: Batch) -> Batch:
+    stretched = orthonormalise(batch.columns[0])
+    logs, factor = _absorb(stretched.R, batch.extras.logs[:, 0])
+    triangle = factor @ batch.extras.triangle[:, :, 0]
+    factors = _Factors(logs[:, None], triangle[:, :, None])
+    return batch._replace(tangents=as_halves(stretched.Q.T[:, :, None]), extras=factors)
+
+
+@compiled()
+def _exponents(plan: _OrbitPlan, x: Point, t: Scalar) -> tuple[Point, _FollowedOrbit]:
+    size, first = len(x), plan.flow.system.linearised(x, generic_rotation(len(x)), 0.0)
+    start = first._replace(extras=_Factors(jnp.zeros((size, 1)), jnp.eye(size)[:, :, None]))
+    followed = _follow_orbit(plan, start, t[None], _orthonormal)
+    end = _orthonormal(jax.tree.map(lambda leaf: leaf[0], followed.states)).extras
+
+    # QR iteration turns the scales into singular values, and fast where they lie far apart.
+    def polish(carry: tuple[Point, Matrix], _: None) -> tuple[tuple[Point, Matrix], None]:
+        logs, triangle = carry
+        return _absorb(orthonormalise(triangle.T).R, logs), None
+
+    logs, triangle = lax.scan(polish, (end.logs[:, 0], end.triangle[:, :, 0]), None, length=200)[0]
+    mild = jnp.max(jnp.abs(logs)) < 8
+    direct = jnp.linalg.svd(jnp.exp(jnp.clip(logs, -8, 8))[:, None] * triangle, compute_uv=False)
+    logs = jnp.where(mild, jnp.log(direct), -jnp.sort(-logs))
+    return jnp.where(followed.kinked, jnp.nan, logs / jnp.abs(t)), followed
+
+
+def _absorb(R: Matrix, logs: Point) -> tuple[Point, Matrix]:
+    """Write R diag(e^logs) as diag(e^new) times a unit triangular matrix."""
+    diagonal = jnp.diagonal(R)
+    ratios = jnp.exp(jnp.triu(logs[None, :] - logs[:, None]))
+    return logs + jnp.log(diagonal), jnp.triu(R / diagonal[:, None] * ratios)

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._core import AnyArray, Flag, Scalar, Times, library_of
-from .._tracing import on_device, on_host
+from .._tracing import on_host
 
 _State = TypeVar("_State")
 _Memory = TypeVar("_Memory")
@@ -39,13 +39,6 @@ def tour_of(ts: AnyArray) -> Tour:
     previous = xp.concatenate([xp.zeros(1, ts.dtype), ordered[:-1]])
     restarts = (xp.arange(len(ts)) == 0) | (ordered < 0) & (previous >= 0)
     return Tour(order, restarts, ordered - xp.where(restarts, 0, previous), xp.argsort(order))
-
-
-def extremes(ts: AnyArray) -> Float[Array, " 2"]:
-    """The earliest and the latest, in their order, which are all that planning needs."""
-    xp = library_of(ts := on_host(ts))
-    first, last = xp.argmin(ts), xp.argmax(ts)
-    return on_device(ts[xp.stack([xp.minimum(first, last), xp.maximum(first, last)])])
 
 
 class Visit(NamedTuple, Generic[_State, _Memory]):

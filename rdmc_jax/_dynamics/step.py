@@ -9,15 +9,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import ArrayLike
 
+from .. import _checks as checks
 from .._core import (
     AccuracyWarning,
     AnyArray,
+    Batch,
     Flag,
     Lanes,
     Points,
     Scalar,
-    Stacked,
-    Timed,
     Times,
     activity,
     as_halves,
@@ -25,20 +25,23 @@ from .._core import (
 )
 from .._solvers import SolverArgument, SplitStep, pick_solver
 from .._states import State
-from .._tracing import TracedFunction, compiled, is_traced, known, may_be_singular, may_jump, values
-from .adaptive import Journey, faults_of
-from .adaptive_flow import AdaptiveFlow
-from .clock import is_plain, schedule_in
+from .._system import SHARP, System, extremes, horizon_of
+from .._tracing import compiled, is_traced, known, may_be_singular, may_jump, values
+from .adaptive import AdaptiveFlow, Journey, faults_of
+from .drift import (
+    Pilots,
+    StepChoice,
+    change_beyond,
+    cheapest_member,
+    landing_steps,
+    longest_step,
+    median,
+)
 from .dynamics import Dynamics
 from .faults import JUMP, NO_FAULT, TOO_STIFF, Fault
 from .flow import Flow
-from .graded_mesh import SHARP
-from .member_search import cheapest_member, landing_steps
-from .output_times import extremes
+from .search import FEWEST_ADAPTIVE_STEPS, GRACE_STEPS, MOST_STEPS, tolerance_from
 from .step_control import Control
-from .step_search import StepChoice, search_step
-from .tolerance import FEWEST_ADAPTIVE_STEPS, GRACE_STEPS, MOST_STEPS, horizon_of, tolerance_from
-from .trial import Pilots, change_beyond, median, watch_of
 
 _MOST_PILOTS = 32
 # The degrees of freedom in all pilots together. A field's many sites each stand for the others.
@@ -48,6 +51,8 @@ _SHARE_PER_STEP = 1e-3
 # What the default tolerance gives way to, where the force jumps all the time.
 _ROUGH_TOLERANCE = 1e-3
 _WORTH_LOOSENING = 16
+# An open system's first step has only to follow the drift, since a pilot then measures the mean.
+_OPEN_TOLERANCE = 1e-2
 _MOST_PILOT_STEPS, _PILOT_GRACE = 2**18, 2**9
 # An adaptive step is taken whole and as two halves, and then judged.
 _ADAPTIVE_COST = 8
@@ -56,59 +61,58 @@ _MANY_STEPS = 2**12
 
 
 def packet_dynamics(
-    H: TracedFunction, alpha: State, ts: Times, ode_tol: float | None, solver: SolverArgument
+    system: System, alpha: State, ts: Times, ode_tol: float | None, given: SolverArgument
 ) -> Dynamics:
-    """The cheapest way to meet `ode_tol` across the packet. It raises if there is none."""
-    tolerance = tolerance_from(ode_tol)
-    solver, may_descend = pick_solver(H, solver, tolerance), solver is None and ode_tol is not None
+    """Find the cheapest way to meet `ode_tol` across the packet. This raises if there is none."""
+    if system.is_open:
+        rule = "not be negative with rd.lindblad, since a loss cannot be run backward"
+        checks.require(known(ts) is None or (known(ts) >= 0).all(), "ts", rule, ts)
+    tolerance = _OPEN_TOLERANCE if system.is_open else tolerance_from(ode_tol)
+    solver = pick_solver(system, given, tolerance)
     with activity("compiling, and choosing the step"):
-        flow = Flow(H, jax.device_put(np.ones(())), solver)
+        flow = Flow(system, jax.device_put(np.ones(())), solver)
         fixed = jax.block_until_ready(_with_fixed_steps(flow, alpha, extremes(ts), tolerance))
         dynamics, faults = fixed.dynamics, []
-        if not is_plain(H) and (may_jump(H) or not known(fixed.settled)):
+        may_adapt = not (system.is_plain or system.is_open)
+        if may_adapt and (may_jump(system.H) or not known(fixed.settled)):
             loosest = max(tolerance, _ROUGH_TOLERANCE) if ode_tol is None else tolerance
             dynamics, journey = _with_adaptive_pilots(fixed, loosest)
             if not is_traced(journey):
-                faults = [
-                    fault for fault in faults_of(dynamics.flow, fixed.pilots, journey) if fault
-                ]
-        if may_descend and isinstance(solver, SplitStep):
+                faults = list(filter(None, faults_of(dynamics.system, fixed.pilots, journey)))
+        if given is None and ode_tol is not None and isinstance(solver, SplitStep):
             steps = landing_steps(ts, dynamics.flow.step)
             dynamics = _with_cheapest_member(dynamics, alpha, fixed.pilots, fixed.spans, steps)
-    return _reported(dynamics, H, alpha, fixed, faults, tolerance)
-
-
-def fixed_dynamics(flow: Flow, alpha: State, ts: Times, tolerance: float) -> Dynamics:
-    """The same, for a flow that cannot adapt its steps."""
-    fixed = jax.block_until_ready(_with_fixed_steps(flow, alpha, extremes(ts), tolerance))
-    return _reported(fixed.dynamics, flow.H, alpha, fixed, [], tolerance)
-
-
-def _reported(
-    dynamics: Dynamics,
-    H: TracedFunction,
-    alpha: State,
-    fixed: "_Fixed",
-    faults: list[Fault],
-    tolerance: float,
-) -> Dynamics:
-    """With H as it was given, which still has its derivatives."""
     if known(dynamics.converged) is not None:
         _report(dynamics, faults, fixed.search, tolerance)
-        if (watch := watch_of(H)) is not None:
-            watch.report(
-                known(fixed.search.readings), _pilot_radius(2 * alpha.dof) ** 2 / (2 * alpha.dof)
-            )
-    return dataclasses.replace(dynamics, flow=dataclasses.replace(dynamics.flow, H=H))
+        if (check := system.range_check) is not None:
+            size = 2 * alpha.dof
+            check.report(known(fixed.search.observed.readings), _pilot_radius(size) ** 2 / size)
+    # This restores the system that did not pass through `stop_gradient`.
+    dynamics = dataclasses.replace(dynamics, flow=dataclasses.replace(dynamics.flow, system=system))
+    return _ready_for_noise(dynamics, alpha, ts) if system.is_open else dynamics
+
+
+def _ready_for_noise(dynamics: Dynamics, alpha: State, ts: Times) -> Dynamics:
+    """Set an open system at the longest step that the pilot of its mean may try."""
+    converged, kinked = dynamics.converged, dynamics.kinked
+    if may_jump(dynamics.system.H):  # Only the energy shows a wall, so H is tried without the bath.
+        alone = System(dynamics.system.H, dynamics.system.split).scheduled(ts, None, alpha)
+        closed = packet_dynamics(alone, alpha, ts, _OPEN_TOLERANCE, None)
+        converged, kinked = converged & closed.converged, closed.kinked
+    if known(ts) is None:
+        converged &= (ts >= 0).all()
+    dynamics = dataclasses.replace(dynamics, converged=converged, kinked=kinked, guarded=True)
+    # The step is rounded up to land on the outputs, since that pilot can only shorten it.
+    return dynamics.at_step(landing_steps(ts, dynamics.flow.step)[1], tolerance=_OPEN_TOLERANCE)
 
 
 def _pilot_radius(size: int) -> float:
-    """Far out in the tails, whatever the dimension."""
+    """The pilots start far out in the tails, whatever the dimension."""
     return size**0.5 + 2.5
 
 
 def pilots_of(flow: Flow, alpha: State, ts: Times) -> tuple[np.ndarray, Lanes]:
-    """The normals of their starts, and how long each runs for."""
+    """Return the normals of the pilots' starts, and how long each runs for."""
     size, together = 2 * alpha.dof, _PILOT_SITES if flow.solver.splits_a_field else _PILOT_DOF
     count = min(max(together // alpha.dof, 2), _MOST_PILOTS)
     normals = np.random.default_rng(0).normal(size=(size, count))
@@ -127,10 +131,10 @@ def _report(dynamics: Dynamics, faults: list[Fault], search: StepChoice, toleran
             raise ValueError(
                 f"The trajectories must be ones that can be followed, but one {causes[0]}."
             )
-        if (schedule := schedule_in(H := dynamics.flow.H)) is not None:
+        if (schedule := dynamics.system.schedule) is not None:
             shortest, when = known(schedule.shortest), known(schedule.peaks)[0]
             if dynamics.control.horizon > shortest * (
-                1 / SHARP if may_be_singular(H) else MOST_STEPS
+                1 / SHARP if may_be_singular(dynamics.system.H) else MOST_STEPS
             ):
                 raise ValueError(
                     f"The drive must be one that steps can follow, but near t = {when:.6g} it "
@@ -155,7 +159,7 @@ def _report(dynamics: Dynamics, faults: list[Fault], search: StepChoice, toleran
 class _Fixed(NamedTuple):
     dynamics: Dynamics
     search: StepChoice
-    pilots: Stacked
+    pilots: Batch
     spans: Lanes
     settled: Flag  # Whether there is no call to try adaptive steps.
 
@@ -165,14 +169,16 @@ def _with_fixed_steps(flow: Flow, alpha: State, ts: Times, tolerance: float) -> 
     flow, alpha, ts = lax.stop_gradient((flow, alpha, ts))
     normals, spans = pilots_of(flow, alpha, ts)
     starts = alpha.points(jnp.asarray(normals))
-    noise = _rounding_noise(flow, starts, 1e-4 * alpha.displacements(jnp.asarray(normals[:, ::-1])))
-    noise += _clock_noise(flow, starts)
-    pilots = Pilots(flow.departing(as_halves(starts)), spans, alpha.in_widths, noise)
-    search = search_step(flow, pilots, tolerance)
+    noise = _rounding_noise(
+        flow.system, starts, 1e-4 * alpha.displacements(jnp.asarray(normals[:, ::-1]))
+    )
+    noise += _clock_noise(flow.system, starts)
+    pilots = Pilots(flow.system.departing(as_halves(starts)), spans, alpha.in_widths, noise)
+    search = longest_step(flow, pilots, tolerance)
     horizon, no = horizon_of(ts), jnp.array(False)
     numbers = (
         _SHARE_PER_STEP * tolerance,
-        search.energy_scale,
+        search.observed.energy_scale,
         jnp.maximum(search.step, horizon / FEWEST_ADAPTIVE_STEPS),
         horizon,
         MOST_STEPS,
@@ -181,20 +187,20 @@ def _with_fixed_steps(flow: Flow, alpha: State, ts: Times, tolerance: float) -> 
     dynamics = Dynamics(
         flow=dataclasses.replace(flow, step=search.step),
         control=Control(*(jnp.asarray(each, float) for each in numbers)),
-        energy_scale=search.energy_scale,
+        energy_scale=search.observed.energy_scale,
         energy_noise=noise,
         tolerance=jnp.asarray(tolerance, float),
         converged=search.converged,
         all_hard=no,
         kinked=no,
-        rounding=search.rounding,
+        rounding=search.observed.rounding,
     )
     settled = search.converged & (horizon < _MANY_STEPS * search.step)
     return _Fixed(dynamics, search, pilots.start, spans, settled)
 
 
 @compiled()
-def _with_adaptive_pilots(fixed: _Fixed, loosest: float) -> tuple[Dynamics, Journey[Stacked]]:
+def _with_adaptive_pilots(fixed: _Fixed, loosest: float) -> tuple[Dynamics, Journey]:
     """Look for jumps and kinks in H, and pick the cheapest of three ways on.
 
     They are fixed steps, adaptive steps for all, and fixed steps at the `loosest` tolerance, which
@@ -204,7 +210,7 @@ def _with_adaptive_pilots(fixed: _Fixed, loosest: float) -> tuple[Dynamics, Jour
     dynamics, search = fixed.dynamics, fixed.search
     flow, tolerance, horizon = dynamics.flow, dynamics.tolerance, dynamics.control.horizon
     # If no round followed the motion, the kinetic energy that it reaches is unknown.
-    spread = jnp.nan_to_num(jnp.nanstd(flow.energy(fixed.pilots)))
+    spread = jnp.nan_to_num(jnp.nanstd(flow.system.energy(fixed.pilots)))
     unknown = ~search.converged & (search.drift == jnp.inf)
     scale = jnp.maximum(dynamics.energy_scale, unknown * spread)
     control = dynamics.control._replace(energy_scale=scale)
@@ -217,13 +223,11 @@ def _with_adaptive_pilots(fixed: _Fixed, loosest: float) -> tuple[Dynamics, Jour
     to_beat = jnp.minimum(exact, _WORTH_LOOSENING * loose)
     budget = jnp.clip(4 * to_beat, 4 * FEWEST_ADAPTIVE_STEPS, _MOST_PILOT_STEPS)
     limited = control._replace(most_steps=budget, grace_steps=jnp.asarray(_PILOT_GRACE, float))
-    journey = AdaptiveFlow(flow.H, search.step, flow.solver, limited).journey(
-        fixed.pilots, fixed.spans
-    )
+    journey = AdaptiveFlow.of(flow, limited).journey(fixed.pilots, fixed.spans)
     log, arrived = journey.log, journey.log.fault == NO_FAULT
 
     change = change_beyond(
-        dynamics.energy_noise, flow.energy(journey.state), flow.energy(fixed.pilots)
+        dynamics.energy_noise, flow.system.energy(journey.batch), flow.system.energy(fixed.pilots)
     )
     drift, attempts = median(change / scale, arrived, jnp.inf), median(log.attempts, arrived, 1)
     # Over many steps the errors add up, so each may need a smaller share.
@@ -240,7 +244,7 @@ def _with_adaptive_pilots(fixed: _Fixed, loosest: float) -> tuple[Dynamics, Jour
     )
     chosen = dataclasses.replace(
         dynamics,
-        flow=Flow(flow.H, step, flow.solver),
+        flow=dataclasses.replace(flow, step=step),
         control=control._replace(
             tolerance=_SHARE_PER_STEP * reached * jnp.where(adapts, tighter, 1)
         ),
@@ -257,7 +261,7 @@ def _with_adaptive_pilots(fixed: _Fixed, loosest: float) -> tuple[Dynamics, Jour
 def _with_cheapest_member(
     dynamics: Dynamics,
     alpha: State,
-    starts: Stacked,
+    starts: Batch,
     spans: Lanes,
     steps: tuple[AnyArray, AnyArray],
 ) -> Dynamics:
@@ -267,9 +271,9 @@ def _with_cheapest_member(
     return dataclasses.replace(dynamics, flow=flow)
 
 
-def _rounding_noise(flow: Flow, points: Points, nudges: Points) -> Scalar:
+def _rounding_noise(system: System, points: Points, nudges: Points) -> Scalar:
     """The rounding in H, by fourth differences: H may be a small difference of large terms."""
-    energies = jax.vmap(lambda k: flow.energy(flow.departing(as_halves(points + k * nudges))))(
+    energies = jax.vmap(lambda k: system.energy(system.departing(as_halves(points + k * nudges))))(
         jnp.arange(5.0)
     )
     differences = jnp.abs(jnp.diff(energies, 4, axis=0)[0])
@@ -277,15 +281,15 @@ def _rounding_noise(flow: Flow, points: Points, nudges: Points) -> Scalar:
     return jnp.max(jnp.nan_to_num(differences / 2 + 2 * last_digit, posinf=0))
 
 
-def _clock_noise(flow: Flow, points: Points) -> Scalar | float:
+def _clock_noise(system: System, points: Points) -> Scalar | float:
     """What H changes by in a rounding of the time, beside each time at which the drive is sharp."""
-    schedule = schedule_in(flow.H)
+    schedule = system.schedule
     if schedule is None or (mesh := schedule.mesh) is None:
         return 0.0
 
     def change(t: Scalar) -> Scalar:
         rounded = t * (1 + 4 * jnp.finfo(t.dtype).eps)
-        before, after = (values(flow.H, Timed(as_halves(points), each)) for each in (t, rounded))
+        before, after = (values(system.H, as_halves(points), each) for each in (t, rounded))
         return jnp.max(jnp.nan_to_num(jnp.abs(after - before), posinf=0))
 
     return jnp.sum(lax.map(change, jnp.r_[mesh.centres - mesh.core, mesh.centres + mesh.core]))

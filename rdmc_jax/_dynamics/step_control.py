@@ -1,30 +1,39 @@
-"""Accepts or rejects a step, sizes the next, and tells when no step will do."""
+"""Judges an adaptive step that was also taken as two halves, and sizes the next one.
 
-from typing import NamedTuple
+It also tells when no step will do, and why.
+"""
 
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, cast
+
+import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import PyTree
+from jaxtyping import Array, Float, PyTree
 
-from .._core import LaneFlags, Lanes, Scalar, as_points, untimed
-from .._tracing import is_polynomial, may_jump
-from .clock import points_of
+from .._core import Batch, Half, Halves, LaneFlags, Lanes, Scalar, as_points, hamiltonian_field
+from .._tracing import (
+    TracedFunction,
+    at_each,
+    has_forward_mode,
+    is_polynomial,
+    may_jump,
+    rounding_error,
+    switches,
+)
 from .faults import JUMP, NO_FAULT, NOT_FINITE, SINGULAR, TOO_STIFF
 from .flow import Flow
-from .step_error import (
-    crosses_kink,
-    energy_error,
-    largest,
-    measure_ends,
-    point_error,
-    tangent_error,
-)
 
 _SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.85, 0.2, 4.0
 # A step that moves no coordinate by more than this many roundings is as short as one can be.
 _STALL = 64
 # A trajectory whose energy is uncertain by this share of the typical one means nothing.
 LOST_DRIFT = 0.05
+# Rounding estimates are typical values. An error counts only beyond this many of them.
+_ROUNDING_MARGIN = 8.0
+# The force's own noise may loosen the tangents' tolerance this far.
+_MOST_TANGENT_NOISE = 1e-10
 
 
 class Control(NamedTuple):
@@ -58,15 +67,15 @@ class Judgement(NamedTuple):
 
 
 def judge_step(
-    control: Control, flow: Flow, log: Log, start: PyTree, whole: PyTree, halved: PyTree, h: Lanes
+    control: Control, flow: Flow, log: Log, start: Batch, whole: Batch, halved: Batch, h: Lanes
 ) -> Judgement:
-    """For a step of h from `start`, which was taken both whole and as two halves."""
-    ends = measure_ends(flow.H, points_of(start), points_of(halved))
-    y, coarse, end = (untimed(points_of(each)) for each in (start, whole, halved))
-    error = point_error(y, coarse, end, ends, h)
+    """Judge a step of h from `start`, which was taken both whole and as two halves."""
+    ends = measure_ends(flow.H, start, halved)
+    y, coarse, end = start.y, whole.y, halved.y
+    error = _point_error(y, coarse, end, ends, h)
     tangents_err = jnp.zeros_like(error)
-    if start is not points_of(start):
-        tangents_err = tangent_error(start, whole, halved, ends)
+    if start.tangents is not None:
+        tangents_err = _tangent_error(start, whole, halved, ends)
     error = jnp.maximum(error, tangents_err)
     kinetic = jnp.sum(jnp.abs(y.p * ends.velocity.q[0]) + jnp.abs(end.p * ends.velocity.q[1]), 0)
     # A jump exerts no force, so only the energy shows it.
@@ -75,7 +84,7 @@ def judge_step(
     excess = jnp.maximum(error, jnp.where(lost == 0, 0, lost / scale)) / control.tolerance
     size, limits = jnp.abs(h), jnp.finfo(h.dtype)
     # A drive may begin to push within the step.
-    speeds = largest(ends.velocity) if flow.H.is_timed else [jnp.abs(v[0]) for v in ends.velocity]
+    speeds = _largest(ends.velocity) if flow.H.is_timed else [jnp.abs(v[0]) for v in ends.velocity]
     moves = size * jnp.concatenate(speeds)
     at_rounding = jnp.all(moves <= _STALL * limits.eps * jnp.abs(as_points(y)), 0)
     at_rounding &= tangents_err <= control.tolerance  # They move even at a fixed point.
@@ -103,7 +112,9 @@ def judge_step(
         > control.grace_steps + control.most_steps * elapsed / control.horizon,
     }
     fault = jnp.select(list(causes.values()), list(causes), NO_FAULT)
-    kinked = False if is_polynomial(flow.H) else accepted & crosses_kink(ends, h, control.tolerance)
+    kinked = (
+        False if is_polynomial(flow.H) else accepted & _crosses_kink(ends, h, control.tolerance)
+    )
     log = Log(
         step=jnp.minimum(step, control.longest_step),
         attempts=log.attempts + 1,
@@ -113,3 +124,123 @@ def judge_step(
         kinked=jnp.maximum(log.kinked, kinked),
     )
     return Judgement(accepted, log)
+
+
+class Ends(NamedTuple):
+    """H and its field at the start of a step and at its end, which lie along the first axis."""
+
+    energy: Float[Array, "2 lanes"]
+    energy_noise: Float[Array, "2 lanes"]
+    velocity: Halves
+    velocity_noise: Halves
+    acceleration: Halves
+
+
+def measure_ends(H: TracedFunction, start: Batch, end: Batch) -> Ends:
+    def at(held: TracedFunction, p: Half, q: Half) -> Ends:
+        energy, velocity = _field(held, p, q)
+        if not has_forward_mode(H):
+            nothing = jax.tree.map(jnp.zeros_like, velocity)
+            unknown = jax.tree.map(lambda zero: zero + jnp.inf, nothing)
+            return Ends(
+                energy, jnp.finfo(p.dtype).eps * jnp.abs(energy), velocity, nothing, unknown
+            )
+        energy_noise, velocity_noise = rounding_error(partial(_field, held), p, q)
+        energy_rate, acceleration = _rate(_field, H, held, Halves(p, q), velocity)
+        if H.is_timed:  # The clock is rounded too.
+            blur = jnp.finfo(p.dtype).eps * jnp.abs(held.leaves[-1])
+            energy_noise += blur * jnp.abs(energy_rate)
+            velocity_noise = jax.tree.map(
+                lambda noise, rate: noise + blur * jnp.abs(rate), velocity_noise, acceleration
+            )
+        return Ends(energy, energy_noise, velocity, velocity_noise, acceleration)
+
+    pair = ((each.y, each.reading, each.work) for each in (start, end))
+    y, t, work = jax.tree.map(lambda *ends: jnp.stack(ends), *pair)
+    ends = jax.vmap(partial(at_each, at, H))(y, t)
+    if work is None:
+        return ends
+    noise = ends.energy_noise + jnp.finfo(work.dtype).eps * jnp.abs(work)
+    return ends._replace(energy=ends.energy - work, energy_noise=noise)
+
+
+def _field(H: TracedFunction, p: Half, q: Half) -> tuple[Scalar, Halves]:
+    energy, gradient = jax.value_and_grad(H, (0, 1))(p, q)
+    return energy, hamiltonian_field(*gradient)
+
+
+def _rate(
+    function: Callable[..., PyTree], H: TracedFunction, held: TracedFunction, y: Halves, v: Halves
+) -> PyTree:
+    """The rate of function(H, p, q) along the motion v, from the time that H is `held` at."""
+    t = held.leaves[-1] if H.is_timed else jnp.zeros(())
+    return jax.jvp(lambda t, y: function(H.at(t), *y), (t, y), (jnp.ones_like(t), v))[1]
+
+
+def _largest(both: Halves) -> Halves:
+    """The larger size at the two ends."""
+    return jax.tree.map(lambda half: jnp.max(jnp.abs(half), 0), both)
+
+
+def _relative_size(change: Halves, size: Halves) -> Lanes:
+    """The _largest of change / size, with each pair (p_i, q_i) weighted by the root of its area.
+
+    Rescaling any p_i and q_i against each other changes nothing, and a pair that has barely begun
+    to move cannot hold the others up. Each tangent is judged against its own size.
+    """
+    root = jnp.sqrt(size.p) * jnp.sqrt(size.q)
+    top = jnp.max(root, -2, keepdims=True)
+    weight = jnp.where(top > 0, root / top, 1)
+    ratios = jax.tree.map(lambda a, b: jnp.where(a == 0, 0, a / b), change, size)
+    worst = weight * jnp.maximum(ratios.p, ratios.q)
+    return jnp.max(worst, tuple(range(worst.ndim - 1)))
+
+
+def _doubling_error(start: Halves, coarse: Halves, fine: Halves, noise: Halves | None) -> Lanes:
+    size = jax.tree.map(lambda a, b, c: jnp.abs(jnp.stack([a, b, c])).max(0), start, coarse, fine)
+    floor = jax.tree.map(lambda half: jnp.finfo(half.dtype).eps * half, size)
+    floor = floor if noise is None else jax.tree.map(jnp.add, floor, noise)
+    gap = jax.tree.map(lambda a, b, c: _beyond(jnp.abs(a - b), c), coarse, fine, floor)
+    return _relative_size(gap, size)
+
+
+def _beyond(error: Array, noise: Array) -> Array:
+    # A pulse's tail sets a point at rest moving from the least number that there is.
+    return jnp.maximum(error - _ROUNDING_MARGIN * noise - jnp.finfo(error.dtype).tiny ** 0.75, 0)
+
+
+def _point_error(start: Halves, coarse: Halves, fine: Halves, ends: Ends, h: Lanes) -> Lanes:
+    noise = jax.tree.map(lambda half: jnp.abs(h) * half, _largest(ends.velocity_noise))
+    return _doubling_error(start, coarse, fine, noise)
+
+
+def _tangent_error(start: Batch, coarse: Batch, fine: Batch, ends: Ends) -> Lanes:
+    error = None if start.extras is None else start.extras.tangent_error(coarse, fine)
+    if error is None:
+        before, whole, halved = (cast(Halves, each.tangents) for each in (start, coarse, fine))
+        error = _doubling_error(before, whole, halved, None)
+    noise = _relative_size(_largest(ends.velocity_noise), _largest(ends.velocity))
+    return jnp.maximum(error - jnp.fmin(noise, _MOST_TANGENT_NOISE), 0)
+
+
+def energy_error(ends: Ends) -> Lanes:
+    return _beyond(jnp.abs(ends.energy[1] - ends.energy[0]), ends.energy_noise.sum(0))
+
+
+def _crosses_kink(ends: Ends, h: Lanes, tolerance: Scalar) -> LaneFlags:
+    """Whether the field changed by far more than its derivative accounts for."""
+    size, noise = _largest(ends.velocity), _largest(ends.velocity_noise)
+    change = jax.tree.map(lambda v, n: _beyond(jnp.abs(v[1] - v[0]), n), ends.velocity, noise)
+    smooth = jax.tree.map(lambda half: jnp.abs(h) * half, _largest(ends.acceleration))
+    return _relative_size(change, size) > 8 * _relative_size(smooth, size) + 1e3 * tolerance
+
+
+def time_to_switch(H: TracedFunction, batch: Batch, forward: Lanes) -> Lanes:
+    """How soon, in straight motion, one of H's comparisons changes its answer."""
+
+    def at(held: TracedFunction, p: Half, q: Half) -> Array:
+        velocity = _field(held, p, q)[1]
+        return -switches(held, p, q) / _rate(switches, H, held, Halves(p, q), velocity)
+
+    delays = at_each(at, H, batch.y, batch.reading) / forward
+    return jnp.min(jnp.where(delays > 0, delays, jnp.inf), 0, initial=jnp.inf)

@@ -20,15 +20,7 @@ from .._core import (
     as_halves,
     warn,
 )
-from .._dynamics import (
-    KINK,
-    Dynamics,
-    Turning,
-    extremes,
-    fitted_to_phase,
-    packet_dynamics,
-    scattered,
-)
+from .._dynamics import KINK, Dynamics, Turning, fitted_to_phase, packet_dynamics
 from .._integrands import (
     FrozenGaussians,
     HermanKluk,
@@ -38,11 +30,10 @@ from .._integrands import (
     frozen_gaussians,
 )
 from .._methods import Quantity, Route, Sampling
-from .._open import OpenSystem
 from .._reduction import Reduction, ReductionOptions, amplitude_routes
 from .._results import Band, BiasTest, Comparison, Estimate, measure_amplitude_bias
 from .._sampling import Integrand, Sampler, Sobol
-from .._solvers import SolverArgument, SplitHamiltonian
+from .._solvers import SolverArgument
 from .._states import (
     Gaussian,
     Starts,
@@ -52,6 +43,7 @@ from .._states import (
     as_packet,
     require_room_for_matrix,
 )
+from .._system import System, extremes, scattered
 from .._tracing import TracedFunction, compiled, known, on_host, require_hessian, values
 from .keywords import Keywords
 from .pipeline import estimate
@@ -95,32 +87,31 @@ class Amplitude(TwoStates):
     def band(self) -> Band:
         return self.fitted.band
 
-    def require_suits(self, H: TracedFunction, alpha: State, ts: Times) -> Condition:
-        if isinstance(H, OpenSystem):
+    def require_suits(self, system: System, alpha: State, ts: Times) -> Condition:
+        if system.is_open:
             raise ValueError(
                 f"H must be a Hamiltonian for an {self.name}, but got rd.lindblad, under which no "
                 "state stays pure. rd.transport and rd.correlation take it."
             )
-        require_hessian("H", H, f", since an {self.name} needs the stability matrix.")
+        require_hessian("H", system.H, f", since an {self.name} needs the stability matrix.")
         require_room_for_matrix(2 * alpha.dof, _MATRICES_IN_A_PILOT)
         packet = cast(WavePacket, alpha)
-        return self.require_comparable(H, packet, self.beta or packet, ts, reach=2)
+        return self.require_comparable(system.H, packet, self.beta or packet, ts, reach=2)
 
     def with_dynamics(
         self,
-        H: TracedFunction,
+        system: System,
         alpha: State,
         ts: Times,
         ode_tol: float | None,
         solver: SolverArgument,
     ) -> tuple[Quantity, Dynamics]:
-        if isinstance(H, SplitHamiltonian):  # Split steps keep no action.
-            H = TracedFunction(H.closure, H.leaves, H.program)
+        system = dataclasses.replace(system, split=None)  # Exact flows keep no action.
         density = _widened(alpha, _WIDENING)
-        dynamics = packet_dynamics(H, density, ts, ode_tol, solver)
+        dynamics = packet_dynamics(system, density, ts, ode_tol, solver)
         with activity("compiling, and fitting the step to the phase"):
             dynamics, turning = fitted_to_phase(dynamics, density, extremes(ts), alpha.hbar)
-            fitted = _fitted(H, cast(WavePacket, alpha), self.beta, self.periods, turning)
+            fitted = _fitted(system.H, cast(WavePacket, alpha), self.beta, self.periods, turning)
         return dataclasses.replace(self, fitted=fitted), dynamics
 
     def require_followed(self, dynamics: Dynamics) -> Condition:

@@ -19,12 +19,13 @@ from .._core import (
     joined,
     warn,
 )
-from .._dynamics import KINK, Dynamics, scattered
+from .._dynamics import KINK, Dynamics
 from .._integrands import CubicProduct, Product, SquaredBracket, products
-from .._methods import Quantity, System, captured_observable
+from .._methods import Quantity, captured_observable
 from .._results import Estimate
 from .._sampling import Integrand
 from .._states import Gaussian, State, factor_of
+from .._system import System, SystemArgument, scattered
 from .._tracing import (
     TracedFunction,
     compiled,
@@ -153,8 +154,8 @@ class OutOfTimeOrder(_OfTwoTimes):
     def exact_if_linear(self) -> bool:
         return max(degree(self.f), degree(self.g)) <= 1
 
-    def require_suits(self, H: TracedFunction, alpha: State, ts: Times) -> Condition:
-        require_hessian("H", H, ", since an OTOC needs the stability matrix.")
+    def require_suits(self, system: System, alpha: State, ts: Times) -> Condition:
+        require_hessian("H", system.H, ", since an OTOC needs the stability matrix.")
         return True
 
     def require_followed(self, dynamics: Dynamics) -> Condition:
@@ -170,7 +171,7 @@ class OutOfTimeOrder(_OfTwoTimes):
 
 
 def correlation(
-    H: System,
+    H: SystemArgument,
     alpha: State,
     f: PhaseFunction,
     g: PhaseFunction,
@@ -187,7 +188,7 @@ def correlation(
 
 
 def otoc(
-    H: System,
+    H: SystemArgument,
     alpha: State,
     f: PhaseFunction,
     g: PhaseFunction,

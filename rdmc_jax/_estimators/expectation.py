@@ -9,15 +9,15 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .. import _checks as checks
 from .._core import Half, Numbers, PhaseFunction, activity, as_halves, exact_products
-from .._dynamics import scattered
 from .._integrands import Average, CubicAverage
-from .._methods import Quantity, Route, System, captured_for, captured_observable, pose
+from .._methods import Quantity, Route, captured_for, captured_observable, pose
 from .._reduction import EXPECTATION_TERMS, Reduction, ReductionOptions, expectation_routes
 from .._results import Estimate
 from .._running import Coordinates, run_for_points
 from .._sampling import BlockSampler, Integrand, Sampler
 from .._solvers import SolverArgument
 from .._states import Gaussian, State, factor_of
+from .._system import SystemArgument, scattered
 from .._tracing import TracedFunction, capture, compiled, composed, degree, rounding_error
 from .keywords import Keywords, run_options_from, sampler_from
 from .pipeline import estimate
@@ -75,7 +75,7 @@ def _as_first_term(value: PyTree[Array]) -> dict[str, PyTree[Array]]:
 
 
 def expectation(
-    H: System, alpha: State, f: PhaseFunction, ts: Numbers, **settings: Unpack[Keywords]
+    H: SystemArgument, alpha: State, f: PhaseFunction, ts: Numbers, **settings: Unpack[Keywords]
 ) -> Estimate:
     """The mean of f(p_t, q_t) over trajectories that start from alpha's Wigner function at t = 0.
 
@@ -113,7 +113,7 @@ def _moments(p: Half, q: Half) -> tuple[Array, ...]:
 
 
 def ensemble(
-    H: System,
+    H: SystemArgument,
     alpha: State,
     ts: Numbers,
     *,

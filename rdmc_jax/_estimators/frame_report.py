@@ -53,7 +53,7 @@ def find_frame(
         split,
         alpha,
         method.integrate_constants,
-        problem.conserves_energy,
+        problem.system.conserves_energy,
     )
 
 

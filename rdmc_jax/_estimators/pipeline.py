@@ -9,11 +9,11 @@ from jaxtyping import PRNGKeyArray
 
 from .. import _checks as checks
 from .._core import Numbers, Times, activity, exact_products, platform_in_use
-from .._dynamics import Constants
-from .._methods import Quantity, System, captured_for, pose
+from .._methods import Captured, Quantity, captured_for, pose
 from .._results import Estimate
 from .._running import RunOptions, run_problem
 from .._states import State
+from .._system import SystemArgument
 from .._tracing import one_by_one, plain_batch_size
 from .keywords import (
     Keywords,
@@ -29,7 +29,7 @@ _FEW_MEMBERS, _MANY_SAMPLES = 256, 2**12
 
 
 def estimate(
-    H: System, alpha: State, quantity: Quantity, ts: Numbers, keywords: Keywords
+    H: SystemArgument, alpha: State, quantity: Quantity, ts: Numbers, keywords: Keywords
 ) -> Estimate:
     require_known(keywords)
     sampler, options = sampler_from(keywords), run_options_from(keywords)
@@ -42,7 +42,7 @@ def estimate(
 
         def run(physics: Physics, options: RunOptions) -> Estimate:
             problem = pose(
-                physics.constants,
+                physics.captured,
                 physics.alpha,
                 physics.quantity,
                 physics.ts,
@@ -53,10 +53,10 @@ def estimate(
             )
             return run_problem(problem, method, sampler, options)
 
-        constants = captured_for(alpha, H, method.conserved)
+        captured = captured_for(alpha, H, method.conserved)
         return unbatched_if_faster(
             run,
-            Physics(constants, alpha, quantity, checks.times(ts), keywords.get("breaks")),
+            Physics(captured, alpha, quantity, checks.times(ts), keywords.get("breaks")),
             options,
         )
 
@@ -64,7 +64,7 @@ def estimate(
 class Physics(NamedTuple):
     """All that a batch may vary, beside the key."""
 
-    constants: Constants
+    captured: Captured
     alpha: State
     quantity: Quantity
     ts: Times

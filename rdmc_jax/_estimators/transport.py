@@ -14,7 +14,7 @@ from .._integrands import (
     require_narrow,
     require_periodic,
 )
-from .._methods import Quantity, Route, System
+from .._methods import Quantity, Route
 from .._reduction import Reduction, ReductionOptions, transport_routes
 from .._results import Estimate
 from .._sampling import Integrand
@@ -27,6 +27,7 @@ from .._states import (
     factored_densely,
     require_gaussian,
 )
+from .._system import System, SystemArgument
 from .._tracing import TracedFunction, known
 from .keywords import Keywords
 from .pipeline import estimate
@@ -88,8 +89,8 @@ class Transport(TwoStates):
     def states(self) -> dict[str, State]:
         return {"beta": self.beta}
 
-    def require_suits(self, H: TracedFunction, alpha: State, ts: Times) -> Condition:
-        return self.require_comparable(H, require_gaussian("alpha", alpha), self.beta, ts)
+    def require_suits(self, system: System, alpha: State, ts: Times) -> Condition:
+        return self.require_comparable(system.H, require_gaussian("alpha", alpha), self.beta, ts)
 
     def integrand(self) -> Integrand:
         return FinalDensity(self.target())
@@ -119,7 +120,7 @@ class ReturnProbability(Transport):
 
 
 def transport(
-    H: System,
+    H: SystemArgument,
     alpha: Gaussian,
     beta: Gaussian,
     ts: Numbers,
@@ -136,7 +137,7 @@ def transport(
 
 
 def return_probability(
-    H: System,
+    H: SystemArgument,
     alpha: Gaussian,
     ts: Numbers,
     *,

@@ -17,17 +17,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._core import (
-    AnyArray,
-    Count,
-    Halves,
-    LaneFlags,
-    Rows,
-    Scalar,
-    Times,
-    library_of,
-    vector_field,
-)
+from .._core import AnyArray, Batch, Count, LaneFlags, Scalar, Times, library_of, vector_field
 from .._dynamics import tour_of
 from .._sampling import Chunk, Integrand, Itinerary, Legs, Observer, Tally, Walked
 from .._states import FactoredGaussian, Gaussian
@@ -108,11 +98,11 @@ class DensityAlongFlow(Integrand):
         return super().unwalked(chunk)._replace(memory=jnp.zeros((2 * _SHIFTS + 1, chunk.lanes)))
 
     def observer(self, chunk: Chunk) -> Observer:
-        def observe(y: Halves | Rows, alive: LaneFlags, is_shift: Array) -> Array:
+        def observe(batch: Batch, alive: LaneFlags, is_shift: Array) -> Array:
             density = self.beta
             if self.alpha is not None:
                 density = jax.tree.map(partial(jnp.where, is_shift), self.alpha, self.beta)
-            return jnp.where(alive, jnp.exp(log_overlap(density, y)), 0)
+            return jnp.where(alive, jnp.exp(log_overlap(density, batch.y)), 0)
 
         return observe
 

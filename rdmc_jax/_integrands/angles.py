@@ -1,7 +1,7 @@
 """Coordinates that are angles, for overlaps."""
 
 from collections.abc import Sequence
-from typing import Any, TypeAlias, cast
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -10,22 +10,9 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from .. import _checks as checks
-from .._core import (
-    Condition,
-    Count,
-    Form,
-    Half,
-    Halves,
-    Lanes,
-    Rows,
-    Scalar,
-    Timed,
-    Times,
-    as_halves,
-    untimed,
-)
-from .._dynamics import extremes, scattered, telling_times
+from .._core import Condition, Count, Half, Halves, Lanes, Scalar, Times, as_halves
 from .._states import Gaussian, State
+from .._system import extremes, scattered, telling_times
 from .._tracing import TracedFunction, compiled, known, values
 
 Periods: TypeAlias = Sequence[float | None] | None
@@ -90,7 +77,7 @@ def _repeats(H: TracedFunction, alpha: State, periods: Half, ends: Times) -> Boo
     y = y._replace(q=y.q + periods[:, None] * turns)
 
     def energies(y: Halves) -> Lanes:
-        return values(H, Timed(y, times))
+        return values(H, y, times)
 
     energy = energies(y)
 
@@ -102,14 +89,13 @@ def _repeats(H: TracedFunction, alpha: State, periods: Half, ends: Times) -> Boo
     return ~(lax.map(change, jnp.arange(len(periods))) > 0.01 * jnp.std(energy))
 
 
-def nearest_image(offset: Form, periods: Half | None) -> Form:
+def nearest_image(offset: Halves, periods: Half | None) -> Halves:
     """An offset from beta, with each angle brought within half a period of 0."""
     if periods is None:
         return offset
-    lengths = tuple(periods) if isinstance(offset, Rows) else periods[:, None]
+    lengths = tuple(periods) if offset.in_rows else periods[:, None]
 
     def wrapped(q: Array, length: Array) -> Array:
         return q - length * jnp.round(q / jnp.where(length > 0, length, jnp.inf))
 
-    points = untimed(offset)
-    return cast(Form, points._replace(q=jax.tree.map(wrapped, points.q, lengths)))
+    return offset._replace(q=jax.tree.map(wrapped, offset.q, lengths))

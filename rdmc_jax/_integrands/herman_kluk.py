@@ -21,6 +21,7 @@ from jax import lax
 from jaxtyping import Array, Complex, Float, PyTree
 
 from .._core import (
+    Batch,
     Flag,
     Half,
     Halves,
@@ -30,15 +31,13 @@ from .._core import (
     Matrix,
     Points,
     Scalar,
-    Stacked,
     Times,
     cos_sin,
     product,
     row_sum,
     solved,
-    untimed,
 )
-from .._dynamics import Flow, Semiclassical
+from .._dynamics import Flow, action_of, shape_of, with_prefactor
 from .._sampling import Chunk, Integrand, Itinerary, Observer, Tally
 from .._states import WavePacket
 from .._tracing import is_differentiated, on_host, repeat
@@ -93,13 +92,13 @@ class FrozenGaussians(NamedTuple):
         """<beta|alpha>, in one lane."""
         return self.scale * exponential(self.log_end(self.arrival(self.origin)))
 
-    def prefactor(self, state: Semiclassical) -> Amplitudes:
+    def prefactor(self, batch: Batch) -> Amplitudes:
         """R, from the root that was followed in the motion's own metric."""
 
         def converted(Q: Matrices) -> Amplitudes:
             return solved(self.prefactor_terms[0] + product(Q, self.prefactor_terms[1])).root
 
-        return state.root * converted(state.shape.q) * (1 / converted(self.shape.q))
+        return batch.extras.root * converted(shape_of(batch).q) * (1 / converted(self.shape.q))
 
 
 def amplitudes_of(xi: Float[Array, "*k n lanes"]) -> Complex[Array, "*k D lanes"]:
@@ -168,23 +167,20 @@ class Propagator(Integrand):
         return None
 
     @abc.abstractmethod
-    def amplitudes(self, chunk: Chunk, state: Semiclassical) -> Amplitudes:
+    def amplitudes(self, chunk: Chunk, batch: Batch) -> Amplitudes:
         """What each trajectory adds, but for the constant c."""
 
-    def begin(self, chunk: Chunk) -> Semiclassical:
+    def begin(self, chunk: Chunk) -> Batch:
         shape, metric = self.gaussians.shape, self.gaussians.metric
-        return Semiclassical.at_start(chunk.departure, shape, metric, self.combinations)
+        return with_prefactor(chunk.departure, shape, metric, self.combinations)
 
-    def points(self, state: Semiclassical) -> Stacked:
-        return state.y
-
-    def advance(self, flow: Flow, state: Semiclassical, duration: Scalar) -> Semiclassical:
+    def advance(self, flow: Flow, batch: Batch, duration: Scalar) -> Batch:
         span = jnp.abs(lax.stop_gradient(duration))
         step = span / jnp.maximum(jnp.ceil(span / flow.step - 1e-6), 1)
         is_short = (step > 0) & (step < self.stretch)
         longest = jnp.where(is_short, jnp.floor(self.stretch / step) * step, self.stretch)
         count = jnp.maximum(jnp.ceil(span / longest - 1e-6), 1).astype(int)
-        return repeat(lambda state: flow.carry(state, duration / count), count, state)
+        return repeat(lambda batch: flow.advance(batch, duration / count), count, batch)
 
     def itinerary(self, ts: Times, per_time: PyTree[Array]) -> Itinerary:
         """The overlap at t = 0 is known, unless its derivatives in time are wanted."""
@@ -193,8 +189,8 @@ class Propagator(Integrand):
     def observer(self, chunk: Chunk) -> Observer:
         first = self.gaussians.initial_overlap()
 
-        def observe(state: Semiclassical, alive: LaneFlags, at_start: Flag) -> Tally:
-            values = self.gaussians.scale * self.amplitudes(chunk, state)
+        def observe(batch: Batch, alive: LaneFlags, at_start: Flag) -> Tally:
+            values = self.gaussians.scale * self.amplitudes(chunk, batch)
             return tally_overlaps(chunk, jnp.where(at_start, first, values), alive)
 
         return observe
@@ -205,12 +201,12 @@ class HermanKluk(Propagator):
 
     variance: float = eqx.field(static=True)
 
-    def amplitudes(self, chunk: Chunk, state: Semiclassical) -> Amplitudes:
+    def amplitudes(self, chunk: Chunk, batch: Batch) -> Amplitudes:
         gaussians, dof = self.gaussians, len(chunk.start.p)
-        start, end = gaussians.departure(chunk.start), gaussians.arrival(untimed(state.y))
+        start, end = gaussians.departure(chunk.start), gaussians.arrival(batch.y)
         weight = row_sum(start.xi**2) * (1 / self.variance - 0.5) + dof * jnp.log(self.variance)
-        own = lax.complex(weight, start.phase + state.action / gaussians.hbar)
-        return gaussians.prefactor(state) * exponential(own + gaussians.log_end(end))
+        own = lax.complex(weight, start.phase + action_of(batch) / gaussians.hbar)
+        return gaussians.prefactor(batch) * exponential(own + gaussians.log_end(end))
 
 
 class ThawedGaussian(Propagator):
@@ -220,15 +216,15 @@ class ThawedGaussian(Propagator):
     squeeze X is bounded. So the amplitude keeps its digits however far a saddle has stretched it.
     """
 
-    def amplitudes(self, chunk: Chunk, state: Semiclassical) -> Amplitudes:
+    def amplitudes(self, chunk: Chunk, batch: Batch) -> Amplitudes:
         gaussians = self.gaussians
-        end, tangents = gaussians.arrival(untimed(state.y)), jnp.hstack(state.shape)[..., 0]
+        end, tangents = gaussians.arrival(batch.y), jnp.hstack(shape_of(batch))[..., 0]
         in_p, in_q = jnp.split(tangents @ gaussians.to_xi.T, 2, 1)
         X, a = jnp.linalg.solve(in_q + 1j * in_p, in_q - 1j * in_p).conj(), amplitudes_of(end.xi)
         pulled = X @ a.conj()
         exponent = jnp.sum(a.conj() * (pulled - a), 0) / 2
-        exponent += 1j * (state.action / gaussians.hbar - end.phase)
-        root = gaussians.prefactor(state).conj()
+        exponent += 1j * (action_of(batch) / gaussians.hbar - end.phase)
+        root = gaussians.prefactor(batch).conj()
         if (Z := gaussians.squeeze) is not None:
             slope = (a - pulled)[:, None]
             both = solved(jnp.eye(len(X))[..., None] - product(Z, X[..., None]), product(Z, slope))

@@ -10,8 +10,7 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, PyTree
 
-from .._core import LaneFlags, Matrix, Moving, Point, Scalar, as_halves
-from .._dynamics import Flow, Linearised
+from .._core import Batch, LaneFlags, Matrix, Point, as_halves
 from .._sampling import Chunk, Columns, Integrand, Observer, Tally
 from .._states import FactoredGaussian
 from .._tracing import TracedFunction, evaluate, over_lanes
@@ -33,17 +32,11 @@ class _OfMovedGaussian(Integrand):
     def mean(self, centroid: Point, factor: Matrix) -> PyTree[Array]:
         """The integral over centroid + factor @ w, for unit normal w."""
 
-    def begin(self, chunk: Chunk) -> Linearised:
-        return Linearised(chunk.departure, as_halves(self.factor.T[:, :, None]))
-
-    def advance(self, flow: Flow, state: Linearised, duration: Scalar) -> Linearised:
-        return flow.advance_tangents(state, duration)
-
-    def points(self, state: Linearised) -> Moving:
-        return state.y
+    def begin(self, chunk: Chunk) -> Batch:
+        return chunk.departure._replace(tangents=as_halves(self.factor.T[:, :, None]))
 
     def observer(self, chunk: Chunk) -> Observer:
-        def observe(moved: Linearised, alive: LaneFlags, _: None) -> Tally:
+        def observe(moved: Batch, alive: LaneFlags, _: None) -> Tally:
             mean = self.mean(moved.points[0], moved.columns[0])
             return chunk.tally(jax.tree.map(lambda leaf: leaf[..., None], mean), alive)
 

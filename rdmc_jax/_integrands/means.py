@@ -1,13 +1,14 @@
 """What a trajectory adds to the mean of an observable, at one time or between two."""
 
+from typing import cast
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .._core import Half, Halves, LaneFlags, Rows, Scalar, Stacked
-from .._dynamics import Flow, Linearised
+from .._core import Batch, Half, Halves, LaneFlags, Scalar, hamiltonian_field
 from .._sampling import Chunk, Columns, Integrand, Observer, Tally
-from .._tracing import TracedFunction, evaluate, over_lanes, stacked
+from .._tracing import TracedFunction, evaluate, over_lanes
 
 
 class Average(Integrand):
@@ -20,7 +21,7 @@ class Average(Integrand):
         return Columns.of(self.f.outputs).width
 
     def observer(self, chunk: Chunk) -> Observer:
-        return lambda y, alive, _: chunk.tally(evaluate(self.f, stacked(y)), alive)
+        return lambda batch, alive, _: chunk.tally(evaluate(self.f, batch.y), alive)
 
 
 def products(later: PyTree[Array], first: PyTree[Array]) -> PyTree[Array]:
@@ -45,8 +46,8 @@ class Product(Integrand):
     def observer(self, chunk: Chunk) -> Observer:
         first = evaluate(self.g, chunk.start)
 
-        def observe(y: Halves | Rows, alive: LaneFlags, _: None) -> Tally:
-            return chunk.tally(over_lanes(products)(evaluate(self.f, stacked(y)), first), alive)
+        def observe(batch: Batch, alive: LaneFlags, _: None) -> Tally:
+            return chunk.tally(over_lanes(products)(evaluate(self.f, batch.y), first), alive)
 
         return observe
 
@@ -69,29 +70,27 @@ class SquaredBracket(Integrand):
     def width(self) -> int:
         return sum(leaf.size for leaf in jax.tree.leaves(self.f.outputs))
 
-    def begin(self, chunk: Chunk) -> Linearised:
+    def begin(self, chunk: Chunk) -> Batch:
         def parts(p: Half, q: Half) -> Array:
             value = self.g(p, q).reshape(())
             return jnp.stack([value.real, value.imag][: self.tangents])
 
         by_p, by_q = over_lanes(jax.jacrev(parts, (0, 1)))(*chunk.start)
-        return Linearised(chunk.departure, Halves(-self.hbar * by_q, self.hbar * by_p))
-
-    def advance(self, flow: Flow, state: Linearised, duration: Scalar) -> Linearised:
-        return flow.advance_tangents(state, duration)
-
-    def points(self, state: Linearised) -> Stacked:
-        return state.y
+        return chunk.departure._replace(
+            tangents=hamiltonian_field(self.hbar * by_p, self.hbar * by_q)
+        )
 
     def observer(self, chunk: Chunk) -> Observer:
         def squared(parts: Array) -> Array:
             bracket = parts[0] + 1j * parts[1] if self.tangents > 1 else parts[0]
             return bracket.real**2 + bracket.imag**2
 
-        def observe(state: Linearised, alive: LaneFlags, _: None) -> Tally:
+        def observe(batch: Batch, alive: LaneFlags, _: None) -> Tally:
             def along(tangent: Halves) -> PyTree[Array]:
-                return jax.jvp(lambda y: evaluate(self.f, y), (state.y,), (tangent,))[1]
+                return jax.jvp(lambda y: evaluate(self.f, y), (batch.y,), (tangent,))[1]
 
-            return chunk.tally(jax.tree.map(squared, jax.vmap(along)(state.tangents)), alive)
+            return chunk.tally(
+                jax.tree.map(squared, jax.vmap(along)(cast(Halves, batch.tangents))), alive
+            )
 
         return observe

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._core import Form, Halves, LaneFlags, Lanes, Rows, as_points
+from .._core import Batch, Halves, LaneFlags, Lanes, as_points
 from .._sampling import Chunk, Integrand, Observer, Tally
 from .._states import Factor, FactoredGaussian, Gaussian, Mixture, ModeWise, written_out
 from .._tracing import compiled
@@ -28,24 +28,21 @@ def transformed(matrix: Factor, y: Halves) -> Float[Array, "*k n lanes"]:
     return sum(terms[1:], terms[0])
 
 
-def _as_blocks(matrix: Factor, y: Halves | Rows) -> Blocks:
+def _as_blocks(matrix: Factor, y: Halves) -> Blocks:
     """matrix @ (p, q) as one column. Rows stay apart, so that XLA computes each only once."""
-    if not isinstance(y, Rows):
+    if not y.in_rows:
         return (transformed(matrix, y)[None],)
     rows, matrix = [*y.p, *y.q], written_out(matrix)
     products = ([matrix[i, j] * row for j, row in enumerate(rows)] for i in range(len(rows)))
     return tuple(sum(terms[1:], terms[0])[None, None] for terms in products)
 
 
-def offset_from(beta: FactoredGaussian, y: Form) -> Form:
-    rows = isinstance(y, Rows)
-    centre = (
-        Rows(tuple(beta.p), tuple(beta.q)) if rows else Halves(beta.p[:, None], beta.q[:, None])
-    )
+def offset_from(beta: FactoredGaussian, y: Halves) -> Halves:
+    centre = Halves(*(tuple(half) if y.in_rows else half[:, None] for half in (beta.p, beta.q)))
     return nearest_image(jax.tree.map(jnp.subtract, y, centre), beta.periods)
 
 
-def log_overlap(beta: FactoredGaussian, y: Halves | Rows) -> Lanes:
+def log_overlap(beta: FactoredGaussian, y: Halves) -> Lanes:
     """The logarithm of (2 pi hbar)^D times beta's density."""
     offset = _as_blocks(beta.whitening, offset_from(beta, y))
     return -dot(offset, offset)[0] / 2 - beta.log_volume
@@ -62,8 +59,8 @@ class FinalDensity(Integrand):
     beta: FactoredGaussian
 
     def observer(self, chunk: Chunk) -> Observer:
-        def observe(y: Halves | Rows, alive: LaneFlags, _: None) -> Tally:
-            return tally_overlaps(chunk, jnp.exp(log_overlap(self.beta, y)), alive)
+        def observe(batch: Batch, alive: LaneFlags, _: None) -> Tally:
+            return tally_overlaps(chunk, jnp.exp(log_overlap(self.beta, batch.y)), alive)
 
         return observe
 
@@ -112,7 +109,9 @@ class ReweightedDensity(Integrand):
             log_density = alpha.log_density(as_points(chunk.start)) - log_norm
             log_weights += log_density - lax.stop_gradient(log_density)
 
-        def observe(y: Halves | Rows, alive: LaneFlags, _: None) -> Tally:
-            return tally_overlaps(chunk, jnp.exp(log_overlap(self.beta, y) + log_weights), alive)
+        def observe(batch: Batch, alive: LaneFlags, _: None) -> Tally:
+            return tally_overlaps(
+                chunk, jnp.exp(log_overlap(self.beta, batch.y) + log_weights), alive
+            )
 
         return observe

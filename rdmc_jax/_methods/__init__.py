@@ -4,8 +4,8 @@ A method takes a `Problem` and builds its own `Plan`: an ensemble to run, a clos
 """
 
 from .auto import Auto
+from .mean_error import plan_with
 from .method import Full, Method, Pilot, Request
-from .noisy_step import plan_with
 from .plan import ClosedForm, Plan, PlanChoice, Route, open_routes
-from .problem import Problem, System, captured_for, captured_observable, pose
+from .problem import Captured, Problem, captured_for, captured_observable, pose
 from .quantity import Quantity, Sampling

@@ -12,7 +12,6 @@ from jax import lax
 from jaxtyping import Float
 
 from .._core import AnyArray, PhaseFunction, Table, Times, activity, library_of
-from .._dynamics import ConstantsArgument, as_constants
 from .._integrands import DensityAlongFlow, ReweightedDensity, flow_stride, mixture_variances
 from .._results import Choice
 from .._sampling import (
@@ -26,8 +25,9 @@ from .._sampling import (
     spherical_variance,
 )
 from .._states import FactoredGaussian, Gaussian, Mixture, Subspace, factored, is_vast
+from .._system import ConstantsArgument, as_constants
 from .._tracing import degree, is_differentiated, is_traced, known, on_host
-from .auto_step import for_a_contest, with_budgeted_step
+from .mean_error import for_a_contest, with_budgeted_step
 from .method import Method, Request
 from .plan import ClosedForm, Plan, PlanChoice, Route
 from .problem import Problem
@@ -66,7 +66,7 @@ class Auto(Method):
         if not isinstance(alpha, Gaussian):
             whole = problem.sampled(alpha.prepared(), request.sampler)
             return _with_step(Plan(whole, whole.starts.sampled_dims), Choice(), request)
-        is_linear = degree(problem.dynamics.flow.H) <= 2 and not problem.is_open
+        is_linear = degree(problem.system.H) <= 2 and not problem.system.is_open
         if is_linear and quantity.exact_if_linear and not is_vast(alpha):
             centroid = Subspace(alpha.centroid, jax.device_put(np.zeros((dims, 0))))
             integrand = quantity.linear_integrand(alpha)
@@ -180,9 +180,9 @@ def _overlap_plan(problem: Problem, ranking: Ranking, sampler: Sampler) -> tuple
     if alpha.dof >= _MANY_MODES and sampler.is_random:
         return _from_mixture(problem, ranking, sampler), Choice(mixture=True)
     ensemble = problem.sampled(Subspace(alpha.centroid, ranking.directions), sampler)
-    if problem.score or sampler.independent_points or not problem.conserves_energy:
+    if problem.score or sampler.independent_points or not problem.system.conserves_energy:
         return Plan(ensemble, 2 * alpha.dof), Choice()
-    stride = flow_stride(problem.dynamics.flow.H, alpha, ts)
+    stride = flow_stride(problem.system.H, alpha, ts)
     # An eager call keeps the one program for any times.
     if known(stride) != 0 or not is_traced(problem):
         beta = problem.quantity.target()

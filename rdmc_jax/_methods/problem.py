@@ -1,7 +1,7 @@
 """The physics of a call, checked, with its step chosen."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol, TypeAlias, cast, runtime_checkable
+from typing import NamedTuple, Protocol, cast, runtime_checkable
 
 import numpy as np
 from jaxtyping import Array, Float
@@ -18,32 +18,28 @@ from .._core import (
     is_double,
     warn,
 )
-from .._dynamics import (
+from .._dynamics import Dynamics
+from .._results import describe_physics
+from .._sampling import Columns, Ensemble, Sampler
+from .._solvers import SolverArgument
+from .._states import Gaussian, Starts, State, require_state
+from .._system import (
     Constants,
-    Driven,
-    Dynamics,
+    Lindblad,
+    System,
+    SystemArgument,
     capture_constants,
     constant_names,
     extremes,
     no_constant,
     require_real,
-    schedule_in,
-    scheduled,
     verify_constants,
 )
-from .._open import Lindblad, OpenSystem, capture_open
-from .._results import describe_physics
-from .._sampling import Columns, Ensemble, Sampler
-from .._solvers import SolverArgument
-from .._states import Gaussian, Starts, State, require_state
 from .._tracing import TracedFunction, capture, compiled, is_traced, known, with_hbar
 from .quantity import Quantity
 
 # The rounding of a point, in widths, that is warned of; and that is refused for an overlap.
 _BLURRED, _BLURRED_OUT = 1e-3, 0.03
-
-# What stands where H does.
-System: TypeAlias = PhaseFunction | Lindblad
 
 
 @runtime_checkable
@@ -55,6 +51,7 @@ class ChecksState(Protocol):
 
 class Problem(NamedTuple):
     dynamics: Dynamics
+    # If the energy is not conserved, the last of these is 0 and only holds its place.
     constants: Constants
     alpha: State
     ts: Times
@@ -65,18 +62,13 @@ class Problem(NamedTuple):
     valid: Condition
 
     @property
-    def conserves_energy(self) -> bool:
-        """If it does not, the last of the constants is 0, and only holds H's place."""
-        return not isinstance(self.dynamics.flow.H, Driven)
-
-    @property
-    def is_open(self) -> bool:
-        return isinstance(self.dynamics.flow.H, OpenSystem)
+    def system(self) -> System:
+        return self.dynamics.system
 
     @property
     def generators(self) -> Constants:
         """The constants, with H itself as the last."""
-        return (*self.constants[:-1], self.dynamics.flow.H)
+        return (*self.constants[:-1], self.system.H)
 
     def sampled(self, starts: Starts, sampler: Sampler, plain: bool = False) -> Ensemble:
         """The unbiased ensemble, from `starts` that cover all of alpha."""
@@ -95,7 +87,8 @@ class Problem(NamedTuple):
         return verify_constants(self.generators, nodes, self.alpha, extremes(self.ts))
 
     def describe(self) -> Description:
-        functions, schedule = _functions(self.generators), schedule_in(self.dynamics.flow.H)
+        functions = Captured(self.system, self.constants[:-1]).functions
+        schedule = self.system.schedule
         states = {"alpha": self.alpha, **self.quantity.states}
         physics = describe_physics(
             functions | self.quantity.functions, states, self.ts, schedule and schedule.listed
@@ -103,30 +96,35 @@ class Problem(NamedTuple):
         return {"quantity": self.quantity.name, **self.quantity.options, **physics}
 
 
-def _functions(generators: Constants) -> dict[str, TracedFunction]:
-    """The constants, H and any jumps, by the names that messages and files give them."""
-    functions = dict(zip(constant_names(len(generators)), generators, strict=True))
-    H = generators[-1]
-    return functions | ({"jumps": H.jumps} if isinstance(H, OpenSystem) else {})
+class Captured(NamedTuple):
+    system: System
+    constants: Constants  # Those beside H.
+
+    @property
+    def functions(self) -> dict[str, TracedFunction]:
+        """The constants, H and any jumps, by the names that messages and files give them."""
+        names = constant_names(len(self.constants) + 1)
+        return dict(zip(names, self.constants, strict=False)) | self.system.functions
 
 
-def captured_for(alpha: State, H: System, constants: Sequence[PhaseFunction] = ()) -> Constants:
+def captured_for(
+    alpha: State, H: SystemArgument, constants: Sequence[PhaseFunction] = ()
+) -> Captured:
     require_state("alpha", alpha)
     if isinstance(H, Lindblad):
         rule = "be empty with rd.lindblad, whose noise conserves nothing that a frame could use"
         checks.require(not constants, "constants", rule, constants)
         for function in (H.H, *H.jumps):
             _require_suits(function, alpha)
-        with with_hbar(alpha.hbar):
-            return (capture_open(H, alpha.dof, alpha.hbar),)
     with with_hbar(alpha.hbar):
-        captured = capture_constants(H, constants, alpha.dof, may_be_timed=True)
+        others = capture_constants(H, constants, alpha.dof)
+        system = System.of(H, alpha.dof, alpha.hbar)
     _require_suits(H, alpha)
-    return captured
+    return Captured(system, others)
 
 
 def pose(
-    captured: Constants,
+    captured: Captured,
     alpha: State,
     quantity: Quantity,
     ts: Numbers,
@@ -139,23 +137,22 @@ def pose(
     if not is_double():
         warn("JAX is in float32, which loses accuracy. Set JAX_ENABLE_X64=1.", AccuracyWarning)
     times = checks.times(ts)
-    valid = quantity.require_suits(captured[-1], alpha, times)
-    energy = known(_energy(captured[-1], alpha))
+    (system, others), ends = captured, extremes(times)
+    valid = quantity.require_suits(system, alpha, times)
+    energy = known(_energy(system.H, alpha))
     checks.require(energy is None or np.isfinite(energy), "H", "be finite at the centroid", energy)
-    if len(captured) > 1:
-        valid = valid & verify_constants(captured, alpha.centroid[None], alpha, extremes(times))
-    H = scheduled(captured[-1], times, breaks, alpha)
-    schedule = schedule_in(H)
-    for name, function in (_functions((*captured[:-1], H)) | quantity.functions).items():
-        valid = valid & require_real(name, function, alpha, extremes(times), schedule)
-    quantity, dynamics = quantity.with_dynamics(H, alpha, times, ode_tol, solver)
-    if isinstance(H, Driven):
-        captured = (*captured[:-1], no_constant(alpha.dof))
+    if others:
+        valid = valid & verify_constants((*others, system.H), alpha.centroid[None], alpha, ends)
+    system = system.scheduled(times, breaks, alpha)
+    for name, function in (captured.functions | quantity.functions).items():
+        valid = valid & require_real(name, function, alpha, ends, system.schedule)
+    quantity, dynamics = quantity.with_dynamics(system, alpha, times, ode_tol, solver)
+    constants = (*others, system.H if system.conserves_energy else no_constant(alpha.dof))
     valid = valid & quantity.require_followed(dynamics)
     if is_traced(dynamics):
         valid = valid & dynamics.converged
     valid = valid & _resolves_packet(dynamics.rounding, quantity)
-    return Problem(dynamics, captured, alpha, times, quantity, score, valid)
+    return Problem(dynamics, constants, alpha, times, quantity, score, valid)
 
 
 def _resolves_packet(rounding: Scalar, quantity: Quantity) -> Condition:
@@ -182,7 +179,7 @@ def captured_observable(name: str, function: PhaseFunction, alpha: State) -> Tra
     return captured
 
 
-def _require_suits(function: PhaseFunction, alpha: State) -> None:
+def _require_suits(function: SystemArgument, alpha: State) -> None:
     if isinstance(function, ChecksState):
         function.require_suits(alpha)
 

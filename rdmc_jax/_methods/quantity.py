@@ -12,11 +12,11 @@ from jaxtyping import Array, PyTree
 from .. import _checks as checks
 from .._core import Condition, Description, Times
 from .._dynamics import Dynamics, packet_dynamics
-from .._open import OpenSystem, open_dynamics
 from .._results import Band, BiasTest, Comparison, measure_bias
 from .._sampling import Columns, Integrand, Sampler, Sobol
 from .._solvers import SolverArgument
 from .._states import FactoredGaussian, Gaussian, Starts, State
+from .._system import System
 from .._tracing import TracedFunction
 from .plan import Route
 
@@ -64,22 +64,20 @@ class Quantity(eqx.Module):
         """Any plain data that tells this job from another."""
         return {}
 
-    def require_suits(self, H: TracedFunction, alpha: State, ts: Times) -> Condition:
+    def require_suits(self, system: System, alpha: State, ts: Times) -> Condition:
         """Raise if it cannot be asked of these. Under a trace, return whether it can."""
         return True
 
     def with_dynamics(
         self,
-        H: TracedFunction,
+        system: System,
         alpha: State,
         ts: Times,
         ode_tol: float | None,
         solver: SolverArgument,
     ) -> tuple["Quantity", Dynamics]:
         """How its trajectories are stepped, and itself with what their pilots have taught it."""
-        if isinstance(H, OpenSystem):
-            return self, open_dynamics(H, alpha, ts, solver)
-        return self, packet_dynamics(H, alpha, ts, ode_tol, solver)
+        return self, packet_dynamics(system, alpha, ts, ode_tol, solver)
 
     def require_followed(self, dynamics: Dynamics) -> Condition:
         """As `require_suits`, for what the pilot trajectories have met."""

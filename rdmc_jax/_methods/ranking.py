@@ -12,9 +12,20 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._core import Count, Flag, Matrix, Point, Times, activity, gradients, orthonormalise
-from .._dynamics import Constants, Flow, extremes
+from .._core import (
+    Count,
+    Flag,
+    Matrix,
+    Point,
+    Times,
+    activity,
+    gradients,
+    hamiltonian_field,
+    orthonormalise,
+)
+from .._dynamics import Flow
 from .._states import Directions, Factor, Gaussian, ModeWise, Turned, is_vast
+from .._system import Constants, extremes
 from .._tracing import compiled, has_forward_mode, is_polynomial, is_traced
 from .method import Request
 from .problem import Problem
@@ -77,8 +88,8 @@ def rank_directions(flow: Flow, constants: Constants, alpha: Gaussian, ts: Times
     def segment(state: _Iterate, row: tuple[Count, Flag]) -> tuple[_Iterate, None]:
         (node, out), B = row, state.columns
         tangents = lax.cond(out, lambda: factor @ B, lambda: _turned(whitening.T @ B))
-        start = flow.linearised(state.nodes[node], tangents, node * duration)
-        moved = flow.advance_tangents(start, jnp.where(out, duration, -duration))
+        start = flow.system.linearised(state.nodes[node], tangents, node * duration)
+        moved = flow.advance(start, jnp.where(out, duration, -duration))
         image = moved.columns[0]
         Q, R = orthonormalise(
             lax.cond(out, lambda: whitening @ image, lambda: factor.T @ _turned(image))
@@ -121,8 +132,7 @@ def _seeds(constants: Constants, alpha: Gaussian, count: int) -> _Columns:
 
 def _turned(columns: _Columns) -> _Columns:
     """Omega @ columns."""
-    p, q = jnp.split(columns, 2)
-    return jnp.concatenate([-q, p])
+    return jnp.concatenate(hamiltonian_field(*jnp.split(columns, 2)))
 
 
 def _rotated(factor: Factor, columns: _Columns) -> Directions:
@@ -149,7 +159,8 @@ def _rotated(factor: Factor, columns: _Columns) -> Directions:
 def affordable_ranking(problem: Problem, request: Request) -> Ranking:
     alpha, flow = problem.packet, problem.dynamics.central_flow
     pays = alpha.dof <= FEW_DOF or request.samples >= _SAMPLES_FOR_A_FRAME
-    pays &= not is_vast(alpha) and not problem.is_open  # Its way back needs a symplectic flow.
+    # Finding the frame integrates backward in time, which dissipation forbids.
+    pays &= not is_vast(alpha) and not problem.system.is_open
     if request.earlier is not None:
         pays = bool(request.earlier.ranked)
     if not (pays and all(map(has_forward_mode, problem.generators))):

@@ -17,8 +17,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .. import _checks as checks
-from .._core import Halves, Matrices, Points, Scalar, product, row_sum, solved, untimed
-from .._dynamics import Semiclassical
+from .._core import Batch, Halves, Matrices, Points, Scalar, product, row_sum, solved
+from .._dynamics import action_of, shape_of
 from .._integrands import (
     Amplitudes,
     Blocks,
@@ -67,11 +67,11 @@ class Cells(Propagator):
         directions = jnp.concatenate([self.sampled, self.integrated])
         return (directions @ self.gaussians.unit_combinations)[..., None]
 
-    def amplitudes(self, chunk: Chunk, state: Semiclassical) -> Amplitudes:
+    def amplitudes(self, chunk: Chunk, batch: Batch) -> Amplitudes:
         gaussians = self.gaussians
-        start, end = gaussians.departure(chunk.start), gaussians.arrival(untimed(state.y))
+        start, end = gaussians.departure(chunk.start), gaussians.arrival(batch.y)
         thin, wide = _cell_widths(self.share)
-        cell = orthogonalise(columns := self._columns(state), tuple(each[:0] for each in columns))
+        cell = orthogonalise(columns := self._columns(batch), tuple(each[:0] for each in columns))
 
         kept = (1 - thin**2) ** 0.5
         along_u, along_w = (rows @ _turned(start.xi) for rows in (self.sampled, self.integrated))
@@ -82,7 +82,7 @@ class Cells(Propagator):
         )
         centre = self.sampled @ start.xi / kept
         slopes = lax.complex(-dot(cell.leading[1:], (centre, end.xi)), dot(cell.leading, of_phase))
-        scale = 2 ** len(chunk.start.p) * cell.inverse_volume * gaussians.prefactor(state)
+        scale = 2 ** len(chunk.start.p) * cell.inverse_volume * gaussians.prefactor(batch)
         answer = slopes
         if (Z := gaussians.squeeze) is not None:
             moves = amplitudes_of(cell.leading[2])
@@ -93,14 +93,13 @@ class Cells(Propagator):
             answer, scale = solution[:, 0], scale / root
         count = jnp.sum(self.sampled**2)  # A traced frame pads it with rows of zeros.
         weight = row_sum(centre**2) * (1 / _NARROWING - 1) + count * np.log(_NARROWING)
-        own = lax.complex(weight / 2, start.phase + state.action / gaussians.hbar)
+        own = lax.complex(weight / 2, start.phase + action_of(batch) / gaussians.hbar)
         return scale * exponential(row_sum(slopes * answer) / 2 + own + gaussians.log_end(end))
 
-    def _columns(self, state: Semiclassical) -> Blocks:
+    def _columns(self, batch: Batch) -> Blocks:
         """What one width of the cell does to itself, to the centre's normals, and to the end."""
-        assert state.combinations is not None
         count, (thin, wide) = len(self.sampled), _cell_widths(self.share)
-        true = Halves(*(product(state.combinations, half).real for half in state.shape))
+        true = Halves(*(product(batch.extras.combinations, half).real for half in shape_of(batch)))
         images = transformed(self.gaussians.to_xi, true)
         own = jnp.broadcast_to(jnp.eye(len(images))[..., None], (len(images), *images[:, 0].shape))
         ridge = RIDGE * own[:, :count]

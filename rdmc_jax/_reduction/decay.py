@@ -5,11 +5,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .. import _checks as checks
-from .._core import Flag, Numbers, PhaseFunction, Times, as_halves, omega, vector_field
-from .._dynamics import Flow, Linearised, capture_generator, packet_dynamics
+from .._core import Batch, Flag, Numbers, PhaseFunction, Times, as_halves, omega, vector_field
+from .._dynamics import Flow, packet_dynamics
 from .._integrands import overlaps
 from .._methods import ClosedForm
 from .._states import Gaussian, require_gaussian
+from .._system import System, capture_generator
 from .._tracing import compiled, require_hessian, with_hbar
 
 # The join to the reduced estimate, in the times that the centroid takes to move one width. A
@@ -35,7 +36,7 @@ def initial_decay(
     with with_hbar(alpha.hbar):
         captured = capture_generator("H", H, alpha.dof)
     require_hessian("H", captured)
-    dynamics = packet_dynamics(captured, alpha, ts, ode_tol, None)
+    dynamics = packet_dynamics(System(captured), alpha, ts, ode_tol, None)
     return jnp.where(
         dynamics.converged, _decay(dynamics.central_flow, alpha, ts, short_time), jnp.nan
     )
@@ -46,7 +47,7 @@ def _decay(flow: Flow, alpha: Gaussian, ts: Times, short_time: bool) -> Array:
     size, count = 2 * alpha.dof, len(ts)
     y = as_halves(jnp.repeat(alpha.centroid[:, None], 2 * count, 1))
     identity = as_halves(jnp.repeat(jnp.eye(size)[:, :, None], 2 * count, 2))
-    moved = flow.advance_tangents(Linearised(y, identity), jnp.concatenate([-ts, ts]) / 2)
+    moved = flow.advance(Batch(y, tangents=identity), jnp.concatenate([-ts, ts]) / 2)
     first, last = jnp.split(moved.points, 2)
     if short_time:
         rate = jax.jacfwd(lambda x: vector_field(flow.H, x))(alpha.centroid)

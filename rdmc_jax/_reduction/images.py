@@ -4,7 +4,8 @@ The image G is found once, on the central orbit. Its part along the constants' f
 each trajectory's own flows V(x). The remainder either dies away or is the same for all.
 """
 
-from typing import NamedTuple, Protocol
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +13,15 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from .._core import Form, Matrix, Point, Times, as_halves, vector_fields
-from .._dynamics import Constants, Flow, Linearised
+from .._core import Halves, Matrix, Point, Times, as_halves, vector_fields
+from .._dynamics import Flow
 from .._states import Gaussian
+from .._system import Constants
 from .._tracing import fields, in_form_of
 from .survey import FLOW, SEGMENTS, OrbitSurvey, images_at_nodes
+
+# A vector field on phase space.
+Field: TypeAlias = Callable[[Halves], Halves]
 
 
 class IntegratedImage(NamedTuple):
@@ -57,11 +62,9 @@ def central_images(
     spacing = survey.horizon / SEGMENTS
     passed = jnp.floor(lax.stop_gradient(ts) / jnp.where(spacing == 0, 1, spacing))
     node = jnp.clip(passed, 0, SEGMENTS).astype(int)
-    start = Linearised(
-        flow.departing(as_halves(survey.nodes[node].T), node * spacing),
-        as_halves(at_nodes[node].transpose(2, 1, 0)),
-    )
-    moved = flow.advance_tangents(start, jnp.where(survey.usable, ts - node * spacing, 0))
+    start = flow.system.departing(as_halves(survey.nodes[node].T), node * spacing)
+    start = start._replace(tangents=as_halves(at_nodes[node].transpose(2, 1, 0)))
+    moved = flow.advance(start, jnp.where(survey.usable, ts - node * spacing, 0))
     return CentralImages(moved.points, moved.columns)
 
 
@@ -103,12 +106,6 @@ def split_image(
     return IntegratedImage(along, beside, remainder - beside @ turn, mean_along, remainder @ offset)
 
 
-class Field(Protocol):
-    """A vector field on phase space."""
-
-    def __call__(self, y: Form, /) -> Form: ...
-
-
 def _arc(constants: Constants, along: Array, beside: Array) -> Field:
     """The vector field x -> V(x) @ along + beside, whose curves an integrated variable follows.
 
@@ -116,7 +113,7 @@ def _arc(constants: Constants, along: Array, beside: Array) -> Field:
     the lanes to the front and leave XLA unable to vectorise.
     """
 
-    def field(y: Form) -> Form:
+    def field(y: Halves) -> Halves:
         total = in_form_of(y, as_halves(beside))
         for rate, constant in zip(along, constants, strict=True):
             total = jax.tree.map(lambda a, b, rate=rate: a + rate * b, total, fields(constant, y))
@@ -137,7 +134,7 @@ def mean_arc(constants: Constants, image: IntegratedImage, normals: Array) -> Fi
     return _arc(constants, image.mean_along @ normals, image.mean_beside @ normals)
 
 
-def arc_sag(constants: Constants, image: IntegratedImage, y: Form) -> Form:
+def arc_sag(constants: Constants, image: IntegratedImage, y: Halves) -> Halves:
     """How far the mean of the arcs through y lies from y."""
     bends = [jax.jvp(field, (y,), (field(y),))[1] for field in arcs(constants, image)]
     return jax.tree.map(lambda *parts: sum(parts) / 2, *bends)

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .._core import Halves, LaneFlags, Normals, Point, Rows, as_halves
-from .._dynamics import Constants
+from .._core import Batch, Halves, LaneFlags, Normals, Point, as_halves
 from .._methods import Plan, Route
 from .._sampling import Chunk, Columns, Integrand, Observer, Tally
 from .._states import Subspace
+from .._system import Constants
 from .._tracing import TracedFunction, compiled, degree, evaluate, require_forward_mode, stacked
 from .images import IntegratedImage, arcs, mean_arc
 from .reduction import Reduction, ReductionOptions
@@ -44,10 +44,10 @@ class ReducedAverage(Integrand):
 
     def observer(self, chunk: Chunk) -> Observer:
         def observe(
-            y: Halves | Rows, alive: LaneFlags, entry: tuple[IntegratedImage, PyTree[Array]]
+            batch: Batch, alive: LaneFlags, entry: tuple[IntegratedImage, PyTree[Array]]
         ) -> Tally:
             image, shared = entry
-            return chunk.tally(self._terms(image, shared, stacked(y), chunk.normals), alive)
+            return chunk.tally(self._terms(image, shared, stacked(batch.y), chunk.normals), alive)
 
         return observe
 

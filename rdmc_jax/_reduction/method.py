@@ -10,10 +10,10 @@ import numpy as np
 
 from .. import _checks as checks
 from .._core import Description, PhaseFunction, activity
-from .._dynamics import ConstantsArgument, as_constants, constant_names, energy_first, extremes
 from .._methods import Method, Plan, PlanChoice, Problem, Quantity, Request, Route, open_routes
 from .._sampling import Ensemble, Sampler
 from .._states import Gaussian, Subspace, require_room_for_matrix
+from .._system import ConstantsArgument, as_constants, constant_names, energy_first, extremes
 from .._tracing import compiled, degree, is_polynomial, known, require_hessian
 from .frame import Frame
 from .homogeneous import Homogeneity, fit_degrees
@@ -116,21 +116,21 @@ class Reduced(Method):
             valid = valid & reduction.homogeneity.holds & survey.constants.active.all()
         options = ReductionOptions(sampler, self.integrate_constants, self.carry, self.share)
         routes = problem.quantity.reduced_routes(reduction, options)
-        if not is_polynomial(problem.dynamics.flow.H):
+        if not is_polynomial(problem.system.H):
             # The derivatives at the centroid may be NaN, and no formula can ignore those.
             whole = problem.sampled(problem.alpha.prepared(), sampler)
             routes.insert(0, Route(~survey.usable, partial(Plan, whole, 2 * problem.alpha.dof)))
         return PlanChoice(open_routes(routes), valid, partial(aligned_ensemble, problem, survey))
 
     def require_closed(self, problem: Problem) -> None:
-        if problem.is_open:
+        if problem.system.is_open:
             raise ValueError(
                 "method must be rd.Auto(), Aligned() or Full() with rd.lindblad, but got Reduced. "
                 "Noise enters all along the way, so no direction can be integrated beforehand."
             )
 
     def reduction(self, problem: Problem, survey: OrbitSurvey) -> Reduction:
-        if not problem.conserves_energy:
+        if not problem.system.conserves_energy:
             cause = "where H depends on time, since it rests on the conservation of energy"
             rule = f"be False {cause}. rd.Reduced() and rd.Auto() do without"
             checks.require(not self.integrate_constants, "integrate_constants", rule, True)
@@ -171,11 +171,7 @@ class Reduced(Method):
             return self._fixed_partition(self.frame, problem)
         exact = problem.quantity.exact_if_linear
         rules = self.wishes(problem.alpha.dof, exact)
-        if (
-            degree(problem.dynamics.flow.H) <= 2
-            and self.sampled_dims is None
-            and not self.paper_frame
-        ):
+        if degree(problem.system.H) <= 2 and self.sampled_dims is None and not self.paper_frame:
             return _linear_partition(problem, integrated=exact)
         return choose_partition(survey, extremes(problem.ts), rules).fixed()
 

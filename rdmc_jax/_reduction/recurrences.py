@@ -6,7 +6,7 @@ adds a Gaussian in time. Passages are sought on the solver's own steps, whatever
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._core import (
+    Batch,
     Count,
     Flag,
     Halves,
@@ -24,12 +25,11 @@ from .._core import (
     Times,
     library_of,
     row_sum,
-    untimed,
 )
-from .._dynamics import Flow, Linearised
+from .._dynamics import Flow
 from .._integrands import dot, offset_from, transformed
 from .._sampling import Chunk, Itinerary, Legs, Tally, Walked
-from .._tracing import repeat, repeat_briefly
+from .._tracing import fields, repeat, repeat_briefly
 from .sliding import STEPS_BETWEEN_SLIDES, CarriedOverlap, SlidingTangents
 
 _NEGLIGIBLE, _REACH = 1e-16, 9.0
@@ -158,13 +158,13 @@ class Recurrences(CarriedOverlap):
         flow = chunk.flow_for(state.drift)
 
         def half(y: Halves, _: None) -> tuple[Halves, Halves]:
-            y = flow.short_step(y, h / 2)
+            y = flow.single_step(Batch(y), h / 2).y
             return y, y
 
         y, both = lax.scan(half, state.y, length=2)
         halfway = Halves(both.p[0], both.q[0])
         start, middle, end = (self._approach(flow, point) for point in (state.y, halfway, y))
-        drift = chunk.drift_after(state.drift, y)
+        drift = chunk.drift_after(state.drift, Batch(y))
         # Each half owns one of its ends, so a passage exactly on one counts once.
         early = (start.nearing != middle.nearing) & (drift < jnp.inf)
         late = (middle.nearing != end.nearing) & (drift < jnp.inf)
@@ -186,25 +186,25 @@ class Recurrences(CarriedOverlap):
             )
 
         curve = repeat_briefly(passage, turns.max(), 2, state.curve)
-        moved = flow.tangent_step(Linearised(state.y, state.sliding.tangents), h)
+        moved = flow.single_step(Batch(state.y, tangents=state.sliding.tangents), h)
         sliding = lax.cond(
             jnp.round(state.t / h) % STEPS_BETWEEN_SLIDES == 0,
             lambda sliding: sliding.slid(self.beta),
             lambda sliding: sliding,
-            state.sliding._replace(tangents=moved.tangents),
+            state.sliding._replace(tangents=cast(Halves, moved.tangents)),
         )
         return _Sweep(state.t + h, y, sliding, drift, curve)
 
     def _approach(self, flow: Flow, y: Halves) -> _Approach:
         offset, whitening = offset_from(self.beta, y), self.beta.whitening
-        return _Approach(transformed(whitening, offset), transformed(whitening, flow.velocity(y)))
+        return _Approach(transformed(whitening, offset), transformed(whitening, fields(flow.H, y)))
 
     def _pulse(self, chunk: Chunk, state: _Sweep, delay: Lanes) -> _Pulse:
         flow = chunk.dynamics.flow
-        moved = flow.tangent_step(Linearised(state.y, state.sliding.tangents), delay)
-        sliding = state.sliding._replace(tangents=moved.tangents).slid(self.beta)
-        y = untimed(moved.y)
-        left = sliding.residuals(self.beta, chunk.normals, y, flow.velocity(y))
+        moved = flow.single_step(Batch(state.y, tangents=state.sliding.tangents), delay)
+        sliding = state.sliding._replace(tangents=cast(Halves, moved.tangents)).slid(self.beta)
+        y = moved.y
+        left = sliding.residuals(self.beta, chunk.normals, y, fields(flow.H, y))
         gap, (velocity,) = left.offset, left.directions
         sharpness = dot(velocity, velocity)
         lag = -dot(gap, velocity) / jnp.where(sharpness > 0, sharpness, 1)

@@ -13,13 +13,13 @@ as further rows of its least squares.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._core import Halves, LaneFlags, Lanes, Normals, Scalar, Stacked, as_halves, row_sum
-from .._dynamics import Flow, Linearised
+from .._core import Batch, Halves, LaneFlags, Lanes, Normals, Scalar, as_halves, row_sum
+from .._dynamics import Flow
 from .._integrands import (
     Blocks,
     dot,
@@ -31,7 +31,7 @@ from .._integrands import (
 )
 from .._sampling import Chunk, Integrand, Observer, Tally
 from .._states import FactoredGaussian
-from .._tracing import repeat, stacked
+from .._tracing import repeat
 
 # Sliding starts once a sampled direction has stretched by about this much. Sooner, it errs because
 # the slide varies along the sampled directions: 20% against 2.5% in a Henon-Heiles island at 1.
@@ -105,9 +105,6 @@ class SlidingTangents(NamedTuple):
         return Residuals(offset, others, overlap)
 
 
-_Carried = tuple[Stacked, SlidingTangents]
-
-
 class CarriedOverlap(Integrand):
     """The overlap at each output time, linearised about the trajectory itself."""
 
@@ -120,26 +117,25 @@ class CarriedOverlap(Integrand):
         return self.start.shape[1] + self.spread.shape[1]
 
     def observer(self, chunk: Chunk) -> Observer:
-        def observe(state: _Carried, alive: LaneFlags, _: None) -> Tally:
-            y, sliding = stacked(state[0]), state[1]
-            left = sliding.residuals(self.beta, chunk.normals, y)
+        def observe(batch: Batch, alive: LaneFlags, _: None) -> Tally:
+            sliding = SlidingTangents(cast(Halves, batch.tangents), batch.extras)
+            left = sliding.residuals(self.beta, chunk.normals, batch.y)
             return tally_overlaps(chunk, left.overlap(left.offset), alive)
 
         return observe
 
-    def begin(self, chunk: Chunk) -> _Carried:
-        return chunk.departure, SlidingTangents.at_start(self.start, self.spread, chunk.lanes)
+    def begin(self, chunk: Chunk) -> Batch:
+        """The batch's extras are the slides."""
+        tangents, slides = SlidingTangents.at_start(self.start, self.spread, chunk.lanes)
+        return chunk.departure._replace(tangents=tangents, extras=slides)
 
-    def points(self, state: _Carried) -> Stacked:
-        return state[0]
-
-    def advance(self, flow: Flow, state: _Carried, duration: Scalar) -> _Carried:
+    def advance(self, flow: Flow, batch: Batch, duration: Scalar) -> Batch:
         # Sliding often keeps the expanding part from swamping the rest, however long the run.
         blocks = -(-flow.steps_for(duration) // STEPS_BETWEEN_SLIDES)
 
-        def block(state: _Carried) -> _Carried:
-            y, sliding = state
-            moved = flow.advance_tangents(Linearised(y, sliding.tangents), duration / blocks)
-            return moved.y, sliding._replace(tangents=moved.tangents).slid(self.beta)
+        def block(batch: Batch) -> Batch:
+            moved = flow.advance(batch._replace(extras=None), duration / blocks)
+            sliding = SlidingTangents(cast(Halves, moved.tangents), batch.extras).slid(self.beta)
+            return moved._replace(tangents=sliding.tangents, extras=sliding.slides)
 
-        return repeat(block, blocks, state)
+        return repeat(block, blocks, batch)

@@ -9,13 +9,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._core import (
+    Batch,
     Flag,
     Lanes,
     Matrix,
     Point,
     Points,
     Scalar,
-    Stacked,
     Times,
     as_halves,
     as_points,
@@ -25,8 +25,9 @@ from .._core import (
     orthonormalise,
     vector_fields,
 )
-from .._dynamics import Constants, Flow, scattered
+from .._dynamics import Flow
 from .._states import Gaussian
+from .._system import Constants, scattered
 from .._tracing import TracedFunction, compiled
 
 SEGMENTS = 32
@@ -178,7 +179,7 @@ def survey_orbit(flow: Flow, constants: Constants, alpha: Gaussian, ts: Times) -
 
 def _central_orbit(flow: Flow, x: Point, duration: Scalar) -> tuple[_Nodes, _Segments]:
     def segment(x: Point, t: Scalar) -> tuple[Point, tuple[Point, Matrix]]:
-        moved = flow.advance_tangents(flow.linearised(x, jnp.eye(len(x)), t), duration)
+        moved = flow.advance(flow.system.linearised(x, jnp.eye(len(x)), t), duration)
         return moved.points[0], (moved.points[0], moved.columns[0])
 
     later, matrices = lax.scan(segment, x, duration * jnp.arange(SEGMENTS))[1]
@@ -254,14 +255,14 @@ def _diagnose(
     reach = _PROBE_DISTANCE * jnp.concatenate([columns, -columns], 1)
 
     def segment(
-        carry: tuple[Stacked, Points], row: tuple[Matrix, Point]
-    ) -> tuple[tuple[Stacked, Points], Lanes]:
+        carry: tuple[Batch, Points], row: tuple[Matrix, Point]
+    ) -> tuple[tuple[Batch, Points], Lanes]:
         (y, linear), (matrix, centre) = carry, row
         y, linear = flow.advance(y, horizon / SEGMENTS), matrix @ linear
-        stray = alpha.whitening @ (as_points(y) - centre[:, None] - linear)
+        stray = alpha.whitening @ (as_points(y.y) - centre[:, None] - linear)
         return (y, linear), jnp.linalg.norm(stray, axis=0)
 
-    start = (flow.departing(as_halves(nodes[0][:, None] + reach)), reach)
+    start = (flow.system.departing(as_halves(nodes[0][:, None] + reach)), reach)
     strays = lax.scan(segment, start, (segments, nodes[1:]))[1].reshape(-1, size)
     nonlinearity = jnp.max(jnp.where(jnp.isnan(strays), jnp.inf, strays), 0)
 

@@ -8,18 +8,30 @@ lattice point adds one Gaussian overlap.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._core import Count, Flag, Lanes, Matrix, Point, Points, Scalar, Times, vector_fields
-from .._dynamics import Constants, energy_first
+from .._core import (
+    Batch,
+    Count,
+    Flag,
+    Lanes,
+    Matrix,
+    Point,
+    Points,
+    Scalar,
+    Times,
+    as_halves,
+    as_points,
+    vector_fields,
+)
 from .._integrands import integrate_out, overlaps
-from .._solvers import Extrapolation
+from .._solvers import extrapolated
 from .._states import Gaussian
+from .._system import Constants, energy_first
 from .._tracing import compiled, over_lanes, repeat
 from .survey import independent_constants
 
@@ -77,8 +89,11 @@ def find_torus(constants: Constants, alpha: Gaussian, beta: Gaussian, step: Scal
 
 def _step(fields: _Fields, x: Points, angles: _Angles) -> Points:
     velocity = over_lanes(lambda x, angle: jnp.sum(fields(x) * angle, 1))
-    term = diffrax.ODETerm(lambda t, x, args: velocity(x, angles))
-    return Extrapolation().advance(term, 0.0, 1.0, x, None)
+
+    def field(batch: Batch) -> Batch:
+        return Batch(as_halves(velocity(as_points(batch.y), angles)))
+
+    return as_points(extrapolated(field, Batch(as_halves(x)), 1.0).y)
 
 
 def _steps_for(angles: _Angles, per_radian: float) -> Count:

@@ -12,18 +12,16 @@ from jaxtyping import Array, Float, PyTree
 
 from .. import _checks as checks
 from .._core import (
+    Batch,
     Condition,
-    Form,
     Half,
     Halves,
     LaneFlags,
     Normals,
-    Rows,
     joined,
     orthonormalise,
     vector_field,
 )
-from .._dynamics import Constants, Driven, extremes
 from .._integrands import offset_from, tally_overlaps, whitened_overlaps
 from .._methods import ClosedForm, Plan, Route
 from .._sampling import Chunk, Integrand, Observer, Tally
@@ -35,6 +33,7 @@ from .._states import (
     same_density,
     written_out,
 )
+from .._system import Constants, extremes
 from .._tracing import compiled, known, over_times
 from .decay import fading_decay
 from .images import IntegratedImage, arc_sag, arcs, mean_arc
@@ -72,8 +71,8 @@ class ReducedOverlap(Integrand):
         return jax.vmap(widen)(images)
 
     def observer(self, chunk: Chunk) -> Observer:
-        def observe(y: Halves | Rows, alive: LaneFlags, entry: WidenedImage) -> Tally:
-            mean, fields = self._geometry(entry.image, y, chunk.normals)
+        def observe(batch: Batch, alive: LaneFlags, entry: WidenedImage) -> Tally:
+            mean, fields = self._geometry(entry.image, batch.y, chunk.normals)
             # True matrix products, which XLA cannot fuse: one fusion of all this is not vectorised.
             offset, *images = (
                 entry.whitening @ jnp.vstack(jax.tree.leaves(vector))
@@ -85,8 +84,8 @@ class ReducedOverlap(Integrand):
         return observe
 
     def _geometry(
-        self, image: IntegratedImage, y: Form, normals: Normals
-    ) -> tuple[Form, list[Form]]:
+        self, image: IntegratedImage, y: Halves, normals: Normals
+    ) -> tuple[Halves, list[Halves]]:
         """The mean of the integrated variables' images, and their directions."""
         to_mean = mean_arc(self.constants, image, normals)
         shift = to_mean(y) if to_mean else arc_sag(self.constants, image, y)
@@ -122,7 +121,7 @@ def transport_routes(
         returns = np.array(True) if beta is alpha else same_density(alpha, beta)
         carry = partition.needs_tangents | ~returns
         # With no flow to follow, the first decay needs them too.
-        carry = carry | isinstance(reduction.dynamics.flow.H, Driven)
+        carry = carry | (not reduction.dynamics.system.conserves_energy)
     return [Route(carry, partial(carried, False)), Route(True, shared)]
 
 
@@ -151,7 +150,7 @@ def _prepare_shared(
     alpha, partition, shared = reduction.alpha, reduction.partition, reduction.shared_image(count)
     wanted = same_density(alpha, beta) & partition.flowing.any() & ~partition.stationary
     flow, decay = reduction.dynamics.central_flow, None
-    if not isinstance(flow.H, Driven):  # Its formula shifts the orbit in time.
+    if flow.system.conserves_energy:  # Its formula shifts the orbit in time.
         decay = fading_decay(flow, alpha, reduction.ts, wanted)
     overlap = ReducedOverlap(factored_densely(beta, periods), reduction.constants)
     return (shared.starts, overlap), (overlap.per_time(shared.image), decay)

@@ -66,7 +66,7 @@ def warn_about(
     if not estimate.failed and estimate.energy_drift > tolerance:
         warn(missed_tolerance(estimate.energy_drift, tolerance), AccuracyWarning)
     lengthened = tolerance > 1.01 * float(problem.dynamics.tolerance)
-    if problem.is_open:
+    if problem.system.is_open:
         lengthened = options.ode_tol is None
     if lengthened and (ratio := step_share(estimate)) > 1:
         warn(

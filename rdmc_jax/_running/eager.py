@@ -28,7 +28,9 @@ class EagerRun:
         self.problem, self.plan, self.options = problem, plan, options
         self.columns = Columns.of(problem.quantity.outputs)
         self.build = partial(as_estimate, problem, labels)
-        follows_error = problem.is_open or (labels.chosen is not None and labels.chosen.order)
+        follows_error = problem.system.is_open or (
+            labels.chosen is not None and labels.chosen.order
+        )
         self.settings = {
             **problem.describe(),
             "method": labels.method.describe(),

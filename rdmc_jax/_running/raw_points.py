@@ -11,16 +11,15 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._core import (
     AccuracyWarning,
+    Batch,
     Count,
     Halves,
     LaneFlags,
     Lanes,
-    Rows,
     platform_in_use,
     require_memory,
     warn,
 )
-from .._dynamics import is_plain
 from .._methods import Full, Problem, plan_with
 from .._sampling import (
     Chunk,
@@ -45,8 +44,8 @@ _COPIES = 3
 
 class _Points(Integrand):
     def observer(self, chunk: Chunk) -> Observer:
-        def observe(y: Halves | Rows, alive: LaneFlags, _: None) -> Halves:
-            return jax.tree.map(lambda half: jnp.where(alive, half, jnp.nan), stacked(y))
+        def observe(batch: Batch, alive: LaneFlags, _: None) -> Halves:
+            return jax.tree.map(lambda half: jnp.where(alive, half, jnp.nan), stacked(batch.y))
 
         return observe
 
@@ -68,7 +67,7 @@ def run_for_points(
         return _walked(ensemble.timeless(), ensemble.itinerary(), options.key, samples, lanes)
 
     if is_traced(problem, options.key):
-        y = run(ensemble if is_plain(dynamics.flow.H) else ensemble.with_guard())[0]
+        y = run(ensemble if dynamics.system.is_plain else ensemble.with_guard())[0]
         valid = jnp.where(problem.valid, 1, jnp.nan)
         return valid * y.p, valid * y.q
     if dynamics.all_hard:

@@ -8,7 +8,6 @@ from jax import lax
 from jaxtyping import PRNGKeyArray
 
 from .._core import Condition, Count, platform_in_use
-from .._dynamics import is_plain
 from .._methods import Plan, PlanChoice, Route
 from .._sampling import Ensemble, Itinerary, Numbering, Sums, chunk_lanes, run_chunk
 from .._tracing import known
@@ -37,7 +36,7 @@ def _follow(route: Route, options: RunOptions, replicates: int) -> Statistics:
     if (ensemble := plan.ensemble) is not None:
         if known(plan.sampled_dims) is None:
             ensemble.sampler.allow_padding()
-        if not is_plain(ensemble.dynamics.flow.H):
+        if not ensemble.dynamics.system.is_plain:
             ensemble = ensemble.with_guard()  # A trace cannot wait to see whether it is needed.
         count = ensemble.usable(options.samples)
         sums = traced_sums(ensemble, options.key, count, options.chunk_size)

@@ -58,11 +58,11 @@ class Ensemble(eqx.Module):
             points = lax.stop_gradient(points)
             weights = weights.times(_likelihood_ratio(self.score, points))
         start = as_halves(points)
-        flow, still = lax.stop_gradient((self.dynamics.flow, start))
+        system, still = lax.stop_gradient((self.dynamics.system, start))
         return Chunk(
             self.dynamics.for_lanes(drawn.key, drawn.numbers),
             start,
-            flow.energy(flow.departing(still)),
+            system.energy(system.departing(still)),
             drawn.normals,
             weights,
         )

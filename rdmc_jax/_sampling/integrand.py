@@ -15,26 +15,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._core import (
-    AnyArray,
-    Count,
-    Halves,
-    LaneFlags,
-    Lanes,
-    Moving,
-    Normals,
-    Scalar,
-    Table,
-    Timed,
-    Times,
-    untimed,
-)
+from .._core import AnyArray, Batch, Count, Halves, LaneFlags, Lanes, Normals, Scalar, Table, Times
 from .._dynamics import LOST_DRIFT, Dynamics, Flow, tour_of
 from .._tracing import TracedFunction, is_traced, scan_first, traced_counts_are_cheap
 from .sums import Tally, Weights
 
-# Of what the trajectories carry, which of them are alive, and the leg's entry.
-Observer: TypeAlias = Callable[[PyTree[Array], LaneFlags, PyTree[Array]], PyTree[Array]]
+# It takes the trajectories, which of them are alive, and the leg's entry.
+Observer: TypeAlias = Callable[[Batch, LaneFlags, PyTree[Array]], PyTree[Array]]
 # In a block. A CPU pays for each block, and skips its spare legs. A GPU walks them.
 _MOST_LEGS_ON_CPU, _MOST_LEGS, _MOST_SUMS = 256, 64, 2**12
 # Each block works out the starts again, so even a field takes several legs, as memory allows.
@@ -58,17 +45,17 @@ class Chunk(NamedTuple):
         return self.start.p.shape[-1]
 
     @property
-    def departure(self) -> Halves | Timed:
-        """The start, as the flow takes it."""
-        return self.dynamics.flow.departing(self.start)
+    def departure(self) -> Batch:
+        """The trajectories as they set out."""
+        return self.dynamics.system.departing(self.start)
 
     def flow_for(self, drift: Lanes) -> Flow:
         """The flow to take the next stretch with."""
         return self.dynamics.flow_for(self.initial_energy, drift < jnp.inf)
 
-    def drift_after(self, drift: Lanes, y: Moving) -> Lanes:
-        dynamics, y = lax.stop_gradient((self.dynamics, y))
-        now = dynamics.drift(dynamics.flow.energy(y), self.initial_energy)
+    def drift_after(self, drift: Lanes, batch: Batch) -> Lanes:
+        dynamics, batch = lax.stop_gradient((self.dynamics, batch))
+        now = dynamics.drift(dynamics.system.energy(batch), self.initial_energy)
         return jnp.maximum(drift, jnp.where(now < LOST_DRIFT, now, jnp.inf))
 
     def tally(self, values: PyTree[Array], alive: LaneFlags | bool = True) -> Tally:
@@ -101,16 +88,18 @@ class Itinerary(NamedTuple):
 class Walked(NamedTuple):
     """What passes from one block of legs to the next. Before the first, zeros will do."""
 
-    state: PyTree[Array]
+    batch: Batch
     drift: Lanes  # Since the last restart.
     worst_drift: Lanes
     memory: PyTree[Array] = None
 
 
 class Integrand(eqx.Module):
-    """Most need only an `observer`. One that carries more than points says how to move it.
+    """What one trajectory adds to an estimate.
 
-    Any function of time among its fields is held at each output time before `observer` is called.
+    Most integrands need only an `observer`. One that needs tangents gives them to the batch in
+    `begin`. Any function of time among its fields is held at each output time before `observer`
+    is called.
     """
 
     # How many times the solver's own lanes a CPU's chunk has.
@@ -135,17 +124,15 @@ class Integrand(eqx.Module):
 
     @abc.abstractmethod
     def observer(self, chunk: Chunk) -> Observer:
-        """The function that tallies the chunk at one time. `stacked` joins rows of points."""
+        """The function that tallies the chunk at one time. The points may be in rows."""
 
-    def begin(self, chunk: Chunk) -> PyTree[Array]:
-        """What the trajectories carry at t = 0."""
-        return chunk.dynamics.flow.fastest_form(chunk.departure)
+    def begin(self, chunk: Chunk) -> Batch:
+        """The trajectories at t = 0, with all that they carry."""
+        flow = chunk.dynamics.flow
+        return chunk.departure.laid_out(partial(flow.solver.fastest_layout, flow.system))
 
-    def advance(self, flow: Flow, state: PyTree[Array], duration: Scalar) -> PyTree[Array]:
-        return flow.advance(state, duration)
-
-    def points(self, state: PyTree[Array]) -> Moving:
-        return state
+    def advance(self, flow: Flow, batch: Batch, duration: Scalar) -> Batch:
+        return flow.advance(batch, duration)
 
     def bounded(self, mean: Table) -> Table:
         """The ensemble's mean, held within the values that the quantity can take."""
@@ -177,17 +164,17 @@ class Integrand(eqx.Module):
 
         # Reverse mode keeps the states at the outputs, and recomputes all else.
         @partial(jax.checkpoint, prevent_cse=False)
-        def observe(state: PyTree[Array], alive: LaneFlags, leg: Legs) -> PyTree[Array]:
+        def observe(batch: Batch, alive: LaneFlags, leg: Legs) -> PyTree[Array]:
             observer = steady or self._held_at(leg.time).observer(chunk)
-            return observer(untimed(state), alive, leg.entry)
+            return observer(batch, alive, leg.entry)
 
         def take(walked: Walked, leg: Legs) -> tuple[Walked, PyTree[Array]]:
             chosen = partial(jnp.where, leg.restart)
-            state, drift = jax.tree.map(chosen, start, (walked.state, walked.drift))
-            state = self.advance(chunk.flow_for(drift), state, jnp.asarray(leg.duration))
-            drift = chunk.drift_after(drift, self.points(state))
+            batch, drift = jax.tree.map(chosen, start, (walked.batch, walked.drift))
+            batch = self.advance(chunk.flow_for(drift), batch, jnp.asarray(leg.duration))
+            drift = chunk.drift_after(drift, batch)
             worst = jnp.maximum(walked.worst_drift, jnp.where(leg.counts, drift, 0))
-            return Walked(state, drift, worst), observe(state, drift < jnp.inf, leg)
+            return Walked(batch, drift, worst), observe(batch, drift < jnp.inf, leg)
 
         end, seen = scan_first(count, take, walked._replace(memory=None), legs)
         return end._replace(memory=walked.memory), seen

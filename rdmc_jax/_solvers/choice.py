@@ -5,24 +5,38 @@ from typing import TypeAlias
 import diffrax
 
 from .. import _checks as checks
-from .._tracing import TracedFunction, separates
-from .blanes_moan import BlanesMoan
+from .._system import Jumps, System
+from .._tracing import separates
 from .extrapolation import Extrapolation
-from .from_diffrax import FromDiffrax
+from .from_diffrax import FromDiffrax, FromDiffraxSDE
+from .noisy import ClosedSolver, FrozenNoise, LinearLoss, NoisySolver
 from .solver import Solver
-from .split_hamiltonian import SplitHamiltonian
-from .split_step import SplitStep
+from .splitting import BlanesMoan, SplitStep
 
 SolverArgument: TypeAlias = Solver | diffrax.AbstractSolver | None
+# Members of order 4 with a long reach, since under noise each step pays for its random numbers.
+_FOR_PARTICLES, _FOR_TERMS = ClosedSolver(BlanesMoan(), 2), ClosedSolver(SplitStep(), 5)
 
 
-def pick_solver(H: TracedFunction, given: SolverArgument, tolerance: float) -> Solver:
-    """A splitting where H allows it, unless the user has chosen."""
-    if given is None and isinstance(H, SplitHamiltonian) and tolerance >= H.tightest:
+def pick_solver(system: System, given: SolverArgument, tolerance: float) -> Solver:
+    """Return the user's choice, or else a splitting wherever the system allows one."""
+    if system.jumps is not None:
+        return _noisy_solver(system, system.jumps, given)
+    if given is None and system.split is not None and tolerance >= system.split.tightest:
         return SplitStep()
     if given is None:
-        return BlanesMoan() if separates(H) else Extrapolation()
+        return BlanesMoan() if separates(system.H) else Extrapolation()
     checks.require_type("solver", given, Solver | diffrax.AbstractSolver, "a diffrax solver object")
     solver = given if isinstance(given, Solver) else FromDiffrax(given, tolerance)
-    solver.require_suits(H)
+    solver.require_suits(system)
     return solver
+
+
+def _noisy_solver(system: System, jumps: Jumps, given: SolverArgument) -> NoisySolver:
+    if given is not None:
+        return given if isinstance(given, NoisySolver) else FromDiffraxSDE(given, jumps)
+    # A lattice's few bonds make Runge-Kutta steps cheaper than its split ones.
+    closed = _FOR_TERMS if system.split is not None and not system.split.tightest else None
+    if jumps.damping is None:
+        return FrozenNoise(closed=closed)
+    return LinearLoss(closed=closed or (_FOR_PARTICLES if separates(system.H) else None))

@@ -1,22 +1,51 @@
-"""Runs one of diffrax's own solvers at a fixed step."""
+"""Runs diffrax's own solvers at a fixed step: those for ordinary equations, and those for noise."""
 
 import typing
 from collections.abc import Callable
+from functools import partial
+from typing import Any, ClassVar, cast
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .._core import Form, Scalar
-from .._tracing import TracedFunction
-from .rates import rates
-from .solver import Solver
-from .terms import Terms, as_pair, from_pair, kick_and_drift, require_separable
+from .._core import Batch, Point, Scalar, as_halves, as_points
+from .._system import Jumps, Parts, System, as_pair, from_pair, half_rate, rates, safe_root
+from .._tracing import degree
+from .noise import NoiseNormals
+from .noisy import NoisySolver
+from .solver import Solver, require_separable
+
+_STOCHASTIC = (
+    diffrax.AbstractERK
+    | diffrax.AbstractSRK
+    | diffrax.Euler
+    | diffrax.EulerHeun
+    | diffrax.ItoMilstein
+    | diffrax.StratonovichMilstein
+)
+_FOR_ADDITIVE_NOISE = (
+    diffrax.Euler | diffrax.ItoMilstein | diffrax.SEA | diffrax.SRA1 | diffrax.ShARK
+)
+# With additive noise.
+_OF_WEAK_ORDER_2 = (
+    diffrax.SRA1 | diffrax.ShARK | diffrax.GeneralShARK | diffrax.SlowRK | diffrax.SPaRK
+)
+
+
+class _HalfTerm(diffrax.ODETerm):
+    """Its rate has the shapes of the other half, which diffrax's own term does not allow."""
+
+    def vf(self, t: ArrayLike, y: PyTree, args: PyTree) -> PyTree:
+        return self.vector_field(t, y, args)  # type: ignore[arg-type]
 
 
 class FromDiffrax(Solver):
+    """One of diffrax's solvers for ordinary differential equations."""
+
     wrapped: diffrax.AbstractSolver
 
     def __init__(self, solver: diffrax.AbstractSolver, tolerance: float) -> None:
@@ -51,29 +80,36 @@ class FromDiffrax(Solver):
     def _splits(self) -> bool:
         return isinstance(self.wrapped.term_structure, tuple)
 
-    def _terms(self, velocity: Callable[[Form], Form], y: Form) -> Terms:
+    def require_suits(self, system: System) -> None:
         if self._splits:
-            return kick_and_drift(velocity, y)
-        return diffrax.ODETerm(lambda t, pair, args: as_pair(velocity(from_pair(y, pair))))
+            require_separable(system, self.wrapped)
 
-    def require_suits(self, H: TracedFunction) -> None:
-        if self._splits:
-            require_separable(H, self.wrapped)
-
-    def single_step(self, H: TracedFunction, y: Form, h: Array) -> Form:
-        def velocity(lane: Form) -> Form:
-            of_one = rates(H, jax.tree.map(lambda leaf: leaf[..., None], lane))
+    def single_step(self, system: System, y: Batch, h: Array) -> Batch:
+        def on_one_lane(rate: Callable[[Batch], PyTree], lane: Batch) -> PyTree:
+            of_one = rate(jax.tree.map(lambda leaf: leaf[..., None], lane))
             return jax.tree.map(lambda leaf: leaf[..., 0], of_one)
 
-        # Lane by lane, or an implicit solver would build the Jacobian of the whole batch.
-        def one_lane(lane: Form, h: Scalar) -> Form:
-            terms, t0, y0 = self._terms(velocity, lane), jnp.zeros_like(h), as_pair(lane)
+        # It goes lane by lane, or an implicit solver would build the Jacobian of the whole batch.
+        def one_lane(lane: Batch, h: Scalar) -> Batch:
+            def whole(t: ArrayLike, pair: PyTree, args: None) -> PyTree:
+                return tuple(as_pair(on_one_lane(partial(rates, system.H), from_pair(lane, pair))))
+
+            def half(changed: int, t: ArrayLike, other: PyTree, args: None) -> PyTree:
+                pair = as_pair(lane)
+                pair[1 - changed] = other
+                return on_one_lane(
+                    partial(half_rate, system.H, half=changed), from_pair(lane, pair)
+                )
+
+            halves = _HalfTerm(partial(half, 0)), _HalfTerm(partial(half, 1))
+            terms: PyTree = halves if self._splits else diffrax.ODETerm(whole)
+            t0, y0 = jnp.zeros_like(h), tuple(as_pair(lane))
             memory = self.wrapped.init(terms, t0, h, y0, None)
             y1 = self.wrapped.step(terms, t0, h, y0, None, memory, jnp.array(False))[0]
             return from_pair(lane, y1)
 
         axes = jax.tree.map(lambda leaf: -1 if leaf.ndim else None, y)
-        hs = jnp.broadcast_to(h, jax.tree.leaves(y)[0].shape[-1:])
+        hs = jnp.broadcast_to(h, y.lanes)
         moved = jax.vmap(one_lane, (axes, 0), -1)(y, hs)
         # A clock that the lanes shared is one again.
         return jax.tree.map(lambda old, new: new if old.ndim else new[0], y, moved)
@@ -94,3 +130,97 @@ def _obstacle(solver: diffrax.AbstractSolver) -> str | None:
     if jax.tree.leaves(jax.eval_shape(lambda: solver.init(terms, 0.0, 1.0, start, None))):
         return "carries a memory from step to step, and would be another method without it"
     return None
+
+
+class _Path(diffrax.AbstractPath):
+    """One step's Wiener increment and its space-time area, over a time of 1."""
+
+    increment: Float[Array, " noises"]
+    area: Float[Array, " noises"]
+    t0: ClassVar[float] = 0.0
+    t1: ClassVar[float] = 1.0
+
+    def evaluate(self, t0: Any, t1: Any = None, left: bool = True, use_levy: bool = False) -> Any:
+        levy = diffrax.SpaceTimeLevyArea(jnp.ones(()), self.increment, self.area)
+        return levy if use_levy else self.increment
+
+
+def _spreads_as_noise_does(solver: diffrax.AbstractSolver) -> bool:
+    """Whether its stages meet the noise's mean square over a step, which weak order 2 needs.
+
+    A Runge-Kutta stage at the share c of a step has met c times the increment, so its weights must
+    give the sum of b c^2 as 1/2. Heun's do. Those of order 3 or more give 1/3.
+    """
+    if isinstance(solver, diffrax.AbstractERK):
+        tableau = cast(diffrax.ButcherTableau, solver.tableau)
+        sums = [tableau.b_sol[1:] @ tableau.c**power for power in (1, 2)]
+        return bool(np.allclose(sums, 0.5))
+    return isinstance(solver, _OF_WEAK_ORDER_2)
+
+
+class FromDiffraxSDE(NoisySolver):
+    """A stochastic solver of diffrax. It writes out the noise's matrix, so it suits few modes."""
+
+    wrapped: diffrax.AbstractSolver
+    is_additive: bool
+
+    def __init__(self, solver: object, jumps: Jumps) -> None:
+        self.is_additive, self.closed = degree(jumps.symbols) <= 1, None
+        reason = None
+        if not isinstance(solver, _STOCHASTIC):
+            reason = "is not one that takes such steps with no memory"
+        elif isinstance(solver, _FOR_ADDITIVE_NOISE) and not self.is_additive:
+            reason = "is right only for jumps that are linear"
+        if reason:
+            raise ValueError(
+                "solver must take single steps of a Stratonovich equation with rd.lindblad, but "
+                f"{type(solver).__name__} {reason}. Leave it unset, or use one such as "
+                "diffrax.Heun() or GeneralShARK()."
+            )
+        if isinstance(solver, diffrax.AbstractRungeKutta | diffrax.AbstractSRK):
+            # For each family, the kind of stage loop that has both modes of differentiation.
+            kind = "lax" if isinstance(solver, diffrax.AbstractSRK) else "bounded"
+            solver = eqx.tree_at(lambda s: s.scan_kind, solver, kind, is_leaf=lambda x: x is None)
+        self.wrapped = solver  # type: ignore[assignment]
+
+    @property
+    def name(self) -> str:
+        return type(self.wrapped).__name__
+
+    @property
+    def convergence_order(self) -> int:
+        return 2 if self.is_additive and _spreads_as_noise_does(self.wrapped) else 1
+
+    def noisy_step(self, system: System, y: Batch, h: Array, normals: NoiseNormals) -> Batch:
+        jumps = cast(Jumps, system.jumps)
+
+        def one_lane(x: Point, clock: tuple, h: Scalar, halves: Float[Array, "2 noises"]) -> Point:
+            def at(share: Scalar, x: Point) -> Batch:
+                return Batch(as_halves(x[:, None]), clock[0] + share * h, clock[1])
+
+            def pushed(there: Batch, duration: Array | float, increments: Array) -> Point:
+                push = Parts(*jnp.split(increments[:, None], 2))
+                return as_points(jumps.move(there, duration, push))[:, 0]
+
+            def drift(share: Any, x: Point, _: None) -> Point:
+                own = as_points(system.velocity(at(share, x)))[:, 0]
+                return h * own + pushed(at(share, x), h, jnp.zeros_like(halves[0]))
+
+            def diffusion(share: Any, x: Point, _: None) -> Array:
+                return safe_root(h) * jax.jacfwd(pushed, 2)(at(share, x), 0.0, halves[0])
+
+            path = _Path((halves[0] + halves[1]) / 2**0.5, (halves[0] - halves[1]) / 24**0.5)
+            terms: diffrax.MultiTerm = diffrax.MultiTerm(
+                diffrax.ODETerm(drift), diffrax.ControlTerm(diffusion, path)
+            )
+            t0, t1 = jnp.zeros(()), jnp.ones(())
+            memory = None
+            if isinstance(self.wrapped, diffrax.AbstractRungeKutta):
+                memory = self.wrapped.init(terms, t0, t1, x, None)
+            return self.wrapped.step(terms, t0, t1, x, None, memory, jnp.array(False))[0]
+
+        lanes = normals.shape[-1]
+        clocks, hs = jax.tree.map(lambda leaf: leaf + jnp.zeros(lanes), ((y.t, y.window), h))
+        reals = jnp.concatenate([normals.real, normals.imag], 1)
+        moved = jax.vmap(one_lane, -1, -1)(as_points(y.y), clocks, hs, reals)
+        return y._replace(y=as_halves(moved)).later(h)

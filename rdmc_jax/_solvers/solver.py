@@ -1,32 +1,24 @@
-"""What the flow asks of a solver."""
+"""What a flow asks of a solver."""
 
 import abc
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
-import diffrax
 import equinox as eqx
-import jax
 from jax import lax
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import Array
 
-from .._core import Count, Form, Halves
-from .._tracing import TracedFunction, in_form_of, repeat, stacked, traced_counts_are_cheap
-from .rates import pushed
-from .terms import Terms
+from .. import _checks as checks
+from .._core import Batch, Count, Halves
+from .._system import System
+from .._tracing import repeat, separates, traced_counts_are_cheap
 
 
 class Solver(eqx.Module):
     """Steps a batch of trajectories. It is static under jit, so it holds no arrays."""
 
-    def cpu_lanes(self, numbers: int) -> int:
-        """For a chunk with this many numbers to a lane, which should stay in a core's cache."""
-        return max(2**13 // numbers, 32)
-
-    @property
-    def splits_a_field(self) -> bool:
-        """Whether it takes the exact flow of many modes' linear motion."""
-        return False
+    # Whether it steps the variational equations. Other solvers' steps are differentiated.
+    steps_tangents: ClassVar[bool] = False
 
     @property
     def name(self) -> str:
@@ -38,29 +30,34 @@ class Solver(eqx.Module):
     def convergence_order(self) -> int:
         """The power of the step that the error over a fixed time falls with."""
 
+    @property
+    def splits_a_field(self) -> bool:
+        """Whether it takes the exact flows of a model's own terms."""
+        return False
+
     @abc.abstractmethod
-    def single_step(self, H: TracedFunction, y: Form, h: Array) -> Form:
-        """One step of size `h`, which may differ between lanes."""
+    def single_step(self, system: System, batch: Batch, h: Array) -> Batch:
+        """Take one step of size `h`, which may differ between lanes."""
 
-    def tangent_step(
-        self, H: TracedFunction, y: Form, tangents: Halves, h: Array
-    ) -> tuple[Form, Halves]:
-        """One step, with its derivative along each of the tangents."""
-        return pushed(lambda y: self.single_step(H, y, h), y, tangents)
+    def many_steps(self, system: System, batch: Batch, h: Array, steps: Count) -> Batch:
+        return repeat(lambda batch: self.single_step(system, batch, h), steps, batch)
 
-    def many_steps(self, H: TracedFunction, y: Form, h: Array, steps: Count) -> Form:
-        return in_form_of(y, repeat(lambda y: self.single_step(H, y, h), steps, stacked(y)))
-
-    def fastest_form(self, H: TracedFunction, y: Form) -> Form:
-        """y as `many_steps` takes it fastest."""
+    def fastest_layout(self, system: System, y: Halves) -> Halves:
+        """Return the points in the layout that this solver steps fastest."""
         return y
 
-    def require_suits(self, H: TracedFunction) -> None:
-        """Raise if this solver would be wrong for H."""
+    def cpu_lanes(self, numbers: int) -> int:
+        """The size of a chunk that stays in a core's cache, with this many numbers to a lane."""
+        if self.splits_a_field:  # Its stages need the cache less, and more lanes spread its sums.
+            return max(2**14 // numbers, min(2**18 // numbers, 128), 32)
+        return max(2**13 // numbers, 32)
+
+    def require_suits(self, system: System) -> None:
+        """Raise if this solver would be wrong for the system."""
 
 
-class Grade(NamedTuple):
-    """One member of a family of methods.
+class Member(NamedTuple):
+    """One method of a family.
 
     Attributes:
         order: of its convergence.
@@ -74,58 +71,42 @@ class Grade(NamedTuple):
     reach: float
 
 
-class NativeSolver(Solver, diffrax.AbstractSolver):
-    """One of ours, which keeps nothing between steps. `diffrax.diffeqsolve` can run it too.
+class SolverFamily(Solver):
+    """Methods of one kind and several orders. The last is the finest, and is the default.
 
-    It is the finest of a family, whose other members take fewer passes where a step is short.
+    Which member takes a step is a value, not a type, so changing it compiles nothing.
     """
 
-    grades: ClassVar[tuple[Grade, ...]]
-    interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
+    @property
+    @abc.abstractmethod
+    def members(self) -> tuple[Member, ...]: ...
 
     @property
     def convergence_order(self) -> int:
-        return self.grades[-1].order
-
-    def graded_steps(
-        self, H: TracedFunction, y: Form, h: Array, steps: Count, grade: Count
-    ) -> Form:
-        """As `many_steps`, by the member of this number. It is a value, so none compiles anew."""
-        if traced_counts_are_cheap():
-            return self.many_steps(H, y, h, steps, grade)
-        members = [partial(self.many_steps, H, y, h, steps, n) for n in range(len(self.grades))]
-        return lax.switch(grade, members)
+        return self.members[-1].order
 
     @abc.abstractmethod
+    def single_step(
+        self, system: System, batch: Batch, h: Array, member: Count | int = -1
+    ) -> Batch: ...
+
     def many_steps(
-        self, H: TracedFunction, y: Form, h: Array, steps: Count, grade: Count | int = -1
-    ) -> Form: ...
+        self, system: System, batch: Batch, h: Array, steps: Count, member: Count | int = -1
+    ) -> Batch:
+        if isinstance(member, int) or traced_counts_are_cheap():
+            return self.steps_by(member, system, batch, h, steps)
+        each = [
+            partial(self.steps_by, n, system, batch, h, steps) for n in range(len(self.members))
+        ]
+        return lax.switch(member, each)
 
-    @abc.abstractmethod
-    def advance(
-        self, terms: Terms, t0: ArrayLike, h: ArrayLike, y0: PyTree, args: PyTree
-    ) -> PyTree:
-        """One step along diffrax's terms."""
-
-    def order(self, terms: Terms) -> int:
-        return self.convergence_order
-
-    def init(self, terms: Terms, t0: ArrayLike, t1: ArrayLike, y0: PyTree, args: PyTree) -> None:
-        return None
-
-    def step(
-        self,
-        terms: Terms,
-        t0: Any,
-        t1: Any,
-        y0: PyTree,
-        args: PyTree,
-        solver_state: None,
-        made_jump: ArrayLike,
-    ) -> tuple[PyTree, None, dict[str, PyTree], None, Any]:
-        y1 = self.advance(terms, t0, t1 - t0, y0, args)
-        return y1, None, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
+    def steps_by(
+        self, member: Count | int, system: System, batch: Batch, h: Array, steps: Count
+    ) -> Batch:
+        """Take many steps. On a GPU `member` is a plain number, which makes loops static."""
+        return repeat(lambda batch: self.single_step(system, batch, h, member), steps, batch)
 
 
-def add_scaled(y: PyTree[Array], scale: ArrayLike, slope: PyTree[Array]) -> PyTree[Array]:
-    return jax.tree.map(lambda leaf, rate: leaf + scale * rate, y, slope)
+def require_separable(system: System, solver: object) -> None:
+    rule = "suit H, and this one needs H = T(p) + V(q, t) with T quadratic"
+    checks.require(separates(system.H), "solver", rule, type(solver))

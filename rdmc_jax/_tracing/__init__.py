@@ -45,18 +45,12 @@ from .lanes import (
     fields,
     in_form_of,
     over_lanes,
+    powers,
     rows_if_faster,
     stacked,
     values,
 )
-from .loop import (
-    repeat,
-    repeat_briefly,
-    repeat_invertibly,
-    repeat_reversibly,
-    repeat_while,
-    traced_counts_are_cheap,
-)
+from .loop import repeat, repeat_briefly, repeat_reversibly, repeat_while, traced_counts_are_cheap
 from .processes import from_main_process, in_any_process, is_main_process, join_processes
 from .structure import (
     degree,

@@ -5,9 +5,8 @@ of those. So a function of a few coordinates is first rewritten on scalars, wher
 """
 
 import functools
-import operator
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, TypeVar, cast
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,19 +14,7 @@ import numpy as np
 from jax.extend import core
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .._core import (
-    Form,
-    Halves,
-    Lanes,
-    Moving,
-    PhaseFunction,
-    Rows,
-    Scalar,
-    Timed,
-    Varied,
-    untimed,
-    with_points,
-)
+from .._core import Halves, Lanes, PhaseFunction, Scalar, hamiltonian_field
 from .derivatives import has_forward_mode
 from .functions import TracedFunction
 from .intermediates import may_be_singular
@@ -66,57 +53,54 @@ def over_lanes(function: Callable[..., _Result]) -> Callable[..., _Result]:
     return jax.vmap(function, -1, -1)
 
 
-def evaluate(function: PhaseFunction, y: Moving) -> PyTree[Array]:
-    """Any function of (p, q), with lanes last in each leaf."""
-    return over_lanes(function)(y.p, y.q)
+def evaluate(function: PhaseFunction, y: Halves) -> PyTree[Array]:
+    """Evaluate any function of (p, q). The lanes come last in each leaf of the result."""
+    return over_lanes(function)(*stacked(y))
 
 
 def at_each(
-    function: Callable[[TracedFunction, PyTree, PyTree], _Result], H: TracedFunction, y: Moving
+    function: Callable[[TracedFunction, PyTree, PyTree], _Result],
+    H: TracedFunction,
+    y: Halves,
+    t: Array | None,
 ) -> _Result:
-    """function(H, p, q) on each lane, with H read at that lane's time."""
-    return _with_times(lambda t, p, q: function(H if t is None else H.at(t), p, q), y, y)
+    """Evaluate function(H, p, q) on each lane, with H read at that lane's time."""
+    return _with_times(lambda t, p, q: function(H if t is None else H.at(t), p, q), y, t)
 
 
-def _with_times(function: Callable[..., _Result], clock: Moving, y: Moving) -> _Result:
-    """What depends on the time alone is worked out once, if the lanes share it."""
-    t = clock.reading if isinstance(clock, Timed) else None
-    axes = 0 if isinstance(untimed(y), Rows) else -1
-    return jax.vmap(function, (0 if t is not None and t.ndim else None, axes, axes), axes)(
-        t, y.p, y.q
-    )
+def _with_times(function: Callable[..., _Result], y: Halves, t: Array | None) -> _Result:
+    """What depends on the time alone is worked out once, if the lanes share the time."""
+    axes = 0 if y.in_rows else -1
+    return jax.vmap(function, (0 if t is not None and t.ndim else None, axes, axes), axes)(t, *y)
 
 
-def _as_evaluated(
-    function: TracedFunction, y: Moving
-) -> tuple[Callable[..., Scalar], Halves | Rows]:
-    """As a function of (t, p, q) on one lane, with y in the form that it takes."""
-    small = _is_small(function, untimed(y))
+def _as_evaluated(function: TracedFunction, y: Halves) -> tuple[Callable[..., Scalar], Halves]:
+    """Return it as a function of (t, p, q) on one lane, and y in the layout that it takes."""
+    small = _is_small(function)
 
     def at(t: Scalar | None, p: PyTree[Array], q: PyTree[Array]) -> Scalar:
         held = function if t is None else function.at(t)
         return _on_scalars(held, p, q) if small else held(p, q)
 
-    return at, (_rows if small else stacked)(untimed(y))
+    return at, (_rows if small else stacked)(y)
 
 
 @functools.partial(jax.jit, inline=True)
-def values(function: TracedFunction, y: Moving) -> Lanes:
-    at, points = _as_evaluated(function, y)
-    return _with_times(at, y, points)
+def values(function: TracedFunction, y: Halves, t: Array | None = None) -> Lanes:
+    return _with_times(*_as_evaluated(function, y), t)
 
 
 @functools.partial(jax.jit, inline=True)
-def fields(function: TracedFunction, y: Moving) -> Moving:
-    """The Hamiltonian vector field, in the form that y has, with the rates of any clock."""
+def fields(function: TracedFunction, y: Halves, t: Array | None = None) -> Halves:
+    """The Hamiltonian vector field, in the layout that y has."""
     at, points = _as_evaluated(function, y)
-    by_p, by_q = _with_times(jax.grad(at, (1, 2)), y, points)
-    flow = in_form_of(untimed(y), type(points)(jax.tree.map(operator.neg, by_q), by_p))
-    if not isinstance(y, Timed):
-        return flow
-    rates = jax.tree.map(jnp.zeros_like, y)._replace(y=flow, t=jnp.ones_like(y.t))
-    if y.work is None:
-        return rates
+    return in_form_of(y, hamiltonian_field(*_with_times(jax.grad(at, (1, 2)), points, t)))
+
+
+@functools.partial(jax.jit, inline=True)
+def powers(function: TracedFunction, y: Halves, t: Array) -> Lanes:
+    """The partial derivative in time, which is the rate at which a drive does work."""
+    at, points = _as_evaluated(function, y)
 
     def power(t: Scalar, p: PyTree[Array], q: PyTree[Array]) -> Scalar:
         if not has_forward_mode(function):
@@ -126,35 +110,25 @@ def fields(function: TracedFunction, y: Moving) -> Moving:
         # The root of a drive that is still 0 has the slope 0 times infinity.
         return jnp.where(jnp.isnan(rate), 0, rate) if may_be_singular(function) else rate
 
-    work = _with_times(power, y, points)
-    if y.window is not None:  # One of no width holds H still.
-        work = jnp.where(y.window[0] == y.window[1], 0, work)
-    return rates._replace(work=work)
+    return _with_times(power, points, t)
 
 
-def rows_if_faster(function: TracedFunction, y: Form) -> Form:
-    """y in the form that `values` and `fields` work on."""
-    return with_points(y, _rows(untimed(y))) if _is_small(function, untimed(y)) else y
+def rows_if_faster(function: TracedFunction, y: Halves) -> Halves:
+    """Return y in the layout that `values` and `fields` work on."""
+    return _rows(y) if _is_small(function) else y
 
 
-def in_form_of(model: Form, y: Moving | Varied) -> Form:
-    """With the clock of y, if it has one."""
-    if isinstance(y, Varied):  # It is stepped in the form that it came in.
-        return cast(Form, y)
-    form = _rows if isinstance(untimed(model), Rows) else stacked
-    return cast(Form, with_points(y, form(untimed(y))))
+def in_form_of(model: Halves, y: Halves) -> Halves:
+    return _rows(y) if model.in_rows else stacked(y)
 
 
-def stacked(y: Moving | Varied) -> Any:
-    """With p and q each in one array, and any clock kept."""
-    points = untimed(y)
-    if isinstance(points, Rows):
-        return with_points(y, Halves(_stack(points.p), _stack(points.q)))
-    return y
+def stacked(y: Halves) -> Halves:
+    """Return y with p and q each in one array."""
+    return Halves(_stack(y.p), _stack(y.q)) if y.in_rows else y
 
 
-def _rows(y: Halves | Rows) -> Rows:
-    return y if isinstance(y, Rows) else Rows(*(jnp.unstack(half, axis=-2) for half in y))
+def _rows(y: Halves) -> Halves:
+    return y if y.in_rows else Halves(*(tuple(jnp.unstack(half, axis=-2)) for half in y))
 
 
 def _stack(rows: tuple[Lanes, ...]) -> Float[Array, "D lanes"]:
@@ -165,9 +139,8 @@ def _stack(rows: tuple[Lanes, ...]) -> Float[Array, "D lanes"]:
     return whole
 
 
-def _is_small(function: TracedFunction, y: Halves | Rows) -> bool:
-    dof = len(y.p) if isinstance(y, Rows) else y.p.shape[-2]
-    return dof <= _MOST_DOF and _can_rewrite(function.program)
+def _is_small(function: TracedFunction) -> bool:
+    return function.dof <= _MOST_DOF and _can_rewrite(function.program)
 
 
 @functools.lru_cache(maxsize=256)

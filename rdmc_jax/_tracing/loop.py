@@ -61,27 +61,16 @@ def repeat_while(
 def repeat_reversibly(
     moves: Sequence[Callable[[Count, _Carry], _Carry]],
     inverses: Sequence[Callable[[Count, _Carry], _Carry]],
-    trips: Count,
+    trips: Count | int,
     carry: _Carry,
 ) -> _Carry:
-    """As `repeat`, for a trip that makes these `moves`, which are told its number.
+    """As `repeat`, where a trip makes these `moves`, which are told its number.
 
-    All the trips' moves together must read the same backward, as a symmetric splitting's do.
-    Reverse mode then stores nothing: it undoes one move at a time, in place.
+    Reverse mode then stores nothing: it undoes one move at a time with its inverse, in place.
     """
     trips, (leaves, tree) = jnp.asarray(trips, int), jax.tree.flatten(carry)
     (body, closure), (undo, undo_closure) = (_closed(f, trips, carry) for f in (moves, inverses))
     return jax.tree.unflatten(tree, _repeat(body, undo, trips, closure, undo_closure, leaves))
-
-
-def repeat_invertibly(
-    move: Callable[[Count, _Carry], _Carry],
-    inverse: Callable[[Count, _Carry], _Carry],
-    trips: Count,
-    carry: _Carry,
-) -> _Carry:
-    """As `repeat_reversibly`, for one move in each trip. The moves need have no symmetry."""
-    return repeat_reversibly([move], [inverse], trips, carry)
 
 
 def repeat_briefly(
@@ -240,12 +229,9 @@ def reversed_sweep(
     end: Leaves,
     sums: _Cotangents,
 ) -> _Cotangents:
-    """Several moves read the same backward, so they are undone in the order they were made in."""
-
-    def back(trip: Count, both: tuple[Leaves, _Cotangents]) -> tuple[Leaves, _Cotangents]:
-        carry, sums = both
-        trip = trip if len(moves) > 1 else trips - 1 - trip
-        for move, inverse in zip(moves, inverses, strict=True):
+    def back(done: Count, both: tuple[Leaves, _Cotangents]) -> tuple[Leaves, _Cotangents]:
+        (carry, sums), trip = both, trips - 1 - done
+        for move, inverse in zip(moves[::-1], inverses[::-1], strict=True):
             carry = inverse(trip, carry)
             sums = _pull_back_one(move, values, trip, carry, sums)
         return carry, sums

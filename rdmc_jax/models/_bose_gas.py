@@ -20,8 +20,8 @@ from .._core import (
     library_of,
     warn,
 )
-from .._solvers import PlaneWaves, Split, Watch
 from .._states import WavePacket, coherent_modes
+from .._system import OnSite, PlaneWaves, RangeCheck, Split
 from .._tracing import known, on_host, require_time_in_place
 from ._amplitudes import Quadratures, particle_number
 from ._grid import Grid, OnGrid
@@ -87,8 +87,8 @@ class BoseGas(Quadratures):
     def split_form(self) -> Split:
         g, dispersion = on_host(self.g), on_host(self.dispersion)
         interacts = library_of(g).any(g != 0) | (self.local is not None)
-        watch = GridWatch(self.hbar, interacts, ~_flat_at_edge(dispersion), self.grid.shape)
-        return Split(self._on_site, PlaneWaves(dispersion / on_host(self.hbar)), watch)
+        check = GridCheck(self.hbar, interacts, ~_flat_at_edge(dispersion), self.grid.shape)
+        return Split((OnSite(self._on_site), PlaneWaves(dispersion / on_host(self.hbar))), check)
 
     def _on_site(self, actions: Half) -> Scalar:
         x, cell = self._on_grid(actions) * (1 / self.hbar), self.grid.cell
@@ -155,7 +155,9 @@ def bose_gas(
     )
 
 
-class GridWatch(Watch):
+class GridCheck(RangeCheck):
+    """Warns when a gas's result depends on its grid."""
+
     hbar: Scalar
     interacts: Bool[AnyArray, ""]
     # False where the dispersion is a lattice's, whose highest momenta are as real as any.

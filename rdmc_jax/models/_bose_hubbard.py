@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike
 
 from .. import _checks as checks
 from .._core import Half, Numbers, PhaseFunction, Scalar
-from .._solvers import Split
+from .._system import OnSite, Split
 from .._tracing import known
 from ._amplitudes import Quadratures, particle_number
 from ._hopping import Hopping, half_form, normal_modes
@@ -43,7 +43,9 @@ class BoseHubbard(Quadratures):
 
     def split_form(self) -> Split | None:
         modes = normal_modes(self.hopping, self.flux, self.hbar)
-        return None if modes is None else Split(self._of_actions, modes, tightest=_TIGHTEST)
+        if modes is None:
+            return None
+        return Split((OnSite(self._of_actions), modes), tightest=_TIGHTEST)
 
     def _of_actions(self, actions: Half) -> Scalar:
         return self._on_site(actions * (1 / self.hbar))

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._core import AnyArray, Half, Scalar
-from .._solvers import BipartiteModes, Eigenmodes, PlaneWaves
+from .._system import BipartiteModes, Eigenmodes, PlaneWaves
 from .._tracing import is_traced, on_device, on_host
 
 _MOST_NEIGHBOURS_TO_GATHER = 8

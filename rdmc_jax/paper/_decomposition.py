@@ -21,17 +21,17 @@ from .._core import (
     vector_field,
     warn,
 )
-from .._dynamics import (
+from .._dynamics import linearised_orbit
+from .._reduction import ConjugatePairs, InverseDegrees, conjugate_pairs, fit_degrees
+from .._states import Subspace
+from .._system import (
     ConstantsArgument,
     as_constants,
     capture_generator,
     constant_names,
     energy_first,
-    linearised_orbit,
     verify_constants,
 )
-from .._reduction import ConjugatePairs, InverseDegrees, conjugate_pairs, fit_degrees
-from .._states import Subspace
 from .._tracing import TracedFunction, compiled, show
 
 _Square = Float[np.ndarray, "m m"]

@@ -8,9 +8,9 @@ import numpy as np
 
 from .. import _checks as checks
 from .._core import Numbers, PhaseFunction
-from .._dynamics import crossings, on_energy_shell
 from .._states import Gaussian, GaussianState, require_gaussian
 from ._figures import as_text, axes_or_new
+from ._section import crossings, on_energy_shell
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

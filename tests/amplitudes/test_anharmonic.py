@@ -9,10 +9,10 @@ from rdmc_jax.solvers.extrapolation import Extrapolation
 from scipy.special import ellipe, ellipk
 
 import rdmc_jax as rd
-from rdmc_jax._core import Halves, Varied
-from rdmc_jax._dynamics import Flow, phase_pilot
+from rdmc_jax._core import Batch, Halves
+from rdmc_jax._dynamics import Flow, phase
 from rdmc_jax._estimators import amplitudes
-from rdmc_jax._tracing import capture_scalar
+from rdmc_jax._system import System
 from tests.cases import assert_within_errors, relative
 from tests.quantum import on_a_grid, quantum
 
@@ -136,10 +136,10 @@ def test_a_lattice_against_its_number_states():
 )
 def test_the_action_has_the_solvers_order(solver, order, step):
     """Over a whole period of the pendulum it is the enclosed area, less E T."""
-    m, H = 0.5, capture_scalar("H", lambda p, q: p @ p / 2 + 1 - jnp.cos(q[0]), 1)
+    m, H = 0.5, System.of(lambda p, q: p @ p / 2 + 1 - jnp.cos(q[0]), 1)
     period, area = 4 * ellipk(m), 16 * (ellipe(m) - (1 - m) * ellipk(m))
     y = Halves(jnp.full((1, 1), 2 * m**0.5), jnp.zeros((1, 1)))
-    start = Varied(y, Halves(*jnp.zeros((2, 0, 1, 1))), (jnp.zeros(1), jnp.zeros(1)))
+    start = Batch(y, tangents=Halves(*jnp.zeros((2, 0, 1, 1))), action=(jnp.zeros(1), jnp.zeros(1)))
     advance, errors = jax.jit(Flow.advance), []
     counts = round(period / step) * np.array([1, 2])
     for count in counts:
@@ -170,8 +170,8 @@ def test_a_trajectory_that_turns_too_fast_takes_steps_of_its_own(monkeypatch):
 @pytest.mark.parametrize("steepness", [100, 600])  # At fixed steps, and at adaptive ones.
 def test_brief_bounces_between_the_outputs_are_counted(monkeypatch, steepness):
     """Each turns R by a right angle, so a pair that was missed would change its sign."""
-    seen = phase_pilot._hessians
-    monkeypatch.setattr(phase_pilot, "_hessians", lambda H, y: 0 * seen(H, y))  # None is seen.
+    seen = phase._hessians
+    monkeypatch.setattr(phase, "_hessians", lambda H, y: 0 * seen(H, y))  # None is seen.
 
     def box(p, q):
         return p @ p / 2 + jnp.exp(steepness * (q[0] - 1)) + jnp.exp(-steepness * (q[0] + 1))

@@ -11,8 +11,8 @@ from scipy.integrate import solve_ivp
 
 import rdmc_jax as rd
 from rdmc_jax._core import Halves
-from rdmc_jax._dynamics import Flow, scheduled
-from rdmc_jax._tracing import capture
+from rdmc_jax._dynamics import Flow
+from rdmc_jax._system import System
 from tests.cases import assert_within_errors
 
 TS = np.array([-1.5, 0.0, 1.0, 2.5, 4.0])
@@ -103,14 +103,14 @@ def test_the_gradient_reaches_the_time_of_a_jump(listed):
 
 @pytest.mark.parametrize("solver, order", [(BlanesMoan(), 6), (Extrapolation(), 10)])
 def test_a_drive_keeps_a_solvers_order(solver, order):
-    H = scheduled(capture("H", duffing, 1, may_be_timed=True), jnp.array([3.0]), None, ORIGIN)
+    system = System.of(duffing, 1).scheduled(jnp.array([3.0]), None, ORIGIN)
     errors, drifts = [], []
     for steps in (8, 16):
-        flow = Flow(H, jnp.array(3.0 / steps), solver)
-        start = flow.departing(Halves(jnp.array([[0.3]]), jnp.array([[1.9]])))
+        flow = Flow(system, jnp.array(3.0 / steps), solver)
+        start = system.departing(Halves(jnp.array([[0.3]]), jnp.array([[1.9]])))
         end = jax.jit(Flow.advance)(flow, start, jnp.array(3.0))
-        errors.append(np.hypot(*np.ravel([end.p, end.q]) - duffing_by_scipy([0.3, 1.9], 3)))
-        drifts.append(abs(flow.energy(end) - flow.energy(start))[0])
+        errors.append(np.hypot(*np.ravel(end.y) - duffing_by_scipy([0.3, 1.9], 3)))
+        drifts.append(abs(system.energy(end) - system.energy(start))[0])
     assert np.log2(errors[0] / errors[1]) > order - 1 and drifts[1] < 10 * errors[1]
 
 

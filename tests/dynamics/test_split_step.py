@@ -1,6 +1,5 @@
 """Split steps, against SciPy's integration of each model's own gradient."""
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,8 +8,9 @@ from rdmc_jax.solvers.split_step import SplitStep
 from scipy.integrate import solve_ivp
 
 import rdmc_jax as rd
-from rdmc_jax._core import Halves, cos_sin
-from rdmc_jax._dynamics import capture_constants, packet_dynamics
+from rdmc_jax._core import Batch, Halves, cos_sin
+from rdmc_jax._dynamics import packet_dynamics
+from rdmc_jax._system import System
 
 
 def ring_with_flux(sites):
@@ -49,23 +49,17 @@ def problem(name, t=1.0):
 
     truth = solve_ivp(field, (0, t), x, "DOP853", rtol=1e-13, atol=1e-13).y[:, -1]
     start = Halves(*jnp.asarray(x).reshape(2, dof, 1))
-    return capture_constants(model, (), dof)[-1], start, lambda y: abs(np.ravel(y) - truth).max()
+    return System.of(model, dof), Batch(start), lambda end: abs(np.ravel(end.y) - truth).max()
 
 
 @pytest.mark.parametrize("name", MODELS)
 def test_each_member_has_its_order(name):
-    (H, start, error), solver = problem(name), SplitStep()
-    end = jax.jit(lambda count, grade: solver.graded_steps(H, start, 1 / count, count, grade))
-    for number, grade in enumerate(solver.grades):
-        count = 8 if grade.order > 4 else 32
+    (system, start, error), solver = problem(name), SplitStep()
+    end = jax.jit(lambda count, member: solver.many_steps(system, start, 1 / count, count, member))
+    for number, member in enumerate(solver.members):
+        count = 8 if member.order > 4 else 32
         coarse, fine = (error(end(n, number)) for n in (count, 2 * count))
-        assert np.log2(coarse / fine) > grade.order - 0.5, grade
-
-
-@pytest.mark.parametrize("t", [1.0, -1.0])
-def test_diffeqsolve_runs_it(t):
-    H, start, error = problem("by a matrix", t)
-    assert error(diffrax.diffeqsolve(H.term(), SplitStep(), 0, t, t / 16, start).ys) < 1e-8
+        assert np.log2(coarse / fine) > member.order - 0.5, member
 
 
 def test_the_fast_cosine_and_sine_err_by_a_rounding_of_the_angle():
@@ -80,11 +74,11 @@ def test_the_fast_cosine_and_sine_err_by_a_rounding_of_the_angle():
 def test_close_times_take_a_cheaper_member_that_still_meets_the_tolerance():
     model, ts = rd.models.bose_hubbard(6, 1.0, 0.004), np.linspace(0, 6, 200)
     alpha = rd.coherent_state(occupations=500 + 200 * np.sin(np.arange(6)))
-    H, grades = capture_constants(model, (), 6)[-1], []
+    system, members = System.of(model, 6), []
     for ode_tol in (1e-3, 1e-5, 3e-8):
-        dynamics = packet_dynamics(H, alpha, ts, ode_tol, None)
-        start = Halves(alpha.p[:, None], alpha.q[:, None])
-        energies = map(dynamics.flow.energy, (dynamics.flow.advance(start, 6.0), start))
+        dynamics = packet_dynamics(system, alpha, ts, ode_tol, None)
+        start = Batch(Halves(alpha.p[:, None], alpha.q[:, None]))
+        energies = map(system.energy, (dynamics.flow.advance(start, 6.0), start))
         assert dynamics.drift(*energies) < ode_tol
-        grades.append(dynamics.flow.grading.grade)
-    assert grades[0] < grades[1] < grades[2]
+        members.append(dynamics.flow.member)
+    assert members[0] < members[1] < members[2]

@@ -8,7 +8,7 @@ import pytest
 from scipy.linalg import expm
 
 import rdmc_jax as rd
-from rdmc_jax._open import capture_open
+from rdmc_jax._system import System
 from rdmc_jax.observables import mean_field
 from tests.cases import ANY_UNITS, SI, SI_HBAR, Units, assert_within_errors
 
@@ -46,7 +46,7 @@ def test_the_verdict_and_the_rates_are_the_same_in_any_units(number):
     rates = []
     for units in (*ANY_UNITS, Units(*10 ** rng.uniform(-20, 20, 3))):
         system = rd.lindblad(nothing, lambda p, q, u=units: {"L": jump(u.field(p, q), q / u.q)})
-        damping = capture_open(system, 3, jnp.array(units.hbar)).damping
+        damping = System.of(system, 3, jnp.array(units.hbar)).jumps.damping
         assert (damping is not None) == only_damps
         if only_damps:
             diffusion = damping.diffusion

@@ -10,10 +10,9 @@ import pytest
 from scipy import stats
 
 import rdmc_jax as rd
-from rdmc_jax._core import Timed, as_halves, as_points, omega
-from rdmc_jax._open import capture_open
-from rdmc_jax._open.dynamics import _noisy_solver
-from rdmc_jax._open.noise import Noise
+from rdmc_jax._core import Batch, as_halves, as_points, omega
+from rdmc_jax._solvers import Noise, pick_solver
+from rdmc_jax._system import System
 from rdmc_jax.observables import mean_field
 
 HBAR, T0 = 0.7, 0.3
@@ -88,16 +87,16 @@ def test_weak_order(name):
     H, jumps, given, order = SCHEMES[name]
     dof = 2 if H is GAS else 1
     x, system = jnp.array([0.6, -0.4, 1.1, 0.8][: 2 * dof]), rd.lindblad(H, jumps)
-    system = capture_open(system, dof, jnp.array(HBAR))
-    solver = _noisy_solver(system, given)
+    system = System.of(system, dof, jnp.array(HBAR))
+    solver = pick_solver(system, given, 0.01)
     nodes, weights = np.polynomial.hermite_e.hermegauss(3)  # Exact up to h^(5/2).
     picks = np.array(list(itertools.product(range(3), repeat=4 * solver.rows(system)))).T
     real, imag = nodes[picks].reshape(2, 2, solver.rows(system), -1)
-    y = Timed(as_halves(x[:, None] + 0 * real[0, :1]), jnp.array(T0))
+    y = Batch(as_halves(x[:, None] + 0 * real[0, :1]), jnp.array(T0))
 
     @jax.jit
     def local_error(h):
-        ends = as_points(solver.noisy_step(system, y, h, real + 1j * imag))
+        ends = as_points(solver.noisy_step(system, y, h, real + 1j * imag).y)
         mean = jnp.average(observable(ends), weights=weights[picks].prod(0))
         G, f = generator(H, jumps, dof), lambda x, t: observable(x)
         return mean - f(x, T0) - h * G(f)(x, T0) - h * h / 2 * G(G(f))(x, T0)
@@ -107,15 +106,15 @@ def test_weak_order(name):
 
 
 def test_a_step_of_linear_loss_is_exact_however_long():
-    system = capture_open(rd.lindblad(lambda p, q: 0.0, loss), 2, jnp.array(HBAR))
-    solver, kept = _noisy_solver(system, None), np.exp(-5 * np.array([0.9, 0.4]) ** 2)
+    system = System.of(rd.lindblad(lambda p, q: 0.0, loss), 2, jnp.array(HBAR))
+    solver, kept = pick_solver(system, None, 0.01), np.exp(-5 * np.array([0.9, 0.4]) ** 2)
 
     def end(normals):
-        y = Timed(as_halves(jnp.ones((4, 1))), jnp.zeros(()))
+        y = Batch(as_halves(jnp.ones((4, 1))), jnp.zeros(()))
         return solver.noisy_step(system, y, jnp.array(5.0), normals + 0j)
 
     def q(normals):
-        return jnp.ravel(jnp.array(end(normals).q))
+        return jnp.ravel(jnp.array(end(normals).y.q))
 
     quiet = jnp.zeros((2, 2, 1))
     np.testing.assert_allclose(q(quiet), kept**0.5, rtol=1e-13)

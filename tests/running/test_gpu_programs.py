@@ -1,10 +1,13 @@
 """The programs that a GPU would run. XLA makes the host wait on each trip of a traced count."""
 
+from types import SimpleNamespace
+
 import jax
 import numpy as np
 import pytest
 
 import rdmc_jax as rd
+from rdmc_jax._core import machine
 from rdmc_jax._estimators import Expectation, ReturnProbability
 from rdmc_jax._estimators.amplitudes import Autocorrelation
 from rdmc_jax._methods import Request, captured_for, pose
@@ -37,6 +40,10 @@ def planned(name, quantity, method, ts=None, samples=4096, around=lambda H: H):
     return method.plan(problem, request).routes[0].build().ensemble
 
 
+def pretend_gpu(monkeypatch):
+    monkeypatch.setattr(machine, "devices_in_use", lambda: [SimpleNamespace(platform="gpu")])
+
+
 def walk(ensemble, legs):
     """As a GPU takes a block: every leg, with no count."""
     numbering = Numbering.of(np.array(0), np.array(LANES), LANES, ensemble.sampler.replicates)
@@ -65,9 +72,9 @@ def test_the_example_job_makes_about_one_trip_for_each_output(monkeypatch):
     ts = np.linspace(0, 5.974947, 801)
     ensemble = planned("chaotic_hbar1", "transport", rd.Auto(), ts, 2**16)
     on_cpu = Kernel(ensemble, KEY, LANES, LANES)(0, LANES)
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    pretend_gpu(monkeypatch)
     # Each member of the solver's family has a loop over the steps, and a leg enters one of them.
-    family = ensemble.dynamics.flow.solver.grades
+    family = ensemble.dynamics.flow.solver.members
     assert traced_loops(lowered_for_cuda(ensemble).compiler_ir().operation) == len(family)
     trips, run = [], loop.run
 
@@ -97,7 +104,7 @@ def test_the_example_job_makes_about_one_trip_for_each_output(monkeypatch):
 )
 def test_kernels_lower_for_cuda_with_few_traced_loops(name, quantity, method, loops, monkeypatch):
     ensemble = planned(name, quantity, method)
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    pretend_gpu(monkeypatch)
     lowered = lowered_for_cuda(ensemble)
     assert 1 <= traced_loops(lowered.compiler_ir().operation) <= loops
     assert "callback" not in lowered.as_text()
@@ -114,7 +121,7 @@ def test_kernels_lower_for_cuda_with_few_traced_loops(name, quantity, method, lo
 )
 def test_drives_and_noise_lower_for_cuda(around, monkeypatch):
     ensemble = planned("chaotic_hbar1", "expectation", rd.Full(), [0.5, 2.0], around=around)
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    pretend_gpu(monkeypatch)
     lowered = lowered_for_cuda(ensemble)
     assert 1 <= traced_loops(lowered.compiler_ir().operation) <= 2
     assert "callback" not in lowered.as_text()

@@ -38,7 +38,6 @@ def require_real(
     """Raise if what `from_amplitudes` takes as real is not. Under jit, return whether it is."""
     if not promises_real(function):
         return True
-    function = TracedFunction(function.closure, function.leaves, function.program)
     changes = variation(function)
     if not has_forward_mode(function) or sum(each is not None for each in changes) > _MOST_VARIED:
         changes = []

@@ -1,4 +1,4 @@
-"""The linear part of a field's motion, in which each normal mode only turns.
+"""The two terms of a field or a lattice: its normal modes turn, and each of its sites turns.
 
 A field is q + ip, and a frequency w multiplies it by exp(-i w t). Each kind of modes keeps a batch
 of fields in the layout that it moves fastest.
@@ -15,7 +15,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, PyTree
 
-from .._core import AnyArray, Half, Halves, cos_sin
+from .._core import AnyArray, Batch, Half, Halves, Scalar, cos_sin
+from .._tracing import capture_scalar
+from .terms import Layout, Term
 
 # Of the actions (p^2 + q^2) / 2.
 Frequencies: TypeAlias = Callable[[Half], Half]
@@ -23,29 +25,58 @@ Frequencies: TypeAlias = Callable[[Half], Half]
 _Durations = Float[Array, "stages *lanes"]
 
 
-class Modes(eqx.Module):
-    @abc.abstractmethod
-    def packed(self, y: Halves) -> Array: ...
-
-    @abc.abstractmethod
-    def unpacked(self, fields: Array) -> Halves: ...
-
-    @abc.abstractmethod
-    def propagators(self, durations: _Durations) -> PyTree[Array]:
-        """What `propagated` needs for each duration, so that no loop works it out again."""
+class Modes(Term, Layout):
+    """The linear part of the motion. A splitting keeps the points in this term's layout."""
 
     @abc.abstractmethod
     def propagated(self, fields: Array, propagator: PyTree[Array]) -> Array: ...
 
     @abc.abstractmethod
     def turned_locally(self, fields: Array, frequencies: Frequencies, duration: Array) -> Array:
-        """The other part of the motion, in which each site turns and keeps its action."""
+        """Turn each site at its own frequency, which keeps its action."""
+
+    def advanced(self, batch: Batch, propagator: PyTree[Array], layout: Layout) -> Batch:
+        assert layout is self, "A system may have only one term of normal modes."
+        return batch._replace(y=self.propagated(batch.y, propagator))  # type: ignore[arg-type]
+
+    def turned(self, y: Halves, duration: Array) -> Halves:
+        """The same motion, for points that are not packed."""
+        propagator = jax.tree.map(lambda leaf: leaf[0], self.propagators(duration[None]))
+        return self.unpacked(self.propagated(self.packed(y), propagator))
+
+
+class OnSite(Term):
+    """An energy that depends only on the sites' actions (p^2 + q^2) / 2. It goes with `Modes`."""
+
+    # Once it is captured it takes a second argument, which it does not read.
+    function: Callable[..., Scalar]
+
+    def energy(self, p: Half, q: Half, t: Scalar | None) -> Scalar:
+        return self.function((p * p + q * q) / 2)
+
+    def captured(self, dof: int) -> "OnSite":
+        return OnSite(capture_scalar("H", eqx.Partial(_of_first, self.function), dof))
+
+    def advanced(self, batch: Batch, propagator: Array, layout: Layout) -> Batch:
+        def frequencies(actions: Half) -> Half:
+            return jax.grad(self.function)(actions, actions)
+
+        assert isinstance(layout, Modes)
+        return batch._replace(y=layout.turned_locally(batch.y, frequencies, propagator))  # type: ignore[arg-type]
+
+
+def _of_first(function: Callable[[Half], Scalar], actions: Half, _: Half) -> Scalar:
+    return function(actions)
 
 
 class PlaneWaves(Modes):
-    """On a periodic grid. Fields are complex, with lanes first."""
+    """The modes of a periodic grid. Its fields are complex, with the lanes first."""
 
     frequencies: Float[AnyArray, "*grid"]  # In the order of an FFT's results.
+
+    def energy(self, p: Half, q: Half, t: Scalar | None) -> Scalar:
+        waves = jnp.fft.fftn(jnp.reshape(q + 1j * p, self.frequencies.shape), norm="ortho")
+        return jnp.sum(self.frequencies * (waves.real**2 + waves.imag**2)) / 2
 
     def packed(self, y: Halves) -> Complex[Array, "lanes D"]:
         return lax.complex(y.q, y.p).T
@@ -73,13 +104,17 @@ def _turned(z: Array, cos: Array, sin: Array) -> Array:
 
 
 class Eigenmodes(Modes):
-    """Of any small lattice. Fields have each site's p beside its q, with lanes last."""
+    """The modes of any small lattice. Its fields have each site's p beside its q, lanes last."""
 
     frequencies: Float[AnyArray, " D"]
     # The modes as columns, written as a real matrix that acts on the fields.
     vectors: Float[AnyArray, "n n"]
     # A propagator has every so many of the whole matrix's rows and columns.
     row_stride: ClassVar[int] = 1
+
+    def energy(self, p: Half, q: Half, t: Scalar | None) -> Scalar:
+        modes = _applied(self.vectors.T, self.packed(Halves(p[:, None], q[:, None])))
+        return jnp.sum(self.frequencies[:, None, None] * modes**2) / 2
 
     def packed(self, y: Halves) -> Float[Array, "D 2 lanes"]:
         return jnp.stack(y, 1)
@@ -108,7 +143,7 @@ class Eigenmodes(Modes):
 
 
 class BipartiteModes(Eigenmodes):
-    """Of a lattice whose bonds all join an odd site to an even one, with a real hopping.
+    """The modes of a lattice whose bonds are real, and all join an odd site to an even one.
 
     The odd sites' fields are kept multiplied by i. The propagator is then real, so one matrix of
     D by D serves both p and q, in half the operations.

@@ -12,10 +12,9 @@ from jaxtyping import Array, Float
 
 from .. import _checks as checks
 from .._core import Condition, PhaseFunction, Point, Scalar, Times, gradients, vector_fields
-from .._solvers import SplitHamiltonian, Splits
 from .._states import Starts
 from .._tracing import TracedFunction, capture_scalar, compiled, known, require_gradient
-from .tolerance import span_of
+from .schedule import span_of
 
 # The user's constants, then those that the model declares, then H.
 Constants = tuple[TracedFunction, ...]
@@ -29,16 +28,15 @@ def as_constants(constants: ConstantsArgument) -> tuple[PhaseFunction, ...]:
     return tuple(given)
 
 
-def capture_constants(
-    H: PhaseFunction, given: Sequence[PhaseFunction], dof: int, *, may_be_timed: bool = False
-) -> Constants:
+def capture_constants(H: object, given: Sequence[PhaseFunction], dof: int) -> Constants:
+    """Capture the constants beside H: the user's, and then those that the model declares."""
     functions = (*given, *getattr(H, "constants", ()))
     named = zip(constant_names(len(functions) + 1), functions, strict=False)
-    others = [capture_generator(name, function, dof) for name, function in named]
-    energy = capture_generator("H", H, dof, may_be_timed=may_be_timed)
-    if isinstance(H, Splits) and (split := H.split_form()) is not None:
-        energy = SplitHamiltonian.of(energy, split)
-    return (*others, energy)
+    return tuple(capture_generator(name, function, dof) for name, function in named)
+
+
+def capture_with_energy(H: PhaseFunction, given: Sequence[PhaseFunction], dof: int) -> Constants:
+    return (*capture_constants(H, given, dof), capture_generator("H", H, dof))
 
 
 def capture_generator(

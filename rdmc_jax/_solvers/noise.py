@@ -11,42 +11,50 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Complex, Int, UInt32
+from jaxtyping import Array, ArrayLike, Complex, Int, UInt32
 
-from .._core import Flag, Scalar, cos_sin
+from .._core import Flag, Scalar, cos_sin, scaled
 from .._tracing import Words, hashed
 
 # No sampler hashes a key with this counter.
 _STREAM = np.uint32(0xB47B47B4)
 
-Normals = Complex[Array, "2 rows lanes"]
+NoiseNormals = Complex[Array, "2 rows lanes"]
 
 
 class Noise(NamedTuple):
     keys: Words  # One for each lane.
+    sign: ArrayLike  # It is -1 for a pilot's twin, which cancels what is linear in the noise.
 
     @classmethod
-    def of(cls, key: UInt32[Array, " words"], numbers: Int[Array, " lanes"]) -> "Noise":
+    def of(
+        cls, key: UInt32[Array, " words"], numbers: Int[Array, " lanes"], sign: ArrayLike = 1.0
+    ) -> "Noise":
         stream = hashed((key[0], key[1]), _STREAM, _STREAM)
         for first, second in key[2:].reshape(-1, 2):
             stream = hashed(stream, first, second)
-        return cls(hashed(stream, numbers >> 16 >> 16, numbers))
+        return cls(hashed(stream, numbers >> 16 >> 16, numbers), sign)
 
     def for_step(
-        self, steps: Scalar, is_halved: Flag, rows: int, aligned: Callable[[Normals, Flag], Normals]
-    ) -> Normals:
-        """After so many whole steps. `aligned` may turn the normals of either half step."""
+        self,
+        steps: Scalar,
+        is_halved: Flag,
+        rows: int,
+        aligned: Callable[[NoiseNormals, Flag], NoiseNormals],
+    ) -> NoiseNormals:
+        """The normals that follow so many whole steps. `aligned` may turn those of a half step."""
         whole = jnp.floor(steps)
         places = np.arange(2 * rows).reshape(2, rows, 1)
 
-        def bridged(halves: Normals) -> Normals:
+        def bridged(halves: NoiseNormals) -> NoiseNormals:
             is_late = steps > whole
             own = jnp.where(is_late, halves[1], halves[0])
             bridge = self._normals(whole, places[0] + (2 + is_late) * rows)
             return aligned(jnp.stack([own + bridge, own - bridge]) * 0.5**0.5, is_late)
 
         # The branch also keeps XLA from drawing them again for each use.
-        return lax.cond(is_halved, bridged, lambda halves: halves, self._normals(whole, places))
+        drawn = lax.cond(is_halved, bridged, lambda halves: halves, self._normals(whole, places))
+        return scaled(drawn, jnp.asarray(self.sign))
 
     def _normals(self, step: Scalar, places: Int[Array | np.ndarray, "*rows 1"]) -> Array:
         """By Box and Muller's transform, which is several times faster than `jax.random.normal`."""

@@ -2,15 +2,15 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from .._core import Count, Flag, Point, Scalar, Times
+from .._core import AnyArray, Count, Flag, Point, Scalar, Times, library_of
 from .._tracing import (
     TracedFunction,
     along,
@@ -28,8 +28,7 @@ from .._tracing import (
     variation,
 )
 from .finiteness import BadTimes, bad_times, require_finite
-from .graded_mesh import GradedMesh, graded_mesh, nearest, sharp_times
-from .tolerance import horizon_of, span_of
+from .graded_mesh import GradedMesh, graded_mesh, nearest, neighbours, sharp_times
 
 # Cells of the even scan, which has fewer where the drive is a large array.
 _MOST_CELLS, _FEWEST_CELLS, _MOST_NUMBERS = 2**14, 2**10, 2**21
@@ -78,6 +77,41 @@ class Schedule(NamedTuple):
         """All the times that steps land on."""
         return self.breaks if self.mesh is None else self.mesh.stops
 
+    @property
+    def longest_fixed_step(self) -> Scalar:
+        """It is 0 if the drive cannot be followed, since no step would then do."""
+        return lax.stop_gradient(self.shortest * self.usable)
+
+    def longest_adaptive_step(self, t: Array) -> Array:
+        """Steps close in on a break by halves, so that they cannot leap a pulse that sits there."""
+        still = lax.stop_gradient(self)
+        if still.breaks is None:
+            return still.longest
+        before, after = neighbours(still.breaks, t)
+        shortest = still.shortest * (1 if still.mesh is None else still.mesh.share(t))
+        distance = jnp.minimum(t - before, after - t)
+        return jnp.minimum(jnp.maximum(distance / 2, shortest), still.longest)
+
+    def until_a_stop(self, t: Array, duration: Array) -> Array:
+        """As much of `duration` as comes before the next time that steps must land on."""
+        if self.stops is None:
+            return duration
+        before, after = neighbours(self.stops, self._just_ahead(t, duration))
+        gap = jnp.where(duration < 0, before, after) - t
+        return jnp.where(jnp.abs(gap) + self.margin < jnp.abs(duration), gap, duration)
+
+    def window(self, t: Array, heading: ArrayLike) -> tuple[Array, Array]:
+        """The times just inside the two breaks that bound the stretch ahead."""
+        still, ahead = lax.stop_gradient((self, self._just_ahead(t, heading)))
+        before, after = neighbours(cast(Breaks, still.breaks), ahead)
+        far = jnp.finfo(t.dtype).max ** 0.5  # Solvers take differences of all that they carry.
+        window = jnp.maximum(before + still.margin, -far), jnp.minimum(after - still.margin, far)
+        return window if still.mesh is None else still.mesh.held(ahead, window)
+
+    def _just_ahead(self, t: Array, heading: ArrayLike) -> Array:
+        """A time in the stretch that lies ahead, even if t is a break."""
+        return t + jnp.where(jnp.less(heading, 0), -1, 1) * self.margin
+
 
 def schedule_of(
     functions: Mapping[str, TracedFunction], ends: Times, listed: Times | None, x: Point
@@ -87,9 +121,7 @@ def schedule_of(
     It raises if one of them is not finite at some time, at the typical point `x`.
     """
     names = [name for name, function in functions.items() if function.is_timed]
-    timed = [
-        TracedFunction(f.closure, f.leaves, f.program) for f in functions.values() if f.is_timed
-    ]
+    timed = [functions[name] for name in names]
     room = _ROOM_IN_A_TRACE if is_traced(timed, ends, listed, x) or inside_jit() else _MOST_CELLS
     schedule, faults = _scanned(timed, list(map(variation, timed)), ends, listed, x, room)
     if known(schedule.usable) is None:
@@ -306,3 +338,21 @@ def _following_its_switch(functions: list[TracedFunction], margin: Scalar, at: S
 
 def _distances(breaks: Breaks, ts: Times) -> Times:
     return jnp.abs(ts - nearest(lax.stop_gradient(breaks), ts))
+
+
+def horizon_of(ts: Times) -> Scalar:
+    """The longest time, as a scale for steps. It is 1 if all are 0."""
+    longest = jnp.max(jnp.abs(lax.stop_gradient(ts)))
+    return jnp.where(longest > 0, longest, 1.0)
+
+
+def span_of(ts: Times) -> tuple[Scalar, Scalar]:
+    """The first and the last time that a run passes through, since it begins at 0."""
+    return jnp.minimum(ts.min(), 0), jnp.maximum(ts.max(), 0)
+
+
+def extremes(ts: AnyArray) -> Float[Array, " 2"]:
+    """The earliest and the latest, in their order, which are all that planning needs."""
+    xp = library_of(ts := on_host(ts))
+    first, last = xp.argmin(ts), xp.argmax(ts)
+    return on_device(ts[xp.stack([xp.minimum(first, last), xp.maximum(first, last)])])

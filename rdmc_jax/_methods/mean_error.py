@@ -1,0 +1,378 @@
+"""The measure of a step by its error in the mean, which may hide under the sampling error.
+
+A round runs a pilot at some step, and again at half of it. Chaos parts the two runs however short
+the step is, and their difference is then noise. But the mean stays smooth in the step, so each
+round also scales down the bound that the one before it found.
+
+`Auto` steps a closed system this way. Every method steps an open system this way, since no energy
+is conserved there.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+from types import ModuleType
+from typing import Any, ClassVar, NamedTuple, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import ArrayLike, Int
+from scipy.special import stdtrit
+
+from .._core import AnyArray, Condition, Number, Table, Times, activity, library_of
+from .._dynamics import (
+    MOST_STEPS,
+    Dynamics,
+    Measure,
+    Search,
+    Trial,
+    landing_steps,
+    search_step,
+    tolerance_from,
+    tour_of,
+)
+from .._results import Choice
+from .._sampling import BlockSampler, Ensemble, Sums
+from .._solvers import SolverFamily
+from .._tracing import is_traced, on_host
+from .method import Method, Pilot, Request
+from .plan import PlanChoice, Route
+from .problem import Problem
+
+# It is under a fifth, since the pilot only estimates the standard error.
+_SHARE_OF_STDERR = 1 / 7
+# A shorter run takes the step of one this long, and so begins as that one does.
+_FEWEST_PLANNED = 2**14
+# Past this many dimensions, a run may have no more trajectories than the usual pilot.
+_DIMS_OF_A_FIELD = 2**12
+# On the scale of `ode_tol`: the first error to try, and that of a pilot which picks a sampler.
+_COARSEST, _FOR_A_CONTEST = 2.0**-13, 2.0**-20
+# A drift that may hide an unstable step, and how far a run's worst drift may exceed its pilot's.
+_UNSTABLE, _TAIL, _LOOSEST = 1e-3, 300.0, 1e-2
+_Tree = TypeVar("_Tree")
+_Found = TypeVar("_Found")
+
+
+class _Aim(NamedTuple):
+    """What the run's standard error will follow from."""
+
+    samples: float
+    target_stderr: float
+    # The variance for one point of the run's sampler, where the pilot's is another; else NaN.
+    variance: Table | float
+
+    @classmethod
+    def of(cls, request: Request, variance: Table | float) -> "_Aim":
+        return cls(
+            float(max(request.samples, _FEWEST_PLANNED)), request.target_stderr or 0.0, variance
+        )
+
+
+class _Stepping(NamedTuple):
+    """A member of the solver's family, its longest step, and its error as `ode_tol` counts it."""
+
+    member: Int[AnyArray, ""]
+    order: Int[AnyArray, ""]
+    step: Number
+    error: Number
+    is_finest: Condition
+
+
+def _cheapest_stepping(dynamics: Dynamics, ts: Times, error: ArrayLike) -> _Stepping:
+    """Find the fewest passes through `ts` that are foretold to keep within `error`.
+
+    A step must land on each output time, so close ones favour a low order. Where H is rough, or
+    `error` is no looser than the search's tolerance, the search's own step stands.
+    """
+    xp: ModuleType = jnp if is_traced(dynamics, ts, error) else np
+    found, tolerance, all_hard, kinked = map(
+        on_host, (dynamics.flow.step, dynamics.tolerance, dynamics.all_hard, dynamics.kinked)
+    )
+    orders, passes, reaches = map(
+        np.array, zip(*cast(SolverFamily, dynamics.flow.solver).members, strict=True)
+    )
+    rough = all_hard | kinked | (tolerance > 1.01 * tolerance_from(None))
+    is_finest = rough | (error <= tolerance)
+    units = reaches * found / tolerance ** (1 / orders[-1])
+    longest = units * error ** (1 / orders)
+    if (schedule := dynamics.system.schedule) is not None:
+        # The pilots see only values, and a drive of height 0 still has a gradient to resolve.
+        longest = xp.minimum(longest, on_host(schedule.varied) * (orders / orders[-1]) ** 2)
+    longest = xp.where(is_finest, found, longest)
+    durations = xp.abs(tour_of(ts).durations)[:, None]
+    counts = xp.maximum(xp.ceil(durations / longest - 1e-6), 1)
+    member = xp.where(is_finest, len(orders) - 1, xp.argmin(counts.sum(0) * passes))
+    # Close outputs may leave the finest member no longer a step than the search's own.
+    as_short = (durations / counts)[:, -1].max() <= found
+    is_finest |= (member == len(orders) - 1) & as_short
+    steps, order = (durations / counts)[:, member], xp.asarray(orders)[member]
+    shares = durations[:, 0] / xp.where(durations.any(), durations.sum(), 1)
+    return _Stepping(
+        member=member,
+        order=order,
+        step=xp.where(is_finest | ~durations.any(), found, steps.max()).astype(found.dtype),
+        error=xp.sum(shares * (steps / units[member]) ** order),
+        is_finest=is_finest,
+    )
+
+
+class _Mean(Measure[_Found]):
+    pilot: Pilot
+    probe: Ensemble
+    aim: _Aim
+
+    def runs(self, at: Callable[[AnyArray], Dynamics], rows: np.ndarray) -> list[Sums]:
+        """Run the pilot under the dynamics of each row."""
+
+        def run(row: AnyArray) -> Sums:
+            probe = dataclasses.replace(self.probe, dynamics=at(row))
+            return self.pilot(probe, _pilot_size(probe))
+
+        if not is_traced(self):
+            return list(map(run, rows))
+        both = lax.map(run, jnp.asarray(rows))  # In one map, the trajectories are compiled once.
+        return [jax.tree.map(lambda leaf, i=i: leaf[i], both) for i in range(len(rows))]
+
+    def unknown_bound(self) -> Table:
+        return np.full((len(self.probe.ts), self.pilot.width), np.inf, self.probe.ts.dtype)
+
+
+class _Closed(NamedTuple):
+    stepping: _Stepping
+    bound: Table  # On the step's error in the mean.
+    drift: Number
+
+
+class _ClosedMean(_Mean[_Closed]):
+    """Its effort is 1 over the error as `ode_tol` counts it, which picks a member and its step."""
+
+    most_rounds: ClassVar[int] = 4
+    margin: ClassVar[float] = 2.0
+
+    @property
+    def order(self) -> int:
+        return 1
+
+    def trial(self, search: Search[_Closed]) -> Trial[_Closed]:
+        xp, last, probe = library_of(search.effort), search.findings, self.probe
+        stepping = _cheapest_stepping(probe.dynamics, probe.ts, 1 / search.effort)
+        own = on_host(probe.dynamics.tolerance)
+        at = partial(_at, probe.dynamics, stepping, xp.where(stepping.is_finest, own, np.inf))
+        whole, halved = self.runs(at, np.array([1, 2]))
+        variance = xp.nan_to_num(xp.maximum(*map(probe.sampler.variance, (whole, halved))))
+        least, most = _measured_error(probe, whole, halved, variance, stepping.order)
+        # Each family member has a constant of its own, which the drift shows.
+        fall = xp.fmin(whole.energy_drift / last.drift, 1)
+        fall = xp.nan_to_num(xp.fmax(stepping.error / last.stepping.error, fall))
+        first = xp.where(stepping.is_finest, 0, np.inf)
+        bound = xp.clip(xp.where(xp.isinf(last.bound), first, last.bound * fall), least, most)
+        # Nothing finer than the default tolerance is sought, even for a number with no noise.
+        floor = own * xp.nan_to_num(xp.abs(halved.mean())).max(0)
+        allowed = _SHARE_OF_STDERR * _expected_error(probe, variance, self.aim) + floor
+        unstable = (whole.failed != halved.failed) | (whole.energy_drift > _UNSTABLE)
+        unstable &= ~stepping.is_finest
+        excess = xp.where(unstable, 100, xp.max(xp.where(bound > 0, bound / allowed, 0)))
+        findings = _Closed(stepping, xp.where(unstable, np.inf, bound), whole.energy_drift)
+        return Trial(1 / stepping.error, excess, findings, stepping.is_finest | (excess <= 1))
+
+    def next_effort(self, foretold: Number, search: Search[_Closed]) -> Number:
+        """It is a power of 2, so that rounding seldom changes the step. The last is the finest."""
+        xp = library_of(search.rounds)
+        is_usable = (search.rounds + 1 < self.most_rounds) & ~xp.isnan(foretold)
+        return xp.where(is_usable, 2 ** xp.ceil(xp.log2(foretold)), np.inf)
+
+    def searched(self) -> tuple[_Closed, Number]:
+        """Return the last round, and the drift beyond which a trajectory is to adapt its steps."""
+        xp: ModuleType = jnp if is_traced(self) else np
+        dynamics, ts = self.probe.dynamics, self.probe.ts
+        effort = xp.asarray(1 / _COARSEST if self.probe.starts.sampled_dims else np.inf, ts.dtype)
+        stepping = _cheapest_stepping(dynamics, ts, 1 / effort)
+        unknown = _Closed(stepping, self.unknown_bound(), xp.ones_like(effort))
+        last = search_step(self, effort, unknown).findings
+        own, stepping = on_host(dynamics.tolerance), last.stepping
+        loose = xp.clip(_TAIL * xp.maximum(stepping.error, last.drift), own, _LOOSEST)
+        if xp is jnp:  # No traced pilot adapts its steps, so it cannot tell for a run that will.
+            untold = stepping.is_finest & (dynamics.all_hard | (last.drift > own))
+            last = last._replace(bound=jnp.where(untold, jnp.nan, last.bound))
+        return last, xp.where(stepping.is_finest, own, loose)
+
+
+class _Noisy(NamedTuple):
+    step: Number
+    bound: Table  # On the step's error in the mean.
+
+
+class _NoisyMean(_Mean[_Noisy]):
+    """Its effort is 1 over the step.
+
+    The two steps follow the same Wiener paths, and each is run again with the noise's sign
+    reversed. That cancels what is linear in the noise, which differs between the two steps on every
+    trajectory but has no effect on a mean.
+    """
+
+    most_rounds: ClassVar[int] = 8
+    margin: ClassVar[float] = 1.1
+    most_change: ClassVar[float] = 8.0
+
+    ode_tol: float | None
+
+    @property
+    def order(self) -> int:
+        return self.probe.dynamics.flow.solver.convergence_order
+
+    @property
+    def most_effort(self) -> Number:
+        xp = jnp if is_traced(self) else np
+        # The first step is tried whatever it is, since the drift has passed at it.
+        return xp.maximum(
+            MOST_STEPS / 2 / xp.abs(on_host(self.probe.ts)).max(), 1 / self.first_step
+        )
+
+    @property
+    def first_step(self) -> Number:
+        return on_host(self.probe.dynamics.flow.step)
+
+    def trial(self, search: Search[_Noisy]) -> Trial[_Noisy]:
+        xp, last, probe = library_of(search.effort), search.findings, self.probe
+        step, size = landing_steps(probe.ts, 1 / search.effort)[0], _pilot_size(probe)
+        rows = np.array([[1, 1], [1, -1], [2, 1], [2, -1]])  # The substeps, and the noise's sign.
+        runs = self.runs(lambda row: probe.dynamics.at_step(step, row[0], row[1]), rows)
+        whole, halved = runs[0].joined(runs[1]), runs[2].joined(runs[3])
+        variance = xp.nan_to_num(sum(map(probe.sampler.variance, runs[2:])) / 2)
+        least, most = _measured_error(probe, whole, halved, variance, self.order)
+        bound = xp.clip(last.bound * (step / last.step) ** self.order, least, most)
+        scale = (xp.nan_to_num(xp.abs(halved.mean())) + xp.sqrt(size * variance)).max(0)
+        allowed = xp.finfo(step.dtype).eps ** 0.5 * scale
+        if self.ode_tol is None:
+            error = _expected_error(probe, variance, self.aim._replace(variance=size * variance))
+            allowed = allowed + _SHARE_OF_STDERR * error
+        else:
+            allowed = xp.maximum(allowed, self.ode_tol * scale)
+        unstable = whole.failed > 2 * halved.failed
+        excess = xp.where(unstable, 4**self.order, xp.max(xp.where(bound > 0, bound / allowed, 0)))
+        findings = _Noisy(step, xp.where(unstable, np.inf, bound).astype(step.dtype))
+        return Trial(1 / step, excess, findings, (excess <= 1) | ~on_host(probe.dynamics.converged))
+
+    def next_effort(self, foretold: Number, search: Search[_Noisy]) -> Number:
+        """It grows by powers of the root of 2, so that a small edit seldom changes the step."""
+        xp = library_of(search.rounds)
+        return search.effort * 2 ** (xp.ceil(2 * xp.log2(foretold / search.effort) - 1e-9) / 2)
+
+    def searched(self) -> _Noisy:
+        step = jnp.asarray(self.first_step) if is_traced(self) else self.first_step
+        return search_step(self, 1 / step, _Noisy(step, self.unknown_bound())).findings
+
+
+def _searched(measure: _ClosedMean | _NoisyMean) -> Any:
+    with activity("running a pilot, to pick the step"):
+        return _traced_search(measure) if is_traced(measure) else measure.searched()
+
+
+@jax.jit
+def _traced_search(measure: _ClosedMean | _NoisyMean) -> Any:
+    return measure.searched()
+
+
+def _at(
+    dynamics: Dynamics, stepping: _Stepping, tolerance: ArrayLike, substeps: ArrayLike = 1
+) -> Dynamics:
+    return dynamics.at_step(stepping.step, substeps, member=stepping.member, tolerance=tolerance)
+
+
+def for_a_contest(ensemble: Ensemble) -> Ensemble:
+    """Set a step that is fine enough to compare samplers, in the program that the run will use."""
+    stepping = _cheapest_stepping(*_held_still((ensemble.dynamics, ensemble.ts)), _FOR_A_CONTEST)
+    return dataclasses.replace(ensemble, dynamics=_at(ensemble.dynamics, stepping, np.inf))
+
+
+def with_budgeted_step(
+    ensemble: Ensemble, chosen: Choice, request: Request, variance: Table | float = np.nan
+) -> tuple[Ensemble, Choice, Table | None]:
+    """Set a closed system's step, and bound its error. A resumed run keeps the step that it had."""
+    dynamics, bound = ensemble.dynamics, None
+    if (kept := request.earlier) is not None:
+        dynamics = dynamics.at_step(dynamics.flow.step, member=kept.grade, tolerance=kept.tolerance)
+        chosen = chosen.with_step(kept.grade, kept.order, kept.tolerance)
+    else:
+        probe = _held_still(dataclasses.replace(ensemble, sampler=ensemble.sampler.for_probing()))
+        measure = _ClosedMean(request.run_pilot, probe, _held_still(_Aim.of(request, variance)))
+        (stepping, bound, _), tolerance = _searched(measure)
+        if not ensemble.starts.sampled_dims:  # This needs no pilot, which jit may then drop.
+            stepping = _cheapest_stepping(probe.dynamics, probe.ts, 0.0)
+            tolerance = probe.dynamics.tolerance
+        dynamics = _at(dynamics, stepping, tolerance)
+        chosen = chosen.with_step(stepping.member, stepping.order, tolerance)
+    return dataclasses.replace(ensemble, dynamics=dynamics), chosen, bound
+
+
+def plan_with(method: Method, problem: Problem, request: Request) -> PlanChoice:
+    """Return the method's own plan, at the step that any noise calls for."""
+    if not problem.system.is_open:
+        return method.plan(problem, request)
+    sampler = request.sampler
+    if isinstance(sampler, BlockSampler) or not sampler.is_random:
+        raise ValueError(
+            f"sampler must be rd.Sobol() or Random() with rd.lindblad, but got "
+            f"{type(sampler).__name__}, whose weights suit only a function of the start."
+        )
+    choice = method.plan(problem, request._replace(sampler_is_open=False, step_is_open=False))
+    if request.resumes:
+        return choice
+    plan, aim = choice.routes[0].build(), _Aim.of(request, np.nan)
+    ensemble = cast(Ensemble, plan.ensemble)
+    step, bound = _searched(
+        _NoisyMean(request.run_pilot, _held_still(ensemble), aim, request.ode_tol)
+    )
+    ensemble = dataclasses.replace(ensemble, dynamics=ensemble.dynamics.at_step(step))
+    plan = plan._replace(ensemble=ensemble)
+    return choice._replace(routes=[Route(True, lambda: plan)], step_error=bound)
+
+
+def _measured_error(
+    probe: Ensemble, whole: Sums, halved: Sums, variance: Table, order: ArrayLike
+) -> tuple[Table, Table]:
+    """The least and the most that the longer step's error in the mean can well be."""
+    xp = library_of(variance)
+    gap = xp.nan_to_num(xp.abs(whole.mean() - halved.mean()))
+    noise = xp.nan_to_num(xp.sqrt(((whole.deviations() - halved.deviations()) ** 2).sum(1)))
+    # A step function shows nothing until a point crosses its edge.
+    unseen = (gap == 0) & (noise == 0) & (on_host(probe.ts) != 0)[:, None]
+    most = xp.where(unseen, xp.sqrt(variance), gap + 2 * noise)
+    least = xp.maximum(gap - stdtrit(max(_groups(probe) - 1, 1), 1 - 1e-6) * noise, 0)
+    whole_error = 1 / (1 - 0.5**order)
+    return whole_error * least, whole_error * most
+
+
+def _expected_error(probe: Ensemble, variance: Table, aim: _Aim) -> Table:
+    xp, size = library_of(variance), _pilot_size(probe)
+    given = ~xp.isnan(aim.variance)
+    rate = xp.where(given, 0.5, probe.sampler.best_rate)
+    variance = xp.where(given, aim.variance / size, variance)
+    # From a few blocks, a variance is now and then far too small.
+    variance += xp.where(given | (_groups(probe) < 8), variance.mean(0) / 20, 0)
+    for_target = 4 * size * variance.max() / aim.target_stderr**2
+    samples = xp.fmin(aim.samples, xp.maximum(for_target, _FEWEST_PLANNED))
+    return xp.sqrt(variance) * (size / samples) ** rate
+
+
+def _pilot_size(probe: Ensemble) -> int:
+    """It follows neither the run's size nor its chunks."""
+    sampler, dims = probe.sampler, probe.starts.sampled_dims
+    if not dims:
+        return 1
+    fewest = 64 if probe.dims <= _DIMS_OF_A_FIELD else 16
+    usual = min(max(2**12 >> (probe.dims - 1).bit_length(), fewest), 2**10)
+    return max(max(usual // sampler.replicates, 1) * sampler.replicates, 2 * sampler.block(dims))
+
+
+def _groups(probe: Ensemble) -> int:
+    return min(
+        probe.sampler.replicates,
+        _pilot_size(probe) // probe.sampler.block(probe.starts.sampled_dims),
+    )
+
+
+def _held_still(tree: _Tree) -> _Tree:
+    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)

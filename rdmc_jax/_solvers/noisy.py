@@ -1,0 +1,173 @@
+"""The solvers for open systems, whose trajectories follow a Langevin equation."""
+
+import abc
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, cast
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, PyTree
+
+from .._core import Batch, Count, Flag, Halves, Scalar, add_scaled
+from .._system import Jumps, Modes, Parts, System, safe_root
+from .._tracing import in_form_of, rows_if_faster
+from .noise import Noise, NoiseNormals
+from .solver import Solver
+from .splitting import Splitting
+
+# Each half's increment, from the two normals: variances of 3/4, and a covariance of -1/4.
+_OWN, _OTHER = (np.sqrt(0.5) + 1) / 2, (np.sqrt(0.5) - 1) / 2
+
+
+class ClosedSolver(NamedTuple):
+    """The member of a splitting's family that takes the Hamiltonian's part of a step."""
+
+    family: Splitting
+    member: int
+
+    def step(self, system: System, batch: Batch, h: Array) -> Halves:
+        return self.family.single_step(system, batch, h, self.member).y
+
+
+class NoisySolver(Solver):
+    """Its `convergence_order` is the weak one, which is that of the error in a mean."""
+
+    closed: ClosedSolver | None = eqx.field(static=True, default=None, kw_only=True)
+
+    @property
+    def splits_a_field(self) -> bool:
+        return self.closed is not None and self.closed.family.splits_a_field
+
+    def rows(self, system: System) -> int:
+        """How many complex noises it takes."""
+        return cast(Jumps, system.jumps).symbols.outputs.real.size
+
+    @abc.abstractmethod
+    def noisy_step(
+        self, system: System, batch: Batch, h: Array, normals: NoiseNormals
+    ) -> Batch: ...
+
+    def aligned(
+        self, system: System, h: Array, normals: NoiseNormals, is_late: Flag
+    ) -> NoiseNormals:
+        """Turn a half step's normals to act more as the whole step's do. Their law is kept."""
+        return normals
+
+    def single_step(self, system: System, batch: Batch, h: Array) -> Batch:
+        """Follow the drift alone."""
+        quiet = jnp.zeros((2, self.rows(system), batch.lanes), complex)
+        return self.noisy_step(system, batch, h, quiet)
+
+    def step_under(
+        self, noise: Noise, substeps: Count, system: System, batch: Batch, h: Array
+    ) -> Batch:
+        """Take the next step of each lane's noise, or the next half if `substeps` is 2."""
+        steps = lax.stop_gradient(cast(Array, batch.steps))
+        aligned = partial(self.aligned, system, lax.stop_gradient(h))
+        normals = noise.for_step(steps, jnp.asarray(substeps > 1), self.rows(system), aligned)
+        return self.noisy_step(system, batch, h, normals)._replace(
+            steps=steps + (h != 0) / substeps
+        )
+
+
+class LinearLoss(NoisySolver):
+    """A kick of noise, the damped motion, and another kick. With H = 0 it is exact at any step.
+
+    The damped motion is a splitting's step between two half decays, where H has a splitting. For
+    any other H it is Lawson's: a Runge-Kutta step in coordinates that decay with the loss.
+    """
+
+    @property
+    def convergence_order(self) -> int:
+        return 2
+
+    def rows(self, system: System) -> int:
+        return system.H.dof
+
+    def fastest_layout(self, system: System, y: Halves) -> Halves:
+        return y if self.splits_a_field else rows_if_faster(system.H, y)
+
+    def noisy_step(self, system: System, batch: Batch, h: Array, normals: NoiseNormals) -> Batch:
+        assert system.jumps is not None and system.jumps.damping is not None
+        damping = system.jumps.damping
+        sizes = in_form_of(batch.y, damping.kicks(h))
+
+        def kicked(y: Halves, normals: Array) -> Halves:
+            kicks = in_form_of(y, Halves(normals.imag, normals.real))
+            return jax.tree.map(lambda x, size, kick: x + size * kick, y, sizes, kicks)
+
+        def decayed(y: Halves, duration: Array) -> Halves:
+            return jax.tree.map(jnp.multiply, y, in_form_of(y, damping.decay(duration)))
+
+        def move(share: Scalar, y: Halves) -> Halves:
+            since = (share - 0.5) * h
+            there = batch._replace(y=decayed(y, since)).later(share * h)
+            return jax.tree.map(lambda rate: h * rate, decayed(system.velocity(there), -since))
+
+        y = decayed(kicked(batch.y, normals[0]), h / 2)
+        if self.closed is None:
+            y = _runge_kutta(move, y)
+        else:
+            y = self.closed.step(system, batch._replace(y=y), h)
+        return batch._replace(y=kicked(decayed(y, h / 2), normals[1])).later(h)
+
+    def aligned(
+        self, system: System, h: Array, normals: NoiseNormals, is_late: Flag
+    ) -> NoiseNormals:
+        """A field's fast modes turn far within a step, so the two inner kicks turn with them."""
+        terms = system.split.terms if system.split and self.splits_a_field else ()
+        for modes in (lax.stop_gradient(term) for term in terms if isinstance(term, Modes)):
+            inner = jnp.where(is_late, normals[0], normals[1])
+            p, q = modes.turned(Halves(inner.imag, inner.real), jnp.where(is_late, -h, h))
+            normals = normals.at[1 - is_late].set(lax.complex(q, p))
+        return normals
+
+
+class FrozenNoise(NoisySolver):
+    """Two Runge-Kutta steps of half the length, each with its noise held constant.
+
+    It serves jumps of any form. The two increments add up to the step's, and are so correlated that
+    the weak order is 2 whether or not the noises commute (Ninomiya and Ninomiya, Finance Stoch. 13,
+    415, 2009). A model's own split steps go on either side, for half the time each.
+    """
+
+    @property
+    def convergence_order(self) -> int:
+        return 2
+
+    def noisy_step(self, system: System, batch: Batch, h: Array, normals: NoiseNormals) -> Batch:
+        def move(start: Batch, push: Parts, share: Scalar, y: Halves) -> Halves:
+            there = start._replace(y=y).later(share * h / 2)
+            moved = cast(Jumps, system.jumps).move(there, h / 2, push)
+            return moved if self.closed else add_scaled(moved, h / 2, system.velocity(there))
+
+        def half(y: Halves, row: tuple[Scalar, Parts]) -> tuple[Halves, None]:
+            return _runge_kutta(partial(move, batch.later(row[0] * h), row[1]), y), None
+
+        def closed_half(start: Batch) -> Halves:
+            return start.y if self.closed is None else self.closed.step(system, start, h / 2)
+
+        pushes = Parts(
+            *(
+                safe_root(h) * (_OWN * part + _OTHER * part[::-1])
+                for part in (normals.real, normals.imag)
+            )
+        )
+        y = lax.scan(half, closed_half(batch), (jnp.array([0, 0.5]), pushes))[0]
+        return batch._replace(y=closed_half(batch._replace(y=y).later(h / 2))).later(h)
+
+
+def _runge_kutta(move: Callable[[Scalar, PyTree], PyTree], y: PyTree) -> PyTree:
+    """The classical step of order 4. `move(share, y)` is the slope times the whole step."""
+
+    def stage(both: tuple[PyTree, PyTree], row: Array) -> tuple[tuple[PyTree, PyTree], None]:
+        (last, total), (share, weight) = both, row
+        slope = move(share, add_scaled(y, share, last))
+        return (slope, add_scaled(total, weight, slope)), None
+
+    rows = jnp.asarray(np.array([[0, 1], [3, 2], [3, 2], [6, 1]]) / 6)
+    return lax.scan(stage, (jax.tree.map(jnp.zeros_like, y), y), rows)[0][1]

@@ -1,0 +1,38 @@
+"""What is evolved: a Hamiltonian's terms, any jump operators, and the schedule of any drive.
+
+A `System` holds those three, and they combine freely. The checks that concern the physics alone,
+of constants of the motion and of a real H, are here too.
+"""
+
+from .constants import (
+    Constants,
+    ConstantsArgument,
+    as_constants,
+    capture_constants,
+    capture_generator,
+    capture_with_energy,
+    constant_names,
+    energy_first,
+    no_constant,
+    scattered,
+    verify_constants,
+)
+from .graded_mesh import SHARP
+from .jumps import Jumps, Lindblad, Parts, lindblad, safe_root
+from .modes import BipartiteModes, Eigenmodes, Modes, OnSite, PlaneWaves
+from .reality import require_real
+from .schedule import extremes, horizon_of, telling_times
+from .system import System, SystemArgument, with_clocks_like
+from .terms import (
+    Drift,
+    Kick,
+    Layout,
+    RangeCheck,
+    Split,
+    Term,
+    as_pair,
+    from_pair,
+    half_rate,
+    pushed,
+    rates,
+)

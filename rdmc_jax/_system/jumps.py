@@ -1,0 +1,228 @@
+"""Jump operators: how users give them, and what they do to a trajectory.
+
+Linear loss and gain only damp and shake each coordinate by itself. They are recognised, since their
+part of a step can then be taken exactly.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from .. import _checks as checks
+from .._core import (
+    Batch,
+    Count,
+    Flag,
+    Halves,
+    PhaseFunction,
+    Scalar,
+    as_halves,
+    as_points,
+    hamiltonian_field,
+)
+from .._tracing import (
+    TracedFunction,
+    at_each,
+    capture,
+    compiled,
+    composed,
+    degree,
+    is_traced,
+    known,
+    require_gradient,
+)
+
+
+class Lindblad(eqx.Module):
+    """An open system. Make one with `lindblad`."""
+
+    H: PhaseFunction
+    jumps: tuple[PhaseFunction, ...]
+
+    # What a call that needs a closed system says of it.
+    refusal: ClassVar[str] = (
+        "an open system, whose trajectories are random. Pass its .H, or draw some with rd.ensemble"
+    )
+
+
+def lindblad(
+    H: PhaseFunction | Lindblad, jumps: PhaseFunction | Sequence[PhaseFunction]
+) -> Lindblad:
+    """The system d rho/dt = -(i/hbar) [H, rho] + sum_k (L_k rho L_k^+ - {L_k^+ L_k, rho} / 2).
+
+    It stands where H does, in the estimators and in `ensemble`. `jumps(p, q)` returns the complex
+    Weyl symbols of all the L_k, with the roots of their rates included, as an array or a pytree. It
+    may take a time `t`, and may be a list of such functions.
+
+    With real Wiener processes W and V, each trajectory follows, in Stratonovich's sense,
+
+        dx = Omega grad H dt + hbar Omega sum_k [grad Re L_k (Im L_k dt + dW_k)
+                                                 + grad Im L_k (-Re L_k dt + dV_k)].
+
+    That is exact for linear jumps and a quadratic H. Otherwise it needs well-filled modes.
+    """
+    given = tuple(jumps) if isinstance(jumps, list | tuple) else (jumps,)
+    rule = "be a function of (p, q) that returns the jump operators' symbols, or a list of such"
+    checks.require(given and all(map(callable, given)), "jumps", rule, jumps)
+    if isinstance(H, Lindblad):
+        return Lindblad(H.H, H.jumps + given)  # type: ignore[operator]
+    checks.require(callable(H), "H", "be a function of (p, q)", H)
+    return Lindblad(H, given)  # type: ignore[arg-type]
+
+
+class Parts(NamedTuple):
+    """The two parts of each jump operator's symbol, or the two noises that go with it."""
+
+    real: Float[Array, "*leading jumps"]
+    imag: Float[Array, "*leading jumps"]
+
+
+def _symbols_at(jumps: TracedFunction, y: Halves, t: Array | None = None) -> Parts:
+    return at_each(lambda held, p, q: held(p, q), jumps, y, t)
+
+
+def _move(
+    jumps: TracedFunction, hbar: Scalar, batch: Batch, duration: ArrayLike, increments: Parts
+) -> Halves:
+    """One pullback gives both the drift and the push of the noise."""
+    L, pull = jax.vjp(lambda y: _symbols_at(jumps, y, batch.reading), batch.y)
+    (by,) = pull(Parts(L.imag * duration + increments.real, increments.imag - L.real * duration))
+    return hamiltonian_field(hbar * by.p, hbar * by.q)
+
+
+class Damping(NamedTuple):
+    """dx = -rate x dt + sqrt(diffusion) dW for each coordinate. Both have a last axis of 1."""
+
+    rate: Halves
+    diffusion: Halves
+
+    def decay(self, duration: Array) -> Halves:
+        return jax.tree.map(lambda rate: jnp.exp(-rate * duration), self.rate)
+
+    def kicks(self, h: Array) -> Halves:
+        """Two normal kicks of this size, before and after the decay, make an exact step."""
+
+        def size(rate: Array, diffusion: Array) -> Array:
+            is_slow = jnp.abs(x := rate * h) < 1e-4
+            share = jnp.where(is_slow, 1 - x * x / 3, jnp.tanh(x) / jnp.where(is_slow, 1, x))
+            return safe_root(diffusion * h / 2 * share)
+
+        return jax.tree.map(size, self.rate, self.diffusion)
+
+
+def safe_root(x: Array) -> Array:
+    """The square root, with a slope of 0 at 0, where a mode has no loss or a step no length."""
+    return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
+
+
+def _damping_of(jumps: TracedFunction, hbar: Scalar) -> Damping | None:
+    """Return None unless the jumps only damp and shake each coordinate by itself.
+
+    A traced number is tried at a typical value as well as at its own. One that is 0 may couple two
+    modes in the gradient, though it does not in the value.
+    """
+    traced = [leaf for leaf in jax.tree.leaves(jumps) if is_traced(leaf)]
+    if jumps.is_timed or degree(jumps) > 1 or any(leaf.dtype.kind not in "fc" for leaf in traced):
+        return None
+    rng = np.random.default_rng(0)
+
+    def typical(leaf: Array) -> Array | np.ndarray:
+        return rng.uniform(0.5, 1, leaf.shape).astype(leaf.dtype) if is_traced(leaf) else leaf
+
+    with jax.ensure_compile_time_eval():
+        if not _only_damps(jax.tree.map(typical, jumps)):
+            return None
+    fits = _only_damps(lax.stop_gradient(jumps)) if traced else True
+    if known(fits) is not None and not known(fits):
+        return None
+    return _read_off(jumps, hbar, fits)
+
+
+def _images(jumps: TracedFunction, hbar: Scalar, y: Halves) -> tuple[Damping, tuple[Parts, Parts]]:
+    """The matrices of the loss and of the diffusion applied to y, and what each pulls back."""
+    # The noise pushes by B dW. Its transpose reads the jumps' slopes along Omega^T y.
+    L, slopes = jax.jvp(
+        partial(_symbols_at, jumps), (y,), (hamiltonian_field(-hbar * y.p, -hbar * y.q),)
+    )
+    drift = _move(jumps, hbar, Batch(y), -1.0, jax.tree.map(jnp.zeros_like, slopes))
+    return Damping(drift, _move(jumps, hbar, Batch(y), 0.0, Parts(*slopes))), (L, slopes)
+
+
+@compiled()
+def _read_off(jumps: TracedFunction, hbar: Scalar, fits: Flag | bool) -> Damping:
+    """The result is NaN unless it fits. p and q are read apart, as one may hide the other."""
+    apart = as_halves(jnp.repeat(jnp.eye(2), jumps.dof, 0))
+    poison = jnp.where(fits, 1, jnp.nan)
+    both = _images(jumps, hbar, apart)[0]
+    return Damping(*(Halves(poison * each.p[:, :1], poison * each.q[:, 1:]) for each in both))
+
+
+@compiled()
+def _only_damps(jumps: TracedFunction) -> Flag:
+    """Whether a coordinate that is 0 feels no drift, and shares no noise, whatever the others are.
+
+    Each probe fills some coordinates and leaves the rest at 0. Between them they part every pair.
+    What reaches an empty coordinate is judged against the terms that add up to it, which have its
+    own units. So no scale enters.
+    """
+    dof, one = jumps.dof, jnp.ones(())
+    bits = (dof - 1).bit_length() + 1
+    labels = np.r_[np.arange(dof), np.arange(dof) + 2 ** (bits - 1)]
+    rng = np.random.default_rng(1)
+    values = rng.uniform(0.5, 1, len(labels))
+    signs = rng.normal(size=(3, 2, jumps.outputs.real.size, 1))
+
+    def stays_empty(probe: Count) -> Flag:
+        # The last probe is empty throughout, and finds a constant term.
+        is_filled = ((labels >> (probe // 2)) % 2 == probe % 2) & (probe < 2 * bits)
+        y, is_empty = (as_halves(each[:, None]) for each in (values * is_filled, ~is_filled))
+
+        def is_rounding(image: Halves, pulled: Parts) -> Flag:
+            size = jnp.hypot(*pulled)
+            terms = jax.vmap(lambda r: _move(jumps, one, Batch(y), 0.0, Parts(*(r * size))))(signs)
+            slack = 1e3 * jnp.finfo(one.dtype).eps * jnp.abs(as_points(terms)).sum(0)
+            return jnp.all((jnp.abs(as_points(image)) <= slack) | ~as_points(is_empty))
+
+        return jnp.stack(list(map(is_rounding, *_images(jumps, one, y)))).all()
+
+    return lax.map(stays_empty, jnp.arange(2 * bits + 1)).all()
+
+
+class Jumps(NamedTuple):
+    """The jump operators of a system, captured.
+
+    Attributes:
+        symbols: returns the `Parts` of all their Weyl symbols.
+        damping: all that they do, if they are so simple.
+    """
+
+    symbols: TracedFunction
+    hbar: Scalar
+    damping: Damping | None
+
+    @classmethod
+    def of(cls, functions: Sequence[PhaseFunction], dof: int, hbar: Scalar) -> "Jumps":
+        each = [capture("jumps", function, dof, may_be_timed=True) for function in functions]
+        sizes = [leaf.size for function in each for leaf in jax.tree.leaves(function.outputs)]
+        checks.require(sum(sizes), "jumps", "return at least one number", functions[0])
+        symbols = capture("jumps", composed(_as_parts, each), dof, may_be_timed=True)
+        require_gradient("jumps", symbols)
+        return cls(symbols, hbar, _damping_of(symbols, hbar))
+
+    def move(self, batch: Batch, duration: ArrayLike, increments: Parts) -> Halves:
+        """The drift over `duration`, plus the push of these Wiener increments."""
+        return _move(self.symbols, self.hbar, batch, duration, increments)
+
+
+def _as_parts(symbols: PyTree[Array]) -> Parts:
+    leaves = [jnp.ravel(leaf) for leaf in jax.tree.leaves(symbols)]
+    return Parts(
+        *(jnp.concatenate([part(leaf) for leaf in leaves]) for part in (jnp.real, jnp.imag))
+    )

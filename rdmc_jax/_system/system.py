@@ -1,0 +1,166 @@
+"""A system as the engine sees it, and the clock that its trajectories carry.
+
+Under a drive the energy is not constant. But H less the work that the drive has done is, so all
+that judges a step by the energy works as it does without a drive.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import TypeAlias, cast
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from .. import _checks as checks
+from .._core import Batch, Halves, Lanes, Numbers, PhaseFunction, Point, Times, as_halves
+from .._states import Starts
+from .._tracing import TracedFunction, compiled, fields, is_polynomial, repeat, stacked, values
+from .constants import capture_generator, scattered
+from .jumps import Jumps, Lindblad
+from .schedule import Schedule, extremes, schedule_of
+from .terms import RangeCheck, Split, Splits
+
+# What stands where H does.
+SystemArgument: TypeAlias = PhaseFunction | Lindblad
+
+
+class System(eqx.Module):
+    """A Hamiltonian, with any terms that it splits into, any jump operators and any drive.
+
+    Attributes:
+        H: the whole Hamiltonian.
+        split: its terms, if the model knows them. Those of a particle are read off H.
+        jumps: those of a master equation.
+        schedule: where H or the jumps change abruptly or fast, if either depends on time.
+    """
+
+    H: TracedFunction
+    split: Split | None = None
+    jumps: Jumps | None = None
+    schedule: Schedule | None = None
+
+    @classmethod
+    def of(cls, H: SystemArgument, dof: int, hbar: ArrayLike = 1.0) -> "System":
+        """Capture what a user gave. It has no schedule until `scheduled` finds one."""
+        if isinstance(H, Lindblad):
+            closed = cls.of(H.H, dof)
+            return dataclasses.replace(closed, jumps=Jumps.of(H.jumps, dof, hbar))  # type: ignore[arg-type]
+        energy = capture_generator("H", H, dof, may_be_timed=True)
+        split = H.split_form() if isinstance(H, Splits) else None
+        return cls(energy, split and split.captured(dof))
+
+    @property
+    def functions(self) -> dict[str, TracedFunction]:
+        """H and any jumps, by the names that messages and files give them."""
+        return {"H": self.H} | ({"jumps": self.jumps.symbols} if self.jumps else {})
+
+    @property
+    def is_open(self) -> bool:
+        return self.jumps is not None
+
+    @property
+    def conserves_energy(self) -> bool:
+        return not (self.H.is_timed or self.is_open)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether fixed steps are sure to serve: H is a polynomial, and no pulse was listed."""
+        return is_polynomial(self.H) and (self.schedule is None or self.schedule.listed is None)
+
+    @property
+    def range_check(self) -> RangeCheck | None:
+        return self.split.check if self.split else None
+
+    def scheduled(self, ts: Times, breaks: Numbers | None, start: Starts) -> "System":
+        """Scan any drive over these times. This raises if it cannot be followed from `start`."""
+        any_given = any(np.size(leaf) for leaf in jax.tree.leaves(breaks))
+        listed = checks.vector("breaks", breaks) if any_given else None
+        if not any(function.is_timed for function in self.functions.values()):
+            rule = "be None unless H depends on time, through a required third parameter named t"
+            checks.require(listed is None, "breaks", rule, breaks)
+            return self
+        schedule = schedule_of(self.functions, extremes(ts), listed, _typical_point(start))
+        return dataclasses.replace(self, schedule=schedule)
+
+    def departing(self, y: Halves, t: ArrayLike = 0.0) -> Batch:
+        """The batch of these points as they set out at time t, with a clock if it needs one."""
+        if self.conserves_energy:
+            return Batch(y)
+        batch = Batch(y, t := jnp.asarray(t, float))
+        if self.schedule is not None and self.schedule.breaks is not None:
+            batch = batch._replace(window=self.schedule.window(t, 1.0))
+        if self.is_open:
+            return batch._replace(steps=jnp.zeros(()))
+        return batch._replace(work=jnp.zeros(batch.lanes))
+
+    def linearised(self, x: Point, columns: Float[Array, "n k"], t: ArrayLike = 0.0) -> Batch:
+        """The same for a single point, with the columns of a matrix as its tangents."""
+        batch = self.departing(as_halves(x[:, None]), t)
+        return batch._replace(tangents=as_halves(columns.T[:, :, None]))
+
+    def energy(self, batch: Batch) -> Lanes:
+        """What the motion conserves: H, less any work that a drive has done.
+
+        An open system conserves nothing, so this is 0 for as long as a trajectory is finite.
+        """
+        if self.is_open:
+            p, q = stacked(batch.y)
+            return jnp.where(jnp.isfinite(jnp.sum(p * p + q * q, 0)), 0.0, jnp.nan)
+        energy = values(self.H, batch.y, batch.reading)
+        return energy if batch.work is None else energy - batch.work
+
+    def velocity(self, batch: Batch) -> Halves:
+        """The motion under H alone."""
+        return fields(self.H, batch.y, batch.reading)
+
+    def retimed(self, batch: Batch, t: Array, heading: ArrayLike) -> Batch:
+        """Set the clock, and face the way that `heading` points. A jump in H does work."""
+        if self.schedule is None or batch.window is None:
+            return batch._replace(t=t)
+        moved = batch._replace(t=t, window=self.schedule.window(t, heading))
+        if batch.work is None:
+            return moved
+        after, before = (values(self.H, batch.y, each.reading) for each in (moved, batch))
+        return moved._replace(work=batch.work + lax.stop_gradient(after - before))
+
+    def paced(self, batch: Batch, duration: Array) -> Array:
+        """The duration, stretched by as much as a graded mesh shortens the steps within it."""
+        if self.schedule is None or self.schedule.mesh is None or batch.t is None:
+            return duration
+        return duration / self.schedule.mesh.share(batch.t + duration / 2)
+
+    def in_stretches(
+        self, move: Callable[[Batch, Array], Batch], batch: Batch, duration: Array
+    ) -> Batch:
+        """Apply `move` from each break to the next. The clock is set afresh, and cannot drift."""
+        if (start := batch.t) is None:
+            return move(batch, duration)
+        schedule, batch, end = self.schedule, with_clocks_like(batch, duration), start + duration
+        if schedule is None or schedule.stops is None:
+            return move(batch, duration)._replace(t=end)
+
+        def stretch(batch: Batch) -> Batch:
+            t = cast(Array, batch.t)
+            part = schedule.until_a_stop(t, end - t)
+            return move(self.retimed(batch, t, part), part)._replace(t=t + part)
+
+        first, last = jnp.minimum(start, end), jnp.maximum(start, end)
+        inside = jnp.searchsorted(schedule.stops, last - schedule.margin / 2)
+        inside -= jnp.searchsorted(schedule.stops, first + schedule.margin / 2, side="right")
+        return repeat(stretch, 1 + jnp.maximum(inside.max(), 0), batch)._replace(t=end)
+
+
+def with_clocks_like(batch: Batch, h: Array) -> Batch:
+    """Give each lane a clock of its own, if the lanes' steps differ."""
+    t, window = jax.tree.map(lambda each: each + jnp.zeros_like(h), (batch.t, batch.window))
+    return batch._replace(t=t, window=window)
+
+
+@compiled()
+def _typical_point(start: Starts) -> Point:
+    """It lies away from the centre, where a symmetry could make a term vanish."""
+    return lax.stop_gradient(start).points(scattered(1, start.sampled_dims).T)[:, 0]

@@ -1,0 +1,230 @@
+"""Hamilton's equations for a batch, and the terms of a Hamiltonian that have an exact flow."""
+
+import abc
+import dataclasses
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import ClassVar, Protocol, cast, runtime_checkable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from .._core import Batch, Half, Halves, Lanes, PhaseFunction, Scalar, add_scaled
+from .._tracing import TracedFunction, fields, powers, separates, values
+
+# Gauss and Legendre's rule on [0, 1], whose order is that of the finest splitting.
+_NODES, _WEIGHTS = 0.5 + 0.15**0.5 * np.array([-1, 0, 1]), np.array([5, 8, 5]) / 18
+
+
+def rates(H: TracedFunction, batch: Batch) -> Batch:
+    """The rate of change of everything in the batch."""
+    if batch.tangents is not None:
+        found = pushed(partial(rates, H), batch._replace(action=None))
+        return found._replace(action=batch.action and _lagrangian(H, batch, found.y))
+    t, work = batch.reading, None
+    if batch.work is not None:
+        work = unless_held(batch, powers(H, batch.y, t))
+    window, steps = jax.tree.map(jnp.zeros_like, (batch.window, batch.steps))
+    return Batch(fields(H, batch.y, t), jax.tree.map(jnp.ones_like, t), window, work, steps)
+
+
+def unless_held(batch: Batch, work: Lanes) -> Lanes:
+    """A window of no width holds H still, so that it does no work."""
+    return work if batch.window is None else jnp.where(batch.window[0] == batch.window[1], 0, work)
+
+
+def _lagrangian(H: TracedFunction, batch: Batch, velocity: Halves) -> tuple[Lanes, Lanes]:
+    """If H separates, the first part reads only q and t, and the second only p."""
+    y, t = batch.y, batch.reading
+
+    def times_p(vector: Halves) -> Lanes:
+        if not y.in_rows:
+            return jnp.sum(y.p * vector.q, 0)
+        first, *rest = (p * each for p, each in zip(y.p, vector.q, strict=True))
+        return sum(rest, first)
+
+    if not separates(H):
+        return -values(H, y, t), times_p(velocity)
+    at_rest = y._replace(p=jax.tree.map(jnp.zeros_like, y.p))
+    return -values(H, at_rest, t), (times_p(velocity) - times_p(fields(H, at_rest, t))) / 2
+
+
+def pushed(move: Callable[[Batch], Batch], batch: Batch) -> Batch:
+    """Apply a map that knows nothing of tangents, and push them through its derivative."""
+
+    def of_points(y: Halves) -> tuple[Halves, Batch]:
+        moved = move(batch._replace(y=y, tangents=None))
+        return moved.y, moved
+
+    def along(tangent: Halves) -> tuple[Batch, Halves]:
+        _, image, moved = jax.jvp(of_points, (batch.y,), (tangent,), has_aux=True)
+        return moved, image
+
+    moved, tangents = jax.vmap(along, out_axes=(None, 0))(cast(Halves, batch.tangents))
+    return moved._replace(tangents=tangents)
+
+
+class Layout(eqx.Module):
+    """How a splitting keeps the points in memory between its stages. This one changes nothing."""
+
+    def packed(self, y: Halves) -> PyTree[Array]:
+        return y
+
+    def unpacked(self, packed: PyTree[Array]) -> Halves:
+        return packed
+
+
+class Term(eqx.Module):
+    """A part of a Hamiltonian whose flow is known exactly.
+
+    A new term defines `energy` and `flow`, and sets `is_timed` if they read t. Drives, losses,
+    tangents and gradients then work with it. One that has a faster way to move a whole batch
+    defines `advanced` in place of `flow`.
+    """
+
+    is_timed: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def energy(self, p: Half, q: Half, t: Scalar | None) -> Scalar: ...
+
+    def flow(self, p: Half, q: Half, t: Scalar | None, duration: Scalar) -> tuple[Half, Half]:
+        """Where this term alone carries one point in `duration`, while the time is held at t."""
+        raise NotImplementedError
+
+    def captured(self, dof: int) -> "Term":
+        """A term that holds a Python function captures it here, so that it can go through jit."""
+        return self
+
+    def propagators(self, durations: Float[Array, "stages ..."]) -> PyTree[Array]:
+        """What `advanced` needs for each of these durations, worked out once before any loop."""
+        return durations
+
+    def advanced(self, batch: Batch, propagator: PyTree[Array], layout: Layout) -> Batch:
+        """Move a batch whose points are packed in `layout`, and add up the work that is done."""
+
+        def one(p: Half, q: Half, t: Scalar | None, duration: Scalar) -> tuple[Halves, Scalar]:
+            def power(share: Scalar) -> Scalar:
+                return jax.grad(self.energy, 2)(*self.flow(p, q, t, share * duration), t)
+
+            work = duration * (_WEIGHTS @ jax.vmap(power)(_NODES)) if self.is_timed else 0 * p[0]
+            return Halves(*self.flow(p, q, t, duration)), work
+
+        clock = batch.reading, propagator
+        axes = [0 if each is not None and each.ndim else None for each in clock]
+        y, work = jax.vmap(one, (-1, -1, *axes), -1)(*layout.unpacked(batch.y), *clock)
+        moved = batch._replace(y=layout.packed(y))
+        if batch.work is None or not self.is_timed:
+            return moved
+        return moved._replace(work=batch.work + unless_held(batch, work))
+
+
+def as_pair(batch: Batch) -> list[PyTree[Array]]:
+    """What a kick changes, and what a drift changes. Work and time are a conjugate pair too."""
+    none = None, None
+    pairs = batch.y, (batch.work, batch.t), batch.tangents or none, batch.action or none
+    return list(zip(*pairs, strict=True))
+
+
+def from_pair(model: Batch, pair: Sequence[PyTree[Array]]) -> Batch:
+    y, (work, t), tangents, action = zip(*pair, strict=True)
+    return model._replace(
+        y=Halves(*y),
+        t=t,
+        work=work,
+        tangents=model.tangents and Halves(*tangents),
+        action=model.action and action,
+    )
+
+
+def half_rate(H: TracedFunction, batch: Batch, half: int) -> PyTree[Array]:
+    """The rate of one half of the pair. H separates, so that half itself is not read."""
+    pair = as_pair(batch)
+    pair[half] = jax.tree.map(jnp.zeros_like, pair[half])
+    return as_pair(rates(H, from_pair(batch, pair)))[half]
+
+
+class Kick(Term):
+    """The potential of H = T(p) + V(q, t), which changes p. It moves tangents and action too."""
+
+    half: ClassVar[int] = 0
+    H: TracedFunction
+
+    def energy(self, p: Half, q: Half, t: Scalar | None) -> Scalar:
+        return self.H.at(0.0 if t is None else t)(0 * p, q)
+
+    def advanced(self, batch: Batch, propagator: Array, layout: Layout) -> Batch:
+        pair = as_pair(batch)
+        rate = half_rate(self.H, batch, self.half)
+        pair[self.half] = add_scaled(pair[self.half], propagator, rate)
+        return from_pair(batch, pair)._replace(t=batch.t)
+
+
+class Drift(Kick):
+    """The kinetic energy of H = T(p) + V(q, t), which changes q."""
+
+    half: ClassVar[int] = 1
+
+    def energy(self, p: Half, q: Half, t: Scalar | None) -> Scalar:
+        return self.H.at(0.0)(p, q) - self.H.at(0.0)(0 * p, q)
+
+
+class RangeCheck(eqx.Module):
+    """Looks at the pilot trajectories for signs that a model is outside its range of validity."""
+
+    @abc.abstractmethod
+    def readings(self, y: Halves) -> Float[Array, "readings lanes"]: ...
+
+    @abc.abstractmethod
+    def report(self, readings: Float[Array, "snapshots readings lanes"], inflation: float) -> None:
+        """Warn of what the readings show. The pilots' variance is `inflation` times the state's."""
+
+
+class Split(eqx.Module):
+    """The terms that a model's Hamiltonian is the sum of.
+
+    Attributes:
+        terms: in the order of a splitting. The last takes the fewest stages, so it should be the
+            costliest.
+        check: of the model's range of validity, if it has one.
+        tightest: the tolerance below which a general solver of higher order is faster.
+    """
+
+    terms: tuple[Term, ...]
+    check: RangeCheck | None = None
+    tightest: float = eqx.field(static=True, default=0.0)
+
+    def captured(self, dof: int) -> "Split":
+        return dataclasses.replace(self, terms=tuple(term.captured(dof) for term in self.terms))
+
+
+@runtime_checkable
+class Splits(Protocol):
+    """A model that may know its own terms."""
+
+    def split_form(self) -> Split | None: ...
+
+
+class _Sum(eqx.Module):
+    terms: tuple[Term, ...]
+
+    def __call__(self, p: Half, q: Half) -> Scalar:
+        return self.at(p, q, None)
+
+    def at(self, p: Half, q: Half, t: Scalar | None) -> Scalar:
+        return sum((term.energy(p, q, t) for term in self.terms), jnp.zeros(()))
+
+    def split_form(self) -> Split:
+        return Split(self.terms)
+
+
+class _TimedSum(_Sum):
+    def __call__(self, p: Half, q: Half, t: Scalar) -> Scalar:  # type: ignore[override]
+        return self.at(p, q, t)
+
+
+def sum_of(*terms: Term) -> PhaseFunction:
+    """The Hamiltonian that is the sum of these terms, and is stepped by their exact flows."""
+    return (_TimedSum if any(term.is_timed for term in terms) else _Sum)(terms)
