@@ -6,11 +6,10 @@ problems are none of the reference cases.
 
 import jax.numpy as jnp
 import numpy as np
-from rdmc_jax.solvers.solver import Solver
-from rdmc_jax.solvers.split_step import SplitStep
 
 import rdmc_jax as rd
 from rdmc_jax._dynamics import packet_dynamics
+from rdmc_jax._solvers import Solver, SplitStep
 from rdmc_jax._system import System
 
 ERROR, DEFAULT, TS = 1e-5, 1e-8, np.array([0.0, 100.0])

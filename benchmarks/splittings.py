@@ -8,8 +8,9 @@ enters.
 import jax
 import jax.numpy as jnp
 import numpy as np
-from rdmc_jax.solvers.splittings import palindrome
 from scipy.optimize import least_squares
+
+from rdmc_jax._solvers.weights import palindrome
 
 DEGREE, STEP, STARTS = 7, 1.5, 60
 

@@ -13,13 +13,13 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from rdmc_jax.solvers.blanes_moan import BlanesMoan
 
 import rdmc_jax as rd
 from benchmarks.harness import best_of, in_new_process
 from benchmarks.throughput import H, packet
 from rdmc_jax._core import Batch, as_halves, as_points
 from rdmc_jax._dynamics import Flow
+from rdmc_jax._solvers.splitting import BlanesMoan
 from rdmc_jax._system import System
 from rdmc_jax._tracing import in_form_of, stacked
 from tests.cases import PERIOD

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy.special import ndtr
-from rdmc_jax.solvers.solver import Solver
 
 import rdmc_jax as rd
 from rdmc_jax._core import Halves
@@ -15,6 +14,7 @@ from rdmc_jax._estimators import estimate
 from rdmc_jax._methods import Method, PlanChoice, Quantity
 from rdmc_jax._sampling import Integrand, Sampler
 from rdmc_jax._sampling.sampler import Draw
+from rdmc_jax._solvers import Solver
 from rdmc_jax._states import State, Subspace
 from rdmc_jax._tracing import fields, stacked
 from tests.cases import assert_within_errors

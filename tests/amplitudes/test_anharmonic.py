@@ -4,14 +4,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from rdmc_jax.solvers.blanes_moan import BlanesMoan
-from rdmc_jax.solvers.extrapolation import Extrapolation
 from scipy.special import ellipe, ellipk
 
 import rdmc_jax as rd
 from rdmc_jax._core import Batch, Halves
 from rdmc_jax._dynamics import Flow, phase
 from rdmc_jax._estimators import amplitudes
+from rdmc_jax._solvers import Extrapolation
+from rdmc_jax._solvers.splitting import BlanesMoan
 from rdmc_jax._system import System
 from tests.cases import assert_within_errors, relative
 from tests.quantum import on_a_grid, quantum

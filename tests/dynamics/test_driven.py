@@ -5,13 +5,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from rdmc_jax.solvers.blanes_moan import BlanesMoan
-from rdmc_jax.solvers.extrapolation import Extrapolation
 from scipy.integrate import solve_ivp
 
 import rdmc_jax as rd
 from rdmc_jax._core import Halves
 from rdmc_jax._dynamics import Flow
+from rdmc_jax._solvers import Extrapolation
+from rdmc_jax._solvers.splitting import BlanesMoan
 from rdmc_jax._system import System
 from tests.cases import assert_within_errors
 

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.special
-from rdmc_jax.solvers.blanes_moan import BlanesMoan
-from rdmc_jax.solvers.extrapolation import Extrapolation
 
 from rdmc_jax._core import Batch, Halves
+from rdmc_jax._solvers import Extrapolation
+from rdmc_jax._solvers.splitting import BlanesMoan
 from rdmc_jax._system import System
 
 

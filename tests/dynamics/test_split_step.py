@@ -4,12 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from rdmc_jax.solvers.split_step import SplitStep
 from scipy.integrate import solve_ivp
 
 import rdmc_jax as rd
 from rdmc_jax._core import Batch, Halves, cos_sin
 from rdmc_jax._dynamics import packet_dynamics
+from rdmc_jax._solvers import SplitStep
 from rdmc_jax._system import System
 
 
