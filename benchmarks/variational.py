@@ -17,11 +17,11 @@ import numpy as np
 import rdmc_jax as rd
 from benchmarks.harness import best_of, in_new_process
 from benchmarks.throughput import H, packet
-from rdmc_jax._core import Batch, as_halves, as_points
+from rdmc_jax._core import Batch, as_coordinates, as_points
 from rdmc_jax._dynamics import Flow
 from rdmc_jax._solvers.splitting import BlanesMoan
 from rdmc_jax._system import System
-from rdmc_jax._tracing import in_form_of, stacked
+from rdmc_jax._tracing import in_layout_of, stacked
 from tests.cases import PERIOD
 
 LANES, FEW, MANY = 1024, 4096, 2**15  # A call's chunks have that many lanes too.
@@ -32,16 +32,16 @@ CASES = (80, 1e-8), (4, 1e-6), (4, 1e-8), (4, 1e-10)
 
 @jax.jit
 def our_matrices(flow, points, durations):
-    y = flow.solver.fastest_layout(flow.system, as_halves(points))
-    unit = as_halves(jnp.repeat(jnp.eye(4)[:, :, None], points.shape[1], 2))
-    start = Batch(y, tangents=in_form_of(y, unit), action=(jnp.zeros(points.shape[1]),) * 2)
+    y = flow.solver.fastest_layout(flow.system, as_coordinates(points))
+    unit = as_coordinates(jnp.repeat(jnp.eye(4)[:, :, None], points.shape[1], 2))
+    start = Batch(y, tangents=in_layout_of(y, unit), action=(jnp.zeros(points.shape[1]),) * 2)
     weights = jnp.full(points.shape[1], 1 / points.shape[1])
 
-    def leg(state, duration):
+    def interval(state, duration):
         state = flow.advance(state, duration)
         return state, jax.tree.map(lambda rows: rows @ weights, state)
 
-    end, means = jax.lax.scan(leg, start, durations)
+    end, means = jax.lax.scan(interval, start, durations)
     return as_points(stacked(end.tangents)), means
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ._core import Half, Point, Times
-from ._tracing import is_traced, known, show
+from ._tracing import is_traced, known, library_for, show
 
 
 def require(holds: object, name: str, rule: str, value: object) -> None:
@@ -28,7 +28,7 @@ def require_type(name: str, value: object, kinds: type | UnionType, description:
 def finite_array(name: str, value: Any, dtype: type = float) -> Array:
     """Convert to a real (or complex) JAX array, refusing text, NaN and infinity."""
     try:
-        array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+        array = library_for(value).asarray(value)
     except (TypeError, ValueError):
         array = np.asarray(None)
     if array.dtype.kind not in ("iufc" if dtype is complex else "iuf"):

@@ -9,7 +9,7 @@ import pytest
 from jax.scipy.special import ndtr
 
 import rdmc_jax as rd
-from rdmc_jax._core import Halves
+from rdmc_jax._core import Coordinates
 from rdmc_jax._estimators import estimate
 from rdmc_jax._methods import Method, PlanChoice, Quantity
 from rdmc_jax._sampling import Integrand, Sampler
@@ -59,8 +59,8 @@ def test_a_solver():
         def single_step(self, system, batch, h):
             H, y = system.H, batch.y
             p = y.p + h / 2 * fields(H, y).p
-            q = y.q + h * fields(H, Halves(p, y.q)).q
-            return batch._replace(y=Halves(p + h / 2 * fields(H, Halves(p, q)).p, q))
+            q = y.q + h * fields(H, Coordinates(p, y.q)).q
+            return batch._replace(y=Coordinates(p + h / 2 * fields(H, Coordinates(p, q)).p, q))
 
     result = rd.expectation(H, ALPHA, position, TS, solver=Leapfrog(), ode_tol=1e-5)
     np.testing.assert_allclose(result.value, np.cos(TS), atol=1e-4)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .types import Halves, Matrix, PhaseFunction, Point
+from .types import Coordinates, Matrix, PhaseFunction, Point
 
 
 def omega(dof: int) -> Float[np.ndarray, "n n"]:
@@ -22,9 +22,9 @@ def joined(function: PhaseFunction) -> Callable[[Point], PyTree[Array]]:
     return lambda x: function(*jnp.split(x, 2))
 
 
-def hamiltonian_field(by_p: PyTree[Array], by_q: PyTree[Array]) -> Halves:
+def hamiltonian_field(by_p: PyTree[Array], by_q: PyTree[Array]) -> Coordinates:
     """The motion that a function with this gradient generates. This is the Poisson bracket."""
-    return Halves(jax.tree.map(operator.neg, by_q), by_p)
+    return Coordinates(jax.tree.map(operator.neg, by_q), by_p)
 
 
 def vector_field(function: PhaseFunction, x: Point) -> Point:

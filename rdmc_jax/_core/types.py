@@ -38,7 +38,7 @@ Numbers: TypeAlias = ArrayLike | Sequence["Numbers"]
 Description: TypeAlias = dict[str, Any]
 
 
-class Halves(NamedTuple):
+class Coordinates(NamedTuple):
     """The p and the q of a batch of points, or of k tangents at each point.
 
     They are kept apart because joining them in each step makes XLA ten times slower. Each is one
@@ -68,12 +68,12 @@ class Batch(NamedTuple):
         extras: anything else that a trajectory carries. Solvers never see it.
     """
 
-    y: Halves
+    y: Coordinates
     t: Float[Array, "*lanes"] | None = None
     window: tuple[Array, Array] | None = None
     work: Lanes | None = None
     steps: Scalar | None = None
-    tangents: Halves | None = None
+    tangents: Coordinates | None = None
     action: tuple[Lanes, Lanes] | None = None
     extras: PyTree[Array] = None
 
@@ -102,16 +102,16 @@ class Batch(NamedTuple):
         """The same batch, with its clock moved on if it has one."""
         return self if self.t is None else self._replace(t=self.t + duration)
 
-    def laid_out(self, layout: Callable[[Halves], Halves]) -> "Batch":
+    def laid_out(self, layout: Callable[[Coordinates], Coordinates]) -> "Batch":
         """The same batch, with its points and tangents in another layout."""
         return self._replace(y=layout(self.y), tangents=self.tangents and layout(self.tangents))
 
 
-def as_halves(x: Float[Array, "*k n lanes"]) -> Halves:
-    return Halves(*jnp.split(x, 2, -2))
+def as_coordinates(x: Float[Array, "*k n lanes"]) -> Coordinates:
+    return Coordinates(*jnp.split(x, 2, -2))
 
 
-def as_points(y: Halves) -> Float[Array, "*k n lanes"]:
+def as_points(y: Coordinates) -> Float[Array, "*k n lanes"]:
     return jnp.concatenate([y.p, y.q], -2)
 
 
@@ -120,5 +120,5 @@ def add_scaled(y: PyTree[Array], scale: ArrayLike, slope: PyTree[Array]) -> PyTr
 
 
 def library_of(array: AnyArray) -> ModuleType:
-    """NumPy on the host, where each eager JAX operation would have to be compiled."""
-    return np if isinstance(array, np.ndarray) else jnp
+    """Return NumPy for its own arrays, since each eager JAX operation would have to be compiled."""
+    return np if isinstance(array, np.ndarray | np.generic) else jnp

@@ -10,7 +10,7 @@ from .dynamics import Dynamics
 from .faults import KINK, Fault
 from .flow import Flow
 from .orbit import linearised_orbit, lyapunov_exponents, stability_matrix, trajectory
-from .output_times import states_at, tour_of
+from .output_times import output_order, states_at
 from .phase import Turning, fitted_to_phase
 from .search import MOST_STEPS, Measure, Search, Trial, search_step, tolerance_from
 from .semiclassical import action_of, shape_of, with_prefactor

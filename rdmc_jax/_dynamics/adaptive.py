@@ -20,7 +20,7 @@ from .._system import System, with_clocks_like
 from .._tracing import (
     compiled,
     has_forward_mode,
-    in_form_of,
+    in_layout_of,
     may_jump,
     repeat_while,
     stacked,
@@ -105,7 +105,7 @@ class AdaptiveFlow(Flow):
             end = end._replace(tangents=jax.tree.map(wrong, end.tangents))
         else:
             end = self._mended(self.guard, start, move(batch, duration).laid_out(stacked), duration)
-        return end.laid_out(partial(in_form_of, batch.y))
+        return end.laid_out(partial(in_layout_of, batch.y))
 
     def _arrived(self, start: Batch, journey: Journey, duration: Array) -> Batch:
         """The lanes share a clock again, if they did at the start."""

@@ -13,12 +13,10 @@ the segments. It is a local error, which chaos does not amplify.
 import dataclasses
 from collections.abc import Callable
 from functools import partial
-from types import ModuleType
 from typing import ClassVar, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
@@ -37,9 +35,9 @@ from .._core import (
 )
 from .._solvers import SolverFamily
 from .._system import System, with_clocks_like
-from .._tracing import is_polynomial, is_traced, may_be_singular, on_host
+from .._tracing import is_polynomial, library_for, may_be_singular, on_host
 from .flow import Flow
-from .output_times import tour_of
+from .output_times import output_order
 from .search import MOST_STEPS, SLACK, Measure, Search, Trial, search_step
 
 TRIAL_SEGMENTS = 16
@@ -356,8 +354,8 @@ def landing_steps(ts: Times, found: AnyArray) -> tuple[AnyArray, AnyArray]:
 
     The search stops within its slack of the longest step, or within one step in each segment.
     """
-    xp: ModuleType = jnp if is_traced(ts, found) else np
-    durations, found = xp.abs(tour_of(ts).durations), xp.asarray(found)
+    xp = library_for(ts, found)
+    durations, found = xp.abs(output_order(ts).durations), xp.asarray(found)
     count = xp.maximum(xp.abs(on_host(ts)).max() / (TRIAL_SEGMENTS * found), 2)
 
     def longest(limit: AnyArray) -> AnyArray:

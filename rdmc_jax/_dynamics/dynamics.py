@@ -18,11 +18,11 @@ from .._core import (
     Points,
     Scalar,
     Times,
-    as_halves,
+    as_coordinates,
 )
 from .._solvers import Noise
 from .._system import System
-from .._tracing import compiled, is_traced, on_host
+from .._tracing import compiled, library_for, on_host
 from .adaptive import AdaptiveFlow, Guard, Journey, faults_of
 from .drift import change_beyond
 from .faults import Fault
@@ -97,7 +97,7 @@ class Dynamics(eqx.Module):
         """Change how it steps. With a `tolerance` of infinity, no trajectory adapts its steps."""
 
         def typed(value: ArrayLike, kind: type) -> Array:
-            xp = jnp if is_traced(value) else np
+            xp = library_for(value)
             return xp.asarray(value, jax.dtypes.canonicalize_dtype(kind))
 
         tolerance = typed(self.tolerance if tolerance is None else tolerance, float)
@@ -131,7 +131,7 @@ class Dynamics(eqx.Module):
         count, ends = starts.shape[1], np.array([np.max(ts), np.min(ts)])
         if self.system.is_open:
             return [Fault("noisy", "")] * count
-        both = self.system.departing(as_halves(jnp.tile(starts, 2)))
+        both = self.system.departing(as_coordinates(jnp.tile(starts, 2)))
         spans = np.repeat(np.where(ends * [1, -1] > 0, ends, 0), count)
         faults = faults_of(self.system, both, _journey(self.adaptive_flow, both, spans))
         return [ahead or behind for ahead, behind in zip(faults, faults[count:], strict=False)]

@@ -22,7 +22,7 @@ from .._core import (
     Scalar,
     Times,
     activity,
-    as_halves,
+    as_coordinates,
     generic_rotation,
     orthonormalise,
     warn,
@@ -109,7 +109,7 @@ def _follow_orbit(
 ) -> _FollowedOrbit:
     flow, first = plan.flow, Journey.begin(start, plan.flow.step)
 
-    def leg(journey: Journey, worst: Journey, duration: Scalar) -> Visit[Journey, Journey]:
+    def interval(journey: Journey, worst: Journey, duration: Scalar) -> Visit[Journey, Journey]:
         journey = travel(flow, plan.control, journey, duration, prepare=prepare)
         faulty = worst.log.fault[0] != NO_FAULT
         worst = jax.tree.map(partial(jnp.where, faulty), worst, lax.stop_gradient(journey))
@@ -117,7 +117,7 @@ def _follow_orbit(
         drift = _drift(*lax.stop_gradient((flow, *ends, journey.log)))
         return Visit(journey, worst, (journey.arrived(), journey.log.kinked, drift))
 
-    visited = visit(ts, first, leg, lax.stop_gradient(first))
+    visited = visit(ts, first, interval, lax.stop_gradient(first))
     states, kinked, drift = visited.output
     return _FollowedOrbit(states, visited.memory, kinked.any(), jnp.max(drift))
 
@@ -182,7 +182,7 @@ def trajectory(
     """
     ts, x = checks.times(ts), checks.phase_point(p, q)
     plan = _plan_orbit(H, x, ts, ode_tol, solver, breaks, tangents=False)
-    start = plan.flow.system.departing(as_halves(x[:, None]))
+    start = plan.flow.system.departing(as_coordinates(x[:, None]))
     with activity("compiling and following the orbit"):
         followed = jax.block_until_ready(_follow(plan, start, ts))
     _check_orbit(plan, start, followed, tangents=False)
@@ -255,7 +255,9 @@ def lyapunov_exponents(
     plan = _plan_orbit(H, x, t[None], ode_tol, solver, breaks, tangents=True)
     with activity("compiling and following the orbit and its tangents"):
         exponents, followed = jax.block_until_ready(_exponents(plan, x, t))
-    _check_orbit(plan, plan.flow.system.departing(as_halves(x[:, None])), followed, tangents=True)
+    _check_orbit(
+        plan, plan.flow.system.departing(as_coordinates(x[:, None])), followed, tangents=True
+    )
     return exponents
 
 
@@ -271,7 +273,7 @@ def _orthonormal(batch: Batch) -> Batch:
     logs, factor = _absorb(stretched.R, batch.extras.logs[:, 0])
     triangle = factor @ batch.extras.triangle[:, :, 0]
     factors = _Factors(logs[:, None], triangle[:, :, None])
-    return batch._replace(tangents=as_halves(stretched.Q.T[:, :, None]), extras=factors)
+    return batch._replace(tangents=as_coordinates(stretched.Q.T[:, :, None]), extras=factors)
 
 
 @compiled()

@@ -16,14 +16,14 @@ _State = TypeVar("_State")
 _Memory = TypeVar("_Memory")
 
 
-class Tour(NamedTuple):
+class OutputOrder(NamedTuple):
     """The times are visited outward from 0: first the positive ones, and then the negative.
 
     Attributes:
-        order: which time each leg leads to.
-        restarts: whether a leg begins at t = 0, and not where the one before it ended.
-        durations: of each leg.
-        places: which leg leads to each time.
+        order: which time each interval leads to.
+        restarts: whether an interval begins at t = 0, and not where the one before it ended.
+        durations: of each interval.
+        places: which interval leads to each time.
     """
 
     order: Int[AnyArray, " times"]
@@ -32,13 +32,15 @@ class Tour(NamedTuple):
     places: Int[AnyArray, " times"]
 
 
-def tour_of(ts: AnyArray) -> Tour:
+def output_order(ts: AnyArray) -> OutputOrder:
     xp = library_of(ts := on_host(ts))
     order = xp.lexsort((xp.abs(lax.stop_gradient(ts) if xp is jnp else ts), ts < 0))
     ordered = ts[order]
     previous = xp.concatenate([xp.zeros(1, ts.dtype), ordered[:-1]])
     restarts = (xp.arange(len(ts)) == 0) | (ordered < 0) & (previous >= 0)
-    return Tour(order, restarts, ordered - xp.where(restarts, 0, previous), xp.argsort(order))
+    return OutputOrder(
+        order, restarts, ordered - xp.where(restarts, 0, previous), xp.argsort(order)
+    )
 
 
 class Visit(NamedTuple, Generic[_State, _Memory]):
@@ -52,33 +54,35 @@ class Visit(NamedTuple, Generic[_State, _Memory]):
 def visit(
     ts: Times,
     start: _State,
-    leg: Callable[[_State, _Memory, Scalar], Visit[_State, _Memory]],
+    interval: Callable[[_State, _Memory, Scalar], Visit[_State, _Memory]],
     memory: _Memory,
 ) -> Visit[_State, _Memory]:
     """Carry `start` from t = 0 to each of `ts`, which may have any order and sign.
 
-    `leg(state, memory, duration)` leads to the next time. The state restarts for the negative
+    `interval(state, memory, duration)` leads to the next time. The state restarts for the negative
     times, and the memory does not. The outputs come back in the order of `ts`.
     """
-    tour = tour_of(ts)
+    outputs = output_order(ts)
 
-    def one_leg(
+    def one_interval(
         carry: tuple[_State, _Memory], row: tuple[Flag, Scalar]
     ) -> tuple[tuple[_State, _Memory], PyTree[Array]]:
         (state, memory), (restart, duration) = carry, row
-        reached = leg(jax.tree.map(partial(jnp.where, restart), start, state), memory, duration)
+        reached = interval(
+            jax.tree.map(partial(jnp.where, restart), start, state), memory, duration
+        )
         return (reached.state, reached.memory), reached.output
 
-    rows = jnp.asarray(tour.restarts), jnp.asarray(tour.durations)
-    (state, memory), outputs = lax.scan(one_leg, (start, memory), rows)
-    return Visit(state, memory, jax.tree.map(lambda leaf: leaf[tour.places], outputs))
+    rows = jnp.asarray(outputs.restarts), jnp.asarray(outputs.durations)
+    (state, memory), outputs = lax.scan(one_interval, (start, memory), rows)
+    return Visit(state, memory, jax.tree.map(lambda leaf: leaf[outputs.places], outputs))
 
 
 def states_at(ts: Times, start: _State, advance: Callable[[_State, Scalar], _State]) -> _State:
     """The state at each of `ts`, stacked with time first."""
 
-    def leg(state: _State, memory: None, duration: Scalar) -> Visit[_State, None]:
+    def interval(state: _State, memory: None, duration: Scalar) -> Visit[_State, None]:
         state = advance(state, duration)
         return Visit(state, None, state)
 
-    return visit(ts, start, leg, None).output
+    return visit(ts, start, interval, None).output

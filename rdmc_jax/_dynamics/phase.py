@@ -8,7 +8,18 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._core import Batch, Count, Half, Halves, Lanes, Matrix, Scalar, Times, as_halves, joined
+from .._core import (
+    Batch,
+    Coordinates,
+    Count,
+    Half,
+    Lanes,
+    Matrix,
+    Scalar,
+    Times,
+    as_coordinates,
+    joined,
+)
 from .._states import State
 from .._system import horizon_of, with_clocks_like
 from .._tracing import TracedFunction, at_each, compiled, degree
@@ -67,7 +78,7 @@ class _Phase(Measure[_Findings]):
     def trial(self, search: Search[_Findings]) -> Trial[_Findings]:
         flow, spans, zeros = self.dynamics.flow, self.spans, jnp.zeros_like(self.spans)
         looks = jnp.where(self.dynamics.all_hard, 1, flow.steps_for(spans))
-        none = Halves(*jnp.zeros((2, 0, *self.start.y.p.shape)))
+        none = Coordinates(*jnp.zeros((2, 0, *self.start.y.p.shape)))
 
         def segment(carry: tuple[Batch, Array], _: None) -> tuple[tuple[Batch, Array], Array]:
             start = carry[0]._replace(tangents=none, action=(zeros, zeros))
@@ -104,7 +115,7 @@ def fitted_to_phase(
     normals, spans = pilots_of(flow, density, ends)
     if degree(flow.H) <= 2:  # Only the centroid's phase counts, and a saddle flings the rest afar.
         normals = 0 * normals
-    start = flow.system.departing(as_halves(density.points(jnp.asarray(normals))))
+    start = flow.system.departing(as_coordinates(density.points(jnp.asarray(normals))))
     effort = flow.steps_for(spans / _SEGMENTS) * _SEGMENTS / horizon
     findings = _Findings(_hessians(flow.H, start), jnp.zeros(()))
     search = search_step(_Phase(still, start, spans / _SEGMENTS, hbar), effort, findings)

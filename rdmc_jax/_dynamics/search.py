@@ -9,7 +9,6 @@ The search is a Python loop if its values are known, and a `while_loop` if they 
 """
 
 import abc
-from types import ModuleType
 from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -20,7 +19,7 @@ from jaxtyping import ArrayLike
 
 from .. import _checks as checks
 from .._core import Condition, Number, is_double
-from .._tracing import is_traced, known
+from .._tracing import known, library_for
 
 MOST_STEPS = 2**24
 # How far ahead of that pace a trajectory may get, in a close encounter.
@@ -100,7 +99,7 @@ def search_step(
     measure: Measure[_Findings], effort: Number, findings: _Findings, failing: ArrayLike = 0.0
 ) -> Search[_Findings]:
     """Search from this first effort, and return where the search ended."""
-    xp: ModuleType = jnp if is_traced(measure, effort, findings) else np
+    xp = library_for(measure, effort, findings)
     effort = xp.asarray(effort)
 
     def refined(search: Search[_Findings]) -> Search[_Findings]:

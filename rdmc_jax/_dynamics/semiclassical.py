@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from .._core import Batch, Half, Halves, Lanes, Matrices, product, scaled, solved
+from .._core import Batch, Coordinates, Half, Lanes, Matrices, product, scaled, solved
 from .flow import Extras
 
 _ROUNDINGS = 32  # For each degree of freedom, in one step.
@@ -49,7 +49,7 @@ class Prefactor(Extras):
         action = action_of(moved)
         return moved._replace(
             y=moved.y._replace(p=moved.y.p + lax.stop_gradient(0 * root.real)),
-            tangents=Halves(_as_real(lax.complex(iP.imag, -iP.real)), _as_real(Q)),
+            tangents=Coordinates(_as_real(lax.complex(iP.imag, -iP.real)), _as_real(Q)),
             action=(action, jnp.zeros_like(action)),
             extras=Prefactor(self.root * root, combinations, self.metric),
         )
@@ -69,7 +69,7 @@ class Prefactor(Extras):
 
 
 def with_prefactor(
-    batch: Batch, shape: Halves, metric: Half, combinations: Matrices | None
+    batch: Batch, shape: Coordinates, metric: Half, combinations: Matrices | None
 ) -> Batch:
     """Give a batch its tangents, its action and its prefactor at the start.
 
@@ -80,14 +80,16 @@ def with_prefactor(
     prefactor = Prefactor(zero + 1 + 0j, combinations, metric[:, None])
     tangents, action, extras = jax.tree.map(
         lambda leaf: jnp.repeat(leaf, batch.lanes, -1),
-        (Halves(*map(_as_real, shape)), (zero, zero), prefactor),
+        (Coordinates(*map(_as_real, shape)), (zero, zero), prefactor),
     )
     return batch._replace(tangents=tangents, action=action, extras=extras)
 
 
-def shape_of(batch: Batch) -> Halves:
+def shape_of(batch: Batch) -> Coordinates:
     """The complex tangents."""
-    return Halves(*(lax.complex(*jnp.split(half, 2)) for half in cast(Halves, batch.tangents)))
+    return Coordinates(
+        *(lax.complex(*jnp.split(half, 2)) for half in cast(Coordinates, batch.tangents))
+    )
 
 
 def action_of(batch: Batch) -> Lanes:

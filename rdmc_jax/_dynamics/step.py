@@ -20,7 +20,7 @@ from .._core import (
     Scalar,
     Times,
     activity,
-    as_halves,
+    as_coordinates,
     warn,
 )
 from .._solvers import SolverArgument, SplitStep, pick_solver
@@ -173,7 +173,7 @@ def _with_fixed_steps(flow: Flow, alpha: State, ts: Times, tolerance: float) -> 
         flow.system, starts, 1e-4 * alpha.displacements(jnp.asarray(normals[:, ::-1]))
     )
     noise += _clock_noise(flow.system, starts)
-    pilots = Pilots(flow.system.departing(as_halves(starts)), spans, alpha.in_widths, noise)
+    pilots = Pilots(flow.system.departing(as_coordinates(starts)), spans, alpha.in_widths, noise)
     search = longest_step(flow, pilots, tolerance)
     horizon, no = horizon_of(ts), jnp.array(False)
     numbers = (
@@ -273,9 +273,9 @@ def _with_cheapest_member(
 
 def _rounding_noise(system: System, points: Points, nudges: Points) -> Scalar:
     """The rounding in H, by fourth differences: H may be a small difference of large terms."""
-    energies = jax.vmap(lambda k: system.energy(system.departing(as_halves(points + k * nudges))))(
-        jnp.arange(5.0)
-    )
+    energies = jax.vmap(
+        lambda k: system.energy(system.departing(as_coordinates(points + k * nudges)))
+    )(jnp.arange(5.0))
     differences = jnp.abs(jnp.diff(energies, 4, axis=0)[0])
     last_digit = jnp.finfo(energies.dtype).eps * jnp.abs(energies[0])
     return jnp.max(jnp.nan_to_num(differences / 2 + 2 * last_digit, posinf=0))
@@ -289,7 +289,7 @@ def _clock_noise(system: System, points: Points) -> Scalar | float:
 
     def change(t: Scalar) -> Scalar:
         rounded = t * (1 + 4 * jnp.finfo(t.dtype).eps)
-        before, after = (values(system.H, as_halves(points), each) for each in (t, rounded))
+        before, after = (values(system.H, as_coordinates(points), each) for each in (t, rounded))
         return jnp.max(jnp.nan_to_num(jnp.abs(after - before), posinf=0))
 
     return jnp.sum(lax.map(change, jnp.r_[mesh.centres - mesh.core, mesh.centres + mesh.core]))

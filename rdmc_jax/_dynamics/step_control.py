@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from .._core import Batch, Half, Halves, LaneFlags, Lanes, Scalar, as_points, hamiltonian_field
+from .._core import Batch, Coordinates, Half, LaneFlags, Lanes, Scalar, as_points, hamiltonian_field
 from .._tracing import (
     TracedFunction,
     at_each,
@@ -131,9 +131,9 @@ class Ends(NamedTuple):
 
     energy: Float[Array, "2 lanes"]
     energy_noise: Float[Array, "2 lanes"]
-    velocity: Halves
-    velocity_noise: Halves
-    acceleration: Halves
+    velocity: Coordinates
+    velocity_noise: Coordinates
+    acceleration: Coordinates
 
 
 def measure_ends(H: TracedFunction, start: Batch, end: Batch) -> Ends:
@@ -146,7 +146,7 @@ def measure_ends(H: TracedFunction, start: Batch, end: Batch) -> Ends:
                 energy, jnp.finfo(p.dtype).eps * jnp.abs(energy), velocity, nothing, unknown
             )
         energy_noise, velocity_noise = rounding_error(partial(_field, held), p, q)
-        energy_rate, acceleration = _rate(_field, H, held, Halves(p, q), velocity)
+        energy_rate, acceleration = _rate(_field, H, held, Coordinates(p, q), velocity)
         if H.is_timed:  # The clock is rounded too.
             blur = jnp.finfo(p.dtype).eps * jnp.abs(held.leaves[-1])
             energy_noise += blur * jnp.abs(energy_rate)
@@ -164,25 +164,29 @@ def measure_ends(H: TracedFunction, start: Batch, end: Batch) -> Ends:
     return ends._replace(energy=ends.energy - work, energy_noise=noise)
 
 
-def _field(H: TracedFunction, p: Half, q: Half) -> tuple[Scalar, Halves]:
+def _field(H: TracedFunction, p: Half, q: Half) -> tuple[Scalar, Coordinates]:
     energy, gradient = jax.value_and_grad(H, (0, 1))(p, q)
     return energy, hamiltonian_field(*gradient)
 
 
 def _rate(
-    function: Callable[..., PyTree], H: TracedFunction, held: TracedFunction, y: Halves, v: Halves
+    function: Callable[..., PyTree],
+    H: TracedFunction,
+    held: TracedFunction,
+    y: Coordinates,
+    v: Coordinates,
 ) -> PyTree:
     """The rate of function(H, p, q) along the motion v, from the time that H is `held` at."""
     t = held.leaves[-1] if H.is_timed else jnp.zeros(())
     return jax.jvp(lambda t, y: function(H.at(t), *y), (t, y), (jnp.ones_like(t), v))[1]
 
 
-def _largest(both: Halves) -> Halves:
+def _largest(both: Coordinates) -> Coordinates:
     """The larger size at the two ends."""
     return jax.tree.map(lambda half: jnp.max(jnp.abs(half), 0), both)
 
 
-def _relative_size(change: Halves, size: Halves) -> Lanes:
+def _relative_size(change: Coordinates, size: Coordinates) -> Lanes:
     """The _largest of change / size, with each pair (p_i, q_i) weighted by the root of its area.
 
     Rescaling any p_i and q_i against each other changes nothing, and a pair that has barely begun
@@ -196,7 +200,9 @@ def _relative_size(change: Halves, size: Halves) -> Lanes:
     return jnp.max(worst, tuple(range(worst.ndim - 1)))
 
 
-def _doubling_error(start: Halves, coarse: Halves, fine: Halves, noise: Halves | None) -> Lanes:
+def _doubling_error(
+    start: Coordinates, coarse: Coordinates, fine: Coordinates, noise: Coordinates | None
+) -> Lanes:
     size = jax.tree.map(lambda a, b, c: jnp.abs(jnp.stack([a, b, c])).max(0), start, coarse, fine)
     floor = jax.tree.map(lambda half: jnp.finfo(half.dtype).eps * half, size)
     floor = floor if noise is None else jax.tree.map(jnp.add, floor, noise)
@@ -209,7 +215,9 @@ def _beyond(error: Array, noise: Array) -> Array:
     return jnp.maximum(error - _ROUNDING_MARGIN * noise - jnp.finfo(error.dtype).tiny ** 0.75, 0)
 
 
-def _point_error(start: Halves, coarse: Halves, fine: Halves, ends: Ends, h: Lanes) -> Lanes:
+def _point_error(
+    start: Coordinates, coarse: Coordinates, fine: Coordinates, ends: Ends, h: Lanes
+) -> Lanes:
     noise = jax.tree.map(lambda half: jnp.abs(h) * half, _largest(ends.velocity_noise))
     return _doubling_error(start, coarse, fine, noise)
 
@@ -217,7 +225,7 @@ def _point_error(start: Halves, coarse: Halves, fine: Halves, ends: Ends, h: Lan
 def _tangent_error(start: Batch, coarse: Batch, fine: Batch, ends: Ends) -> Lanes:
     error = None if start.extras is None else start.extras.tangent_error(coarse, fine)
     if error is None:
-        before, whole, halved = (cast(Halves, each.tangents) for each in (start, coarse, fine))
+        before, whole, halved = (cast(Coordinates, each.tangents) for each in (start, coarse, fine))
         error = _doubling_error(before, whole, halved, None)
     noise = _relative_size(_largest(ends.velocity_noise), _largest(ends.velocity))
     return jnp.maximum(error - jnp.fmin(noise, _MOST_TANGENT_NOISE), 0)
@@ -240,7 +248,7 @@ def time_to_switch(H: TracedFunction, batch: Batch, forward: Lanes) -> Lanes:
 
     def at(held: TracedFunction, p: Half, q: Half) -> Array:
         velocity = _field(held, p, q)[1]
-        return -switches(held, p, q) / _rate(switches, H, held, Halves(p, q), velocity)
+        return -switches(held, p, q) / _rate(switches, H, held, Coordinates(p, q), velocity)
 
     delays = at_each(at, H, batch.y, batch.reading) / forward
     return jnp.min(jnp.where(delays > 0, delays, jnp.inf), 0, initial=jnp.inf)

@@ -17,7 +17,7 @@ from .._core import (
     PhaseFunction,
     Times,
     activity,
-    as_halves,
+    as_coordinates,
     warn,
 )
 from .._dynamics import KINK, Dynamics, Turning, fitted_to_phase, packet_dynamics
@@ -173,7 +173,7 @@ def _fitted(
     turning: Turning,
 ) -> _Fitted:
     normals = scattered(_ENERGY_PROBES, 2 * alpha.dof).T
-    energies = values(H.at(0), as_halves(alpha.points(jnp.hstack([normals, -normals]))))
+    energies = values(H.at(0), as_coordinates(alpha.points(jnp.hstack([normals, -normals]))))
     centre = jax.lax.stop_gradient((jnp.nanmean(energies), jnp.nanstd(energies)))
     gaussians = frozen_gaussians(alpha, beta, periods, turning.metric)
     return _Fitted(gaussians, turning, Band(alpha.hbar, *centre))

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .. import _checks as checks
-from .._core import Half, Numbers, PhaseFunction, activity, as_halves, exact_products
+from .._core import Half, Numbers, PhaseFunction, activity, as_coordinates, exact_products
 from .._integrands import Average, CubicAverage
 from .._methods import Quantity, Route, captured_for, captured_observable, pose
 from .._reduction import EXPECTATION_TERMS, Reduction, ReductionOptions, expectation_routes
 from .._results import Estimate
-from .._running import Coordinates, run_for_points
+from .._running import Paths, run_for_points
 from .._sampling import BlockSampler, Integrand, Sampler
 from .._solvers import SolverArgument
 from .._states import Gaussian, State, factor_of
@@ -65,7 +65,7 @@ class Expectation(Quantity):
 
 @compiled()
 def _rounding(f: TracedFunction, alpha: State) -> PyTree[Array]:
-    y = as_halves(alpha.points(scattered(1, alpha.sampled_dims).T))
+    y = as_coordinates(alpha.points(scattered(1, alpha.sampled_dims).T))
     return rounding_error(f.at(0), y.p[:, 0], y.q[:, 0])
 
 
@@ -124,7 +124,7 @@ def ensemble(
     ode_tol: float | None = None,
     solver: SolverArgument = None,
     chunk_size: int | None = None,
-) -> tuple[Coordinates, Coordinates]:
+) -> tuple[Paths, Paths]:
     """The (p, q) of trajectories from alpha's Wigner function, each of shape (times, samples, D).
 
     They have equal weights, and start where those of `rd.Full()` do for the same key. One that

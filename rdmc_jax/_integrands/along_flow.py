@@ -18,14 +18,22 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._core import AnyArray, Batch, Count, LaneFlags, Scalar, Times, library_of, vector_field
-from .._dynamics import tour_of
-from .._sampling import Chunk, Integrand, Itinerary, Legs, Observer, Tally, Walked
+from .._dynamics import output_order
+from .._sampling import Chunk, Integrand, Intervals, Observer, OutputSchedule, Tally, Walked
 from .._states import FactoredGaussian, Gaussian
-from .._tracing import TracedFunction, compiled, is_differentiated, is_traced, known, on_host
+from .._tracing import (
+    TracedFunction,
+    compiled,
+    is_differentiated,
+    is_traced,
+    known,
+    library_for,
+    on_host,
+)
 from .overlap import log_overlap
 
 _SHIFTS = 3  # K
-# The first legs lead to the shifts from 0 to 2K, and then to those from -1 to -2K.
+# The first intervals lead to the shifts from 0 to 2K, and then to those from -1 to -2K.
 _DOUBLE_SHIFTS = np.r_[0 : 2 * _SHIFTS + 1, -1 : -2 * _SHIFTS - 1 : -1]
 # In units of the time that the packet takes to move by one width.
 _BEST_SPACING, _WIDEST_SPACING, _LEAST_REACH = 1.5, 3.0, 1.5
@@ -45,7 +53,7 @@ def flow_stride(H: TracedFunction, alpha: Gaussian, ts: Times) -> Int[AnyArray, 
     if len(ts) < _FEWEST_TIMES:
         return np.asarray(0)
     speed = on_host(_speed(H, alpha))
-    xp = jnp if is_traced(speed, ts) else np
+    xp = library_for(speed, ts)
     times = lax.stop_gradient(ts) if xp is jnp else np.asarray(ts)
     unevenness = xp.max(xp.abs(times - xp.linspace(times[0], times[-1], len(ts))))
     spacing = xp.abs(times[-1] - times[0]) / (len(ts) - 1) * speed
@@ -74,25 +82,27 @@ class DensityAlongFlow(Integrand):
     alpha: FactoredGaussian | None  # None if it is beta.
     stride: Int[AnyArray, ""]
 
-    def itinerary(self, ts: AnyArray, per_time: None) -> Itinerary:
+    def output_schedule(self, ts: AnyArray, per_time: None) -> OutputSchedule:
         ts, stride, count = on_host(ts), on_host(self.stride), len(ts)
-        xp, settled = jnp if is_traced(ts, stride) else np, known(stride)
+        xp, settled = library_for(ts, stride), known(stride)
         margin = _SHIFTS * (_longest_stride(count) if settled is None else int(settled))
         spacing = (ts[-1] - ts[0]) / max(count - 1, 1)
         spacing = lax.stop_gradient(spacing) if is_traced(spacing) else spacing
         beyond = spacing * xp.minimum(np.arange(1, margin + 1), _SHIFTS * stride)
-        tour = tour_of(xp.concatenate([ts[0] - beyond[::-1], ts, ts[-1] + beyond]))
+        outputs = output_order(xp.concatenate([ts[0] - beyond[::-1], ts, ts[-1] + beyond]))
         shifts = _DOUBLE_SHIFTS[: 0 if settled == 0 else None]
         none, sides = np.zeros(len(shifts), bool), np.sign(shifts)
-        legs = Legs(
-            restart=xp.concatenate([np.isin(shifts, (0, -1)), tour.restarts]),
-            duration=xp.concatenate([spacing * stride * sides, tour.durations]).astype(ts.dtype),
+        intervals = Intervals(
+            restart=xp.concatenate([np.isin(shifts, (0, -1)), outputs.restarts]),
+            duration=xp.concatenate([spacing * stride * sides, outputs.durations]).astype(ts.dtype),
             # One that is lost only outside the output times has not failed.
-            counts=xp.concatenate([none, (tour.order >= margin) & (tour.order < margin + count)]),
-            entry=np.arange(len(none) + len(tour.order)) < len(none),
+            counts=xp.concatenate(
+                [none, (outputs.order >= margin) & (outputs.order < margin + count)]
+            ),
+            entry=np.arange(len(none) + len(outputs.order)) < len(none),
         )
         shifted = margin + np.arange(count)[:, None] + stride * np.arange(-_SHIFTS, _SHIFTS + 1)
-        return Itinerary(legs, len(none) + xp.asarray(tour.places)[shifted])
+        return OutputSchedule(intervals, len(none) + xp.asarray(outputs.places)[shifted])
 
     def unwalked(self, chunk: Chunk) -> Walked:
         return super().unwalked(chunk)._replace(memory=jnp.zeros((2 * _SHIFTS + 1, chunk.lanes)))
@@ -107,11 +117,11 @@ class DensityAlongFlow(Integrand):
         return observe
 
     def walk(
-        self, chunk: Chunk, walked: Walked, legs: Legs, count: Count | None
+        self, chunk: Chunk, walked: Walked, intervals: Intervals, count: Count | None
     ) -> tuple[Walked, Tally]:
-        walked, densities = self.observed(chunk, walked, legs, count)
+        walked, densities = self.observed(chunk, walked, intervals, count)
         leaving = densities[np.argsort(_DOUBLE_SHIFTS)]
-        shares = jnp.where(legs.entry[0], _shares(leaving), walked.memory)
+        shares = jnp.where(intervals.entry[0], _shares(leaving), walked.memory)
         shares = jnp.where(self.stride == 0, 1 / len(shares), shares)
         return walked._replace(memory=shares), chunk.weights.tally_products(densities, shares)
 

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from .. import _checks as checks
-from .._core import Condition, Count, Half, Halves, Lanes, Scalar, Times, as_halves
+from .._core import Condition, Coordinates, Count, Half, Lanes, Scalar, Times, as_coordinates
 from .._states import Gaussian, State
 from .._system import extremes, scattered, telling_times
 from .._tracing import TracedFunction, compiled, known, values
@@ -71,12 +71,12 @@ def _repeats(H: TracedFunction, alpha: State, periods: Half, ends: Times) -> Boo
     H, alpha, periods, ends = lax.stop_gradient((H, alpha, periods, ends))
     # A pulse may break the period for only a moment, so each of many times has a point.
     times = telling_times(None, ends, 2 * alpha.dof**2) if H.is_timed else jnp.zeros(16)
-    y = as_halves(alpha.points(scattered(len(times), alpha.sampled_dims).T))
+    y = as_coordinates(alpha.points(scattered(len(times), alpha.sampled_dims).T))
     # Round the whole circle, or a symmetry about the packet could pass for a period.
     turns = jnp.sin(jnp.arange(1, 1 + y.q.size) ** 2).reshape(y.q.shape)
     y = y._replace(q=y.q + periods[:, None] * turns)
 
-    def energies(y: Halves) -> Lanes:
+    def energies(y: Coordinates) -> Lanes:
         return values(H, y, times)
 
     energy = energies(y)
@@ -89,7 +89,7 @@ def _repeats(H: TracedFunction, alpha: State, periods: Half, ends: Times) -> Boo
     return ~(lax.map(change, jnp.arange(len(periods))) > 0.01 * jnp.std(energy))
 
 
-def nearest_image(offset: Halves, periods: Half | None) -> Halves:
+def nearest_image(offset: Coordinates, periods: Half | None) -> Coordinates:
     """An offset from beta, with each angle brought within half a period of 0."""
     if periods is None:
         return offset

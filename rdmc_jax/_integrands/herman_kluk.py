@@ -22,9 +22,9 @@ from jaxtyping import Array, Complex, Float, PyTree
 
 from .._core import (
     Batch,
+    Coordinates,
     Flag,
     Half,
-    Halves,
     LaneFlags,
     Lanes,
     Matrices,
@@ -38,7 +38,7 @@ from .._core import (
     solved,
 )
 from .._dynamics import Flow, action_of, shape_of, with_prefactor
-from .._sampling import Chunk, Integrand, Itinerary, Observer, Tally
+from .._sampling import Chunk, Integrand, Observer, OutputSchedule, Tally
 from .._states import WavePacket
 from .._tracing import is_differentiated, on_host, repeat
 from .angles import nearest_image
@@ -57,27 +57,27 @@ class Passage(NamedTuple):
 class FrozenGaussians(NamedTuple):
     hbar: Scalar
     to_xi: Matrix
-    origin: Halves
-    target: Halves
+    origin: Coordinates
+    target: Coordinates
     periods: Half | None
     squeeze: Matrices | None
     scale: Complex[Array, ""]  # c
     # The complex tangents at t = 0, and the combinations of them that are the real xi's images.
-    shape: Halves
+    shape: Coordinates
     metric: Half
     unit_combinations: Complex[Array, "n D"]
     # The prefactor's matrix is [0] + Q [1], made accretive by a constant factor.
     prefactor_terms: Complex[Array, "2 D D 1"]
 
-    def passage(self, centre: Halves, y: Halves, periods: Half | None = None) -> Passage:
-        offset = nearest_image(Halves(y.p - centre.p, y.q - centre.q), periods)
+    def passage(self, centre: Coordinates, y: Coordinates, periods: Half | None = None) -> Passage:
+        offset = nearest_image(Coordinates(y.p - centre.p, y.q - centre.q), periods)
         phase = row_sum((y.p + centre.p) * offset.q) / (2 * self.hbar)
         return Passage(transformed(self.to_xi, offset), phase)
 
-    def departure(self, y: Halves) -> Passage:
+    def departure(self, y: Coordinates) -> Passage:
         return self.passage(self.origin, y)
 
-    def arrival(self, y: Halves) -> Passage:
+    def arrival(self, y: Coordinates) -> Passage:
         return self.passage(self.target, y, self.periods)
 
     def log_end(self, end: Passage) -> Amplitudes:
@@ -133,12 +133,12 @@ def frozen_gaussians(
     return FrozenGaussians(
         hbar=alpha.hbar,
         to_xi=alpha.whitening / 2,
-        origin=Halves(alpha.p[:, None], alpha.q[:, None]),
-        target=Halves(target.p[:, None], target.q[:, None]),
+        origin=Coordinates(alpha.p[:, None], alpha.q[:, None]),
+        target=Coordinates(target.p[:, None], target.q[:, None]),
         periods=periods,
         squeeze=squeeze,
         scale=scale,
-        shape=Halves(*(jnp.linalg.solve(divisor, half)[..., None] for half in (P, Q))),
+        shape=Coordinates(*(jnp.linalg.solve(divisor, half)[..., None] for half in (P, Q))),
         metric=metric,
         unit_combinations=jnp.concatenate([1j * divisor, divisor]),
         prefactor_terms=jnp.stack([accretive, (b - metric * one) @ accretive])[..., None],
@@ -182,9 +182,9 @@ class Propagator(Integrand):
         count = jnp.maximum(jnp.ceil(span / longest - 1e-6), 1).astype(int)
         return repeat(lambda batch: flow.advance(batch, duration / count), count, batch)
 
-    def itinerary(self, ts: Times, per_time: PyTree[Array]) -> Itinerary:
+    def output_schedule(self, ts: Times, per_time: PyTree[Array]) -> OutputSchedule:
         """The overlap at t = 0 is known, unless its derivatives in time are wanted."""
-        return super().itinerary(ts, (on_host(ts) == 0) & ~is_differentiated(ts))
+        return super().output_schedule(ts, (on_host(ts) == 0) & ~is_differentiated(ts))
 
     def observer(self, chunk: Chunk) -> Observer:
         first = self.gaussians.initial_overlap()

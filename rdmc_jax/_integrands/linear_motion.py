@@ -10,7 +10,7 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, PyTree
 
-from .._core import Batch, LaneFlags, Matrix, Point, as_halves
+from .._core import Batch, LaneFlags, Matrix, Point, as_coordinates
 from .._sampling import Chunk, Columns, Integrand, Observer, Tally
 from .._states import FactoredGaussian
 from .._tracing import TracedFunction, evaluate, over_lanes
@@ -33,7 +33,7 @@ class _OfMovedGaussian(Integrand):
         """The integral over centroid + factor @ w, for unit normal w."""
 
     def begin(self, chunk: Chunk) -> Batch:
-        return chunk.departure._replace(tangents=as_halves(self.factor.T[:, :, None]))
+        return chunk.departure._replace(tangents=as_coordinates(self.factor.T[:, :, None]))
 
     def observer(self, chunk: Chunk) -> Observer:
         def observe(moved: Batch, alive: LaneFlags, _: None) -> Tally:
@@ -53,7 +53,9 @@ class CubicAverage(_OfMovedGaussian):
         return Columns.of(self.f.outputs).width
 
     def mean(self, centroid: Point, factor: Matrix) -> PyTree[Array]:
-        return _cubic_mean(lambda points: evaluate(self.f, as_halves(points)), centroid, factor)
+        return _cubic_mean(
+            lambda points: evaluate(self.f, as_coordinates(points)), centroid, factor
+        )
 
 
 class CubicProduct(_OfMovedGaussian):
@@ -68,7 +70,7 @@ class CubicProduct(_OfMovedGaussian):
 
     def mean(self, centroid: Point, factor: Matrix) -> PyTree[Array]:
         def of_both(points: Array) -> PyTree[Array]:
-            later, first = map(as_halves, jnp.split(points, 2))
+            later, first = map(as_coordinates, jnp.split(points, 2))
             values = evaluate(self.product.f, later), evaluate(self.product.g, first)
             return over_lanes(products)(*values)
 

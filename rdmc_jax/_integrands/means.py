@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .._core import Batch, Half, Halves, LaneFlags, Scalar, hamiltonian_field
+from .._core import Batch, Coordinates, Half, LaneFlags, Scalar, hamiltonian_field
 from .._sampling import Chunk, Columns, Integrand, Observer, Tally
 from .._tracing import TracedFunction, evaluate, over_lanes
 
@@ -86,11 +86,11 @@ class SquaredBracket(Integrand):
             return bracket.real**2 + bracket.imag**2
 
         def observe(batch: Batch, alive: LaneFlags, _: None) -> Tally:
-            def along(tangent: Halves) -> PyTree[Array]:
+            def along(tangent: Coordinates) -> PyTree[Array]:
                 return jax.jvp(lambda y: evaluate(self.f, y), (batch.y,), (tangent,))[1]
 
             return chunk.tally(
-                jax.tree.map(squared, jax.vmap(along)(cast(Halves, batch.tangents))), alive
+                jax.tree.map(squared, jax.vmap(along)(cast(Coordinates, batch.tangents))), alive
             )
 
         return observe

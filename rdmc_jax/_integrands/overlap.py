@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._core import Batch, Halves, LaneFlags, Lanes, as_points
+from .._core import Batch, Coordinates, LaneFlags, Lanes, as_points
 from .._sampling import Chunk, Integrand, Observer, Tally
 from .._states import Factor, FactoredGaussian, Gaussian, Mixture, ModeWise, written_out
 from .._tracing import compiled
@@ -16,7 +16,7 @@ from .gaussian_integral import Blocks, dot
 _FORGETS = 10.0
 
 
-def transformed(matrix: Factor, y: Halves) -> Float[Array, "*k n lanes"]:
+def transformed(matrix: Factor, y: Coordinates) -> Float[Array, "*k n lanes"]:
     """matrix @ (p, q). Written out when small, so that it fuses with its neighbours."""
     dof = y.p.shape[-2]
     if isinstance(matrix, ModeWise):
@@ -28,7 +28,7 @@ def transformed(matrix: Factor, y: Halves) -> Float[Array, "*k n lanes"]:
     return sum(terms[1:], terms[0])
 
 
-def _as_blocks(matrix: Factor, y: Halves) -> Blocks:
+def _as_blocks(matrix: Factor, y: Coordinates) -> Blocks:
     """matrix @ (p, q) as one column. Rows stay apart, so that XLA computes each only once."""
     if not y.in_rows:
         return (transformed(matrix, y)[None],)
@@ -37,12 +37,14 @@ def _as_blocks(matrix: Factor, y: Halves) -> Blocks:
     return tuple(sum(terms[1:], terms[0])[None, None] for terms in products)
 
 
-def offset_from(beta: FactoredGaussian, y: Halves) -> Halves:
-    centre = Halves(*(tuple(half) if y.in_rows else half[:, None] for half in (beta.p, beta.q)))
+def offset_from(beta: FactoredGaussian, y: Coordinates) -> Coordinates:
+    centre = Coordinates(
+        *(tuple(half) if y.in_rows else half[:, None] for half in (beta.p, beta.q))
+    )
     return nearest_image(jax.tree.map(jnp.subtract, y, centre), beta.periods)
 
 
-def log_overlap(beta: FactoredGaussian, y: Halves) -> Lanes:
+def log_overlap(beta: FactoredGaussian, y: Coordinates) -> Lanes:
     """The logarithm of (2 pi hbar)^D times beta's density."""
     offset = _as_blocks(beta.whitening, offset_from(beta, y))
     return -dot(offset, offset)[0] / 2 - beta.log_volume

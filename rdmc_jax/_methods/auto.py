@@ -16,18 +16,18 @@ from .._integrands import DensityAlongFlow, ReweightedDensity, flow_stride, mixt
 from .._results import Choice
 from .._sampling import (
     Centre,
-    Contest,
     Ensemble,
     Sampler,
+    SobolOrSpherical,
     Spherical,
     Sums,
     spherical_gain,
     spherical_variance,
 )
-from .._states import FactoredGaussian, Gaussian, Mixture, Subspace, factored, is_vast
+from .._states import FactoredGaussian, Gaussian, Mixture, Subspace, factored, is_matrix_free
 from .._system import ConstantsArgument, as_constants
 from .._tracing import degree, is_differentiated, is_traced, known, on_host
-from .mean_error import for_a_contest, with_budgeted_step
+from .mean_error import for_comparing_samplers, with_budgeted_step
 from .method import Method, Request
 from .plan import ClosedForm, Plan, PlanChoice, Route
 from .problem import Problem
@@ -67,7 +67,7 @@ class Auto(Method):
             whole = problem.sampled(alpha.prepared(), request.sampler)
             return _with_step(Plan(whole, whole.starts.sampled_dims), Choice(), request)
         is_linear = degree(problem.system.H) <= 2 and not problem.system.is_open
-        if is_linear and quantity.exact_if_linear and not is_vast(alpha):
+        if is_linear and quantity.exact_if_linear and not is_matrix_free(alpha):
             centroid = Subspace(alpha.centroid, jax.device_put(np.zeros((dims, 0))))
             integrand = quantity.linear_integrand(alpha)
             exact = Ensemble(problem.dynamics, problem.ts, centroid, integrand, Centre())
@@ -122,8 +122,8 @@ def _mean_plan(problem: Problem, request: Request) -> _MeanPlan:
     else:
         ranking = affordable_ranking(problem, request)
     # The winner stays in the pilot's program, so an eager call needs one for any number of samples.
-    sampler: Sampler = Contest.won_by(chosen.spherical)
-    reuses_nothing = is_traced(problem) or is_vast(problem.alpha)
+    sampler: Sampler = SobolOrSpherical.won_by(chosen.spherical)
+    reuses_nothing = is_traced(problem) or is_matrix_free(problem.alpha)
     if not request.sampler_is_open or (reuses_nothing and known(chosen.gain) == 0):
         sampler = request.sampler
     return _MeanPlan(_along(ranking, problem, sampler), ranking, chosen, variance)
@@ -133,15 +133,15 @@ def _piloted(problem: Problem, request: Request) -> tuple[Ranking, _Gain, Table]
     dims, is_small = 2 * problem.alpha.dof, problem.alpha.dof <= FEW_DOF
 
     def pilot(ranking: Ranking, count: int) -> Sums:
-        contest = _along(ranking, problem, Contest())
+        both = _along(ranking, problem, SobolOrSpherical())
         with activity("running a pilot, to pick the sampler"):
             return request.run_pilot(
-                for_a_contest(contest) if request.step_is_open else contest, count
+                for_comparing_samplers(both) if request.step_is_open else both, count
             )
 
     # A large system first tries to do without a frame, which the spherical rule has no use for.
     ranking = affordable_ranking(problem, request) if is_small else unranked(problem.packet)
-    first = pilot(ranking, Contest.pilot_size(dims))
+    first = pilot(ranking, SobolOrSpherical.pilot_size(dims))
     gain, variance = spherical_gain(first), spherical_variance(first)
     frameless = gain > _BEYOND_A_FRAME
     if is_small or known(frameless):
@@ -149,7 +149,7 @@ def _piloted(problem: Problem, request: Request) -> tuple[Ranking, _Gain, Table]
     framed = affordable_ranking(problem, request)
     stands = frameless | (gain <= _gain_to_win(dims)) | (on_host(framed.found) == 0)
     if not known(stands):
-        second = Contest.with_sobol_rerun(first, partial(pilot, framed))
+        second = SobolOrSpherical.with_sobol_rerun(first, partial(pilot, framed))
         gain = library_of(variance).where(stands, gain, spherical_gain(second))
     if known(frameless) is None:
         plain = ranking._replace(nodes=framed.nodes)

@@ -11,7 +11,6 @@ is conserved there.
 import dataclasses
 from collections.abc import Callable
 from functools import partial
-from types import ModuleType
 from typing import Any, ClassVar, NamedTuple, TypeVar, cast
 
 import jax
@@ -29,14 +28,14 @@ from .._dynamics import (
     Search,
     Trial,
     landing_steps,
+    output_order,
     search_step,
     tolerance_from,
-    tour_of,
 )
 from .._results import Choice
 from .._sampling import BlockSampler, Ensemble, Sums
 from .._solvers import SolverFamily
-from .._tracing import is_traced, on_host
+from .._tracing import is_traced, library_for, on_host
 from .method import Method, Pilot, Request
 from .plan import PlanChoice, Route
 from .problem import Problem
@@ -48,7 +47,7 @@ _FEWEST_PLANNED = 2**14
 # Past this many dimensions, a run may have no more trajectories than the usual pilot.
 _DIMS_OF_A_FIELD = 2**12
 # On the scale of `ode_tol`: the first error to try, and that of a pilot which picks a sampler.
-_COARSEST, _FOR_A_CONTEST = 2.0**-13, 2.0**-20
+_COARSEST, _FOR_COMPARING = 2.0**-13, 2.0**-20
 # A drift that may hide an unstable step, and how far a run's worst drift may exceed its pilot's.
 _UNSTABLE, _TAIL, _LOOSEST = 1e-3, 300.0, 1e-2
 _Tree = TypeVar("_Tree")
@@ -86,7 +85,7 @@ def _cheapest_stepping(dynamics: Dynamics, ts: Times, error: ArrayLike) -> _Step
     A step must land on each output time, so close ones favour a low order. Where H is rough, or
     `error` is no looser than the search's tolerance, the search's own step stands.
     """
-    xp: ModuleType = jnp if is_traced(dynamics, ts, error) else np
+    xp = library_for(dynamics, ts, error)
     found, tolerance, all_hard, kinked = map(
         on_host, (dynamics.flow.step, dynamics.tolerance, dynamics.all_hard, dynamics.kinked)
     )
@@ -101,7 +100,7 @@ def _cheapest_stepping(dynamics: Dynamics, ts: Times, error: ArrayLike) -> _Step
         # The pilots see only values, and a drive of height 0 still has a gradient to resolve.
         longest = xp.minimum(longest, on_host(schedule.varied) * (orders / orders[-1]) ** 2)
     longest = xp.where(is_finest, found, longest)
-    durations = xp.abs(tour_of(ts).durations)[:, None]
+    durations = xp.abs(output_order(ts).durations)[:, None]
     counts = xp.maximum(xp.ceil(durations / longest - 1e-6), 1)
     member = xp.where(is_finest, len(orders) - 1, xp.argmin(counts.sum(0) * passes))
     # Close outputs may leave the finest member no longer a step than the search's own.
@@ -185,7 +184,7 @@ class _ClosedMean(_Mean[_Closed]):
 
     def searched(self) -> tuple[_Closed, Number]:
         """Return the last round, and the drift beyond which a trajectory is to adapt its steps."""
-        xp: ModuleType = jnp if is_traced(self) else np
+        xp = library_for(self)
         dynamics, ts = self.probe.dynamics, self.probe.ts
         effort = xp.asarray(1 / _COARSEST if self.probe.starts.sampled_dims else np.inf, ts.dtype)
         stepping = _cheapest_stepping(dynamics, ts, 1 / effort)
@@ -224,7 +223,7 @@ class _NoisyMean(_Mean[_Noisy]):
 
     @property
     def most_effort(self) -> Number:
-        xp = jnp if is_traced(self) else np
+        xp = library_for(self)
         # The first step is tried whatever it is, since the drift has passed at it.
         return xp.maximum(
             MOST_STEPS / 2 / xp.abs(on_host(self.probe.ts)).max(), 1 / self.first_step
@@ -281,9 +280,11 @@ def _at(
     return dynamics.at_step(stepping.step, substeps, member=stepping.member, tolerance=tolerance)
 
 
-def for_a_contest(ensemble: Ensemble) -> Ensemble:
+def for_comparing_samplers(ensemble: Ensemble) -> Ensemble:
     """Set a step that is fine enough to compare samplers, in the program that the run will use."""
-    stepping = _cheapest_stepping(*_held_still((ensemble.dynamics, ensemble.ts)), _FOR_A_CONTEST)
+    stepping = _cheapest_stepping(
+        *_without_gradient((ensemble.dynamics, ensemble.ts)), _FOR_COMPARING
+    )
     return dataclasses.replace(ensemble, dynamics=_at(ensemble.dynamics, stepping, np.inf))
 
 
@@ -296,8 +297,12 @@ def with_budgeted_step(
         dynamics = dynamics.at_step(dynamics.flow.step, member=kept.grade, tolerance=kept.tolerance)
         chosen = chosen.with_step(kept.grade, kept.order, kept.tolerance)
     else:
-        probe = _held_still(dataclasses.replace(ensemble, sampler=ensemble.sampler.for_probing()))
-        measure = _ClosedMean(request.run_pilot, probe, _held_still(_Aim.of(request, variance)))
+        probe = _without_gradient(
+            dataclasses.replace(ensemble, sampler=ensemble.sampler.for_probing())
+        )
+        measure = _ClosedMean(
+            request.run_pilot, probe, _without_gradient(_Aim.of(request, variance))
+        )
         (stepping, bound, _), tolerance = _searched(measure)
         if not ensemble.starts.sampled_dims:  # This needs no pilot, which jit may then drop.
             stepping = _cheapest_stepping(probe.dynamics, probe.ts, 0.0)
@@ -323,7 +328,7 @@ def plan_with(method: Method, problem: Problem, request: Request) -> PlanChoice:
     plan, aim = choice.routes[0].build(), _Aim.of(request, np.nan)
     ensemble = cast(Ensemble, plan.ensemble)
     step, bound = _searched(
-        _NoisyMean(request.run_pilot, _held_still(ensemble), aim, request.ode_tol)
+        _NoisyMean(request.run_pilot, _without_gradient(ensemble), aim, request.ode_tol)
     )
     ensemble = dataclasses.replace(ensemble, dynamics=ensemble.dynamics.at_step(step))
     plan = plan._replace(ensemble=ensemble)
@@ -374,5 +379,5 @@ def _groups(probe: Ensemble) -> int:
     )
 
 
-def _held_still(tree: _Tree) -> _Tree:
+def _without_gradient(tree: _Tree) -> _Tree:
     return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)

@@ -24,7 +24,7 @@ from .._core import (
     orthonormalise,
 )
 from .._dynamics import Flow
-from .._states import Directions, Factor, Gaussian, ModeWise, Turned, is_vast
+from .._states import Directions, Factor, Gaussian, ModeWise, Turned, is_matrix_free
 from .._system import Constants, extremes
 from .._tracing import compiled, has_forward_mode, is_polynomial, is_traced
 from .method import Request
@@ -65,7 +65,7 @@ class Ranking(NamedTuple):
 @compiled()
 def unranked(alpha: Gaussian) -> Ranking:
     none = Ranking.none(alpha)
-    return none._replace(directions=alpha.factor_map) if is_vast(alpha) else none
+    return none._replace(directions=alpha.factor_map) if is_matrix_free(alpha) else none
 
 
 class _Iterate(NamedTuple):
@@ -160,7 +160,7 @@ def affordable_ranking(problem: Problem, request: Request) -> Ranking:
     alpha, flow = problem.packet, problem.dynamics.central_flow
     pays = alpha.dof <= FEW_DOF or request.samples >= _SAMPLES_FOR_A_FRAME
     # Finding the frame integrates backward in time, which dissipation forbids.
-    pays &= not is_vast(alpha) and not problem.system.is_open
+    pays &= not is_matrix_free(alpha) and not problem.system.is_open
     if request.earlier is not None:
         pays = bool(request.earlier.ranked)
     if not (pays and all(map(has_forward_mode, problem.generators))):

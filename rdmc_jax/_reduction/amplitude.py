@@ -17,7 +17,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .. import _checks as checks
-from .._core import Batch, Halves, Matrices, Points, Scalar, product, row_sum, solved
+from .._core import Batch, Coordinates, Matrices, Points, Scalar, product, row_sum, solved
 from .._dynamics import action_of, shape_of
 from .._integrands import (
     Amplitudes,
@@ -99,7 +99,9 @@ class Cells(Propagator):
     def _columns(self, batch: Batch) -> Blocks:
         """What one width of the cell does to itself, to the centre's normals, and to the end."""
         count, (thin, wide) = len(self.sampled), _cell_widths(self.share)
-        true = Halves(*(product(batch.extras.combinations, half).real for half in shape_of(batch)))
+        true = Coordinates(
+            *(product(batch.extras.combinations, half).real for half in shape_of(batch))
+        )
         images = transformed(self.gaussians.to_xi, true)
         own = jnp.broadcast_to(jnp.eye(len(images))[..., None], (len(images), *images[:, 0].shape))
         ridge = RIDGE * own[:, :count]

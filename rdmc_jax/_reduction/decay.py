@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .. import _checks as checks
-from .._core import Batch, Flag, Numbers, PhaseFunction, Times, as_halves, omega, vector_field
+from .._core import Batch, Flag, Numbers, PhaseFunction, Times, as_coordinates, omega, vector_field
 from .._dynamics import Flow, packet_dynamics
 from .._integrands import overlaps
 from .._methods import ClosedForm
@@ -45,8 +45,8 @@ def initial_decay(
 @compiled("short_time")
 def _decay(flow: Flow, alpha: Gaussian, ts: Times, short_time: bool) -> Array:
     size, count = 2 * alpha.dof, len(ts)
-    y = as_halves(jnp.repeat(alpha.centroid[:, None], 2 * count, 1))
-    identity = as_halves(jnp.repeat(jnp.eye(size)[:, :, None], 2 * count, 2))
+    y = as_coordinates(jnp.repeat(alpha.centroid[:, None], 2 * count, 1))
+    identity = as_coordinates(jnp.repeat(jnp.eye(size)[:, :, None], 2 * count, 2))
     moved = flow.advance(Batch(y, tangents=identity), jnp.concatenate([-ts, ts]) / 2)
     first, last = jnp.split(moved.points, 2)
     if short_time:

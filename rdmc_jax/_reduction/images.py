@@ -13,15 +13,15 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from .._core import Halves, Matrix, Point, Times, as_halves, vector_fields
+from .._core import Coordinates, Matrix, Point, Times, as_coordinates, vector_fields
 from .._dynamics import Flow
 from .._states import Gaussian
 from .._system import Constants
-from .._tracing import fields, in_form_of
+from .._tracing import fields, in_layout_of
 from .survey import FLOW, SEGMENTS, OrbitSurvey, images_at_nodes
 
 # A vector field on phase space.
-Field: TypeAlias = Callable[[Halves], Halves]
+Field: TypeAlias = Callable[[Coordinates], Coordinates]
 
 
 class IntegratedImage(NamedTuple):
@@ -62,8 +62,8 @@ def central_images(
     spacing = survey.horizon / SEGMENTS
     passed = jnp.floor(lax.stop_gradient(ts) / jnp.where(spacing == 0, 1, spacing))
     node = jnp.clip(passed, 0, SEGMENTS).astype(int)
-    start = flow.system.departing(as_halves(survey.nodes[node].T), node * spacing)
-    start = start._replace(tangents=as_halves(at_nodes[node].transpose(2, 1, 0)))
+    start = flow.system.departing(as_coordinates(survey.nodes[node].T), node * spacing)
+    start = start._replace(tangents=as_coordinates(at_nodes[node].transpose(2, 1, 0)))
     moved = flow.advance(start, jnp.where(survey.usable, ts - node * spacing, 0))
     return CentralImages(moved.points, moved.columns)
 
@@ -113,8 +113,8 @@ def _arc(constants: Constants, along: Array, beside: Array) -> Field:
     the lanes to the front and leave XLA unable to vectorise.
     """
 
-    def field(y: Halves) -> Halves:
-        total = in_form_of(y, as_halves(beside))
+    def field(y: Coordinates) -> Coordinates:
+        total = in_layout_of(y, as_coordinates(beside))
         for rate, constant in zip(along, constants, strict=True):
             total = jax.tree.map(lambda a, b, rate=rate: a + rate * b, total, fields(constant, y))
         return total
@@ -134,7 +134,7 @@ def mean_arc(constants: Constants, image: IntegratedImage, normals: Array) -> Fi
     return _arc(constants, image.mean_along @ normals, image.mean_beside @ normals)
 
 
-def arc_sag(constants: Constants, image: IntegratedImage, y: Halves) -> Halves:
+def arc_sag(constants: Constants, image: IntegratedImage, y: Coordinates) -> Coordinates:
     """How far the mean of the arcs through y lies from y."""
     bends = [jax.jvp(field, (y,), (field(y),))[1] for field in arcs(constants, image)]
     return jax.tree.map(lambda *parts: sum(parts) / 2, *bends)

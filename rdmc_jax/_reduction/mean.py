@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .._core import Batch, Halves, LaneFlags, Normals, Point, as_halves
+from .._core import Batch, Coordinates, LaneFlags, Normals, Point, as_coordinates
 from .._methods import Plan, Route
 from .._sampling import Chunk, Columns, Integrand, Observer, Tally
 from .._states import Subspace
@@ -17,8 +17,8 @@ from .images import IntegratedImage, arcs, mean_arc
 from .reduction import Reduction, ReductionOptions
 
 EXPECTATION_TERMS = ("f_j", "mean_shift", "mean_square", "variance")
-_Observable = Callable[[Halves], PyTree[Array]]
-_Direction = Callable[[Halves], Halves]
+_Observable = Callable[[Coordinates], PyTree[Array]]
+_Direction = Callable[[Coordinates], Coordinates]
 
 
 class ReducedAverage(Integrand):
@@ -39,7 +39,7 @@ class ReducedAverage(Integrand):
     def per_time(self, images: IntegratedImage) -> tuple[IntegratedImage, PyTree[Array]]:
         if not self.quadratic:
             return images, None
-        origin = as_halves(jnp.zeros((images.rest.shape[1], 1)))
+        origin = as_coordinates(jnp.zeros((images.rest.shape[1], 1)))
         return images, jax.lax.map(lambda rest: self._straight(rest, origin), images.rest)
 
     def observer(self, chunk: Chunk) -> Observer:
@@ -51,18 +51,18 @@ class ReducedAverage(Integrand):
 
         return observe
 
-    def _at(self, y: Halves) -> PyTree[Array]:
+    def _at(self, y: Coordinates) -> PyTree[Array]:
         return evaluate(self.f, y)
 
-    def _straight(self, rest: Array, y: Halves) -> PyTree[Array]:
+    def _straight(self, rest: Array, y: Coordinates) -> PyTree[Array]:
         def along(column: Point) -> PyTree[Array]:
-            direction = as_halves(column[:, None] + jnp.zeros(y.p.shape[-1]))
+            direction = as_coordinates(column[:, None] + jnp.zeros(y.p.shape[-1]))
             return _twice(self._at, lambda _: direction)(y)
 
         return jax.tree.map(lambda leaf: leaf.sum(0), jax.vmap(along, 1)(rest))
 
     def _terms(
-        self, image: IntegratedImage, shared: PyTree[Array], y: Halves, normals: Normals
+        self, image: IntegratedImage, shared: PyTree[Array], y: Coordinates, normals: Normals
     ) -> PyTree[Array]:
         seconds = [_twice(self._at, field)(y) for field in arcs(self.constants, image)]
         seconds.append(self._straight(image.rest, y) if shared is None else shared)

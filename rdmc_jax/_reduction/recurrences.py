@@ -15,9 +15,9 @@ from jaxtyping import Array, Bool, Float
 
 from .._core import (
     Batch,
+    Coordinates,
     Count,
     Flag,
-    Halves,
     LaneFlags,
     Lanes,
     Points,
@@ -28,7 +28,7 @@ from .._core import (
 )
 from .._dynamics import Flow
 from .._integrands import dot, offset_from, transformed
-from .._sampling import Chunk, Itinerary, Legs, Tally, Walked
+from .._sampling import Chunk, Intervals, OutputSchedule, Tally, Walked
 from .._tracing import fields, repeat, repeat_briefly
 from .sliding import STEPS_BETWEEN_SLIDES, CarriedOverlap, SlidingTangents
 
@@ -86,7 +86,7 @@ class _Curve(NamedTuple):
 
 class _Sweep(NamedTuple):
     t: Array
-    y: Halves
+    y: Coordinates
     sliding: SlidingTangents
     drift: Lanes
     curve: _Curve
@@ -124,17 +124,17 @@ class Recurrences(CarriedOverlap):
     span: Float[Array, " 2"]
 
     @property
-    def legs_at_once(self) -> int:
+    def intervals_at_once(self) -> int:
         """Each block of times takes a sweep of its own."""
         return 1024
 
-    def itinerary(self, ts: Times, per_time: None) -> Itinerary:
-        return super().itinerary(ts, ts)
+    def output_schedule(self, ts: Times, per_time: None) -> OutputSchedule:
+        return super().output_schedule(ts, ts)
 
     def walk(
-        self, chunk: Chunk, walked: Walked, legs: Legs, count: Count | None
+        self, chunk: Chunk, walked: Walked, intervals: Intervals, count: Count | None
     ) -> tuple[Walked, Tally]:
-        lanes, ts = chunk.lanes, legs.entry.reshape(1 if count is None else _WINDOWS, -1)
+        lanes, ts = chunk.lanes, intervals.entry.reshape(1 if count is None else _WINDOWS, -1)
         windows = _Windows(ts, jnp.arange(len(ts)) * ts.shape[1] < (1 if count is None else count))
         sliding = SlidingTangents.at_start(self.start, self.spread, lanes)
 
@@ -157,12 +157,12 @@ class Recurrences(CarriedOverlap):
         """The points take two half steps, so that no two turns share one."""
         flow = chunk.flow_for(state.drift)
 
-        def half(y: Halves, _: None) -> tuple[Halves, Halves]:
+        def half(y: Coordinates, _: None) -> tuple[Coordinates, Coordinates]:
             y = flow.single_step(Batch(y), h / 2).y
             return y, y
 
         y, both = lax.scan(half, state.y, length=2)
-        halfway = Halves(both.p[0], both.q[0])
+        halfway = Coordinates(both.p[0], both.q[0])
         start, middle, end = (self._approach(flow, point) for point in (state.y, halfway, y))
         drift = chunk.drift_after(state.drift, Batch(y))
         # Each half owns one of its ends, so a passage exactly on one counts once.
@@ -191,18 +191,18 @@ class Recurrences(CarriedOverlap):
             jnp.round(state.t / h) % STEPS_BETWEEN_SLIDES == 0,
             lambda sliding: sliding.slid(self.beta),
             lambda sliding: sliding,
-            state.sliding._replace(tangents=cast(Halves, moved.tangents)),
+            state.sliding._replace(tangents=cast(Coordinates, moved.tangents)),
         )
         return _Sweep(state.t + h, y, sliding, drift, curve)
 
-    def _approach(self, flow: Flow, y: Halves) -> _Approach:
+    def _approach(self, flow: Flow, y: Coordinates) -> _Approach:
         offset, whitening = offset_from(self.beta, y), self.beta.whitening
         return _Approach(transformed(whitening, offset), transformed(whitening, fields(flow.H, y)))
 
     def _pulse(self, chunk: Chunk, state: _Sweep, delay: Lanes) -> _Pulse:
         flow = chunk.dynamics.flow
         moved = flow.single_step(Batch(state.y, tangents=state.sliding.tangents), delay)
-        sliding = state.sliding._replace(tangents=cast(Halves, moved.tangents)).slid(self.beta)
+        sliding = state.sliding._replace(tangents=cast(Coordinates, moved.tangents)).slid(self.beta)
         y = moved.y
         left = sliding.residuals(self.beta, chunk.normals, y, fields(flow.H, y))
         gap, (velocity,) = left.offset, left.directions

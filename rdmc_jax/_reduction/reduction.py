@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PyTree
 
-from .._core import Times, as_halves, as_points
+from .._core import Times, as_coordinates, as_points
 from .._dynamics import Dynamics
 from .._methods import ClosedForm, Plan
 from .._sampling import Ensemble, Integrand, Sampler
@@ -80,7 +80,7 @@ class Reduction(NamedTuple):
         if self.homogeneity is None:
             # The packet is straight, but its arcs are curved. Start them where their mean is right.
             first = jax.tree.map(lambda leaf: leaf[0], images)
-            origin -= as_points(arc_sag(constants, first, as_halves(origin[:, None])))[:, 0]
+            origin -= as_points(arc_sag(constants, first, as_coordinates(origin[:, None])))[:, 0]
         return SharedImage(
             Subspace(origin, split.start), jax.tree.map(lambda leaf: leaf[1:], images)
         )

@@ -18,7 +18,7 @@ from typing import NamedTuple, cast
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._core import Batch, Halves, LaneFlags, Lanes, Normals, Scalar, as_halves, row_sum
+from .._core import Batch, Coordinates, LaneFlags, Lanes, Normals, Scalar, as_coordinates, row_sum
 from .._dynamics import Flow
 from .._integrands import (
     Blocks,
@@ -57,7 +57,7 @@ class SlidingTangents(NamedTuple):
             for W, and for W it becomes -K.
     """
 
-    tangents: Halves
+    tangents: Coordinates
     slides: Float[Array, "columns sampled lanes"]
 
     @classmethod
@@ -67,7 +67,7 @@ class SlidingTangents(NamedTuple):
         columns = jnp.concatenate([start, spread], 1).T
         slides = jnp.eye(len(columns), start.shape[1])
         columns, slides = (jnp.repeat(a[:, :, None], lanes, 2) for a in (columns, slides))
-        return cls(as_halves(columns), slides)
+        return cls(as_coordinates(columns), slides)
 
     def slid(self, beta: FactoredGaussian) -> "SlidingTangents":
         """Apply K, by Gram-Schmidt on the tall columns [ridge * slides; whitened tangents].
@@ -84,15 +84,17 @@ class SlidingTangents(NamedTuple):
         )
         slides, whitened = map(jnp.concatenate, zip(solved.leading, solved.others, strict=True))
         return SlidingTangents(
-            as_halves(transformed(beta.factor, as_halves(whitened))), slides / RIDGE
+            as_coordinates(transformed(beta.factor, as_coordinates(whitened))), slides / RIDGE
         )
 
     def residuals(
-        self, beta: FactoredGaussian, normals: Normals, y: Halves, *directions: Halves
+        self, beta: FactoredGaussian, normals: Normals, y: Coordinates, *directions: Coordinates
     ) -> Residuals:
         """Integrate w out, for trajectories that began at u = `normals` and are now at y."""
         sampled = len(normals)
-        images = transformed(beta.whitening, Halves(*(half[sampled:] for half in self.tangents)))
+        images = transformed(
+            beta.whitening, Coordinates(*(half[sampled:] for half in self.tangents))
+        )
         offsets = [transformed(beta.whitening, d) for d in (offset_from(beta, y), *directions)]
         moved = jnp.stack([normals, *(jnp.zeros_like(normals) for _ in directions)])
         integral = integrate_out((self.slides[sampled:], images), (moved, jnp.stack(offsets)))
@@ -118,7 +120,7 @@ class CarriedOverlap(Integrand):
 
     def observer(self, chunk: Chunk) -> Observer:
         def observe(batch: Batch, alive: LaneFlags, _: None) -> Tally:
-            sliding = SlidingTangents(cast(Halves, batch.tangents), batch.extras)
+            sliding = SlidingTangents(cast(Coordinates, batch.tangents), batch.extras)
             left = sliding.residuals(self.beta, chunk.normals, batch.y)
             return tally_overlaps(chunk, left.overlap(left.offset), alive)
 
@@ -135,7 +137,9 @@ class CarriedOverlap(Integrand):
 
         def block(batch: Batch) -> Batch:
             moved = flow.advance(batch._replace(extras=None), duration / blocks)
-            sliding = SlidingTangents(cast(Halves, moved.tangents), batch.extras).slid(self.beta)
+            sliding = SlidingTangents(cast(Coordinates, moved.tangents), batch.extras).slid(
+                self.beta
+            )
             return moved._replace(tangents=sliding.tangents, extras=sliding.slides)
 
         return repeat(block, blocks, batch)

@@ -17,7 +17,7 @@ from .._core import (
     Points,
     Scalar,
     Times,
-    as_halves,
+    as_coordinates,
     as_points,
     generic_rotation,
     gradients,
@@ -262,7 +262,7 @@ def _diagnose(
         stray = alpha.whitening @ (as_points(y.y) - centre[:, None] - linear)
         return (y, linear), jnp.linalg.norm(stray, axis=0)
 
-    start = (flow.system.departing(as_halves(nodes[0][:, None] + reach)), reach)
+    start = (flow.system.departing(as_coordinates(nodes[0][:, None] + reach)), reach)
     strays = lax.scan(segment, start, (segments, nodes[1:]))[1].reshape(-1, size)
     nonlinearity = jnp.max(jnp.where(jnp.isnan(strays), jnp.inf, strays), 0)
 

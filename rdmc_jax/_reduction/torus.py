@@ -24,7 +24,7 @@ from .._core import (
     Points,
     Scalar,
     Times,
-    as_halves,
+    as_coordinates,
     as_points,
     vector_fields,
 )
@@ -91,9 +91,9 @@ def _step(fields: _Fields, x: Points, angles: _Angles) -> Points:
     velocity = over_lanes(lambda x, angle: jnp.sum(fields(x) * angle, 1))
 
     def field(batch: Batch) -> Batch:
-        return Batch(as_halves(velocity(as_points(batch.y), angles)))
+        return Batch(as_coordinates(velocity(as_points(batch.y), angles)))
 
-    return as_points(extrapolated(field, Batch(as_halves(x)), 1.0).y)
+    return as_points(extrapolated(field, Batch(as_coordinates(x)), 1.0).y)
 
 
 def _steps_for(angles: _Angles, per_radian: float) -> Count:

@@ -14,8 +14,8 @@ from .. import _checks as checks
 from .._core import (
     Batch,
     Condition,
+    Coordinates,
     Half,
-    Halves,
     LaneFlags,
     Normals,
     joined,
@@ -84,8 +84,8 @@ class ReducedOverlap(Integrand):
         return observe
 
     def _geometry(
-        self, image: IntegratedImage, y: Halves, normals: Normals
-    ) -> tuple[Halves, list[Halves]]:
+        self, image: IntegratedImage, y: Coordinates, normals: Normals
+    ) -> tuple[Coordinates, list[Coordinates]]:
         """The mean of the integrated variables' images, and their directions."""
         to_mean = mean_arc(self.constants, image, normals)
         shift = to_mean(y) if to_mean else arc_sag(self.constants, image, y)

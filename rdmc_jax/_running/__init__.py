@@ -15,4 +15,4 @@ from .checkpoint import (
 from .dispatch import run_problem
 from .options import RunOptions
 from .progress import Progress
-from .raw_points import Coordinates, run_for_points
+from .raw_points import Paths, run_for_points

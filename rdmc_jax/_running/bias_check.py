@@ -49,7 +49,7 @@ class BiasCheck:
         comparison = Comparison(*curves, deviations, np.asarray(estimate.ts), count)
         test = problem.quantity.bias_in(comparison, problem.alpha)
         if control.failed and not estimate.failed:
-            causes = causes_of_failure(self.runner.ensemble, self.key, count, control)
+            causes = causes_of_failure(self.runner.ensemble, self.key, count, control.first_failed)
             warn(
                 f"{control.failed:,} of the bias check's {count:,} trajectories failed, though "
                 f"none of the reduced ones did. {in_words(causes)} Use rd.Aligned() or rd.Full().",

@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 from scipy.special import gammainc, gammaincinv
 
-from .._core import AccuracyWarning, LinearizationWarning, activity, warn
+from .._core import AccuracyWarning, AnyArray, LinearizationWarning, activity, warn
 from .._dynamics import Fault
 from .._methods import Problem
 from .._results import Estimate, doubtful_since, named_leaves, step_share, unchecked_after
-from .._sampling import NO_POINT, Ensemble, Sums, starting_points
+from .._sampling import FEW_FAILED, NO_POINT, Ensemble, starting_points
 from .._states import factored, require_gaussian
 from .._tracing import is_traced
 from .options import RunOptions
@@ -165,16 +165,16 @@ def overlap_doubt(estimate: Estimate, problem: Problem) -> str | None:
 
 
 def causes_of_failure(
-    ensemble: Ensemble, key: PRNGKeyArray, samples: int, sums: Sums
+    ensemble: Ensemble, key: PRNGKeyArray, samples: int, first_failed: AnyArray
 ) -> list[Fault]:
     """Find out why trajectories failed, by following the first few again with care."""
-    numbers = np.asarray(sums.first_failed)
+    numbers = np.asarray(first_failed)
     if not (count := int(np.sum(numbers != NO_POINT))):
         return []
     with activity("finding out why trajectories failed"):
         # Padded with repeats, so that any count runs the same code.
         starts = starting_points(
-            ensemble.timeless(), key, np.resize(numbers[:count], len(numbers)), samples
+            ensemble.timeless(), key, np.resize(numbers[:count], FEW_FAILED), samples
         )
         faults = ensemble.dynamics.diagnose(starts, ensemble.ts)[:count]
     return [fault or Fault("drift", "") for fault in faults]

@@ -1,19 +1,44 @@
-"""Runs a problem eagerly, or as a pure loop if it is being traced."""
+"""Hands a problem to one of the two drivers: the eager one, or the scan if it is being traced."""
 
+import functools
+
+import equinox as eqx
 import jax
+from jax import lax
 
 from .._core import AccuracyWarning, warn
 from .._dynamics import KINK
-from .._methods import Method, PlanChoice, Problem, Request, plan_with
+from .._methods import Method, Pilot, PlanChoice, Problem, Request, plan_with
 from .._results import Estimate
-from .._sampling import Columns, Sampler
+from .._sampling import Columns, Ensemble, Sampler, Sums
 from .._tracing import is_traced, known
+from .chunks import ChunkRunner
 from .diagnostics import many_mode_doubt
 from .eager import EagerRun
 from .options import RunOptions
-from .pilot import PilotRunner
+from .scanning import run_traced, scanned
 from .statistics import Labels, as_estimate
-from .traced import run_traced
+
+_PILOT = 0x9170
+
+
+class PilotRunner(Pilot):
+    """Runs the few trajectories that a method wants to see before it plans.
+
+    Its key is fixed, so that no choice depends on the points that are then averaged. It
+    takes the run's kind of key and the run's chunks, so that an eager run reuses its program.
+    """
+
+    key_kind: str = eqx.field(static=True)
+    samples: int = eqx.field(static=True)
+    chunk_size: int | None = eqx.field(static=True)
+
+    def __call__(self, ensemble: Ensemble, count: int) -> Sums:
+        key = jax.random.fold_in(jax.random.key(0, impl=self.key_kind), _PILOT)
+        if is_traced(ensemble, key):
+            return scanned(lax.stop_gradient(ensemble), key, count, self.chunk_size)[0]
+        runner = ChunkRunner(ensemble, key, self.samples, self.chunk_size)
+        return functools.reduce(Sums.joined, runner.run(0, count))
 
 
 def request_for(

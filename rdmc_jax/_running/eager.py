@@ -1,4 +1,4 @@
-"""Runs a plan outside any trace, with progress, stopping, checkpoints and the checks after it."""
+"""The driver for eager calls, with progress, stopping, checkpoints and the checks after a run."""
 
 import contextlib
 import dataclasses
@@ -122,7 +122,7 @@ class EagerRun:
         """Why the first few trajectories failed."""
         if self.sums is None:
             return []
-        return causes_of_failure(self.ensemble, self.options.key, self.done, self.sums)
+        return causes_of_failure(self.ensemble, self.options.key, self.done, self.sums.first_failed)
 
     def _stages(self, total: int) -> list[int]:
         """Where to test the target: at doublings, since those are Sobol's balanced sets."""

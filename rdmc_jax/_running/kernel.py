@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._core import Count, is_double
-from .._sampling import Drawn, Ensemble, Legs, Numbering, Sums, Tally, Walked, draw_chunk
+from .._sampling import Drawn, Ensemble, Intervals, Numbering, Sums, Tally, Walked, draw_chunk
 from .._tracing import blocks_of, rejoined, traced_counts_are_cheap, working_bytes
 
 _Result = TypeVar("_Result")
@@ -21,9 +21,9 @@ def unwalked(ensemble: Ensemble, drawn: Drawn) -> Walked:
 
 
 def walk_block(
-    ensemble: Ensemble, drawn: Drawn, walked: Walked, legs: Legs, count: Count | None
+    ensemble: Ensemble, drawn: Drawn, walked: Walked, intervals: Intervals, count: Count | None
 ) -> tuple[Walked, Tally]:
-    return ensemble.integrand.walk(ensemble.chunk(drawn), walked, legs, count)
+    return ensemble.integrand.walk(ensemble.chunk(drawn), walked, intervals, count)
 
 
 @jax.jit(static_argnames="tree")
@@ -86,10 +86,12 @@ class Kernel:
 
     def __init__(self, ensemble: Ensemble, key: PRNGKeyArray, samples: int, lanes: int) -> None:
         self.ensemble, self.key, self.lanes = ensemble.timeless(), key, lanes
-        self.samples, self.itinerary = _count(samples), ensemble.itinerary()
+        self.samples, self.output_schedule = _count(samples), ensemble.output_schedule()
         self.blocks = [
             _ready(*block)
-            for block in blocks_of(self.itinerary.legs, ensemble.integrand.legs_at_once)
+            for block in blocks_of(
+                self.output_schedule.intervals, ensemble.integrand.intervals_at_once
+            )
         ]
         self._lower()
 
@@ -129,17 +131,17 @@ class Kernel:
 
     def _sums(self, numbering: Numbering, blocks: list[Tally], drift: Array) -> Sums:
         # Summed in float64 on the host, even when the trajectories are float32.
-        tallies = _widened(rejoined(blocks, len(self.itinerary.legs.duration)))
-        gathered = self.ensemble.integrand.gathered(tallies, self.itinerary.places)
+        tallies = _widened(rejoined(blocks, len(self.output_schedule.intervals.duration)))
+        gathered = self.ensemble.integrand.gathered(tallies, self.output_schedule.places)
         return numbering.sums(gathered, _widened(drift))
 
 
-def _ready(legs: Legs, count: int) -> tuple[Legs, np.ndarray | None]:
-    """A CPU skips a block's spare legs. A GPU takes them, in no time, to keep its loop static."""
+def _ready(intervals: Intervals, count: int) -> tuple[Intervals, np.ndarray | None]:
+    """A CPU skips the spare intervals. A GPU takes them in no time, to keep its loop static."""
     if traced_counts_are_cheap():
-        return legs, _count(count)
-    spare = np.arange(len(legs.duration)) >= count
-    return legs._replace(duration=np.where(spare, 0, legs.duration)), None
+        return intervals, _count(count)
+    spare = np.arange(len(intervals.duration)) >= count
+    return intervals._replace(duration=np.where(spare, 0, intervals.duration)), None
 
 
 def _count(number: int) -> np.ndarray:

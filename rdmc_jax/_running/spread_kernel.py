@@ -10,7 +10,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from .._core import Count
-from .._sampling import Drawn, Ensemble, Legs, Numbering, Sums, Tally, Walked, draw_chunk
+from .._sampling import Drawn, Ensemble, Intervals, Numbering, Sums, Tally, Walked, draw_chunk
 from .kernel import Kernel, in_background, unwalked, walk_block
 
 # All devices have the same; or each has its own, stacked along a first axis.
@@ -63,14 +63,19 @@ def _draw(
 
 @jax.jit(static_argnames="mesh")
 def _walk(
-    ensemble: Ensemble, drawn: Drawn, walked: Walked, legs: Legs, count: Count | None, mesh: Mesh
+    ensemble: Ensemble,
+    drawn: Drawn,
+    walked: Walked,
+    intervals: Intervals,
+    count: Count | None,
+    mesh: Mesh,
 ) -> tuple[Walked, tuple[Tally, Array]]:
     def walk(same: PyTree, own: PyTree) -> tuple[Walked, tuple[Tally, Array]]:
-        (ensemble, legs, count), (drawn, walked) = same, own
-        walked, tallies = walk_block(ensemble, drawn, walked, legs, count)
+        (ensemble, intervals, count), (drawn, walked) = same, own
+        walked, tallies = walk_block(ensemble, drawn, walked, intervals, count)
         return walked, (tallies, walked.worst_drift)
 
-    return _on_each(walk, mesh, (ensemble, legs, count), (drawn, walked))
+    return _on_each(walk, mesh, (ensemble, intervals, count), (drawn, walked))
 
 
 class SpreadKernel(Kernel):

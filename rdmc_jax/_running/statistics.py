@@ -1,10 +1,8 @@
 """From a plan and its sums to a curve."""
 
-from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float, PyTree
 
@@ -12,7 +10,7 @@ from .._core import AnyArray, Description, Table
 from .._methods import Method, Plan, Problem
 from .._results import LEFT_OPEN, Choice, Estimate
 from .._sampling import Columns, Sampler, Sums
-from .._tracing import is_traced, on_device
+from .._tracing import is_traced, library_for, on_device
 
 
 class Statistics(NamedTuple):
@@ -26,7 +24,7 @@ class Statistics(NamedTuple):
 
 
 def conclude(plan: Plan, sums: Sums | None) -> Statistics:
-    xp: ModuleType = jnp if is_traced(plan, sums) else np
+    xp = library_for(plan, sums)
     if plan.ensemble is None or sums is None:
         assert plan.closed_form is not None
         curve = xp.asarray(plan.closed_form.curve)[:, None]

@@ -5,7 +5,6 @@ mean with its standard error.
 """
 
 from .columns import Columns
-from .contest import Contest, spherical_gain, spherical_variance
 from .ensemble import (
     Drawn,
     Ensemble,
@@ -16,8 +15,9 @@ from .ensemble import (
     run_chunk,
     starting_points,
 )
-from .integrand import Chunk, Integrand, Itinerary, Legs, Observer, Walked
+from .integrand import Chunk, Integrand, Intervals, Observer, OutputSchedule, Walked
 from .sampler import BlockSampler, Centre, Grid, Random, Sampler, sampler_named
 from .sobol import Sobol
+from .sobol_or_spherical import SobolOrSpherical, spherical_gain, spherical_variance
 from .spherical import Spherical
-from .sums import NO_POINT, Sums, Tally
+from .sums import FEW_FAILED, NO_POINT, Sums, Tally

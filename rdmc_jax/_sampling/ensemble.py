@@ -10,11 +10,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, UInt32
 
-from .._core import AnyArray, Count, Lanes, Normals, Points, Times, as_halves, library_of
+from .._core import AnyArray, Count, Lanes, Normals, Points, Times, as_coordinates, library_of
 from .._dynamics import Dynamics
 from .._states import Starts, State
 from .._tracing import compiled, is_traced
-from .integrand import Chunk, Integrand, Itinerary
+from .integrand import Chunk, Integrand, OutputSchedule
 from .sampler import BlockSampler, Sampler
 from .sums import FEW_FAILED, NO_POINT, Centred, Interleaved, Sums, Tally, Weights
 
@@ -44,8 +44,8 @@ class Ensemble(eqx.Module):
         """Without the arrays whose shapes follow `ts`."""
         return dataclasses.replace(self, ts=None, per_time=None)  # type: ignore[arg-type]
 
-    def itinerary(self) -> Itinerary:
-        return self.integrand.itinerary(self.ts, self.per_time)
+    def output_schedule(self) -> OutputSchedule:
+        return self.integrand.output_schedule(self.ts, self.per_time)
 
     def usable(self, samples: int) -> int:
         """How many trajectories a request for `samples` gives."""
@@ -57,7 +57,7 @@ class Ensemble(eqx.Module):
         if self.score is not None:
             points = lax.stop_gradient(points)
             weights = weights.times(_likelihood_ratio(self.score, points))
-        start = as_halves(points)
+        start = as_coordinates(points)
         system, still = lax.stop_gradient((self.dynamics.system, start))
         return Chunk(
             self.dynamics.for_lanes(drawn.key, drawn.numbers),
@@ -121,20 +121,19 @@ def draw_chunk(
 
 def run_chunk(
     ensemble: Ensemble,
-    itinerary: Itinerary,
+    output_schedule: OutputSchedule,
     key: PRNGKeyArray,
     numbering: Numbering,
     samples: Count,
-) -> Sums:
-    """All at once, as a trace needs it."""
+) -> tuple[Sums, PyTree[Array]]:
+    """Run a chunk through all its times at once. Return its sums, and whatever else is kept."""
     integrand = ensemble.integrand
     chunk = ensemble.chunk(
         draw_chunk(ensemble.sampler, key, numbering, samples, ensemble.starts.sampled_dims)
     )
-    walked, tallies = integrand.walk(chunk, integrand.unwalked(chunk), itinerary.legs, None)
-    return numbering.sums(
-        integrand.gathered(tallies, itinerary.places), lax.stop_gradient(walked.worst_drift)
-    )
+    walked, seen = integrand.walk(chunk, integrand.unwalked(chunk), output_schedule.intervals, None)
+    tally, kept = integrand.collected(seen, output_schedule.places)
+    return numbering.sums(tally, lax.stop_gradient(walked.worst_drift)), kept
 
 
 @compiled()
@@ -156,9 +155,11 @@ def chunk_lanes(ensemble: Ensemble, asked: int | None, samples: int | None, plat
         lanes = ensemble.dynamics.flow.solver.cpu_lanes(numbers) * ensemble.integrand.cpu_batching
         lanes = min(lanes, 2**10, max(2**20 // ensemble.dims, 1))
     else:
-        # Some integrands hold one number for each lane and leg. A trace takes all legs at once.
-        legs = max(len(ensemble.ts) * is_traced(ensemble), ensemble.integrand.legs_at_once)
-        lanes = max(min(2**22 // numbers, 2**27 // legs, 2**18), 2**8)
+        # Some integrands hold a number for each lane and interval. A trace takes all at once.
+        intervals = max(
+            len(ensemble.ts) * is_traced(ensemble), ensemble.integrand.intervals_at_once
+        )
+        lanes = max(min(2**22 // numbers, 2**27 // intervals, 2**18), 2**8)
         lanes = min(lanes, max(2**24 // ensemble.dims, 1))
     lanes = asked or 1 << (lanes.bit_length() - 1)
     if ensemble.starts.sampled_dims == 0:

@@ -1,6 +1,6 @@
 """What one trajectory adds to an estimate, and the walk through the output times that finds it.
 
-An eager run takes the legs of the walk a block at a time, so one program serves any `ts`.
+An eager run takes the intervals of the walk a block at a time, so one program serves any `ts`.
 """
 
 import abc
@@ -15,17 +15,28 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._core import AnyArray, Batch, Count, Halves, LaneFlags, Lanes, Normals, Scalar, Table, Times
-from .._dynamics import LOST_DRIFT, Dynamics, Flow, tour_of
-from .._tracing import TracedFunction, is_traced, scan_first, traced_counts_are_cheap
+from .._core import (
+    AnyArray,
+    Batch,
+    Coordinates,
+    Count,
+    LaneFlags,
+    Lanes,
+    Normals,
+    Scalar,
+    Table,
+    Times,
+)
+from .._dynamics import LOST_DRIFT, Dynamics, Flow, output_order
+from .._tracing import TracedFunction, library_for, scan_first, traced_counts_are_cheap
 from .sums import Tally, Weights
 
-# It takes the trajectories, which of them are alive, and the leg's entry.
+# It takes the trajectories, which of them are alive, and the interval's entry.
 Observer: TypeAlias = Callable[[Batch, LaneFlags, PyTree[Array]], PyTree[Array]]
-# In a block. A CPU pays for each block, and skips its spare legs. A GPU walks them.
-_MOST_LEGS_ON_CPU, _MOST_LEGS, _MOST_SUMS = 256, 64, 2**12
-# Each block works out the starts again, so even a field takes several legs, as memory allows.
-_FEWEST_LEGS_ON_CPU, _MOST_SUMS_OF_A_FIELD = 16, 2**17
+# In a block. A CPU pays for each block, and skips its spare intervals. A GPU walks them.
+_MOST_INTERVALS_ON_CPU, _MOST_INTERVALS, _MOST_SUMS = 256, 64, 2**12
+# Each block works out the starts again, so even a field takes several intervals, as memory allows.
+_FEWEST_INTERVALS_ON_CPU, _MOST_SUMS_OF_A_FIELD = 16, 2**17
 
 
 class Chunk(NamedTuple):
@@ -35,7 +46,7 @@ class Chunk(NamedTuple):
     """
 
     dynamics: Dynamics
-    start: Halves
+    start: Coordinates
     initial_energy: Lanes
     normals: Normals
     weights: Weights
@@ -62,7 +73,7 @@ class Chunk(NamedTuple):
         return self.weights.tally(values, alive)
 
 
-class Legs(NamedTuple):
+class Intervals(NamedTuple):
     """Stretches of time, in the order in which they are walked.
 
     Attributes:
@@ -73,20 +84,20 @@ class Legs(NamedTuple):
         time: of their arrival, if the integrand has a function of time.
     """
 
-    restart: Bool[AnyArray, " legs"]
-    duration: Float[AnyArray, " legs"]
-    counts: Bool[AnyArray, " legs"]
+    restart: Bool[AnyArray, " intervals"]
+    duration: Float[AnyArray, " intervals"]
+    counts: Bool[AnyArray, " intervals"]
     entry: PyTree[AnyArray]
-    time: Float[AnyArray, " legs"] | None = None
+    time: Float[AnyArray, " intervals"] | None = None
 
 
-class Itinerary(NamedTuple):
-    legs: Legs
-    places: Int[AnyArray, "..."]  # Which legs give each output time its value.
+class OutputSchedule(NamedTuple):
+    intervals: Intervals
+    places: Int[AnyArray, "..."]  # Which intervals give each output time its value.
 
 
 class Walked(NamedTuple):
-    """What passes from one block of legs to the next. Before the first, zeros will do."""
+    """What passes from one block of intervals to the next. Before the first, zeros will do."""
 
     batch: Batch
     drift: Lanes  # Since the last restart.
@@ -116,11 +127,11 @@ class Integrand(eqx.Module):
         return 1
 
     @property
-    def legs_at_once(self) -> int:
+    def intervals_at_once(self) -> int:
         if not traced_counts_are_cheap():
-            return min(max(_MOST_SUMS // self.width, 1), _MOST_LEGS)
-        fewest = min(max(_MOST_SUMS_OF_A_FIELD // self.width, 1), _FEWEST_LEGS_ON_CPU)
-        return min(max(_MOST_SUMS // self.width, fewest), _MOST_LEGS_ON_CPU)
+            return min(max(_MOST_SUMS // self.width, 1), _MOST_INTERVALS)
+        fewest = min(max(_MOST_SUMS_OF_A_FIELD // self.width, 1), _FEWEST_INTERVALS_ON_CPU)
+        return min(max(_MOST_SUMS // self.width, fewest), _MOST_INTERVALS_ON_CPU)
 
     @abc.abstractmethod
     def observer(self, chunk: Chunk) -> Observer:
@@ -138,52 +149,58 @@ class Integrand(eqx.Module):
         """The ensemble's mean, held within the values that the quantity can take."""
         return mean
 
-    def itinerary(self, ts: Times, per_time: PyTree[Array]) -> Itinerary:
-        tour = tour_of(ts)
-        entries = jax.tree.map(lambda leaf: _rows(leaf, tour.order), per_time)
+    def output_schedule(self, ts: Times, per_time: PyTree[Array]) -> OutputSchedule:
+        outputs = output_order(ts)
+        entries = jax.tree.map(lambda leaf: _rows(leaf, outputs.order), per_time)
         is_timed = any(map(_is_timed, jax.tree.leaves(self, is_leaf=_is_timed)))
-        times = _rows(ts, tour.order) if is_timed else None
-        legs = Legs(tour.restarts, tour.durations, np.ones(len(ts), bool), entries, times)
-        return Itinerary(legs, tour.places)
+        times = _rows(ts, outputs.order) if is_timed else None
+        intervals = Intervals(
+            outputs.restarts, outputs.durations, np.ones(len(ts), bool), entries, times
+        )
+        return OutputSchedule(intervals, outputs.places)
 
     def unwalked(self, chunk: Chunk) -> Walked:
         return Walked(self.begin(chunk), jnp.zeros(chunk.lanes), jnp.zeros(chunk.lanes))
 
     def walk(
-        self, chunk: Chunk, walked: Walked, legs: Legs, count: Count | None
+        self, chunk: Chunk, walked: Walked, intervals: Intervals, count: Count | None
     ) -> tuple[Walked, Tally]:
-        """Take the first `count` legs, or all, and tally the end of each."""
-        return self.observed(chunk, walked, legs, count)
+        """Take the first `count` intervals, or all, and tally the end of each."""
+        return self.observed(chunk, walked, intervals, count)
 
     def observed(
-        self, chunk: Chunk, walked: Walked, legs: Legs, count: Count | None
+        self, chunk: Chunk, walked: Walked, intervals: Intervals, count: Count | None
     ) -> tuple[Walked, PyTree[Array]]:
-        """What the observer returns at the end of each leg."""
+        """What the observer returns at the end of each interval."""
         start = self.begin(chunk), jnp.zeros(chunk.lanes)
-        steady = self.observer(chunk) if legs.time is None else None
+        steady = self.observer(chunk) if intervals.time is None else None
 
         # Reverse mode keeps the states at the outputs, and recomputes all else.
         @partial(jax.checkpoint, prevent_cse=False)
-        def observe(batch: Batch, alive: LaneFlags, leg: Legs) -> PyTree[Array]:
-            observer = steady or self._held_at(leg.time).observer(chunk)
-            return observer(batch, alive, leg.entry)
+        def observe(batch: Batch, alive: LaneFlags, interval: Intervals) -> PyTree[Array]:
+            observer = steady or self._held_at(interval.time).observer(chunk)
+            return observer(batch, alive, interval.entry)
 
-        def take(walked: Walked, leg: Legs) -> tuple[Walked, PyTree[Array]]:
-            chosen = partial(jnp.where, leg.restart)
+        def take(walked: Walked, interval: Intervals) -> tuple[Walked, PyTree[Array]]:
+            chosen = partial(jnp.where, interval.restart)
             batch, drift = jax.tree.map(chosen, start, (walked.batch, walked.drift))
-            batch = self.advance(chunk.flow_for(drift), batch, jnp.asarray(leg.duration))
+            batch = self.advance(chunk.flow_for(drift), batch, jnp.asarray(interval.duration))
             drift = chunk.drift_after(drift, batch)
-            worst = jnp.maximum(walked.worst_drift, jnp.where(leg.counts, drift, 0))
-            return Walked(batch, drift, worst), observe(batch, drift < jnp.inf, leg)
+            worst = jnp.maximum(walked.worst_drift, jnp.where(interval.counts, drift, 0))
+            return Walked(batch, drift, worst), observe(batch, drift < jnp.inf, interval)
 
-        end, seen = scan_first(count, take, walked._replace(memory=None), legs)
+        end, seen = scan_first(count, take, walked._replace(memory=None), intervals)
         return end._replace(memory=walked.memory), seen
 
     def _held_at(self, t: AnyArray | None) -> "Integrand":
         return jax.tree.map(lambda f: f.at(t) if _is_timed(f) else f, self, is_leaf=_is_timed)
 
+    def collected(self, seen: PyTree[Array], places: AnyArray) -> tuple[Tally, PyTree[Array]]:
+        """From all that the observer returned: the sums, and whatever is kept of each lane."""
+        return self.gathered(seen, places), None
+
     def gathered(self, tallies: Tally, places: AnyArray) -> Tally:
-        """From the tallies of the legs to those of the output times."""
+        """From the tallies of the intervals to those of the output times."""
         return jax.tree.map(lambda leaf: _rows(leaf, places), tallies)
 
 
@@ -192,4 +209,4 @@ def _is_timed(node: object) -> bool:
 
 
 def _rows(array: AnyArray, places: AnyArray) -> AnyArray:
-    return jnp.asarray(array)[places] if is_traced(array, places) else np.asarray(array)[places]
+    return library_for(array, places).asarray(array)[places]

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .._core import Batch, Point, Scalar, as_halves, as_points
+from .._core import Batch, Point, Scalar, as_coordinates, as_points
 from .._system import Jumps, Parts, System, as_pair, from_pair, half_rate, rates, safe_root
 from .._tracing import degree
 from .noise import NoiseNormals
@@ -196,7 +196,7 @@ class FromDiffraxSDE(NoisySolver):
 
         def one_lane(x: Point, clock: tuple, h: Scalar, halves: Float[Array, "2 noises"]) -> Point:
             def at(share: Scalar, x: Point) -> Batch:
-                return Batch(as_halves(x[:, None]), clock[0] + share * h, clock[1])
+                return Batch(as_coordinates(x[:, None]), clock[0] + share * h, clock[1])
 
             def pushed(there: Batch, duration: Array | float, increments: Array) -> Point:
                 push = Parts(*jnp.split(increments[:, None], 2))
@@ -223,4 +223,4 @@ class FromDiffraxSDE(NoisySolver):
         clocks, hs = jax.tree.map(lambda leaf: leaf + jnp.zeros(lanes), ((y.t, y.window), h))
         reals = jnp.concatenate([normals.real, normals.imag], 1)
         moved = jax.vmap(one_lane, -1, -1)(as_points(y.y), clocks, hs, reals)
-        return y._replace(y=as_halves(moved)).later(h)
+        return y._replace(y=as_coordinates(moved)).later(h)

@@ -12,9 +12,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from .._core import Batch, Count, Flag, Halves, Scalar, add_scaled
+from .._core import Batch, Coordinates, Count, Flag, Scalar, add_scaled
 from .._system import Jumps, Modes, Parts, System, safe_root
-from .._tracing import in_form_of, rows_if_faster
+from .._tracing import in_layout_of, rows_if_faster
 from .noise import Noise, NoiseNormals
 from .solver import Solver
 from .splitting import Splitting
@@ -29,7 +29,7 @@ class ClosedSolver(NamedTuple):
     family: Splitting
     member: int
 
-    def step(self, system: System, batch: Batch, h: Array) -> Halves:
+    def step(self, system: System, batch: Batch, h: Array) -> Coordinates:
         return self.family.single_step(system, batch, h, self.member).y
 
 
@@ -88,22 +88,22 @@ class LinearLoss(NoisySolver):
     def rows(self, system: System) -> int:
         return system.H.dof
 
-    def fastest_layout(self, system: System, y: Halves) -> Halves:
+    def fastest_layout(self, system: System, y: Coordinates) -> Coordinates:
         return y if self.splits_a_field else rows_if_faster(system.H, y)
 
     def noisy_step(self, system: System, batch: Batch, h: Array, normals: NoiseNormals) -> Batch:
         assert system.jumps is not None and system.jumps.damping is not None
         damping = system.jumps.damping
-        sizes = in_form_of(batch.y, damping.kicks(h))
+        sizes = in_layout_of(batch.y, damping.kicks(h))
 
-        def kicked(y: Halves, normals: Array) -> Halves:
-            kicks = in_form_of(y, Halves(normals.imag, normals.real))
+        def kicked(y: Coordinates, normals: Array) -> Coordinates:
+            kicks = in_layout_of(y, Coordinates(normals.imag, normals.real))
             return jax.tree.map(lambda x, size, kick: x + size * kick, y, sizes, kicks)
 
-        def decayed(y: Halves, duration: Array) -> Halves:
-            return jax.tree.map(jnp.multiply, y, in_form_of(y, damping.decay(duration)))
+        def decayed(y: Coordinates, duration: Array) -> Coordinates:
+            return jax.tree.map(jnp.multiply, y, in_layout_of(y, damping.decay(duration)))
 
-        def move(share: Scalar, y: Halves) -> Halves:
+        def move(share: Scalar, y: Coordinates) -> Coordinates:
             since = (share - 0.5) * h
             there = batch._replace(y=decayed(y, since)).later(share * h)
             return jax.tree.map(lambda rate: h * rate, decayed(system.velocity(there), -since))
@@ -122,7 +122,7 @@ class LinearLoss(NoisySolver):
         terms = system.split.terms if system.split and self.splits_a_field else ()
         for modes in (lax.stop_gradient(term) for term in terms if isinstance(term, Modes)):
             inner = jnp.where(is_late, normals[0], normals[1])
-            p, q = modes.turned(Halves(inner.imag, inner.real), jnp.where(is_late, -h, h))
+            p, q = modes.turned(Coordinates(inner.imag, inner.real), jnp.where(is_late, -h, h))
             normals = normals.at[1 - is_late].set(lax.complex(q, p))
         return normals
 
@@ -140,15 +140,15 @@ class FrozenNoise(NoisySolver):
         return 2
 
     def noisy_step(self, system: System, batch: Batch, h: Array, normals: NoiseNormals) -> Batch:
-        def move(start: Batch, push: Parts, share: Scalar, y: Halves) -> Halves:
+        def move(start: Batch, push: Parts, share: Scalar, y: Coordinates) -> Coordinates:
             there = start._replace(y=y).later(share * h / 2)
             moved = cast(Jumps, system.jumps).move(there, h / 2, push)
             return moved if self.closed else add_scaled(moved, h / 2, system.velocity(there))
 
-        def half(y: Halves, row: tuple[Scalar, Parts]) -> tuple[Halves, None]:
+        def half(y: Coordinates, row: tuple[Scalar, Parts]) -> tuple[Coordinates, None]:
             return _runge_kutta(partial(move, batch.later(row[0] * h), row[1]), y), None
 
-        def closed_half(start: Batch) -> Halves:
+        def closed_half(start: Batch) -> Coordinates:
             return start.y if self.closed is None else self.closed.step(system, start, h / 2)
 
         pushes = Parts(

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .. import _checks as checks
-from .._core import Batch, Count, Halves
+from .._core import Batch, Coordinates, Count
 from .._system import System
 from .._tracing import repeat, separates, traced_counts_are_cheap
 
@@ -42,7 +42,7 @@ class Solver(eqx.Module):
     def many_steps(self, system: System, batch: Batch, h: Array, steps: Count) -> Batch:
         return repeat(lambda batch: self.single_step(system, batch, h), steps, batch)
 
-    def fastest_layout(self, system: System, y: Halves) -> Halves:
+    def fastest_layout(self, system: System, y: Coordinates) -> Coordinates:
         """Return the points in the layout that this solver steps fastest."""
         return y
 

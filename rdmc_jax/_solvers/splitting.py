@@ -16,9 +16,9 @@ from jax import lax
 from jaxtyping import Array
 
 from .. import _checks as checks
-from .._core import Batch, Count, Flag, Half, Halves, Scalar
+from .._core import Batch, Coordinates, Count, Flag, Half, Scalar
 from .._system import Drift, Kick, Layout, Split, System, Term
-from .._tracing import in_form_of, repeat_reversibly, rows_if_faster, traced_counts_are_cheap
+from .._tracing import in_layout_of, repeat_reversibly, rows_if_faster, traced_counts_are_cheap
 from .solver import Member, SolverFamily, require_separable
 from .weights import FOR_ANY_TERMS, FOR_PARTICLES, WeightTable
 
@@ -56,7 +56,7 @@ class Splitting(SolverFamily):
             moved = repeat_reversibly(ahead.moves, back.moves, ahead.trips, ahead.opened(moved))
         else:
             moved = repeat_reversibly([ahead.whole_step], [back.whole_step], steps, moved)
-        return ahead.unpacked(moved).laid_out(partial(in_form_of, batch.y))
+        return ahead.unpacked(moved).laid_out(partial(in_layout_of, batch.y))
 
 
 class BlanesMoan(Splitting):
@@ -68,7 +68,7 @@ class BlanesMoan(Splitting):
     def terms_of(self, system: System) -> tuple[Term, ...]:
         return Kick(system.H), Drift(system.H)
 
-    def fastest_layout(self, system: System, y: Halves) -> Halves:
+    def fastest_layout(self, system: System, y: Coordinates) -> Coordinates:
         return rows_if_faster(system.H, y)
 
     def require_suits(self, system: System) -> None:

@@ -12,7 +12,7 @@ from .gaussian import (
     factor_of,
     factored,
     factored_densely,
-    is_vast,
+    is_matrix_free,
     require_gaussian,
     same_density,
 )

@@ -127,7 +127,7 @@ def factor_of(density: Gaussian) -> Matrix:
     return written_out(factored_densely(density).factor)
 
 
-def is_vast(state: State) -> bool:
+def is_matrix_free(state: State) -> bool:
     """Whether it has too many modes for a matrix, and is kept without one."""
     if not isinstance(state, Gaussian) or state.dof <= MOST_DENSE_DOF:
         return False

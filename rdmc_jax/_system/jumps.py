@@ -18,12 +18,12 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from .. import _checks as checks
 from .._core import (
     Batch,
+    Coordinates,
     Count,
     Flag,
-    Halves,
     PhaseFunction,
     Scalar,
-    as_halves,
+    as_coordinates,
     as_points,
     hamiltonian_field,
 )
@@ -84,13 +84,13 @@ class Parts(NamedTuple):
     imag: Float[Array, "*leading jumps"]
 
 
-def _symbols_at(jumps: TracedFunction, y: Halves, t: Array | None = None) -> Parts:
+def _symbols_at(jumps: TracedFunction, y: Coordinates, t: Array | None = None) -> Parts:
     return at_each(lambda held, p, q: held(p, q), jumps, y, t)
 
 
 def _move(
     jumps: TracedFunction, hbar: Scalar, batch: Batch, duration: ArrayLike, increments: Parts
-) -> Halves:
+) -> Coordinates:
     """One pullback gives both the drift and the push of the noise."""
     L, pull = jax.vjp(lambda y: _symbols_at(jumps, y, batch.reading), batch.y)
     (by,) = pull(Parts(L.imag * duration + increments.real, increments.imag - L.real * duration))
@@ -100,13 +100,13 @@ def _move(
 class Damping(NamedTuple):
     """dx = -rate x dt + sqrt(diffusion) dW for each coordinate. Both have a last axis of 1."""
 
-    rate: Halves
-    diffusion: Halves
+    rate: Coordinates
+    diffusion: Coordinates
 
-    def decay(self, duration: Array) -> Halves:
+    def decay(self, duration: Array) -> Coordinates:
         return jax.tree.map(lambda rate: jnp.exp(-rate * duration), self.rate)
 
-    def kicks(self, h: Array) -> Halves:
+    def kicks(self, h: Array) -> Coordinates:
         """Two normal kicks of this size, before and after the decay, make an exact step."""
 
         def size(rate: Array, diffusion: Array) -> Array:
@@ -145,7 +145,9 @@ def _damping_of(jumps: TracedFunction, hbar: Scalar) -> Damping | None:
     return _read_off(jumps, hbar, fits)
 
 
-def _images(jumps: TracedFunction, hbar: Scalar, y: Halves) -> tuple[Damping, tuple[Parts, Parts]]:
+def _images(
+    jumps: TracedFunction, hbar: Scalar, y: Coordinates
+) -> tuple[Damping, tuple[Parts, Parts]]:
     """The matrices of the loss and of the diffusion applied to y, and what each pulls back."""
     # The noise pushes by B dW. Its transpose reads the jumps' slopes along Omega^T y.
     L, slopes = jax.jvp(
@@ -158,10 +160,10 @@ def _images(jumps: TracedFunction, hbar: Scalar, y: Halves) -> tuple[Damping, tu
 @compiled()
 def _read_off(jumps: TracedFunction, hbar: Scalar, fits: Flag | bool) -> Damping:
     """The result is NaN unless it fits. p and q are read apart, as one may hide the other."""
-    apart = as_halves(jnp.repeat(jnp.eye(2), jumps.dof, 0))
+    apart = as_coordinates(jnp.repeat(jnp.eye(2), jumps.dof, 0))
     poison = jnp.where(fits, 1, jnp.nan)
     both = _images(jumps, hbar, apart)[0]
-    return Damping(*(Halves(poison * each.p[:, :1], poison * each.q[:, 1:]) for each in both))
+    return Damping(*(Coordinates(poison * each.p[:, :1], poison * each.q[:, 1:]) for each in both))
 
 
 @compiled()
@@ -182,9 +184,9 @@ def _only_damps(jumps: TracedFunction) -> Flag:
     def stays_empty(probe: Count) -> Flag:
         # The last probe is empty throughout, and finds a constant term.
         is_filled = ((labels >> (probe // 2)) % 2 == probe % 2) & (probe < 2 * bits)
-        y, is_empty = (as_halves(each[:, None]) for each in (values * is_filled, ~is_filled))
+        y, is_empty = (as_coordinates(each[:, None]) for each in (values * is_filled, ~is_filled))
 
-        def is_rounding(image: Halves, pulled: Parts) -> Flag:
+        def is_rounding(image: Coordinates, pulled: Parts) -> Flag:
             size = jnp.hypot(*pulled)
             terms = jax.vmap(lambda r: _move(jumps, one, Batch(y), 0.0, Parts(*(r * size))))(signs)
             slack = 1e3 * jnp.finfo(one.dtype).eps * jnp.abs(as_points(terms)).sum(0)
@@ -216,7 +218,7 @@ class Jumps(NamedTuple):
         require_gradient("jumps", symbols)
         return cls(symbols, hbar, _damping_of(symbols, hbar))
 
-    def move(self, batch: Batch, duration: ArrayLike, increments: Parts) -> Halves:
+    def move(self, batch: Batch, duration: ArrayLike, increments: Parts) -> Coordinates:
         """The drift over `duration`, plus the push of these Wiener increments."""
         return _move(self.symbols, self.hbar, batch, duration, increments)
 

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, PyTree
 
-from .._core import AnyArray, Batch, Half, Halves, Scalar, cos_sin
+from .._core import AnyArray, Batch, Coordinates, Half, Scalar, cos_sin
 from .._tracing import capture_scalar
 from .terms import Layout, Term
 
@@ -39,7 +39,7 @@ class Modes(Term, Layout):
         assert layout is self, "A system may have only one term of normal modes."
         return batch._replace(y=self.propagated(batch.y, propagator))  # type: ignore[arg-type]
 
-    def turned(self, y: Halves, duration: Array) -> Halves:
+    def turned(self, y: Coordinates, duration: Array) -> Coordinates:
         """The same motion, for points that are not packed."""
         propagator = jax.tree.map(lambda leaf: leaf[0], self.propagators(duration[None]))
         return self.unpacked(self.propagated(self.packed(y), propagator))
@@ -78,11 +78,11 @@ class PlaneWaves(Modes):
         waves = jnp.fft.fftn(jnp.reshape(q + 1j * p, self.frequencies.shape), norm="ortho")
         return jnp.sum(self.frequencies * (waves.real**2 + waves.imag**2)) / 2
 
-    def packed(self, y: Halves) -> Complex[Array, "lanes D"]:
+    def packed(self, y: Coordinates) -> Complex[Array, "lanes D"]:
         return lax.complex(y.q, y.p).T
 
-    def unpacked(self, fields: Array) -> Halves:
-        return Halves(fields.imag.T, fields.real.T)
+    def unpacked(self, fields: Array) -> Coordinates:
+        return Coordinates(fields.imag.T, fields.real.T)
 
     def propagators(self, durations: _Durations) -> Array:
         return lax.complex(*cos_sin(jnp.tensordot(durations, self.frequencies, 0)))
@@ -113,14 +113,14 @@ class Eigenmodes(Modes):
     row_stride: ClassVar[int] = 1
 
     def energy(self, p: Half, q: Half, t: Scalar | None) -> Scalar:
-        modes = _applied(self.vectors.T, self.packed(Halves(p[:, None], q[:, None])))
+        modes = _applied(self.vectors.T, self.packed(Coordinates(p[:, None], q[:, None])))
         return jnp.sum(self.frequencies[:, None, None] * modes**2) / 2
 
-    def packed(self, y: Halves) -> Float[Array, "D 2 lanes"]:
+    def packed(self, y: Coordinates) -> Float[Array, "D 2 lanes"]:
         return jnp.stack(y, 1)
 
-    def unpacked(self, fields: Array) -> Halves:
-        return Halves(*jnp.unstack(fields, axis=1))
+    def unpacked(self, fields: Array) -> Coordinates:
+        return Coordinates(*jnp.unstack(fields, axis=1))
 
     def propagators(self, durations: _Durations) -> Array | tuple[Array, Array]:
         """Matrices; or, where the lanes' steps differ, each mode's cosine and sine."""
@@ -152,14 +152,14 @@ class BipartiteModes(Eigenmodes):
     is_odd: Bool[AnyArray, "D 1"]
     row_stride: ClassVar[int] = 2
 
-    def packed(self, y: Halves) -> Float[Array, "D 2 lanes"]:
-        return super().packed(self._where_odd(Halves(y.q, -y.p), y))
+    def packed(self, y: Coordinates) -> Float[Array, "D 2 lanes"]:
+        return super().packed(self._where_odd(Coordinates(y.q, -y.p), y))
 
-    def unpacked(self, fields: Array) -> Halves:
+    def unpacked(self, fields: Array) -> Coordinates:
         y = super().unpacked(fields)
-        return self._where_odd(Halves(-y.q, y.p), y)
+        return self._where_odd(Coordinates(-y.q, y.p), y)
 
-    def _where_odd(self, odd: Halves, even: Halves) -> Halves:
+    def _where_odd(self, odd: Coordinates, even: Coordinates) -> Coordinates:
         return jax.tree.map(partial(jnp.where, self.is_odd), odd, even)
 
 

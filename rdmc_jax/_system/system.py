@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from .. import _checks as checks
-from .._core import Batch, Halves, Lanes, Numbers, PhaseFunction, Point, Times, as_halves
+from .._core import Batch, Coordinates, Lanes, Numbers, PhaseFunction, Point, Times, as_coordinates
 from .._states import Starts
 from .._tracing import TracedFunction, compiled, fields, is_polynomial, repeat, stacked, values
 from .constants import capture_generator, scattered
@@ -86,7 +86,7 @@ class System(eqx.Module):
         schedule = schedule_of(self.functions, extremes(ts), listed, _typical_point(start))
         return dataclasses.replace(self, schedule=schedule)
 
-    def departing(self, y: Halves, t: ArrayLike = 0.0) -> Batch:
+    def departing(self, y: Coordinates, t: ArrayLike = 0.0) -> Batch:
         """The batch of these points as they set out at time t, with a clock if it needs one."""
         if self.conserves_energy:
             return Batch(y)
@@ -99,8 +99,8 @@ class System(eqx.Module):
 
     def linearised(self, x: Point, columns: Float[Array, "n k"], t: ArrayLike = 0.0) -> Batch:
         """The same for a single point, with the columns of a matrix as its tangents."""
-        batch = self.departing(as_halves(x[:, None]), t)
-        return batch._replace(tangents=as_halves(columns.T[:, :, None]))
+        batch = self.departing(as_coordinates(x[:, None]), t)
+        return batch._replace(tangents=as_coordinates(columns.T[:, :, None]))
 
     def energy(self, batch: Batch) -> Lanes:
         """What the motion conserves: H, less any work that a drive has done.
@@ -113,7 +113,7 @@ class System(eqx.Module):
         energy = values(self.H, batch.y, batch.reading)
         return energy if batch.work is None else energy - batch.work
 
-    def velocity(self, batch: Batch) -> Halves:
+    def velocity(self, batch: Batch) -> Coordinates:
         """The motion under H alone."""
         return fields(self.H, batch.y, batch.reading)
 

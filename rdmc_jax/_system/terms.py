@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._core import Batch, Half, Halves, Lanes, PhaseFunction, Scalar, add_scaled
+from .._core import Batch, Coordinates, Half, Lanes, PhaseFunction, Scalar, add_scaled
 from .._tracing import TracedFunction, fields, powers, separates, values
 
 # Gauss and Legendre's rule on [0, 1], whose order is that of the finest splitting.
@@ -36,11 +36,11 @@ def unless_held(batch: Batch, work: Lanes) -> Lanes:
     return work if batch.window is None else jnp.where(batch.window[0] == batch.window[1], 0, work)
 
 
-def _lagrangian(H: TracedFunction, batch: Batch, velocity: Halves) -> tuple[Lanes, Lanes]:
+def _lagrangian(H: TracedFunction, batch: Batch, velocity: Coordinates) -> tuple[Lanes, Lanes]:
     """If H separates, the first part reads only q and t, and the second only p."""
     y, t = batch.y, batch.reading
 
-    def times_p(vector: Halves) -> Lanes:
+    def times_p(vector: Coordinates) -> Lanes:
         if not y.in_rows:
             return jnp.sum(y.p * vector.q, 0)
         first, *rest = (p * each for p, each in zip(y.p, vector.q, strict=True))
@@ -55,25 +55,25 @@ def _lagrangian(H: TracedFunction, batch: Batch, velocity: Halves) -> tuple[Lane
 def pushed(move: Callable[[Batch], Batch], batch: Batch) -> Batch:
     """Apply a map that knows nothing of tangents, and push them through its derivative."""
 
-    def of_points(y: Halves) -> tuple[Halves, Batch]:
+    def of_points(y: Coordinates) -> tuple[Coordinates, Batch]:
         moved = move(batch._replace(y=y, tangents=None))
         return moved.y, moved
 
-    def along(tangent: Halves) -> tuple[Batch, Halves]:
+    def along(tangent: Coordinates) -> tuple[Batch, Coordinates]:
         _, image, moved = jax.jvp(of_points, (batch.y,), (tangent,), has_aux=True)
         return moved, image
 
-    moved, tangents = jax.vmap(along, out_axes=(None, 0))(cast(Halves, batch.tangents))
+    moved, tangents = jax.vmap(along, out_axes=(None, 0))(cast(Coordinates, batch.tangents))
     return moved._replace(tangents=tangents)
 
 
 class Layout(eqx.Module):
     """How a splitting keeps the points in memory between its stages. This one changes nothing."""
 
-    def packed(self, y: Halves) -> PyTree[Array]:
+    def packed(self, y: Coordinates) -> PyTree[Array]:
         return y
 
-    def unpacked(self, packed: PyTree[Array]) -> Halves:
+    def unpacked(self, packed: PyTree[Array]) -> Coordinates:
         return packed
 
 
@@ -105,12 +105,12 @@ class Term(eqx.Module):
     def advanced(self, batch: Batch, propagator: PyTree[Array], layout: Layout) -> Batch:
         """Move a batch whose points are packed in `layout`, and add up the work that is done."""
 
-        def one(p: Half, q: Half, t: Scalar | None, duration: Scalar) -> tuple[Halves, Scalar]:
+        def one(p: Half, q: Half, t: Scalar | None, duration: Scalar) -> tuple[Coordinates, Scalar]:
             def power(share: Scalar) -> Scalar:
                 return jax.grad(self.energy, 2)(*self.flow(p, q, t, share * duration), t)
 
             work = duration * (_WEIGHTS @ jax.vmap(power)(_NODES)) if self.is_timed else 0 * p[0]
-            return Halves(*self.flow(p, q, t, duration)), work
+            return Coordinates(*self.flow(p, q, t, duration)), work
 
         clock = batch.reading, propagator
         axes = [0 if each is not None and each.ndim else None for each in clock]
@@ -131,10 +131,10 @@ def as_pair(batch: Batch) -> list[PyTree[Array]]:
 def from_pair(model: Batch, pair: Sequence[PyTree[Array]]) -> Batch:
     y, (work, t), tangents, action = zip(*pair, strict=True)
     return model._replace(
-        y=Halves(*y),
+        y=Coordinates(*y),
         t=t,
         work=work,
-        tangents=model.tangents and Halves(*tangents),
+        tangents=model.tangents and Coordinates(*tangents),
         action=model.action and action,
     )
 
@@ -175,7 +175,7 @@ class RangeCheck(eqx.Module):
     """Looks at the pilot trajectories for signs that a model is outside its range of validity."""
 
     @abc.abstractmethod
-    def readings(self, y: Halves) -> Float[Array, "readings lanes"]: ...
+    def readings(self, y: Coordinates) -> Float[Array, "readings lanes"]: ...
 
     @abc.abstractmethod
     def report(self, readings: Float[Array, "snapshots readings lanes"], inflation: float) -> None:

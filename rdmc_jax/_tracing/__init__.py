@@ -38,12 +38,12 @@ from .intermediates import (
     rounding_error,
     switches,
 )
-from .known_values import inside_jit, is_traced, known, on_device, on_host, show
+from .known_values import inside_jit, is_traced, known, library_for, on_device, on_host, show
 from .lanes import (
     at_each,
     evaluate,
     fields,
-    in_form_of,
+    in_layout_of,
     over_lanes,
     powers,
     rows_if_faster,

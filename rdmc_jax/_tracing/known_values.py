@@ -1,9 +1,11 @@
 """What can be known of a value under jit or vmap, and how it reads in a message."""
 
 import reprlib
+from types import ModuleType
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
@@ -24,6 +26,11 @@ def known(value: Any) -> Any:
     if isinstance(value, jax.core.Tracer):
         value = value.to_concrete_value()
     return None if value is None else np.asarray(value)
+
+
+def library_for(*trees: PyTree) -> ModuleType:
+    """Return NumPy unless some of these are traced. Planning in it compiles nothing."""
+    return jnp if is_traced(*trees) else np
 
 
 def on_host(array: AnyArray) -> AnyArray:

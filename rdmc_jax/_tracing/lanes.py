@@ -14,7 +14,7 @@ import numpy as np
 from jax.extend import core
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .._core import Halves, Lanes, PhaseFunction, Scalar, hamiltonian_field
+from .._core import Coordinates, Lanes, PhaseFunction, Scalar, hamiltonian_field
 from .derivatives import has_forward_mode
 from .functions import TracedFunction
 from .intermediates import may_be_singular
@@ -53,7 +53,7 @@ def over_lanes(function: Callable[..., _Result]) -> Callable[..., _Result]:
     return jax.vmap(function, -1, -1)
 
 
-def evaluate(function: PhaseFunction, y: Halves) -> PyTree[Array]:
+def evaluate(function: PhaseFunction, y: Coordinates) -> PyTree[Array]:
     """Evaluate any function of (p, q). The lanes come last in each leaf of the result."""
     return over_lanes(function)(*stacked(y))
 
@@ -61,20 +61,22 @@ def evaluate(function: PhaseFunction, y: Halves) -> PyTree[Array]:
 def at_each(
     function: Callable[[TracedFunction, PyTree, PyTree], _Result],
     H: TracedFunction,
-    y: Halves,
+    y: Coordinates,
     t: Array | None,
 ) -> _Result:
     """Evaluate function(H, p, q) on each lane, with H read at that lane's time."""
     return _with_times(lambda t, p, q: function(H if t is None else H.at(t), p, q), y, t)
 
 
-def _with_times(function: Callable[..., _Result], y: Halves, t: Array | None) -> _Result:
+def _with_times(function: Callable[..., _Result], y: Coordinates, t: Array | None) -> _Result:
     """What depends on the time alone is worked out once, if the lanes share the time."""
     axes = 0 if y.in_rows else -1
     return jax.vmap(function, (0 if t is not None and t.ndim else None, axes, axes), axes)(t, *y)
 
 
-def _as_evaluated(function: TracedFunction, y: Halves) -> tuple[Callable[..., Scalar], Halves]:
+def _as_evaluated(
+    function: TracedFunction, y: Coordinates
+) -> tuple[Callable[..., Scalar], Coordinates]:
     """Return it as a function of (t, p, q) on one lane, and y in the layout that it takes."""
     small = _is_small(function)
 
@@ -86,19 +88,19 @@ def _as_evaluated(function: TracedFunction, y: Halves) -> tuple[Callable[..., Sc
 
 
 @functools.partial(jax.jit, inline=True)
-def values(function: TracedFunction, y: Halves, t: Array | None = None) -> Lanes:
+def values(function: TracedFunction, y: Coordinates, t: Array | None = None) -> Lanes:
     return _with_times(*_as_evaluated(function, y), t)
 
 
 @functools.partial(jax.jit, inline=True)
-def fields(function: TracedFunction, y: Halves, t: Array | None = None) -> Halves:
+def fields(function: TracedFunction, y: Coordinates, t: Array | None = None) -> Coordinates:
     """The Hamiltonian vector field, in the layout that y has."""
     at, points = _as_evaluated(function, y)
-    return in_form_of(y, hamiltonian_field(*_with_times(jax.grad(at, (1, 2)), points, t)))
+    return in_layout_of(y, hamiltonian_field(*_with_times(jax.grad(at, (1, 2)), points, t)))
 
 
 @functools.partial(jax.jit, inline=True)
-def powers(function: TracedFunction, y: Halves, t: Array) -> Lanes:
+def powers(function: TracedFunction, y: Coordinates, t: Array) -> Lanes:
     """The partial derivative in time, which is the rate at which a drive does work."""
     at, points = _as_evaluated(function, y)
 
@@ -113,22 +115,22 @@ def powers(function: TracedFunction, y: Halves, t: Array) -> Lanes:
     return _with_times(power, points, t)
 
 
-def rows_if_faster(function: TracedFunction, y: Halves) -> Halves:
+def rows_if_faster(function: TracedFunction, y: Coordinates) -> Coordinates:
     """Return y in the layout that `values` and `fields` work on."""
     return _rows(y) if _is_small(function) else y
 
 
-def in_form_of(model: Halves, y: Halves) -> Halves:
+def in_layout_of(model: Coordinates, y: Coordinates) -> Coordinates:
     return _rows(y) if model.in_rows else stacked(y)
 
 
-def stacked(y: Halves) -> Halves:
+def stacked(y: Coordinates) -> Coordinates:
     """Return y with p and q each in one array."""
-    return Halves(_stack(y.p), _stack(y.q)) if y.in_rows else y
+    return Coordinates(_stack(y.p), _stack(y.q)) if y.in_rows else y
 
 
-def _rows(y: Halves) -> Halves:
-    return y if y.in_rows else Halves(*(tuple(jnp.unstack(half, axis=-2)) for half in y))
+def _rows(y: Coordinates) -> Coordinates:
+    return y if y.in_rows else Coordinates(*(tuple(jnp.unstack(half, axis=-2)) for half in y))
 
 
 def _stack(rows: tuple[Lanes, ...]) -> Float[Array, "D lanes"]:

@@ -12,8 +12,8 @@ from .. import _checks as checks
 from .._core import (
     AccuracyWarning,
     AnyArray,
+    Coordinates,
     Half,
-    Halves,
     Numbers,
     PhaseFunction,
     Scalar,
@@ -164,7 +164,7 @@ class GridCheck(RangeCheck):
     is_continuum: Bool[AnyArray, ""]
     shape: tuple[int, ...] = eqx.field(static=True)
 
-    def readings(self, y: Halves) -> Float[Array, "2 lanes"]:
+    def readings(self, y: Coordinates) -> Float[Array, "2 lanes"]:
         """The sums of |z|^2 over all waves, and over the high ones."""
         axes = tuple(range(1, 1 + len(self.shape)))
         waves = jnp.fft.fftn((y.q + 1j * y.p).T.reshape(-1, *self.shape), axes=axes, norm="ortho")

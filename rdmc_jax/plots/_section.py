@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .. import _checks as checks
-from .._core import Batch, PhaseFunction, Points, Times, as_halves, as_points
+from .._core import Batch, PhaseFunction, Points, Times, as_coordinates, as_points
 from .._dynamics import Flow, packet_dynamics, states_at
 from .._states import Gaussian
 from .._system import System, capture_generator
@@ -35,10 +35,10 @@ def on_energy_shell(H: PhaseFunction, alpha: Gaussian, t: float, orbits: int) ->
         -1, 1, (4, 40 * orbits)
     )
     points[1], points[3] = reach[1], centre[3]
-    energy = values(flow.H, as_halves(jnp.asarray(centre)))
+    energy = values(flow.H, as_coordinates(jnp.asarray(centre)))
     with np.errstate(all="ignore"):
         for _ in range(40):  # Newton's method in p2.
-            y = as_halves(jnp.asarray(points))
+            y = as_coordinates(jnp.asarray(points))
             correction = np.asarray((values(flow.H, y) - energy) / fields(flow.H, y).q[1])
             points[1] -= correction
     return np.hstack([centre, points[:, np.abs(correction) < 1e-9 * reach[1]][:, :orbits]])
@@ -58,4 +58,4 @@ def crossings(H: PhaseFunction, alpha: Gaussian, starts: _Starts, t: float) -> l
 
 @compiled()
 def _paths(flow: Flow, starts: Points, ts: Times) -> Float[Array, "times n lanes"]:
-    return as_points(states_at(ts, Batch(as_halves(starts)), flow.advance).y)
+    return as_points(states_at(ts, Batch(as_coordinates(starts)), flow.advance).y)

@@ -7,7 +7,7 @@ import pytest
 from scipy.special import ellipe, ellipk
 
 import rdmc_jax as rd
-from rdmc_jax._core import Batch, Halves
+from rdmc_jax._core import Batch, Coordinates
 from rdmc_jax._dynamics import Flow, phase
 from rdmc_jax._estimators import amplitudes
 from rdmc_jax._solvers import Extrapolation
@@ -138,8 +138,10 @@ def test_the_action_has_the_solvers_order(solver, order, step):
     """Over a whole period of the pendulum it is the enclosed area, less E T."""
     m, H = 0.5, System.of(lambda p, q: p @ p / 2 + 1 - jnp.cos(q[0]), 1)
     period, area = 4 * ellipk(m), 16 * (ellipe(m) - (1 - m) * ellipk(m))
-    y = Halves(jnp.full((1, 1), 2 * m**0.5), jnp.zeros((1, 1)))
-    start = Batch(y, tangents=Halves(*jnp.zeros((2, 0, 1, 1))), action=(jnp.zeros(1), jnp.zeros(1)))
+    y = Coordinates(jnp.full((1, 1), 2 * m**0.5), jnp.zeros((1, 1)))
+    start = Batch(
+        y, tangents=Coordinates(*jnp.zeros((2, 0, 1, 1))), action=(jnp.zeros(1), jnp.zeros(1))
+    )
     advance, errors = jax.jit(Flow.advance), []
     counts = round(period / step) * np.array([1, 2])
     for count in counts:

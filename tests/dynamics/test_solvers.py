@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.special
 
-from rdmc_jax._core import Batch, Halves
+from rdmc_jax._core import Batch, Coordinates
 from rdmc_jax._solvers import Extrapolation
 from rdmc_jax._solvers.splitting import BlanesMoan
 from rdmc_jax._system import System
@@ -15,7 +15,10 @@ from rdmc_jax._system import System
 @pytest.mark.parametrize("solver", [BlanesMoan(), Extrapolation()], ids=lambda s: s.name)
 def test_each_member_of_a_family_has_its_order(solver):
     system = System.of(lambda p, q: p @ p / 2 + jnp.sum(q**4), 1)
-    start, exact = Halves(jnp.zeros((1, 1)), jnp.ones((1, 1))), scipy.special.ellipj(6.0, 0.5)[1]
+    start, exact = (
+        Coordinates(jnp.zeros((1, 1)), jnp.ones((1, 1))),
+        scipy.special.ellipj(6.0, 0.5)[1],
+    )
     end = jax.jit(
         lambda count, member: solver.many_steps(system, Batch(start), 3 / count, count, member).y.q
     )

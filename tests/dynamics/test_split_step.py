@@ -7,7 +7,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import rdmc_jax as rd
-from rdmc_jax._core import Batch, Halves, cos_sin
+from rdmc_jax._core import Batch, Coordinates, cos_sin
 from rdmc_jax._dynamics import packet_dynamics
 from rdmc_jax._solvers import SplitStep
 from rdmc_jax._system import System
@@ -48,7 +48,7 @@ def problem(name, t=1.0):
         return np.r_[-np.asarray(by_q), by_p]
 
     truth = solve_ivp(field, (0, t), x, "DOP853", rtol=1e-13, atol=1e-13).y[:, -1]
-    start = Halves(*jnp.asarray(x).reshape(2, dof, 1))
+    start = Coordinates(*jnp.asarray(x).reshape(2, dof, 1))
     return System.of(model, dof), Batch(start), lambda end: abs(np.ravel(end.y) - truth).max()
 
 
@@ -77,7 +77,7 @@ def test_close_times_take_a_cheaper_member_that_still_meets_the_tolerance():
     system, members = System.of(model, 6), []
     for ode_tol in (1e-3, 1e-5, 3e-8):
         dynamics = packet_dynamics(system, alpha, ts, ode_tol, None)
-        start = Batch(Halves(alpha.p[:, None], alpha.q[:, None]))
+        start = Batch(Coordinates(alpha.p[:, None], alpha.q[:, None]))
         energies = map(system.energy, (dynamics.flow.advance(start, 6.0), start))
         assert dynamics.drift(*energies) < ode_tol
         members.append(dynamics.flow.member)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import rdmc_jax as rd
-from rdmc_jax._core import Halves
+from rdmc_jax._core import Coordinates
 from rdmc_jax._solvers import Extrapolation, SplitStep
 from rdmc_jax._system import Drift, Kick, System, Term
 from rdmc_jax._system.terms import sum_of
@@ -91,7 +91,7 @@ def test_a_pumped_lattice_keeps_its_split_steps_and_every_member_its_order(place
     terms = list(model.split_form().terms)
     terms.insert(place, Pump())
     system, solver = System.of(sum_of(*terms), dof), SplitStep()
-    start = system.departing(Halves(*np.random.default_rng(0).normal(size=(2, dof, 1))))
+    start = system.departing(Coordinates(*np.random.default_rng(0).normal(size=(2, dof, 1))))
     end = jax.jit(lambda count, member: solver.many_steps(system, start, 1 / count, count, member))
     truth = Extrapolation().many_steps(system, start, jnp.array(1 / 32), 32)
     for number, member in enumerate(solver.members):

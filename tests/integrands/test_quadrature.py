@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import rdmc_jax as rd
-from rdmc_jax._core import as_halves
+from rdmc_jax._core import as_coordinates
 from rdmc_jax._reduction.sliding import SlidingTangents
 from rdmc_jax._states import factored
 from tests.cases import random_packet
@@ -61,7 +61,7 @@ def test_sliding_leaves_the_whole_integral_unchanged(seed):
     x, u = beta.centroid + rng.normal(size=4) / 2, np.linspace(-14, 14, 1001)[None]
     prepared = factored(beta)
     sliding = SlidingTangents.at_start(columns[:, :1], columns[:, 1:], 1001).slid(prepared)
-    y = as_halves(x[:, None] + columns[:, :1] @ u)
+    y = as_coordinates(x[:, None] + columns[:, :1] @ u)
     left = sliding.residuals(prepared, jnp.asarray(u), y)
     integrand = left.overlap(left.offset) * np.exp(-(u[0] ** 2) / 2) / np.sqrt(2 * np.pi)
     assert np.trapezoid(integrand, u[0]) == pytest.approx(

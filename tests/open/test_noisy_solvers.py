@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import rdmc_jax as rd
-from rdmc_jax._core import Batch, as_halves, as_points, omega
+from rdmc_jax._core import Batch, as_coordinates, as_points, omega
 from rdmc_jax._solvers import Noise, pick_solver
 from rdmc_jax._system import System
 from rdmc_jax.observables import mean_field
@@ -92,7 +92,7 @@ def test_weak_order(name):
     nodes, weights = np.polynomial.hermite_e.hermegauss(3)  # Exact up to h^(5/2).
     picks = np.array(list(itertools.product(range(3), repeat=4 * solver.rows(system)))).T
     real, imag = nodes[picks].reshape(2, 2, solver.rows(system), -1)
-    y = Batch(as_halves(x[:, None] + 0 * real[0, :1]), jnp.array(T0))
+    y = Batch(as_coordinates(x[:, None] + 0 * real[0, :1]), jnp.array(T0))
 
     @jax.jit
     def local_error(h):
@@ -110,7 +110,7 @@ def test_a_step_of_linear_loss_is_exact_however_long():
     solver, kept = pick_solver(system, None, 0.01), np.exp(-5 * np.array([0.9, 0.4]) ** 2)
 
     def end(normals):
-        y = Batch(as_halves(jnp.ones((4, 1))), jnp.zeros(()))
+        y = Batch(as_coordinates(jnp.ones((4, 1))), jnp.zeros(()))
         return solver.noisy_step(system, y, jnp.array(5.0), normals + 0j)
 
     def q(normals):

@@ -11,8 +11,8 @@ from rdmc_jax._core import machine
 from rdmc_jax._estimators import Expectation, ReturnProbability
 from rdmc_jax._estimators.amplitudes import Autocorrelation
 from rdmc_jax._methods import Request, captured_for, pose
+from rdmc_jax._running.dispatch import PilotRunner
 from rdmc_jax._running.kernel import Kernel, unwalked, walk_block
-from rdmc_jax._running.pilot import PilotRunner
 from rdmc_jax._sampling import Numbering, draw_chunk
 from rdmc_jax._tracing import blocks_of, loop
 from tests.cases import case, n1
@@ -44,16 +44,18 @@ def pretend_gpu(monkeypatch):
     monkeypatch.setattr(machine, "devices_in_use", lambda: [SimpleNamespace(platform="gpu")])
 
 
-def walk(ensemble, legs):
-    """As a GPU takes a block: every leg, with no count."""
+def walk(ensemble, intervals):
+    """As a GPU takes a block: every interval, with no count."""
     numbering = Numbering.of(np.array(0), np.array(LANES), LANES, ensemble.sampler.replicates)
     drawn = draw_chunk(ensemble.sampler, KEY, numbering, LANES, ensemble.starts.sampled_dims)
-    return walk_block(ensemble, drawn, unwalked(ensemble, drawn), legs, None)
+    return walk_block(ensemble, drawn, unwalked(ensemble, drawn), intervals, None)
 
 
 def lowered_for_cuda(ensemble):
-    legs, _ = next(blocks_of(ensemble.itinerary().legs, ensemble.integrand.legs_at_once))
-    traced = jax.jit(lambda *inputs: walk(*inputs)).trace(ensemble.timeless(), legs)
+    intervals, _ = next(
+        blocks_of(ensemble.output_schedule().intervals, ensemble.integrand.intervals_at_once)
+    )
+    traced = jax.jit(lambda *inputs: walk(*inputs)).trace(ensemble.timeless(), intervals)
     return traced.lower(lowering_platforms=("cuda",))
 
 
@@ -73,7 +75,7 @@ def test_the_example_job_makes_about_one_trip_for_each_output(monkeypatch):
     ensemble = planned("chaotic_hbar1", "transport", rd.Auto(), ts, 2**16)
     on_cpu = Kernel(ensemble, KEY, LANES, LANES)(0, LANES)
     pretend_gpu(monkeypatch)
-    # Each member of the solver's family has a loop over the steps, and a leg enters one of them.
+    # Each member of the solver's family has a loop over the steps. An interval enters one.
     family = ensemble.dynamics.flow.solver.members
     assert traced_loops(lowered_for_cuda(ensemble).compiler_ir().operation) == len(family)
     trips, run = [], loop.run
@@ -85,7 +87,7 @@ def test_the_example_job_makes_about_one_trip_for_each_output(monkeypatch):
     monkeypatch.setattr(loop, "run", counted)
     as_on_gpu = Kernel(ensemble, KEY, LANES, LANES)(0, LANES)
     np.testing.assert_allclose(as_on_gpu.mean(), on_cpu.mean(), rtol=1e-6, atol=1e-12)
-    assert len(ts) <= sum(trips) <= len(ts) + ensemble.integrand.legs_at_once
+    assert len(ts) <= sum(trips) <= len(ts) + ensemble.integrand.intervals_at_once
 
 
 @pytest.mark.parametrize(

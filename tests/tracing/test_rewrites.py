@@ -7,7 +7,7 @@ import pytest
 from jax import lax
 
 import rdmc_jax as rd
-from rdmc_jax._core import Halves
+from rdmc_jax._core import Coordinates
 from rdmc_jax._tracing import capture, capturing, lanes, may_jump, values
 from tests.cases import looped_ring
 
@@ -16,7 +16,7 @@ M = np.array([[1.0, 2.0], [-3.0, 0.5]])
 
 def assert_same_values(function, dof):
     p, q = np.random.default_rng(0).normal(size=(2, dof, 5))
-    ours = values(capture("H", function, dof), Halves(jnp.asarray(p), jnp.asarray(q)))
+    ours = values(capture("H", function, dof), Coordinates(jnp.asarray(p), jnp.asarray(q)))
     np.testing.assert_allclose(ours, jax.jit(jax.vmap(function, 1))(p, q), rtol=1e-11)
 
 

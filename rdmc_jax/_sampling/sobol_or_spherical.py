@@ -22,17 +22,17 @@ _EACH = 8
 _SOBOL_PILOT, _SPHERICAL_PILOT = 256, 512
 
 
-class Contest(BlockSampler):
+class SobolOrSpherical(BlockSampler):
     """Which of the two it draws is a value, not a type. So nothing compiles twice."""
 
     mode: Int[AnyArray, ""] = dataclasses.field(default_factory=lambda: np.asarray(_PILOT))
 
     @classmethod
-    def won_by(cls, spherical: ArrayLike) -> "Contest":
+    def won_by(cls, spherical: ArrayLike) -> "SobolOrSpherical":
         flag = jnp.asarray(spherical) if known(spherical) is None else known(spherical)
         return cls(library_of(flag).where(flag, _SPHERICAL, _SOBOL))
 
-    def for_probing(self) -> "Contest":
+    def for_probing(self) -> "SobolOrSpherical":
         return self.won_by(False)
 
     @staticmethod
@@ -94,7 +94,7 @@ def spherical_variance(pilot: Sums) -> Table:
 
 
 def spherical_gain(pilot: Sums) -> Float[AnyArray, ""]:
-    """Sobol's variance over the spherical rule's, for as many trajectories, in a `Contest`'s pilot.
+    """Sobol's variance over the spherical rule's, for as many trajectories, in their joint pilot.
 
     It is the median over the numbers observed, so neither their units matter, nor one that a rule
     gets exactly. It is 1 if the pilot cannot tell.

@@ -1,15 +1,15 @@
-"""Runs a plan as one pure loop, which jit, vmap and grad go through."""
+"""The driver that runs a plan as one pure scan over its chunks, which jit and grad go through."""
 
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._core import Condition, Count, platform_in_use
 from .._methods import Plan, PlanChoice, Route
-from .._sampling import Ensemble, Itinerary, Numbering, Sums, chunk_lanes, run_chunk
+from .._sampling import Ensemble, Numbering, OutputSchedule, Sums, chunk_lanes, run_chunk
 from .._tracing import known
 from .options import RunOptions
 from .statistics import Statistics, conclude
@@ -39,7 +39,7 @@ def _follow(route: Route, options: RunOptions, replicates: int) -> Statistics:
         if not ensemble.dynamics.system.is_plain:
             ensemble = ensemble.with_guard()  # A trace cannot wait to see whether it is needed.
         count = ensemble.usable(options.samples)
-        sums = traced_sums(ensemble, options.key, count, options.chunk_size)
+        sums = scanned(ensemble, options.key, count, options.chunk_size)[0]
     return _concluded(plan, sums, replicates)
 
 
@@ -51,34 +51,44 @@ def _concluded(plan: Plan, sums: Sums | None, replicates: int) -> Statistics:
     return statistics._replace(deviations=statistics.deviations * jnp.ones((replicates, 1)))
 
 
-def traced_sums(ensemble: Ensemble, key: PRNGKeyArray, count: int, chunk_size: int | None) -> Sums:
+def scanned(
+    ensemble: Ensemble, key: PRNGKeyArray, count: int, chunk_size: int | None
+) -> tuple[Sums, PyTree[Array]]:
+    """Return the sums of `count` trajectories, and what is kept of them with the chunks first."""
     lanes = chunk_lanes(ensemble, chunk_size, count, platform_in_use())
-    return _all_chunks(ensemble.timeless(), ensemble.itinerary(), key, count, lanes)
+    return _all_chunks(ensemble.timeless(), ensemble.output_schedule(), key, count, lanes)
 
 
 @jax.jit(static_argnames=("samples", "lanes"))
 def _all_chunks(
-    ensemble: Ensemble, itinerary: Itinerary, key: PRNGKeyArray, samples: int, lanes: int
-) -> Sums:
+    ensemble: Ensemble, output_schedule: OutputSchedule, key: PRNGKeyArray, samples: int, lanes: int
+) -> tuple[Sums, PyTree[Array]]:
     whole_blocks = samples - samples % ensemble.sampler.block_in_use(ensemble.starts.sampled_dims)
     # A traced frame may turn out to sample nothing. Then one trajectory is enough.
     total = jnp.where(ensemble.starts.varies, whole_blocks, 1)
 
-    def chunk(first: Count) -> Sums:
+    def chunk(first: Count) -> tuple[Sums, PyTree[Array]]:
         numbering = Numbering.of(first, total, lanes, ensemble.sampler.replicates)
-        return run_chunk(ensemble, itinerary, key, numbering, total)
+        return run_chunk(ensemble, output_schedule, key, numbering, total)
 
     if samples <= lanes:
-        return chunk(jnp.asarray(0))
+        sums, kept = chunk(jnp.asarray(0))
+        return sums, jax.tree.map(lambda leaf: leaf[None], kept)
+
     firsts = jnp.arange(0, samples, lanes)
     shapes = jax.eval_shape(chunk, firsts[0])
     empty = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
 
-    def if_needed(first: Count) -> Sums:
+    def if_needed(first: Count) -> tuple[Sums, PyTree[Array]]:
         return lax.cond(first < total, chunk, lambda _: empty, first)
 
     # Reverse mode keeps each trajectory's state at each output. Past a point it reruns each chunk.
-    numbers = samples * len(itinerary.legs.duration) * ensemble.dims
+    numbers = samples * len(output_schedule.intervals.duration) * ensemble.dims
     small = numbers <= _MOST_NUMBERS_KEPT and not ensemble.integrand.tangents
     each = if_needed if small else jax.checkpoint(if_needed, prevent_cse=False)
-    return lax.scan(lambda sums, first: (sums.joined(each(first)), None), empty, firsts)[0]
+
+    def add(sums: Sums, first: Count) -> tuple[Sums, PyTree[Array]]:
+        more, kept = each(first)
+        return sums.joined(more), kept
+
+    return lax.scan(add, empty[0], firsts)
