@@ -34,7 +34,7 @@ __all__ = [
 
 
 def mean_field(p: Half, q: Half, hbar: ArrayLike | None = None) -> Complex[Array, " D"]:
-    """a_i."""
+    """The amplitude z_i = (q_i + i p_i) / sqrt(2 hbar), whose mean is that of a_i."""
     return (q + 1j * p) / jnp.sqrt(2 * hbar_or_default(hbar))
 
 

@@ -105,7 +105,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """With no `arguments` it is the command itself, and may end the process at once."""
+    """Run the command. With no `arguments` it reads the process's own, and may end the process."""
     status = _status(_parser().parse_args(arguments))
     if status and arguments is None:
         # An orderly exit would wait for XLA's threads, and for the other processes.
@@ -188,7 +188,7 @@ def _show(options: argparse.Namespace) -> None:
 
 
 def _noting_if_unfinished(path: Path) -> Estimate:
-    """For the commands whose output would not show it."""
+    """Load a result, and say so if it is unfinished, which the command's output would not show."""
     result = load(path)
     if result.record is not None and not result.record.complete:
         print(f"{path} is unfinished, at {result.samples:,} samples: run it again to resume.")

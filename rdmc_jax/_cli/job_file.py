@@ -145,7 +145,7 @@ class _WithParameters(_Table):
 
 
 class HamiltonianTable(_WithParameters):
-    """Any other key is a parameter of the model, or a keyword of the function."""
+    """The [hamiltonian] table. Any other key is a parameter of the model or of the function."""
 
     model: Annotated[str, _Word] | None = None
 
@@ -159,7 +159,7 @@ class HamiltonianTable(_WithParameters):
 
 
 class JumpsTable(_WithParameters):
-    """Any other key is a rate, or a keyword of the function."""
+    """The [jumps] table. Any other key is a rate, or a keyword of the function."""
 
     @model_validator(mode="after")
     def _not_empty(self) -> "JumpsTable":

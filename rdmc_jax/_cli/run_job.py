@@ -142,7 +142,7 @@ def _is_better(stored: Estimate, new: Estimate) -> bool:
 
 
 def _stacked(results: list[Estimate], record: Record) -> Estimate:
-    """One estimate with the sweep as its second axis, and the worst of each figure."""
+    """Join the estimates, with the sweep as the second axis and the worst of each figure."""
 
     def gathered(field: str, combine: Callable[..., PyTree]) -> PyTree:
         values = [getattr(result, field) for result in results]

@@ -118,7 +118,7 @@ def _kind(value: object) -> type | None:
 
 
 def _expected(parameter: inspect.Parameter) -> type | None:
-    """From its annotation, or else its default."""
+    """Read a parameter's expected kind from its annotation, or else from its default."""
     name = getattr(parameter.annotation, "__name__", parameter.annotation)
     annotated = {"bool": bool, "str": str, "float": float, "int": float, "complex": float}
     return annotated.get(str(name)) or _kind(parameter.default)

@@ -102,7 +102,7 @@ def _cos_sin_jvp(
 
 
 def row_sum(array: Float[Array, "*columns rows lanes"]) -> Float[Array, "*columns lanes"]:
-    """Written out when short, since XLA fuses and vectorises additions but not reductions."""
+    """Sum over the rows. A short sum is written out, since XLA vectorises only additions."""
     if not 0 < array.shape[-2] <= 16:
         return array.sum(-2)
     first, *rest = (lax.index_in_dim(array, i, -2, False) for i in range(array.shape[-2]))

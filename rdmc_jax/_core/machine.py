@@ -16,7 +16,7 @@ import psutil
 if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)
 _MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
-# Less than the import takes, and not worth the milliseconds that asking the system does.
+# This is less than the import takes, and not worth the milliseconds of asking the system.
 _TRIFLE = 2**26
 
 
@@ -73,7 +73,7 @@ def require_memory(needed: float, advice: str, on_host: float = 0) -> None:
 
 
 def _free_on_device() -> float | None:
-    """None unless it has memory of its own."""
+    """Return None unless the device has memory of its own."""
     own = next(each for each in devices_in_use() if each.process_index == jax.process_index())
     stats = own.memory_stats() or {}
     return stats["bytes_limit"] - stats["bytes_in_use"] if "bytes_limit" in stats else None
@@ -96,7 +96,7 @@ def _memory_limits() -> Iterator[int]:
 
 
 def _cpu_quotas() -> Iterator[float]:
-    """In cores. No limit is written as "max" or as -1."""
+    """Yield each quota in cores. A missing limit is written as "max" or as -1."""
     for folder in _control_groups("cpu"):
         for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
             with contextlib.suppress(OSError, ValueError):

@@ -18,7 +18,7 @@ def omega(dof: int) -> Float[np.ndarray, "n n"]:
 
 
 def joined(function: PhaseFunction) -> Callable[[Point], PyTree[Array]]:
-    """f(p, q) as a function of x = (p, q)."""
+    """Turn f(p, q) into a function of x = (p, q)."""
     return lambda x: function(*jnp.split(x, 2))
 
 

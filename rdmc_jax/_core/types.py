@@ -24,13 +24,13 @@ Lanes: TypeAlias = Float[Array, " lanes"]
 LaneFlags: TypeAlias = Bool[Array, " lanes"]
 Points: TypeAlias = Float[Array, "n lanes"]
 Normals: TypeAlias = Float[Array, "sampled lanes"]
-# Of (p, q); or of (p, q, t), if it has a required third parameter of that name.
+# A function of (p, q), or of (p, q, t) if it has a required third parameter of that name.
 PhaseFunction: TypeAlias = Callable[..., PyTree[Array]]
 # NumPy's on the host, and JAX's under a trace.
 AnyArray: TypeAlias = Array | np.ndarray
 Number: TypeAlias = Float[AnyArray, ""]
 Table: TypeAlias = Float[AnyArray, "times columns"]
-# Known in an eager call, and traced under jit or vmap.
+# Its value is known in an eager call, and traced under jit or vmap.
 Condition: TypeAlias = bool | np.bool_ | np.ndarray | Flag
 # What users may pass for an array.
 Numbers: TypeAlias = ArrayLike | Sequence["Numbers"]

@@ -134,7 +134,7 @@ class _Stride(NamedTuple):
     step would go missing from the gradient.
     """
 
-    before: tuple[Batch, Lanes]  # With the time that is left.
+    before: tuple[Batch, Lanes]  # Each comes with the time that is left.
     after: tuple[Batch, Lanes]
     accepted: Lanes
     going: Lanes

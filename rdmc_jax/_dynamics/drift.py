@@ -114,7 +114,7 @@ def _errors(
     scale = median(jnp.max(kinetic, 0), whole, median(kinetic[0], jnp.isfinite(kinetic[0]), 1))
     scale = jnp.where(scale > 0, scale, 1.0)
     reach = jnp.max(jnp.linalg.norm(places - places[:1], axis=1), 0)
-    # Small against the orbit, and against the packet, which may be far narrower.
+    # The slip must be small against the orbit, and against the packet, which may be far narrower.
     extent = 1 + median(reach, whole, 0)
     groups = max(len(pilots.start.y.p) / _MODES_TOGETHER, 1)
     allowed = jnp.minimum(_SLIP_PER_DRIFT * tolerance * extent, 10 * jnp.sqrt(tolerance * groups))

@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from .._tracing import show
 
-# Kept in floats, since differentiable loops carry nothing else.
+# The codes are floats, since differentiable loops carry nothing else.
 NO_FAULT, JUMP, NOT_FINITE, SINGULAR, TOO_STIFF = 0.0, 1.0, 2.0, 3.0, 4.0
 KINK = (
     "the force jumps, at a kink or between the entries of a table, and no derivative of a step "

@@ -67,7 +67,7 @@ def _plan_orbit(
 
 @compiled()
 def _around(x: Point) -> Subspace:
-    """With no state to give a size, a tenth of the point's own in p and in q."""
+    """Stand in for a state, with a size of a tenth of the point's own in p and in q."""
     sizes = jnp.abs(x.reshape(2, -1)).max(1)
     sizes = jnp.where(sizes > 0, sizes, jnp.where(sizes.any(), sizes.max(), 1))
     return Subspace(x, jnp.repeat(sizes, len(x) // 2)[:, None] * scattered(len(x), 4) / 20)
@@ -95,7 +95,7 @@ def _plan(
 
 
 class _FollowedOrbit(NamedTuple):
-    states: Batch  # With time first, and NaN from a fault on.
+    states: Batch  # They have time first, and are NaN from a fault on.
     journey: Journey  # The first to have a fault, or else the last.
     kinked: Flag
     drift: Scalar  # The largest change of H beyond its rounding, over a typical kinetic energy.

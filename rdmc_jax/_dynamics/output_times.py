@@ -44,7 +44,7 @@ def output_order(ts: AnyArray) -> OutputOrder:
 
 
 class Visit(NamedTuple, Generic[_State, _Memory]):
-    """At one output time; or, from `visit`, the last state and memory with all the outputs."""
+    """The state at one output time. `visit` returns the last one, with all the outputs."""
 
     state: _State
     memory: _Memory

@@ -31,7 +31,7 @@ from .step import pilots_of
 
 _SEGMENTS = 61  # A prime, which a whole number of periods is unlikely to fall in step with.
 _BALANCINGS = 12
-# In radians. A trajectory that turns by a right angle must go back and take steps of its own.
+# It is in radians. A trajectory that turns by a right angle is run again with adaptive steps.
 _MOST_TURN = 1.2
 # The step has had to resolve any brief bounce that falls between the segments' ends.
 _MOST_STEPS_IN_A_STRETCH = 3
@@ -68,7 +68,7 @@ class _Phase(Measure[_Findings]):
 
     dynamics: Dynamics
     start: Batch
-    spans: Lanes  # Of one segment.
+    spans: Lanes  # These are the durations of one segment.
     hbar: Scalar
 
     @property

@@ -21,7 +21,7 @@ from jaxtyping import Array, Complex, Float
 from .._core import Batch, Coordinates, Half, Lanes, Matrices, product, scaled, solved
 from .flow import Extras
 
-_ROUNDINGS = 32  # For each degree of freedom, in one step.
+_ROUNDINGS = 32  # This many are allowed for each degree of freedom, in one step.
 
 
 class Prefactor(Extras):
@@ -98,6 +98,6 @@ def action_of(batch: Batch) -> Lanes:
 
 
 def _as_real(matrix: Matrices) -> Float[Array, "n D lanes"]:
-    """By selection, since XLA does not vectorise a concatenation that it has fused."""
+    """Stack the two parts by selection, since XLA does not vectorise a fused concatenation."""
     is_real = (jnp.arange(2) == 0)[:, None, None, None]
     return jnp.where(is_real, matrix.real, matrix.imag).reshape(-1, *matrix.shape[1:])

@@ -37,12 +37,12 @@ _MOST_TANGENT_NOISE = 1e-10
 
 
 class Control(NamedTuple):
-    tolerance: Scalar  # Of one step, relative to the size of the point or tangent.
+    tolerance: Scalar  # It is for one step, relative to the size of the point or tangent.
     energy_scale: Scalar  # What a step's change of H is measured against; infinite for nothing.
     longest_step: Scalar
     horizon: Scalar  # The whole time, of which a trajectory may spend `most_steps` in proportion.
     most_steps: Scalar
-    grace_steps: Scalar  # Allowed on top of those, for a close encounter early on.
+    grace_steps: Scalar  # These are allowed on top of those, for a close encounter early on.
 
 
 class Log(NamedTuple):

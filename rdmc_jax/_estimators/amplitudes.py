@@ -64,7 +64,7 @@ class _Fitted(NamedTuple):
 
 
 class Amplitude(TwoStates):
-    """With no `beta` it is an autocorrelation."""
+    """The complex <beta|alpha(t)>. With no `beta` it is an autocorrelation."""
 
     name: ClassVar[str] = "amplitude"
     has_heavy_tails: ClassVar[bool] = True

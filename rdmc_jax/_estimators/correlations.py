@@ -97,7 +97,10 @@ class Correlation(_OfTwoTimes):
 
 @compiled()
 def _are_conjugates(f: TracedFunction, g: TracedFunction, alpha: State) -> Flag:
-    """In each entry, up to a real factor and a constant, across the state and far beyond it."""
+    """Whether g is f's conjugate in each entry, up to a real factor and a constant.
+
+    That is tried across the state and far beyond it.
+    """
     normals = scattered(_PROBES, alpha.sampled_dims).T
     points = alpha.centroid[:, None] + alpha.displacements(normals) * np.geomspace(1, 100, _PROBES)
     ours, theirs = (jax.vmap(joined(function), 1)(points) for function in (f, g))
@@ -112,7 +115,7 @@ def _are_conjugates(f: TracedFunction, g: TracedFunction, alpha: State) -> Flag:
     is_finite = jnp.isfinite(a) & jnp.isfinite(b)
 
     def shape_of(values: Array) -> tuple[Array, Array]:
-        """With a mean of 0 and a length of 1; and what rounding does to that."""
+        """Shift and scale them to a mean of 0 and a length of 1, and return their rounding too."""
         values = jnp.where(is_finite, values, 0)
         values /= jnp.maximum(jnp.abs(values).max(0), jnp.finfo(points.dtype).tiny)
         values = jnp.where(is_finite, values - jnp.mean(values, 0, where=is_finite), 0)

@@ -49,7 +49,7 @@ def require_known(keywords: Keywords) -> None:
 
 
 def method_from(keywords: Keywords, quantity: Quantity, found: Estimate | None) -> Method:
-    """`found` is what the checkpoint holds."""
+    """Pick the method. `found` is what the checkpoint holds."""
     method, gradient = keywords.get("method"), keywords.get("gradient", "path")
     if method is None:
         resumes_reduced = found is not None and found.method == Reduced.__name__

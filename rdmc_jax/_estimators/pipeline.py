@@ -77,7 +77,8 @@ def unbatched_if_faster(
     """Under a plain vmap, run each member of the batch as an eager call would.
 
     A batched program compiles anew for each size of batch, keeps to one core, and makes every
-    member take the steps of the slowest.
+    member take the steps of the slowest. If any member raises, the batched program runs after all.
+    It gives NaN for a member whose values are refused, and raises any other error again.
     """
 
     def member(inputs: tuple[Physics, PRNGKeyArray]) -> Estimate:
@@ -88,7 +89,6 @@ def unbatched_if_faster(
     if members and platform_in_use() == "cpu":
         options.require_traceable()
         if members <= _FEW_MEMBERS or options.samples >= _MANY_SAMPLES:
-            # A member that is refused must not stop the others. The batched program makes it NaN.
             with contextlib.suppress(ValueError):
                 return one_by_one(member, (physics, options.key))
     return run(physics, options)

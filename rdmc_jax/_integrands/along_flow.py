@@ -35,21 +35,22 @@ from .overlap import log_overlap
 _SHIFTS = 3  # K
 # The first intervals lead to the shifts from 0 to 2K, and then to those from -1 to -2K.
 _DOUBLE_SHIFTS = np.r_[0 : 2 * _SHIFTS + 1, -1 : -2 * _SHIFTS - 1 : -1]
-# In units of the time that the packet takes to move by one width.
+# These are in units of the time that the packet takes to move by one width.
 _BEST_SPACING, _WIDEST_SPACING, _LEAST_REACH = 1.5, 3.0, 1.5
-# Enough for times that were printed and read again. It is a hundredth of what the solver may slip.
+# This allows for times that were printed and read again. It is a hundredth of what the solver may
+# slip.
 _UNEVENNESS = 1e-5
 # With fewer times the further stops cost too much.
 _FEWEST_TIMES = 64
 
 
 def _longest_stride(times: int) -> int:
-    """So that the times added at both ends come to about an eighth."""
+    """It is so chosen that the times added at both ends come to about an eighth."""
     return max(times // (16 * _SHIFTS), 1)
 
 
 def flow_stride(H: TracedFunction, alpha: Gaussian, ts: Times) -> Int[AnyArray, ""]:
-    """How many output times lie between shifts; or 0, where the convolution would not help."""
+    """How many output times lie between shifts. It is 0 where the convolution would not help."""
     if len(ts) < _FEWEST_TIMES:
         return np.asarray(0)
     speed = on_host(_speed(H, alpha))
@@ -72,7 +73,7 @@ def _speed(H: TracedFunction, alpha: Gaussian) -> Scalar:
 
 
 class DensityAlongFlow(Integrand):
-    """With a stride of 0 it adds just what `FinalDensity` does.
+    """Beta's density, convolved along the flow. A stride of 0 makes it `FinalDensity`.
 
     Each stop is tallied once for every shift, and the shifts are summed when the walk is over. So
     no trajectory's own value is ever formed, and their scatter is not known.
@@ -132,7 +133,7 @@ class DensityAlongFlow(Integrand):
 
 
 def _shares(density: Float[Array, "double_shifts lanes"]) -> Float[Array, "shifts lanes"]:
-    """For each shift, alpha's density there over its sum within K shifts of there."""
+    """Return alpha's density at each shift, over its sum within K shifts of there."""
     width = 2 * _SHIFTS + 1
     around = sum(density[first : first + width] for first in range(width))
     return density[_SHIFTS:-_SHIFTS] / jnp.where(around > 0, around, 1)

@@ -22,7 +22,7 @@ _WIDTHS_IN_A_PERIOD = 8
 
 
 def checked_periods(periods: Any, dof: int) -> Half | None:
-    """One for each q, and 0 where it has none. None if no q is an angle."""
+    """Return a period for each q, with 0 where it has none. Return None if no q is an angle."""
     if periods is None:
         return None
     rule = f"be a list with a period or None for each of the D = {dof} coordinates"
@@ -35,7 +35,7 @@ def checked_periods(periods: Any, dof: int) -> Half | None:
 
 
 def require_narrow(name: str, state: Gaussian, periods: Half, reach: int = 1) -> Condition:
-    """Only the nearest image is counted. Under a trace, return whether that is enough.
+    """Raise unless only the state's nearest image counts. Under a trace, return whether so.
 
     An amplitude has twice a density's `reach`.
     """
@@ -55,7 +55,7 @@ def _widths_in_q(state: Gaussian) -> Half:
 
 
 def require_periodic(H: TracedFunction, alpha: State, periods: Half, ts: Times) -> Condition:
-    """Under a trace, return whether H repeats itself."""
+    """Raise unless H repeats itself over each period. Under a trace, return whether it does."""
     repeats = _repeats(H, alpha, periods, extremes(ts))
     if known(repeats) is None:
         return repeats.all()
@@ -72,7 +72,7 @@ def _repeats(H: TracedFunction, alpha: State, periods: Half, ends: Times) -> Boo
     # A pulse may break the period for only a moment, so each of many times has a point.
     times = telling_times(None, ends, 2 * alpha.dof**2) if H.is_timed else jnp.zeros(16)
     y = as_coordinates(alpha.points(scattered(len(times), alpha.sampled_dims).T))
-    # Round the whole circle, or a symmetry about the packet could pass for a period.
+    # The points go round the whole circle, or a symmetry about the packet could pass for a period.
     turns = jnp.sin(jnp.arange(1, 1 + y.q.size) ** 2).reshape(y.q.shape)
     y = y._replace(q=y.q + periods[:, None] * turns)
 

@@ -59,7 +59,7 @@ def dot(a: Sequence[Array], b: Sequence[Array]) -> Array:
 
 
 def _reduced_dot(a: Sequence[Array], b: Sequence[Array]) -> Array:
-    """For Gram-Schmidt, which is up to six times slower with its sums written out."""
+    """This serves Gram-Schmidt, which is up to six times slower with its sums written out."""
     first, *rest = ((x * y).sum(-2) for x, y in zip(a, b, strict=True))
     return sum(rest, first)
 

@@ -89,7 +89,7 @@ class FrozenGaussians(NamedTuple):
         return plain + row_sum(a * product(a[None], self.squeeze)[0]) / 2
 
     def initial_overlap(self) -> Amplitudes:
-        """<beta|alpha>, in one lane."""
+        """The overlap <beta|alpha>, in one lane."""
         return self.scale * exponential(self.log_end(self.arrival(self.origin)))
 
     def prefactor(self, batch: Batch) -> Amplitudes:
@@ -107,7 +107,7 @@ def amplitudes_of(xi: Float[Array, "*k n lanes"]) -> Complex[Array, "*k D lanes"
 
 
 def exponential(exponent: Amplitudes) -> Amplitudes:
-    """XLA's own is several times slower."""
+    """The complex exponential. XLA's own is several times slower."""
     size, (cos, sin) = jnp.exp(exponent.real), cos_sin(exponent.imag)
     return lax.complex(size * cos, size * sin)
 
@@ -115,7 +115,7 @@ def exponential(exponent: Amplitudes) -> Amplitudes:
 def frozen_gaussians(
     alpha: WavePacket, beta: WavePacket | None, periods: Half | None, metric: Half
 ) -> FrozenGaussians:
-    """With no `beta`, it is alpha."""
+    """Work out what all trajectories share. With no `beta`, the target is alpha."""
     b, one = alpha.b, jnp.eye(alpha.dof)
     squeeze, scale = None, jnp.ones((), complex)
     if beta is not None:
@@ -197,7 +197,7 @@ class Propagator(Integrand):
 
 
 class HermanKluk(Propagator):
-    """For starts with `variance` times the covariance of Husimi's density, |<x|alpha>|^2."""
+    """The plain propagator, for starts with `variance` times the covariance of |<x|alpha>|^2."""
 
     variance: float = eqx.field(static=True)
 

@@ -20,7 +20,7 @@ _COLUMNS_AT_ONCE = 16
 
 
 class _OfMovedGaussian(Integrand):
-    """For a chunk of one lane, at the centroid."""
+    """A closed form over the moved Gaussian. Its chunk has one lane, at the centroid."""
 
     factor: Matrix
 
@@ -104,7 +104,7 @@ class GaussianOverlap(_OfMovedGaussian):
     def mean(self, centroid: Point, factor: Matrix) -> Array:
         beta = self.beta
         offset = beta.whitening @ (centroid - jnp.concatenate([beta.p, beta.q]))
-        # By QR, which does not square G's condition number.
+        # QR does not square G's condition number.
         R = jnp.linalg.qr(jnp.concatenate([(beta.whitening @ factor).T, jnp.eye(len(factor))]))[1]
         distance = solve_triangular(R, offset, trans="T")
         log_root = jnp.sum(jnp.log(jnp.abs(jnp.diagonal(R))))

@@ -25,7 +25,7 @@ class Average(Integrand):
 
 
 def products(later: PyTree[Array], first: PyTree[Array]) -> PyTree[Array]:
-    """Leaf by leaf, with NumPy's broadcasting. A lone array goes with every leaf of the other."""
+    """Multiply leaf by leaf, with broadcasting. A lone array goes with every leaf of the other."""
     if jax.tree_util.all_leaves([first]):
         return jax.tree.map(lambda leaf: leaf * first, later)
     if jax.tree_util.all_leaves([later]):

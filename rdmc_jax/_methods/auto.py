@@ -104,7 +104,7 @@ class _MeanPlan(NamedTuple):
     ensemble: Ensemble
     ranking: Ranking
     chosen: Choice
-    # For one point of the spherical rule, if the pilot picked it; else NaN.
+    # It is that of one point of the spherical rule, if the pilot picked that, and else NaN.
     variance: Table | float
 
 

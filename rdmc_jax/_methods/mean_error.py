@@ -46,7 +46,8 @@ _SHARE_OF_STDERR = 1 / 7
 _FEWEST_PLANNED = 2**14
 # Past this many dimensions, a run may have no more trajectories than the usual pilot.
 _DIMS_OF_A_FIELD = 2**12
-# On the scale of `ode_tol`: the first error to try, and that of a pilot which picks a sampler.
+# These are the first error to try, and that of a pilot which picks a sampler, on the scale of
+# `ode_tol`.
 _COARSEST, _FOR_COMPARING = 2.0**-13, 2.0**-20
 # A drift that may hide an unstable step, and how far a run's worst drift may exceed its pilot's.
 _UNSTABLE, _TAIL, _LOOSEST = 1e-3, 300.0, 1e-2
@@ -140,7 +141,7 @@ class _Mean(Measure[_Found]):
 
 class _Closed(NamedTuple):
     stepping: _Stepping
-    bound: Table  # On the step's error in the mean.
+    bound: Table  # It bounds the step's error in the mean.
     drift: Number
 
 
@@ -200,7 +201,7 @@ class _ClosedMean(_Mean[_Closed]):
 
 class _Noisy(NamedTuple):
     step: Number
-    bound: Table  # On the step's error in the mean.
+    bound: Table  # It bounds the step's error in the mean.
 
 
 class _NoisyMean(_Mean[_Noisy]):

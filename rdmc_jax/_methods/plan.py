@@ -41,7 +41,7 @@ class PlanChoice(NamedTuple):
     valid: Condition = True
     # The unbiased ensemble that a biased one is checked against.
     control: Callable[[Sampler], Ensemble] | None = None
-    # Given by a method that picks among unbiased ways.
+    # A method that picks among unbiased ways says here which it took.
     chosen: Choice | None = None
     # A bound on the error that the step leaves in the mean, where that was measured.
     step_error: Table | None = None
@@ -52,7 +52,7 @@ class PlanChoice(NamedTuple):
 
 
 def open_routes(routes: Iterable[Route]) -> list[Route]:
-    """Those that are not known to be ruled out, up to the first that is known to apply."""
+    """Keep the routes that are not ruled out, up to the first that is known to apply."""
     remaining = []
     for route in routes:
         settled = known(route.applies)

@@ -77,7 +77,7 @@ class Problem(NamedTuple):
 
     @property
     def packet(self) -> Gaussian:
-        """alpha, for the methods that need a frame."""
+        """The state as a Gaussian, for the methods that need a frame."""
         rule = "a Gaussian unless the method is rd.Full() or rd.Auto()"
         checks.require_type("alpha", self.alpha, Gaussian, rule)
         return cast(Gaussian, self.alpha)

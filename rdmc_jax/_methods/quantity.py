@@ -51,12 +51,12 @@ class Quantity(eqx.Module):
 
     @property
     def functions(self) -> dict[str, TracedFunction]:
-        """Those, beside H, that tell this job from another."""
+        """The functions, beside H, that tell this job from another."""
         return {}
 
     @property
     def states(self) -> dict[str, State]:
-        """Those, beside alpha, that tell this job from another."""
+        """The states, beside alpha, that tell this job from another."""
         return {}
 
     @property
@@ -80,11 +80,11 @@ class Quantity(eqx.Module):
         return self, packet_dynamics(system, alpha, ts, ode_tol, solver)
 
     def require_followed(self, dynamics: Dynamics) -> Condition:
-        """As `require_suits`, for what the pilot trajectories have met."""
+        """Check what the pilot trajectories have met, as `require_suits` checks the inputs."""
         return True
 
     def sampling(self, starts: Starts, score: State | None, plain: bool) -> Sampling:
-        """From starts that cover alpha's Wigner density. `plain` asks for the textbook's way."""
+        """Say how to sample from starts that cover alpha. `plain` asks for the textbook's way."""
         return Sampling(starts, self.integrand(), score)
 
     @property
@@ -94,7 +94,7 @@ class Quantity(eqx.Module):
 
     @property
     def is_conjugate_pair(self) -> Condition | None:
-        """For a correlation, whether its two functions are each other's conjugates."""
+        """Whether a correlation's two functions are each other's conjugates."""
         return None
 
     def rounding(self, alpha: State) -> PyTree[Array]:

@@ -57,7 +57,7 @@ class Ranking(NamedTuple):
     @classmethod
     def none(cls, alpha: Gaussian) -> "Ranking":
         size, directions = 2 * alpha.dof, cast(Directions, alpha.factor_map)
-        if own := alpha.mode_wise:  # In a ranked one's shapes.
+        if own := alpha.mode_wise:  # It must have the shapes of a ranked one.
             directions = Turned(own, jnp.zeros((size, 2 * _leading(alpha))))
         return cls(directions, jnp.zeros(size), alpha.centroid[None], jnp.zeros((), int))
 
@@ -131,7 +131,7 @@ def _seeds(constants: Constants, alpha: Gaussian, count: int) -> _Columns:
 
 
 def _turned(columns: _Columns) -> _Columns:
-    """Omega @ columns."""
+    """Multiply the columns by Omega."""
     return jnp.concatenate(hamiltonian_field(*jnp.split(columns, 2)))
 
 

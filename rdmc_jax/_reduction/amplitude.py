@@ -45,12 +45,12 @@ _NARROWING = 0.625
 
 
 def _cell_widths(share: float) -> tuple[float, float]:
-    """Along U and along W, as shares of the packet's."""
+    """The cell's widths along U and along W, as shares of the packet's."""
     return _THICKNESS * share**0.5, share**0.5
 
 
 def centre_widths(share: float) -> tuple[float, float]:
-    """Those that the centres are sampled with, in the packet's Wigner widths."""
+    """The widths that the centres are sampled with, in the packet's Wigner widths."""
     thin, wide = _cell_widths(share)
     return 2 * (_NARROWING * (1 - thin**2)) ** 0.5, 2 * (1 - wide**2) ** 0.5
 
@@ -117,7 +117,7 @@ class Cells(Propagator):
 
 
 def _turned(xi: Points) -> Points:
-    """Its dot product with a change of xi is Im(conj(a) da)."""
+    """The vector whose dot product with a change of xi is Im(conj(a) da)."""
     in_p, in_q = jnp.split(xi, 2)
     return jnp.concatenate([in_q, -in_p])
 

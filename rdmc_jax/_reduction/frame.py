@@ -103,7 +103,7 @@ def report_frame(
 def _growth(
     survey: OrbitSurvey, whitening: np.ndarray, factor: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """At each node, the logarithms of each free pair's stretch and of each constant's shear."""
+    """The logarithms of each free pair's stretch and of each constant's shear, at each node."""
     expanding, rising, along = (survey.roles == role for role in (EXPANDING, GRADIENT, FLOW))
     unstable, drifting = survey.bases[0][:, expanding], survey.bases[0][:, rising]
     stretches, shears = [np.zeros(expanding.sum())], [np.zeros(rising.sum())]

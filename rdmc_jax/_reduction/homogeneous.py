@@ -30,7 +30,7 @@ class ConjugatePairs(NamedTuple):
 def fit_degrees(
     constants: Sequence[TracedFunction], names: Sequence[str], x: Point, scale: Point
 ) -> Homogeneity:
-    """For each constant, the w with sum_i w_i x_i dI/dx_i = I + const: its inverse degrees.
+    """Fit each constant's inverse degrees, which are the w with sum_i w_i x_i dI/dx_i = I + const.
 
     They are fitted on points of size `scale` around x. Raises if there are none; under jit,
     `holds` says whether there were.

@@ -21,7 +21,7 @@ from .partition import Partition, PartitionRules, choose_partition
 from .reduction import Reduction, ReductionOptions
 from .survey import OrbitSurvey, survey_orbit
 
-_MATRICES_IN_A_SURVEY = 64  # At the least.
+_MATRICES_IN_A_SURVEY = 64  # A survey needs room for at least this many.
 
 
 def surveyed(problem: Problem) -> OrbitSurvey:
@@ -149,7 +149,7 @@ class Reduced(Method):
 
     def describe(self) -> Description:
         described = super().describe()
-        if self.share in (None, 1):  # As in files from before it was an option.
+        if self.share in (None, 1):  # Files from before it was an option have no entry for it.
             del described["share"]
         if isinstance(self.frame, Frame):
             described["frame"] = [flags.tolist() for flags in self.frame.layout]

@@ -35,7 +35,7 @@ class Partition(NamedTuple):
     stationary: Bool[AnyArray, ""]
 
     def fixed(self) -> "Partition":
-        """As NumPy arrays if the values are known, so that shapes and code can follow them."""
+        """Use NumPy arrays if the values are known, so that shapes and code can follow them."""
         flags = [known(flag) for flag in self]
         return self if any(flag is None for flag in flags) else Partition(*flags)
 

@@ -93,7 +93,7 @@ class _Sweep(NamedTuple):
 
 
 class _Approach(NamedTuple):
-    """In beta's widths."""
+    """A trajectory's offset from beta and its velocity, in beta's widths."""
 
     offset: Points
     velocity: Points

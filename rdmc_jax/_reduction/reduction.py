@@ -41,7 +41,10 @@ class SharedImage(NamedTuple):
 
 
 class Reduction(NamedTuple):
-    """Its methods take `count`, the partition's `sampled_dims`, which jit must hold static."""
+    """A packet with its frame, from which each quantity builds its plan.
+
+    Its methods take `count`, the partition's `sampled_dims`, which jit must hold static.
+    """
 
     dynamics: Dynamics
     constants: Constants
@@ -49,10 +52,10 @@ class Reduction(NamedTuple):
     ts: Times
     survey: OrbitSurvey
     partition: Partition
-    homogeneity: Homogeneity | None  # Given for the paper's frame, and only for it.
+    homogeneity: Homogeneity | None  # It is given for the paper's frame, and only for that.
 
     def split(self, count: int | None) -> GaussianSplit:
-        """Trimmed if `count` is known, and otherwise padded with zeros."""
+        """Split the packet. It is trimmed if `count` is known, and else padded with zeros."""
         alpha, basis, order = self.alpha, self.survey.bases[0], self._order()
         if self.homogeneity is not None:
             constants = energy_first(self.constants)
@@ -98,7 +101,7 @@ class Reduction(NamedTuple):
 
     @property
     def times_at_once(self) -> int:
-        """Each takes a matrix or two."""
+        """How many times are prepared in one block. Each takes a matrix or two."""
         return min(max(2**10 // self.alpha.dof**2, 16), 256)
 
     def plan(

@@ -197,7 +197,8 @@ def _iterate(matrices: Array, fixed: Array, used: Array) -> _Bases:
         basis = orthonormalise(jnp.concatenate([leading, free], 1)[:, chosen]).Q
         return basis, basis
 
-    # Out with M and back with its transpose, twice. Identities put a basis on the end nodes.
+    # The route leads out with M and back with its transpose, twice. Identities put a basis on the
+    # end nodes.
     identity = jnp.eye(size)[None]
     route = jnp.concatenate([identity, matrices, identity, matrices[::-1].mT])
     rows = (route, jnp.concatenate([fixed, fixed[::-1]]))
@@ -250,7 +251,7 @@ def _diagnose(
     roles: Array,
     horizon: Scalar,
 ) -> tuple[_PerColumn, Array]:
-    """How far each direction strays from linear motion, in widths; and whether it contracts."""
+    """Find how many widths each direction strays from linear motion, and whether it contracts."""
     columns, size = alpha.factor @ bases[0], len(roles)
     reach = _PROBE_DISTANCE * jnp.concatenate([columns, -columns], 1)
 

@@ -156,7 +156,7 @@ def _search(fields: _Fields, alpha: Gaussian, beta: Gaussian) -> tuple[_Angles, 
 def _polish(
     fields: _Fields, alpha: Gaussian, beta: Gaussian, angles: _Angles
 ) -> tuple[_Angles, Points, Float[Array, "lanes n n"]]:
-    """Newton's method, which also gives the angles their derivatives; and M along each."""
+    """Refine the angles by Newton's method, which also gives their derivatives, and find each M."""
     size, lanes, whitening = 2 * alpha.dof, alpha.dof + 1, beta.whitening
     targets = jnp.stack([alpha.centroid] * alpha.dof + [beta.centroid], 1)
     steps = _steps_for(angles, 3.0)
@@ -237,7 +237,7 @@ def find_lattice(
         return coefficients - jnp.round(coefficients)
 
     def refine(_: Array, basis: _Basis) -> _Basis:
-        """Euclid's step: a remainder replaces a column, and at least halves the cell."""
+        """Take Euclid's step: a remainder replaces a column, and at least halves the cell."""
         parts = fractions(basis)
         missed = jnp.max(jnp.abs(parts), 0) > _SLACK
         part = parts[:, jnp.argmax(missed)]

@@ -161,7 +161,7 @@ def _prepare_carried(
     reduction: Reduction, beta: Gaussian, periods: Half | None, count: int | None, recurrent: bool
 ) -> tuple[Subspace, CarriedOverlap]:
     split = reduction._replace(homogeneity=None).split(count)
-    # No shift for curvature here: these tangents are straight at both ends of the journey.
+    # The starts need no shift for curvature, since these tangents are straight at both ends.
     starts = Subspace(reduction.alpha.centroid, split.start)
     if recurrent:
         span = _search_span(*lax.stop_gradient((reduction, beta)))

@@ -13,7 +13,7 @@ from .doubts import AMPLITUDES, noisy_after
 from .record import Curve
 
 _MATERIAL = 0.03
-# For each number observed, so that adding one cannot change the verdict on another.
+# It holds for each number observed, so that adding one cannot change the verdict on another.
 _FALSE_ALARM_RATE = 1e-3
 _ROUNDING_MARGIN = 1e3
 # Below this many hits on beta, the scatter of the replicates says little about the error.
@@ -23,7 +23,7 @@ _Table = Float[np.ndarray, "times columns"]
 _Deviations = Float[np.ndarray, "times replicates columns"]
 if TYPE_CHECKING:
     from .estimate import Estimate
-# Of |amplitude|^2.
+# Below this, |amplitude|^2 has finished its first decay.
 _FALLEN = 1e-3
 DECAYED = 1e-4
 
@@ -31,7 +31,7 @@ DECAYED = 1e-4
 class BiasTest(NamedTuple):
     bias: _Table
     variance: _Table
-    # In the 2-norm over time, net of noise, for the column where it is largest.
+    # It is in the 2-norm over time, net of noise, for the column where it is largest.
     relative: float
     biased: bool
 
@@ -87,7 +87,7 @@ def measure_amplitude_bias(comparison: Comparison, quantity: str) -> BiasTest:
 def _verdict(
     within: Callable[[np.ndarray], tuple[bool, float]], windows: list[np.ndarray]
 ) -> tuple[bool, float]:
-    """That of the first window with a bias, or else of the first that is not empty."""
+    """Take the verdict of the first window with a bias, or else of the first with any times."""
     tests = [within(window) for window in windows if window.any()]
     return max(tests, key=lambda test: test[0], default=(False, np.nan))
 
@@ -123,7 +123,7 @@ def _test(
 
 
 class BiasRange(NamedTuple):
-    """As shares of the curve, in the 2-norm over time."""
+    """The bounds of a bias as shares of the curve, in the 2-norm over time."""
 
     low: float
     high: float
@@ -135,7 +135,7 @@ def stands_out(square: np.ndarray, variance: np.ndarray) -> np.ndarray:
 
 
 def bias_range(curves: Iterable[Curve], ts: np.ndarray, is_overlap: bool) -> BiasRange | None:
-    """Two standard errors either way, where that reaches highest. None if all is noise."""
+    """Take two standard errors either way, where that reaches highest. All noise gives None."""
     ranges = []
     for curve in curves:
         value, bias, error = (curve.fields[name] for name in ("value", "bias", "bias_stderr"))

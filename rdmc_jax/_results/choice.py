@@ -14,7 +14,7 @@ LEFT_OPEN = "Auto"
 
 
 class Choice(NamedTuple):
-    """Numbers alone, so that it passes through jit and vmap.
+    """What `Auto` chose. It holds numbers alone, so that it passes through jit and vmap.
 
     Attributes:
         exact: whether H is quadratic, and every direction was integrated.
@@ -42,7 +42,7 @@ class Choice(NamedTuple):
         return self._replace(grade=grade, order=order, tolerance=tolerance)
 
     def plain(self) -> "Choice":
-        """With Python's numbers."""
+        """The same choice, in Python's numbers."""
         values: list[Any] = [np.asarray(value).item() for value in self]
         return Choice(*values)
 
@@ -75,6 +75,6 @@ def sampler_used(label: str, choice: Choice | None) -> type[Sampler]:
 
 
 def shared_choice(choices: Sequence[Choice | None]) -> Choice | None:
-    """That of the first of several runs, if all took the same route."""
+    """Return the choice of the first of several runs, if all took the same route."""
     routes = {choice and choice._replace(gain=0.0).with_step(0, 0, 0.0) for choice in choices}
     return choices[0] if len(routes) == 1 else None

@@ -75,7 +75,8 @@ class Estimate:
     sampler: str = ""
     dims: int = 0
     replicates: int = 0
-    # Not part of the pytree: a transformed estimate is no longer the run that this describes.
+    # It is not part of the pytree, since a transformed estimate is no longer the run that this
+    # describes.
     record: Record | None = None
     choice: Choice | None = None
     step_error: PyTree[Array] | None = None
@@ -170,7 +171,7 @@ class Estimate:
 
 
 def _storage() -> ModuleType:
-    from .. import _storage  # Late, since it is built on this module.
+    from .. import _storage  # It is imported late, since it is built on this module.
 
     return _storage
 

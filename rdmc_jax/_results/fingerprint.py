@@ -15,7 +15,8 @@ from .._tracing import TracedFunction, compiled
 _PROBES = 24
 _PROBE_WIDTHS = np.geomspace(1, 1e4, _PROBES)
 _MOST_TIMES_PROBED, _NUMBERS_PROBED = 2**10, 2**20
-# For the digests of each entry, whose times are as close as those at which a drive is scanned.
+# These limit the digests of each entry, whose times are as close as those at which a drive is
+# scanned.
 _MOST_TIMES_IN_DETAIL, _NUMBERS_IN_DETAIL, _BLOCKS = 2**14, 2**22, 32
 # The key of those digests. Files from before it was added are compared without it.
 _DETAILS = "details"
@@ -37,7 +38,7 @@ def describe_physics(
     hides a small one beside a large one. So its details are kept too: its program and its numbers,
     and a sum in which each entry is measured by its own size.
     """
-    # Sines rather than random numbers, whose stream a library may change.
+    # These are sines rather than random numbers, whose stream a library may change.
     turns = np.sin(np.arange(1, 1 + _PROBES * 2 * states["alpha"].dof) ** 2).reshape(_PROBES, -1)
     times = None
     if any(function.is_timed for function in functions.values()):
@@ -76,7 +77,7 @@ def _weights(count: int) -> np.ndarray:
 
 
 def _mixed(array: AnyArray) -> AnyArray:
-    """One real number for each complex one."""
+    """Make one real number of each complex one."""
     return array.real + np.e * array.imag
 
 
@@ -93,7 +94,7 @@ def _digest_of_numbers(function: TracedFunction) -> list[float]:
 
 
 def _by_diagonals(state: Description) -> Description:
-    """As a state that is kept by its diagonals describes itself, if that leaves nothing out."""
+    """Describe a state by its diagonals, as a large one is, if that leaves nothing out."""
     if "covariance" not in state:
         return state
     whole = np.asarray(state["covariance"], float)
@@ -133,7 +134,7 @@ def _probe(
         return _weights(len(times[0])) @ lax.map(lambda t: summed(function.at(t)), times[0])
 
     def totals(function: TracedFunction) -> tuple[_Entries, _Entries]:
-        """Of each entry and of its size, over the times."""
+        """Sum each entry, and its size, over the times."""
         if times is None or not function.is_timed:
             each = jnp.nan_to_num(entries(function), posinf=0, neginf=0)
             return each, jnp.abs(each)

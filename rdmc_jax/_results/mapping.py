@@ -64,7 +64,7 @@ def mapped(estimate: "Estimate", function: _Function, ts: Times | None = None) -
 
 
 def has_deviations(estimate: "Estimate") -> bool:
-    """Not if its value or its error has been replaced since."""
+    """Whether it has deviations that hold. They do not if its value or error has been replaced."""
     shares, errors = jax.tree.leaves(estimate.deviations), jax.tree.leaves(estimate.stderr)
     shapes = [np.shape(leaf) for leaf in jax.tree.leaves(estimate.value)]
     if [leaf.shape[:1] + leaf.shape[2:] for leaf in shares] != shapes:
@@ -89,7 +89,7 @@ def _applied(function: _Function, value: PyTree[Array], times: int) -> PyTree[Ar
 
 
 def _norm(deviations: Array) -> Array:
-    """Over the replicates. It is scaled, since squares of SI values could underflow."""
+    """The norm over the replicates. It is scaled, since squares of SI values could underflow."""
     unit = jax.lax.stop_gradient(jnp.abs(deviations).max(1))
     scaled = jnp.where(unit[:, None] == 0, 1, deviations / jnp.where(unit == 0, 1, unit)[:, None])
     return unit * jnp.linalg.norm(scaled, axis=1)

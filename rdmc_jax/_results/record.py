@@ -61,7 +61,7 @@ class Leaf(NamedTuple):
 class Curve(NamedTuple):
     """One real number observed, at all times."""
 
-    path: str  # Of its leaf.
+    path: str  # That of its leaf.
     component: str  # Within the leaf, such as "[2].real".
     swept: int | None  # Which of a sweep's values it is for.
     label: str  # All three together.
@@ -128,7 +128,7 @@ def in_structure_of(model: PyTree[Array], stored: PyTree[Array]) -> PyTree[Array
 
 
 def other_entries(ours: PyTree, theirs: PyTree) -> str | None:
-    """If two values, or their shapes, differ in their keys: the keys of each, for a message."""
+    """Name the keys of two values, or of their shapes, if they differ. This is for a message."""
     own, other = (
         sorted(jax.tree_util.keystr(path, simple=True, separator=".") for path, _ in leaves)
         for leaves in map(jax.tree_util.tree_leaves_with_path, (ours, theirs))

@@ -15,31 +15,32 @@ from .._tracing import is_traced, known
 from .doubts import AMPLITUDES
 from .mapping import mapped
 
-# Against its standard error, and against the highest.
+# A line must be this high against its standard error, and against the highest line.
 _STANDS_OUT, _FAINTEST = 4, 1e-3
-# Against a line 2 pi / T away. One whose height drifts with time has ripples on its skirt.
+# A line must be this high against one 2 pi / T away. One whose height drifts with time has ripples
+# on its skirt.
 _SKIRT = 0.15
 
 _Row = Float[np.ndarray, " points"]
 if TYPE_CHECKING:
     from .estimate import Estimate
 SPECTRUM = "spectrum"
-# Of |t| over the longest time.
+# Each is a function of |t| over the longest time.
 _WINDOWS: dict[str, Callable[[Array], Array]] = {
     "tukey": lambda s: jnp.cos(jnp.pi * jnp.maximum(s - 0.5, 0)) ** 2,
     "hann": lambda s: jnp.cos(jnp.pi * s / 2) ** 2,
     "none": jnp.ones_like,
 }
-# So many frequencies to each 2 pi / T, so that a peak shows its shape.
+# There are so many frequencies to each 2 pi / T, so that a peak shows its shape.
 _PADDING = 8
-# Enough for times that were printed and read again, as a share of their spacing.
+# This share of their spacing allows for times that were printed and read again.
 _UNEVENNESS = 1e-3
 # The energies within four standard deviations of the mean must fit on the axis.
 _SPREADS_IN_A_BAND = 8
 
 
 class Peaks(NamedTuple):
-    """In the order of their positions, whose `stderr` is the sampling error alone."""
+    """The lines of a spectrum, in order. Their `stderr` is the sampling error alone."""
 
     positions: Float[np.ndarray, " peaks"]
     stderr: Float[np.ndarray, " peaks"]
@@ -53,7 +54,7 @@ def find_peaks(
     deviations: Float[np.ndarray, "points replicates"],
     reach: int,
 ) -> Peaks:
-    """Each maximum that is a line, placed by the parabola through its three points.
+    """Find each maximum that is a line, and place it by the parabola through its three points.
 
     `reach` points are pi / 2T. That far away, a window's side lobe has fallen by over half, and no
     line has.
@@ -180,7 +181,7 @@ def _begins_real(estimate: "Estimate", stands_out: bool) -> bool:
 
 
 def _wanted_times(estimate: "Estimate", until: float | None) -> tuple[Times, np.ndarray]:
-    """With their rows. An autocorrelation is 1 at t = 0, so that time is added if missing."""
+    """Return the times with their rows. An autocorrelation gains t = 0, where it is 1."""
     ts, given = estimate.ts, known(estimate.ts)
     if given is None:
         checks.require(until is None, "until", "be None where the times are traced", until)
@@ -210,7 +211,10 @@ def _warn_of_doubts(estimate: "Estimate", band: Band, ts: Times, spacing: Array)
 
 
 def _spacing(ts: Times) -> tuple[bool, Array]:
-    """With whether they run from -T. Traced times must begin at 0, and are NaN unless even."""
+    """Return the times' spacing, and whether they run from -T.
+
+    Traced times must begin at 0, and give NaN unless they are even.
+    """
     given = known(ts)
     is_whole = given is not None and bool(given.min() < 0)
     last = jnp.max(ts)
@@ -230,7 +234,7 @@ def axis_label(estimate: "Estimate") -> str:
 
 
 def peaks_of(estimate: "Estimate") -> Peaks | None:
-    """None unless it is a spectrum with one curve. Of a complex one the modulus is taken."""
+    """Find the lines of a spectrum with one curve, or of its modulus. Anything else gives None."""
     value, shape = estimate.value, np.shape(estimate.ts)
     is_one = len(shape) == 1 and getattr(value, "shape", None) == shape
     if estimate.quantity != SPECTRUM or not is_one or estimate.deviations is None:

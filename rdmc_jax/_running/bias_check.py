@@ -25,7 +25,7 @@ def _count(samples: int) -> int:
 
 
 class BiasCheck:
-    """Made before the main run, so that the two compile side by side."""
+    """The unbiased run. It is made before the main one, so that the two compile side by side."""
 
     def __init__(self, control: Callable[[Sampler], Ensemble], options: RunOptions) -> None:
         self.options, self.key = options, jax.random.fold_in(options.key, 0xC0FFEE)
@@ -65,7 +65,7 @@ class BiasCheck:
 
 
 def with_better_bias(estimate: Estimate, stored: Estimate) -> Estimate:
-    """Of two checks on the same curve, keep the stored one unless the new is sharper."""
+    """Keep the stored check of a curve's bias, unless the new check is sharper."""
     kept = {
         field: in_structure_of(estimate.value, getattr(stored, field))
         for field in ("bias", "bias_stderr")

@@ -172,7 +172,7 @@ def causes_of_failure(
     if not (count := int(np.sum(numbers != NO_POINT))):
         return []
     with activity("finding out why trajectories failed"):
-        # Padded with repeats, so that any count runs the same code.
+        # They are padded with repeats, so that any count runs the same code.
         starts = starting_points(
             ensemble.timeless(), key, np.resize(numbers[:count], FEW_FAILED), samples
         )

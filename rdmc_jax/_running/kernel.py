@@ -37,7 +37,7 @@ _draw = jax.jit(draw_chunk, static_argnames="dims")
 
 
 def in_callers_context(function: Callable[..., _Result]) -> Callable[..., _Result]:
-    """For another thread, which does not inherit JAX's context managers."""
+    """Wrap a function for another thread, which does not inherit JAX's context managers."""
     double, device = is_double(), jax.config.jax_default_device  # type: ignore[attr-defined]
 
     def call(*arguments: object) -> _Result:
@@ -69,7 +69,7 @@ def _outline(inputs: PyTree[Array]) -> _Outline:
 def _programs(
     to_draw: _Outline, dims: int, to_walk: _Outline, tree: jax.tree_util.PyTreeDef, context: object
 ) -> tuple[Future[jax.stages.Compiled], Future[jax.stages.Compiled], Walked]:
-    """With the zeros that a walk begins from."""
+    """Compile the two programs, and return them with the zeros that a walk begins from."""
     draw = _draw.lower(*to_draw.tree.unflatten(to_draw.leaves), dims=dims)
     drawing, drawn = in_background(draw), _outline(draw.out_info)
     points = drawn.tree.unflatten(drawn.leaves)
@@ -82,7 +82,7 @@ def _programs(
 
 
 class Kernel:
-    """For one device. It is traced at once, and compiles in the background until it is needed."""
+    """One device's programs. They are traced at once, and compile in the background."""
 
     def __init__(self, ensemble: Ensemble, key: PRNGKeyArray, samples: int, lanes: int) -> None:
         self.ensemble, self.key, self.lanes = ensemble.timeless(), key, lanes
@@ -116,7 +116,7 @@ class Kernel:
 
     @property
     def tally_bytes(self) -> int:
-        """Of one chunk's sums at all times, in float64."""
+        """The size of one chunk's sums at all times, in float64."""
         leaves = jax.tree.leaves(self.walking.result().out_info[1])
         return 8 * len(self.blocks) * sum(leaf.size for leaf in leaves)
 
@@ -130,7 +130,7 @@ class Kernel:
         return self._sums(numbering, tallies, walked.worst_drift)
 
     def _sums(self, numbering: Numbering, blocks: list[Tally], drift: Array) -> Sums:
-        # Summed in float64 on the host, even when the trajectories are float32.
+        # They are summed in float64 on the host, even when the trajectories are float32.
         tallies = _widened(rejoined(blocks, len(self.output_schedule.intervals.duration)))
         gathered = self.ensemble.integrand.gathered(tallies, self.output_schedule.places)
         return numbering.sums(gathered, _widened(drift))

@@ -48,12 +48,12 @@ class Columns:
         return self.tree.unflatten([x[0] + 1j * x[1] if len(x) == 2 else x[0] for x in parts])
 
     def by_replicate(self, tables: Float[AnyArray, "times replicates columns"]) -> PyTree[Array]:
-        """As `values`, with the replicates as each leaf's second axis."""
+        """The same as `values`, with the replicates as each leaf's second axis."""
         flat = self.values(tables.reshape(-1, tables.shape[-1]))
         return jax.tree.map(lambda leaf: leaf.reshape(*tables.shape[:2], *leaf.shape[1:]), flat)
 
     def row(self, sizes: PyTree[Array]) -> Float[np.ndarray, " columns"]:
-        """Real sizes, one for each number, laid out as the columns are."""
+        """Lay out real sizes, one for each number, as the columns are laid out."""
         pairs = zip(jax.tree.leaves(sizes), self.complex_leaves, strict=True)
         return np.concatenate(
             [np.tile(np.ravel(leaf), 1 + is_complex) for leaf, is_complex in pairs]

@@ -41,7 +41,7 @@ class Ensemble(eqx.Module):
         return dataclasses.replace(self, dynamics=self.dynamics.with_guard())
 
     def timeless(self) -> "Ensemble":
-        """Without the arrays whose shapes follow `ts`."""
+        """The same ensemble, without the arrays whose shapes follow `ts`."""
         return dataclasses.replace(self, ts=None, per_time=None)  # type: ignore[arg-type]
 
     def output_schedule(self) -> OutputSchedule:
@@ -175,5 +175,5 @@ def lanes_per_device(
     if devices > 1:
         return chunk_lanes(ensemble, asked, -(-samples // devices), platform)
     if platform == "cpu" and asked is None:
-        return chunk_lanes(ensemble, None, None, platform)  # So that any count runs the same code.
+        return chunk_lanes(ensemble, None, None, platform)  # Any count then runs the same code.
     return chunk_lanes(ensemble, asked, 1 << (samples - 1).bit_length(), platform)

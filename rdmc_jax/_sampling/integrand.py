@@ -33,7 +33,7 @@ from .sums import Tally, Weights
 
 # It takes the trajectories, which of them are alive, and the interval's entry.
 Observer: TypeAlias = Callable[[Batch, LaneFlags, PyTree[Array]], PyTree[Array]]
-# In a block. A CPU pays for each block, and skips its spare intervals. A GPU walks them.
+# These limit a block. A CPU pays for each block, and skips its spare intervals. A GPU walks them.
 _MOST_INTERVALS_ON_CPU, _MOST_INTERVALS, _MOST_SUMS = 256, 64, 2**12
 # Each block works out the starts again, so even a field takes several intervals, as memory allows.
 _FEWEST_INTERVALS_ON_CPU, _MOST_SUMS_OF_A_FIELD = 16, 2**17
@@ -196,11 +196,11 @@ class Integrand(eqx.Module):
         return jax.tree.map(lambda f: f.at(t) if _is_timed(f) else f, self, is_leaf=_is_timed)
 
     def collected(self, seen: PyTree[Array], places: AnyArray) -> tuple[Tally, PyTree[Array]]:
-        """From all that the observer returned: the sums, and whatever is kept of each lane."""
+        """Turn what the observer returned into the sums, and whatever is kept of each lane."""
         return self.gathered(seen, places), None
 
     def gathered(self, tallies: Tally, places: AnyArray) -> Tally:
-        """From the tallies of the intervals to those of the output times."""
+        """Turn the tallies of the intervals into those of the output times."""
         return jax.tree.map(lambda leaf: _rows(leaf, places), tallies)
 
 

@@ -100,7 +100,7 @@ class Sampler(eqx.Module):
 
 
 class BlockSampler(Sampler):
-    """Its points come in blocks, and what their weights lack of 1 goes to the point 0."""
+    """A sampler whose points come in blocks. What their weights lack of 1 goes to the point 0."""
 
     @abc.abstractmethod
     def replicate_of(self, index: Indices, dims: int) -> Indices: ...

@@ -16,7 +16,7 @@ from .._core import Count
 from .sampler import Draw, Indices, Sampler
 
 BITS = 32
-MOST_DIMS = 21_201  # In the table.
+MOST_DIMS = 21_201  # The table has this many.
 
 
 class Sobol(Sampler):
@@ -58,7 +58,7 @@ class Sobol(Sampler):
         if dims > MOST_DIMS:
             digits = jnp.concatenate([digits, latin_digits(numbers, seeds[MOST_DIMS:])])
         digits = _scramble(digits, seeds)
-        # Folded about 1/2, so that neither tail rounds to 1, in float32 either.
+        # The digits are folded about 1/2, so that neither tail rounds to 1, even in float32.
         upper = digits >> (BITS - 1) == 1
         tail = (jnp.where(upper, ~digits, digits).astype(float) + 0.5) / 2.0**BITS
         return Draw(jnp.where(upper, -1, 1) * ndtri(tail), jnp.ones(len(index)))
@@ -111,7 +111,7 @@ def _mix(x: Array) -> Array:
 
 @functools.cache
 def direction_numbers(dims: int) -> UInt32[np.ndarray, "dims 32"]:
-    """As binary fractions m_j / 2^j. A test compares the points with SciPy's own.
+    """The direction numbers, as binary fractions m_j / 2^j. A test compares the points to SciPy's.
 
     Each dimension has a polynomial x^s + a_1 x^(s-1) + ... + a_s, and its first s numbers. Then
 

@@ -41,7 +41,7 @@ class SobolOrSpherical(BlockSampler):
 
     @staticmethod
     def with_sobol_rerun(pilot: Sums, run: Callable[[int], Sums]) -> Sums:
-        """For Sobol points that were turned. The spherical rule is alike in all directions."""
+        """Run the Sobol half again, in a new frame. The spherical rule is alike in all frames."""
         again = run(_SOBOL_PILOT)
         xp = library_of(pilot.tally.total + again.tally.total)
         total, weight = (
@@ -82,7 +82,7 @@ class SobolOrSpherical(BlockSampler):
 
 
 def _variance(pilot: Sums, part: slice, unit: ArrayLike = 1.0) -> Table:
-    """For one point of the sampler that has these replicates."""
+    """The variance for one point of the sampler that has these replicates."""
     tally = pilot.tally
     own = Tally(tally.total[:, part] / unit, tally.weight[:, part], tally.scatter)
     return (pilot._replace(tally=own).deviations() ** 2).sum(1) * own.weight.sum(1, keepdims=True)

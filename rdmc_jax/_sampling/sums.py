@@ -29,7 +29,7 @@ class Tally(NamedTuple):
 
 
 def ratio(top: AnyArray, bottom: AnyArray) -> AnyArray:
-    """`top` itself where `bottom` is 0."""
+    """Divide, but return `top` itself where `bottom` is 0."""
     return top / library_of(top).where(bottom == 0, 1, bottom)
 
 
@@ -59,7 +59,7 @@ class Sums(NamedTuple):
         )
 
     def mean(self) -> Table:
-        """NaN where every trajectory has failed."""
+        """The mean is NaN where every trajectory has failed."""
         weight = self.tally.weight.sum(1, keepdims=True)
         return self.tally.total.sum(1) / library_of(weight).where(weight == 0, np.nan, weight)
 
@@ -98,7 +98,7 @@ class Interleaved(eqx.Module):
         return Tally(jnp.concatenate(totals, 1), weight, jnp.concatenate(scatters))
 
     def tally_products(self, values: _Rows, factors: _Factors) -> Tally:
-        """For each row of finite `values`, a column for each row of `factors`; with no scatter."""
+        """Tally each row of finite `values` times each row of `factors`, with no scatter."""
         weighted = (factors * self.weights).reshape(len(factors), -1, self.replicates)
         total = jnp.einsum(
             "tlr,slr->trs",
@@ -111,7 +111,7 @@ class Interleaved(eqx.Module):
 
 
 class Centred(NamedTuple):
-    """Any lane may belong to any replicate. The last is the centre, which they all share."""
+    """Weights for lanes of any replicate. The last is the centre, which all replicates share."""
 
     shares: Float[Array, "lanes replicates"]
     # Whether they are interleaved after all, with nothing at the centre. That sums far faster.
@@ -165,7 +165,7 @@ def _by_replicate(rows: _Rows, replicates: int) -> Float[Array, "rows replicates
 
 
 def _real_rows(values: PyTree[Array]) -> Iterator[_Rows]:
-    """Leaf by leaf: stacking before reducing is many times slower."""
+    """Yield the rows leaf by leaf, since stacking before reducing is many times slower."""
     for leaf in jax.tree.leaves(values):
         for part in (leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else (leaf,):
             yield part.reshape(-1, leaf.shape[-1])

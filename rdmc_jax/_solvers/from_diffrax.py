@@ -30,7 +30,7 @@ _STOCHASTIC = (
 _FOR_ADDITIVE_NOISE = (
     diffrax.Euler | diffrax.ItoMilstein | diffrax.SEA | diffrax.SRA1 | diffrax.ShARK
 )
-# With additive noise.
+# These have it with additive noise.
 _OF_WEAK_ORDER_2 = (
     diffrax.SRA1 | diffrax.ShARK | diffrax.GeneralShARK | diffrax.SlowRK | diffrax.SPaRK
 )
@@ -178,7 +178,7 @@ class FromDiffraxSDE(NoisySolver):
                 "diffrax.Heun() or GeneralShARK()."
             )
         if isinstance(solver, diffrax.AbstractRungeKutta | diffrax.AbstractSRK):
-            # For each family, the kind of stage loop that has both modes of differentiation.
+            # Each family has one kind of stage loop with both modes of differentiation.
             kind = "lax" if isinstance(solver, diffrax.AbstractSRK) else "bounded"
             solver = eqx.tree_at(lambda s: s.scan_kind, solver, kind, is_leaf=lambda x: x is None)
         self.wrapped = solver  # type: ignore[assignment]

@@ -57,7 +57,7 @@ class Noise(NamedTuple):
         return scaled(drawn, jnp.asarray(self.sign))
 
     def _normals(self, step: Scalar, places: Int[Array | np.ndarray, "*rows 1"]) -> Array:
-        """By Box and Muller's transform, which is several times faster than `jax.random.normal`."""
+        """Draw by Box and Muller's transform, which is several times faster than JAX's own."""
         first, second = (
             lax.bitcast_convert_type(word, jnp.int32) for word in hashed(self.keys, step, places)
         )
@@ -67,7 +67,7 @@ class Noise(NamedTuple):
 
 
 def _log(share: Array) -> Array:
-    """To 1e-12, by the series of atanh. XLA's own does not vectorise in float64."""
+    """The logarithm to 1e-12, by the series of atanh. XLA's own does not vectorise in float64."""
     bits = lax.bitcast_convert_type(share.astype(jnp.float32) * np.float32(2**0.5), jnp.int32)
     power = (bits >> 23) - 127
     near_1 = share * lax.bitcast_convert_type((127 - power) << 23, jnp.float32).astype(share.dtype)

@@ -34,7 +34,7 @@ class ClosedSolver(NamedTuple):
 
 
 class NoisySolver(Solver):
-    """Its `convergence_order` is the weak one, which is that of the error in a mean."""
+    """A solver for noise. Its `convergence_order` is the weak one, that of the error in a mean."""
 
     closed: ClosedSolver | None = eqx.field(static=True, default=None, kw_only=True)
 

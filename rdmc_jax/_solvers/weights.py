@@ -49,7 +49,8 @@ _FOR_ANY_TERMS: dict[Member, _Leading] = {
     Member(2, 1, 0.35): _LEAPFROG,
     Member(2, 2, 1.3): _TWO_STAGES,
     Member(4, 4, 0.5): _FOUR_STAGES,
-    # With the least terms of degree 5 and 7 at a long step. `benchmarks.splittings` finds it,
+    # This one has the least terms of degree 5 and 7 at a long step. `benchmarks.splittings` finds
+    # it,
     # and that of 7 stages.
     Member(4, 5, 0.85): (
         [0.09651718279311718, 0.4583213762262212],

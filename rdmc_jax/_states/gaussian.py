@@ -31,7 +31,7 @@ class Gaussian(State):
 
     @property
     def factor_map(self) -> Factor:
-        """L in the form that is cheapest to apply."""
+        """The factor L, in the form that is cheapest to apply."""
         return self.mode_wise or self.factor
 
     @property
@@ -105,7 +105,7 @@ class FactoredGaussian(NamedTuple):
     factor: Factor
     whitening: Factor
     log_volume: Scalar
-    periods: Half | None  # Of each q, if it lies on a cylinder or a torus; 0 where there is none.
+    periods: Half | None  # Each q has one if it lies on a cylinder or a torus, and else 0.
 
 
 @compiled()
@@ -116,7 +116,7 @@ def factored(density: Gaussian, periods: Half | None = None) -> FactoredGaussian
 
 @compiled()
 def factored_densely(density: Gaussian, periods: Half | None = None) -> FactoredGaussian:
-    """For the formulas that need matrices."""
+    """The same as `factored`, for the formulas that need matrices."""
     compact = factored(density, periods)
     return compact._replace(
         factor=written_out(compact.factor), whitening=written_out(compact.whitening)
@@ -150,14 +150,14 @@ def _factorised_once(alpha: Gaussian) -> Subspace:
 
 
 def symmetric_positive(name: str, value: Any, size: int, dtype: type, dof: int) -> Array:
-    """The matrix; or only its diagonal, if it was given as one and `dof` is large."""
+    """Check and return the matrix. A diagonal that is given for a large `dof` stays a diagonal."""
     array = checks.finite_array(name, value, dtype)
     rule = f"be a scalar or have shape ({size},) or ({size}, {size})"
     checks.require(array.shape in ((), (size,), (size, size)), name, rule, value)
     given, compact = known(array), array.ndim < 2 and dof > MOST_DENSE_DOF
     if given is not None:
         if given.ndim == 2:
-            # Scaled by the diagonal, so that the tests do not depend on the units.
+            # The entries are scaled by the diagonal, so that the tests do not depend on the units.
             scale = np.sqrt(np.abs(np.diagonal(given)))
             slack = 1e6 * np.finfo(given.dtype).eps * np.outer(scale, scale)
             checks.require((abs(given - given.T) <= slack).all(), name, "be symmetric", value)

@@ -12,7 +12,7 @@ from .._core import Half, Matrix, require_memory
 _Vectors = Float[Array, "n *k"]
 # Past this D, a state that is given by a diagonal is kept as one, and gets no frame unasked.
 MOST_DENSE_DOF = 1024
-# Of a model or a job, for a state that is kept so.
+# A model or a job may have this many modes, with a state that is kept so.
 MOST_MODES = 2**18
 
 
@@ -41,11 +41,11 @@ class ModeWise(NamedTuple):
         return jnp.concatenate([self.pp, self.qq])
 
     def inverse(self) -> "ModeWise":
-        """Of a triangular one."""
+        """Invert a map that is triangular."""
         return self.triangular(1 / self.pp, -self.pq / self.pp / self.qq, 1 / self.qq)
 
     def gram(self) -> "ModeWise":
-        """Itself times its transpose."""
+        """Multiply the map by its transpose."""
         pp, pq, qp, qq = self
         mixed = pp * qp + pq * qq
         return ModeWise(pp * pp + pq * pq, mixed, mixed, qp * qp + qq * qq)

@@ -29,7 +29,7 @@ class Starts(eqx.Module):
 
     @property
     def varies(self) -> Condition:
-        """False if all the points are one."""
+        """Whether the points differ at all."""
         return True
 
     @abc.abstractmethod
@@ -106,7 +106,7 @@ class State(Starts):
         """The real arrays that, with p, q and hbar, tell it from any other state."""
 
     def log_density(self, points: Points) -> Lanes:
-        """Up to a constant. Only score gradients need it."""
+        """The logarithm of the density, up to a constant. Only score gradients need it."""
         raise ValueError(f"gradient must be 'path' for a {type(self).__name__}, but got 'score'.")
 
     def prepared(self) -> Starts:

@@ -148,7 +148,7 @@ def _anharmonicity(H: TracedFunction, x: Point, inverse: Matrix, energies: Matri
 
 
 def _energy(square: Point, temperature: Scalar) -> Point:
-    """Of modes whose zero-point energies have these squares."""
+    """The energies of modes whose zero-point energies have these squares."""
     least = jnp.sqrt(square)
     frozen = least > 40 * temperature
     return jnp.where(frozen, least, least / jnp.tanh(least / jnp.where(frozen, least, temperature)))
@@ -164,7 +164,8 @@ def _energies(squares: Matrix, temperature: Scalar) -> Matrix:
 def _energies_jvp(
     primals: tuple[Matrix, Scalar], tangents: tuple[Matrix, Scalar]
 ) -> tuple[Matrix, Matrix]:
-    # By divided differences. Each eigenvalue comes twice, so the eigenvectors have no derivative.
+    # This takes divided differences. Each eigenvalue comes twice, so the eigenvectors have no
+    # derivative.
     (squares, temperature), (d_squares, d_temperature) = primals, tangents
     values, V = jnp.linalg.eigh(squares)
     energies, warming = jax.jvp(lambda T: _energy(values, T), (temperature,), (d_temperature,))

@@ -79,7 +79,7 @@ WavePacket.b = property(_matrix_b, lambda packet, b: vars(packet).update(b=b))  
 
 
 def coherent_modes(z: Complex[AnyArray, "..."], hbar: Scalar) -> WavePacket:
-    """As `coherent_state`, but kept by its diagonal at any D."""
+    """Make a coherent state that is kept by its diagonal at any D."""
     x = on_host(z).ravel() * (2 * on_host(hbar)) ** 0.5
     packet = WavePacket(0.0, 0.0, hbar=hbar)
     p, q, b = map(checks.vector, "pqb", (x.imag, x.real, np.ones(len(x))), (float, float, complex))

@@ -191,7 +191,7 @@ def _run(part: "Dataset") -> Run:
 
 
 def _sums(estimate: Estimate, leaves: Sequence[AnyArray]) -> list[Sums]:
-    """None at all, unless every run has sums, and they are as wide as these leaves."""
+    """Return no sums at all, unless every run has sums that are as wide as these leaves."""
     runs = estimate.record.runs if estimate.record else ()
     sums = [run.sums for run in runs if run.sums is not None]
     if not sums or len(sums) < len(runs):
@@ -209,7 +209,11 @@ def _columns(leaves: Sequence[AnyArray]) -> Columns:
 
 
 def follow_from_sums(estimate: Estimate) -> bool:
-    """Not if its leaves have changed places, as a named tuple's do when it is loaded as a dict."""
+    """Whether the deviations follow from the sums in the file.
+
+    They do not if the leaves have changed places, as a named tuple's do when it is loaded as a
+    dict.
+    """
     leaves = jax.tree.leaves(estimate.value)
     if not (sums := _sums(estimate, leaves)):
         return False
@@ -221,7 +225,7 @@ def follow_from_sums(estimate: Estimate) -> bool:
 def deviations_from_sums(
     estimate: Estimate, leaves: Sequence[AnyArray]
 ) -> list[PyTree[Array]] | None:
-    """For the value's `leaves`, which are in the order of the file and of its sums' columns."""
+    """Work out the deviations of the `leaves`, which are in the order of the file and its sums."""
     if not (sums := _sums(estimate, leaves)):
         return None
     with np.errstate(all="ignore"):

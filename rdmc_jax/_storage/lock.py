@@ -15,7 +15,7 @@ class InUseError(BlockingIOError):
 
 
 def _has_locks(folder: Path) -> bool:
-    """Some cluster file systems have none.
+    """Whether the file system has locks, which those of some clusters lack.
 
     filelock would then fail, or fall back on a marker file that outlives a kill and blocks every
     other host.

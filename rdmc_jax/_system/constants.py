@@ -92,12 +92,12 @@ def verify_constants(
 
 
 def scattered(count: int, size: int) -> Float[Array, "count n"]:
-    """Fixed normals, to probe a function with."""
+    """Return fixed normals, to probe a function with."""
     return jnp.asarray(np.random.default_rng(1).normal(size=(count, size)))
 
 
 def scattered_times(ends: Times, count: int) -> Times:
-    """Fixed times in the span of a run, which fall in step with no drive."""
+    """Return fixed times in the span of a run, which fall in step with no drive."""
     first, last = span_of(ends)
     return first + (last - first) * (np.arange(1, count + 1) * np.sqrt(2) % 1)
 
@@ -118,7 +118,8 @@ def _brackets(
     brackets, terms = jax.vmap(at)(
         points, scattered_times(jnp.zeros(1) if ends is None else ends, len(points))
     )
-    # Against the typical size of the terms that must cancel, so that units do not matter.
+    # They are judged against the typical size of the terms that must cancel, so that units do not
+    # matter.
     slack = jnp.sqrt(jnp.finfo(terms.dtype).eps) * (terms + jnp.nanmean(terms[:5], 0))
     wrong = jnp.abs(brackets) > slack
     first = jnp.take_along_axis(brackets, jnp.argmax(wrong, 0)[None], 0)[0]

@@ -17,7 +17,7 @@ _GAPS_TRIED = 8
 
 
 class BadTimes(NamedTuple):
-    """For each function, the first time of each kind, or infinity."""
+    """The first time of each kind for each function, or infinity if it has none."""
 
     undefined: Float[Array, " functions"]
     diverges: Float[Array, " functions"]
@@ -31,7 +31,7 @@ def bad_times(
     poles: Times,
     margin: Scalar,
 ) -> BadTimes:
-    """At the point x. `is_finite` is of the drives on the grid, and `poles` are their sharp times.
+    """Try the functions at the point x. `is_finite` and `poles` come from the scan of the drives.
 
     Those only suggest where to look, since a drive may overflow inside a function that does not.
     """

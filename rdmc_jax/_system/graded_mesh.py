@@ -16,14 +16,15 @@ from jaxtyping import Array, Float
 
 from .._core import Count, Scalar, Times
 
-# As shares of the whole time: how far the steps are cut from a lone centre, and what is sharp.
+# These shares of the whole time say how far the steps are cut from a lone centre, and what is
+# sharp.
 _REACH, SHARP = 2.0**-4, 2.0**-9
 # A mesh takes up to 6 times the steps of an even one, so it must lengthen them by more.
 _WORTH_GRADING = 8
-# In roundings of the whole time.
+# It is in roundings of the whole time.
 _CORE = 128
 
-Sorted = Float[Array, " times"]  # In order, and padded with infinity.
+Sorted = Float[Array, " times"]  # They are in order, and padded with infinity.
 
 
 def neighbours(times: Sorted, t: Array) -> tuple[Array, Array]:
@@ -54,7 +55,7 @@ class GradedMesh(NamedTuple):
     stops: Sorted
 
     def share(self, t: Array) -> Array:
-        """Of the full step, which a step at each time may take."""
+        """The share of the full step that a step at each time may take."""
         centres, reach, core, t = lax.stop_gradient((self.centres, self.reach, self.core, t))
         return jnp.clip(jnp.abs(t - nearest(centres, t)), core, reach) / reach
 

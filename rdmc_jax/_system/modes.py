@@ -19,9 +19,9 @@ from .._core import AnyArray, Batch, Coordinates, Half, Scalar, cos_sin
 from .._tracing import capture_scalar
 from .terms import Layout, Term
 
-# Of the actions (p^2 + q^2) / 2.
+# They are a function of the actions (p^2 + q^2) / 2.
 Frequencies: TypeAlias = Callable[[Half], Half]
-# With a last axis only if the lanes' steps differ.
+# They have a last axis only if the lanes' steps differ.
 _Durations = Float[Array, "stages *lanes"]
 
 
@@ -72,7 +72,7 @@ def _of_first(function: Callable[[Half], Scalar], actions: Half, _: Half) -> Sca
 class PlaneWaves(Modes):
     """The modes of a periodic grid. Its fields are complex, with the lanes first."""
 
-    frequencies: Float[AnyArray, "*grid"]  # In the order of an FFT's results.
+    frequencies: Float[AnyArray, "*grid"]  # They are in the order of an FFT's results.
 
     def energy(self, p: Half, q: Half, t: Scalar | None) -> Scalar:
         waves = jnp.fft.fftn(jnp.reshape(q + 1j * p, self.frequencies.shape), norm="ortho")
@@ -99,7 +99,7 @@ class PlaneWaves(Modes):
 
 
 def _turned(z: Array, cos: Array, sin: Array) -> Array:
-    """In real arithmetic, which XLA vectorises."""
+    """Turn z in real arithmetic, which XLA vectorises."""
     return lax.complex(z.real * cos + z.imag * sin, z.imag * cos - z.real * sin)
 
 
@@ -123,7 +123,7 @@ class Eigenmodes(Modes):
         return Coordinates(*jnp.unstack(fields, axis=1))
 
     def propagators(self, durations: _Durations) -> Array | tuple[Array, Array]:
-        """Matrices; or, where the lanes' steps differ, each mode's cosine and sine."""
+        """Return matrices, or each mode's cosine and sine where the lanes' steps differ."""
         if durations.ndim > 1:
             return cos_sin(self.frequencies[:, None] * durations[:, None])
         cos, sin = self.propagators(durations[:, None])
@@ -169,6 +169,6 @@ def _applied(matrix: AnyArray, fields: Array) -> Array:
 
 
 def _rotated(fields: Array, cos: Array, sin: Array) -> Array:
-    """By selection, since XLA does not vectorise a concatenation that it has fused."""
+    """Rotate by selection, since XLA does not vectorise a concatenation that it has fused."""
     is_p, cos, sin = (jnp.arange(2) == 0)[:, None], cos[:, None], sin[:, None]
     return fields[:, :1] * jnp.where(is_p, cos, sin) + fields[:, 1:] * jnp.where(is_p, -sin, cos)

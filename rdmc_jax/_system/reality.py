@@ -22,9 +22,10 @@ from .._tracing import (
 from .constants import scattered
 from .schedule import Schedule, telling_times
 
-# In the state's widths. A pump can take the vacuum far out, but a root need not be real there.
+# These are in the state's widths. A pump can take the vacuum far out, but a root need not be real
+# there.
 _DISTANCES = np.array([1.0, 1e2, 1e4])
-_POINTS = 4  # At each distance.
+_POINTS = 4  # There are this many at each distance.
 _NUMBERS_AT_ONCE = 2**16
 # Each traced array adds a derivative to compile.
 _MOST_VARIED = 8
@@ -68,7 +69,7 @@ def _checked(
     ends: Times,
     schedule: Schedule | None,
 ) -> tuple[Scalar, Scalar, Flag]:
-    """The largest imaginary share, or 0; its time; and whether the derivatives are real too."""
+    """Return the largest imaginary share, its time, and whether the derivatives are real too."""
     distances = _DISTANCES[:1] if has_branch_points(function) else _DISTANCES
     normals = scattered(_POINTS * len(distances), state.sampled_dims).T
     points = state.centroid[:, None] + state.displacements(normals) * np.repeat(distances, _POINTS)
@@ -108,7 +109,7 @@ def _finite(values: _Values) -> _Values:
 def _imaginary_parts(
     values: _Values, rounding: ArrayLike = 0.0
 ) -> Float[Array, "distances points"]:
-    """Those that are more than rounding, summed over the values with weights of no pattern."""
+    """Sum the parts that are more than rounding over the values, with weights of no pattern."""
     size = jnp.abs(values).max(1, keepdims=True)
     limits = jnp.finfo(size.dtype)
     # It is 2e-10 in float64, which changes little within the most steps that a run may take.

@@ -36,7 +36,7 @@ _MOST_CELLS, _FEWEST_CELLS, _MOST_NUMBERS = 2**14, 2**10, 2**21
 _NEAR = 2.0 ** -np.arange(10, 36, 0.5)
 # Jumps are sought so many at a time. A trace must set the room for them beforehand.
 _AT_ONCE, _ROOM_IN_A_TRACE = 64, 2**12
-# In roundings of the whole time: how far H is read from a break.
+# H is read this many roundings of the whole time from a break.
 _MARGIN = 32
 # A scan resolves about one sharp time in so many cells.
 _CELLS_TO_A_CENTRE = 16
@@ -93,7 +93,7 @@ class Schedule(NamedTuple):
         return jnp.minimum(jnp.maximum(distance / 2, shortest), still.longest)
 
     def until_a_stop(self, t: Array, duration: Array) -> Array:
-        """As much of `duration` as comes before the next time that steps must land on."""
+        """Return as much of `duration` as comes before the next time that steps must land on."""
         if self.stops is None:
             return duration
         before, after = neighbours(self.stops, self._just_ahead(t, duration))
@@ -116,7 +116,7 @@ class Schedule(NamedTuple):
 def schedule_of(
     functions: Mapping[str, TracedFunction], ends: Times, listed: Times | None, x: Point
 ) -> Schedule:
-    """For the times from 0 to both `ends`. Some of the functions must depend on time.
+    """Scan the times from 0 to both `ends`. Some of the functions must depend on time.
 
     It raises if one of them is not finite at some time, at the typical point `x`.
     """
@@ -136,7 +136,7 @@ def schedule_of(
 
 
 def _trimmed(schedule: Schedule, may_jump: bool) -> Schedule:
-    """Without what is known to be spare. Few sizes are left, so that an edit seldom compiles."""
+    """Drop what is known to be spare. Few sizes are left, so that an edit seldom compiles."""
 
     def count(times: Breaks) -> int:
         return np.isfinite(known(times)).sum()
@@ -170,7 +170,7 @@ def _scanned(
     is_singular = any(map(may_be_singular, still))
 
     def drives(t: Scalar) -> Array:
-        """Followed by their derivatives in whatever is being differentiated."""
+        """The drives, and then their derivatives in whatever is being differentiated."""
         own = [drives_at(function, t) for function in still]
         varied = [
             along(partial(drives_at, t=t), function, change)
@@ -199,7 +199,7 @@ def _scanned(
         breaks = jnp.concatenate([breaks, jnp.where(is_new, limits, jnp.inf)])
 
     def scales_in(row: Array) -> Array:
-        """Each drive's. It is the width of a Gaussian, and near 1 / omega for a wave."""
+        """Each drive's time scale, which is a Gaussian's width or about 1 / omega."""
         spans, bends = jnp.ptp(scan[:, 0], 0), jnp.abs(row[..., 2, :])
         return jnp.where((bends > 0) & (spans > 0), jnp.sqrt(spans / bends), jnp.inf)
 
@@ -311,7 +311,7 @@ def _jumps(drives: _Drives, grid: Times, scan: Array, room: int) -> Breaks:
 def _following_their_switches(
     functions: list[TracedFunction], margin: Scalar, breaks: Breaks
 ) -> Breaks:
-    """In blocks, so that the spare room costs nothing."""
+    """Give each break its derivative. This goes in blocks, so that the spare room costs nothing."""
     follow = jax.vmap(partial(_following_its_switch, functions, margin))
     blocks = jnp.r_[jnp.sort(breaks), jnp.full(-len(breaks) % _AT_ONCE, jnp.inf)]
 

@@ -8,7 +8,7 @@ Words = tuple[UInt32[Array, "..."], UInt32[Array, "..."]]
 
 
 def hashed(key: Words, first: ArrayLike, second: ArrayLike) -> Words:
-    """Two random words for each key and pair of counters. All four broadcast together."""
+    """Return two random words for each key and pair of counters. All four broadcast together."""
     words = [jnp.asarray(each).astype(jnp.uint32) for each in (*key, first, second)]
     # Its loop needs them all of one shape, even along an axis that vmap adds to only one.
     zeros = 0 * (words[0] + words[1] + words[2] + words[3])

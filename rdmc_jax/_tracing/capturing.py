@@ -22,7 +22,7 @@ from .program import Program, opened
 from .rerolling import rerolled
 from .rewriting import rewritten, with_literals_lifted
 
-# In equations.
+# These count equations.
 _WORTH_REROLLING, _SLOW_TO_COMPILE, _SLOW_TO_TRACE = 128, 1500, 5000
 
 
@@ -89,7 +89,7 @@ def capture(
             "q @ jnp.roll(q, -1), and one of g(q[i]) is jnp.sum(jax.vmap(g)(q)).",
             UserWarning,
         )
-    # Copied, since the user may change an array of NumPy's in place.
+    # NumPy's arrays are copied, since the user may change one in place.
     closure = [each if isinstance(each, jax.Array) else np.array(each) for each in closure]
     return TracedFunction(closure, arrays, program)
 

@@ -30,7 +30,7 @@ _compilations = 0
 
 @functools.cache
 def _options(platform: str) -> dict[str, bool | int]:
-    """Less optimisation; and jaxlib 0.10's older CPU emitters, which compile twice as fast."""
+    """Ask for less optimisation, and for jaxlib 0.10's older CPU emitters, which compile faster."""
     if platform != "cpu":
         return {}
     light: dict[str, bool | int] = {"xla_backend_optimization_level": 1}

@@ -73,7 +73,7 @@ def require_time_in_place(name: str, function: object, place: int | None, form: 
 
 
 def at_time(function: PhaseFunction, t: ArrayLike) -> PhaseFunction:
-    """As a function of (p, q) alone, whether or not it depends on time."""
+    """Return it as a function of (p, q) alone, whether or not it depends on time."""
     if isinstance(function, TracedFunction):
         return function.at(t)
     if (parameter := parameter_t(function, 2)) is None:
@@ -131,7 +131,7 @@ def hbar_in_reach() -> contextlib.AbstractContextManager[None]:
 
 
 def hbar_or_default(hbar: ArrayLike | None) -> ArrayLike:
-    """If none is given, that of the state being run; and 1 outside a run."""
+    """If no hbar is given, return that of the state being run, or 1 outside a run."""
     if hbar is not None:
         return hbar
     return _HBAR.value.value if isinstance(_HBAR.value, _Traced) else _HBAR.value

@@ -56,7 +56,7 @@ def union(sources: Iterable[On]) -> On:
 
 
 def operations(body: _Body, sources: Sequence[On]) -> Iterator[Operation]:
-    """Those that have no body. A `while_loop` counts as one operation."""
+    """Yield the operations that have no body. A `while_loop` counts as one operation."""
     read = _dependences(body, sources)
     for equation in _open(body).eqns:
         operands = list(map(read, equation.invars))
@@ -92,7 +92,7 @@ def _results(body: _Body, sources: Sequence[On]) -> list[On]:
 
 
 def _bodies(equation: core.JaxprEqn, operands: list[On]) -> list[tuple[_Body, list[On]]]:
-    """Each with what its inputs depend on, at any trip."""
+    """Return each body with what its inputs depend on, at any trip."""
     name = equation.primitive.name
     if name == "cond":
         return [(branch, operands[1:]) for branch in equation.params["branches"]]

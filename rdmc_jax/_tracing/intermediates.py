@@ -99,7 +99,7 @@ def drive_size(function: TracedFunction) -> int:
 
 
 def drives_at(function: TracedFunction, t: Scalar) -> Float[Array, " drives"]:
-    """One real number for each. An array's entries are summed, with weights of no pattern."""
+    """Return one real number for each drive. An array is summed, with weights of no pattern."""
 
     def summed(array: Array) -> Scalar:
         flat = jnp.ravel(array) * jnp.ones(())
@@ -109,7 +109,7 @@ def drives_at(function: TracedFunction, t: Scalar) -> Float[Array, " drives"]:
 
 
 def drive_switches(function: TracedFunction, t: Scalar) -> list[Float[Array, " switches"]]:
-    """Numbers that pass through 0 wherever a drive jumps."""
+    """Return numbers that pass through 0 wherever a drive jumps."""
 
     def select(name: str, operands: list[Array], sources: list[On]) -> list[Array]:
         if union(sources) != On.TIME:

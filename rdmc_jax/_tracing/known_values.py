@@ -17,7 +17,7 @@ def is_traced(*trees: PyTree) -> bool:
 
 
 def inside_jit() -> bool:
-    """There even a constant becomes a tracer."""
+    """Whether this runs inside jit, where even a constant becomes a tracer."""
     return is_traced(jax.device_put(np.zeros(0)))
 
 
@@ -34,7 +34,7 @@ def library_for(*trees: PyTree) -> ModuleType:
 
 
 def on_host(array: AnyArray) -> AnyArray:
-    """As NumPy's unless it is traced, so that `library_of` then does the work with no compiling."""
+    """Return it as NumPy's unless it is traced, so that work on it compiles nothing."""
     return array if is_traced(array) else np.asarray(array)
 
 

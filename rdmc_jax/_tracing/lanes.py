@@ -134,7 +134,7 @@ def _rows(y: Coordinates) -> Coordinates:
 
 
 def _stack(rows: tuple[Lanes, ...]) -> Float[Array, "D lanes"]:
-    """By selection, since XLA does not vectorise a concatenation that it has fused."""
+    """Stack the rows by selection, since XLA does not vectorise a fused concatenation."""
     place, whole = jnp.arange(len(rows))[:, None], rows[0][..., None, :]
     for number, row in enumerate(rows[1:], 1):
         whole = jnp.where(place == number, row[..., None, :], whole)
@@ -153,7 +153,7 @@ def _can_rewrite(program: Program) -> bool:
         name, shapes = equation.primitive.name, [v.aval for v in equation.invars + equation.outvars]
         if not all(0 < getattr(aval, "size", 0) <= _LARGEST_ARRAY for aval in shapes):
             return False
-        if name == "dot_general":  # With no batch axes, and no change of type.
+        if name == "dot_general":  # It must have no batch axes, and no change of type.
             same_type = len({getattr(aval, "dtype", None) for aval in shapes}) == 1
             return same_type and not equation.params["dimension_numbers"][1][0]
         return name in _ELEMENTWISE or name in _REARRANGING

@@ -73,7 +73,7 @@ def _is_zero(tangent: object) -> bool:
 def jvp_of_varied(
     function: Callable[..., _Leaves], primals: Sequence[PyTree], tangents: Sequence[PyTree]
 ) -> tuple[_Leaves, _Leaves]:
-    """As `jax.jvp`, but a symbolic zero leaves its input out.
+    """Do as `jax.jvp` does, but leave out each input whose tangent is a symbolic zero.
 
     An array of zeros in its place would give NaN where the slope is infinite, as a root's is at 0.
     """

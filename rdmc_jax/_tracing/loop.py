@@ -26,7 +26,7 @@ Body = Callable[[Leaves, Count, Leaves], Leaves]
 _Carry = TypeVar("_Carry")
 _Operands = tuple[PyTree[Array], ...]
 _Test = Callable[[Leaves], Flag]
-# Of the closure's varied arrays, summed so far; and of the carry after the trip in hand.
+# These are of the closure's varied arrays, summed so far, and of the carry after the trip in hand.
 _Cotangents = tuple[Leaves, Leaves]
 # The reverse sweep keeps _SLOTS states on each of _LEVELS levels. Up to _SLOTS**_LEVELS trips it
 # reruns each trip at most _LEVELS times. Beyond that it restarts from the first state.
@@ -48,7 +48,7 @@ def repeat(body: Callable[[_Carry], _Carry], trips: Count, carry: _Carry) -> _Ca
 def repeat_while(
     unfinished: Callable[[_Carry], Flag], body: Callable[[_Carry], _Carry], carry: _Carry
 ) -> _Carry:
-    """As `repeat`, for as long as `unfinished`. Once it is not, `body` must change nothing."""
+    """Repeat for as long as `unfinished`. Once it is not, `body` must change nothing."""
     zero, (leaves, tree) = jnp.zeros((), int), jax.tree.flatten(carry)
     flat, closure = _closed([lambda _, carry: body(carry)], zero, carry)
 
@@ -64,7 +64,7 @@ def repeat_reversibly(
     trips: Count | int,
     carry: _Carry,
 ) -> _Carry:
-    """As `repeat`, where a trip makes these `moves`, which are told its number.
+    """Repeat a trip that makes these `moves`, which are told its number.
 
     Reverse mode then stores nothing: it undoes one move at a time with its inverse, in place.
     """
@@ -102,7 +102,7 @@ class _Moves:
 def _closed(
     moves: Sequence[Callable[[Count, _Carry], _Carry]], trips: Count, carry: _Carry
 ) -> tuple[_Moves, Leaves]:
-    """With the arrays that they close over made explicit."""
+    """Trace the moves, and make explicit the arrays that they close over."""
     each, closure = [], list[Array]()
     for move in moves:
         jaxpr, own = opened(jax.make_jaxpr(move)(trips, carry))
@@ -130,7 +130,7 @@ def _while_jvp(
 ) -> tuple[Leaves, Leaves]:
     closure, carry = primals
     trips = _counted(going, body, *lax.stop_gradient(primals))[0]
-    trips += trips // 16 + 4  # In case the second run rounds otherwise.
+    trips += trips // 16 + 4  # The second run may round otherwise.
     return _repeat_jvp(
         body, None, (trips, closure, [], carry), (None, tangents[0], [], tangents[1])
     )

@@ -70,7 +70,7 @@ def with_inputs(jaxpr: core.Jaxpr, inputs: Sequence[core.Var], **parts: object) 
 
 
 def all_equations(jaxpr: core.Jaxpr | list[core.JaxprEqn]) -> Iterator[core.JaxprEqn]:
-    """Those of calls, loops and branches too."""
+    """Yield every equation, with those of calls, loops and branches."""
     for equation in jaxpr if isinstance(jaxpr, list) else jaxpr.eqns:
         yield equation
         for parameter in jax.tree.leaves(list(equation.params.values())):
@@ -86,7 +86,7 @@ class Rule(NamedTuple):
 
 
 def custom_rule(equation: core.JaxprEqn) -> Rule | None:
-    """None if it cannot be read."""
+    """Read an equation's custom derivative, or return None if it cannot be read."""
     arguments = len(equation.invars) - equation.params["num_consts"]
     try:
         jaxpr, closure, _ = equation.params["jvp_jaxpr_fun"].call_wrapped(*[False] * arguments)

@@ -30,7 +30,7 @@ _SMALL = 4
 def rerolled(
     jaxpr: core.Jaxpr, closure: list[ArrayLike]
 ) -> tuple[core.Jaxpr, list[ArrayLike]] | None:
-    """The same function to rounding; or None, unless that takes under half the equations."""
+    """Return the same function to rounding, if that takes under half the equations. Else None."""
 
     def evaluate(*inputs: Array) -> list[ArrayLike]:
         values = dict(zip(jaxpr.invars, [*closure, *inputs], strict=True))
@@ -110,7 +110,7 @@ class _Roller:
         return together(*map(jnp.asarray, operands))[first.outvars.index(group[0])]
 
     def _joins_alike(self, maker: core.JaxprEqn) -> bool:
-        """As in jnp.array([f(i) for i in ...])."""
+        """Whether it joins terms of one form, as jnp.array([f(i) for i in ...]) does."""
         axis = maker.params.get("dimension", maker.params.get("axis"))
         joins = maker.primitive.name in ("concatenate", "stack") and axis == 0
         return joins and len(set(map(self._form, maker.invars))) == 1
@@ -120,7 +120,7 @@ class _Roller:
         return maker is not None and maker.primitive.name in _SIGNS and not _shape(atom)
 
     def _terms(self, total: core.Var) -> Iterator[tuple[int, _Atom]]:
-        """With their signs. A partial sum that is used elsewhere too counts as one term."""
+        """Yield the terms and their signs. A partial sum that is used elsewhere is one term."""
         pending: list[tuple[int, _Atom]] = [(1, total)]
         while pending:
             sign, atom = pending.pop()

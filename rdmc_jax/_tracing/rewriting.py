@@ -75,7 +75,7 @@ def _drawn(rng: np.random.Generator, variable: core.Var, signed: bool = False) -
 
 
 def _of_order_1(variables: Sequence[core.Var], values: Sequence[ArrayLike]) -> list[ArrayLike]:
-    """Known indices are kept."""
+    """Replace the values by numbers of order 1, but keep known indices."""
     rng = np.random.default_rng(1)
     return [
         _drawn(rng, variable)
@@ -86,7 +86,7 @@ def _of_order_1(variables: Sequence[core.Var], values: Sequence[ArrayLike]) -> l
 
 
 def _evaluated(jaxpr: core.Jaxpr | core.ClosedJaxpr, inputs: Sequence) -> list[Array]:
-    """One operation at a time, since a long program would take far longer to compile."""
+    """Evaluate one operation at a time, since a long program would take far longer to compile."""
 
     def apply(equation: core.JaxprEqn, operands: list[Array]) -> Sequence:
         name, parameters = equation.primitive.name, equation.params

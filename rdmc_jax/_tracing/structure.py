@@ -64,7 +64,7 @@ def degree(function: TracedFunction) -> float:
 
 
 def is_polynomial(function: TracedFunction) -> bool:
-    """Of a low degree, and so sure to have no singularity, kink or narrow feature in (p, q)."""
+    """Whether it has a low degree, and so no singularity, kink or narrow feature in (p, q)."""
     return degree(function) < math.inf
 
 
@@ -84,7 +84,7 @@ def has_branch_points(function: TracedFunction) -> bool:
 
 
 def operations_on(function: TracedFunction, source: On) -> list[Operation]:
-    """Those that depend on the point, or those that depend on the time alone."""
+    """The operations that depend on the point, or those that depend on the time alone."""
     return _operations_on(function.program, function.is_timed, source)
 
 

@@ -65,7 +65,7 @@ def _member(array: Array, axis: int | None, number: int) -> Array:
         return array
     if is_traced(array) or jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
         return lax.dynamic_index_in_dim(array, number, axis, keepdims=False)
-    return jax.device_put(np.take(np.asarray(array), number, axis))  # Which compiles nothing.
+    return jax.device_put(np.take(np.asarray(array), number, axis))  # This compiles nothing.
 
 
 _one_by_one_p = core.Primitive("one_by_one")

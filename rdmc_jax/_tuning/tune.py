@@ -73,7 +73,7 @@ def tune_shape(
     The default optimiser is Adam with a decaying rate, whatever the scale of the loss.
     `real` and `diagonal` restrict b, and `move_centroid` frees p and q too.
     """
-    import optax  # Late, to keep it out of every other user's start-up.
+    import optax  # It is imported late, to keep it out of every other user's start-up.
 
     checks.require_type("alpha", alpha, WavePacket, "a WavePacket")
     checks.require(callable(loss), "loss", "be a function of a packet", loss)
@@ -116,7 +116,8 @@ def tune_shape(
     state = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), rule.init(knobs))
     with Progress(progress, max(steps, 1), "steps") as bar:
         for number in range(steps + 1):
-            # Not under jit: the estimators compile their own parts, and are leaner on values.
+            # This is not under jit, since the estimators compile their own parts and are leaner on
+            # values.
             (value, packet), slope = jax.value_and_grad(loss_and_packet, has_aux=True)(knobs)
             knobs, state = update(knobs, state, value, slope)
             if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((value, slope))):

@@ -51,7 +51,7 @@ class BoseHubbard(Quadratures):
         return self._on_site(actions * (1 / self.hbar))
 
     def _on_site(self, x: Half) -> Scalar:
-        """Of x = |z|^2."""
+        """The energy of the sites, as a function of x = |z|^2."""
         return jnp.sum(self.U / 2 * (x * x - 2 * x + 0.5) + self.energies * (x - 0.5))
 
 

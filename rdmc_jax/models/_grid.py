@@ -63,7 +63,7 @@ class Grid(eqx.Module):
         return tuple(library_of(axes[0]).meshgrid(*axes, indexing="ij"))
 
     def values(self, name: str, given: OnGrid, axes: _Axes, dtype: type = float) -> Array:
-        """One number or the grid's shape, from either of those or from a function of `axes`."""
+        """Return one number or the grid's shape, from either of those or a function of `axes`."""
         array = checks.finite_array(
             name, _tabulated(name, given, axes) if callable(given) else given, dtype
         )

@@ -37,7 +37,7 @@ class Hopping(eqx.Module):
 
     @classmethod
     def of_chain(cls, J: Scalar, sites: int, periodic: bool) -> "Hopping":
-        """As `of` would lay it out, with no matrix on the way."""
+        """Lay out a chain as `of` would, with no matrix on the way."""
         if sites <= 3:
             bonds = np.eye(sites, k=1)
             bonds[-1, 0] += periodic and sites > 2
@@ -90,7 +90,7 @@ def _half_form_jvp(
 def normal_modes(
     real: Hopping, imaginary: Hopping | None, hbar: Scalar
 ) -> Eigenmodes | PlaneWaves | None:
-    """Of H = -z^+ J z; or None if J is traced, or has no form in which they are cheap."""
+    """Find the modes of H = -z^+ J z. Return None if J is traced, or they would not be cheap."""
     if is_traced(real, imaginary):
         return None
     sites = real.weights.shape[-1]
@@ -120,7 +120,7 @@ def normal_modes(
 
 
 def _odd_sites(J: np.ndarray) -> Bool[np.ndarray, "sites 1"]:
-    """Those that are an odd number of bonds from the first site of their connected part."""
+    """Mark the sites an odd number of bonds from the first site of their connected part."""
     distances = np.where(np.eye(len(J)), 0, np.where(J != 0, 1, np.inf))
     for via in range(len(J)):
         distances = np.minimum(distances, distances[:, [via]] + distances[via])

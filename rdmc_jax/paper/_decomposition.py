@@ -183,7 +183,7 @@ def decompose(
 
 
 def _scale(x: Point) -> Point:
-    """With no packet to give a size, that of p and that of q; 1 where either is 0."""
+    """Stand in for a packet's size with that of p and that of q, or 1 where either is 0."""
     sizes = np.abs(np.reshape(x, (2, -1))).max(1)
     return jnp.asarray(np.repeat(np.where(sizes > 0, sizes, 1), len(x) // 2))
 

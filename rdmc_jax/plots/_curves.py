@@ -94,7 +94,7 @@ def _member(leaf: AnyArray, index: tuple[int, ...]) -> np.ndarray:
 
 
 def _outline_amplitude(ax: "Axes", estimate: Estimate) -> None:
-    """Its parts often turn faster than the times can show."""
+    """Draw the modulus, since an amplitude's parts often turn faster than the times can show."""
     if estimate.band is not None and not estimate.is_mapped:
         order = np.argsort(estimate.ts)
         label = None if "modulus" in ax.get_legend_handles_labels()[1] else "modulus"
@@ -177,7 +177,7 @@ def comparison(
     axes: "Sequence[Axes] | None" = None,
     labels: Sequence[str] | None = None,
 ) -> "tuple[Axes, Axes]":
-    """One real curve over a reference (an `Estimate` or an array), and their difference below."""
+    """Draw one real curve over a reference (an `Estimate` or an array), with their gap below."""
     ts, value = np.asarray(estimate.ts), estimate.value
     rule = "hold one real curve"
     one_curve = isinstance(value, jax.Array | np.ndarray) and value.shape == ts.shape

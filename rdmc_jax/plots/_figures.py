@@ -8,7 +8,7 @@ if TYPE_CHECKING:
 
 
 def axes_or_new(ax: "Axes | Sequence[Axes] | None", **figure: Any) -> Any:
-    import matplotlib.pyplot as plt  # Late, since it takes a second.
+    import matplotlib.pyplot as plt  # It is imported late, since it takes a second.
 
     return plt.subplots(layout="constrained", **figure)[1] if ax is None else ax
 

@@ -22,7 +22,7 @@ _MOST_CURVES, _MOST_SWEPT = 32, 6
 
 class _Panel(NamedTuple):
     name: str
-    setting: str  # Of a sweep, if the panel shows one of its values.
+    setting: str  # It is that of a sweep, if the panel shows one of its values.
     value: np.ndarray
     stderr: np.ndarray
     is_long: bool
@@ -42,7 +42,7 @@ def _panels(estimate: Estimate) -> list[_Panel]:
 
 
 def as_figure(estimate: Estimate) -> "Figure":
-    """With each observable on its own axes, and no window."""
+    """Draw each observable on its own axes, in a figure that has no window."""
     from matplotlib.figure import Figure
 
     panels = _panels(estimate)
@@ -140,7 +140,7 @@ def _draw(
 
 
 def _coordinates(x: Numbers | Sequence[Numbers] | None, shape: tuple[int, ...]) -> list[np.ndarray]:
-    """One vector for each axis, from those or from a mesh."""
+    """Return one vector for each axis, from such vectors or from a mesh."""
     if x is None:
         return [np.arange(n) for n in shape]
     given = list(x) if isinstance(x, tuple | list) and np.ndim(x[0]) else [x]

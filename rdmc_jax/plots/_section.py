@@ -45,7 +45,7 @@ def on_energy_shell(H: PhaseFunction, alpha: Gaussian, t: float, orbits: int) ->
 
 
 def crossings(H: PhaseFunction, alpha: Gaussian, starts: _Starts, t: float) -> list[np.ndarray]:
-    """For each orbit, its upward crossings of the centroid's q2, as rows (p1, p2, q1, q2)."""
+    """Return each orbit's upward crossings of the centroid's q2, as rows (p1, p2, q1, q2)."""
     flow, ts = _flow(H, alpha, t)
     found = []
     for path in np.asarray(_paths(flow, jnp.asarray(starts), ts)).transpose(2, 0, 1):
