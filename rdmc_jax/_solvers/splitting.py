@@ -53,7 +53,8 @@ class Splitting(SolverFamily):
         ahead, back = (_Stages(self, system, member, x, steps if shared else 1) for x in (h, -h))
         moved = ahead.packed(batch.laid_out(partial(self.fastest_layout, system)))
         if shared:
-            moved = repeat_reversibly(ahead.moves, back.moves, ahead.trips, ahead.opened(moved))
+            opened, is_palindrome = ahead.opened(moved), ahead.first == 0
+            moved = repeat_reversibly(ahead.moves, back.moves, ahead.trips, opened, is_palindrome)
         else:
             moved = repeat_reversibly([ahead.whole_step], [back.whole_step], steps, moved)
         return ahead.unpacked(moved).laid_out(partial(in_layout_of, batch.y))

@@ -63,13 +63,17 @@ def repeat_reversibly(
     inverses: Sequence[Callable[[Count, _Carry], _Carry]],
     trips: Count | int,
     carry: _Carry,
+    is_palindrome: bool = False,
 ) -> _Carry:
     """Repeat a trip that makes these `moves`, which are told its number.
 
-    Reverse mode then stores nothing: it undoes one move at a time with its inverse, in place.
+    Reverse mode then stores nothing: it undoes one move at a time with its inverse, in place. If
+    all the trips' moves together read the same backward, they are undone in the order in which they
+    were made, which spares XLA a copy of the carry in each trip.
     """
     trips, (leaves, tree) = jnp.asarray(trips, int), jax.tree.flatten(carry)
     (body, closure), (undo, undo_closure) = (_closed(f, trips, carry) for f in (moves, inverses))
+    undo = dataclasses.replace(undo, is_palindrome=is_palindrome)
     return jax.tree.unflatten(tree, _repeat(body, undo, trips, closure, undo_closure, leaves))
 
 
@@ -89,6 +93,7 @@ class _Moves:
     """Functions of flat lists. Each takes its own stretch of a shared closure."""
 
     each: list[tuple[core.Jaxpr, slice]]
+    is_palindrome: bool = False
 
     def __call__(self, closure: Leaves, trip: Count, leaves: Leaves) -> Leaves:
         for jaxpr, own in self.each:
@@ -199,7 +204,7 @@ def _repeat_jvp(
         else:
             moves = [of_varied(move, closure) for move in body.apart()]
             inverses = [partial(inverse, undo_closure) for inverse in undo.apart()]
-            sums = reversed_sweep(trips, moves, inverses, values, end, sums)
+            sums = reversed_sweep(trips, moves, inverses, undo.is_palindrome, values, end, sums)
         return [*sums[0], *sums[1]]
 
     linear = [*(d_closure[i] for i in varied), *d_carry]
@@ -225,13 +230,15 @@ def reversed_sweep(
     trips: Count,
     moves: Sequence[Body],
     inverses: Sequence[Callable[[Count, Leaves], Leaves]],
+    is_palindrome: bool,
     values: Leaves,
     end: Leaves,
     sums: _Cotangents,
 ) -> _Cotangents:
     def back(done: Count, both: tuple[Leaves, _Cotangents]) -> tuple[Leaves, _Cotangents]:
-        (carry, sums), trip = both, trips - 1 - done
-        for move, inverse in zip(moves[::-1], inverses[::-1], strict=True):
+        (carry, sums), trip = both, done if is_palindrome else trips - 1 - done
+        pairs = list(zip(moves, inverses, strict=True))
+        for move, inverse in pairs if is_palindrome else pairs[::-1]:
             carry = inverse(trip, carry)
             sums = _pull_back_one(move, values, trip, carry, sums)
         return carry, sums
