@@ -51,7 +51,7 @@ def extrapolated(
 ) -> Batch:
     """Take one step along any field."""
     start = _idle(batch)
-    first_slope, weights = field(start), jnp.asarray(_WEIGHTS)[member]
+    first_slope, weights = field(start), jnp.asarray(_WEIGHTS, float)[member]
 
     def add_rule(leaps: Count | int, total: Batch) -> Batch:
         size = h / (leaps + 1)

@@ -127,9 +127,12 @@ class WeightTable:
         self._cycles = np.array([_in_a_cycle(m.passes, own, most) for m, own in members.items()])
 
     def numbered(self, member: Count | int) -> StageWeights:
+        # Given no dtype, JAX would keep the precision under which it first saw these arrays.
         if isinstance(member, int):
-            return StageWeights(int(self._stages[member]), *map(jnp.asarray, self._cycles[member]))
-        return StageWeights(jnp.asarray(self._stages)[member], *jnp.asarray(self._cycles)[member])
+            rows = (jnp.asarray(row, float) for row in self._cycles[member])
+            return StageWeights(int(self._stages[member]), *rows)
+        stages, cycles = jnp.asarray(self._stages, int), jnp.asarray(self._cycles, float)
+        return StageWeights(stages[member], *cycles[member])
 
 
 FOR_PARTICLES, FOR_ANY_TERMS = WeightTable(_FOR_PARTICLES), WeightTable(_FOR_ANY_TERMS)

@@ -109,7 +109,11 @@ class Term(eqx.Module):
             def power(share: Scalar) -> Scalar:
                 return jax.grad(self.energy, 2)(*self.flow(p, q, t, share * duration), t)
 
-            work = duration * (_WEIGHTS @ jax.vmap(power)(_NODES)) if self.is_timed else 0 * p[0]
+            work = (
+                duration * (_WEIGHTS @ jax.vmap(power)(jnp.asarray(_NODES, float)))
+                if self.is_timed
+                else 0 * p[0]
+            )
             return Coordinates(*self.flow(p, q, t, duration)), work
 
         clock = batch.reading, propagator

@@ -26,3 +26,15 @@ def test_each_member_of_a_family_has_its_order(solver):
         count = 16 if member.order > 4 else 128
         coarse, fine = (abs(end(n, number)[0, 0] - exact) for n in (count, 2 * count))
         assert np.log2(coarse / fine) > member.order - 0.7, member
+
+
+@pytest.mark.parametrize("solver", [BlanesMoan(), Extrapolation()], ids=lambda s: s.name)
+def test_float32_may_follow_float64_in_one_process(solver):
+    def step(y, member):
+        system = System.of(lambda p, q: p @ p / 2 + jnp.sum(q**4), 1)
+        return solver.many_steps(system, Batch(Coordinates(y, y)), y.sum(), member + 1, member).y.q
+
+    double = jax.jit(step).trace(np.ones((1, 1)), 1)
+    with jax.enable_x64(False):
+        single = jax.jit(step).trace(np.ones((1, 1), np.float32), 1)
+    assert (double.out_info.dtype, single.out_info.dtype) == (np.float64, np.float32)
