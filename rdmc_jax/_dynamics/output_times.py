@@ -62,7 +62,7 @@ def visit(
     `interval(state, memory, duration)` leads to the next time. The state restarts for the negative
     times, and the memory does not. The outputs come back in the order of `ts`.
     """
-    outputs = output_order(ts)
+    order = output_order(ts)
 
     def one_interval(
         carry: tuple[_State, _Memory], row: tuple[Flag, Scalar]
@@ -73,9 +73,9 @@ def visit(
         )
         return (reached.state, reached.memory), reached.output
 
-    rows = jnp.asarray(outputs.restarts), jnp.asarray(outputs.durations)
+    rows = jnp.asarray(order.restarts), jnp.asarray(order.durations)
     (state, memory), outputs = lax.scan(one_interval, (start, memory), rows)
-    return Visit(state, memory, jax.tree.map(lambda leaf: leaf[outputs.places], outputs))
+    return Visit(state, memory, jax.tree.map(lambda leaf: leaf[order.places], outputs))
 
 
 def states_at(ts: Times, start: _State, advance: Callable[[_State, Scalar], _State]) -> _State:

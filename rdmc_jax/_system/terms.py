@@ -105,24 +105,23 @@ class Term(eqx.Module):
     def advanced(self, batch: Batch, propagator: PyTree[Array], layout: Layout) -> Batch:
         """Move a batch whose points are packed in `layout`, and add up the work that is done."""
 
-        def one(p: Half, q: Half, t: Scalar | None, duration: Scalar) -> tuple[Coordinates, Scalar]:
-            def power(share: Scalar) -> Scalar:
-                return jax.grad(self.energy, 2)(*self.flow(p, q, t, share * duration), t)
+        def on_lanes(function: Callable[..., PyTree[Array]]) -> PyTree[Array]:
+            clock = batch.reading, propagator
+            axes = [0 if each is not None and each.ndim else None for each in clock]
+            return jax.vmap(function, (-1, -1, *axes), -1)(*layout.unpacked(batch.y), *clock)
 
-            work = (
-                duration * (_WEIGHTS @ jax.vmap(power)(jnp.asarray(_NODES, float)))
-                if self.is_timed
-                else 0 * p[0]
-            )
-            return Coordinates(*self.flow(p, q, t, duration)), work
-
-        clock = batch.reading, propagator
-        axes = [0 if each is not None and each.ndim else None for each in clock]
-        y, work = jax.vmap(one, (-1, -1, *axes), -1)(*layout.unpacked(batch.y), *clock)
-        moved = batch._replace(y=layout.packed(y))
+        moved = batch._replace(y=layout.packed(Coordinates(*on_lanes(self.flow))))
         if batch.work is None or not self.is_timed:
             return moved
-        return moved._replace(work=batch.work + unless_held(batch, work))
+        return moved._replace(work=batch.work + unless_held(batch, on_lanes(self._work)))
+
+    def _work(self, p: Half, q: Half, t: Scalar, duration: Scalar) -> Scalar:
+        """The integral of the energy's derivative in time along the flow, by quadrature."""
+
+        def power(share: Scalar) -> Scalar:
+            return jax.grad(self.energy, 2)(*self.flow(p, q, t, share * duration), t)
+
+        return duration * (_WEIGHTS @ jax.vmap(power)(jnp.asarray(_NODES, float)))
 
 
 def as_pair(batch: Batch) -> list[PyTree[Array]]:
