@@ -7,7 +7,6 @@ the mean itself. `step` plans a state's `Dynamics` with it.
 
 from .drift import landing_steps
 from .dynamics import Dynamics
-from .faults import KINK, Fault
 from .flow import Flow
 from .orbit import linearised_orbit, lyapunov_exponents, stability_matrix, trajectory
 from .output_times import output_order, states_at
@@ -15,4 +14,4 @@ from .phase import Turning, fitted_to_phase
 from .search import MOST_STEPS, Measure, Search, Trial, search_step, tolerance_from
 from .semiclassical import action_of, shape_of, with_prefactor
 from .step import packet_dynamics
-from .step_control import LOST_DRIFT
+from .step_control import KINK, LOST_DRIFT, Fault

@@ -26,9 +26,8 @@ from .._tracing import (
     stacked,
     without_derivative,
 )
-from .faults import NO_FAULT, Fault, name_fault
 from .flow import Flow
-from .step_control import Control, Log, judge_step, time_to_switch
+from .step_control import NO_FAULT, Control, Fault, Log, judge_step, name_fault, time_to_switch
 
 _FEWEST_AT_ONCE, _SHARE_AT_ONCE = 16, 8
 

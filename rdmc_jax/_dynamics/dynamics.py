@@ -25,9 +25,8 @@ from .._system import System
 from .._tracing import compiled, library_for, on_host
 from .adaptive import AdaptiveFlow, Guard, Journey, faults_of
 from .drift import change_beyond
-from .faults import Fault
 from .flow import Flow
-from .step_control import Control
+from .step_control import Control, Fault
 
 # A trajectory is hard once it has used this share of the tolerance. The rest is for its mending.
 _HARD_SHARE = 0.9

@@ -30,13 +30,20 @@ from .._core import (
 from .._solvers import Solver, SolverArgument, pick_solver
 from .._states import Subspace
 from .._system import System, capture_generator, extremes, horizon_of, require_real, scattered
-from .._tracing import compiled, has_custom_rule, is_polynomial, is_traced, known, require_hessian
+from .._tracing import (
+    compiled,
+    has_custom_rule,
+    is_polynomial,
+    is_traced,
+    known,
+    require_hessian,
+    without_gradient,
+)
 from .adaptive import Journey, faults_of, travel
-from .faults import KINK, NO_FAULT
 from .flow import Extras, Flow
 from .output_times import Visit, visit
 from .search import FEWEST_ADAPTIVE_STEPS, GRACE_STEPS, MOST_STEPS, tolerance_from
-from .step_control import Control, Log, energy_error, measure_ends
+from .step_control import KINK, NO_FAULT, Control, Log, energy_error, measure_ends
 
 _DEFAULT_TOLERANCE = 1e-13
 
@@ -133,11 +140,7 @@ def _drift(flow: Flow, start: Batch, end: Batch, log: Log) -> Scalar:
 
 def _check_orbit(plan: _OrbitPlan, start: Batch, followed: _FollowedOrbit, tangents: bool) -> None:
     """Say what went wrong, if the values are known. If they are not, it shows as NaN."""
-    facts = (
-        lax.stop_gradient((plan, start, followed.journey))
-        if is_traced(followed)
-        else (plan, start, followed.journey)
-    )
+    facts = without_gradient((plan, start, followed.journey))
     if is_traced(facts):
         return
     plan, start, journey = facts

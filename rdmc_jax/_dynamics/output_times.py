@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._core import AnyArray, Flag, Scalar, Times, library_of
-from .._tracing import on_host
+from .._tracing import on_host, without_gradient
 
 _State = TypeVar("_State")
 _Memory = TypeVar("_Memory")
@@ -34,7 +34,7 @@ class OutputOrder(NamedTuple):
 
 def output_order(ts: AnyArray) -> OutputOrder:
     xp = library_of(ts := on_host(ts))
-    order = xp.lexsort((xp.abs(lax.stop_gradient(ts) if xp is jnp else ts), ts < 0))
+    order = xp.lexsort((xp.abs(without_gradient(ts)), ts < 0))
     ordered = ts[order]
     previous = xp.concatenate([xp.zeros(1, ts.dtype), ordered[:-1]])
     restarts = (xp.arange(len(ts)) == 0) | (ordered < 0) & (previous >= 0)

@@ -38,10 +38,9 @@ from .drift import (
     median,
 )
 from .dynamics import Dynamics
-from .faults import JUMP, NO_FAULT, TOO_STIFF, Fault
 from .flow import Flow
 from .search import FEWEST_ADAPTIVE_STEPS, GRACE_STEPS, MOST_STEPS, tolerance_from
-from .step_control import Control
+from .step_control import JUMP, NO_FAULT, TOO_STIFF, Control, Fault
 
 _MOST_PILOTS = 32
 # The degrees of freedom in all pilots together. A field's many sites each stand for the others.

@@ -25,10 +25,10 @@ from .._tracing import (
     TracedFunction,
     compiled,
     is_differentiated,
-    is_traced,
     known,
     library_for,
     on_host,
+    without_gradient,
 )
 from .overlap import log_overlap
 
@@ -55,7 +55,7 @@ def flow_stride(H: TracedFunction, alpha: Gaussian, ts: Times) -> Int[AnyArray, 
         return np.asarray(0)
     speed = on_host(_speed(H, alpha))
     xp = library_for(speed, ts)
-    times = lax.stop_gradient(ts) if xp is jnp else np.asarray(ts)
+    times = xp.asarray(without_gradient(ts))
     unevenness = xp.max(xp.abs(times - xp.linspace(times[0], times[-1], len(ts))))
     spacing = xp.abs(times[-1] - times[0]) / (len(ts) - 1) * speed
     longest = _longest_stride(len(ts))
@@ -87,8 +87,7 @@ class DensityAlongFlow(Integrand):
         ts, stride, count = on_host(ts), on_host(self.stride), len(ts)
         xp, settled = library_for(ts, stride), known(stride)
         margin = _SHIFTS * (_longest_stride(count) if settled is None else int(settled))
-        spacing = (ts[-1] - ts[0]) / max(count - 1, 1)
-        spacing = lax.stop_gradient(spacing) if is_traced(spacing) else spacing
+        spacing = without_gradient((ts[-1] - ts[0]) / max(count - 1, 1))
         beyond = spacing * xp.minimum(np.arange(1, margin + 1), _SHIFTS * stride)
         outputs = output_order(xp.concatenate([ts[0] - beyond[::-1], ts, ts[-1] + beyond]))
         shifts = _DOUBLE_SHIFTS[: 0 if settled == 0 else None]

@@ -26,7 +26,7 @@ from .._sampling import (
 )
 from .._states import FactoredGaussian, Gaussian, Mixture, Subspace, factored, is_matrix_free
 from .._system import ConstantsArgument, as_constants
-from .._tracing import degree, is_differentiated, is_traced, known, on_host
+from .._tracing import degree, is_differentiated, known, on_host
 from .mean_error import for_comparing_samplers, with_budgeted_step
 from .method import Method, Request
 from .plan import ClosedForm, Plan, PlanChoice, Route
@@ -75,7 +75,7 @@ class Auto(Method):
         variance: Table | float = np.nan
         if quantity.is_overlap:
             ranking = affordable_ranking(problem, request)
-            plan, chosen = _overlap_plan(problem, ranking, request.sampler)
+            plan, chosen = _overlap_plan(problem, ranking, request)
         else:
             mean = _mean_plan(problem, request)
             plan, ranking, chosen, variance = (
@@ -123,7 +123,7 @@ def _mean_plan(problem: Problem, request: Request) -> _MeanPlan:
         ranking = affordable_ranking(problem, request)
     # The winner stays in the pilot's program, so an eager call needs one for any number of samples.
     sampler: Sampler = SobolOrSpherical.won_by(chosen.spherical)
-    reuses_nothing = is_traced(problem) or is_matrix_free(problem.alpha)
+    reuses_nothing = not request.is_eager or is_matrix_free(problem.alpha)
     if not request.sampler_is_open or (reuses_nothing and known(chosen.gain) == 0):
         sampler = request.sampler
     return _MeanPlan(_along(ranking, problem, sampler), ranking, chosen, variance)
@@ -170,13 +170,13 @@ def _gain_to_win(dims: int) -> float:
     return max(200 / dims, 3.0)
 
 
-def _overlap_plan(problem: Problem, ranking: Ranking, sampler: Sampler) -> tuple[Plan, Choice]:
+def _overlap_plan(problem: Problem, ranking: Ranking, request: Request) -> tuple[Plan, Choice]:
     """Plan an overlap, with no pilot.
 
     Where a few trajectories hold the sum, a pilot's variance is far too small, and most so for the
     worst way of sampling.
     """
-    alpha, ts = problem.packet, problem.ts
+    alpha, ts, sampler = problem.packet, problem.ts, request.sampler
     if alpha.dof >= _MANY_MODES and sampler.is_random:
         return _from_mixture(problem, ranking, sampler), Choice(mixture=True)
     ensemble = problem.sampled(Subspace(alpha.centroid, ranking.directions), sampler)
@@ -184,7 +184,7 @@ def _overlap_plan(problem: Problem, ranking: Ranking, sampler: Sampler) -> tuple
         return Plan(ensemble, 2 * alpha.dof), Choice()
     stride = flow_stride(problem.system.H, alpha, ts)
     # An eager call keeps the one program for any times.
-    if known(stride) != 0 or not is_traced(problem):
+    if known(stride) != 0 or request.is_eager:
         beta = problem.quantity.target()
         is_beta = _returns(problem) and beta.periods is None
         along = DensityAlongFlow(beta, None if is_beta else _unwrapped(alpha, beta), stride)

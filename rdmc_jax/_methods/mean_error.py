@@ -16,7 +16,6 @@ from typing import Any, ClassVar, NamedTuple, TypeVar, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import ArrayLike, Int
 from scipy.special import stdtrit
 
@@ -35,7 +34,7 @@ from .._dynamics import (
 from .._results import Choice
 from .._sampling import BlockSampler, Ensemble, Sums
 from .._solvers import SolverFamily
-from .._tracing import is_traced, library_for, on_host
+from .._tracing import is_traced, library_for, on_host, without_gradient
 from .method import Method, Pilot, Request
 from .plan import PlanChoice, Route
 from .problem import Problem
@@ -51,7 +50,6 @@ _DIMS_OF_A_FIELD = 2**12
 _COARSEST, _FOR_COMPARING = 2.0**-13, 2.0**-20
 # A drift that may hide an unstable step, and how far a run's worst drift may exceed its pilot's.
 _UNSTABLE, _TAIL, _LOOSEST = 1e-3, 300.0, 1e-2
-_Tree = TypeVar("_Tree")
 _Found = TypeVar("_Found")
 
 
@@ -126,14 +124,10 @@ class _Mean(Measure[_Found]):
     def runs(self, at: Callable[[AnyArray], Dynamics], rows: np.ndarray) -> list[Sums]:
         """Run the pilot under the dynamics of each row."""
 
-        def run(row: AnyArray) -> Sums:
-            probe = dataclasses.replace(self.probe, dynamics=at(row))
-            return self.pilot(probe, _pilot_size(probe))
+        def probe(row: AnyArray) -> Ensemble:
+            return dataclasses.replace(self.probe, dynamics=at(row))
 
-        if not is_traced(self):
-            return list(map(run, rows))
-        both = lax.map(run, jnp.asarray(rows))  # In one map, the trajectories are compiled once.
-        return [jax.tree.map(lambda leaf, i=i: leaf[i], both) for i in range(len(rows))]
+        return self.pilot.each(probe, rows, _pilot_size(self.probe))
 
     def unknown_bound(self) -> Table:
         return np.full((len(self.probe.ts), self.pilot.width), np.inf, self.probe.ts.dtype)
@@ -261,7 +255,7 @@ class _NoisyMean(_Mean[_Noisy]):
         return search.effort * 2 ** (xp.ceil(2 * xp.log2(foretold / search.effort) - 1e-9) / 2)
 
     def searched(self) -> _Noisy:
-        step = jnp.asarray(self.first_step) if is_traced(self) else self.first_step
+        step = library_for(self).asarray(self.first_step)
         return search_step(self, 1 / step, _Noisy(step, self.unknown_bound())).findings
 
 
@@ -284,7 +278,7 @@ def _at(
 def for_comparing_samplers(ensemble: Ensemble) -> Ensemble:
     """Set a step that is fine enough to compare samplers, in the program that the run will use."""
     stepping = _cheapest_stepping(
-        *_without_gradient((ensemble.dynamics, ensemble.ts)), _FOR_COMPARING
+        *without_gradient((ensemble.dynamics, ensemble.ts)), _FOR_COMPARING
     )
     return dataclasses.replace(ensemble, dynamics=_at(ensemble.dynamics, stepping, np.inf))
 
@@ -298,11 +292,11 @@ def with_budgeted_step(
         dynamics = dynamics.at_step(dynamics.flow.step, member=kept.grade, tolerance=kept.tolerance)
         chosen = chosen.with_step(kept.grade, kept.order, kept.tolerance)
     else:
-        probe = _without_gradient(
+        probe = without_gradient(
             dataclasses.replace(ensemble, sampler=ensemble.sampler.for_probing())
         )
         measure = _ClosedMean(
-            request.run_pilot, probe, _without_gradient(_Aim.of(request, variance))
+            request.run_pilot, probe, without_gradient(_Aim.of(request, variance))
         )
         (stepping, bound, _), tolerance = _searched(measure)
         if not ensemble.starts.sampled_dims:  # This needs no pilot, which jit may then drop.
@@ -329,7 +323,7 @@ def plan_with(method: Method, problem: Problem, request: Request) -> PlanChoice:
     plan, aim = choice.routes[0].build(), _Aim.of(request, np.nan)
     ensemble = cast(Ensemble, plan.ensemble)
     step, bound = _searched(
-        _NoisyMean(request.run_pilot, _without_gradient(ensemble), aim, request.ode_tol)
+        _NoisyMean(request.run_pilot, without_gradient(ensemble), aim, request.ode_tol)
     )
     ensemble = dataclasses.replace(ensemble, dynamics=ensemble.dynamics.at_step(step))
     plan = plan._replace(ensemble=ensemble)
@@ -378,7 +372,3 @@ def _groups(probe: Ensemble) -> int:
         probe.sampler.replicates,
         _pilot_size(probe) // probe.sampler.block(probe.starts.sampled_dims),
     )
-
-
-def _without_gradient(tree: _Tree) -> _Tree:
-    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)

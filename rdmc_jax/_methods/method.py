@@ -1,11 +1,13 @@
 """What the estimators ask of a method, and plain Monte Carlo as the simplest one."""
 
 import abc
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
+import numpy as np
 
-from .._core import Description, PhaseFunction
+from .._core import AnyArray, Description, PhaseFunction
 from .._results import Choice
 from .._sampling import Ensemble, Sampler, Sobol, Sums
 from .plan import PlanChoice
@@ -22,6 +24,10 @@ class Pilot(eqx.Module):
     @abc.abstractmethod
     def __call__(self, ensemble: Ensemble, count: int) -> Sums:
         """The sums of the first `count` points."""
+
+    @abc.abstractmethod
+    def each(self, at: Callable[[AnyArray], Ensemble], rows: np.ndarray, count: int) -> list[Sums]:
+        """The same for the ensemble of each row, all in one compiled program."""
 
 
 class Request(NamedTuple):
@@ -40,6 +46,8 @@ class Request(NamedTuple):
     ode_tol: float | None = None
     # Whether a checkpoint has the step already.
     resumes: bool = False
+    # Whether the eager driver will run the plan. It shares compiled programs between calls.
+    is_eager: bool = True
 
 
 class Method(eqx.Module):

@@ -26,7 +26,7 @@ from .._core import (
 from .._dynamics import Flow
 from .._states import Directions, Factor, Gaussian, ModeWise, Turned, is_matrix_free
 from .._system import Constants, extremes
-from .._tracing import compiled, has_forward_mode, is_polynomial, is_traced
+from .._tracing import compiled, has_forward_mode, is_polynomial
 from .method import Request
 from .problem import Problem
 
@@ -167,7 +167,7 @@ def affordable_ranking(problem: Problem, request: Request) -> Ranking:
         return unranked(alpha)
     inputs = flow, problem.constants, alpha, extremes(problem.ts)
     with activity(f"finding the frame for D = {alpha.dof:,}"):
-        if is_traced(inputs) and not is_polynomial(flow.H):
+        if not request.is_eager and not is_polynomial(flow.H):
             # A central orbit of no use must not bring its NaN into the gradient.
             still = lax.stop_gradient(inputs)
             usable = rank_directions(*still).found > 0

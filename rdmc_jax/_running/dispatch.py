@@ -1,12 +1,15 @@
 """Hands a problem to one of the two drivers: the eager one, or the scan if it is being traced."""
 
 import functools
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from .._core import AccuracyWarning, warn
+from .._core import AccuracyWarning, AnyArray, warn
 from .._dynamics import KINK
 from .._methods import Method, Pilot, PlanChoice, Problem, Request, plan_with
 from .._results import Estimate
@@ -40,6 +43,12 @@ class PilotRunner(Pilot):
         runner = ChunkRunner(ensemble, key, self.samples, self.chunk_size)
         return functools.reduce(Sums.joined, runner.run(0, count))
 
+    def each(self, at: Callable[[AnyArray], Ensemble], rows: np.ndarray, count: int) -> list[Sums]:
+        if not is_traced(at(rows[0])):
+            return [self(at(row), count) for row in rows]
+        stacked = lax.map(lambda row: self(at(row), count), jnp.asarray(rows))
+        return [jax.tree.map(lambda leaf, i=i: leaf[i], stacked) for i in range(len(rows))]
+
 
 def request_for(
     problem: Problem, method: Method, sampler: Sampler | None, options: RunOptions
@@ -59,6 +68,7 @@ def request_for(
         earlier=None if options.found is None else options.found.choice,
         ode_tol=options.ode_tol,
         resumes=options.found is not None,
+        is_eager=not is_traced(problem, options.key),
     )
 
 
@@ -71,7 +81,7 @@ def run_problem(
     left_open = sampler is None and choice.chosen is not None
     step_error = None if choice.step_error is None else columns.errors(choice.step_error**2)
     labels = Labels(method, request.sampler, left_open, choice.chosen, step_error)
-    if is_traced(problem, options.key):
+    if not request.is_eager:
         _warn_beforehand(problem, choice, options.samples)
         statistics = run_traced(choice, problem.valid, options, request.sampler.replicates)
         return as_estimate(problem, labels, statistics)

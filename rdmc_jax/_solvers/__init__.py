@@ -6,7 +6,6 @@ many times over: on a lattice that is twenty times slower, and compiles twenty t
 
 from .choice import SolverArgument, pick_solver
 from .extrapolation import Extrapolation, extrapolated
-from .noise import Noise
-from .noisy import NoisySolver
+from .noisy import Noise, NoisySolver
 from .solver import Solver, SolverFamily
 from .splitting import SplitStep

@@ -15,8 +15,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from .._core import Batch, Point, Scalar, as_coordinates, as_points
 from .._system import Jumps, Parts, System, as_pair, from_pair, half_rate, rates, safe_root
 from .._tracing import degree
-from .noise import NoiseNormals
-from .noisy import NoisySolver
+from .noisy import NoiseNormals, NoisySolver
 from .solver import Solver, require_separable
 
 _STOCHASTIC = (

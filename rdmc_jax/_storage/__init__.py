@@ -4,5 +4,4 @@ xarray is slow to import, so it is loaded only once a file is touched.
 """
 
 from .dataset import to_dataset
-from .files import ResultFileError, load, require_writable, save
-from .lock import InUseError, locked
+from .files import InUseError, ResultFileError, load, locked, require_writable, save

@@ -2,10 +2,15 @@
 
 import contextlib
 import csv
+import errno
 import io
 import os
+import sys
+import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 
+import filelock
 import numpy as np
 
 from .._results import Estimate, axis_label, named_curves, sweep_of
@@ -107,3 +112,48 @@ def write_atomically(path: Path, content: bytes) -> None:
             scratch.unlink()
         kept = " The earlier file is intact." if path.exists() else ""
         raise type(error)(f"Cannot write {path}: {error.strerror}.{kept}") from error
+
+
+class InUseError(BlockingIOError):
+    """Another run is writing the file."""
+
+
+def _has_locks(folder: Path) -> bool:
+    """Whether the file system has locks, which those of some clusters lack.
+
+    filelock would then fail, or fall back on a marker file that outlives a kill and blocks every
+    other host.
+    """
+    if sys.platform == "win32":
+        return True
+    import fcntl
+
+    with tempfile.NamedTemporaryFile(dir=folder, prefix=".", suffix=".probe") as probe:
+        try:
+            fcntl.flock(probe.fileno(), fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            return error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP)
+    return True
+
+
+@contextlib.contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """The system drops the lock if the process dies, so a kill leaves nothing in the way."""
+    target = path.resolve()
+    marker = target.with_name(f".{target.name}.lock")
+    if not _has_locks(target.parent):
+        yield
+        return
+    lock = filelock.FileLock(marker, timeout=0)
+    try:
+        lock.acquire()
+    except filelock.Timeout as error:
+        raise InUseError(
+            f"{path} is in use by another run. Wait for that to end, or choose another path."
+        ) from error
+    try:
+        yield
+    finally:
+        with contextlib.suppress(OSError):
+            marker.unlink()
+        lock.release()

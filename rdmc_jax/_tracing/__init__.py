@@ -38,7 +38,16 @@ from .intermediates import (
     rounding_error,
     switches,
 )
-from .known_values import inside_jit, is_traced, known, library_for, on_device, on_host, show
+from .known_values import (
+    inside_jit,
+    is_traced,
+    known,
+    library_for,
+    on_device,
+    on_host,
+    show,
+    without_gradient,
+)
 from .lanes import (
     at_each,
     evaluate,

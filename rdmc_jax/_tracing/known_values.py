@@ -2,14 +2,17 @@
 
 import reprlib
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import PyTree
 
 from .._core import AnyArray
+
+_Tree = TypeVar("_Tree")
 
 
 def is_traced(*trees: PyTree) -> bool:
@@ -36,6 +39,11 @@ def library_for(*trees: PyTree) -> ModuleType:
 def on_host(array: AnyArray) -> AnyArray:
     """Return it as NumPy's unless it is traced, so that work on it compiles nothing."""
     return array if is_traced(array) else np.asarray(array)
+
+
+def without_gradient(tree: _Tree) -> _Tree:
+    """Stop the gradient of what is traced, and leave NumPy's arrays on the host."""
+    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
 
 
 def on_device(tree: PyTree) -> PyTree:
