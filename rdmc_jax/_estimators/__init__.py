@@ -2,8 +2,8 @@
 
 from .amplitudes import amplitude, autocorrelation
 from .correlations import correlation, otoc
-from .expectation import Expectation, ensemble, expectation
+from .expectation_values import Expectation, ensemble, expectation
 from .frame_report import find_frame
 from .keywords import DEFAULT_SAMPLES, MOST_SAMPLES, Keywords, as_key
 from .pipeline import estimate
-from .transport import ReturnProbability, return_probability, transport
+from .transport_coefficients import ReturnProbability, return_probability, transport

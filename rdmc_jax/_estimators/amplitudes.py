@@ -47,7 +47,7 @@ from .._system import System, extremes, scattered
 from .._tracing import TracedFunction, compiled, known, on_host, require_hessian, values
 from .keywords import Keywords
 from .pipeline import estimate
-from .transport import TwoStates
+from .transport_coefficients import TwoStates
 
 # The starts' covariance over that of Husimi's density. A late return's variance is least at 2, and
 # at 1 its weights have heavy tails. An early one's is least at 1.

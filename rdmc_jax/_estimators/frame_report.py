@@ -7,7 +7,7 @@ from .._reduction import Frame, GaussianSplit, Reduced, Reduction, report_frame,
 from .._solvers import SolverArgument
 from .._states import Gaussian
 from .._tracing import compiled, is_traced
-from .transport import ReturnProbability
+from .transport_coefficients import ReturnProbability
 
 
 def find_frame(

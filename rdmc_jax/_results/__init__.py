@@ -27,5 +27,5 @@ from .record import (
     rebuilt,
     sweep_of,
 )
-from .spectrum import SPECTRUM, Band, axis_label, peaks_of, spectrum
+from .spectra import SPECTRUM, Band, axis_label, peaks_of, spectrum
 from .tuning import Tuning

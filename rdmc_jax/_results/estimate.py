@@ -18,7 +18,7 @@ from .choice import Choice, sampler_used
 from .doubts import AMPLITUDES, noisy_after
 from .mapping import mapped
 from .record import Record
-from .spectrum import SPECTRUM, Band, Peaks, peaks_of
+from .spectra import SPECTRUM, Band, Peaks, peaks_of
 from .summary import summary
 
 if TYPE_CHECKING:

@@ -10,7 +10,7 @@ from .bias import amplitude_bias_range, bias_range, unchecked_after
 from .choice import LEFT_OPEN, sampler_used
 from .doubts import AMPLITUDES, doubtful_since, step_share
 from .record import Sweep, is_open, named_curves, named_leaves, sweep_of
-from .spectrum import SPECTRUM, axis_label, peaks_of
+from .spectra import SPECTRUM, axis_label, peaks_of
 
 if TYPE_CHECKING:
     from .estimate import Estimate

@@ -206,15 +206,15 @@ def test_what_needs_a_steady_H_says_so():
 
 
 @pytest.mark.slow
-def test_more_jumps_than_a_trace_has_room_for_give_nan_unless_listed():
-    def end(force, breaks=None):
-        H = forced(lambda t: force * jnp.floor(100 * t))
+def test_a_trace_finds_hundreds_of_jumps_and_gives_nan_for_more_than_it_has_room_for():
+    @jax.jit
+    def end(rate, breaks=None):
+        H = forced(lambda t: jnp.floor(rate * t))
         return rd.expectation(H, rd.WavePacket(0, 0), position, [3.0], breaks=breaks).value[0]
 
     jumps = np.arange(1, 300) / 100
-    truth = np.sum(1 - np.cos(3 - jumps))
-    assert np.isnan(jax.jit(end)(1.0))
-    np.testing.assert_allclose([end(1.0), jax.jit(end)(1.0, jumps)], truth, rtol=1e-6)
+    np.testing.assert_allclose([end(100.0), end(100.0, jumps)], np.sum(1 - np.cos(3 - jumps)), 1e-6)
+    assert np.isnan(end(1500.0))
 
 
 @pytest.mark.parametrize("end", [3.0, -3.0])
