@@ -103,7 +103,7 @@ def _without_derivative_jvp(
 
 def is_differentiated(x: Array) -> Flag | np.bool_:
     """Whether a derivative in x is being taken. It is known even where grad wraps a jit."""
-    return _one_if_perturbed(x) > 0 if is_traced(x) else np.False_
+    return jnp.greater(_one_if_perturbed(x), 0) if is_traced(x) else np.False_
 
 
 @jax.custom_jvp
