@@ -269,6 +269,7 @@ class StepChoice(NamedTuple):
 
     step: Scalar
     converged: Flag
+    all_lost: Flag  # Whether every pilot was written off.
     drift: Scalar  # That of the worst pilot that counts, in the last full round.
     observed: Observed
 
@@ -294,7 +295,8 @@ def longest_step(flow: Flow, pilots: Pilots, tolerance: float) -> StepChoice:
     search = search_step(_Drift(flow, pilots, tolerance, fewest), first, findings, fewest - 1)
     full, converged = search.findings.full, jnp.asarray(search.passing <= _MOST_IN_A_SEGMENT)
     step = span / (TRIAL_SEGMENTS * jnp.where(converged, search.passing, full.tried))
-    return StepChoice(jnp.where(step > 0, step, 1.0), converged, full.drift, full.observed)
+    step, all_lost = jnp.where(step > 0, step, 1.0), jnp.all(full.strikes >= 3)
+    return StepChoice(step, converged, all_lost, full.drift, full.observed)
 
 
 class _DriftOfMembers(Measure[Scalar]):

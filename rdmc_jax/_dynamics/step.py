@@ -82,6 +82,8 @@ def packet_dynamics(
             steps = landing_steps(ts, dynamics.flow.step)
             dynamics = _with_cheapest_member(dynamics, alpha, fixed.pilots, fixed.spans, steps)
     if known(dynamics.converged) is not None:
+        if system.schedule and (known(fixed.search.all_lost) or not known(dynamics.converged)):
+            dynamics.system.require_defined(ts, alpha)
         _report(dynamics, faults, fixed.search, tolerance)
         if (check := system.range_check) is not None:
             size = 2 * alpha.dof

@@ -40,8 +40,8 @@ _WORDS = {
     "there (write 1 / cosh(q)^2 as 1 - tanh(q)^2), or for a root or a norm of 0 (write "
     "norm(q)^2 as q @ q)",
     "singular": "ran into a singularity of H near {place}. Soften it, as in 1 / sqrt(q @ q + a^2)",
-    "noisy": "escaped to infinity, or met a force too strong for the step. Under noise no "
-    "trajectory can adapt its own: pass a small ode_tol, and see whether they remain",
+    "noisy": "escaped to infinity, or met a force or a rate too strong for the step. Under noise "
+    "no trajectory can adapt its own: pass a small ode_tol, and see whether they remain",
     "drift": "lost their energy, to rounding or to steps that were too long",
     "too stiff": "needed too many steps, near {place}. If H is singular there, soften it. If not, "
     "loosen ode_tol or shorten ts, and check that the units of ts are those of H",

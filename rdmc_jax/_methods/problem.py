@@ -33,6 +33,7 @@ from .._system import (
     extremes,
     no_constant,
     require_real,
+    telling_times,
     verify_constants,
 )
 from .._tracing import TracedFunction, capture, compiled, is_traced, known, with_hbar
@@ -84,7 +85,7 @@ class Problem(NamedTuple):
 
     def constants_hold(self, nodes: Float[Array, "nodes n"]) -> Condition:
         """Raise unless they do all along the orbit. Under a trace, return whether."""
-        return verify_constants(self.generators, nodes, self.alpha, extremes(self.ts))
+        return _constants_hold(self.generators, self.system, nodes, self.alpha, self.ts)
 
     def describe(self) -> Description:
         functions = Captured(self.system, self.constants[:-1]).functions
@@ -141,9 +142,10 @@ def pose(
     valid = quantity.require_suits(system, alpha, times)
     energy = known(_energy(system.H, alpha))
     checks.require(energy is None or np.isfinite(energy), "H", "be finite at the centroid", energy)
-    if others:
-        valid = valid & verify_constants((*others, system.H), alpha.centroid[None], alpha, ends)
     system = system.scheduled(times, breaks, alpha)
+    if others:
+        generators = (*others, system.H)
+        valid = valid & _constants_hold(generators, system, alpha.centroid[None], alpha, times)
     for name, function in (captured.functions | quantity.functions).items():
         valid = valid & require_real(name, function, alpha, ends, system.schedule)
     quantity, dynamics = quantity.with_dynamics(system, alpha, times, ode_tol, solver)
@@ -153,6 +155,14 @@ def pose(
         valid = valid & dynamics.converged
     valid = valid & _resolves_packet(dynamics.rounding, quantity)
     return Problem(dynamics, constants, alpha, times, quantity, score, valid)
+
+
+def _constants_hold(
+    generators: Constants, system: System, centres: Float[Array, "nodes n"], alpha: State, ts: Times
+) -> Condition:
+    numbers = 2 * alpha.dof * len(generators)
+    times = telling_times(system.schedule, extremes(ts), numbers) if system.H.is_timed else None
+    return verify_constants(generators, centres, alpha, times)
 
 
 def _resolves_packet(rounding: Scalar, quantity: Quantity) -> Condition:

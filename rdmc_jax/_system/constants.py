@@ -14,7 +14,6 @@ from .. import _checks as checks
 from .._core import Condition, PhaseFunction, Point, Scalar, Times, gradients, vector_fields
 from .._states import Starts
 from .._tracing import TracedFunction, capture_scalar, compiled, known, require_gradient
-from .schedule import span_of
 
 # The user's constants, then those that the model declares, then H.
 Constants = tuple[TracedFunction, ...]
@@ -67,15 +66,15 @@ def verify_constants(
     constants: Constants,
     centres: Float[Array, "points n"],
     spread: Starts,
-    ends: Times | None = None,
+    ts: Times | None = None,
 ) -> Condition:
     """Raise unless all Poisson brackets vanish around `centres`. Under jit, return whether.
 
-    An H that depends on time is tried at times from 0 to the `ends`.
+    An H that depends on time is tried at each of `ts`.
     """
     if len(constants) == 1:
         return True
-    brackets, wrong = _brackets(constants, centres, spread, ends)
+    brackets, wrong = _brackets(constants, centres, spread, ts)
     if known(wrong) is None:
         return ~wrong.any()
     last = len(constants) - 1
@@ -96,17 +95,11 @@ def scattered(count: int, size: int) -> Float[Array, "count n"]:
     return jnp.asarray(np.random.default_rng(1).normal(size=(count, size)))
 
 
-def scattered_times(ends: Times, count: int) -> Times:
-    """Return fixed times in the span of a run, which fall in step with no drive."""
-    first, last = span_of(ends)
-    return first + (last - first) * (np.arange(1, count + 1) * np.sqrt(2) % 1)
-
-
 @compiled()
 def _brackets(
-    constants: Constants, centres: Array, spread: Starts, ends: Times | None
+    constants: Constants, centres: Array, spread: Starts, ts: Times | None
 ) -> tuple[Array, Array]:
-    constants, centres, spread, ends = lax.stop_gradient((constants, centres, spread, ends))
+    constants, centres, spread, ts = lax.stop_gradient((constants, centres, spread, ts))
     near = centres[:, None] + spread.displacements(2 * scattered(4, spread.sampled_dims).T).T
     points = jnp.concatenate([centres[:1], near.reshape(-1, centres.shape[1])])
 
@@ -115,9 +108,12 @@ def _brackets(
         slopes, fields = gradients(held, x), vector_fields(held, x)
         return slopes.T @ fields, jnp.abs(slopes).T @ jnp.abs(fields)
 
-    brackets, terms = jax.vmap(at)(
-        points, scattered_times(jnp.zeros(1) if ends is None else ends, len(points))
-    )
+    # Each point takes one of the times, and then the first point off the centre takes them all.
+    ts = jnp.zeros(1) if ts is None else ts
+    brackets, terms = jax.vmap(at)(points, ts[np.arange(len(points)) * 7919 % len(ts)])
+    if len(ts) > 1:
+        later = lax.map(lambda t: at(points[1], t), ts, batch_size=256)
+        brackets, terms = map(jnp.concatenate, zip((brackets, terms), later, strict=True))
     # They are judged against the typical size of the terms that must cancel, so that units do not
     # matter.
     slack = jnp.sqrt(jnp.finfo(terms.dtype).eps) * (terms + jnp.nanmean(terms[:5], 0))

@@ -1,5 +1,6 @@
 """Finds the times at which a drive is not finite, as under a negative rate or at a pole."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
 from .._core import Flag, Point, Scalar, Times, joined
-from .._tracing import TracedFunction
+from .._tracing import TracedFunction, compiled
 
 # How many stretches in which a drive is not finite are tried on the function itself.
 _GAPS_TRIED = 8
@@ -43,17 +44,10 @@ def bad_times(
     usual = grid[len(grid) // 17 :: len(grid) // 9]
 
     def of_one(function: TracedFunction) -> tuple[Scalar, Scalar]:
-        def entries(t: Scalar, x: Point) -> Array:
-            return ravel_pytree(joined(function.at(t))(x))[0]
-
-        def is_defined(t: Scalar) -> Flag:
-            value, slope = jax.value_and_grad(lambda x: entries(t, x).sum())(x)
-            return jnp.isfinite(value) & jnp.isfinite(slope).all()
-
         def size(t: Scalar) -> Scalar:
-            return jnp.abs(entries(t, x)).sum()
+            return jnp.abs(_entries(function, t, x)).sum()
 
-        undefined = jnp.min(jnp.where(lax.map(is_defined, gaps), jnp.inf, gaps))
+        undefined = _first_undefined(function, x, gaps)
         if not len(poles):
             return undefined, jnp.full_like(undefined, jnp.inf)
         ts = jnp.r_[jnp.clip(near, grid[0], grid[-1]).ravel(), usual]
@@ -66,14 +60,42 @@ def bad_times(
     return BadTimes(jnp.where(undefined == grid[0], grid[0] - margin, undefined), diverges)
 
 
+def _entries(function: TracedFunction, t: Scalar, x: Point) -> Array:
+    return ravel_pytree(joined(function.at(t))(x))[0]
+
+
+@compiled()
+def _first_undefined(function: TracedFunction, x: Point, ts: Times) -> Scalar:
+    def is_defined(t: Scalar) -> Flag:
+        value, slope = jax.value_and_grad(lambda x: _entries(function, t, x).sum())(x)
+        return jnp.isfinite(value) & jnp.isfinite(slope).all()
+
+    return jnp.min(jnp.where(lax.map(is_defined, ts), jnp.inf, ts))
+
+
+def require_defined(functions: Mapping[str, TracedFunction], x: Point, ts: Times) -> None:
+    """Raise if a function that is finite at the point x at t = 0 is not so at one of `ts`.
+
+    This finds a negative rate that shares its root with p and q, which no scan of the drive shows.
+    Call it only once trajectories have failed, since a wall that moves may leave x behind.
+    """
+    for name, function in functions.items():
+        if function.is_timed and _first_undefined(function, x, 0 * ts) == np.inf:
+            _require_never(name, float(_first_undefined(function, x, ts)))
+
+
+def _require_never(name: str, undefined: float) -> None:
+    if undefined < np.inf:
+        raise ValueError(
+            f"{name} must be finite at all times, but is not from t = {undefined:.4g}. Look for "
+            "the root of a rate that has gone negative there. A rate that is meant to stop at 0 is "
+            "jnp.maximum(rate, 0), inside the root."
+        )
+
+
 def require_finite(names: list[str], found: BadTimes) -> None:
     for name, undefined, diverges in zip(names, *found, strict=True):
-        if undefined < np.inf:
-            raise ValueError(
-                f"{name} must be finite at all times, but is not from t = {undefined:.4g}. Look "
-                "for the root of a rate that has gone negative there. A rate that is meant to stop "
-                "at 0 is jnp.maximum(rate, 0), inside the root."
-            )
+        _require_never(name, float(undefined))
         if diverges < np.inf:
             raise ValueError(
                 f"{name} must be finite at all times, but grows without bound at t = "

@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._core import Count, Scalar, Times
+from .._core import Count, Flag, Scalar, Times
 
 # These shares of the whole time say how far the steps are cut from a lone centre, and what is
 # sharp.
@@ -94,15 +94,15 @@ def sharp_times(
 
 
 def graded_mesh(
-    centres: Sorted, grid: Times, scales: Times, breaks: Sorted, horizon: Scalar
+    centres: Sorted, grid: Times, scales: Times, breaks: Sorted, horizon: Scalar, is_needed: Flag
 ) -> GradedMesh:
-    """It has no centres unless they pay, by the drive's time scales on the grid."""
+    """The mesh has centres if it is needed, or if it pays by the time scales on the grid."""
     octaves = int(np.log2(_REACH / (_CORE * jnp.finfo(grid.dtype).eps)))
     distances = _REACH * horizon * 2.0 ** -np.arange(octaves + 1)
     reach = distances[0] / jnp.maximum(jnp.isfinite(centres).sum() / 2, 1)
     mesh = GradedMesh(centres, reach, distances[-1], breaks)
     pays = jnp.min(scales / mesh.share(grid)) > _WORTH_GRADING * scales.min()
-    centres = jnp.where(pays, centres, jnp.inf)
+    centres = jnp.where(pays | is_needed, centres, jnp.inf)
     distances = jnp.where(distances < 2 * reach, distances, jnp.inf)
     stops = jnp.ravel(centres[:, None] + jnp.r_[-distances, 0, distances])
     stops = jnp.where((stops > grid[0]) & (stops < grid[-1]), stops, jnp.inf)

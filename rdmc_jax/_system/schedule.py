@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._core import AnyArray, Count, Flag, Point, Scalar, Times, library_of
 from .._tracing import (
@@ -113,6 +113,19 @@ class Schedule(NamedTuple):
         return t + jnp.where(jnp.less(heading, 0), -1, 1) * self.margin
 
 
+class _Kinds(NamedTuple):
+    is_jump: tuple[bool, ...]  # There is one for each function that depends on time.
+    is_closed: bool
+
+
+class _Faults(NamedTuple):
+    """Why a drive cannot be followed."""
+
+    bad_times: BadTimes
+    too_many_jumps: Flag
+    too_many_roots: Flag
+
+
 def schedule_of(
     functions: Mapping[str, TracedFunction], ends: Times, listed: Times | None, x: Point
 ) -> Schedule:
@@ -123,14 +136,22 @@ def schedule_of(
     names = [name for name, function in functions.items() if function.is_timed]
     timed = [functions[name] for name in names]
     room = _ROOM_IN_A_TRACE if is_traced(timed, ends, listed, x) or inside_jit() else _MOST_CELLS
-    schedule, faults = _scanned(timed, list(map(variation, timed)), ends, listed, x, room)
+    kinds = _Kinds(tuple(name == "jumps" for name in names), "jumps" not in functions)
+    schedule, faults = _scanned(timed, list(map(variation, timed)), ends, listed, x, kinds, room)
     if known(schedule.usable) is None:
         return schedule
-    require_finite(names, jax.tree.map(known, faults))
-    if not known(schedule.usable):
+    faults = jax.tree.map(known, faults)
+    require_finite(names, faults.bad_times)
+    if faults.too_many_jumps:
         raise ValueError(
             f"{' and '.join(names)} must not jump more often than a scan can find, but does. List "
             "the times in `breaks`, or smooth the drive."
+        )
+    if faults.too_many_roots:
+        raise ValueError(
+            "The drive must be one that steps can follow, but its slope is infinite at more times "
+            f"than a scan can resolve, such as t = {known(schedule.peaks)[0]:.4g}. Smooth it, as "
+            "sqrt(x + 1e-2) does for sqrt(x), or shorten ts."
         )
     return _trimmed(schedule, listed is not None or any(map(may_break, timed)))
 
@@ -153,15 +174,16 @@ def _trimmed(schedule: Schedule, may_jump: bool) -> Schedule:
     return schedule._replace(breaks=trimmed(breaks), mesh=mesh)
 
 
-@compiled("room")
+@compiled("kinds", "room")
 def _scanned(
     functions: list[TracedFunction],
     changes: list[list[Array | None]],
     ends: Times,
     listed: Times | None,
     x: Point,
+    kinds: _Kinds,
     room: int,
-) -> tuple[Schedule, BadTimes]:
+) -> tuple[Schedule, _Faults]:
     still, changes, ends, x = lax.stop_gradient((functions, changes, ends, x))
     horizon, limits = horizon_of(ends), jnp.stack(span_of(ends))
     margin = _MARGIN * jnp.finfo(horizon.dtype).eps * horizon
@@ -179,7 +201,10 @@ def _scanned(
         ]
         return jnp.concatenate([*own, *varied])
 
-    count = sum(jax.eval_shape(drives_at, function, horizon).size for function in still)
+    sizes = [jax.eval_shape(drives_at, function, horizon).size for function in still]
+    count, is_varied = sum(sizes), [bool(jax.tree.leaves(change)) for change in changes]
+    in_a_jump = np.repeat(kinds.is_jump, sizes)
+    in_a_jump = np.r_[in_a_jump, in_a_jump[np.repeat(is_varied, sizes)]]
     scan, is_finite = lax.map(
         lambda t: (_with_derivatives(drives, t), jnp.isfinite(drives(t)[:count]).all()),
         grid,
@@ -200,7 +225,8 @@ def _scanned(
 
     def scales_in(row: Array) -> Array:
         """Each drive's time scale, which is a Gaussian's width or about 1 / omega."""
-        spans, bends = jnp.ptp(scan[:, 0], 0), jnp.abs(row[..., 2, :])
+        spans = jnp.ptp(_as_rates(scan, in_a_jump)[0], 0)
+        bends = jnp.abs(_as_rates(row, in_a_jump)[1])
         return jnp.where((bends > 0) & (spans > 0), jnp.sqrt(spans / bends), jnp.inf)
 
     def scale_at(t: Scalar) -> Scalar:
@@ -208,13 +234,16 @@ def _scanned(
 
     each = scales_in(scan)
     scales, shares, mesh = each.min(1), jnp.ones_like(grid), None
-    apart, poles = scales, jnp.zeros(0)
+    apart, poles, too_many_roots = scales, jnp.zeros(0), jnp.array(False)
     if breaks is not None:
         breaks = jnp.sort(breaks)
         if is_singular or listed is not None:
             most = min(room, cells) // _CELLS_TO_A_CENTRE
             centres = sharp_times(scale_at, grid, scales, breaks, most)
-            mesh = graded_mesh(centres, grid, scales, breaks, horizon)
+            # A closed system sums the drive's work, which no even steps can do across a root.
+            roots = _are_roots(drives, centres, margin) & (is_singular and kinds.is_closed)
+            too_many_roots = roots.sum() > 0.9 * most
+            mesh = graded_mesh(centres, grid, scales, breaks, horizon, roots.any())
             shares = mesh.share(grid)
             poles = lax.stop_gradient(centres) if is_singular else poles
         apart = jnp.where(2 * scales < _distances(breaks, grid), scales, jnp.inf)
@@ -222,8 +251,9 @@ def _scanned(
     varied = jnp.min(each[:, count:] / shares[:, None], initial=jnp.inf)
     values = scan[:, 0]
     peaks = grid[jnp.r_[jnp.argmin(scales / shares), jnp.argmax(values, 0), jnp.argmin(values, 0)]]
-    faults = bad_times(still, x, grid, is_finite, poles, margin)
-    usable = complete & jnp.isinf(jnp.stack(faults)).all()
+    bad = bad_times(still, x, grid, is_finite, poles, margin)
+    faults = _Faults(bad, ~complete, too_many_roots)
+    usable = complete & ~too_many_roots & jnp.isinf(jnp.stack(bad)).all()
     return Schedule(breaks, listed, mesh, shortest, longest, varied, peaks, margin, usable), faults
 
 
@@ -260,6 +290,28 @@ def _with_derivatives(drives: _Drives, t: Scalar) -> Float[Array, "3 drives"]:
 
     (value, slope), (_, bend) = jax.jvp(with_slope, (t,), (jnp.ones_like(t),))
     return jnp.nan_to_num(jnp.stack([value, slope, bend]), posinf=0, neginf=0)
+
+
+def _as_rates(rows: Array, in_a_jump: np.ndarray) -> tuple[Array, Array]:
+    """Return the drives and their second derivatives, with a jump's drive g taken as g |g|.
+
+    A jump acts through its square, so the root of a smooth rate needs no short steps.
+    """
+    value, slope, bend = jnp.unstack(rows, axis=-2)
+    curved = 2 * (jnp.sign(value) * slope**2 + jnp.abs(value) * bend)
+    rate, curved = (jnp.nan_to_num(each) for each in (value * jnp.abs(value), curved))
+    return jnp.where(in_a_jump, rate, value), jnp.where(in_a_jump, curved, bend)
+
+
+def _are_roots(drives: _Drives, centres: Times, margin: Scalar) -> Bool[Array, " centres"]:
+    """Whether a drive's slope still grows toward each centre, within a few roundings of it."""
+
+    def slopes(t: Scalar) -> Array:
+        return jnp.abs(_with_derivatives(drives, t)[1])
+
+    ts = lax.stop_gradient(centres)[:, None] + margin * np.array([4, -4, 256, -256])
+    nearer, further = jnp.split(jax.vmap(jax.vmap(slopes))(ts), 2, axis=1)
+    return jnp.any(nearer.max(1) > 1.5 * further.max(1), 1) & jnp.isfinite(centres)
 
 
 def _jumps(drives: _Drives, grid: Times, scan: Array, room: int) -> Breaks:

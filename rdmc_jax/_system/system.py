@@ -20,8 +20,9 @@ from .._core import Batch, Coordinates, Lanes, Numbers, PhaseFunction, Point, Ti
 from .._states import Starts
 from .._tracing import TracedFunction, compiled, fields, is_polynomial, repeat, stacked, values
 from .constants import capture_generator, scattered
+from .finiteness import require_defined
 from .jumps import Jumps, Lindblad
-from .schedule import Schedule, extremes, schedule_of
+from .schedule import Schedule, extremes, schedule_of, telling_times
 from .terms import RangeCheck, Split, Splits
 
 # What stands where H does.
@@ -85,6 +86,11 @@ class System(eqx.Module):
             return self
         schedule = schedule_of(self.functions, extremes(ts), listed, _typical_point(start))
         return dataclasses.replace(self, schedule=schedule)
+
+    def require_defined(self, ts: Times, start: Starts) -> None:
+        """Raise with the time, if it is a drive that has made all the pilots fail."""
+        times = telling_times(self.schedule, extremes(ts), 2 * self.H.dof)
+        require_defined(self.functions, _typical_point(start), times)
 
     def departing(self, y: Coordinates, t: ArrayLike = 0.0) -> Batch:
         """The batch of these points as they set out at time t, with a clock if it needs one."""

@@ -8,6 +8,7 @@ from jax import lax
 from scipy.integrate import quad
 
 import rdmc_jax as rd
+from rdmc_jax._system import System
 from tests.cases import ANY_UNITS, assert_within_errors
 
 EDGES, HEIGHTS = jnp.array([0.7, 1.3, 2.2]), jnp.array([0.5, -1.0, 2.0, 0.3])
@@ -134,6 +135,20 @@ def test_a_force_with_many_roots():
     np.testing.assert_allclose(mean_under(force).value, truth, rtol=1e-6)
 
 
+def test_a_root_beside_a_faster_smooth_drive():
+    def force(t):
+        return jnp.sqrt(jnp.abs(t - 1.2345)) + jnp.sin(2000 * t)
+
+    fast = (np.sin(2000 * END) - 2000 * np.sin(END)) / (1 - 2000**2)
+    truth = pushed_by(lambda t: np.abs(t - 1.2345) ** 0.5, [1.2345]) + fast
+    np.testing.assert_allclose(mean_under(force).value, truth, rtol=1e-6)
+
+
+def test_a_force_with_more_roots_than_the_scan_resolves_is_refused():
+    with pytest.raises(ValueError, match="slope is infinite at more times"):
+        mean_under(lambda t: jnp.sqrt(jnp.abs(jnp.sin(1500 * t))))
+
+
 def test_a_force_that_no_steps_could_follow_is_refused_with_its_time_scale():
     with pytest.raises(ValueError, match="drive must be one that steps can follow.*within 1.4e-09"):
         mean_under(lambda t: jnp.sin(1e9 * t))
@@ -168,6 +183,13 @@ def test_rates_that_are_sharp_at_one_time(rate, integral):
     assert result.record.runs[0].step > 1e-4
 
 
+def test_the_roots_of_a_rectified_rate_need_no_short_steps():
+    system = with_rate(lambda t: jnp.maximum(jnp.sin(400 * np.pi * t), 0))
+    assert_within_errors(occupation(system, samples=2048), np.array(4 * np.exp(-1 / np.pi)))
+    scanned = System.of(system, 1).scheduled(jnp.ones(1), None, rd.coherent_state(2))
+    assert scanned.schedule.mesh is None
+
+
 def test_a_listed_flash_of_loss_does_not_set_the_step_for_all_times():
     def rate(t):
         return jnp.exp(-(((t - 0.4) / 1e-7) ** 2)) / (1e-7 * np.pi**0.5)
@@ -189,6 +211,33 @@ def test_a_listed_flash_of_loss_does_not_set_the_step_for_all_times():
 def test_rates_that_are_no_rates_are_refused_with_the_time(rate, words):
     with pytest.raises(ValueError, match=f"jumps must be finite.*{words}"):
         occupation(with_rate(rate), 2.0)
+
+
+def test_a_negative_rate_that_shares_its_root_with_the_point_is_refused_with_the_time():
+    def jump(p, q, t):
+        return jnp.sqrt((0.5 + jnp.cos(2 * t)) * spring(p, q))
+
+    with pytest.raises(ValueError, match="jumps must be finite.*not from t = 1.047"):
+        occupation(rd.lindblad(lambda p, q: 0.0, jump), 2.0)
+
+
+def test_a_wall_may_move_past_where_the_packet_began():
+    def H(p, q, t):  # This is a packet at rest in a well, seen from a moving frame.
+        return p @ p / 2 - 50 * jnp.log(1 - (q[0] - t) ** 2)
+
+    alpha = rd.WavePacket(1, 0, b=10, hbar=0.01)
+    assert_within_errors(rd.expectation(H, alpha, position, [END], samples=256), np.array(END))
+
+
+def test_a_constant_that_a_short_pulse_breaks_is_refused():
+    def H(p, q, t):
+        return spring(p, q) + q[0] * jnp.exp(-(((t - 1.234) / 0.003) ** 2))
+
+    def spin(p, q):
+        return q[0] * p[1] - q[1] * p[0]
+
+    with pytest.raises(ValueError, match=r"constants\[0\] must be conserved"):
+        rd.expectation(H, rd.WavePacket([0, 1], [1, 0]), position, [END], method=rd.Auto(spin))
 
 
 def test_under_jit_a_rate_that_goes_negative_gives_nan():
