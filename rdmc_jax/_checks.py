@@ -1,8 +1,12 @@
-"""Argument checks. Each error names the argument, the rule and the value."""
+"""Argument checks. Each error names the argument, the rule and the value.
+
+Under jit or vmap a value may be hidden, and its check then passes. Where that could give a wrong
+result, the check returns its condition, and the driver gives NaN if it proves false.
+"""
 
 import difflib
 import numbers
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from types import UnionType
 from typing import Any
 
@@ -11,13 +15,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ._core import Half, Point, Times
-from ._tracing import is_traced, known, library_for, show
+from ._core import Condition, Half, Point, Times
+from ._tracing import is_traced, known, on_host, possibly, show, surely, xp
 
 
-def require(holds: object, name: str, rule: str, value: object) -> None:
-    if not holds:
-        raise ValueError(f"{name} must {rule}, but got {show(value)}.")
+def ensure(holds: Any, message: Callable[[], str]) -> Condition:
+    """Raise if the condition is false. If a trace hides it, return it, so that NaN can be given."""
+    if not possibly(holds):
+        raise ValueError(message())
+    return surely(holds) or holds
+
+
+def require(holds: Any, name: str, rule: str, value: object) -> Condition:
+    return ensure(holds, lambda: f"{name} must {rule}, but got {show(value)}.")
 
 
 def require_type(name: str, value: object, kinds: type | UnionType, description: str) -> None:
@@ -28,7 +38,7 @@ def require_type(name: str, value: object, kinds: type | UnionType, description:
 def finite_array(name: str, value: Any, dtype: type = float) -> Array:
     """Convert to a real (or complex) JAX array, refusing text, NaN and infinity."""
     try:
-        array = library_for(value).asarray(value)
+        array = xp.asarray(value)
     except (TypeError, ValueError):
         array = np.asarray(None)
     if array.dtype.kind not in ("iufc" if dtype is complex else "iuf"):
@@ -52,7 +62,7 @@ def scalar(name: str, value: Any) -> Array:
 
 def positive(name: str, value: Any) -> Array:
     array = scalar(name, value)
-    require(known(array) is None or known(array) > 0, name, "be positive", value)
+    require(on_host(array) > 0, name, "be positive", value)
     return array
 
 

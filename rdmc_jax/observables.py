@@ -20,7 +20,7 @@ from ._reduction import Aligned, Reduced
 from ._results import Estimate
 from ._states import Gaussian, State
 from ._system import Lindblad, SystemArgument
-from ._tracing import composed, hbar_or_default, is_traced, known
+from ._tracing import composed, hbar_or_default, is_traced, on_host, xp
 
 __all__ = [
     "histogram",
@@ -76,8 +76,7 @@ def histogram(f: PhaseFunction, edges: Numbers) -> PhaseFunction:
     """
     checks.require(callable(f), "f", "be a function of (p, q)", f)
     bounds = checks.vector("edges", jax.tree.map(_within_range, edges))
-    given = known(bounds)
-    rise = len(bounds) > 1 and (given is None or (given[1:] > given[:-1]).all())
+    rise = len(bounds) > 1 and xp.all(on_host(bounds)[1:] > on_host(bounds)[:-1])
     checks.require(rise, "edges", "be two or more numbers that rise", edges)
     is_last = np.arange(len(bounds) - 1) == len(bounds) - 2
 

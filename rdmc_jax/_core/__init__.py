@@ -48,6 +48,5 @@ from .types import (
     add_scaled,
     as_coordinates,
     as_points,
-    library_of,
 )
 from .version import VERSION

@@ -4,7 +4,6 @@ A batch of trajectories lies along the last axis, whose entries are called lanes
 """
 
 from collections.abc import Callable, Sequence
-from types import ModuleType
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -117,8 +116,3 @@ def as_points(y: Coordinates) -> Float[Array, "*k n lanes"]:
 
 def add_scaled(y: PyTree[Array], scale: ArrayLike, slope: PyTree[Array]) -> PyTree[Array]:
     return jax.tree.map(lambda leaf, rate: leaf + scale * rate, y, slope)
-
-
-def library_of(array: AnyArray) -> ModuleType:
-    """Return NumPy for its own arrays, since each eager JAX operation would have to be compiled."""
-    return np if isinstance(array, np.ndarray | np.generic) else jnp

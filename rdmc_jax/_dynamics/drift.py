@@ -35,7 +35,7 @@ from .._core import (
 )
 from .._solvers import SolverFamily
 from .._system import System, with_clocks_like
-from .._tracing import is_polynomial, library_for, may_be_singular, on_host
+from .._tracing import is_polynomial, may_be_singular, on_host, xp
 from .flow import Flow
 from .output_times import output_order
 from .search import MOST_STEPS, SLACK, Measure, Search, Trial, search_step
@@ -356,7 +356,6 @@ def landing_steps(ts: Times, found: AnyArray) -> tuple[AnyArray, AnyArray]:
 
     The search stops within its slack of the longest step, or within one step in each segment.
     """
-    xp = library_for(ts, found)
     durations, found = xp.abs(output_order(ts).durations), xp.asarray(found)
     count = xp.maximum(xp.abs(on_host(ts)).max() / (TRIAL_SEGMENTS * found), 2)
 

@@ -8,9 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int, UInt32
 
+from .. import _checks as checks
 from .._core import (
     AnyArray,
     Batch,
+    Condition,
     Flag,
     LaneFlags,
     Lanes,
@@ -22,11 +24,11 @@ from .._core import (
 )
 from .._solvers import Noise
 from .._system import System
-from .._tracing import compiled, library_for, on_host
+from .._tracing import compiled, on_host, xp
 from .adaptive import AdaptiveFlow, Guard, Journey, faults_of
 from .drift import change_beyond
 from .flow import Flow
-from .step_control import Control, Fault
+from .step_control import KINK, Control, Fault
 
 # A trajectory is hard once it has used this share of the tolerance. The rest is for its mending.
 _HARD_SHARE = 0.9
@@ -71,6 +73,10 @@ class Dynamics(eqx.Module):
         """The drift of a trajectory that has failed is infinite."""
         return drift > _HARD_SHARE * float(self.tolerance)
 
+    def require_continuous_force(self, purpose: str) -> Condition:
+        message = f"H must have a continuous force for {purpose}, but {KINK}."
+        return checks.ensure(~on_host(self.kinked), lambda: message)
+
     def with_guard(self) -> "Dynamics":
         return dataclasses.replace(self, guarded=True)
 
@@ -96,7 +102,6 @@ class Dynamics(eqx.Module):
         """Change how it steps. With a `tolerance` of infinity, no trajectory adapts its steps."""
 
         def typed(value: ArrayLike, kind: type) -> Array:
-            xp = library_for(value)
             return xp.asarray(value, jax.dtypes.canonicalize_dtype(kind))
 
         tolerance = typed(self.tolerance if tolerance is None else tolerance, float)

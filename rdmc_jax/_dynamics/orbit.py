@@ -36,6 +36,7 @@ from .._tracing import (
     is_polynomial,
     is_traced,
     known,
+    on_host,
     require_hessian,
     without_gradient,
 )
@@ -253,7 +254,7 @@ def lyapunov_exponents(
     M is kept as a rotation, logarithms of scales and a triangular factor, so it cannot overflow.
     """
     t = checks.scalar("t", t)
-    checks.require(known(t) is None or known(t) != 0, "t", "not be 0", t)
+    checks.require(on_host(t) != 0, "t", "not be 0", t)
     x = checks.phase_point(p, q)
     plan = _plan_orbit(H, x, t[None], ode_tol, solver, breaks, tangents=True)
     with activity("compiling and following the orbit and its tangents"):

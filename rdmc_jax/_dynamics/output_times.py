@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._core import AnyArray, Flag, Scalar, Times, library_of
-from .._tracing import on_host, without_gradient
+from .._core import AnyArray, Flag, Scalar, Times
+from .._tracing import on_host, without_gradient, xp
 
 _State = TypeVar("_State")
 _Memory = TypeVar("_Memory")
@@ -33,7 +33,7 @@ class OutputOrder(NamedTuple):
 
 
 def output_order(ts: AnyArray) -> OutputOrder:
-    xp = library_of(ts := on_host(ts))
+    ts = on_host(ts)
     order = xp.lexsort((xp.abs(without_gradient(ts)), ts < 0))
     ordered = ts[order]
     previous = xp.concatenate([xp.zeros(1, ts.dtype), ordered[:-1]])

@@ -4,22 +4,18 @@ A measure runs pilot trajectories at some effort, which is the number of steps o
 returns their excess, which is their error over its allowance, so a trial passes at 1 or less. The
 error falls as a power of the effort, and that foretells the effort to try next. The search ends
 once that is no saving on the least effort known to pass, or when the measure says so.
-
-The search is a Python loop if its values are known, and a `while_loop` if they are traced.
 """
 
 import abc
 from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import ArrayLike
 
 from .. import _checks as checks
 from .._core import Condition, Number, is_double
-from .._tracing import known, library_for
+from .._tracing import known, while_loop, xp
 
 MOST_STEPS = 2**24
 # How far ahead of that pace a trajectory may get, in a close encounter.
@@ -99,7 +95,6 @@ def search_step(
     measure: Measure[_Findings], effort: Number, findings: _Findings, failing: ArrayLike = 0.0
 ) -> Search[_Findings]:
     """Search from this first effort, and return where the search ended."""
-    xp = library_for(measure, effort, findings)
     effort = xp.asarray(effort)
 
     def refined(search: Search[_Findings]) -> Search[_Findings]:
@@ -126,12 +121,7 @@ def search_step(
 
     failing, passing, rounds = (xp.asarray(each, effort.dtype) for each in (failing, np.inf, 0))
     search = Search(effort, findings, failing, passing, rounds, xp.asarray(False))
-    if xp is jnp:
-        return lax.while_loop(goes_on, refined, search)
-    with np.errstate(all="ignore"):
-        while goes_on(search):
-            search = refined(search)
-    return search
+    return while_loop(goes_on, refined, search, measure)
 
 
 def tolerance_from(ode_tol: float | None, default: float = 1e-8, in_float32: float = 1e-4) -> float:

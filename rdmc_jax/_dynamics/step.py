@@ -26,7 +26,7 @@ from .._core import (
 from .._solvers import SolverArgument, SplitStep, pick_solver
 from .._states import State
 from .._system import SHARP, System, extremes, horizon_of
-from .._tracing import compiled, is_traced, known, may_be_singular, may_jump, values
+from .._tracing import compiled, known, may_be_singular, may_jump, surely, values, xp
 from .adaptive import AdaptiveFlow, Journey, faults_of
 from .drift import (
     Pilots,
@@ -63,31 +63,22 @@ def packet_dynamics(
     system: System, alpha: State, ts: Times, ode_tol: float | None, given: SolverArgument
 ) -> Dynamics:
     """Find the cheapest way to meet `ode_tol` across the packet. This raises if there is none."""
-    if system.is_open:
-        rule = "not be negative with rd.lindblad, since a loss cannot be run backward"
-        checks.require(known(ts) is None or (known(ts) >= 0).all(), "ts", rule, ts)
+    rule = "not be negative with rd.lindblad, since a loss cannot be run backward"
+    checks.require(not system.is_open or xp.min(ts) >= 0, "ts", rule, ts)
     tolerance = _OPEN_TOLERANCE if system.is_open else tolerance_from(ode_tol)
     solver = pick_solver(system, given, tolerance)
     with activity("compiling, and choosing the step"):
         flow = Flow(system, jax.device_put(np.ones(())), solver)
         fixed = jax.block_until_ready(_with_fixed_steps(flow, alpha, extremes(ts), tolerance))
-        dynamics, faults = fixed.dynamics, []
+        dynamics, journey = fixed.dynamics, None
         may_adapt = not (system.is_plain or system.is_open)
-        if may_adapt and (may_jump(system.H) or not known(fixed.settled)):
+        if may_adapt and (may_jump(system.H) or not surely(fixed.settled)):
             loosest = max(tolerance, _ROUGH_TOLERANCE) if ode_tol is None else tolerance
             dynamics, journey = _with_adaptive_pilots(fixed, loosest)
-            if not is_traced(journey):
-                faults = list(filter(None, faults_of(dynamics.system, fixed.pilots, journey)))
         if given is None and ode_tol is not None and isinstance(solver, SplitStep):
             steps = landing_steps(ts, dynamics.flow.step)
             dynamics = _with_cheapest_member(dynamics, alpha, fixed.pilots, fixed.spans, steps)
-    if known(dynamics.converged) is not None:
-        if system.schedule and (known(fixed.search.all_lost) or not known(dynamics.converged)):
-            dynamics.system.require_defined(ts, alpha)
-        _report(dynamics, faults, fixed.search, tolerance)
-        if (check := system.range_check) is not None:
-            size = 2 * alpha.dof
-            check.report(known(fixed.search.observed.readings), _pilot_radius(size) ** 2 / size)
+    _check_pilots(dynamics, fixed, journey, alpha, ts, tolerance)
     # This restores the system that did not pass through `stop_gradient`.
     dynamics = dataclasses.replace(dynamics, flow=dataclasses.replace(dynamics.flow, system=system))
     return _ready_for_noise(dynamics, alpha, ts) if system.is_open else dynamics
@@ -100,8 +91,7 @@ def _ready_for_noise(dynamics: Dynamics, alpha: State, ts: Times) -> Dynamics:
         alone = System(dynamics.system.H, dynamics.system.split).scheduled(ts, None, alpha)
         closed = packet_dynamics(alone, alpha, ts, _OPEN_TOLERANCE, None)
         converged, kinked = converged & closed.converged, closed.kinked
-    if known(ts) is None:
-        converged &= (ts >= 0).all()
+    converged = xp.logical_and(converged, xp.min(ts) >= 0)
     dynamics = dataclasses.replace(dynamics, converged=converged, kinked=kinked, guarded=True)
     # The step is rounded up to land on the outputs, since that pilot can only shorten it.
     return dynamics.at_step(landing_steps(ts, dynamics.flow.step)[1], tolerance=_OPEN_TOLERANCE)
@@ -123,38 +113,6 @@ def pilots_of(flow: Flow, alpha: State, ts: Times) -> tuple[np.ndarray, Lanes]:
     opposite = jnp.where(longest > 0, jnp.min(ts), jnp.max(ts))
     turns_back = (jnp.arange(count) % 2 == 1) & (opposite * longest < 0)
     return normals, jnp.where(turns_back, opposite, longest)
-
-
-def _report(dynamics: Dynamics, faults: list[Fault], search: StepChoice, tolerance: float) -> None:
-    if not dynamics.converged:
-        causes = [fault for fault in faults if fault.kind == "jump"] or faults
-        if causes and causes[0].kind != "too stiff":
-            raise ValueError(
-                f"The trajectories must be ones that can be followed, but one {causes[0]}."
-            )
-        if (schedule := dynamics.system.schedule) is not None:
-            shortest, when = known(schedule.shortest), known(schedule.peaks)[0]
-            if dynamics.control.horizon > shortest * (
-                1 / SHARP if may_be_singular(dynamics.system.H) else MOST_STEPS
-            ):
-                raise ValueError(
-                    f"The drive must be one that steps can follow, but near t = {when:.6g} it "
-                    f"changes within {shortest:.1e}, and no step meets ode_tol = {tolerance:g}. "
-                    "Smooth it there, shorten ts, or loosen ode_tol."
-                )
-        best = f" The drift got to {float(search.drift):.0e}." if search.drift < 0.01 else ""
-        raise ValueError(
-            f"ode_tol must be within the solver's reach, but no step meets {tolerance:g} in "
-            f"{MOST_STEPS:,} steps.{best} Loosen it or shorten ts, and check that the units of ts "
-            "are those of H."
-        )
-    if float(dynamics.tolerance) > 1.01 * tolerance:
-        warn(
-            f"H is too rough for the default ode_tol = {tolerance:g}, as a table joined by "
-            f"straight lines is. The energy is held to {float(dynamics.tolerance):g} instead. Pass "
-            "that ode_tol to accept it or a smaller one to insist, or smooth H with a spline.",
-            AccuracyWarning,
-        )
 
 
 class _Fixed(NamedTuple):
@@ -294,3 +252,55 @@ def _clock_noise(system: System, points: Points) -> Scalar | float:
         return jnp.max(jnp.nan_to_num(jnp.abs(after - before), posinf=0))
 
     return jnp.sum(lax.map(change, jnp.r_[mesh.centres - mesh.core, mesh.centres + mesh.core]))
+
+
+def _check_pilots(
+    dynamics: Dynamics,
+    fixed: _Fixed,
+    journey: Journey | None,
+    alpha: State,
+    ts: Times,
+    tolerance: float,
+) -> None:
+    """Raise or warn of what the pilots have met. Under jit, `converged` carries a refusal."""
+    if known(dynamics.converged) is None:
+        return
+    system, search = dynamics.system, fixed.search
+    if system.schedule and (search.all_lost or not dynamics.converged):
+        system.require_defined(ts, alpha)
+    if not dynamics.converged:
+        faults = [] if journey is None else faults_of(system, fixed.pilots, journey)
+        raise ValueError(_why_no_step(dynamics, list(filter(None, faults)), search, tolerance))
+    if float(dynamics.tolerance) > 1.01 * tolerance:
+        warn(
+            f"H is too rough for the default ode_tol = {tolerance:g}, as a table joined by "
+            f"straight lines is. The energy is held to {float(dynamics.tolerance):g} instead. Pass "
+            "that ode_tol to accept it or a smaller one to insist, or smooth H with a spline.",
+            AccuracyWarning,
+        )
+    if (check := system.range_check) is not None:
+        size = 2 * alpha.dof
+        check.report(known(search.observed.readings), _pilot_radius(size) ** 2 / size)
+
+
+def _why_no_step(
+    dynamics: Dynamics, faults: list[Fault], search: StepChoice, tolerance: float
+) -> str:
+    causes = [fault for fault in faults if fault.kind == "jump"] or faults
+    if causes and causes[0].kind != "too stiff":
+        return f"The trajectories must be ones that can be followed, but one {causes[0]}."
+    if (schedule := dynamics.system.schedule) is not None:
+        shortest, when = known(schedule.shortest), known(schedule.peaks)[0]
+        most_steps = 1 / SHARP if may_be_singular(dynamics.system.H) else MOST_STEPS
+        if dynamics.control.horizon > shortest * most_steps:
+            return (
+                f"The drive must be one that steps can follow, but near t = {when:.6g} it changes "
+                f"within {shortest:.1e}, and no step meets ode_tol = {tolerance:g}. Smooth it "
+                "there, shorten ts, or loosen ode_tol."
+            )
+    best = f" The drift got to {float(search.drift):.0e}." if search.drift < 0.01 else ""
+    return (
+        f"ode_tol must be within the solver's reach, but no step meets {tolerance:g} in "
+        f"{MOST_STEPS:,} steps.{best} Loosen it or shorten ts, and check that the units of ts are "
+        "those of H."
+    )

@@ -20,7 +20,7 @@ from .._core import (
     as_coordinates,
     warn,
 )
-from .._dynamics import KINK, Dynamics, Turning, fitted_to_phase, packet_dynamics
+from .._dynamics import Dynamics, Turning, fitted_to_phase, packet_dynamics
 from .._integrands import (
     FrozenGaussians,
     HermanKluk,
@@ -116,10 +116,9 @@ class Amplitude(TwoStates):
 
     def require_followed(self, dynamics: Dynamics) -> Condition:
         rounding = self.fitted.turning.rounding
+        smooth = dynamics.require_continuous_force(f"an {self.name}")
         if (blur := known(rounding)) is None:
-            return ~dynamics.kinked & (rounding < _BLURRED_OUT)
-        if known(dynamics.kinked):
-            raise ValueError(f"H must have a continuous force for an {self.name}, but {KINK}.")
+            return smooth & (rounding < _BLURRED_OUT)
         cause = (
             f"its rounding is {blur:.1g} radians. Shorten ts, take any large constant off H, or "
             "use rd.transport, which needs no phase"
@@ -128,7 +127,7 @@ class Amplitude(TwoStates):
             raise ValueError(f"The action over hbar must keep its phase, but {cause}.")
         if blur >= _BLURRED:
             warn(f"The action over hbar is inaccurate: {cause}.", AccuracyWarning)
-        return True
+        return smooth
 
     def integrand(self, variance: float = 1.0) -> Integrand:
         return HermanKluk(self.fitted.gaussians, self.fitted.turning.stretch, variance)

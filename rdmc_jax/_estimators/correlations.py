@@ -19,7 +19,7 @@ from .._core import (
     joined,
     warn,
 )
-from .._dynamics import KINK, Dynamics
+from .._dynamics import Dynamics
 from .._integrands import CubicProduct, Product, SquaredBracket, products
 from .._methods import Quantity, captured_observable
 from .._results import Estimate
@@ -30,7 +30,6 @@ from .._tracing import (
     TracedFunction,
     compiled,
     degree,
-    known,
     may_jump,
     require_forward_mode,
     require_gradient,
@@ -162,9 +161,7 @@ class OutOfTimeOrder(_OfTwoTimes):
         return True
 
     def require_followed(self, dynamics: Dynamics) -> Condition:
-        if known(dynamics.kinked):
-            raise ValueError(f"H must have a continuous force for an OTOC, but {KINK}.")
-        return ~dynamics.kinked if known(dynamics.kinked) is None else True
+        return dynamics.require_continuous_force("an OTOC")
 
     def integrand(self) -> Integrand:
         return SquaredBracket(self.f, self.g, self.hbar)

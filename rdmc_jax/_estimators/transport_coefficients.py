@@ -28,7 +28,7 @@ from .._states import (
     require_gaussian,
 )
 from .._system import System, SystemArgument
-from .._tracing import TracedFunction, known
+from .._tracing import TracedFunction
 from .keywords import Keywords
 from .pipeline import estimate
 
@@ -61,13 +61,7 @@ class TwoStates(Quantity):
     ) -> Condition:
         """Raise unless the two states have an overlap. Under a trace, return whether they do."""
         checks.require(beta.dof == alpha.dof, "beta", f"have alpha's D = {alpha.dof}", beta.dof)
-        valid: Condition = True
-        ours, theirs = known(alpha.hbar), known(beta.hbar)
-        if ours is None or theirs is None:
-            valid = abs(beta.hbar / alpha.hbar - 1) < 1e-12
-        else:
-            same = abs(theirs / ours - 1) < 1e-12
-            checks.require(same, "beta", f"have alpha's hbar = {ours}", theirs)
+        valid = beta.require_hbar("beta", alpha.hbar, "alpha's")
         if (periods := self.periods) is not None:
             for name, state in (("alpha", alpha), ("beta", beta)):
                 valid = valid & require_narrow(name, state, periods, reach)

@@ -17,7 +17,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._core import AnyArray, Batch, Count, LaneFlags, Scalar, Times, library_of, vector_field
+from .._core import AnyArray, Batch, Count, LaneFlags, Scalar, Times, vector_field
 from .._dynamics import output_order
 from .._sampling import Chunk, Integrand, Intervals, Observer, OutputSchedule, Tally, Walked
 from .._states import FactoredGaussian, Gaussian
@@ -26,9 +26,9 @@ from .._tracing import (
     compiled,
     is_differentiated,
     known,
-    library_for,
     on_host,
     without_gradient,
+    xp,
 )
 from .overlap import log_overlap
 
@@ -54,7 +54,6 @@ def flow_stride(H: TracedFunction, alpha: Gaussian, ts: Times) -> Int[AnyArray, 
     if len(ts) < _FEWEST_TIMES:
         return np.asarray(0)
     speed = on_host(_speed(H, alpha))
-    xp = library_for(speed, ts)
     times = xp.asarray(without_gradient(ts))
     unevenness = xp.max(xp.abs(times - xp.linspace(times[0], times[-1], len(ts))))
     spacing = xp.abs(times[-1] - times[0]) / (len(ts) - 1) * speed
@@ -85,7 +84,7 @@ class DensityAlongFlow(Integrand):
 
     def output_schedule(self, ts: AnyArray, per_time: None) -> OutputSchedule:
         ts, stride, count = on_host(ts), on_host(self.stride), len(ts)
-        xp, settled = library_for(ts, stride), known(stride)
+        settled = known(stride)
         margin = _SHIFTS * (_longest_stride(count) if settled is None else int(settled))
         spacing = without_gradient((ts[-1] - ts[0]) / max(count - 1, 1))
         beyond = spacing * xp.minimum(np.arange(1, margin + 1), _SHIFTS * stride)
@@ -102,7 +101,7 @@ class DensityAlongFlow(Integrand):
             entry=np.arange(len(none) + len(outputs.order)) < len(none),
         )
         shifted = margin + np.arange(count)[:, None] + stride * np.arange(-_SHIFTS, _SHIFTS + 1)
-        return OutputSchedule(intervals, len(none) + xp.asarray(outputs.places)[shifted])
+        return OutputSchedule(intervals, len(none) + xp.take(outputs.places, shifted))
 
     def unwalked(self, chunk: Chunk) -> Walked:
         return super().unwalked(chunk)._replace(memory=jnp.zeros((2 * _SHIFTS + 1, chunk.lanes)))
@@ -126,7 +125,6 @@ class DensityAlongFlow(Integrand):
         return walked._replace(memory=shares), chunk.weights.tally_products(densities, shares)
 
     def gathered(self, tallies: Tally, places: AnyArray) -> Tally:
-        xp = library_of(tallies.total)
         total = tallies.total[places, :, np.arange(places.shape[1])].sum(1)[..., None]
         return Tally(total, tallies.weight[places[:, 0]], xp.zeros((len(places), 0)))
 

@@ -13,7 +13,7 @@ from .. import _checks as checks
 from .._core import Condition, Coordinates, Count, Half, Lanes, Scalar, Times, as_coordinates
 from .._states import Gaussian, State
 from .._system import extremes, scattered, telling_times
-from .._tracing import TracedFunction, compiled, known, values
+from .._tracing import TracedFunction, compiled, known, on_host, values, xp
 
 Periods: TypeAlias = Sequence[float | None] | None
 
@@ -41,12 +41,9 @@ def require_narrow(name: str, state: Gaussian, periods: Half, reach: int = 1) ->
     """
     fewest = reach * _WIDTHS_IN_A_PERIOD
     widths = _widths_in_q(state)
-    fits = (periods == 0) | (fewest * widths <= periods)
-    if known(fits) is None:
-        return fits.all()
+    fits = xp.all(xp.equal(periods, 0) | xp.less_equal(fewest * on_host(widths), periods))
     rule = f"have a width in q under 1/{fewest} of each period"
-    checks.require(known(fits).all(), name, rule, widths)
-    return True
+    return checks.require(fits, name, rule, widths)
 
 
 @compiled()
@@ -57,13 +54,14 @@ def _widths_in_q(state: Gaussian) -> Half:
 def require_periodic(H: TracedFunction, alpha: State, periods: Half, ts: Times) -> Condition:
     """Raise unless H repeats itself over each period. Under a trace, return whether it does."""
     repeats = _repeats(H, alpha, periods, extremes(ts))
-    if known(repeats) is None:
-        return repeats.all()
-    for i in np.flatnonzero(~known(repeats)):
-        raise ValueError(
+
+    def message() -> str:
+        i = np.argmin(known(repeats))
+        return (
             f"H must be periodic in q[{i}], but it changes over the period {known(periods)[i]:g}."
         )
-    return True
+
+    return checks.ensure(xp.all(repeats), message)
 
 
 @compiled()

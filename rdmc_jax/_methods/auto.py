@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float
 
-from .._core import AnyArray, PhaseFunction, Table, Times, activity, library_of
+from .._core import AnyArray, PhaseFunction, Table, Times, activity
 from .._integrands import DensityAlongFlow, ReweightedDensity, flow_stride, mixture_variances
 from .._results import Choice
 from .._sampling import (
@@ -26,7 +26,7 @@ from .._sampling import (
 )
 from .._states import FactoredGaussian, Gaussian, Mixture, Subspace, factored, is_matrix_free
 from .._system import ConstantsArgument, as_constants
-from .._tracing import degree, is_differentiated, known, on_host
+from .._tracing import degree, is_differentiated, on_host, possibly, surely, xp
 from .mean_error import for_comparing_samplers, with_budgeted_step
 from .method import Method, Request
 from .plan import ClosedForm, Plan, PlanChoice, Route
@@ -118,13 +118,13 @@ def _mean_plan(problem: Problem, request: Request) -> _MeanPlan:
     if request.sampler_is_open and request.earlier is None and enough:
         ranking, gain, variance = _piloted(problem, request)
         chosen = Choice(gain=gain, spherical=gain > _gain_to_win(dims))
-        variance = library_of(variance).where(chosen.spherical, variance, np.nan)
+        variance = xp.where(chosen.spherical, variance, np.nan)
     else:
         ranking = affordable_ranking(problem, request)
     # The winner stays in the pilot's program, so an eager call needs one for any number of samples.
     sampler: Sampler = SobolOrSpherical.won_by(chosen.spherical)
     reuses_nothing = not request.is_eager or is_matrix_free(problem.alpha)
-    if not request.sampler_is_open or (reuses_nothing and known(chosen.gain) == 0):
+    if not request.sampler_is_open or (reuses_nothing and surely(chosen.gain == 0)):
         sampler = request.sampler
     return _MeanPlan(_along(ranking, problem, sampler), ranking, chosen, variance)
 
@@ -144,14 +144,14 @@ def _piloted(problem: Problem, request: Request) -> tuple[Ranking, _Gain, Table]
     first = pilot(ranking, SobolOrSpherical.pilot_size(dims))
     gain, variance = spherical_gain(first), spherical_variance(first)
     frameless = gain > _BEYOND_A_FRAME
-    if is_small or known(frameless):
+    if is_small or surely(frameless):
         return ranking, gain, variance
     framed = affordable_ranking(problem, request)
     stands = frameless | (gain <= _gain_to_win(dims)) | (on_host(framed.found) == 0)
-    if not known(stands):
+    if not surely(stands):
         second = SobolOrSpherical.with_sobol_rerun(first, partial(pilot, framed))
-        gain = library_of(variance).where(stands, gain, spherical_gain(second))
-    if known(frameless) is None:
+        gain = xp.where(stands, gain, spherical_gain(second))
+    if possibly(frameless):
         plain = ranking._replace(nodes=framed.nodes)
         framed = jax.tree.map(lambda a, b: jnp.where(frameless, a, b), plain, framed)
     return framed, gain, variance
@@ -184,7 +184,7 @@ def _overlap_plan(problem: Problem, ranking: Ranking, request: Request) -> tuple
         return Plan(ensemble, 2 * alpha.dof), Choice()
     stride = flow_stride(problem.system.H, alpha, ts)
     # An eager call keeps the one program for any times.
-    if known(stride) != 0 or request.is_eager:
+    if possibly(stride != 0) or request.is_eager:
         beta = problem.quantity.target()
         is_beta = _returns(problem) and beta.periods is None
         along = DensityAlongFlow(beta, None if is_beta else _unwrapped(alpha, beta), stride)
@@ -217,6 +217,6 @@ def _returns(problem: Problem) -> bool:
 def _purity_at_start(alpha: Gaussian, ts: Times) -> ClosedForm:
     """A return probability at t = 0, unless its derivatives in time are wanted."""
     log_volume, times = on_host(factored(alpha).log_volume), on_host(ts)
-    purity = library_of(log_volume).exp(-log_volume - alpha.dof * np.log(2))
+    purity = xp.exp(-log_volume - alpha.dof * np.log(2))
     at_start = (times == 0) & ~is_differentiated(ts)
     return ClosedForm(purity * np.ones(len(ts)), at_start.astype(float))

@@ -13,13 +13,11 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, ClassVar, NamedTuple, TypeVar, cast
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Int
 from scipy.special import stdtrit
 
-from .._core import AnyArray, Condition, Number, Table, Times, activity, library_of
+from .._core import AnyArray, Condition, Number, Table, Times, activity
 from .._dynamics import (
     MOST_STEPS,
     Dynamics,
@@ -34,7 +32,7 @@ from .._dynamics import (
 from .._results import Choice
 from .._sampling import BlockSampler, Ensemble, Sums
 from .._solvers import SolverFamily
-from .._tracing import is_traced, library_for, on_host, without_gradient
+from .._tracing import jit_if_traced, on_host, without_gradient, xp
 from .method import Method, Pilot, Request
 from .plan import PlanChoice, Route
 from .problem import Problem
@@ -84,7 +82,6 @@ def _cheapest_stepping(dynamics: Dynamics, ts: Times, error: ArrayLike) -> _Step
     A step must land on each output time, so close ones favour a low order. Where H is rough, or
     `error` is no looser than the search's tolerance, the search's own step stands.
     """
-    xp = library_for(dynamics, ts, error)
     found, tolerance, all_hard, kinked = map(
         on_host, (dynamics.flow.step, dynamics.tolerance, dynamics.all_hard, dynamics.kinked)
     )
@@ -105,13 +102,13 @@ def _cheapest_stepping(dynamics: Dynamics, ts: Times, error: ArrayLike) -> _Step
     # Close outputs may leave the finest member no longer a step than the search's own.
     as_short = (durations / counts)[:, -1].max() <= found
     is_finest |= (member == len(orders) - 1) & as_short
-    steps, order = (durations / counts)[:, member], xp.asarray(orders)[member]
+    steps, order = xp.take(durations / counts, member, 1), xp.take(orders, member)
     shares = durations[:, 0] / xp.where(durations.any(), durations.sum(), 1)
     return _Stepping(
         member=member,
         order=order,
         step=xp.where(is_finest | ~durations.any(), found, steps.max()).astype(found.dtype),
-        error=xp.sum(shares * (steps / units[member]) ** order),
+        error=xp.sum(shares * (steps / xp.take(units, member)) ** order),
         is_finest=is_finest,
     )
 
@@ -150,7 +147,7 @@ class _ClosedMean(_Mean[_Closed]):
         return 1
 
     def trial(self, search: Search[_Closed]) -> Trial[_Closed]:
-        xp, last, probe = library_of(search.effort), search.findings, self.probe
+        last, probe = search.findings, self.probe
         stepping = _cheapest_stepping(probe.dynamics, probe.ts, 1 / search.effort)
         own = on_host(probe.dynamics.tolerance)
         at = partial(_at, probe.dynamics, stepping, xp.where(stepping.is_finest, own, np.inf))
@@ -173,13 +170,11 @@ class _ClosedMean(_Mean[_Closed]):
 
     def next_effort(self, foretold: Number, search: Search[_Closed]) -> Number:
         """It is a power of 2, so that rounding seldom changes the step. The last is the finest."""
-        xp = library_of(search.rounds)
         is_usable = (search.rounds + 1 < self.most_rounds) & ~xp.isnan(foretold)
         return xp.where(is_usable, 2 ** xp.ceil(xp.log2(foretold)), np.inf)
 
     def searched(self) -> tuple[_Closed, Number]:
         """Return the last round, and the drift beyond which a trajectory is to adapt its steps."""
-        xp = library_for(self)
         dynamics, ts = self.probe.dynamics, self.probe.ts
         effort = xp.asarray(1 / _COARSEST if self.probe.starts.sampled_dims else np.inf, ts.dtype)
         stepping = _cheapest_stepping(dynamics, ts, 1 / effort)
@@ -187,9 +182,9 @@ class _ClosedMean(_Mean[_Closed]):
         last = search_step(self, effort, unknown).findings
         own, stepping = on_host(dynamics.tolerance), last.stepping
         loose = xp.clip(_TAIL * xp.maximum(stepping.error, last.drift), own, _LOOSEST)
-        if xp is jnp:  # No traced pilot adapts its steps, so it cannot tell for a run that will.
+        if not self.pilot.mends:  # It cannot tell for a run whose trajectories adapt their steps.
             untold = stepping.is_finest & (dynamics.all_hard | (last.drift > own))
-            last = last._replace(bound=jnp.where(untold, jnp.nan, last.bound))
+            last = last._replace(bound=xp.where(untold, np.nan, last.bound))
         return last, xp.where(stepping.is_finest, own, loose)
 
 
@@ -218,7 +213,6 @@ class _NoisyMean(_Mean[_Noisy]):
 
     @property
     def most_effort(self) -> Number:
-        xp = library_for(self)
         # The first step is tried whatever it is, since the drift has passed at it.
         return xp.maximum(
             MOST_STEPS / 2 / xp.abs(on_host(self.probe.ts)).max(), 1 / self.first_step
@@ -229,7 +223,7 @@ class _NoisyMean(_Mean[_Noisy]):
         return on_host(self.probe.dynamics.flow.step)
 
     def trial(self, search: Search[_Noisy]) -> Trial[_Noisy]:
-        xp, last, probe = library_of(search.effort), search.findings, self.probe
+        last, probe = search.findings, self.probe
         step, size = landing_steps(probe.ts, 1 / search.effort)[0], _pilot_size(probe)
         rows = np.array([[1, 1], [1, -1], [2, 1], [2, -1]])  # The substeps, and the noise's sign.
         runs = self.runs(lambda row: probe.dynamics.at_step(step, row[0], row[1]), rows)
@@ -238,7 +232,7 @@ class _NoisyMean(_Mean[_Noisy]):
         least, most = _measured_error(probe, whole, halved, variance, self.order)
         bound = xp.clip(last.bound * (step / last.step) ** self.order, least, most)
         scale = (xp.nan_to_num(xp.abs(halved.mean())) + xp.sqrt(size * variance)).max(0)
-        allowed = xp.finfo(step.dtype).eps ** 0.5 * scale
+        allowed = np.finfo(step.dtype).eps ** 0.5 * scale
         if self.ode_tol is None:
             error = _expected_error(probe, variance, self.aim._replace(variance=size * variance))
             allowed = allowed + _SHARE_OF_STDERR * error
@@ -251,22 +245,17 @@ class _NoisyMean(_Mean[_Noisy]):
 
     def next_effort(self, foretold: Number, search: Search[_Noisy]) -> Number:
         """It grows by powers of the root of 2, so that a small edit seldom changes the step."""
-        xp = library_of(search.rounds)
         return search.effort * 2 ** (xp.ceil(2 * xp.log2(foretold / search.effort) - 1e-9) / 2)
 
     def searched(self) -> _Noisy:
-        step = library_for(self).asarray(self.first_step)
+        step = xp.asarray(self.first_step)
         return search_step(self, 1 / step, _Noisy(step, self.unknown_bound())).findings
 
 
+@jit_if_traced
 def _searched(measure: _ClosedMean | _NoisyMean) -> Any:
     with activity("running a pilot, to pick the step"):
-        return _traced_search(measure) if is_traced(measure) else measure.searched()
-
-
-@jax.jit
-def _traced_search(measure: _ClosedMean | _NoisyMean) -> Any:
-    return measure.searched()
+        return measure.searched()
 
 
 def _at(
@@ -334,7 +323,6 @@ def _measured_error(
     probe: Ensemble, whole: Sums, halved: Sums, variance: Table, order: ArrayLike
 ) -> tuple[Table, Table]:
     """The least and the most that the longer step's error in the mean can well be."""
-    xp = library_of(variance)
     gap = xp.nan_to_num(xp.abs(whole.mean() - halved.mean()))
     noise = xp.nan_to_num(xp.sqrt(((whole.deviations() - halved.deviations()) ** 2).sum(1)))
     # A step function shows nothing until a point crosses its edge.
@@ -346,7 +334,7 @@ def _measured_error(
 
 
 def _expected_error(probe: Ensemble, variance: Table, aim: _Aim) -> Table:
-    xp, size = library_of(variance), _pilot_size(probe)
+    size = _pilot_size(probe)
     given = ~xp.isnan(aim.variance)
     rate = xp.where(given, 0.5, probe.sampler.best_rate)
     variance = xp.where(given, aim.variance / size, variance)

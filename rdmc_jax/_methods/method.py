@@ -16,10 +16,12 @@ from .quantity import Quantity
 
 
 class Pilot(eqx.Module):
-    """Runs a few trajectories, on a key apart from the run's. Under a trace it mends none."""
+    """Runs a few trajectories, on a key apart from the run's."""
 
     # How many real numbers a trajectory adds at each time.
     width: int = eqx.field(static=True)
+    # Whether a trajectory whose energy drifts is run again with adaptive steps.
+    mends: bool = eqx.field(static=True)
 
     @abc.abstractmethod
     def __call__(self, ensemble: Ensemble, count: int) -> Sums:

@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 from .._core import AnyArray, Condition, Table
 from .._results import Choice
 from .._sampling import Ensemble, Sampler
-from .._tracing import known
+from .._tracing import possibly, surely
 
 
 class ClosedForm(NamedTuple):
@@ -55,9 +55,8 @@ def open_routes(routes: Iterable[Route]) -> list[Route]:
     """Keep the routes that are not ruled out, up to the first that is known to apply."""
     remaining = []
     for route in routes:
-        settled = known(route.applies)
-        if settled is None or settled:
+        if possibly(route.applies):
             remaining.append(route)
-        if settled:
+        if surely(route.applies):
             break
     return remaining

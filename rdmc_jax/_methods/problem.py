@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol, cast, runtime_checkable
 
-import numpy as np
 from jaxtyping import Array, Float
 
 from .. import _checks as checks
@@ -36,7 +35,7 @@ from .._system import (
     telling_times,
     verify_constants,
 )
-from .._tracing import TracedFunction, capture, compiled, is_traced, known, with_hbar
+from .._tracing import TracedFunction, capture, compiled, known, on_host, with_hbar, xp
 from .quantity import Quantity
 
 # The rounding of a point, in widths, that is warned of; and that is refused for an overlap.
@@ -140,8 +139,8 @@ def pose(
     times = checks.times(ts)
     (system, others), ends = captured, extremes(times)
     valid = quantity.require_suits(system, alpha, times)
-    energy = known(_energy(system.H, alpha))
-    checks.require(energy is None or np.isfinite(energy), "H", "be finite at the centroid", energy)
+    energy = _energy(system.H, alpha)
+    checks.require(xp.isfinite(energy), "H", "be finite at the centroid", energy)
     system = system.scheduled(times, breaks, alpha)
     if others:
         generators = (*others, system.H)
@@ -151,9 +150,7 @@ def pose(
     quantity, dynamics = quantity.with_dynamics(system, alpha, times, ode_tol, solver)
     constants = (*others, system.H if system.conserves_energy else no_constant(alpha.dof))
     valid = valid & quantity.require_followed(dynamics)
-    if is_traced(dynamics):
-        valid = valid & dynamics.converged
-    valid = valid & _resolves_packet(dynamics.rounding, quantity)
+    valid = valid & on_host(dynamics.converged) & _resolves_packet(dynamics.rounding, quantity)
     return Problem(dynamics, constants, alpha, times, quantity, score, valid)
 
 

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._core import Flag, Point, gradients, joined, omega
-from .._tracing import TracedFunction, compiled, known
+from .._tracing import TracedFunction, compiled, known, on_host, possibly
 
 InverseDegrees = Float[Array, "n constants"]
 
@@ -38,7 +38,7 @@ def fit_degrees(
     fits = [_fit(constant, x, scale) for constant in constants]
     tolerance = jnp.finfo(x.dtype).eps ** 0.5
     for name, (_, misfit) in zip(names, fits, strict=True):
-        if known(misfit) is not None and not known(misfit) < tolerance:
+        if not possibly(on_host(misfit) < tolerance):
             raise ValueError(
                 f"{name} must be a sum of homogeneous parts in separate variables for the paper's "
                 f"coordinates, but the best degrees miss Euler's theorem by "

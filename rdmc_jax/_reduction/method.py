@@ -14,7 +14,7 @@ from .._methods import Method, Plan, PlanChoice, Problem, Quantity, Request, Rou
 from .._sampling import Ensemble, Sampler
 from .._states import Gaussian, Subspace, require_room_for_matrix
 from .._system import ConstantsArgument, as_constants, constant_names, energy_first, extremes
-from .._tracing import compiled, degree, is_polynomial, known, require_hessian
+from .._tracing import compiled, degree, is_polynomial, require_hessian, xp
 from .frame import Frame
 from .homogeneous import Homogeneity, fit_degrees
 from .partition import Partition, PartitionRules, choose_partition
@@ -199,9 +199,9 @@ def _linear_partition(problem: Problem, integrated: bool) -> Partition:
 
 
 def _homogeneity(problem: Problem, survey: OrbitSurvey) -> Homogeneity:
-    alpha, active = problem.packet, known(survey.constants.active)
+    alpha, active = problem.packet, survey.constants.active
     rule = "lie where every constant has its own non-zero gradient, for frame='paper'"
-    checks.require(active is None or active.all(), "alpha", rule, alpha.centroid)
+    checks.require(xp.all(active), "alpha", rule, alpha.centroid)
     names = energy_first(constant_names(len(problem.constants)))
     scale = jnp.abs(alpha.centroid) + 10 * jnp.linalg.norm(alpha.factor, axis=1)
     return fit_degrees(energy_first(problem.constants), names, alpha.centroid, scale)

@@ -114,9 +114,9 @@ def gaussian_split(alpha: Gaussian, sampled: Numbers, integrated: Numbers) -> Ga
     rule = f"be matrices with {size} rows, and {size} columns between them"
     checks.require(fits, "sampled and integrated", rule, (U.shape, W.shape))
     basis = alpha.whitening @ jnp.concatenate([U, W], 1)
-    condition = known(jnp.linalg.cond(basis / jnp.linalg.norm(basis, axis=0)))
+    condition = jnp.linalg.cond(basis / jnp.linalg.norm(basis, axis=0))
     rule = "have independent columns (a condition number below 1e12)"
-    checks.require(condition is None or condition < 1e12, "sampled and integrated", rule, condition)
+    checks.require(condition < 1e12, "sampled and integrated", rule, condition)
     count = U.shape[1]
     return split_along(alpha, basis, jnp.arange(size) < count, count)
 

@@ -13,23 +13,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._core import (
-    Batch,
-    Coordinates,
-    Count,
-    Flag,
-    LaneFlags,
-    Lanes,
-    Points,
-    Table,
-    Times,
-    library_of,
-    row_sum,
-)
+from .._core import Batch, Coordinates, Count, Flag, LaneFlags, Lanes, Points, Table, Times, row_sum
 from .._dynamics import Flow
 from .._integrands import dot, offset_from, transformed
 from .._sampling import Chunk, Intervals, OutputSchedule, Tally, Walked
-from .._tracing import fields, repeat, repeat_briefly
+from .._tracing import fields, repeat, repeat_briefly, xp
 from .sliding import STEPS_BETWEEN_SLIDES, CarriedOverlap, SlidingTangents
 
 _NEGLIGIBLE, _REACH = 1e-16, 9.0
@@ -151,7 +139,7 @@ class Recurrences(CarriedOverlap):
         return walked._replace(worst_drift=state.drift), jax.vmap(chunk.tally)(curve)
 
     def bounded(self, mean: Table) -> Table:
-        return library_of(mean).maximum(mean, 0)  # Between passages the negative terms can win.
+        return xp.maximum(mean, 0)  # Between passages the negative terms can win.
 
     def _step(self, chunk: Chunk, windows: _Windows, h: Array, state: _Sweep) -> _Sweep:
         """The points take two half steps, so that no two turns share one."""

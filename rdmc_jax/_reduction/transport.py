@@ -34,7 +34,7 @@ from .._states import (
     written_out,
 )
 from .._system import Constants, extremes
-from .._tracing import compiled, known, over_times
+from .._tracing import compiled, over_times, possibly
 from .decay import fading_decay
 from .images import IntegratedImage, arc_sag, arcs, mean_arc
 from .recurrences import Recurrences
@@ -130,7 +130,7 @@ def _torus_routes(reduction: Reduction, beta: Gaussian) -> list[Route]:
     if not 1 < alpha.dof <= len(constants):
         return []
     integrable = partition.recurrent & (partition.flowing.sum() == alpha.dof)
-    if known(integrable) is not None and not integrable:
+    if not possibly(integrable):
         return []
     torus = find_torus(constants, alpha, beta, reduction.dynamics.flow.step)
 

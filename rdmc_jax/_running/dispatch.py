@@ -14,7 +14,7 @@ from .._dynamics import KINK
 from .._methods import Method, Pilot, PlanChoice, Problem, Request, plan_with
 from .._results import Estimate
 from .._sampling import Columns, Ensemble, Sampler, Sums
-from .._tracing import is_traced, known
+from .._tracing import is_traced, surely, without_gradient
 from .chunks import ChunkRunner
 from .diagnostics import many_mode_doubt
 from .eager import EagerRun
@@ -53,6 +53,7 @@ class PilotRunner(Pilot):
 def request_for(
     problem: Problem, method: Method, sampler: Sampler | None, options: RunOptions
 ) -> Request:
+    is_eager = not is_traced(problem, options.key)
     return Request(
         sampler=sampler or method.usual_sampler(problem.quantity),
         sampler_is_open=sampler is None,
@@ -61,6 +62,7 @@ def request_for(
         target_stderr=options.target_stderr,
         run_pilot=PilotRunner(
             Columns.of(problem.quantity.outputs).width,
+            is_eager or not is_traced(without_gradient(problem)),
             str(jax.random.key_impl(options.key)),
             options.samples,
             options.chunk_size,
@@ -68,7 +70,7 @@ def request_for(
         earlier=None if options.found is None else options.found.choice,
         ode_tol=options.ode_tol,
         resumes=options.found is not None,
-        is_eager=not is_traced(problem, options.key),
+        is_eager=is_eager,
     )
 
 
@@ -99,7 +101,7 @@ def _warn_beforehand(problem: Problem, choice: PlanChoice, samples: int) -> None
         and (doubt := many_mode_doubt(problem, 2 * problem.alpha.dof, samples))
     ):
         warn(doubt, AccuracyWarning)
-    if known(problem.dynamics.kinked) and not problem.score:
+    if surely(problem.dynamics.kinked) and not problem.score:
         warn(
             f"Path derivatives are NaN, since {KINK}. For the packet's, pass gradient='score'.",
             AccuracyWarning,

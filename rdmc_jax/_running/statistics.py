@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float, PyTree
 
@@ -10,7 +9,7 @@ from .._core import AnyArray, Description, Table
 from .._methods import Method, Plan, Problem
 from .._results import LEFT_OPEN, Choice, Estimate
 from .._sampling import Columns, Sampler, Sums
-from .._tracing import is_traced, library_for, on_device
+from .._tracing import is_traced, jit_if_traced, on_device, xp
 
 
 class Statistics(NamedTuple):
@@ -24,7 +23,6 @@ class Statistics(NamedTuple):
 
 
 def conclude(plan: Plan, sums: Sums | None) -> Statistics:
-    xp = library_for(plan, sums)
     if plan.ensemble is None or sums is None:
         assert plan.closed_form is not None
         curve = xp.asarray(plan.closed_form.curve)[:, None]
@@ -56,6 +54,7 @@ class Labels(NamedTuple):
         return {"name": LEFT_OPEN} if self.sampler_left_open else self.sampler.describe(samples)
 
 
+@jit_if_traced
 def _curves(columns: Columns, statistics: Statistics) -> dict[str, PyTree]:
     return {
         "value": columns.values(statistics.mean),
@@ -64,12 +63,9 @@ def _curves(columns: Columns, statistics: Statistics) -> dict[str, PyTree]:
     }
 
 
-_traced_curves = jax.jit(_curves, static_argnames="columns")
-
-
 def as_estimate(problem: Problem, labels: Labels, statistics: Statistics) -> Estimate:
     columns, chosen = Columns.of(problem.quantity.outputs), labels.chosen
-    curves = (_traced_curves if is_traced(statistics) else _curves)(columns, statistics)
+    curves = _curves(columns, statistics)
     curves["step_error"] = labels.step_error
     names = ("samples", "sampled_dims", "energy_drift", "failed")
     counts: dict[str, Any] = {name: getattr(statistics, name) for name in names}

@@ -7,9 +7,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._core import AnyArray, Table, library_of
+from .._core import AnyArray, Table
+from .._tracing import xp
 
 
+@jax.tree_util.register_static
 @dataclass(frozen=True)
 class Columns:
     """Lays a pytree of real or complex arrays out as one row of real columns, and back."""
@@ -65,6 +67,5 @@ class Columns:
 
 
 def _root(variance: AnyArray) -> AnyArray:
-    xp = library_of(variance)
     zero = variance == 0  # The root's slope is infinite there.
     return xp.where(zero, 0, xp.sqrt(xp.where(zero, 1, variance)))

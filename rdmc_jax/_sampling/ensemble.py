@@ -10,10 +10,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, UInt32
 
-from .._core import AnyArray, Count, Lanes, Normals, Points, Times, as_coordinates, library_of
+from .._core import AnyArray, Count, Lanes, Normals, Points, Times, as_coordinates
 from .._dynamics import Dynamics
 from .._states import Starts, State
-from .._tracing import compiled, is_traced
+from .._tracing import compiled, is_traced, xp
 from .integrand import Chunk, Integrand, OutputSchedule
 from .sampler import BlockSampler, Sampler
 from .sums import FEW_FAILED, NO_POINT, Centred, Interleaved, Sums, Tally, Weights
@@ -86,17 +86,16 @@ class Numbering(NamedTuple):
     def of(cls, first: AnyArray, stop: AnyArray, lanes: int, replicates: int) -> "Numbering":
         """`lanes` is a multiple of `replicates`, and reaches `stop` from the multiple at or below
         `first`."""
-        xp = library_of(first)
-        index = first - first % replicates + xp.arange(lanes, dtype=first.dtype)
+        index = first - first % replicates + np.arange(lanes, dtype=first.dtype)
         wanted = (index >= first) & (index < stop)
         # Spare lanes repeat a wanted point, so that they cannot fail on their own.
         return cls(xp.where(wanted, index, first), wanted)
 
     def sums(self, tally: Tally, drift: Float[AnyArray, " lanes_and_centre"]) -> Sums:
-        xp, alive = library_of(drift), drift < np.inf
+        alive = drift < np.inf
         failed = self.wanted & ~alive[: len(self.wanted)]
         first_failed = np.full(FEW_FAILED, NO_POINT)
-        if xp is np:  # A trace has no use for them.
+        if isinstance(failed, np.ndarray):  # Only the eager driver has a use for them.
             first_failed = np.append(self.numbers[failed], first_failed)[:FEW_FAILED]
         # A device may be given no wanted point at all.
         worst = xp.max(xp.where(self.wanted.any() & alive, drift, 0))

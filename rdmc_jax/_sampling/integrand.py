@@ -28,7 +28,7 @@ from .._core import (
     Times,
 )
 from .._dynamics import LOST_DRIFT, Dynamics, Flow, output_order
-from .._tracing import TracedFunction, library_for, scan_first, traced_counts_are_cheap
+from .._tracing import TracedFunction, scan_first, traced_counts_are_cheap, xp
 from .sums import Tally, Weights
 
 # It takes the trajectories, which of them are alive, and the interval's entry.
@@ -209,4 +209,4 @@ def _is_timed(node: object) -> bool:
 
 
 def _rows(array: AnyArray, places: AnyArray) -> AnyArray:
-    return library_for(array, places).asarray(array)[places]
+    return xp.take(array, places, 0)

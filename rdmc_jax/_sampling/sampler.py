@@ -15,17 +15,8 @@ import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from .. import _checks as checks
-from .._core import (
-    AccuracyWarning,
-    AnyArray,
-    Count,
-    Description,
-    Lanes,
-    Normals,
-    Table,
-    library_of,
-    warn,
-)
+from .._core import AccuracyWarning, AnyArray, Count, Description, Lanes, Normals, Table, warn
+from .._tracing import xp
 from .sums import Sums
 
 Indices: TypeAlias = Int[Array, " lanes"]
@@ -137,7 +128,7 @@ class Random(Sampler):
 
     def variance(self, sums: Sums) -> Table:
         n = sums.tally.weight.sum(1, keepdims=True)
-        return sums.tally.scatter / library_of(n).where(n > 1.5, n * (n - 1), np.nan)
+        return sums.tally.scatter / xp.where(n > 1.5, n * (n - 1), np.nan)
 
 
 class Grid(Sampler):
@@ -174,7 +165,7 @@ class Grid(Sampler):
 
     def variance(self, sums: Sums) -> Table:
         mean = sums.mean()
-        return library_of(mean).full_like(mean, np.nan)
+        return xp.full_like(mean, np.nan)
 
     def allow_padding(self) -> None:
         raise ValueError(

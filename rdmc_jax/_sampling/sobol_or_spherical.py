@@ -9,8 +9,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray
 
-from .._core import AnyArray, Count, Table, library_of
-from .._tracing import known
+from .._core import AnyArray, Count, Table
+from .._tracing import known, xp
 from .sampler import BlockSampler, Draw, Indices
 from .sobol import Sobol
 from .spherical import Spherical
@@ -29,8 +29,7 @@ class SobolOrSpherical(BlockSampler):
 
     @classmethod
     def won_by(cls, spherical: ArrayLike) -> "SobolOrSpherical":
-        flag = jnp.asarray(spherical) if known(spherical) is None else known(spherical)
-        return cls(library_of(flag).where(flag, _SPHERICAL, _SOBOL))
+        return cls(xp.where(spherical, _SPHERICAL, _SOBOL))
 
     def for_probing(self) -> "SobolOrSpherical":
         return self.won_by(False)
@@ -43,7 +42,6 @@ class SobolOrSpherical(BlockSampler):
     def with_sobol_rerun(pilot: Sums, run: Callable[[int], Sums]) -> Sums:
         """Run the Sobol half again, in a new frame. The spherical rule is alike in all frames."""
         again = run(_SOBOL_PILOT)
-        xp = library_of(pilot.tally.total + again.tally.total)
         total, weight = (
             xp.concatenate([new[:, :_EACH], old[:, _EACH:]], 1)
             for new, old in zip(again.tally[:2], pilot.tally[:2], strict=True)
@@ -52,7 +50,7 @@ class SobolOrSpherical(BlockSampler):
         return pilot._replace(tally=tally, failed=pilot.failed + again.failed)
 
     def block_in_use(self, dims: int) -> Int[AnyArray, ""]:
-        return library_of(self.mode).where(self.mode == _SPHERICAL, Spherical.block(dims), 1)
+        return xp.where(self.mode == _SPHERICAL, Spherical.block(dims), 1)
 
     def usable(self, samples: int, dims: int) -> int:
         size = int(known(self.block_in_use(dims)) or 1)
@@ -99,14 +97,14 @@ def spherical_gain(pilot: Sums) -> Float[AnyArray, ""]:
     It is the median over the numbers observed, so neither their units matter, nor one that a rule
     gets exactly. It is 1 if the pilot cannot tell.
     """
-    xp, tally = library_of(pilot.tally.total), pilot.tally
+    tally = pilot.tally
     with np.errstate(all="ignore"):
         unit = xp.abs(tally.total).max((0, 1))  # Squares of SI values could underflow.
         sobol, spherical = (
             len(tally.total) * _variance(pilot, part, unit).sum(0)
             for part in (slice(_EACH), slice(_EACH, None))
         )
-        floor = (xp.finfo(sobol.dtype).eps * len(tally.total)) ** 2
+        floor = (np.finfo(sobol.dtype).eps * len(tally.total)) ** 2
         varies = sobol > 1e4 * floor
         ratios = sobol / xp.maximum(spherical, floor)
         gain = xp.sort(xp.where(varies, ratios, np.inf))[xp.maximum(varies.sum() - 1, 0) // 2]

@@ -11,7 +11,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._core import AnyArray, Flag, LaneFlags, Lanes, Table, library_of
+from .._core import AnyArray, Flag, LaneFlags, Lanes, Table
+from .._tracing import xp
 
 FEW_FAILED, NO_POINT = 8, 2**31 - 1
 _MOST_ROUNDS_TO_ADD = 16
@@ -30,7 +31,7 @@ class Tally(NamedTuple):
 
 def ratio(top: AnyArray, bottom: AnyArray) -> AnyArray:
     """Divide, but return `top` itself where `bottom` is 0."""
-    return top / library_of(top).where(bottom == 0, 1, bottom)
+    return top / xp.where(bottom == 0, 1, bottom)
 
 
 class Sums(NamedTuple):
@@ -45,7 +46,7 @@ class Sums(NamedTuple):
 
     def joined(self, other: "Sums") -> "Sums":
         a, b = self.tally, other.tally
-        xp, scatter = library_of(a.total), a.scatter
+        scatter = a.scatter
         if scatter.size:  # Chan's update, which does not cancel as a sum of squares would.
             n, m = a.weight.sum(1, keepdims=True), b.weight.sum(1, keepdims=True)
             gap = ratio(a.total.sum(1), n) - ratio(b.total.sum(1), m)
@@ -61,12 +62,11 @@ class Sums(NamedTuple):
     def mean(self) -> Table:
         """The mean is NaN where every trajectory has failed."""
         weight = self.tally.weight.sum(1, keepdims=True)
-        return self.tally.total.sum(1) / library_of(weight).where(weight == 0, np.nan, weight)
+        return self.tally.total.sum(1) / xp.where(weight == 0, np.nan, weight)
 
     def deviations(self) -> Float[AnyArray, "times replicates columns"]:
         """Each replicate's share of the error of the mean. Their squares sum to its variance."""
         total, weight = self.tally.total, self.tally.weight
-        xp = library_of(total)
         groups = (weight != 0).sum(1)[:, None, None]
         unbiased = xp.sqrt(groups / xp.where(groups > 1, groups - 1, np.nan))
         residual = total - self.mean()[:, None] * weight[:, :, None]

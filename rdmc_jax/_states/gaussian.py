@@ -10,7 +10,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Float
 
 from .. import _checks as checks
-from .._core import Flag, Half, Lanes, Matrix, Normals, Numbers, Point, Points, Scalar, library_of
+from .._core import Flag, Half, Lanes, Matrix, Normals, Numbers, Point, Points, Scalar
 from .._tracing import compiled, known, on_host
 from .maps import MOST_DENSE_DOF, Factor, ModeWise, written_out
 from .state import Starts, State, Subspace, require_one
@@ -164,10 +164,10 @@ def symmetric_positive(name: str, value: Any, size: int, dtype: type, dof: int) 
         positive = _has_cholesky(given.real) if given.ndim == 2 else (given.real > 0).all()
         rule = "have a positive definite real part" if dtype is complex else "be positive definite"
         checks.require(positive, name, rule, value)
-    xp = library_of(entries := on_host(array))
+    entries = on_host(array)
     if entries.ndim == 2:
         return checks.finite_array(name, (entries + entries.T) / 2, dtype)
-    return checks.finite_array(name, entries * (xp.ones(size) if compact else xp.eye(size)), dtype)
+    return checks.finite_array(name, entries * (np.ones(size) if compact else np.eye(size)), dtype)
 
 
 def _has_cholesky(matrix: np.ndarray) -> bool:

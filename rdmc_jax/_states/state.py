@@ -12,6 +12,7 @@ from scipy.special import ndtri
 
 from .. import _checks as checks
 from .._core import Condition, Half, Lanes, Normals, Point, Points, Scalar
+from .._tracing import known, xp
 from .maps import Directions, ModeWise, Turned
 
 
@@ -104,6 +105,10 @@ class State(Starts):
     @abc.abstractmethod
     def shape_parameters(self) -> dict[str, Array]:
         """The real arrays that, with p, q and hbar, tell it from any other state."""
+
+    def require_hbar(self, name: str, hbar: Scalar, whose: str) -> Condition:
+        same = xp.abs(xp.divide(self.hbar, hbar) - 1) < 1e-12
+        return checks.require(same, name, f"have {whose} hbar = {known(hbar)}", self.hbar)
 
     def log_density(self, points: Points) -> Lanes:
         """The logarithm of the density, up to a constant. Only score gradients need it."""

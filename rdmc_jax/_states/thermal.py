@@ -27,6 +27,7 @@ from .._tracing import (
     capture_scalar,
     compiled,
     known,
+    on_host,
     require_hessian,
     show,
     with_hbar,
@@ -53,8 +54,7 @@ def thermal_state(
     """
     x, hbar = checks.phase_point(p, q), checks.positive("hbar", hbar)
     temperature = checks.scalar("temperature", temperature)
-    given = known(temperature)
-    checks.require(given is None or given >= 0, "temperature", "not be negative", temperature)
+    checks.require(on_host(temperature) >= 0, "temperature", "not be negative", temperature)
     with with_hbar(hbar):
         captured = capture_scalar("H", H, len(x) // 2, may_be_timed=True).at(0.0)
     require_hessian("H", captured)

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Complex
 
 from .. import _checks as checks
 from .._core import AnyArray, Matrix, Numbers, Scalar
-from .._tracing import compiled, known, on_host, show
+from .._tracing import compiled, on_host, show, surely, xp
 from .gaussian import Gaussian, symmetric_positive
 from .maps import ModeWise, require_room_for_matrix, written_out
 from .state import State, require_state
@@ -102,8 +102,7 @@ def coherent_state(
         )
     if z is None:
         n = checks.vector("occupations", occupations)
-        given = known(n)
-        checks.require(given is None or (given >= 0).all(), "occupations", "not be negative", n)
+        checks.require(xp.min(n) >= 0, "occupations", "not be negative", n)
         angle = checks.vector("phases", 0.0 if phases is None else phases)
         rule = f"be one number or one for each of the {len(n)} occupations"
         checks.require(len(angle) in (1, len(n)), "phases", rule, angle)
@@ -121,7 +120,7 @@ def as_packet(name: str, state: State) -> WavePacket:
         return state
     require_room_for_matrix(2 * state.dof, 4)
     b = _shape_if_pure(cast(Gaussian, state))
-    if known(b) is not None and np.isnan(known(b)).any():
+    if surely(xp.isnan(b).any()):
         raise TypeError(f"{name} must be {rule}, but its covariance is not that of a pure state.")
     return WavePacket(state.p, state.q, b, state.hbar)
 

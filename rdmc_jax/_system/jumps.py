@@ -34,9 +34,9 @@ from .._tracing import (
     compiled,
     composed,
     degree,
-    is_traced,
-    known,
+    possibly,
     require_gradient,
+    with_typical_numbers,
 )
 
 
@@ -128,19 +128,13 @@ def _damping_of(jumps: TracedFunction, hbar: Scalar) -> Damping | None:
     A traced number is tried at a typical value as well as at its own. One that is 0 may couple two
     modes in the gradient, though it does not in the value.
     """
-    traced = [leaf for leaf in jax.tree.leaves(jumps) if is_traced(leaf)]
-    if jumps.is_timed or degree(jumps) > 1 or any(leaf.dtype.kind not in "fc" for leaf in traced):
+    if jumps.is_timed or degree(jumps) > 1 or (typical := with_typical_numbers(jumps)) is None:
         return None
-    rng = np.random.default_rng(0)
-
-    def typical(leaf: Array) -> Array | np.ndarray:
-        return rng.uniform(0.5, 1, leaf.shape).astype(leaf.dtype) if is_traced(leaf) else leaf
-
     with jax.ensure_compile_time_eval():
-        if not _only_damps(jax.tree.map(typical, jumps)):
+        if not _only_damps(typical):
             return None
-    fits = _only_damps(lax.stop_gradient(jumps)) if traced else True
-    if known(fits) is not None and not known(fits):
+    fits = typical is jumps or _only_damps(lax.stop_gradient(jumps))
+    if not possibly(fits):
         return None
     return _read_off(jumps, hbar, fits)
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._core import AnyArray, Count, Flag, Point, Scalar, Times, library_of
+from .._core import AnyArray, Count, Flag, Point, Scalar, Times
 from .._tracing import (
     TracedFunction,
     along,
@@ -26,6 +26,7 @@ from .._tracing import (
     on_device,
     on_host,
     variation,
+    xp,
 )
 from .finiteness import BadTimes, bad_times, require_finite
 from .graded_mesh import GradedMesh, graded_mesh, nearest, neighbours, sharp_times
@@ -405,6 +406,6 @@ def span_of(ts: Times) -> tuple[Scalar, Scalar]:
 
 def extremes(ts: AnyArray) -> Float[Array, " 2"]:
     """The earliest and the latest, in their order, which are all that planning needs."""
-    xp = library_of(ts := on_host(ts))
+    ts = on_host(ts)
     first, last = xp.argmin(ts), xp.argmax(ts)
     return on_device(ts[xp.stack([xp.minimum(first, last), xp.maximum(first, last)])])

@@ -26,6 +26,7 @@ from .derivatives import (
     require_gradient,
     require_hessian,
     variation,
+    with_typical_numbers,
     without_derivative,
 )
 from .functions import TracedFunction
@@ -41,12 +42,16 @@ from .intermediates import (
 from .known_values import (
     inside_jit,
     is_traced,
+    jit_if_traced,
     known,
-    library_for,
     on_device,
     on_host,
+    possibly,
     show,
+    surely,
+    while_loop,
     without_gradient,
+    xp,
 )
 from .lanes import (
     at_each,

@@ -135,6 +135,19 @@ def variation(function: TracedFunction) -> list[Array | None]:
     return list(map(change, jax.tree.leaves(function)))
 
 
+def with_typical_numbers(function: TracedFunction) -> TracedFunction | None:
+    """Put known numbers of order 1 in place of the traced ones. An index has no typical value."""
+    traced = [leaf for leaf in jax.tree.leaves(function) if is_traced(leaf)]
+    if any(leaf.dtype.kind not in "fc" for leaf in traced):
+        return None
+    rng = np.random.default_rng(0)
+
+    def typical(leaf: Array) -> Array | np.ndarray:
+        return rng.uniform(0.5, 1, leaf.shape).astype(leaf.dtype) if is_traced(leaf) else leaf
+
+    return jax.tree.map(typical, function) if traced else function
+
+
 def along(
     measure: Callable[[TracedFunction], Array],
     function: TracedFunction,

@@ -1,8 +1,13 @@
-"""What can be known of a value under jit or vmap, and how it reads in a message."""
+"""Lets one piece of code plan with values that are known and with values that are traced.
 
+Planning computes with `xp`, and skips work only where `surely` or `possibly` shows it to be
+needless. It therefore gives the same plan in an eager call as under jit.
+"""
+
+import functools
 import reprlib
-from types import ModuleType
-from typing import Any, TypeVar
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +18,7 @@ from jaxtyping import PyTree
 from .._core import AnyArray
 
 _Tree = TypeVar("_Tree")
+_Arguments = ParamSpec("_Arguments")
 
 
 def is_traced(*trees: PyTree) -> bool:
@@ -31,28 +37,86 @@ def known(value: Any) -> Any:
     return None if value is None else np.asarray(value)
 
 
-def library_for(*trees: PyTree) -> ModuleType:
-    """Return NumPy unless some of these are traced. Planning in it compiles nothing."""
-    return jnp if is_traced(*trees) else np
+def possibly(condition: object) -> bool:
+    """Whether the condition is true, or is hidden by a trace."""
+    if isinstance(condition, jax.core.Tracer):
+        return (value := known(condition)) is None or bool(value)
+    return bool(condition)
+
+
+def surely(condition: object) -> bool:
+    """Whether the condition is known to be true."""
+    return bool(known(condition) if isinstance(condition, jax.core.Tracer) else condition)
 
 
 def on_host(array: AnyArray) -> AnyArray:
-    """Return it as NumPy's unless it is traced, so that work on it compiles nothing."""
-    return array if is_traced(array) else np.asarray(array)
-
-
-def without_gradient(tree: _Tree) -> _Tree:
-    """Stop the gradient of what is traced, and leave NumPy's arrays on the host."""
-    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
+    """Return a NumPy array unless this one is traced, so that arithmetic compiles nothing."""
+    return array if isinstance(array, jax.core.Tracer) else np.asarray(array)
 
 
 def on_device(tree: PyTree) -> PyTree:
-    """Tracers are left alone. The gradient of `device_put` is committed to its device, so an
-    optimiser's second step would compile everything again."""
+    """Put a tree's known arrays on the device.
+
+    Tracers are left alone. The gradient of `device_put` is committed to its device, so an
+    optimiser's second step would compile everything again.
+    """
     return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else jax.device_put(leaf), tree)
 
 
+def without_gradient(tree: _Tree) -> _Tree:
+    """Do as `lax.stop_gradient` does, but leave NumPy's arrays on the host."""
+    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
+
+
+class _ArrayFunctions:
+    """Each function is NumPy's, unless an argument is traced and it must be JAX's.
+
+    An eager JAX operation has to be compiled, which takes far longer than planning does. Like
+    JAX's, these functions give NaN and infinity without a warning.
+    """
+
+    def __getattr__(self, name: str) -> Callable[..., Any]:
+        numpys, jaxs = getattr(np, name), getattr(jnp, name)
+
+        def function(*arguments: Any, **keywords: Any) -> Any:
+            if is_traced(arguments, keywords):
+                return jaxs(*arguments, **keywords)
+            own = (np.asarray(each) if isinstance(each, jax.Array) else each for each in arguments)
+            with np.errstate(all="ignore"):
+                return numpys(*own, **keywords)
+
+        setattr(self, name, function)
+        return function
+
+
+xp = _ArrayFunctions()
+
+
+def while_loop(
+    goes_on: Callable[[_Tree], object], body: Callable[[_Tree], _Tree], state: _Tree, *read: PyTree
+) -> _Tree:
+    """A Python loop, or JAX's if the state or anything that the body will `read` is traced."""
+    if is_traced(state, read):
+        return lax.while_loop(goes_on, body, state)
+    with np.errstate(all="ignore"):
+        while goes_on(state):
+            state = body(state)
+    return state
+
+
+def jit_if_traced(function: Callable[_Arguments, _Tree]) -> Callable[_Arguments, _Tree]:
+    """Run a function of `xp` on the host. Under a trace make it one program, which JAX reuses."""
+    jitted = jax.jit(function)
+
+    @functools.wraps(function)
+    def call(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Tree:
+        return (jitted if is_traced(arguments, keywords) else function)(*arguments, **keywords)
+
+    return call
+
+
 def show(value: object) -> str:
+    """How a value reads in a message."""
     if isinstance(value, np.ndarray | jax.Array) and (array := known(value)) is not None:
         return np.array2string(array, threshold=12, separator=", ").replace("\n", "")
     return getattr(value, "__name__", None) or reprlib.repr(value)

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike
 from .. import _checks as checks
 from .._core import Half, PhaseFunction, Scalar
 from .._states import State
-from .._tracing import hbar_or_default, known, parameter_t, promised_real, require_time_in_place
+from .._tracing import hbar_or_default, parameter_t, promised_real, require_time_in_place
 
 
 def particle_number(p: Half, q: Half) -> Scalar:
@@ -23,9 +23,7 @@ class Quadratures(eqx.Module):
     hbar: Scalar
 
     def require_suits(self, alpha: State) -> None:
-        ours, theirs = known(self.hbar), known(alpha.hbar)
-        same = ours is None or theirs is None or abs(theirs / ours - 1) < 1e-12
-        checks.require(same, "alpha", f"have the model's hbar = {ours}", theirs)
+        alpha.require_hbar("alpha", self.hbar, "the model's")
 
 
 class FromAmplitudes(Quadratures):

@@ -17,12 +17,11 @@ from .._core import (
     Numbers,
     PhaseFunction,
     Scalar,
-    library_of,
     warn,
 )
 from .._states import WavePacket, coherent_modes
 from .._system import OnSite, PlaneWaves, RangeCheck, Split
-from .._tracing import known, on_host, require_time_in_place
+from .._tracing import known, on_host, require_time_in_place, xp
 from ._amplitudes import Quadratures, particle_number
 from ._grid import Grid, OnGrid
 
@@ -86,7 +85,7 @@ class BoseGas(Quadratures):
 
     def split_form(self) -> Split:
         g, dispersion = on_host(self.g), on_host(self.dispersion)
-        interacts = library_of(g).any(g != 0) | (self.local is not None)
+        interacts = xp.any(g != 0) | (self.local is not None)
         check = GridCheck(self.hbar, interacts, ~_flat_at_edge(dispersion), self.grid.shape)
         return Split((OnSite(self._on_site), PlaneWaves(dispersion / on_host(self.hbar))), check)
 
@@ -106,7 +105,6 @@ class BoseGas(Quadratures):
 
 def _flat_at_edge(dispersion: AnyArray) -> AnyArray:
     """Whether waves all but stop at the highest momenta, as in a lattice's band."""
-    xp = library_of(dispersion)
     flat = xp.asarray(True)
     for axis, n in enumerate(dispersion.shape):
         speeds = xp.abs(xp.roll(dispersion, 1, axis) - dispersion)

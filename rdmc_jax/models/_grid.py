@@ -12,9 +12,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .. import _checks as checks
-from .._core import AnyArray, Numbers, Scalar, library_of
+from .._core import AnyArray, Numbers, Scalar
 from .._states import MOST_MODES
-from .._tracing import is_traced, known, on_host, require_time_in_place, show
+from .._tracing import is_traced, on_host, require_time_in_place, show, xp
 
 OnGrid: TypeAlias = Numbers | Callable[..., Numbers]
 _Axes = tuple[Float[AnyArray, "*grid"], ...]
@@ -34,9 +34,7 @@ class Grid(eqx.Module):
         given = checks.vector("lengths", lengths)
         rule = f"be one number or one for each of the {len(counts)} axes"
         checks.require(len(given) in (1, len(counts)), "lengths", rule, given)
-        checks.require(
-            known(given) is None or (known(given) > 0).all(), "lengths", "be positive", given
-        )
+        checks.require(xp.min(given) > 0, "lengths", "be positive", given)
         self.lengths = checks.vector("lengths", on_host(given) * np.ones(len(counts)))
 
     @property
@@ -60,7 +58,7 @@ class Grid(eqx.Module):
         return self._meshed([2 * np.pi * each / lengths[i] for i, each in enumerate(turns)])
 
     def _meshed(self, axes: list[AnyArray]) -> _Axes:
-        return tuple(library_of(axes[0]).meshgrid(*axes, indexing="ij"))
+        return tuple(xp.meshgrid(*axes, indexing="ij"))
 
     def values(self, name: str, given: OnGrid, axes: _Axes, dtype: type = float) -> Array:
         """Return one number or the grid's shape, from either of those or a function of `axes`."""
@@ -81,7 +79,7 @@ def _tabulated(name: str, function: Callable[..., Numbers], axes: _Axes) -> Numb
             # One number may be a sum over what it took for the coordinates of a point.
             if np.ndim(cast(AnyArray, whole)) or len(axes) > 1:
                 return whole
-        points = library_of(axes[0]).stack(axes, -1).reshape(-1, len(axes))
+        points = xp.stack(axes, -1).reshape(-1, len(axes))
         values = _at_each(function, points)
     except (TypeError, ValueError, IndexError) as error:
         raise ValueError(

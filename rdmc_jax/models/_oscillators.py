@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike
 
 from .. import _checks as checks
 from .._core import Half, Numbers, Scalar
-from .._tracing import known
+from .._tracing import xp
 
 
 class Particle(eqx.Module):
@@ -74,8 +74,7 @@ def henon_heiles(lam: ArrayLike = 1.0) -> Particle:
 def harmonic(omega: Numbers = 1.0, mass: Numbers = 1.0) -> Particle:
     """p^2 / 2m + m omega^2 q^2 / 2. Each parameter is one number, or one for each oscillator."""
     omega, mass = checks.vector("omega", omega), checks.vector("mass", mass)
-    given = known(mass)
-    checks.require(given is None or (given > 0).all(), "mass", "be positive", mass)
+    checks.require(xp.min(mass) > 0, "mass", "be positive", mass)
     lengths = {len(omega), len(mass)} - {1}
     checks.require(len(lengths) <= 1, "omega and mass", "have equal lengths", sorted(lengths))
     return Particle(mass, {"stiffness": mass * omega**2}, _harmonic, max(lengths, default=None))
