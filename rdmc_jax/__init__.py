@@ -1,7 +1,6 @@
 """The classical Wigner method with reduced-dimensional Monte Carlo (arXiv:2311.06478), in JAX."""
 
 from . import losses, models, observables, paper, plots
-from ._core import VERSION as __version__
 from ._core import AccuracyWarning, GradientNoiseWarning, LinearizationWarning
 from ._dynamics import lyapunov_exponents, stability_matrix, trajectory
 from ._estimators import (
@@ -24,6 +23,7 @@ from ._storage import load
 from ._system import lindblad
 from ._tuning import gradient, tune_shape
 
+__version__ = "0.1.0"  # pyproject.toml reads it from here.
 __all__ = [
     "AccuracyWarning",
     "Aligned",

@@ -15,7 +15,9 @@ from pathlib import Path
 
 import jax
 
-from .._core import VERSION, activity
+import rdmc_jax
+
+from .._core import activity
 from .._results import Estimate, merge, spectrum
 from .._running import STOP_SIGNALS, UNSAVED
 from .._storage import load, locked, require_writable
@@ -48,7 +50,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="rdmc", description="The classical Wigner method with reduced-dimensional Monte Carlo."
     )
-    parser.add_argument("--version", action="version", version=f"rdmc {VERSION}")
+    parser.add_argument("--version", action="version", version=f"rdmc {rdmc_jax.__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
 
     def command(

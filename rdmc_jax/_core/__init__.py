@@ -13,7 +13,14 @@ from .machine import (
     require_memory,
     usable_cores,
 )
-from .messages import AccuracyWarning, GradientNoiseWarning, LinearizationWarning, activity, warn
+from .messages import (
+    AccuracyWarning,
+    GradientNoiseWarning,
+    LinearizationWarning,
+    Progress,
+    activity,
+    warn,
+)
 from .symplectic import (
     generic_rotation,
     gradients,
@@ -49,4 +56,3 @@ from .types import (
     as_coordinates,
     as_points,
 )
-from .version import VERSION

@@ -1,7 +1,8 @@
-"""What the package says while it runs: its warnings, and a note of what a long call is doing."""
+"""What the package says while it runs: warnings, progress, and what a long call is doing."""
 
 import contextlib
 import contextvars
+import math
 import os
 import sys
 import threading
@@ -10,8 +11,10 @@ import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from types import FrameType
+from typing import Any
 
 import equinox as eqx
+from tqdm import tqdm
 
 _SECONDS_BETWEEN_LINES = 8.0
 _quiet = contextvars.ContextVar("quiet", default=False)
@@ -78,3 +81,42 @@ def activity(what: str | Callable[[], str | None], *, quiet: bool = False) -> It
         narrator.doing.append(lambda: None if silent else what if isinstance(what, str) else what())
         stack.callback(narrator.doing.pop)
         yield
+
+
+class Progress(contextlib.ExitStack):
+    """A context. `wanted=None` shows progress only on long runs."""
+
+    def __init__(self, wanted: bool | None, total: int, unit: str, done: int = 0) -> None:
+        super().__init__()
+        watched = sys.stderr.isatty() or "ipykernel" in sys.modules
+        self.logging = bool(wanted) and not watched
+        self.total, self.unit, self.done, self.note = total, unit, done, ""
+        self.last_moved = -math.inf
+        # Passing disable=False would override the user's TQDM_DISABLE.
+        hidden: dict[str, Any] = {"disable": True} if wanted is False or not watched else {}
+        self.bar = tqdm(
+            total=total,
+            initial=done,
+            unit=f" {unit}",
+            unit_scale=total > 1000,
+            delay=0 if wanted else 2,
+            leave=bool(wanted),
+            **hidden,
+        )
+        self.callback(self.bar.close)
+        self.enter_context(activity(self._unless_shown, quiet=wanted is False))
+
+    def reach(self, done: int, note: str = "") -> None:
+        self.bar.set_postfix_str(note, refresh=False)
+        self.bar.update(done - self.done)
+        self.done, self.note, self.last_moved = done, note, time.monotonic()
+        if self.logging and done >= self.total:
+            print(self._line(), file=sys.stderr, flush=True)
+
+    def _line(self) -> str:
+        share = self.done / self.total
+        return f"{self.done:,} of {self.total:,} {self.unit} ({share:.0%}) {self.note}".rstrip()
+
+    def _unless_shown(self) -> str | None:
+        moving = not self.bar.disable and time.monotonic() - self.last_moved < 2
+        return None if moving else self._line()

@@ -6,12 +6,10 @@ the mean itself. `step` plans a state's `Dynamics` with it.
 """
 
 from .drift import landing_steps
-from .dynamics import Dynamics
+from .dynamics import Dynamics, packet_dynamics
 from .flow import Flow
 from .orbit import linearised_orbit, lyapunov_exponents, stability_matrix, trajectory
 from .output_times import output_order, states_at
-from .phase import Turning, fitted_to_phase
 from .search import MOST_STEPS, Measure, Search, Trial, search_step, tolerance_from
-from .semiclassical import action_of, shape_of, with_prefactor
-from .step import packet_dynamics
+from .semiclassical import Turning, action_of, fitted_to_phase, shape_of, with_prefactor
 from .step_control import KINK, LOST_DRIFT, Fault

@@ -1,15 +1,22 @@
-"""How a packet's trajectories are stepped, and what their energy is measured against."""
+"""How a state's trajectories are stepped, and how that is planned.
+
+Pilot trajectories look for one fixed step that will do for all. Where there is none, every
+trajectory adapts its own steps.
+"""
 
 import dataclasses
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, Int, UInt32
 
 from .. import _checks as checks
 from .._core import (
+    AccuracyWarning,
     AnyArray,
     Batch,
     Condition,
@@ -20,18 +27,45 @@ from .._core import (
     Points,
     Scalar,
     Times,
+    activity,
     as_coordinates,
+    warn,
 )
-from .._solvers import Noise
-from .._system import System
-from .._tracing import compiled, on_host, xp
+from .._solvers import Noise, SolverArgument, SplitStep, pick_solver
+from .._states import State
+from .._system import SHARP, System, extremes, horizon_of
+from .._tracing import compiled, known, may_be_singular, may_jump, on_host, surely, values, xp
 from .adaptive import AdaptiveFlow, Guard, Journey, faults_of
-from .drift import change_beyond
+from .drift import (
+    Pilots,
+    StepChoice,
+    change_beyond,
+    cheapest_member,
+    landing_steps,
+    longest_step,
+    median,
+)
 from .flow import Flow
-from .step_control import KINK, Control, Fault
+from .search import FEWEST_ADAPTIVE_STEPS, GRACE_STEPS, MOST_STEPS, tolerance_from
+from .step_control import JUMP, KINK, NO_FAULT, TOO_STIFF, Control, Fault
 
 # A trajectory is hard once it has used this share of the tolerance. The rest is for its mending.
 _HARD_SHARE = 0.9
+_MOST_PILOTS = 32
+# The degrees of freedom in all pilots together. A field's many sites each stand for the others.
+_PILOT_DOF, _PILOT_SITES = 2**15, 2**10
+# One adaptive step may use this share of the tolerance.
+_SHARE_PER_STEP = 1e-3
+# What the default tolerance gives way to, where the force jumps all the time.
+_ROUGH_TOLERANCE = 1e-3
+_WORTH_LOOSENING = 16
+# An open system's first step has only to follow the drift, since a pilot then measures the mean.
+_OPEN_TOLERANCE = 1e-2
+_MOST_PILOT_STEPS, _PILOT_GRACE = 2**18, 2**9
+# An adaptive step is taken whole and as two halves, and then judged.
+_ADAPTIVE_COST = 8
+# With fewer fixed steps than this, adapting cannot save much.
+_MANY_STEPS = 2**12
 
 
 class Dynamics(eqx.Module):
@@ -144,3 +178,250 @@ class Dynamics(eqx.Module):
 @compiled()
 def _journey(flow: AdaptiveFlow, starts: Batch, spans: AnyArray) -> Journey:
     return flow.journey(starts, jnp.asarray(spans))
+
+
+def packet_dynamics(
+    system: System, alpha: State, ts: Times, ode_tol: float | None, given: SolverArgument
+) -> Dynamics:
+    """Find the cheapest way to meet `ode_tol` across the packet. This raises if there is none."""
+    rule = "not be negative with rd.lindblad, since a loss cannot be run backward"
+    checks.require(not system.is_open or xp.min(ts) >= 0, "ts", rule, ts)
+    tolerance = _OPEN_TOLERANCE if system.is_open else tolerance_from(ode_tol)
+    solver = pick_solver(system, given, tolerance)
+    with activity("compiling, and choosing the step"):
+        flow = Flow(system, jax.device_put(np.ones(())), solver)
+        fixed = jax.block_until_ready(_with_fixed_steps(flow, alpha, extremes(ts), tolerance))
+        dynamics, journey = fixed.dynamics, None
+        may_adapt = not (system.is_plain or system.is_open)
+        if may_adapt and (may_jump(system.H) or not surely(fixed.settled)):
+            loosest = max(tolerance, _ROUGH_TOLERANCE) if ode_tol is None else tolerance
+            dynamics, journey = _with_adaptive_pilots(fixed, loosest)
+        if given is None and ode_tol is not None and isinstance(solver, SplitStep):
+            steps = landing_steps(ts, dynamics.flow.step)
+            dynamics = _with_cheapest_member(dynamics, alpha, fixed.pilots, fixed.spans, steps)
+    _check_pilots(dynamics, fixed, journey, alpha, ts, tolerance)
+    # This restores the system that did not pass through `stop_gradient`.
+    dynamics = dataclasses.replace(dynamics, flow=dataclasses.replace(dynamics.flow, system=system))
+    return _ready_for_noise(dynamics, alpha, ts) if system.is_open else dynamics
+
+
+def _ready_for_noise(dynamics: Dynamics, alpha: State, ts: Times) -> Dynamics:
+    """Set an open system at the longest step that the pilot of its mean may try."""
+    converged, kinked = dynamics.converged, dynamics.kinked
+    if may_jump(dynamics.system.H):  # Only the energy shows a wall, so H is tried without the bath.
+        alone = System(dynamics.system.H, dynamics.system.split).scheduled(ts, None, alpha)
+        closed = packet_dynamics(alone, alpha, ts, _OPEN_TOLERANCE, None)
+        converged, kinked = converged & closed.converged, closed.kinked
+    converged = xp.logical_and(converged, xp.min(ts) >= 0)
+    dynamics = dataclasses.replace(dynamics, converged=converged, kinked=kinked, guarded=True)
+    # The step is rounded up to land on the outputs, since that pilot can only shorten it.
+    return dynamics.at_step(landing_steps(ts, dynamics.flow.step)[1], tolerance=_OPEN_TOLERANCE)
+
+
+def _pilot_radius(size: int) -> float:
+    """The pilots start far out in the tails, whatever the dimension."""
+    return size**0.5 + 2.5
+
+
+def pilots_of(flow: Flow, alpha: State, ts: Times) -> tuple[np.ndarray, Lanes]:
+    """Return the normals of the pilots' starts, and how long each runs for."""
+    size, together = 2 * alpha.dof, _PILOT_SITES if flow.solver.splits_a_field else _PILOT_DOF
+    count = min(max(together // alpha.dof, 2), _MOST_PILOTS)
+    normals = np.random.default_rng(0).normal(size=(size, count))
+    normals *= _pilot_radius(size) / np.linalg.norm(normals, axis=0)
+    # When `ts` has both signs, every other pilot runs the other way.
+    longest = ts[jnp.argmax(jnp.abs(ts))]
+    opposite = jnp.where(longest > 0, jnp.min(ts), jnp.max(ts))
+    turns_back = (jnp.arange(count) % 2 == 1) & (opposite * longest < 0)
+    return normals, jnp.where(turns_back, opposite, longest)
+
+
+class _Fixed(NamedTuple):
+    dynamics: Dynamics
+    search: StepChoice
+    pilots: Batch
+    spans: Lanes
+    settled: Flag  # Whether there is no call to try adaptive steps.
+
+
+@compiled()
+def _with_fixed_steps(flow: Flow, alpha: State, ts: Times, tolerance: float) -> _Fixed:
+    flow, alpha, ts = lax.stop_gradient((flow, alpha, ts))
+    normals, spans = pilots_of(flow, alpha, ts)
+    starts = alpha.points(jnp.asarray(normals))
+    noise = _rounding_noise(
+        flow.system, starts, 1e-4 * alpha.displacements(jnp.asarray(normals[:, ::-1]))
+    )
+    noise += _clock_noise(flow.system, starts)
+    pilots = Pilots(flow.system.departing(as_coordinates(starts)), spans, alpha.in_widths, noise)
+    search = longest_step(flow, pilots, tolerance)
+    horizon, no = horizon_of(ts), jnp.array(False)
+    numbers = (
+        _SHARE_PER_STEP * tolerance,
+        search.observed.energy_scale,
+        jnp.maximum(search.step, horizon / FEWEST_ADAPTIVE_STEPS),
+        horizon,
+        MOST_STEPS,
+        GRACE_STEPS,
+    )
+    dynamics = Dynamics(
+        flow=dataclasses.replace(flow, step=search.step),
+        control=Control(*(jnp.asarray(each, float) for each in numbers)),
+        energy_scale=search.observed.energy_scale,
+        energy_noise=noise,
+        tolerance=jnp.asarray(tolerance, float),
+        converged=search.converged,
+        all_hard=no,
+        kinked=no,
+        rounding=search.observed.rounding,
+    )
+    settled = search.converged & (horizon < _MANY_STEPS * search.step)
+    return _Fixed(dynamics, search, pilots.start, spans, settled)
+
+
+@compiled()
+def _with_adaptive_pilots(fixed: _Fixed, loosest: float) -> tuple[Dynamics, Journey]:
+    """Look for jumps and kinks in H, and pick the cheapest of three ways on.
+
+    They are fixed steps, adaptive steps for all, and fixed steps at the `loosest` tolerance, which
+    must be many times cheaper to win. At a kink the error of fixed steps falls only as the step
+    does, so their number can be foretold from a search that gave up.
+    """
+    dynamics, search = fixed.dynamics, fixed.search
+    flow, tolerance, horizon = dynamics.flow, dynamics.tolerance, dynamics.control.horizon
+    # If no round followed the motion, the kinetic energy that it reaches is unknown.
+    spread = jnp.nan_to_num(jnp.nanstd(flow.system.energy(fixed.pilots)))
+    unknown = ~search.converged & (search.drift == jnp.inf)
+    scale = jnp.maximum(dynamics.energy_scale, unknown * spread)
+    control = dynamics.control._replace(energy_scale=scale)
+
+    def fixed_steps(tolerance: ArrayLike) -> Scalar:
+        more = jnp.where(search.converged, 1, jnp.maximum(2 * search.drift / tolerance, 1 / 64))
+        return more * horizon / search.step
+
+    exact, loose = fixed_steps(tolerance), fixed_steps(loosest)
+    to_beat = jnp.minimum(exact, _WORTH_LOOSENING * loose)
+    budget = jnp.clip(4 * to_beat, 4 * FEWEST_ADAPTIVE_STEPS, _MOST_PILOT_STEPS)
+    limited = control._replace(most_steps=budget, grace_steps=jnp.asarray(_PILOT_GRACE, float))
+    journey = AdaptiveFlow.of(flow, limited).journey(fixed.pilots, fixed.spans)
+    log, arrived = journey.log, journey.log.fault == NO_FAULT
+
+    change = change_beyond(
+        dynamics.energy_noise, flow.system.energy(journey.batch), flow.system.energy(fixed.pilots)
+    )
+    drift, attempts = median(change / scale, arrived, jnp.inf), median(log.attempts, arrived, 1)
+    # Over many steps the errors add up, so each may need a smaller share.
+    tighter = jnp.clip(tolerance / (8 * drift), 1e-3, 1)
+    can_adapt = (jnp.mean(log.fault == TOO_STIFF) < 0.5) & (drift * tighter <= tolerance)
+    loosens = exact > to_beat
+    steps = jnp.where(loosens, loose, exact)
+    can_fix = search.converged | (log.kinked.any() & (steps <= MOST_STEPS))
+    adapts = can_adapt & ((_ADAPTIVE_COST * attempts < to_beat) | ~can_fix)
+
+    reached = jnp.where(loosens & ~adapts, loosest, tolerance)
+    step = jnp.where(
+        search.converged & ~adapts, search.step, horizon / jnp.where(adapts, attempts, steps)
+    )
+    chosen = dataclasses.replace(
+        dynamics,
+        flow=dataclasses.replace(flow, step=step),
+        control=control._replace(
+            tolerance=_SHARE_PER_STEP * reached * jnp.where(adapts, tighter, 1)
+        ),
+        energy_scale=scale,
+        tolerance=reached,
+        converged=(can_fix | adapts) & ~jnp.any(log.fault == JUMP),
+        all_hard=adapts,
+        kinked=log.kinked.any(),
+    )
+    return chosen, journey
+
+
+@compiled()
+def _with_cheapest_member(
+    dynamics: Dynamics,
+    alpha: State,
+    starts: Batch,
+    spans: Lanes,
+    steps: tuple[AnyArray, AnyArray],
+) -> Dynamics:
+    alpha, steps = lax.stop_gradient((alpha, steps))
+    pilots = Pilots(starts, spans, alpha.in_widths, dynamics.energy_noise)
+    flow = cheapest_member(dynamics.flow, pilots, steps, dynamics.tolerance)
+    return dataclasses.replace(dynamics, flow=flow)
+
+
+def _rounding_noise(system: System, points: Points, nudges: Points) -> Scalar:
+    """The rounding in H, by fourth differences: H may be a small difference of large terms."""
+    energies = jax.vmap(
+        lambda k: system.energy(system.departing(as_coordinates(points + k * nudges)))
+    )(jnp.arange(5.0))
+    differences = jnp.abs(jnp.diff(energies, 4, axis=0)[0])
+    last_digit = jnp.finfo(energies.dtype).eps * jnp.abs(energies[0])
+    return jnp.max(jnp.nan_to_num(differences / 2 + 2 * last_digit, posinf=0))
+
+
+def _clock_noise(system: System, points: Points) -> Scalar | float:
+    """What H changes by in a rounding of the time, beside each time at which the drive is sharp."""
+    schedule = system.schedule
+    if schedule is None or (mesh := schedule.mesh) is None:
+        return 0.0
+
+    def change(t: Scalar) -> Scalar:
+        rounded = t * (1 + 4 * jnp.finfo(t.dtype).eps)
+        before, after = (values(system.H, as_coordinates(points), each) for each in (t, rounded))
+        return jnp.max(jnp.nan_to_num(jnp.abs(after - before), posinf=0))
+
+    return jnp.sum(lax.map(change, jnp.r_[mesh.centres - mesh.core, mesh.centres + mesh.core]))
+
+
+def _check_pilots(
+    dynamics: Dynamics,
+    fixed: _Fixed,
+    journey: Journey | None,
+    alpha: State,
+    ts: Times,
+    tolerance: float,
+) -> None:
+    """Raise or warn of what the pilots have met. Under jit, `converged` carries a refusal."""
+    if known(dynamics.converged) is None:
+        return
+    system, search = dynamics.system, fixed.search
+    if system.schedule and (search.all_lost or not dynamics.converged):
+        system.require_defined(ts, alpha)
+    if not dynamics.converged:
+        faults = [] if journey is None else faults_of(system, fixed.pilots, journey)
+        raise ValueError(_why_no_step(dynamics, list(filter(None, faults)), search, tolerance))
+    if float(dynamics.tolerance) > 1.01 * tolerance:
+        warn(
+            f"H is too rough for the default ode_tol = {tolerance:g}, as a table joined by "
+            f"straight lines is. The energy is held to {float(dynamics.tolerance):g} instead. Pass "
+            "that ode_tol to accept it or a smaller one to insist, or smooth H with a spline.",
+            AccuracyWarning,
+        )
+    if (check := system.range_check) is not None:
+        size = 2 * alpha.dof
+        check.report(known(search.observed.readings), _pilot_radius(size) ** 2 / size)
+
+
+def _why_no_step(
+    dynamics: Dynamics, faults: list[Fault], search: StepChoice, tolerance: float
+) -> str:
+    causes = [fault for fault in faults if fault.kind == "jump"] or faults
+    if causes and causes[0].kind != "too stiff":
+        return f"The trajectories must be ones that can be followed, but one {causes[0]}."
+    if (schedule := dynamics.system.schedule) is not None:
+        shortest, when = known(schedule.shortest), known(schedule.peaks)[0]
+        most_steps = 1 / SHARP if may_be_singular(dynamics.system.H) else MOST_STEPS
+        if dynamics.control.horizon > shortest * most_steps:
+            return (
+                f"The drive must be one that steps can follow, but near t = {when:.6g} it changes "
+                f"within {shortest:.1e}, and no step meets ode_tol = {tolerance:g}. Smooth it "
+                "there, shorten ts, or loosen ode_tol."
+            )
+    best = f" The drift got to {float(search.drift):.0e}." if search.drift < 0.01 else ""
+    return (
+        f"ode_tol must be within the solver's reach, but no step meets {tolerance:g} in "
+        f"{MOST_STEPS:,} steps.{best} Loosen it or shorten ts, and check that the units of ts are "
+        "those of H."
+    )

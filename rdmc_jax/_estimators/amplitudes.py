@@ -45,8 +45,7 @@ from .._states import (
 )
 from .._system import System, extremes, scattered
 from .._tracing import TracedFunction, compiled, known, on_host, require_hessian, values
-from .keywords import Keywords
-from .pipeline import estimate
+from .pipeline import Keywords, estimate
 from .transport_coefficients import TwoStates
 
 # The starts' covariance over that of Husimi's density. A late return's variance is least at 2, and

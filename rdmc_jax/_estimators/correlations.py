@@ -35,8 +35,7 @@ from .._tracing import (
     require_gradient,
     require_hessian,
 )
-from .keywords import Keywords
-from .pipeline import estimate
+from .pipeline import Keywords, estimate
 
 _PROBES = 16
 

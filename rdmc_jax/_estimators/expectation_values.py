@@ -19,8 +19,7 @@ from .._solvers import SolverArgument
 from .._states import Gaussian, State, factor_of
 from .._system import SystemArgument, scattered
 from .._tracing import TracedFunction, capture, compiled, composed, degree, rounding_error
-from .keywords import Keywords, run_options_from, sampler_from
-from .pipeline import estimate
+from .pipeline import Keywords, estimate, run_options_from, sampler_from
 
 
 class Expectation(Quantity):

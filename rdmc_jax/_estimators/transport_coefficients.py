@@ -29,8 +29,7 @@ from .._states import (
 )
 from .._system import System, SystemArgument
 from .._tracing import TracedFunction
-from .keywords import Keywords
-from .pipeline import estimate
+from .pipeline import Keywords, estimate
 
 
 class TwoStates(Quantity):

@@ -5,15 +5,6 @@ The closed forms that need no ensemble, the initial decay and the sum over a tor
 
 from .along_flow import DensityAlongFlow, flow_stride
 from .angles import Periods, checked_periods, require_narrow, require_periodic
-from .gaussian_integral import (
-    Blocks,
-    dot,
-    gaussian_overlap,
-    integrate_out,
-    orthogonalise,
-    overlaps,
-    whitened_overlaps,
-)
 from .herman_kluk import (
     Amplitudes,
     FrozenGaussians,
@@ -27,10 +18,17 @@ from .herman_kluk import (
 from .linear_motion import CubicAverage, CubicProduct, GaussianOverlap
 from .means import Average, Product, SquaredBracket, products
 from .overlap import (
+    Blocks,
     FinalDensity,
     ReweightedDensity,
+    dot,
+    gaussian_overlap,
+    integrate_out,
     mixture_variances,
     offset_from,
+    orthogonalise,
+    overlaps,
     tally_overlaps,
     transformed,
+    whitened_overlaps,
 )

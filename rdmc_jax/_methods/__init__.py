@@ -7,5 +7,4 @@ from .auto import Auto
 from .mean_error import plan_with
 from .method import Full, Method, Pilot, Request
 from .plan import ClosedForm, Plan, PlanChoice, Route, open_routes
-from .problem import Captured, Problem, captured_for, captured_observable, pose
-from .quantity import Quantity, Sampling
+from .problem import Captured, Problem, Quantity, Sampling, captured_for, captured_observable, pose

@@ -11,8 +11,7 @@ from .._core import AnyArray, Description, PhaseFunction
 from .._results import Choice
 from .._sampling import Ensemble, Sampler, Sobol, Sums
 from .plan import PlanChoice
-from .problem import Problem
-from .quantity import Quantity
+from .problem import Problem, Quantity
 
 
 class Pilot(eqx.Module):

@@ -8,13 +8,14 @@ from .bias import (
     measure_bias,
     unchecked_after,
 )
-from .choice import LEFT_OPEN, Choice, shared_choice
 from .doubts import doubtful_since, step_share
 from .estimate import Estimate
 from .fingerprint import describe_physics, differences
 from .mapping import has_deviations
 from .merging import merge
 from .record import (
+    LEFT_OPEN,
+    Choice,
     Curve,
     Record,
     Run,
@@ -25,7 +26,7 @@ from .record import (
     other_entries,
     outline,
     rebuilt,
+    shared_choice,
     sweep_of,
 )
 from .spectra import SPECTRUM, Band, axis_label, peaks_of, spectrum
-from .tuning import Tuning

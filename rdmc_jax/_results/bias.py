@@ -12,6 +12,10 @@ from .._core import Numbers
 from .doubts import AMPLITUDES, noisy_after
 from .record import Curve
 
+if TYPE_CHECKING:
+    from .estimate import Estimate
+
+
 _MATERIAL = 0.03
 # It holds for each number observed, so that adding one cannot change the verdict on another.
 _FALSE_ALARM_RATE = 1e-3
@@ -21,8 +25,6 @@ _FEW_HITS = 10
 
 _Table = Float[np.ndarray, "times columns"]
 _Deviations = Float[np.ndarray, "times replicates columns"]
-if TYPE_CHECKING:
-    from .estimate import Estimate
 # Below this, |amplitude|^2 has finished its first decay.
 _FALLEN = 1e-3
 DECAYED = 1e-4

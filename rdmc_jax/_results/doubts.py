@@ -7,6 +7,10 @@ from jaxtyping import Complex, Float
 
 from .record import named_leaves
 
+if TYPE_CHECKING:
+    from .estimate import Estimate
+
+
 AMPLITUDES = ("amplitude", "autocorrelation")
 # Noise alone passes so many standard errors at 2 times in 100,000, with 16 replicates.
 _STANDS_OUT = 4
@@ -16,12 +20,8 @@ _MATERIAL = 0.01
 _Curves = Complex[np.ndarray, "times ..."]
 _Errors = Float[np.ndarray, "times ..."]
 _Times = Float[np.ndarray, " times"]
-if TYPE_CHECKING:
-    from .estimate import Estimate
 # A standard error of this share of the value means that about 100 trajectories hold it.
 _HELD_BY_FEW = 0.1
-if TYPE_CHECKING:
-    from .estimate import Estimate
 # The default tolerance leaves this much of a value in doubt, even where nothing is sampled.
 _NEGLIGIBLE = 1e-7
 

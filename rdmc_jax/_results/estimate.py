@@ -14,10 +14,9 @@ from scipy.special import stdtrit
 from .. import _checks as checks
 from .._core import Times
 from .._tracing import is_traced
-from .choice import Choice, sampler_used
 from .doubts import AMPLITUDES, noisy_after
 from .mapping import mapped
-from .record import Record
+from .record import Choice, Record, sampler_used
 from .spectra import SPECTRUM, Band, Peaks, peaks_of
 from .summary import summary
 

@@ -17,6 +17,7 @@ from .._tracing import is_traced
 if TYPE_CHECKING:
     from .estimate import Estimate
 
+
 _Function = Callable[[PyTree[Array]], PyTree[Array]]
 
 

@@ -12,12 +12,11 @@ from .. import _checks as checks
 from .._core import AccuracyWarning, warn
 from .._dynamics import tolerance_from
 from .._sampling import sampler_named
-from .choice import shared_choice
 from .doubts import step_share
 from .estimate import Estimate
 from .fingerprint import differences
 from .mapping import has_deviations
-from .record import Record, in_structure_of, is_open, other_entries
+from .record import Record, in_structure_of, is_open, other_entries, shared_choice
 
 
 def merge(estimates: Sequence[Estimate]) -> Estimate:

@@ -15,6 +15,10 @@ from .._tracing import is_traced, known
 from .doubts import AMPLITUDES
 from .mapping import mapped
 
+if TYPE_CHECKING:
+    from .estimate import Estimate
+
+
 # A line must be this high against its standard error, and against the highest line.
 _STANDS_OUT, _FAINTEST = 4, 1e-3
 # A line must be this high against one 2 pi / T away. One whose height drifts with time has ripples
@@ -22,8 +26,6 @@ _STANDS_OUT, _FAINTEST = 4, 1e-3
 _SKIRT = 0.15
 
 _Row = Float[np.ndarray, " points"]
-if TYPE_CHECKING:
-    from .estimate import Estimate
 SPECTRUM = "spectrum"
 # Each is a function of |t| over the longest time.
 _WINDOWS: dict[str, Callable[[Array], Array]] = {

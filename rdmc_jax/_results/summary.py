@@ -7,13 +7,13 @@ import numpy as np
 from .._sampling import sampler_named
 from .._tracing import is_traced
 from .bias import amplitude_bias_range, bias_range, unchecked_after
-from .choice import LEFT_OPEN, sampler_used
 from .doubts import AMPLITUDES, doubtful_since, step_share
-from .record import Sweep, is_open, named_curves, named_leaves, sweep_of
+from .record import LEFT_OPEN, Sweep, is_open, named_curves, named_leaves, sampler_used, sweep_of
 from .spectra import SPECTRUM, axis_label, peaks_of
 
 if TYPE_CHECKING:
     from .estimate import Estimate
+
 
 _MOST_ROWS, _MOST_PEAKS = 12, 5
 _AXES = {"t": "times", "omega": "frequencies", "E": "energies"}

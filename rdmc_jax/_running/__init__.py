@@ -12,7 +12,5 @@ from .checkpoint import (
     locked_for_all,
     require_same_job,
 )
-from .dispatch import run_problem
+from .dispatch import Paths, run_for_points, run_problem
 from .options import RunOptions
-from .progress import Progress
-from .raw_points import Paths, run_for_points

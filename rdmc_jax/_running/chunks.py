@@ -19,8 +19,7 @@ from .._core import (
     usable_cores,
 )
 from .._sampling import Ensemble, Sums, lanes_per_device
-from .kernel import Kernel, in_callers_context
-from .spread_kernel import SpreadKernel
+from .kernel import Kernel, SpreadKernel, in_callers_context
 
 _SECONDS_BETWEEN_CALLS = 0.25
 

@@ -1,28 +1,55 @@
-"""Hands a problem to one of the two drivers: the eager one, or the scan if it is being traced."""
+"""Plans a problem and hands it to a driver: the eager one, or the scan if it is being traced.
 
+A run for raw points is the same plan, with an integrand that keeps them.
+"""
+
+import dataclasses
 import functools
 from collections.abc import Callable
+from typing import cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array, Float
 
-from .._core import AccuracyWarning, AnyArray, warn
+from .._core import (
+    AccuracyWarning,
+    AnyArray,
+    Batch,
+    Condition,
+    Coordinates,
+    LaneFlags,
+    require_memory,
+    warn,
+)
 from .._dynamics import KINK
-from .._methods import Method, Pilot, PlanChoice, Problem, Request, plan_with
+from .._methods import Full, Method, Pilot, PlanChoice, Problem, Request, plan_with
 from .._results import Estimate
-from .._sampling import Columns, Ensemble, Sampler, Sums
-from .._tracing import is_traced, surely, without_gradient
+from .._sampling import (
+    FEW_FAILED,
+    Chunk,
+    Columns,
+    Ensemble,
+    Integrand,
+    Observer,
+    Sampler,
+    Sums,
+    Tally,
+)
+from .._tracing import is_traced, stacked, surely, without_gradient
 from .chunks import ChunkRunner
-from .diagnostics import many_mode_doubt
+from .diagnostics import causes_of_failure, in_words, many_mode_doubt, missed_tolerance
 from .eager import EagerRun
 from .options import RunOptions
 from .scanning import run_traced, scanned
 from .statistics import Labels, as_estimate
 
 _PILOT = 0x9170
+Paths = Float[Array, "times samples D"]
+_COPIES = 3
 
 
 class PilotRunner(Pilot):
@@ -106,3 +133,59 @@ def _warn_beforehand(problem: Problem, choice: PlanChoice, samples: int) -> None
             f"Path derivatives are NaN, since {KINK}. For the packet's, pass gradient='score'.",
             AccuracyWarning,
         )
+
+
+class _Points(Integrand):
+    """It sums nothing, and keeps each trajectory's point at each time."""
+
+    def observer(self, chunk: Chunk) -> Observer:
+        def observe(batch: Batch, alive: LaneFlags, _: None) -> Coordinates:
+            return jax.tree.map(lambda half: jnp.where(alive, half, jnp.nan), stacked(batch.y))
+
+        return observe
+
+    def collected(self, seen: Coordinates, places: AnyArray) -> tuple[Tally, Coordinates]:
+        return Tally(*jnp.zeros((3, 0))), jax.tree.map(lambda half: half[places], seen)
+
+
+def run_for_points(
+    problem: Problem, sampler: Sampler | None, options: RunOptions
+) -> tuple[Paths, Paths]:
+    """Return the trajectories that `Full` would average."""
+    samples, numbers = options.samples, len(problem.ts) * 2 * problem.alpha.dof
+    advice = "Ask for fewer samples or times, or average as you go with rd.expectation."
+    require_memory(_COPIES * problem.ts.dtype.itemsize * samples * numbers, advice)
+    planned = plan_with(Full(), problem, request_for(problem, Full(), sampler, options))
+    averaged = cast(Ensemble, planned.routes[0].build().ensemble)
+    ensemble, dynamics = dataclasses.replace(averaged, integrand=_Points()), averaged.dynamics
+
+    def run(guarded: Condition) -> tuple[Sums, Coordinates]:
+        own = ensemble.with_guard() if guarded else ensemble
+        sums, y = scanned(own, options.key, samples, options.chunk_size)
+        return sums, _in_order(y, samples)
+
+    if is_traced(problem, options.key):
+        y, valid = run(not dynamics.system.is_plain)[1], jnp.where(problem.valid, 1, jnp.nan)
+        return valid * y.p, valid * y.q
+    sums, y = run(guarded := dynamics.guarded or dynamics.all_hard)
+    if not guarded and dynamics.is_hard(np.inf if sums.failed else float(sums.energy_drift)):
+        sums, y = run(True)
+    if failed := int(sums.failed):
+        lost = np.flatnonzero(np.isnan(y.p).any((0, 2)))[:FEW_FAILED]
+        causes = causes_of_failure(ensemble, options.key, samples, lost)
+        warn(
+            f"{failed:,} of {samples:,} trajectories failed, and from then on they are NaN. "
+            + in_words(causes),
+            AccuracyWarning,
+        )
+    elif sums.energy_drift > (tolerance := float(dynamics.tolerance)):
+        warn(missed_tolerance(float(sums.energy_drift), tolerance), AccuracyWarning)
+    return y.p, y.q
+
+
+@jax.jit(static_argnames="samples")
+def _in_order(y: Coordinates, samples: int) -> Coordinates:
+    def joined(half: Float[Array, "chunks times D lanes"]) -> Paths:
+        return half.transpose(1, 0, 3, 2).reshape(half.shape[1], -1, half.shape[2])[:, :samples]
+
+    return jax.tree.map(joined, y)

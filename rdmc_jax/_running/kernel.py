@@ -1,4 +1,7 @@
-"""One chunk's programs: one draws its points, and one walks them through a block of times."""
+"""The two programs of a chunk: one draws its points, and one walks them through a block of times.
+
+With several devices, each runs the same programs on a chunk of its own.
+"""
 
 import functools
 from collections.abc import Callable
@@ -7,6 +10,8 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
+from jax import lax
+from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._core import Count, is_double
@@ -14,6 +19,9 @@ from .._sampling import Drawn, Ensemble, Intervals, Numbering, Sums, Tally, Walk
 from .._tracing import blocks_of, rejoined, traced_counts_are_cheap, working_bytes
 
 _Result = TypeVar("_Result")
+_draw = jax.jit(draw_chunk, static_argnames="dims")
+# All devices have the same; or each has its own, stacked along a first axis.
+_SAME, _OWN = PartitionSpec(), PartitionSpec("chunks")
 
 
 def unwalked(ensemble: Ensemble, drawn: Drawn) -> Walked:
@@ -31,9 +39,6 @@ def _walk(
     leaves: list[Array], *others: PyTree[Array], tree: jax.tree_util.PyTreeDef
 ) -> tuple[Walked, Tally]:
     return walk_block(tree.unflatten(leaves), *others)
-
-
-_draw = jax.jit(draw_chunk, static_argnames="dims")
 
 
 def in_callers_context(function: Callable[..., _Result]) -> Callable[..., _Result]:
@@ -150,3 +155,106 @@ def _count(number: int) -> np.ndarray:
 
 def _widened(tree: PyTree[Array]) -> PyTree[np.ndarray]:
     return jax.tree.map(functools.partial(np.asarray, dtype=np.float64), tree)
+
+
+def _on_each(
+    function: Callable[..., tuple[PyTree, PyTree]], mesh: Mesh, same: PyTree, own: PyTree
+) -> tuple[PyTree, PyTree]:
+    """`function(same, own)` returns a part that stays, and one that every process receives."""
+
+    def share(same: PyTree, own: PyTree) -> tuple[PyTree, PyTree]:
+        stays, sent = function(same, _part(own, 0))
+        return jax.tree.map(lambda leaf: leaf[None], stays), lax.all_gather(sent, "chunks")
+
+    stays, sent = jax.shard_map(
+        share, mesh=mesh, in_specs=(_SAME, _OWN), out_specs=(_OWN, _SAME), check_vma=False
+    )(same, own)
+    return lax.with_sharding_constraint(
+        stays, jax.tree.map(functools.partial(_sharding, mesh), stays)
+    ), sent
+
+
+def _sharding(mesh: Mesh, leaf: Array | jax.ShapeDtypeStruct) -> jax.NamedSharding:
+    """XLA does not divide an empty array, such as the normals when nothing is sampled."""
+    return jax.NamedSharding(mesh, _OWN if leaf.size else _SAME)
+
+
+def _part(tree: PyTree, device: int | Count) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf[device], tree)
+
+
+@jax.jit(static_argnames=("mesh", "key_kind"))
+def _draw_on_each(
+    ensemble: Ensemble, key: Array, numberings: Numbering, samples: Count, mesh: Mesh, key_kind: str
+) -> tuple[Drawn, Walked]:
+    def draw(same: PyTree, _: None) -> tuple[tuple[Drawn, Walked], None]:
+        ensemble, key, numberings, samples = same
+        drawn = draw_chunk(
+            ensemble.sampler,
+            jax.random.wrap_key_data(key, impl=key_kind),
+            _part(numberings, lax.axis_index("chunks")),
+            samples,
+            ensemble.starts.sampled_dims,
+        )
+        return (drawn, unwalked(ensemble, drawn)), None
+
+    return _on_each(draw, mesh, (ensemble, key, numberings, samples), None)[0]
+
+
+@jax.jit(static_argnames="mesh")
+def _walk_on_each(
+    ensemble: Ensemble,
+    drawn: Drawn,
+    walked: Walked,
+    intervals: Intervals,
+    count: Count | None,
+    mesh: Mesh,
+) -> tuple[Walked, tuple[Tally, Array]]:
+    def walk(same: PyTree, own: PyTree) -> tuple[Walked, tuple[Tally, Array]]:
+        (ensemble, intervals, count), (drawn, walked) = same, own
+        walked, tallies = walk_block(ensemble, drawn, walked, intervals, count)
+        return walked, (tallies, walked.worst_drift)
+
+    return _on_each(walk, mesh, (ensemble, intervals, count), (drawn, walked))
+
+
+class SpreadKernel(Kernel):
+    def _lower(self) -> None:
+        mesh, kind = Mesh(np.array(jax.devices()), ("chunks",)), str(jax.random.key_impl(self.key))
+        self.ensemble, self.key = jax.tree.map(
+            np.asarray, (self.ensemble, jax.random.key_data(self.key))
+        )
+        draw = _draw_on_each.lower(
+            self.ensemble, self.key, self._numberings(0, 0), self.samples, mesh=mesh, key_kind=kind
+        )
+        self.drawing = in_background(draw)
+        own = jax.tree.map(
+            lambda leaf: jax.ShapeDtypeStruct(
+                leaf.shape, leaf.dtype, sharding=_sharding(mesh, leaf)
+            ),
+            draw.out_info,
+        )
+        self.walking = in_background(
+            _walk_on_each.lower(self.ensemble, *own, *self.blocks[0], mesh=mesh)
+        )
+
+    def _numberings(self, first: int, stop: int) -> Numbering:
+        aligned = first - first % self.ensemble.sampler.replicates
+        each = (
+            self._numbering(max(first, aligned + device * self.lanes), stop)
+            for device in range(jax.device_count())
+        )
+        return Numbering(*map(np.stack, zip(*each, strict=True)))
+
+    def __call__(self, first: int, stop: int) -> Sums:
+        numberings, tallies = self._numberings(first, stop), []
+        drawn, walked = self.drawing.result()(self.ensemble, self.key, numberings, self.samples)
+        for block in self.blocks:
+            walked, sent = self.walking.result()(self.ensemble, drawn, walked, *block)
+            tally, drift = jax.tree.map(np.asarray, sent)
+            tallies.append(tally)
+        each = (
+            self._sums(*_part((numberings, tallies, drift), device))
+            for device in range(jax.device_count())
+        )
+        return functools.reduce(Sums.joined, each)

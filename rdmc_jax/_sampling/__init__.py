@@ -4,7 +4,6 @@ A sampler numbers the points, an ensemble runs them a chunk at a time, and runni
 mean with its standard error.
 """
 
-from .columns import Columns
 from .ensemble import (
     Drawn,
     Ensemble,
@@ -20,4 +19,4 @@ from .sampler import BlockSampler, Centre, Grid, Random, Sampler, sampler_named
 from .sobol import Sobol
 from .sobol_or_spherical import SobolOrSpherical, spherical_gain, spherical_variance
 from .spherical import Spherical
-from .sums import FEW_FAILED, NO_POINT, Sums, Tally
+from .sums import FEW_FAILED, NO_POINT, Columns, Sums, Tally

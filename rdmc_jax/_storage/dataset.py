@@ -32,6 +32,7 @@ from .._tracing import is_traced
 if TYPE_CHECKING:
     from xarray import Dataset
 
+
 FORMAT_VERSION = 1
 _CURVES = ("value", "stderr", "bias", "bias_stderr", "step_error")
 _NUMBERS = {

@@ -29,7 +29,6 @@ from .derivatives import (
     with_typical_numbers,
     without_derivative,
 )
-from .functions import TracedFunction
 from .intermediates import (
     drive_size,
     drive_switches,
@@ -66,6 +65,7 @@ from .lanes import (
 )
 from .loop import repeat, repeat_briefly, repeat_reversibly, repeat_while, traced_counts_are_cheap
 from .processes import from_main_process, in_any_process, is_main_process, join_processes
+from .program import TracedFunction
 from .structure import (
     degree,
     has_branch_points,

@@ -16,9 +16,8 @@ from jaxtyping import Array, ArrayLike, PyTree
 from .._core import Half, PhaseFunction, Scalar, exact_products, warn
 from .compile import make_room_to_compile
 from .conventions import at_time, composed, hbar_in_reach, require_time_in_place, takes_time
-from .functions import TracedFunction
 from .known_values import show
-from .program import Program, opened
+from .program import Program, TracedFunction, opened
 from .rerolling import rerolled
 from .rewriting import rewritten, with_literals_lifted
 

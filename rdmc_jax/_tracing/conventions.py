@@ -15,9 +15,8 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from .._core import Half, PhaseFunction, warn
 from .dependence import On
-from .functions import TracedFunction
 from .known_values import is_traced, known, show
-from .program import all_equations
+from .program import TracedFunction, all_equations
 
 _OF_THE_STATE: ContextVar[ArrayLike] = ContextVar("hbar", default=1.0)
 # It is part of jit's key. A plain global would leave one state's hbar in a user's jitted function.

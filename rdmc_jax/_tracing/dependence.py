@@ -15,8 +15,6 @@ from jax import lax
 from jax.extend import core
 from jaxtyping import Array, PyTree
 
-from .program import Program
-
 _CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call")
 # The parameter that holds the body, for each primitive that passes all its operands to one.
 _BODIES = dict.fromkeys(("jit", "remat2", "scan"), "jaxpr")
@@ -45,10 +43,10 @@ class Operation(NamedTuple):
 Selector = Callable[[str, list[Array], list[On]], Iterable[Array]]
 
 
-def sources_of(program: Program, is_timed: bool) -> list[On]:
+def sources_of(jaxpr: core.Jaxpr, is_timed: bool) -> list[On]:
     """What each of a captured function's inputs depends on."""
     own = [On.TIME] * is_timed + [On.POINT] * 2
-    return [On.NOTHING] * (len(program.jaxpr.invars) - len(own)) + own
+    return [On.NOTHING] * (len(jaxpr.invars) - len(own)) + own
 
 
 def union(sources: Iterable[On]) -> On:

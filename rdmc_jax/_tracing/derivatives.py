@@ -1,6 +1,6 @@
 """Which derivatives JAX can take of a user's function, and what to say when it cannot."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import jax
@@ -8,13 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jax.interpreters import ad
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._core import Flag, PhaseFunction
-from .functions import TracedFunction
 from .known_values import is_traced
-from .linear_map import jvp_of_varied
-from .program import all_equations
+from .program import TracedFunction, all_equations
 
 _CALLBACK = "calls back into Python. Give it a derivative with jax.custom_jvp"
 _OR_FULL = "; or, for an estimate, use method=rd.Full()."
@@ -161,3 +159,26 @@ def along(
     return jvp_of_varied(lambda *own: [measure(jax.tree.unflatten(tree, own))], leaves, tangents)[
         1
     ][0]
+
+
+def _is_zero(tangent: object) -> bool:
+    return isinstance(tangent, ad.Zero | SymbolicZero)
+
+
+def jvp_of_varied(
+    function: Callable[..., list[Array]], primals: Sequence[PyTree], tangents: Sequence[PyTree]
+) -> tuple[list[Array], list[Array]]:
+    """Do as `jax.jvp` does, but leave out each input whose tangent is a symbolic zero.
+
+    An array of zeros in its place would give NaN where the slope is infinite, as a root's is at 0.
+    """
+    leaves, tree = jax.tree.flatten(tuple(primals))
+    given = dict(enumerate(jax.tree.leaves(tuple(tangents), is_leaf=_is_zero)))
+    varied = {i: t for i, t in given.items() if not _is_zero(t)}
+
+    def of_varied(changed: dict[int, Array]) -> list[Array]:
+        return function(
+            *jax.tree.unflatten(tree, [changed.get(i, leaf) for i, leaf in enumerate(leaves)])
+        )
+
+    return jax.jvp(of_varied, ({i: leaves[i] for i in varied},), (varied,))

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._core import Half, PhaseFunction, Scalar
 from .dependence import On, Selector, bound, interpreted, union
-from .functions import TracedFunction
+from .program import TracedFunction
 from .structure import CONTINUOUS, is_discrete, is_singular, operations_on
 
 _Rules = dict[str, Callable[..., Array]]

@@ -16,9 +16,8 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._core import Coordinates, Lanes, PhaseFunction, Scalar, hamiltonian_field
 from .derivatives import has_forward_mode
-from .functions import TracedFunction
 from .intermediates import may_be_singular
-from .program import Program
+from .program import Program, TracedFunction
 from .rewriting import agrees
 
 _Result = TypeVar("_Result")

@@ -15,10 +15,11 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
 from .._core import Count, Flag, platform_in_use
-from .linear_map import jvp_of_varied, linear_p
+from .derivatives import jvp_of_varied
 from .program import opened
 
 Leaves = list[Array]
@@ -31,6 +32,10 @@ _Cotangents = tuple[Leaves, Leaves]
 # The reverse sweep keeps _SLOTS states on each of _LEVELS levels. Up to _SLOTS**_LEVELS trips it
 # reruns each trip at most _LEVELS times. Beyond that it restarts from the first state.
 _SLOTS, _LEVELS = 16, 3
+_Map = Callable[[Leaves, Leaves], Leaves]
+_Tangent = Array | ad.Zero
+# It is linear in all operands after the first `split`. `apply` and `adjoint` close over no arrays.
+linear_p = core.Primitive("loop_tangent")
 
 
 def traced_counts_are_cheap() -> bool:
@@ -289,3 +294,62 @@ def checkpointed_sweep(
 
     kept = [jnp.broadcast_to(leaf, (_LEVELS * _SLOTS + 2, *leaf.shape)) for leaf in start]
     return lax.fori_loop(0, blocks, undo_block, (kept, sums))[1]
+
+
+linear_p.multiple_results = True
+
+
+def _evaluate(*operands: Array, split: int, apply: _Map, adjoint: _Map) -> Leaves:
+    return apply(list(operands[:split]), list(operands[split:]))
+
+
+def _shapes(
+    *operands: jax.core.AbstractValue, split: int, apply: _Map, adjoint: _Map
+) -> list[jax.core.AbstractValue]:
+    bound = partial(_evaluate, split=split, apply=apply, adjoint=adjoint)
+    return jax.make_jaxpr(bound)(*operands).out_avals
+
+
+def _transpose(
+    cotangents: Sequence[_Tangent],
+    *operands: Array | ad.UndefinedPrimal,
+    split: int,
+    apply: _Map,
+    adjoint: _Map,
+) -> list[Array | None]:
+    dense = map(ad.instantiate_zeros, cotangents)
+    results = linear_p.bind(*operands[:split], *dense, split=split, apply=adjoint, adjoint=apply)
+    pairs = zip(operands[split:], results, strict=True)
+    linear = (result if ad.is_undefined_primal(o) else None for o, result in pairs)
+    return [*[None] * split, *linear]
+
+
+def _batch(
+    operands: Sequence[Array], axes: Sequence[int | None], *, split: int, apply: _Map, adjoint: _Map
+) -> tuple[Leaves, list[int]]:
+    pairs = list(zip(operands, axes, strict=True))
+    size = next(operand.shape[axis] for operand, axis in pairs if axis is not None)
+    linear = [batching.bdim_at_front(operand, axis, size) for operand, axis in pairs[split:]]
+    apply, adjoint = (jax.vmap(each, (list(axes[:split]), 0)) for each in (apply, adjoint))
+    results = linear_p.bind(*operands[:split], *linear, split=split, apply=apply, adjoint=adjoint)
+    return results, [0] * len(results)
+
+
+def _differentiate(
+    primals: Sequence[Array],
+    tangents: Sequence[_Tangent],
+    *,
+    split: int,
+    apply: _Map,
+    adjoint: _Map,
+) -> tuple[Leaves, Leaves]:
+    whole = partial(_evaluate, split=split, apply=apply, adjoint=adjoint)
+    return jvp_of_varied(whole, primals, tangents)
+
+
+linear_p.def_impl(_evaluate)
+linear_p.def_abstract_eval(_shapes)
+mlir.register_lowering(linear_p, mlir.lower_fun(_evaluate, multiple_results=True))
+ad.primitive_transposes[linear_p] = _transpose
+ad.primitive_jvps[linear_p] = _differentiate
+batching.primitive_batchers[linear_p] = _batch

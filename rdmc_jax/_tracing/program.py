@@ -1,4 +1,8 @@
-"""A jaxpr as a key for compiled code: equal only if it computes the same, derivatives included."""
+"""A user's function once it has been captured: a program, and the numbers that it is given.
+
+The program is the key for compiled code. Two are equal only if they compute the same thing,
+derivatives included.
+"""
 
 import enum
 import functools
@@ -6,11 +10,15 @@ import hashlib
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
+from .._core import Half
+from .dependence import Selector, gathered, sources_of
 from .known_values import is_traced
 
 # Forces, tangents, the curvature of arcs and a gradient of all that take four derivatives.
@@ -141,3 +149,43 @@ def _describe_equations(jaxpr: core.Jaxpr, depth: int) -> Iterator[object]:
             yield key
             yield from _describe(parameters[key], depth)
     yield from map(name, jaxpr.outvars)
+
+
+class TracedFunction(eqx.Module):
+    """A function of (p, q). Its numbers and the arrays that it closes over are leaves.
+
+    One that depends on time takes t as its last leaf, which `at` supplies.
+    """
+
+    closure: list[ArrayLike]
+    leaves: list[Array]
+    program: Program = eqx.field(static=True)
+
+    @property
+    def dof(self) -> int:
+        return self.program.jaxpr.invars[-1].aval.shape[0]  # type: ignore[attr-defined]
+
+    @property
+    def outputs(self) -> PyTree[jax.ShapeDtypeStruct]:
+        return self.program.outputs
+
+    @property
+    def is_timed(self) -> bool:
+        return len(self.closure) + len(self.leaves) + 2 < len(self.program.jaxpr.invars)
+
+    def at(self, t: ArrayLike) -> "TracedFunction":
+        if not self.is_timed:
+            return self
+        return TracedFunction(self.closure, [*self.leaves, jnp.asarray(t, float)], self.program)
+
+    def __call__(self, p: Half, q: Half) -> PyTree[Array]:
+        outputs = jax.core.eval_jaxpr(self.program.jaxpr, [], *self.closure, *self.leaves, p, q)
+        return jax.tree.unflatten(self.program.tree, outputs)
+
+    def gathered(self, p: Half, q: Half, select: Selector, is_timed: bool = False) -> list[Array]:
+        """The values inside it that `select` keeps. If `is_timed`, its last leaf is t."""
+        inputs, sources = (
+            [*self.closure, *self.leaves, p, q],
+            sources_of(self.program.jaxpr, is_timed),
+        )
+        return gathered(self.program.jaxpr, inputs, sources, select)  # type: ignore[arg-type]

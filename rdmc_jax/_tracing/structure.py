@@ -12,8 +12,7 @@ import numpy as np
 from jax.extend import core
 
 from .dependence import On, Operation, operations, sources_of, union
-from .functions import TracedFunction
-from .program import Program, all_equations, custom_rule
+from .program import Program, TracedFunction, all_equations, custom_rule
 
 # The (degree in p, degree in q) of the monomials that a value may hold.
 _Terms = frozenset[tuple[float, float]]
@@ -91,7 +90,7 @@ def operations_on(function: TracedFunction, source: On) -> list[Operation]:
 @functools.lru_cache(maxsize=64)
 def _operations_on(program: Program, is_timed: bool, source: On) -> list[Operation]:
     wanted = (On.TIME,) if source == On.TIME else (On.POINT, On.POINT | On.TIME)
-    found = operations(program.jaxpr, sources_of(program, is_timed))
+    found = operations(program.jaxpr, sources_of(program.jaxpr, is_timed))
     return [each for each in found if union(each.operands) in wanted]
 
 

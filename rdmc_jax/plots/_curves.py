@@ -1,4 +1,4 @@
-"""Pictures of estimates against time."""
+"""Pictures of estimates against time, and the helpers that all pictures share."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -19,7 +19,6 @@ from .._results import (
     sweep_of,
 )
 from .._tracing import is_traced
-from ._figures import as_text, axes_or_new
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,6 +27,17 @@ if TYPE_CHECKING:
 _MOST_LABELS = 12
 _MOST_COLOURS = 10
 _DASHES = ["-", "--", ":", "-.", (0, (6, 1, 1, 1, 1, 1)), (0, (1, 3)), (0, (8, 3)), (0, (3, 4))]
+
+
+def axes_or_new(ax: "Axes | Sequence[Axes] | None", **figure: Any) -> Any:
+    import matplotlib.pyplot as plt  # It is imported late, since it takes a second.
+
+    return plt.subplots(layout="constrained", **figure)[1] if ax is None else ax
+
+
+def as_text(label: str) -> str:
+    """An observable's name is not mathematics, and Matplotlib hides one with a leading _."""
+    return label.replace("$", r"\$").replace("_", " _", label.startswith("_"))
 
 
 def band(ax: "Axes", ts: AnyArray, curve: AnyArray, error: AnyArray, **style: Any) -> None:

@@ -10,12 +10,12 @@ from .. import _checks as checks
 from .._core import Numbers
 from .._results import Estimate, axis_label, named_leaves, sweep_of
 from .._tracing import is_traced
-from ._curves import band, curves
-from ._figures import as_text, axes_or_new
+from ._curves import as_text, axes_or_new, band, curves
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
 
 _MOST_CURVES, _MOST_SWEPT = 32, 6
 

@@ -13,10 +13,12 @@ from .._dynamics import Flow, packet_dynamics, states_at
 from .._states import Gaussian, GaussianState, require_gaussian
 from .._system import System, capture_generator
 from .._tracing import compiled, fields, values, with_hbar
-from ._figures import as_text, axes_or_new
+from ._curves import as_text, axes_or_new
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+
 _Starts = Float[np.ndarray, "4 orbits"]
 
 

@@ -1,7 +1,12 @@
-"""The paper's local canonical coordinates, and the stability matrix in them (Sec. III)."""
+"""The constructions of Tall and Tomsovic, arXiv:2311.06478, one function each.
+
+Those that the estimators use live in `_reduction`. This module adds the paper's local canonical
+coordinates, the stability matrix in them (Sec. III), and the terms of its `int3`.
+"""
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Unpack
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +14,8 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Float
 
-from .. import _checks as checks
-from .._core import (
+from . import _checks as checks
+from ._core import (
     AccuracyWarning,
     Numbers,
     PhaseFunction,
@@ -21,10 +26,22 @@ from .._core import (
     vector_field,
     warn,
 )
-from .._dynamics import linearised_orbit
-from .._reduction import ConjugatePairs, InverseDegrees, conjugate_pairs, fit_degrees
-from .._states import Subspace
-from .._system import (
+from ._dynamics import linearised_orbit
+from ._estimators import Expectation, Keywords, estimate
+from ._integrands import gaussian_overlap
+from ._reduction import (
+    ConjugatePairs,
+    GaussianSplit,
+    InverseDegrees,
+    Reduced,
+    conjugate_pairs,
+    fit_degrees,
+    gaussian_split,
+    initial_decay,
+)
+from ._results import Estimate, after_initial_decay
+from ._states import Gaussian, Subspace
+from ._system import (
     ConstantsArgument,
     as_constants,
     capture_generator,
@@ -32,7 +49,23 @@ from .._system import (
     energy_first,
     verify_constants,
 )
-from .._tracing import TracedFunction, compiled, show
+from ._tracing import TracedFunction, compiled, show
+
+__all__ = [
+    "Decomposition",
+    "GaussianSplit",
+    "after_initial_decay",
+    "decompose",
+    "diagonalise_symplectic",
+    "expectation_terms",
+    "gaussian_overlap",
+    "gaussian_split",
+    "homogeneity_degrees",
+    "initial_decay",
+    "local_coordinates",
+    "omega",
+    "poisson_bracket",
+]
 
 _Square = Float[np.ndarray, "m m"]
 _PerTime = Float[np.ndarray, "times m m"]
@@ -234,3 +267,20 @@ def poisson_bracket(f: PhaseFunction, g: PhaseFunction, p: Numbers, q: Numbers) 
     """{f, g} at (p, q), with {q, p} = 1."""
     x = checks.phase_point(p, q)
     return jax.grad(joined(f))(x) @ vector_field(g, x)
+
+
+def expectation_terms(
+    H: PhaseFunction, alpha: Gaussian, f: PhaseFunction, ts: Numbers, **settings: Unpack[Keywords]
+) -> Estimate:
+    """The four terms of the paper's `int3`, whose sum is the reduced expectation value.
+
+    The value is a dict. "f_j" is f on the sampled trajectories. "mean_shift" and "mean_square" are
+    of first and second order in the conditional mean, which is 0 in the numeric frame. "variance"
+    is the trace term. It takes the keywords of `expectation`, but defaults to the paper's frame and
+    does not check the bias.
+    """
+    method = settings.get("method") or Reduced(frame="paper")
+    if not isinstance(method, Reduced):
+        raise TypeError(f"method must be an rd.Reduced, but got {type(method).__name__}.")
+    quantity = Expectation(f, alpha, separate_terms=True)
+    return estimate(H, alpha, quantity, ts, {**settings, "method": method, "check": False})

@@ -1,25 +1,43 @@
-"""Tunes a packet's shape by gradient."""
+"""Gradients put to work: tuning a packet's shape, and a gradient's own standard error."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import expm
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .. import _checks as checks
-from .._core import PhaseFunction, Scalar
-from .._methods import captured_for
-from .._results import Tuning
-from .._running import Progress
-from .._states import WavePacket
-from .._tracing import compiled, show
+from . import _checks as checks
+from ._core import GradientNoiseWarning, PhaseFunction, Progress, Scalar, warn
+from ._estimators import as_key
+from ._methods import captured_for
+from ._states import WavePacket
+from ._tracing import compiled, is_traced, show
 
-Knobs = dict[str, Array]
 if TYPE_CHECKING:
     import optax
+    from matplotlib.axes import Axes
+
+
+Knobs = dict[str, Array]
+
+
+class Tuning(eqx.Module):
+    """The best `packet` met, and the `losses` of the initial packet and after each step."""
+
+    packet: WavePacket
+    losses: Float[Array, " steps"]
+    initial: WavePacket
+    H: PhaseFunction = eqx.field(repr=False)
+
+    def plot(self, ax: "Axes | None" = None, index: int = 0) -> "Axes":
+        """The ellipses before and after, over the energy contours of degree of freedom `index`."""
+        from .plots import ellipses
+
+        return ellipses(self.H, {"before": self.initial, "after": self.packet}, index=index, ax=ax)
 
 
 class Shapes(NamedTuple):
@@ -142,3 +160,50 @@ class NonFiniteLossError(FloatingPointError, ValueError):
             "so far. Lower the learning rate, or keep the packet where the loss is defined."
         )
         self.tuning = tuning
+
+
+class Gradient(NamedTuple):
+    """Means over independent keys, with their standard errors."""
+
+    value: Scalar
+    value_stderr: Scalar
+    grad: PyTree[Array]
+    stderr: PyTree[Array]
+
+
+def gradient(
+    loss: Callable[[Any, PRNGKeyArray], Scalar],
+    x: Any,
+    *,
+    key: PRNGKeyArray | int | None = None,
+    repeats: int = 16,
+) -> Gradient:
+    """The gradient of `loss(x, key)` in the pytree `x`, averaged over `repeats` keys.
+
+    It follows the convention of `jax.grad` for complex leaves. It issues `GradientNoiseWarning`
+    when the mean cannot be told from 0, which is what chaos does to a path gradient.
+    """
+    repeats = checks.whole_number("repeats", repeats, 2)
+    evaluate = jax.jit(jax.value_and_grad(loss))
+    results = [evaluate(x, each) for each in jax.random.split(as_key(key), repeats)]
+    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *results)
+    value, grad = jax.tree.map(lambda leaf: leaf.mean(0), stacked)
+    value_stderr, stderr = jax.tree.map(lambda leaf: leaf.std(0, ddof=1) / repeats**0.5, stacked)
+    if not is_traced(grad):
+        _warn_if_noise(grad, stderr)
+    return Gradient(value, value_stderr, grad, stderr)
+
+
+def _warn_if_noise(grad: PyTree[Array], stderr: PyTree[Array]) -> None:
+    means, errors = (
+        np.concatenate([np.ravel(a) for a in jax.tree.leaves(t)]) for t in (grad, stderr)
+    )
+    noisy = errors != 0
+    # Each component in units of its own error, since they may have unlike dimensions.
+    if noisy.any() and not np.mean(np.abs(means[noisy] / errors[noisy]) ** 2) > 9:
+        warn(
+            f"The gradient is noise: its size is {np.linalg.norm(means):.2g} and its error "
+            f"{np.linalg.norm(errors):.2g}. Path derivatives grow like exp(lambda t) in chaos. For "
+            "the packet's parameters pass gradient='score'; else shorten ts or add samples.",
+            GradientNoiseWarning,
+        )
