@@ -91,7 +91,7 @@ def tune_shape(
     The default optimiser is Adam with a decaying rate, whatever the scale of the loss.
     `real` and `diagonal` restrict b, and `move_centroid` frees p and q too.
     """
-    import optax  # It is imported late, to keep it out of every other user's start-up.
+    import optax  # This import is late, to keep it out of every other user's start-up.
 
     checks.require_type("alpha", alpha, WavePacket, "a WavePacket")
     checks.require(callable(loss), "loss", "be a function of a packet", loss)
@@ -101,7 +101,7 @@ def tune_shape(
     skew = diagonal and (b != np.diag(np.diagonal(b))).any()
     checks.require(not skew, "alpha", "have a diagonal b for diagonal=True", b)
     if optimizer is None:
-        # Little momentum: a measured gap has shallow false minima beyond the true one.
+        # The momentum is small, since a measured gap has shallow false minima beyond the true one.
         optimizer = optax.adam(
             optax.cosine_decay_schedule(0.2, max(steps, 1)), b1=0.5, b2=0.8, eps=1e-100
         )
@@ -134,8 +134,7 @@ def tune_shape(
     state = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), rule.init(knobs))
     with Progress(progress, max(steps, 1), "steps") as bar:
         for number in range(steps + 1):
-            # This is not under jit, since the estimators compile their own parts and are leaner on
-            # values.
+            # The estimators compile their own parts, and are leaner outside jit.
             (value, packet), slope = jax.value_and_grad(loss_and_packet, has_aux=True)(knobs)
             knobs, state = update(knobs, state, value, slope)
             if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((value, slope))):
@@ -199,7 +198,7 @@ def _warn_if_noise(grad: PyTree[Array], stderr: PyTree[Array]) -> None:
         np.concatenate([np.ravel(a) for a in jax.tree.leaves(t)]) for t in (grad, stderr)
     )
     noisy = errors != 0
-    # Each component in units of its own error, since they may have unlike dimensions.
+    # Each component is measured by its own error, since they may have unlike dimensions.
     if noisy.any() and not np.mean(np.abs(means[noisy] / errors[noisy]) ** 2) > 9:
         warn(
             f"The gradient is noise: its size is {np.linalg.norm(means):.2g} and its error "

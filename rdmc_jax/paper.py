@@ -255,8 +255,8 @@ def _completed(raising: np.ndarray, flows: np.ndarray) -> _Square:
             f"commute, but their pairs have the Poisson brackets {show(brackets)}."
         )
     rest = scipy.linalg.null_space((pairs / np.linalg.norm(pairs, axis=0)).T @ form)
-    # Rescaled so that the form on it is orthogonal. What freedom remains is an orthogonal
-    # symplectic map, which leaves the stretches of the hyperbolic block as they are.
+    # The complement is rescaled so that the form on it is orthogonal. What freedom remains is an
+    # orthogonal symplectic map, which leaves the stretches of the hyperbolic block as they are.
     _, values, axes = np.linalg.svd(rest.T @ form @ rest)
     rest = rest @ axes.T / np.sqrt(values)
     first, second = np.split(rest @ _paired_basis(rest.T @ form @ rest, np.eye(len(values))), 2, 1)

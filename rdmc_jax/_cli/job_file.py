@@ -183,7 +183,7 @@ class PacketTable(_Table):
 
     @property
     def dof(self) -> int:
-        """It is 1 for a gas's psi, where the model tells it."""
+        """The number of degrees of freedom, or 1 for a gas's psi, where only the model knows it."""
         return max(map(np.size, (self.p, self.z, self.occupations, self.number_state)))
 
     @model_validator(mode="after")

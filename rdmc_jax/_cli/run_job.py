@@ -133,7 +133,7 @@ def _earlier(
 
 
 def _is_better(stored: Estimate, new: Estimate) -> bool:
-    """A sweep records only its largest count, so a value's own errors must bear it out."""
+    """Compare two results. A sweep records only its largest count, so their errors must differ."""
     errors = zip(*(jax.tree.leaves(each.stderr) for each in (stored, new)), strict=True)
     same = all(np.allclose(a, b, rtol=1e-6, atol=0, equal_nan=True) for a, b in errors)
     if same:

@@ -38,9 +38,7 @@ def users_function(reference: str, folder: Path) -> PhaseFunction:
         defined = [key for key, value in vars(module).items() if callable(value)]
         raise JobError(f"{path} defines no function {name!r}.{checks.nearest(name, defined)}")
     if isinstance(function, eqx.Module):
-        return cast(
-            PhaseFunction, function
-        )  # A model, which must keep its constants and its checks.
+        return cast(PhaseFunction, function)  # A model must keep its constants and its checks.
 
     @functools.wraps(function)
     def call(*arguments: Array, **parameters: object) -> PyTree[Array]:
@@ -55,7 +53,8 @@ def _module(path: Path, version: int) -> ModuleType:
     assert spec is not None
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
     try:
-        # From the source itself: cached bytecode misses an edit made within the same second.
+        # The source is compiled afresh, since cached bytecode misses an edit made within the same
+        # second.
         _at_home(path, lambda: exec(compile(path.read_bytes(), path, "exec"), vars(module)))
     except Exception as error:
         raise JobError(f"{path} failed to load: {type(error).__name__}: {error}") from error

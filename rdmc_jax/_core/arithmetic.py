@@ -88,7 +88,8 @@ def cos_sin(angle: Array) -> tuple[Array, Array]:
     # So many turns would round to a whole number of them, which looks like no motion at all.
     u = jnp.where(jnp.abs(turns) < 0.25 / jnp.finfo(u.dtype).eps, u, jnp.nan)
     even, odd = _polynomial(_TERMS[::2], u * u), u * _polynomial(_TERMS[1::2], u * u)
-    half_tangent = odd / jnp.maximum(even, jnp.finfo(u.dtype).eps ** 2)  # It is 0 at half a turn.
+    # The even part is 0 at half a turn.
+    half_tangent = odd / jnp.maximum(even, jnp.finfo(u.dtype).eps ** 2)
     twice_cos_squared = 2 / (1 + half_tangent * half_tangent)
     return twice_cos_squared - 1, half_tangent * twice_cos_squared
 

@@ -16,7 +16,7 @@ import psutil
 if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)
 _MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
-# This is less than the import takes, and not worth the milliseconds of asking the system.
+# So few bytes are not worth the milliseconds that it takes to ask how many are free.
 _TRIFLE = 2**26
 
 

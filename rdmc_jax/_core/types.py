@@ -29,7 +29,7 @@ PhaseFunction: TypeAlias = Callable[..., PyTree[Array]]
 AnyArray: TypeAlias = Array | np.ndarray
 Number: TypeAlias = Float[AnyArray, ""]
 Table: TypeAlias = Float[AnyArray, "times columns"]
-# Its value is known in an eager call, and traced under jit or vmap.
+# A condition is known in an eager call, and may be traced under jit or vmap.
 Condition: TypeAlias = bool | np.bool_ | np.ndarray | Flag
 # What users may pass for an array.
 Numbers: TypeAlias = ArrayLike | Sequence["Numbers"]
@@ -98,11 +98,11 @@ class Batch(NamedTuple):
         return as_points(self.tangents).transpose(2, 1, 0)
 
     def later(self, duration: ArrayLike) -> "Batch":
-        """The same batch, with its clock moved on if it has one."""
+        """Move the batch's clock on, if it has one."""
         return self if self.t is None else self._replace(t=self.t + duration)
 
     def laid_out(self, layout: Callable[[Coordinates], Coordinates]) -> "Batch":
-        """The same batch, with its points and tangents in another layout."""
+        """Put the batch's points and tangents in another layout."""
         return self._replace(y=layout(self.y), tangents=self.tangents and layout(self.tangents))
 
 

@@ -1,8 +1,8 @@
 """How trajectories move: flows, the search for their step, and single orbits.
 
-A `Flow` joins a system to a solver and a step. `search` is the one search for that step, which
-takes a measure of error: the `drift` of the energy, the `phase` of an amplitude, or, in `_methods`,
-the mean itself. `step` plans a state's `Dynamics` with it.
+A `Flow` joins a system to a solver and a step. `search` is the one search for that step. Its
+measure of error is the `drift` of the energy, the phase of a `semiclassical` amplitude or, in
+`_methods`, the mean itself. `dynamics` uses it to plan how a state is stepped.
 """
 
 from .drift import landing_steps

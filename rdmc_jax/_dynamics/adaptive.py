@@ -107,7 +107,7 @@ class AdaptiveFlow(Flow):
         return end.laid_out(partial(in_layout_of, batch.y))
 
     def _arrived(self, start: Batch, journey: Journey, duration: Array) -> Batch:
-        """The lanes share a clock again, if they did at the start."""
+        """Return the batch that has arrived. Its lanes share a clock again, if they did before."""
         end = journey.arrived()
         return end if start.t is None else self.system.retimed(end, start.t + duration, -duration)
 
@@ -119,7 +119,7 @@ class AdaptiveFlow(Flow):
             moved = self.system.retimed(moved, moved.t, -duration)
 
         def chosen(adapted: Array, fixed: Array) -> Array:
-            if not fixed.ndim:  # This is a clock that the lanes share.
+            if not fixed.ndim:  # The lanes share this clock.
                 return fixed
             return jnp.where(hard, adapted, without_derivative(fixed, guard.kinked))
 
@@ -183,7 +183,7 @@ def travel(
 
 
 def _reach(flow: Flow, batch: Batch, left: Lanes, step: Lanes) -> Lanes:
-    """A step must land just past each switch, or it could leap a thin wall unawares."""
+    """Limit the step, so that it lands just past each switch and cannot leap a thin wall."""
     if flow.system.schedule is not None and batch.t is not None:
         step = jnp.minimum(step, flow.system.schedule.longest_adaptive_step(batch.t))
     if not (may_jump(flow.H) and has_forward_mode(flow.H)):
@@ -193,7 +193,7 @@ def _reach(flow: Flow, batch: Batch, left: Lanes, step: Lanes) -> Lanes:
 
 
 def _whole_and_halved(flow: Flow, batch: Batch, h: Lanes) -> tuple[Batch, Batch]:
-    # They are taken in one scan, so that the solver is compiled once.
+    # The three steps share one scan, so that the solver is compiled once.
     def turn(both: tuple[Batch, Batch], number: Count) -> tuple[tuple[Batch, Batch], None]:
         whole, halved = both
         moved = flow.single_step(halved, jnp.where(number == 0, h, h / 2))

@@ -47,10 +47,10 @@ _DRIFT_MARGIN = 2.0
 _SLIP_PER_DRIFT = 100.0
 # The slip is judged for each group of this many, or a larger box would need a shorter step.
 _MODES_TOGETHER = 32
-# Steps in a segment to begin with. Where H may have a narrow feature, the first round must see it.
+# A segment begins with few steps, unless H may have a narrow feature that the first round must see.
 _FIRST_STEPS, _FIRST_STEPS_TO_SEE = 4, 128
 _MOST_IN_A_SEGMENT = MOST_STEPS // TRIAL_SEGMENTS
-# From here on a full round is costly, and is run only at a step that follows the motion.
+# With this many steps a full round is costly, so it is run only at a step that follows the motion.
 _COSTLY_STEPS = 1024
 # A pilot that needs this many times a typical one's steps is left to adapt its own.
 _HARD_FACTOR = 4
@@ -95,7 +95,7 @@ def _errors(
             count, share = row
             return lax.fori_loop(0, count, lambda _, y: _one_step(flow, y, h * share), y)
 
-        # They are run in one map, so that the solver is compiled once.
+        # The three runs share one map, so that the solver is compiled once.
         runs = lax.map(run, (counts, jnp.array([1.0, 0.5, 1.0])))
         coarse, fine = jax.vmap(measure)(runs)[:2]
         size, moved = (jnp.linalg.norm(x, axis=0) for x in (fine, fine - measure(y)))
@@ -187,7 +187,7 @@ class _Findings(NamedTuple):
 
 
 class _Drift(Measure[_Findings]):
-    """Its effort is the number of steps in each segment.
+    """The drift of the pilots' energy. The effort is the number of steps in each segment.
 
     Pilots that escape, and those that need far more steps than most, are written off. It gives up
     once the typical excess has twice fallen more slowly than at half the solver's order, or calls
@@ -270,7 +270,7 @@ class StepChoice(NamedTuple):
     step: Scalar
     converged: Flag
     all_lost: Flag  # Whether every pilot was written off.
-    drift: Scalar  # That of the worst pilot that counts, in the last full round.
+    drift: Scalar  # The drift of the worst pilot that counts, in the last full round.
     observed: Observed
 
 
@@ -300,7 +300,7 @@ def longest_step(flow: Flow, pilots: Pilots, tolerance: float) -> StepChoice:
 
 
 class _DriftOfMembers(Measure[Scalar]):
-    """Its effort is the number of a family's member, and its finding is the step that is kept.
+    """The drift under a family's members. The effort is a member's number; the finding, a step.
 
     A step must land on each output time. Where those are close, the finest member is far more
     accurate than was asked, and one with fewer stages will do at the same step.

@@ -52,11 +52,12 @@ from .step_control import JUMP, KINK, NO_FAULT, TOO_STIFF, Control, Fault
 # A trajectory is hard once it has used this share of the tolerance. The rest is for its mending.
 _HARD_SHARE = 0.9
 _MOST_PILOTS = 32
-# The degrees of freedom in all pilots together. A field's many sites each stand for the others.
+# All pilots together have this many degrees of freedom. A field needs fewer, since each of its
+# sites stands for the others.
 _PILOT_DOF, _PILOT_SITES = 2**15, 2**10
 # One adaptive step may use this share of the tolerance.
 _SHARE_PER_STEP = 1e-3
-# What the default tolerance gives way to, where the force jumps all the time.
+# The default tolerance gives way to this one, where the force jumps all the time.
 _ROUGH_TOLERANCE = 1e-3
 _WORTH_LOOSENING = 16
 # An open system's first step has only to follow the drift, since a pilot then measures the mean.
@@ -69,7 +70,7 @@ _MANY_STEPS = 2**12
 
 
 class Dynamics(eqx.Module):
-    """A flow, with all that is needed to judge it.
+    """A flow, with all that is needed to judge its trajectories.
 
     Attributes:
         flow: at the fixed step that most trajectories take.
@@ -219,7 +220,7 @@ def _ready_for_noise(dynamics: Dynamics, alpha: State, ts: Times) -> Dynamics:
 
 
 def _pilot_radius(size: int) -> float:
-    """The pilots start far out in the tails, whatever the dimension."""
+    """The pilots' distance in widths, which is far out in the tails at any dimension."""
     return size**0.5 + 2.5
 
 

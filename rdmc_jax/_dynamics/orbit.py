@@ -50,7 +50,7 @@ _DEFAULT_TOLERANCE = 1e-13
 
 
 class _OrbitPlan(NamedTuple):
-    flow: Flow  # Its step is the first to try.
+    flow: Flow  # The flow's step is the first one to try.
     control: Control
 
 
@@ -103,7 +103,7 @@ def _plan(
 
 
 class _FollowedOrbit(NamedTuple):
-    states: Batch  # They have time first, and are NaN from a fault on.
+    states: Batch  # The states have time first, and are NaN from a fault on.
     journey: Journey  # The first to have a fault, or else the last.
     kinked: Flag
     drift: Scalar  # The largest change of H beyond its rounding, over a typical kinetic energy.

@@ -18,7 +18,7 @@ from .._core import Condition, Number, is_double
 from .._tracing import known, while_loop, xp
 
 MOST_STEPS = 2**24
-# How far ahead of that pace a trajectory may get, in a close encounter.
+# In a close encounter, a trajectory may take this many steps more than its share.
 GRACE_STEPS = 2**15
 # Where H may have a narrow feature, no adaptive step is longer than the whole time over this.
 FEWEST_ADAPTIVE_STEPS = 256

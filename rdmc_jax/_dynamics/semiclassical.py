@@ -46,9 +46,10 @@ from .flow import Extras
 from .search import MOST_STEPS, Measure, Search, Trial, search_step
 
 _ROUNDINGS = 32  # This many are allowed for each degree of freedom, in one step.
-_SEGMENTS = 61  # A prime, which a whole number of periods is unlikely to fall in step with.
+_SEGMENTS = 61  # A whole number of periods is unlikely to fall in step with a prime.
 _BALANCINGS = 12
-# It is in radians. A trajectory that turns by a right angle is run again with adaptive steps.
+# A stretch may turn a mode by this many radians. A trajectory that turns by a right angle is run
+# again with adaptive steps.
 _MOST_TURN = 1.2
 # The step has had to resolve any brief bounce that falls between the segments' ends.
 _MOST_STEPS_IN_A_STRETCH = 3
@@ -164,7 +165,7 @@ class _Phase(Measure[_Findings]):
 
     dynamics: Dynamics
     start: Batch
-    spans: Lanes  # These are the durations of one segment.
+    spans: Lanes  # Each pilot's duration for one segment.
     hbar: Scalar
 
     @property

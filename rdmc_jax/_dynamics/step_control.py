@@ -77,12 +77,13 @@ def name_fault(code: float, x: Float[np.ndarray, " n"], reach: float) -> Fault:
 
 
 class Control(NamedTuple):
-    tolerance: Scalar  # It is for one step, relative to the size of the point or tangent.
-    energy_scale: Scalar  # What a step's change of H is measured against; infinite for nothing.
+    tolerance: Scalar  # The error allowed in one step, over the size of the point or tangent.
+    energy_scale: Scalar  # A step's change of H is measured against this, unless it is infinite.
     longest_step: Scalar
-    horizon: Scalar  # The whole time, of which a trajectory may spend `most_steps` in proportion.
+    # A trajectory may take `most_steps` in this time, or its share of them in less.
+    horizon: Scalar
     most_steps: Scalar
-    grace_steps: Scalar  # These are allowed on top of those, for a close encounter early on.
+    grace_steps: Scalar  # Further steps, which allow for a close encounter early on.
 
 
 class Log(NamedTuple):
@@ -127,7 +128,7 @@ def judge_step(
     speeds = _largest(ends.velocity) if flow.H.is_timed else [jnp.abs(v[0]) for v in ends.velocity]
     moves = size * jnp.concatenate(speeds)
     at_rounding = jnp.all(moves <= _STALL * limits.eps * jnp.abs(as_points(y)), 0)
-    at_rounding &= tangents_err <= control.tolerance  # They move even at a fixed point.
+    at_rounding &= tangents_err <= control.tolerance  # Tangents move even at a fixed point.
     # No shorter step could move the point, so this is as well as a kink can be crossed.
     best_possible = (
         at_rounding & jnp.isfinite(excess) & (lost <= 16 * _STALL * ends.energy_noise[0])
@@ -227,7 +228,7 @@ def _largest(both: Coordinates) -> Coordinates:
 
 
 def _relative_size(change: Coordinates, size: Coordinates) -> Lanes:
-    """The _largest of change / size, with each pair (p_i, q_i) weighted by the root of its area.
+    """The largest change / size, with each pair (p_i, q_i) weighted by the root of its area.
 
     Rescaling any p_i and q_i against each other changes nothing, and a pair that has barely begun
     to move cannot hold the others up. Each tangent is judged against its own size.

@@ -51,7 +51,7 @@ from .transport_coefficients import TwoStates
 # The starts' covariance over that of Husimi's density. A late return's variance is least at 2, and
 # at 1 its weights have heavy tails. An early one's is least at 1.
 _WIDENING = 1.5
-# The rounding of the phase, in radians, that is warned of; and that is refused.
+# The phase's rounding, in radians, is warned of above the first, and refused above the second.
 _BLURRED, _BLURRED_OUT = 1e-3, 0.1
 _ENERGY_PROBES, _MATRICES_IN_A_PILOT = 256, 128
 
@@ -71,7 +71,7 @@ class Amplitude(TwoStates):
     bias_remedy: ClassVar[str] = "lower its `share`, to 0.03 say"
 
     beta: WavePacket | None
-    # It is there once the pilots have run.
+    # `with_dynamics` fills this in, once the pilots have run.
     fitted: _Fitted = None  # type: ignore[assignment]
 
     @property
@@ -157,7 +157,7 @@ class Autocorrelation(Amplitude):
 
 
 def _widened(alpha: State, variance: float) -> State:
-    """Husimi's density is Wigner's at twice the hbar."""
+    """Return Husimi's density, which is Wigner's at twice the hbar, with `variance` times that."""
     hbar = checks.positive("hbar", 2 * variance * on_host(alpha.hbar))
     return eqx.tree_at(lambda packet: packet.hbar, alpha, hbar)
 

@@ -95,7 +95,7 @@ class Transport(TwoStates):
         return factored(self.beta, self.periods)
 
     def require_reducible(self, integrate_constants: bool, share: float | None) -> None:
-        super().require_reducible(False, share)  # It may be summed over recurrences.
+        super().require_reducible(False, share)  # An overlap may be summed over recurrences.
 
     def reduced_routes(self, reduction: Reduction, options: ReductionOptions) -> list[Route]:
         return transport_routes(reduction, options, self.beta, self.periods)

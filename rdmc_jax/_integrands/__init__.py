@@ -1,6 +1,6 @@
-"""What one trajectory adds to an estimate, with or without directions integrated beforehand.
+"""What one trajectory adds to an estimate, where all directions are sampled or H is quadratic.
 
-The closed forms that need no ensemble, the initial decay and the sum over a torus, are here too.
+The paper's integrands, which have directions integrated beforehand, are in `_reduction`.
 """
 
 from .along_flow import DensityAlongFlow, flow_stride

@@ -35,7 +35,7 @@ from .overlap import log_overlap
 _SHIFTS = 3  # K
 # The first intervals lead to the shifts from 0 to 2K, and then to those from -1 to -2K.
 _DOUBLE_SHIFTS = np.r_[0 : 2 * _SHIFTS + 1, -1 : -2 * _SHIFTS - 1 : -1]
-# These are in units of the time that the packet takes to move by one width.
+# Shifts are measured in the time that the packet takes to move by one width.
 _BEST_SPACING, _WIDEST_SPACING, _LEAST_REACH = 1.5, 3.0, 1.5
 # This allows for times that were printed and read again. It is a hundredth of what the solver may
 # slip.
@@ -45,7 +45,7 @@ _FEWEST_TIMES = 64
 
 
 def _longest_stride(times: int) -> int:
-    """It is so chosen that the times added at both ends come to about an eighth."""
+    """At this stride, the times that are added at both ends come to about an eighth of all."""
     return max(times // (16 * _SHIFTS), 1)
 
 
@@ -60,7 +60,7 @@ def flow_stride(H: TracedFunction, alpha: Gaussian, ts: Times) -> Int[AnyArray, 
     longest = _longest_stride(len(ts))
     stride = xp.maximum(xp.round(_BEST_SPACING / xp.fmax(spacing, _BEST_SPACING / longest)), 1)
     helps = (spacing <= _WIDEST_SPACING) & (_SHIFTS * stride * spacing >= _LEAST_REACH)
-    # It mixes neighbouring times, so its derivative in any one of them would be wrong.
+    # The convolution mixes neighbouring times, so its derivative in any one would be wrong.
     suits = (unevenness * speed <= _UNEVENNESS) & ~is_differentiated(ts)
     return xp.where(suits & helps, stride, 0).astype(int)
 

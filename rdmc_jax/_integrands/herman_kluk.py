@@ -148,7 +148,7 @@ def frozen_gaussians(
 class Propagator(Integrand):
     """Carries the action and the prefactor, in stretches over which the branch is plain."""
 
-    # Its many short kernels cost more to start than the cache would save.
+    # The propagator's many short kernels cost more to start than a small chunk would save.
     cpu_batching: ClassVar[int] = 4
 
     gaussians: FrozenGaussians

@@ -59,7 +59,7 @@ class CubicAverage(_OfMovedGaussian):
 
 
 class CubicProduct(_OfMovedGaussian):
-    """The same for f(x_t) g(x_0), since x_t and x_0 are jointly Gaussian."""
+    """The cubic rule for the mean of f(x_t) g(x_0), since x_t and x_0 are jointly Gaussian."""
 
     origin: Point
     product: Product

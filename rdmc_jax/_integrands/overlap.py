@@ -32,10 +32,10 @@ from .._tracing import compiled
 from .angles import nearest_image
 
 _Columns = Float[Array, "columns rows lanes"]
-# Tall columns, cut into blocks of rows. Joining the blocks would stop XLA from vectorising.
+# Tall columns are kept as blocks of rows, since joining them would stop XLA from vectorising.
 Blocks = tuple[_Columns, ...]
 _LONGEST_UNROLL = 4
-# Stretched this much, a direction no longer tells who will return.
+# A direction that is stretched this much no longer tells which trajectories will return.
 _FORGETS = 10.0
 
 

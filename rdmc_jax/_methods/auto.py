@@ -33,9 +33,9 @@ from .plan import ClosedForm, Plan, PlanChoice, Route
 from .problem import Problem
 from .ranking import FEW_DOF, Ranking, affordable_ranking, unranked
 
-# The pilot itself takes two or more.
+# A run needs this many blocks to pay for a pilot, which itself takes two or more.
 _BLOCKS_FOR_A_PILOT = 8
-# More than any frame could give Sobol points, at the default size of a run.
+# No frame could give Sobol points such a gain, at the default size of a run.
 _BEYOND_A_FRAME = 1e3
 _Gain = Float[AnyArray, ""]
 # Below this D the density's second moment is under 2.4, and Sobol points do best undivided.
@@ -104,7 +104,7 @@ class _MeanPlan(NamedTuple):
     ensemble: Ensemble
     ranking: Ranking
     chosen: Choice
-    # It is that of one point of the spherical rule, if the pilot picked that, and else NaN.
+    # The variance for one point of the spherical rule if the pilot picked that, and else NaN.
     variance: Table | float
 
 
@@ -162,7 +162,7 @@ def _along(ranking: Ranking, problem: Problem, sampler: Sampler) -> Ensemble:
 
 
 def _gain_to_win(dims: int) -> float:
-    """Sobol points catch up as a run grows from the pilot's size, and sooner in few dimensions.
+    """The gain that the spherical rule needs over Sobol points, which catch up as a run grows.
 
     This is about where the two break even at the default size, on oscillators and on rings of 3 to
     32 sites. It must not follow `samples`, or a longer run would not begin as a shorter one does.
@@ -205,7 +205,7 @@ def _from_mixture(problem: Problem, ranking: Ranking, sampler: Sampler) -> Plan:
 
 
 def _unwrapped(alpha: Gaussian, beta: FactoredGaussian) -> FactoredGaussian:
-    """The points are drawn from alpha's plain density, which is given the form of beta's."""
+    """Give alpha's plain density, which the points are drawn from, the form of beta's."""
     periods = None if beta.periods is None else jax.device_put(np.zeros(alpha.dof))
     return factored(alpha, periods)
 

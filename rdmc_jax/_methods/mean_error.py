@@ -37,22 +37,24 @@ from .method import Method, Pilot, Request
 from .plan import PlanChoice, Route
 from .problem import Problem
 
-# It is under a fifth, since the pilot only estimates the standard error.
+# The step's error may be this share of the standard error. The aim is a fifth, but the pilot only
+# estimates the standard error.
 _SHARE_OF_STDERR = 1 / 7
 # A shorter run takes the step of one this long, and so begins as that one does.
 _FEWEST_PLANNED = 2**14
 # Past this many dimensions, a run may have no more trajectories than the usual pilot.
 _DIMS_OF_A_FIELD = 2**12
-# These are the first error to try, and that of a pilot which picks a sampler, on the scale of
-# `ode_tol`.
+# On the scale of `ode_tol`, the search first tries the coarser error, and the pilot that picks a
+# sampler runs at the finer.
 _COARSEST, _FOR_COMPARING = 2.0**-13, 2.0**-20
-# A drift that may hide an unstable step, and how far a run's worst drift may exceed its pilot's.
+# A drift above the first may hide an unstable step. A run's worst drift may be the second times its
+# pilot's, but no more than the third.
 _UNSTABLE, _TAIL, _LOOSEST = 1e-3, 300.0, 1e-2
 _Found = TypeVar("_Found")
 
 
 class _Aim(NamedTuple):
-    """What the run's standard error will follow from."""
+    """The figures that foretell the run's standard error."""
 
     samples: float
     target_stderr: float
@@ -132,12 +134,15 @@ class _Mean(Measure[_Found]):
 
 class _Closed(NamedTuple):
     stepping: _Stepping
-    bound: Table  # It bounds the step's error in the mean.
+    bound: Table  # A bound on the step's error in the mean.
     drift: Number
 
 
 class _ClosedMean(_Mean[_Closed]):
-    """Its effort is 1 over the error as `ode_tol` counts it, which picks a member and its step."""
+    """The mean of a closed system.
+
+    The effort is 1 over the error as `ode_tol` counts it, which picks a member and its step.
+    """
 
     most_rounds: ClassVar[int] = 4
     margin: ClassVar[float] = 2.0
@@ -169,7 +174,10 @@ class _ClosedMean(_Mean[_Closed]):
         return Trial(1 / stepping.error, excess, findings, stepping.is_finest | (excess <= 1))
 
     def next_effort(self, foretold: Number, search: Search[_Closed]) -> Number:
-        """It is a power of 2, so that rounding seldom changes the step. The last is the finest."""
+        """Round up to a power of 2, so that rounding errors seldom change the step.
+
+        The last round takes the finest step.
+        """
         is_usable = (search.rounds + 1 < self.most_rounds) & ~xp.isnan(foretold)
         return xp.where(is_usable, 2 ** xp.ceil(xp.log2(foretold)), np.inf)
 
@@ -182,7 +190,7 @@ class _ClosedMean(_Mean[_Closed]):
         last = search_step(self, effort, unknown).findings
         own, stepping = on_host(dynamics.tolerance), last.stepping
         loose = xp.clip(_TAIL * xp.maximum(stepping.error, last.drift), own, _LOOSEST)
-        if not self.pilot.mends:  # It cannot tell for a run whose trajectories adapt their steps.
+        if not self.pilot.mends:  # Such a pilot cannot vouch for a run that adapts its steps.
             untold = stepping.is_finest & (dynamics.all_hard | (last.drift > own))
             last = last._replace(bound=xp.where(untold, np.nan, last.bound))
         return last, xp.where(stepping.is_finest, own, loose)
@@ -190,11 +198,11 @@ class _ClosedMean(_Mean[_Closed]):
 
 class _Noisy(NamedTuple):
     step: Number
-    bound: Table  # It bounds the step's error in the mean.
+    bound: Table  # A bound on the step's error in the mean.
 
 
 class _NoisyMean(_Mean[_Noisy]):
-    """Its effort is 1 over the step.
+    """The mean of an open system. The effort is 1 over the step.
 
     The two steps follow the same Wiener paths, and each is run again with the noise's sign
     reversed. That cancels what is linear in the noise, which differs between the two steps on every
@@ -244,7 +252,7 @@ class _NoisyMean(_Mean[_Noisy]):
         return Trial(1 / step, excess, findings, (excess <= 1) | ~on_host(probe.dynamics.converged))
 
     def next_effort(self, foretold: Number, search: Search[_Noisy]) -> Number:
-        """It grows by powers of the root of 2, so that a small edit seldom changes the step."""
+        """Grow by a power of the root of 2, so that a small edit seldom changes the step."""
         return search.effort * 2 ** (xp.ceil(2 * xp.log2(foretold / search.effort) - 1e-9) / 2)
 
     def searched(self) -> _Noisy:
@@ -346,7 +354,7 @@ def _expected_error(probe: Ensemble, variance: Table, aim: _Aim) -> Table:
 
 
 def _pilot_size(probe: Ensemble) -> int:
-    """It follows neither the run's size nor its chunks."""
+    """How many points a pilot runs. That depends neither on the run's size nor on its chunks."""
     sampler, dims = probe.sampler, probe.starts.sampled_dims
     if not dims:
         return 1

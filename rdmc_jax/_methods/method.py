@@ -28,7 +28,7 @@ class Pilot(eqx.Module):
 
     @abc.abstractmethod
     def each(self, at: Callable[[AnyArray], Ensemble], rows: np.ndarray, count: int) -> list[Sums]:
-        """The same for the ensemble of each row, all in one compiled program."""
+        """Run `count` points of the ensemble of each row, all in one compiled program."""
 
 
 class Request(NamedTuple):

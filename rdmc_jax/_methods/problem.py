@@ -47,7 +47,8 @@ if TYPE_CHECKING:
     from .._reduction import Reduction, ReductionOptions
 
 
-# The rounding of a point, in widths, that is warned of; and that is refused for an overlap.
+# A point's rounding, in widths, is warned of above the first. An overlap is refused above the
+# second.
 _BLURRED, _BLURRED_OUT = 1e-3, 0.03
 
 
@@ -223,7 +224,7 @@ class Problem(NamedTuple):
 
 class Captured(NamedTuple):
     system: System
-    constants: Constants  # Those beside H.
+    constants: Constants  # H is not among them.
 
     @property
     def functions(self) -> dict[str, TracedFunction]:
@@ -288,7 +289,7 @@ def _constants_hold(
 
 
 def _resolves_packet(rounding: Scalar, quantity: Quantity) -> Condition:
-    """An overlap hangs on where each point lies within the packet. A mean may not."""
+    """Check the rounding. An overlap depends on where each point lies within the packet."""
     if (blur := known(rounding)) is None:
         return rounding < _BLURRED_OUT if quantity.is_overlap else True
     cause = (

@@ -57,7 +57,7 @@ class Ranking(NamedTuple):
     @classmethod
     def none(cls, alpha: Gaussian) -> "Ranking":
         size, directions = 2 * alpha.dof, cast(Directions, alpha.factor_map)
-        if own := alpha.mode_wise:  # It must have the shapes of a ranked one.
+        if own := alpha.mode_wise:  # The result must have the shapes of a true ranking.
             directions = Turned(own, jnp.zeros((size, 2 * _leading(alpha))))
         return cls(directions, jnp.zeros(size), alpha.centroid[None], jnp.zeros((), int))
 
@@ -119,14 +119,14 @@ def _leading(alpha: Gaussian) -> int:
 
 
 def _seeds(constants: Constants, alpha: Gaussian, count: int) -> _Columns:
-    """The constants' gradients come first, and so lead among directions of equal stretch."""
+    """Return the first columns. The constants' gradients lead among those of equal stretch."""
     generic = np.linalg.qr(np.random.default_rng(0).normal(size=(2 * alpha.dof, count)))[0]
     if not constants:
         return jnp.asarray(generic)
     slopes = alpha.factor_map.T @ gradients(constants, alpha.centroid)
     largest = jnp.max(jnp.abs(slopes), 0)
     slopes /= jnp.where(largest > 0, largest, 1)
-    # A little of all else, in case a symmetry hides the most stretched direction from them.
+    # The seeds get a little of every direction, in case a symmetry hides the most stretched one.
     return orthonormalise(jnp.asarray(0.01 * generic).at[:, : len(constants)].add(slopes)).Q
 
 

@@ -45,7 +45,7 @@ class Frame:
     t_c: float | None
     horizon: float
     integrate_constants: bool
-    layout: Partition  # Under its released name.
+    layout: Partition  # The partition keeps the name that it was released under.
 
     @property
     def sampled_dims(self) -> int:

@@ -156,7 +156,7 @@ class Reduced(Method):
         return described
 
     def wishes(self, dof: int, exact_if_linear: bool) -> PartitionRules:
-        """What it asks of the partition."""
+        """What this method asks of the partition."""
         if self.sampled_dims is not None:
             checks.whole_number("sampled_dims", self.sampled_dims, 0, 2 * dof)
         return PartitionRules(

@@ -24,7 +24,7 @@ class Partition(NamedTuple):
     """
 
     sampled: Bool[AnyArray, " n"]
-    # Integrated, and moving linearly: its image is the same for every trajectory.
+    # These directions are integrated and move linearly, so all trajectories share their image.
     straight: Bool[AnyArray, " n"]
     # The constants whose flows are integrated along.
     flowing: Bool[AnyArray, " constants"]

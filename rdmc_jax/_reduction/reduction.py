@@ -43,7 +43,7 @@ class SharedImage(NamedTuple):
 class Reduction(NamedTuple):
     """A packet with its frame, from which each quantity builds its plan.
 
-    Its methods take `count`, the partition's `sampled_dims`, which jit must hold static.
+    The methods take `count`, the partition's `sampled_dims`, which jit must hold static.
     """
 
     dynamics: Dynamics
@@ -52,7 +52,7 @@ class Reduction(NamedTuple):
     ts: Times
     survey: OrbitSurvey
     partition: Partition
-    homogeneity: Homogeneity | None  # It is given for the paper's frame, and only for that.
+    homogeneity: Homogeneity | None  # Only the paper's frame has this.
 
     def split(self, count: int | None) -> GaussianSplit:
         """Split the packet. It is trimmed if `count` is known, and else padded with zeros."""

@@ -43,7 +43,7 @@ STEPS_BETWEEN_SLIDES = 16
 class Residuals(NamedTuple):
     """What is left of some vectors once w has been integrated out."""
 
-    offset: Blocks  # That of y - beta.
+    offset: Blocks  # The residual of y - beta.
     directions: list[Blocks]
     overlap: Callable[[Blocks], Lanes]  # The overlap that a residual offset gives.
 

@@ -73,7 +73,8 @@ class ReducedOverlap(Integrand):
     def observer(self, chunk: Chunk) -> Observer:
         def observe(batch: Batch, alive: LaneFlags, entry: WidenedImage) -> Tally:
             mean, fields = self._geometry(entry.image, batch.y, chunk.normals)
-            # True matrix products, which XLA cannot fuse: one fusion of all this is not vectorised.
+            # These are true matrix products, which XLA cannot fuse. One fusion of it all would not
+            # vectorise.
             offset, *images = (
                 entry.whitening @ jnp.vstack(jax.tree.leaves(vector))
                 for vector in (offset_from(self.beta, mean), *fields)
@@ -150,7 +151,7 @@ def _prepare_shared(
     alpha, partition, shared = reduction.alpha, reduction.partition, reduction.shared_image(count)
     wanted = same_density(alpha, beta) & partition.flowing.any() & ~partition.stationary
     flow, decay = reduction.dynamics.central_flow, None
-    if flow.system.conserves_energy:  # Its formula shifts the orbit in time.
+    if flow.system.conserves_energy:  # The decay's formula shifts the orbit in time.
         decay = fading_decay(flow, alpha, reduction.ts, wanted)
     overlap = ReducedOverlap(factored_densely(beta, periods), reduction.constants)
     return (shared.starts, overlap), (overlap.per_time(shared.image), decay)

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 _MATERIAL = 0.03
-# It holds for each number observed, so that adding one cannot change the verdict on another.
+# This rate holds for each number observed, so adding one cannot change the verdict on another.
 _FALSE_ALARM_RATE = 1e-3
 _ROUNDING_MARGIN = 1e3
 # Below this many hits on beta, the scatter of the replicates says little about the error.
@@ -33,7 +33,7 @@ DECAYED = 1e-4
 class BiasTest(NamedTuple):
     bias: _Table
     variance: _Table
-    # It is in the 2-norm over time, net of noise, for the column where it is largest.
+    # The bias over the curve in the 2-norm over time, net of noise, where that is largest.
     relative: float
     biased: bool
 
@@ -43,7 +43,7 @@ class Comparison(NamedTuple):
 
     reduced: _Table
     control: _Table
-    # Those of the independent ensembles, with the control's first.
+    # The deviations of each independent ensemble, with the control's first.
     deviations: list[_Deviations]
     ts: Float[np.ndarray, " times"]
     samples: int
@@ -71,7 +71,7 @@ def measure_bias(
 
 
 def measure_amplitude_bias(comparison: Comparison, quantity: str) -> BiasTest:
-    """The real and the imaginary part are one curve. Late noise would drown an early bias."""
+    """Test an amplitude's two parts as one curve, at the times before its noise takes over."""
     reduced, control, deviations, ts, _ = comparison
     bias, noise = reduced - control, np.nan_to_num(np.concatenate(deviations, 1))
     variance = (noise**2).sum(1)

@@ -16,12 +16,12 @@ AMPLITUDES = ("amplitude", "autocorrelation")
 _STANDS_OUT = 4
 # Below this share of the curve's peak, noise hides nothing that a picture would show.
 _MATERIAL = 0.01
+# A standard error of this share of the value means that about 100 trajectories hold it.
+_HELD_BY_FEW = 0.1
 
 _Curves = Complex[np.ndarray, "times ..."]
 _Errors = Float[np.ndarray, "times ..."]
 _Times = Float[np.ndarray, " times"]
-# A standard error of this share of the value means that about 100 trajectories hold it.
-_HELD_BY_FEW = 0.1
 # The default tolerance leaves this much of a value in doubt, even where nothing is sampled.
 _NEGLIGIBLE = 1e-7
 
@@ -46,7 +46,7 @@ def noisy_after(value: _Curves, stderr: _Errors, ts: _Times, quantity: str) -> f
 
 
 def doubtful_since(estimate: "Estimate") -> float | None:
-    """The least |t| at which that is so. Later errors may look small only by chance."""
+    """The least |t| at which few trajectories hold an OTOC. Later errors are small by chance."""
     if estimate.quantity != "otoc" or estimate.is_mapped:
         return None
     times, doubtful = np.abs(np.asarray(estimate.ts)), np.zeros(len(estimate.ts), bool)
@@ -57,7 +57,7 @@ def doubtful_since(estimate: "Estimate") -> float | None:
 
 
 def step_share(estimate: "Estimate") -> float:
-    """The largest ratio of their 2-norms over time, among the numbers observed."""
+    """The step's error over the standard error in the 2-norm over time, where that is largest."""
     largest = 0.0
     trees = map(named_leaves, (estimate.step_error, estimate.stderr, estimate.value))
     for leaves in zip(*trees, strict=False):

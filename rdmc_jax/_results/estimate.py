@@ -74,8 +74,7 @@ class Estimate:
     sampler: str = ""
     dims: int = 0
     replicates: int = 0
-    # It is not part of the pytree, since a transformed estimate is no longer the run that this
-    # describes.
+    # The record is left out of the pytree, since it does not describe a transformed estimate.
     record: Record | None = None
     choice: Choice | None = None
     step_error: PyTree[Array] | None = None
@@ -170,7 +169,7 @@ class Estimate:
 
 
 def _storage() -> ModuleType:
-    from .. import _storage  # It is imported late, since it is built on this module.
+    from .. import _storage  # This import is late because `_storage` is built on this module.
 
     return _storage
 

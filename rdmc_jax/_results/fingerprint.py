@@ -15,14 +15,14 @@ from .._tracing import TracedFunction, compiled
 _PROBES = 24
 _PROBE_WIDTHS = np.geomspace(1, 1e4, _PROBES)
 _MOST_TIMES_PROBED, _NUMBERS_PROBED = 2**10, 2**20
-# These limit the digests of each entry, whose times are as close as those at which a drive is
-# scanned.
+# The digests of a function's entries sample time as closely as the scan of a drive does.
 _MOST_TIMES_IN_DETAIL, _NUMBERS_IN_DETAIL, _BLOCKS = 2**14, 2**22, 32
 # The key of those digests. Files from before it was added are compared without it.
 _DETAILS = "details"
 # Past this D, a covariance that couples no modes is described by its diagonals.
 _MOST_DOF_IN_FULL = 32
-# A lattice's default in stored results. They meet the same tolerance, so their runs may be pooled.
+# Stored lattice runs have either solver by default. Both meet the same tolerance, so their runs may
+# be pooled.
 _LATTICE_SOLVERS = ("Extrapolation", "SplitStep")
 
 
@@ -38,7 +38,7 @@ def describe_physics(
     hides a small one beside a large one. So its details are kept too: its program and its numbers,
     and a sum in which each entry is measured by its own size.
     """
-    # These are sines rather than random numbers, whose stream a library may change.
+    # The probes use sines, since a library may change its stream of random numbers.
     turns = np.sin(np.arange(1, 1 + _PROBES * 2 * states["alpha"].dof) ** 2).reshape(_PROBES, -1)
     times = None
     if any(function.is_timed for function in functions.values()):
@@ -72,7 +72,7 @@ def _spread(ts: Times, count: int) -> np.ndarray:
 
 
 def _weights(count: int) -> np.ndarray:
-    """They have no pattern, and none is near 0."""
+    """Return weights that have no pattern, and that all stay clear of 0."""
     return 2 + np.sin(np.arange(count))
 
 

@@ -22,7 +22,9 @@ _Function = Callable[[PyTree[Array]], PyTree[Array]]
 
 
 def mapped(estimate: "Estimate", function: _Function, ts: Times | None = None) -> "Estimate":
-    """Leaving a replicate out moves the mean by its deviation, up to the jackknife's own factor.
+    """Apply a function to an estimate's value, and find its error by the jackknife.
+
+    Leaving a replicate out moves the mean by its deviation, up to the jackknife's own factor.
 
     `ts` is the result's first axis, if that is not the estimate's.
     """
@@ -41,7 +43,7 @@ def mapped(estimate: "Estimate", function: _Function, ts: Times | None = None) -
         moved = _applied(function, jax.tree.map(jnp.subtract, means, shift), len(ts))
         return jax.tree.map(jnp.subtract, value, moved)
 
-    # One call for each, so that the function may use NumPy.
+    # The function is called once for each replicate, so that it may use NumPy.
     count = jax.tree.leaves(shares)[0].shape[1]
     changes = [change(jax.tree.map(lambda leaf, r=r: leaf[:, r], shares)) for r in range(count)]
     deviations = jax.tree.map(lambda *each: jnp.stack(each, 1), *changes)
@@ -72,7 +74,7 @@ def has_deviations(estimate: "Estimate") -> bool:
         return False
     sampler = sampler_named(estimate.sampler)
     if is_traced(estimate) or sampler.independent_points or not sampler.is_random:
-        return True  # Its standard error does not come from them, or is not known.
+        return True  # The standard error does not come from the deviations, or is not known.
     sizes = (np.hypot.reduce(np.abs(np.asarray(leaf)), 1) for leaf in shares)
     pairs = zip(sizes, errors, strict=True)
     # The absolute slack is for squares that underflow.

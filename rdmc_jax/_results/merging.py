@@ -54,7 +54,8 @@ def merge(estimates: Sequence[Estimate]) -> Estimate:
     def side_by_side(*leaves: Array) -> np.ndarray:
         return np.concatenate([share * leaf for share, leaf in zip(shares, leaves, strict=True)], 1)
 
-    # The fullest, since files from earlier versions describe their functions in less detail.
+    # The fullest settings are kept, since files from earlier versions describe their functions in
+    # less detail.
     settings = max(records, key=lambda record: len(record.settings)).settings
     bias, deviations = pooled("bias", 1), alike("deviations") or []
     runs = tuple(run for record in records for run in record.runs)

@@ -30,7 +30,7 @@ class Run(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Record:
-    # Plain data. Two runs with equal settings estimate the same thing in the same way.
+    # The settings are plain data. Two runs with equal ones estimate the same thing in the same way.
     settings: Description
     runs: tuple[Run, ...]
     complete: bool = True
@@ -66,10 +66,10 @@ class Leaf(NamedTuple):
 class Curve(NamedTuple):
     """One real number observed, at all times."""
 
-    path: str  # That of its leaf.
+    path: str  # The path of the leaf that holds the number.
     component: str  # Within the leaf, such as "[2].real".
     swept: int | None  # Which of a sweep's values it is for.
-    label: str  # All three together.
+    label: str  # The path, the component and the swept value together.
     fields: dict[str, Float[np.ndarray, " times"]]
 
 
@@ -126,7 +126,7 @@ def rebuilt(plan: Any, leaves: Iterator[Array]) -> PyTree[Array]:
 
 
 def in_structure_of(model: PyTree[Array], stored: PyTree[Array]) -> PyTree[Array]:
-    """Matched by path, since a file does not keep the kind of each container."""
+    """Give stored leaves the model's structure. A file keeps their paths, not their containers."""
     arrays = {leaf.path: leaf.array for leaf in named_leaves(stored)}
     leaves = [jax.device_put(arrays[leaf.path]) for leaf in named_leaves(model)]
     return jax.tree.unflatten(jax.tree.structure(model), leaves)
@@ -173,7 +173,7 @@ class Choice(NamedTuple):
         return self._replace(grade=grade, order=order, tolerance=tolerance)
 
     def plain(self) -> "Choice":
-        """The same choice, in Python's numbers."""
+        """Convert the choice to Python's numbers."""
         values: list[Any] = [np.asarray(value).item() for value in self]
         return Choice(*values)
 

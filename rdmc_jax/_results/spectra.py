@@ -33,7 +33,7 @@ _WINDOWS: dict[str, Callable[[Array], Array]] = {
     "hann": lambda s: jnp.cos(jnp.pi * s / 2) ** 2,
     "none": jnp.ones_like,
 }
-# There are so many frequencies to each 2 pi / T, so that a peak shows its shape.
+# A spectrum has this many frequencies in each 2 pi / T, so that a peak shows its shape.
 _PADDING = 8
 # This share of their spacing allows for times that were printed and read again.
 _UNEVENNESS = 1e-3

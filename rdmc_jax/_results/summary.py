@@ -135,7 +135,7 @@ def _step_error(estimate: "Estimate") -> list[str]:
 
 
 def _rare_values(estimate: "Estimate") -> list[str]:
-    """The mixture bounds the absolute error alone."""
+    """Warn of small values, since the mixture bounds only the absolute error."""
     floor = int(estimate.samples) ** -0.5
     mixed = estimate.choice is not None and estimate.choice.mixture and not estimate.is_mapped
     if not mixed or np.min(estimate.value) > floor:

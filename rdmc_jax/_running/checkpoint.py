@@ -17,7 +17,7 @@ from .._storage import InUseError, load, locked, require_writable, save
 from .._tracing import from_main_process, in_any_process, is_main_process
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
-# Set while a run has work that it would save before stopping.
+# This is set while a run has work that it would save before stopping.
 UNSAVED = threading.Event()
 
 

@@ -31,7 +31,7 @@ def missed_tolerance(drift: float, tolerance: float) -> str:
 
 
 def _not_finite(estimate: Estimate, problem: Problem, noisy_after: float | None) -> str | None:
-    """Times that are lost in an amplitude's noise have a warning of their own."""
+    """Describe the first value that is not finite, unless it is lost in an amplitude's noise."""
     ts = np.asarray(estimate.ts)
     is_clear = np.abs(ts) < (noisy_after or np.inf)
     for leaf in named_leaves(estimate.value):
@@ -172,7 +172,7 @@ def causes_of_failure(
     if not (count := int(np.sum(numbers != NO_POINT))):
         return []
     with activity("finding out why trajectories failed"):
-        # They are padded with repeats, so that any count runs the same code.
+        # The numbers are padded with repeats, so that any count runs the same code.
         starts = starting_points(
             ensemble.timeless(), key, np.resize(numbers[:count], FEW_FAILED), samples
         )

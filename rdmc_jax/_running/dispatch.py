@@ -119,7 +119,7 @@ def run_problem(
 
 
 def _warn_beforehand(problem: Problem, choice: PlanChoice, samples: int) -> None:
-    """No values are known under a trace, but their number and dimension may be enough to tell."""
+    """Warn of what the number of samples and the dimension show, since a trace hides the values."""
     chosen = choice.chosen
     spared = choice.control is not None or (chosen is not None and (chosen.exact or chosen.mixture))
     if (
@@ -136,7 +136,7 @@ def _warn_beforehand(problem: Problem, choice: PlanChoice, samples: int) -> None
 
 
 class _Points(Integrand):
-    """It sums nothing, and keeps each trajectory's point at each time."""
+    """An integrand that sums nothing, and keeps each trajectory's point at each time."""
 
     def observer(self, chunk: Chunk) -> Observer:
         def observe(batch: Batch, alive: LaneFlags, _: None) -> Coordinates:

@@ -129,7 +129,7 @@ class EagerRun:
         return causes_of_failure(self.ensemble, self.options.key, self.done, self.sums.first_failed)
 
     def _stages(self, total: int) -> list[int]:
-        """Where to test the target: at doublings, since those are Sobol's balanced sets."""
+        """The target is tested at each doubling, since those are Sobol's balanced sets."""
         if self.options.target_stderr is None:
             return [total]
         doublings = (_FIRST_STAGE << power for power in range(total.bit_length()))

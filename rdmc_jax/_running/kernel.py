@@ -20,7 +20,7 @@ from .._tracing import blocks_of, rejoined, traced_counts_are_cheap, working_byt
 
 _Result = TypeVar("_Result")
 _draw = jax.jit(draw_chunk, static_argnames="dims")
-# All devices have the same; or each has its own, stacked along a first axis.
+# An array is the same on all devices, or each has its own, stacked along a first axis.
 _SAME, _OWN = PartitionSpec(), PartitionSpec("chunks")
 
 
@@ -69,7 +69,7 @@ def _outline(inputs: PyTree[Array]) -> _Outline:
     return _Outline(tree, tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves))
 
 
-# JAX keeps them too, but asking it takes as long as a pilot runs.
+# JAX keeps the programs too, but asking it takes as long as a pilot runs.
 @functools.lru_cache(maxsize=16)
 def _programs(
     to_draw: _Outline, dims: int, to_walk: _Outline, tree: jax.tree_util.PyTreeDef, context: object
@@ -135,14 +135,14 @@ class Kernel:
         return self._sums(numbering, tallies, walked.worst_drift)
 
     def _sums(self, numbering: Numbering, blocks: list[Tally], drift: Array) -> Sums:
-        # They are summed in float64 on the host, even when the trajectories are float32.
+        # The host adds up the sums in float64, even when the trajectories are float32.
         tallies = _widened(rejoined(blocks, len(self.output_schedule.intervals.duration)))
         gathered = self.ensemble.integrand.gathered(tallies, self.output_schedule.places)
         return numbering.sums(gathered, _widened(drift))
 
 
 def _ready(intervals: Intervals, count: int) -> tuple[Intervals, np.ndarray | None]:
-    """A CPU skips the spare intervals. A GPU takes them in no time, to keep its loop static."""
+    """Prepare a block. A CPU skips its spare intervals, and a GPU gives them no duration."""
     if traced_counts_are_cheap():
         return intervals, _count(count)
     spare = np.arange(len(intervals.duration)) >= count

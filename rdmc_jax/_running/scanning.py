@@ -20,7 +20,7 @@ _MOST_NUMBERS_KEPT = 2**24
 def run_traced(
     choice: PlanChoice, valid: Condition, options: RunOptions, replicates: int
 ) -> Statistics:
-    """A trace cannot raise on values, so the curve is NaN where an eager call would have."""
+    """Run a traced plan. The curve is NaN where an eager call would have raised an error."""
     options.require_traceable()
     branches = [partial(_follow, route, options, replicates) for route in choice.routes]
     if len(branches) == 1:

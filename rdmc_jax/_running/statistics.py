@@ -69,7 +69,7 @@ def as_estimate(problem: Problem, labels: Labels, statistics: Statistics) -> Est
     curves["step_error"] = labels.step_error
     names = ("samples", "sampled_dims", "energy_drift", "failed")
     counts: dict[str, Any] = {name: getattr(statistics, name) for name in names}
-    if chosen is not None:  # It is known to have no bias.
+    if chosen is not None:  # `Auto` is known to have no bias.
         zeros = np.zeros(statistics.mean.shape, statistics.mean.dtype)
         curves |= {"bias": columns.values(zeros), "bias_stderr": columns.errors(zeros)}
         counts |= {"relative_bias": 0.0, "biased": False}

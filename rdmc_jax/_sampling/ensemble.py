@@ -41,7 +41,7 @@ class Ensemble(eqx.Module):
         return dataclasses.replace(self, dynamics=self.dynamics.with_guard())
 
     def timeless(self) -> "Ensemble":
-        """The same ensemble, without the arrays whose shapes follow `ts`."""
+        """Drop the arrays whose shapes follow `ts`, so that other times compile nothing."""
         return dataclasses.replace(self, ts=None, per_time=None)  # type: ignore[arg-type]
 
     def output_schedule(self) -> OutputSchedule:
@@ -105,7 +105,7 @@ class Numbering(NamedTuple):
 def draw_chunk(
     sampler: Sampler, key: PRNGKeyArray, numbering: Numbering, samples: Count, dims: int
 ) -> Drawn:
-    """It knows nothing of the physics, so one program serves many problems."""
+    """Draw a chunk's normals and weights. No physics enters, so one program serves many runs."""
     (index, wanted), words = map(jnp.asarray, numbering), jax.random.key_data(key)
     normals, weights = sampler.draw(key, index, dims, samples)
     if not isinstance(sampler, BlockSampler):

@@ -31,9 +31,10 @@ from .._dynamics import LOST_DRIFT, Dynamics, Flow, output_order
 from .._tracing import TracedFunction, scan_first, traced_counts_are_cheap, xp
 from .sums import Tally, Weights
 
-# It takes the trajectories, which of them are alive, and the interval's entry.
+# An observer takes the trajectories, which of them are alive, and the interval's entry.
 Observer: TypeAlias = Callable[[Batch, LaneFlags, PyTree[Array]], PyTree[Array]]
-# These limit a block. A CPU pays for each block, and skips its spare intervals. A GPU walks them.
+# A block of intervals is long on a CPU, which pays for each block and skips any spare intervals. A
+# GPU must walk the spare ones too.
 _MOST_INTERVALS_ON_CPU, _MOST_INTERVALS, _MOST_SUMS = 256, 64, 2**12
 # Each block works out the starts again, so even a field takes several intervals, as memory allows.
 _FEWEST_INTERVALS_ON_CPU, _MOST_SUMS_OF_A_FIELD = 16, 2**17
@@ -93,14 +94,14 @@ class Intervals(NamedTuple):
 
 class OutputSchedule(NamedTuple):
     intervals: Intervals
-    places: Int[AnyArray, "..."]  # Which intervals give each output time its value.
+    places: Int[AnyArray, "..."]  # These intervals give each output time its value.
 
 
 class Walked(NamedTuple):
     """What passes from one block of intervals to the next. Before the first, zeros will do."""
 
     batch: Batch
-    drift: Lanes  # Since the last restart.
+    drift: Lanes  # The largest drift since the last restart.
     worst_drift: Lanes
     memory: PyTree[Array] = None
 

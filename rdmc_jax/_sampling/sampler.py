@@ -22,7 +22,8 @@ from .sums import Sums
 Indices: TypeAlias = Int[Array, " lanes"]
 
 _THREEFRY = "threefry2x32"
-# With fewer, the spacing passes 1.25 standard deviations and even the variance comes out wrong.
+# With fewer points on an axis, the spacing passes 1.25 standard deviations and even the variance
+# comes out wrong.
 _FEWEST_POINTS = 9
 
 
@@ -57,7 +58,7 @@ class Sampler(eqx.Module):
         return 1
 
     def block_in_use(self, dims: int) -> Int[AnyArray, ""] | int:
-        """The same, for a sampler where that is a value, which a trace may hide."""
+        """The size of a block, for a sampler whose choice of rule may be traced."""
         return self.block(dims)
 
     @abc.abstractmethod

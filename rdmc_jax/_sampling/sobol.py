@@ -85,7 +85,7 @@ def latin_digits(index: UInt32[Array, " lanes"], seeds: Array) -> UInt32[Array, 
         number = (number * (seeds | 1) + (seeds >> 11)) & mask
         number ^= number >> (free // 2 + free % 2)
     number |= index & ~mask
-    for width in (1, 2, 4, 8, 16):  # Reverses the bits.
+    for width in (1, 2, 4, 8, 16):  # This reverses the bits.
         low = jnp.uint32((2**BITS - 1) // (2**width + 1))
         number = (number & low) << width | (number >> width) & low
     return number

@@ -64,7 +64,7 @@ class Columns:
         return self.tree.unflatten([x[0] + 1j * x[1] if len(x) == 2 else x[0] for x in parts])
 
     def by_replicate(self, tables: Float[AnyArray, "times replicates columns"]) -> PyTree[Array]:
-        """The same as `values`, with the replicates as each leaf's second axis."""
+        """Rebuild the pytree, with the replicates as each leaf's second axis."""
         flat = self.values(tables.reshape(-1, tables.shape[-1]))
         return jax.tree.map(lambda leaf: leaf.reshape(*tables.shape[:2], *leaf.shape[1:]), flat)
 
@@ -112,7 +112,7 @@ class Sums(NamedTuple):
     def joined(self, other: "Sums") -> "Sums":
         a, b = self.tally, other.tally
         scatter = a.scatter
-        if scatter.size:  # Chan's update, which does not cancel as a sum of squares would.
+        if scatter.size:  # Chan's update does not cancel, as a sum of squares would.
             n, m = a.weight.sum(1, keepdims=True), b.weight.sum(1, keepdims=True)
             gap = ratio(a.total.sum(1), n) - ratio(b.total.sum(1), m)
             scatter = scatter + b.scatter + ratio(gap**2 * n * m, n + m)

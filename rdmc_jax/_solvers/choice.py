@@ -14,7 +14,8 @@ from .solver import Solver
 from .splitting import BlanesMoan, SplitStep
 
 SolverArgument: TypeAlias = Solver | diffrax.AbstractSolver | None
-# Members of order 4 with a long reach, since under noise each step pays for its random numbers.
+# These members have order 4 and a long reach, since under noise each step pays for its random
+# numbers.
 _FOR_PARTICLES, _FOR_TERMS = ClosedSolver(BlanesMoan(), 2), ClosedSolver(SplitStep(), 5)
 
 

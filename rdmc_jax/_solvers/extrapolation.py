@@ -33,7 +33,7 @@ class Extrapolation(SolverFamily):
     members extrapolate from fewer rules.
     """
 
-    # That equals the derivative of its step, and is faster.
+    # Stepping the variational equations gives the derivative of a step, and is faster.
     steps_tangents: ClassVar[bool] = True
 
     @property
@@ -57,7 +57,7 @@ def extrapolated(
         size = h / (leaps + 1)
 
         def with_work(odd: Batch, so_far: Batch) -> Batch:
-            """It is summed as each midpoint is made. Later, XLA would have to copy the point."""
+            """Add up the work as each midpoint is made. Later, XLA would have to copy the point."""
             if batch.work is None:
                 return odd
             odd = odd._replace(work=so_far.work)

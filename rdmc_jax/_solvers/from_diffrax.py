@@ -29,14 +29,14 @@ _STOCHASTIC = (
 _FOR_ADDITIVE_NOISE = (
     diffrax.Euler | diffrax.ItoMilstein | diffrax.SEA | diffrax.SRA1 | diffrax.ShARK
 )
-# These have it with additive noise.
+# These solvers have weak order 2 if the noise is additive.
 _OF_WEAK_ORDER_2 = (
     diffrax.SRA1 | diffrax.ShARK | diffrax.GeneralShARK | diffrax.SlowRK | diffrax.SPaRK
 )
 
 
 class _HalfTerm(diffrax.ODETerm):
-    """Its rate has the shapes of the other half, which diffrax's own term does not allow."""
+    """A term whose rate has the shapes of the other half, which `ODETerm` does not allow."""
 
     def vf(self, t: ArrayLike, y: PyTree, args: PyTree) -> PyTree:
         return self.vector_field(t, y, args)  # type: ignore[arg-type]
@@ -61,7 +61,8 @@ class FromDiffrax(Solver):
             )
         if isinstance(solver, diffrax.AbstractImplicitSolver):
             finder = solver.root_finder
-            if not isinstance(finder.rtol, float):  # It would borrow them from a step controller.
+            # A root finder that has no tolerances would borrow them from a step controller.
+            if not isinstance(finder.rtol, float):
                 finder = diffrax.VeryChord(rtol=tolerance / 100, atol=tolerance / 100)
                 solver = eqx.tree_at(lambda s: s.root_finder, solver, finder)
         self.wrapped = solver
@@ -88,7 +89,7 @@ class FromDiffrax(Solver):
             of_one = rate(jax.tree.map(lambda leaf: leaf[..., None], lane))
             return jax.tree.map(lambda leaf: leaf[..., 0], of_one)
 
-        # It goes lane by lane, or an implicit solver would build the Jacobian of the whole batch.
+        # Each lane is stepped alone, or an implicit solver would build the whole batch's Jacobian.
         def one_lane(lane: Batch, h: Scalar) -> Batch:
             def whole(t: ArrayLike, pair: PyTree, args: None) -> PyTree:
                 return tuple(as_pair(on_one_lane(partial(rates, system.H), from_pair(lane, pair))))

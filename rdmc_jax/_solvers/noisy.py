@@ -33,8 +33,8 @@ _OWN, _OTHER = (np.sqrt(0.5) + 1) / 2, (np.sqrt(0.5) - 1) / 2
 
 
 class Noise(NamedTuple):
-    keys: Words  # One for each lane.
-    sign: ArrayLike  # It is -1 for a pilot's twin, which cancels what is linear in the noise.
+    keys: Words  # Each lane has its own key.
+    sign: ArrayLike  # A pilot's twin has -1, which cancels what is linear in the noise.
 
     @classmethod
     def of(

@@ -48,7 +48,8 @@ class Solver(eqx.Module):
 
     def cpu_lanes(self, numbers: int) -> int:
         """The size of a chunk that stays in a core's cache, with this many numbers to a lane."""
-        if self.splits_a_field:  # Its stages need the cache less, and more lanes spread its sums.
+        # A field's stages need the cache less, and more lanes share the cost of its sums.
+        if self.splits_a_field:
             return max(2**14 // numbers, min(2**18 // numbers, 128), 32)
         return max(2**13 // numbers, 32)
 

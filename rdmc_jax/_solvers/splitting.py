@@ -58,14 +58,13 @@ _FOR_PARTICLES: dict[Member, _Leading] = {
         ],
     ),
 }
-# These ask nothing of the terms but exact flows.
+# These splittings need nothing of the terms but exact flows.
 _FOR_ANY_TERMS: dict[Member, _Leading] = {
     Member(2, 1, 0.35): _LEAPFROG,
     Member(2, 2, 1.3): _TWO_STAGES,
     Member(4, 4, 0.5): _FOUR_STAGES,
-    # This one has the least terms of degree 5 and 7 at a long step. `benchmarks.splittings` finds
-    # it,
-    # and that of 7 stages.
+    # This member has the least error terms of degree 5 and 7 at a long step.
+    # `benchmarks.splittings` finds it, and the one of 7 stages.
     Member(4, 5, 0.85): (
         [0.09651718279311718, 0.4583213762262212],
         [0.2590056482468182, -0.16594275332589817],
@@ -154,10 +153,10 @@ FOR_PARTICLES, FOR_ANY_TERMS = WeightTable(_FOR_PARTICLES), WeightTable(_FOR_ANY
 
 
 class Splitting(SolverFamily):
-    """It is symplectic and reversible, so reverse mode runs its steps back and stores nothing."""
+    """A splitting is reversible, so reverse mode runs its steps backward and stores nothing."""
 
     table: ClassVar[WeightTable]
-    # If so, a run opens with a drift of length 0, and the kick is then compiled only once.
+    # Where drifts are cheap, a run opens with one of length 0, so the kick is compiled only once.
     drifts_are_cheap: ClassVar[bool]
 
     @abc.abstractmethod
@@ -227,7 +226,7 @@ class SplitStep(Splitting):
 
 
 class _Clock(Term):
-    """It moves nothing. It comes last where that place is needed for the clock alone."""
+    """A term that moves nothing. It takes the last place where the clock must run alone."""
 
     def energy(self, p: Half, q: Half, t: Scalar | None) -> Scalar:
         return jnp.zeros(())

@@ -116,7 +116,7 @@ def factored(density: Gaussian, periods: Half | None = None) -> FactoredGaussian
 
 @compiled()
 def factored_densely(density: Gaussian, periods: Half | None = None) -> FactoredGaussian:
-    """The same as `factored`, for the formulas that need matrices."""
+    """Factorise the density into full matrices, for the formulas that need them."""
     compact = factored(density, periods)
     return compact._replace(
         factor=written_out(compact.factor), whitening=written_out(compact.whitening)
@@ -184,7 +184,7 @@ class GaussianState(Gaussian):
     `hbar` enters only the normalisation (2 pi hbar)^D of transport coefficients.
     """
 
-    _covariance: Matrix | Point  # Its diagonal alone, if that was given and D is large.
+    _covariance: Matrix | Point  # A diagonal that is given for a large D is kept as one.
 
     def __init__(self, p: Numbers, q: Numbers, covariance: Numbers, hbar: ArrayLike = 1.0) -> None:
         self.p, self.q = checks.vector("p", p), checks.vector("q", q)

@@ -58,7 +58,7 @@ class Turned(NamedTuple):
     normals: Float[Array, "n k"]
 
     def __matmul__(self, vectors: _Vectors) -> _Vectors:
-        # Schreiber and Van Loan's compact form, which takes all the reflections at once.
+        # Schreiber and Van Loan's compact form takes all the reflections at once.
         V = self.normals
         shares = solve_triangular(V.T @ V, V.T @ vectors, unit_diagonal=True)
         return self.factor @ (vectors - V @ shares)

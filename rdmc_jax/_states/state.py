@@ -115,7 +115,7 @@ class State(Starts):
         raise ValueError(f"gradient must be 'path' for a {type(self).__name__}, but got 'score'.")
 
     def prepared(self) -> Starts:
-        """The same points, with any work that all chunks share done once."""
+        """Return equivalent starts, for which any work that all chunks share is already done."""
         return self
 
 

@@ -37,7 +37,8 @@ from .maps import require_room_for_matrix
 
 # How far the minimum may lie from the point that was given, in the state's widths.
 _MOST_OFFSET = 0.05
-# The factor by which the force may be off at one width, before a warning and before a refusal.
+# At one width, the force may be off by the first factor without a warning, and by the second
+# without a refusal.
 _ANHARMONIC, _MOST_ANHARMONIC = 5.0, 100.0
 _MATRICES = 12
 

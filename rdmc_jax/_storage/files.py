@@ -27,7 +27,7 @@ def save(estimate: Estimate, path: str | os.PathLike[str]) -> None:
     if path.suffix.lower() == ".csv":
         write_atomically(path, _as_csv(estimate).encode("utf-8"))
         return
-    # Built in memory: HDF5 does not survive a write that fails half way.
+    # The file is built in memory, since HDF5 does not survive a write that fails half way.
     image = io.BytesIO()
     dataset.to_netcdf(image, engine="h5netcdf")
     write_atomically(path, image.getvalue())
@@ -99,7 +99,7 @@ def require_writable(path: Path) -> None:
 
 def write_atomically(path: Path, content: bytes) -> None:
     path = _regular_file(path)
-    # One name for each target, so that a write that was killed leaves nothing for long.
+    # Each target has one scratch file, so the next write clears up after one that was killed.
     scratch = _scratch(path)
     try:
         with scratch.open("wb") as file:
@@ -138,7 +138,7 @@ def _has_locks(folder: Path) -> bool:
 
 @contextlib.contextmanager
 def locked(path: Path) -> Iterator[None]:
-    """The system drops the lock if the process dies, so a kill leaves nothing in the way."""
+    """Lock a file. The system drops the lock if the process dies, so a kill blocks nothing."""
     target = path.resolve()
     marker = target.with_name(f".{target.name}.lock")
     if not _has_locks(target.parent):

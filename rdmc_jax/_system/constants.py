@@ -48,7 +48,7 @@ def capture_generator(
 
 
 def no_constant(dof: int) -> TracedFunction:
-    """It takes the place of an H that is not conserved, and gives a frame no direction."""
+    """A function that stands in for an H that is not conserved, and gives a frame no direction."""
     return capture_scalar("H", lambda p, q: jnp.zeros(()), dof)
 
 
@@ -114,8 +114,7 @@ def _brackets(
     if len(ts) > 1:
         later = lax.map(lambda t: at(points[1], t), ts, batch_size=256)
         brackets, terms = map(jnp.concatenate, zip((brackets, terms), later, strict=True))
-    # They are judged against the typical size of the terms that must cancel, so that units do not
-    # matter.
+    # A bracket is judged against the terms that must cancel in it, so units do not matter.
     slack = jnp.sqrt(jnp.finfo(terms.dtype).eps) * (terms + jnp.nanmean(terms[:5], 0))
     wrong = jnp.abs(brackets) > slack
     first = jnp.take_along_axis(brackets, jnp.argmax(wrong, 0)[None], 0)[0]

@@ -16,15 +16,15 @@ from jaxtyping import Array, Float
 
 from .._core import Count, Flag, Scalar, Times
 
-# These shares of the whole time say how far the steps are cut from a lone centre, and what is
-# sharp.
+# Steps are cut within the first share of the whole time from a lone centre. A drive is sharp where
+# its time scale is under the second.
 _REACH, SHARP = 2.0**-4, 2.0**-9
 # A mesh takes up to 6 times the steps of an even one, so it must lengthen them by more.
 _WORTH_GRADING = 8
-# It is in roundings of the whole time.
+# The core's half width, in roundings of the whole time.
 _CORE = 128
 
-Sorted = Float[Array, " times"]  # They are in order, and padded with infinity.
+Sorted = Float[Array, " times"]  # Times in order, padded with infinity.
 
 
 def neighbours(times: Sorted, t: Array) -> tuple[Array, Array]:

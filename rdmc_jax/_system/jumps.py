@@ -91,7 +91,7 @@ def _symbols_at(jumps: TracedFunction, y: Coordinates, t: Array | None = None) -
 def _move(
     jumps: TracedFunction, hbar: Scalar, batch: Batch, duration: ArrayLike, increments: Parts
 ) -> Coordinates:
-    """One pullback gives both the drift and the push of the noise."""
+    """Return the drift plus the push of the noise, which one pullback gives together."""
     L, pull = jax.vjp(lambda y: _symbols_at(jumps, y, batch.reading), batch.y)
     (by,) = pull(Parts(L.imag * duration + increments.real, increments.imag - L.real * duration))
     return hamiltonian_field(hbar * by.p, hbar * by.q)
@@ -153,7 +153,7 @@ def _images(
 
 @compiled()
 def _read_off(jumps: TracedFunction, hbar: Scalar, fits: Flag | bool) -> Damping:
-    """The result is NaN unless it fits. p and q are read apart, as one may hide the other."""
+    """Read off the damping, or NaN unless it `fits`. p and q are read apart, as one may hide."""
     apart = as_coordinates(jnp.repeat(jnp.eye(2), jumps.dof, 0))
     poison = jnp.where(fits, 1, jnp.nan)
     both = _images(jumps, hbar, apart)[0]

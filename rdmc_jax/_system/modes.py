@@ -19,9 +19,9 @@ from .._core import AnyArray, Batch, Coordinates, Half, Scalar, cos_sin
 from .._tracing import capture_scalar
 from .terms import Layout, Term
 
-# They are a function of the actions (p^2 + q^2) / 2.
+# The sites' frequencies are a function of their actions (p^2 + q^2) / 2.
 Frequencies: TypeAlias = Callable[[Half], Half]
-# They have a last axis only if the lanes' steps differ.
+# Durations have a last axis only if the lanes' steps differ.
 _Durations = Float[Array, "stages *lanes"]
 
 
@@ -40,7 +40,7 @@ class Modes(Term, Layout):
         return batch._replace(y=self.propagated(batch.y, propagator))  # type: ignore[arg-type]
 
     def turned(self, y: Coordinates, duration: Array) -> Coordinates:
-        """The same motion, for points that are not packed."""
+        """Turn the modes of points that are not packed."""
         propagator = jax.tree.map(lambda leaf: leaf[0], self.propagators(duration[None]))
         return self.unpacked(self.propagated(self.packed(y), propagator))
 
@@ -72,7 +72,7 @@ def _of_first(function: Callable[[Half], Scalar], actions: Half, _: Half) -> Sca
 class PlaneWaves(Modes):
     """The modes of a periodic grid. Its fields are complex, with the lanes first."""
 
-    frequencies: Float[AnyArray, "*grid"]  # They are in the order of an FFT's results.
+    frequencies: Float[AnyArray, "*grid"]  # The frequencies are in the order of an FFT's results.
 
     def energy(self, p: Half, q: Half, t: Scalar | None) -> Scalar:
         waves = jnp.fft.fftn(jnp.reshape(q + 1j * p, self.frequencies.shape), norm="ortho")

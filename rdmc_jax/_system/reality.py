@@ -22,10 +22,10 @@ from .._tracing import (
 from .constants import scattered
 from .schedule import Schedule, telling_times
 
-# These are in the state's widths. A pump can take the vacuum far out, but a root need not be real
-# there.
+# The function is tried this many widths from the centroid, since a pump can take the vacuum far
+# out. One with a root is tried only at the nearest, since it need not be real far away.
 _DISTANCES = np.array([1.0, 1e2, 1e4])
-_POINTS = 4  # There are this many at each distance.
+_POINTS = 4  # Each distance has this many points.
 _NUMBERS_AT_ONCE = 2**16
 # Each traced array adds a derivative to compile.
 _MOST_VARIED = 8
@@ -112,7 +112,7 @@ def _imaginary_parts(
     """Sum the parts that are more than rounding over the values, with weights of no pattern."""
     size = jnp.abs(values).max(1, keepdims=True)
     limits = jnp.finfo(size.dtype)
-    # It is 2e-10 in float64, which changes little within the most steps that a run may take.
+    # In float64 this is 2e-10, a loss that changes little within the most steps of a run.
     tolerance = float(limits.eps) ** 0.62
     counts = jnp.abs(values.imag) > tolerance * size + rounding + limits.tiny**0.75
     return jnp.where(counts, values.imag, 0) @ (1 + np.sin(np.arange(values.shape[-1])) / 2)

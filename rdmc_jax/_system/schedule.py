@@ -31,7 +31,7 @@ from .._tracing import (
 from .finiteness import BadTimes, bad_times, require_finite
 from .graded_mesh import GradedMesh, graded_mesh, nearest, neighbours, sharp_times
 
-# Cells of the even scan, which has fewer where the drive is a large array.
+# The even scan has fewer cells where the drive is a large array.
 _MOST_CELLS, _FEWEST_CELLS, _MOST_NUMBERS = 2**14, 2**10, 2**21
 # A listed break is also scanned at these shares of the whole time from it, on either side.
 _NEAR = 2.0 ** -np.arange(10, 36, 0.5)
@@ -80,11 +80,11 @@ class Schedule(NamedTuple):
 
     @property
     def longest_fixed_step(self) -> Scalar:
-        """It is 0 if the drive cannot be followed, since no step would then do."""
+        """The longest step that resolves the drive, or 0 if the drive cannot be followed."""
         return lax.stop_gradient(self.shortest * self.usable)
 
     def longest_adaptive_step(self, t: Array) -> Array:
-        """Steps close in on a break by halves, so that they cannot leap a pulse that sits there."""
+        """Limit a step, so that steps close in on a break by halves and cannot leap a pulse."""
         still = lax.stop_gradient(self)
         if still.breaks is None:
             return still.longest
@@ -115,7 +115,7 @@ class Schedule(NamedTuple):
 
 
 class _Kinds(NamedTuple):
-    is_jump: tuple[bool, ...]  # There is one for each function that depends on time.
+    is_jump: tuple[bool, ...]  # Each function that depends on time has an entry.
     is_closed: bool
 
 
@@ -170,7 +170,7 @@ def _trimmed(schedule: Schedule, may_jump: bool) -> Schedule:
     breaks, mesh = schedule.breaks, schedule.mesh
     mesh = mesh if mesh and count(mesh.centres) else None
     mesh = mesh and mesh._replace(centres=trimmed(mesh.centres), stops=trimmed(mesh.stops))
-    if breaks is None or (count(breaks) <= 2 and not may_jump and not mesh):  # Only the two ends.
+    if breaks is None or (count(breaks) <= 2 and not may_jump and not mesh):
         return schedule._replace(breaks=None, mesh=None)
     return schedule._replace(breaks=trimmed(breaks), mesh=mesh)
 
@@ -375,7 +375,7 @@ def _following_their_switches(
 
 
 def _following_its_switch(functions: list[TracedFunction], margin: Scalar, at: Scalar) -> Scalar:
-    """The same time, with the derivative of the instant at which a function switches there."""
+    """Give a time the derivative of the instant at which a function switches there."""
     t, one = lax.stop_gradient(jnp.where(at < jnp.inf, at, 0)), jnp.ones(1)
 
     def gaps(t: Scalar) -> Array:

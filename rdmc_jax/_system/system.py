@@ -104,7 +104,7 @@ class System(eqx.Module):
         return batch._replace(work=jnp.zeros(batch.lanes))
 
     def linearised(self, x: Point, columns: Float[Array, "n k"], t: ArrayLike = 0.0) -> Batch:
-        """The same for a single point, with the columns of a matrix as its tangents."""
+        """The batch of one point, with the columns of a matrix as its tangents."""
         batch = self.departing(as_coordinates(x[:, None]), t)
         return batch._replace(tangents=as_coordinates(columns.T[:, :, None]))
 
@@ -168,5 +168,5 @@ def with_clocks_like(batch: Batch, h: Array) -> Batch:
 
 @compiled()
 def _typical_point(start: Starts) -> Point:
-    """It lies away from the centre, where a symmetry could make a term vanish."""
+    """Pick a point away from the centre, where a symmetry could make a term vanish."""
     return lax.stop_gradient(start).points(scattered(1, start.sampled_dims).T)[:, 0]

@@ -21,7 +21,7 @@ from .program import Program, TracedFunction, opened
 from .rerolling import rerolled
 from .rewriting import rewritten, with_literals_lifted
 
-# These count equations.
+# These thresholds count a program's equations.
 _WORTH_REROLLING, _SLOW_TO_COMPILE, _SLOW_TO_TRACE = 128, 1500, 5000
 
 

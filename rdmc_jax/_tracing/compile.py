@@ -44,7 +44,7 @@ def _options(platform: str) -> dict[str, bool | int]:
 def compiled(
     *static: str,
 ) -> Callable[[Callable[_Arguments, _Result]], Callable[_Arguments, _Result]]:
-    """A decorator, given the names of the static arguments."""
+    """Return a decorator like `jax.jit`, given the names of the static arguments."""
 
     def decorate(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
         nested = jax.jit(function, static_argnames=static)
@@ -75,7 +75,7 @@ def compiled(
 
 def working_bytes(program: jax.stages.Compiled) -> int:
     """What one run allocates, beyond its arguments; 0 if the platform does not say."""
-    # Asking takes as long as a small run does.
+    # Asking XLA takes as long as a small run does.
     executable = program._executable
     if executable not in _WORKING_BYTES:
         sizes = program.memory_analysis()

@@ -19,7 +19,8 @@ from .known_values import is_traced, known, show
 from .program import TracedFunction, all_equations
 
 _OF_THE_STATE: ContextVar[ArrayLike] = ContextVar("hbar", default=1.0)
-# It is part of jit's key. A plain global would leave one state's hbar in a user's jitted function.
+# This context is part of jit's key. A plain global would leave one state's hbar in a user's jitted
+# function.
 _HBAR = jax.make_user_context(1.0)
 _MUST_BE_REAL = "rdmc_jax: must be real"
 
@@ -124,7 +125,7 @@ def with_hbar(hbar: ArrayLike) -> Iterator[None]:
 
 
 def hbar_in_reach() -> contextlib.AbstractContextManager[None]:
-    """It goes round the user's code alone, or our own programs would compile for each hbar."""
+    """Wrap the user's code alone in this, or our own programs would compile for each hbar."""
     hbar = _OF_THE_STATE.get()
     return _HBAR(_Traced(hbar) if is_traced(hbar) else float(known(hbar)))
 

@@ -29,7 +29,7 @@ _ELEMENTWISE = frozenset(
     "integer_pow le log log1p logistic lt max min mul ne neg pow rsqrt select_n sign sin sinh "
     "sqrt square sub tan tanh".split()
 )
-# These only move or add entries, so NumPy can do them on arrays of traced scalars.
+# These operations only move or add entries, so NumPy can do them on arrays of traced scalars.
 _REARRANGING: dict[str, Callable[..., np.ndarray | Array]] = {
     "squeeze": lambda x, dimensions: np.squeeze(x, dimensions),
     "concatenate": lambda *xs, dimension: np.concatenate(xs, dimension),
@@ -152,7 +152,7 @@ def _can_rewrite(program: Program) -> bool:
         name, shapes = equation.primitive.name, [v.aval for v in equation.invars + equation.outvars]
         if not all(0 < getattr(aval, "size", 0) <= _LARGEST_ARRAY for aval in shapes):
             return False
-        if name == "dot_general":  # It must have no batch axes, and no change of type.
+        if name == "dot_general":  # A product must have no batch axes, and no change of type.
             same_type = len({getattr(aval, "dtype", None) for aval in shapes}) == 1
             return same_type and not equation.params["dimension_numbers"][1][0]
         return name in _ELEMENTWISE or name in _REARRANGING

@@ -27,19 +27,20 @@ Body = Callable[[Leaves, Count, Leaves], Leaves]
 _Carry = TypeVar("_Carry")
 _Operands = tuple[PyTree[Array], ...]
 _Test = Callable[[Leaves], Flag]
-# These are of the closure's varied arrays, summed so far, and of the carry after the trip in hand.
+# The cotangents of the closure's varied arrays, summed so far, and those of the carry.
 _Cotangents = tuple[Leaves, Leaves]
 # The reverse sweep keeps _SLOTS states on each of _LEVELS levels. Up to _SLOTS**_LEVELS trips it
 # reruns each trip at most _LEVELS times. Beyond that it restarts from the first state.
 _SLOTS, _LEVELS = 16, 3
 _Map = Callable[[Leaves, Leaves], Leaves]
 _Tangent = Array | ad.Zero
-# It is linear in all operands after the first `split`. `apply` and `adjoint` close over no arrays.
+# This primitive is a linear map that comes with its adjoint. It is linear in all operands after the
+# first `split`. `apply` and `adjoint` close over no arrays.
 linear_p = core.Primitive("loop_tangent")
 
 
 def traced_counts_are_cheap() -> bool:
-    """Elsewhere XLA makes the host wait on each trip of a loop whose count is not static."""
+    """Whether this is a CPU. Elsewhere the host waits at each trip if the count is traced."""
     return platform_in_use() == "cpu"
 
 
@@ -85,7 +86,7 @@ def repeat_reversibly(
 def repeat_briefly(
     body: Callable[[Count, _Carry], _Carry], trips: Count | int, most: int, carry: _Carry
 ) -> _Carry:
-    """A few numbered trips at `most`. It can be differentiated to any order."""
+    """Run numbered trips, `most` or fewer. The loop can be differentiated to any order."""
     if isinstance(trips, int):
         return lax.fori_loop(0, trips, body, carry)
     trips, (leaves, tree) = jnp.asarray(trips, int), jax.tree.flatten(carry)
@@ -254,7 +255,7 @@ def reversed_sweep(
 def checkpointed_sweep(
     trips: Count, step: Body, values: Leaves, start: Leaves, sums: _Cotangents
 ) -> _Cotangents:
-    """The trips are undone _SLOTS at a time. All levels share one loop, which compiles faster."""
+    """Undo the trips _SLOTS at a time. All levels share one loop, which compiles faster."""
     strides = _SLOTS ** jnp.arange(_LEVELS + 1, dtype=trips.dtype)
     blocks = (trips + _SLOTS - 1) // _SLOTS
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax._src import distributed
 from jax.experimental import multihost_utils
 
-# How long the others wait for a process that has died, or has failed and left.
+# The other processes wait this long for one that has died, or has failed and left.
 _PATIENCE_SECONDS = 20
 _VISIBLE = ("jax_cuda_visible_devices", "jax_rocm_visible_devices")
 _DEVICE_FILES = Path("/dev")
@@ -17,7 +17,7 @@ _DEVICE_FILES = Path("/dev")
 
 def join_processes(coordinator: str | None, count: int | None, number: int | None) -> None:
     """What is None is taken from SLURM or MPI."""
-    # That service would take SIGTERM for itself.
+    # JAX's preemption service would take SIGTERM for itself.
     jax.config.update("jax_enable_preemption_service", False)
     # Under JAX 0.12 a collective hangs if some processes read it from the cache and others do not.
     jax.config.update("jax_enable_compilation_cache", False)

@@ -27,7 +27,7 @@ _PLAIN = (type(None), bool, int, float, complex, str, np.generic, np.dtype, enum
 
 
 class Program:
-    """Its inputs are a function's closure, its leaves, the time if it takes one, and (p, q)."""
+    """A jaxpr whose inputs are a function's closure, its leaves, any time, and then p and q."""
 
     def __init__(self, jaxpr: core.Jaxpr, outputs: PyTree[jax.ShapeDtypeStruct]) -> None:
         self.jaxpr, self.outputs = jaxpr, outputs
@@ -98,7 +98,7 @@ def custom_rule(equation: core.JaxprEqn) -> Rule | None:
     arguments = len(equation.invars) - equation.params["num_consts"]
     try:
         jaxpr, closure, _ = equation.params["jvp_jaxpr_fun"].call_wrapped(*[False] * arguments)
-    except Exception:  # It is the user's code, and may refuse a tangent that is never asked for.
+    except Exception:  # The user's rule may refuse a tangent that is never asked for.
         return None
     return None if is_traced(closure) else Rule(jaxpr, list(closure))
 

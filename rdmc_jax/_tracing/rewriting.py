@@ -17,7 +17,7 @@ from .known_values import is_traced
 from .program import Program, all_equations, opened, with_inputs
 
 _POINTS = 3
-# These could hang at a point that means nothing, or run the user's code on one.
+# These operations could hang at a meaningless point, or call the user's code on one.
 _NOT_RUN = frozenset({"while", "pure_callback", "io_callback"})
 
 # From a jaxpr and its closure to others that compute the same, or to None if it has nothing to do.

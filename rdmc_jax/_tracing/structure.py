@@ -24,7 +24,7 @@ _LINEAR = frozenset(
     "add add_any sub neg reshape squeeze slice broadcast_in_dim concatenate pad transpose rev "  # noqa: SIM905
     "reduce_sum cumsum copy split stack unstack tile real imag conj complex fft name".split()
 )
-# Linear in every operand but these, which must be constant.
+# These operations are linear in every operand but the listed ones, which must be constant.
 _LINEAR_UNLESS = {
     "div": slice(1, 2),
     "gather": slice(1, 2),

@@ -100,7 +100,7 @@ class BoseGas(Quadratures):
 
     @property
     def constants(self) -> tuple[PhaseFunction, ...]:
-        """Conserved beside H. The estimators take these up unasked."""
+        """The constants of the motion beside H, which the estimators use unasked."""
         return (particle_number,)
 
     @property
@@ -250,7 +250,7 @@ class GridCheck(RangeCheck):
 
 
 def _tabulated(name: str, function: Callable[..., Numbers], axes: _Axes) -> Numbers:
-    """It takes an array for each axis, or else one point as a vector."""
+    """Tabulate a function that takes an array for each axis, or else one point as a vector."""
     require_time_in_place(name, function, None, "only the grid's coordinates")
     try:
         if len(axes) == 1 or not _takes_one_argument(function):

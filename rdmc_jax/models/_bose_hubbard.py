@@ -151,7 +151,7 @@ class BoseHubbard(Quadratures):
 
     @property
     def constants(self) -> tuple[PhaseFunction, ...]:
-        """Conserved beside H. The estimators take these up unasked."""
+        """The constants of the motion beside H, which the estimators use unasked."""
         return (particle_number,)
 
     def __call__(self, p: Half, q: Half) -> Scalar:

@@ -30,7 +30,7 @@ _DASHES = ["-", "--", ":", "-.", (0, (6, 1, 1, 1, 1, 1)), (0, (1, 3)), (0, (8, 3
 
 
 def axes_or_new(ax: "Axes | Sequence[Axes] | None", **figure: Any) -> Any:
-    import matplotlib.pyplot as plt  # It is imported late, since it takes a second.
+    import matplotlib.pyplot as plt  # This import is late because it takes a second.
 
     return plt.subplots(layout="constrained", **figure)[1] if ax is None else ax
 

@@ -22,7 +22,7 @@ _MOST_CURVES, _MOST_SWEPT = 32, 6
 
 class _Panel(NamedTuple):
     name: str
-    setting: str  # It is that of a sweep, if the panel shows one of its values.
+    setting: str  # A sweep's parameter and value, if the panel shows one value.
     value: np.ndarray
     stderr: np.ndarray
     is_long: bool

@@ -8,7 +8,7 @@ from scipy.special import ellipe, ellipk
 
 import rdmc_jax as rd
 from rdmc_jax._core import Batch, Coordinates
-from rdmc_jax._dynamics import Flow, phase
+from rdmc_jax._dynamics import Flow, semiclassical
 from rdmc_jax._estimators import amplitudes
 from rdmc_jax._solvers import Extrapolation
 from rdmc_jax._solvers.splitting import BlanesMoan
@@ -172,8 +172,8 @@ def test_a_trajectory_that_turns_too_fast_takes_steps_of_its_own(monkeypatch):
 @pytest.mark.parametrize("steepness", [100, 600])  # At fixed steps, and at adaptive ones.
 def test_brief_bounces_between_the_outputs_are_counted(monkeypatch, steepness):
     """Each turns R by a right angle, so a pair that was missed would change its sign."""
-    seen = phase._hessians
-    monkeypatch.setattr(phase, "_hessians", lambda H, y: 0 * seen(H, y))  # None is seen.
+    seen = semiclassical._hessians
+    monkeypatch.setattr(semiclassical, "_hessians", lambda H, y: 0 * seen(H, y))  # None is seen.
 
     def box(p, q):
         return p @ p / 2 + jnp.exp(steepness * (q[0] - 1)) + jnp.exp(-steepness * (q[0] + 1))
