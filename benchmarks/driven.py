@@ -3,6 +3,8 @@
 The drive is weak, so that the two have the same dynamics to follow.
 """
 
+from functools import partial
+
 import jax.numpy as jnp
 import numpy as np
 
@@ -42,20 +44,21 @@ CASES = {
 }
 
 
-def ratios(name):
+def run(name, method, is_driven):
     H, alpha, last, samples = CASES[name]
 
     def driven(p, q, t):
         return H(p, q) - 0.01 * q[0] * jnp.cos(1.3 * t)
 
-    def run(H, method):
-        ts = np.linspace(0, last, 101)
-        return rd.expectation(H, alpha, lambda p, q: q[0] ** 2, ts, method=method, samples=samples)
+    ts, settings = np.linspace(0, last, 101), {"method": method, "samples": samples}
+    return rd.expectation(driven if is_driven else H, alpha, lambda p, q: q[0] ** 2, ts, **settings)
 
+
+def ratios(name):
     cells = []
     for method in (rd.Auto(), rd.Full()):
-        times = best_of({each: lambda H=each, m=method: run(H, m) for each in (H, driven)}, 6)
-        cells.append(f"{times[H]:.2f} | {times[driven] / times[H]:.2f}")
+        times = best_of({each: partial(run, name, method, each) for each in (False, True)}, 6)
+        cells.append(f"{times[False]:.2f} | {times[True] / times[False]:.2f}")
     return " | ".join(cells)
 
 

@@ -8,8 +8,6 @@ import numpy as np
 
 import rdmc_jax as rd
 from benchmarks.harness import best_of, in_new_process
-from rdmc_jax._dynamics import packet_dynamics
-from rdmc_jax._system import System
 
 U, DRIFTS, TS = 0.004, (1e-4, 1e-6, 1e-10), np.linspace(0, 12, 100)
 
@@ -35,6 +33,9 @@ def weyl_energy(paths):
 
 def energy_on_our_scale(H, alpha):
     """H itself nearly cancels on these rings, so all drifts are taken against one kinetic energy."""
+    from rdmc_jax._dynamics import packet_dynamics
+    from rdmc_jax._system import System
+
     captured = System.of(H, alpha.dof)
     scale = float(packet_dynamics(captured, alpha, TS, None, None).energy_scale)
     return lambda paths: (values := weyl_energy(paths)) - values[0] + scale
@@ -68,6 +69,11 @@ def jtwa(points, energy, allowed):
     return lambda: run(steps)
 
 
+def ours(H, alpha, samples, drift):
+    f = rd.observables.occupations
+    return rd.expectation(H, alpha, f, TS, method=rd.Full(), samples=samples, ode_tol=drift)
+
+
 def side_by_side(sites, drift):
     from benchmarks import peers
 
@@ -77,26 +83,22 @@ def side_by_side(sites, drift):
     modes = (sites > 16,)  # Compact mode, which heyoka offers for large systems.
     taylor = peers.fastest_heyoka(peers.ring_system(sites, U), energy, points, TS, drift, modes)
 
-    def ours(H):
-        f = rd.observables.occupations
-        return rd.expectation(H, alpha, f, TS, method=rd.Full(), samples=64 * count, ode_tol=drift)
-
     calls = {
-        "model": lambda: ours(H),
-        "own function": lambda: ours(own_function),
+        "model": lambda: ours(H, alpha, 64 * count, drift),
+        "own function": lambda: ours(own_function, alpha, 64 * count, drift),
         "heyoka": lambda: taylor.propagate(points, TS),
         "jTWA": jtwa(points[:, : count // 32], energy, drift),
     }
     counts = (64 * count, 64 * count, count, count // 32)
     rates = [n / t for n, t in zip(counts, best_of(calls, 4).values(), strict=True)]
-    return rates, ours(H).energy_drift, taylor.drift(energy, points, TS)
+    return rates, calls["model"]().energy_drift, taylor.drift(energy, points, TS)
 
 
 if __name__ == "__main__":
     print("| drift | sites | model | own function | heyoka | jTWA | model / heyoka | drifts |")
     print("|---|---|---|---|---|---|---|---|")
     for drift, sites in itertools.product(DRIFTS, (4, 16, 64)):
-        rates, ours, theirs = in_new_process("lattices", "side_by_side", sites, drift, cores=1)
+        rates, own, theirs = in_new_process("lattices", "side_by_side", sites, drift, cores=1)
         cells = " | ".join(f"{rate:,.0f}" for rate in rates)
-        reached = f"{rates[0] / rates[2]:.1f} | {ours:.0e}, {theirs:.0e}"
+        reached = f"{rates[0] / rates[2]:.1f} | {own:.0e}, {theirs:.0e}"
         print(f"| {drift:.0e} | {sites} | {cells} | {reached} |", flush=True)

@@ -71,14 +71,13 @@ def batches():
         print(f"8 packets by {way}: {first:.1f} s, and then {again:.2f} s")
 
 
+def ring_call(looped):
+    (H, alpha), f, ts = ring(64, 100), rd.observables.occupations, np.linspace(0, 2, 21)
+    return rd.expectation(looped_ring if looped else H, alpha, f, ts, samples=1024).value
+
+
 def ring_of_64(looped):
-    H, alpha = ring(64, 100)
-
-    def call():
-        f, ts = rd.observables.occupations, np.linspace(0, 2, 21)
-        return rd.expectation(looped_ring if looped else H, alpha, f, ts, samples=1024).value
-
-    return seconds(call), seconds(call)
+    return [seconds(partial(ring_call, looped)) for _ in range(2)]
 
 
 def loops():
@@ -87,10 +86,14 @@ def loops():
         print(f"64 sites as {name}: {first:.1f} s, and then {again:.2f} s")
 
 
-def tuning():
+def tuned():
     H, alpha, _, ts, _ = case("quartic_1d_curved")
     loss = rd.losses.reduction_gap(H, ts, method=rd.Reduced(integrate_constants=True))
-    print(f"tuning on the gap: {seconds(lambda: rd.tune_shape(H, alpha, loss).losses):.0f} s")
+    return rd.tune_shape(H, alpha, loss).losses
+
+
+def tuning():
+    print(f"tuning on the gap: {seconds(tuned):.0f} s")
 
 
 if __name__ == "__main__":
