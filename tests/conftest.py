@@ -36,7 +36,7 @@ def shared_compile_cache(tmp_path_factory):
     folder = os.environ.get("JAX_COMPILATION_CACHE_DIR", str(shared))
     for name, value in {
         "compilation_cache_dir": folder,
-        "persistent_cache_min_compile_time_secs": 0.1,
+        "persistent_cache_min_compile_time_secs": 0.0,
     }.items():
         jax.config.update(f"jax_{name}", value)
         os.environ[f"JAX_{name.upper()}"] = str(value)

@@ -1,14 +1,15 @@
 """Tells one job's physics from another's, so that only runs of one job are pooled."""
 
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float
 
-from .._core import AnyArray, Description, Times, joined
+from .._core import AnyArray, Description, Points, Times, joined
 from .._states import State
 from .._tracing import TracedFunction, compiled
 
@@ -46,22 +47,22 @@ def describe_physics(
         close = np.clip(_NUMBERS_IN_DETAIL // turns.size, _BLOCKS, _MOST_TIMES_IN_DETAIL)
         listed = np.zeros(0) if breaks is None else breaks
         times = np.r_[_spread(ts, count), listed], _spread(ts, close // _BLOCKS * _BLOCKS)
-    values, entries, shapes = jax.device_get(
-        _probe(functions, states, turns.T * _PROBE_WIDTHS, times)
-    )
-    described: Description = {name: _plain(array) for name, array in values.items()}
+    points, shapes = jax.device_get(_probe_points(states, turns.T * _PROBE_WIDTHS))
+    described: Description = {}
+    details = {}
+    for name, function in functions.items():
+        seen = jax.device_get(_probed(function, points, times if function.is_timed else None))
+        with np.errstate(all="ignore"):
+            described[name] = _plain(seen.entries @ _weights(seen.entries.shape[1]))
+            details[name] = {
+                "program": function.program.digest.hex(),
+                "numbers": _digest_of_numbers(function),
+                "entries": _plain(_digest_of_entries(seen.totals, seen.sizes)),
+            }
     for name, state in states.items():
         shape = _by_diagonals(shapes[name]) if state.dof > _MOST_DOF_IN_FULL else shapes[name]
         fields = {"p": state.p, "q": state.q, "hbar": state.hbar, **shape}
         described[name] = {field: _plain(array) for field, array in fields.items()}
-    details = {
-        name: {
-            "program": function.program.digest.hex(),
-            "numbers": _digest_of_numbers(function),
-            "entries": _plain(entries[name]),
-        }
-        for name, function in functions.items()
-    }
     given = {} if breaks is None else {"breaks": _plain(breaks)}
     return {**described, "ts": _plain(ts), **given, _DETAILS: details}
 
@@ -105,7 +106,7 @@ def _by_diagonals(state: Description) -> Description:
     return {**others, "variances": variances.tolist(), "pq_covariances": mixed.tolist()}
 
 
-def _plain(array: Array) -> object:
+def _plain(array: AnyArray) -> object:
     numbers = np.asarray(array, float)
     return np.where(np.isfinite(numbers), numbers, np.array(None)).tolist()
 
@@ -113,59 +114,52 @@ def _plain(array: Array) -> object:
 _Entries = Float[Array, "probes entries"]
 
 
+class _Seen(NamedTuple):
+    """A function's entries at the probes, summed over few times and, with sizes, over many."""
+
+    entries: _Entries
+    totals: _Entries
+    sizes: _Entries
+
+
 @compiled()
-def _probe(
-    functions: dict[str, TracedFunction],
-    states: Mapping[str, State],
-    normals: AnyArray,
-    times: tuple[AnyArray, AnyArray] | None,
-) -> tuple[dict[str, Array], dict[str, Array], dict[str, dict[str, Array]]]:
-    points = states["alpha"].points(jnp.asarray(normals)).T
-
-    def flat(outputs: PyTree[Array]) -> Array:
-        return _mixed(jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(outputs)]))  # type: ignore[return-value]
-
-    def entries(function: TracedFunction) -> _Entries:
-        return jax.vmap(lambda x: flat(joined(function)(x)))(points)
-
-    def summed(function: TracedFunction) -> Array:
-        if times is None or not function.is_timed:
-            return (each := entries(function)) @ _weights(each.shape[1])
-        return _weights(len(times[0])) @ lax.map(lambda t: summed(function.at(t)), times[0])
-
-    def totals(function: TracedFunction) -> tuple[_Entries, _Entries]:
-        """Sum each entry, and its size, over the times."""
-        if times is None or not function.is_timed:
-            each = jnp.nan_to_num(entries(function), posinf=0, neginf=0)
-            return each, jnp.abs(each)
-
-        def weighted(t: AnyArray, weight: AnyArray) -> tuple[_Entries, _Entries]:
-            return jax.tree.map(lambda each: weight * each, totals(function.at(t)))
-
-        def block(rows: Sequence[AnyArray]) -> tuple[_Entries, _Entries]:
-            return jax.tree.map(lambda each: each.sum(0), jax.vmap(weighted)(*rows))
-
-        rows = times[1].reshape(_BLOCKS, -1), _weights(len(times[1])).reshape(_BLOCKS, -1)
-        shapes = jax.eval_shape(totals, function.at(0.0))
-        zeros = jax.tree.map(jnp.zeros_like, shapes)
-        return lax.scan(
-            lambda sums, row: (jax.tree.map(jnp.add, sums, block(row)), None), zeros, rows
-        )[0]
-
-    return (
-        {name: summed(function) for name, function in functions.items()},
-        {name: _digest_of_entries(*totals(function)) for name, function in functions.items()},
-        {name: state.shape_parameters() for name, state in states.items()},
-    )
+def _probe_points(
+    states: Mapping[str, State], normals: AnyArray
+) -> tuple[Points, dict[str, dict[str, Array]]]:
+    shapes = {name: state.shape_parameters() for name, state in states.items()}
+    return states["alpha"].points(jnp.asarray(normals)), shapes
 
 
-def _digest_of_entries(values: _Entries, sizes: _Entries) -> Float[Array, "2 reaches"]:
+@compiled()
+def _probed(
+    function: TracedFunction, points: Points, times: tuple[AnyArray, AnyArray] | None
+) -> _Seen:
+    def seen_at(t: ArrayLike, weight: Array | float) -> _Seen:
+        leaves = jax.tree.leaves(jax.vmap(joined(function.at(t)), 1)(points))
+        entries = _mixed(jnp.concatenate([leaf.reshape(_PROBES, -1) for leaf in leaves], 1))
+        finite = jnp.nan_to_num(entries, posinf=0, neginf=0)
+        return _Seen(jnp.multiply(weight, entries), weight * finite, weight * jnp.abs(finite))
+
+    def summed(ts: AnyArray, blocks: int) -> _Seen:
+        def add(sums: _Seen, rows: tuple[Array, Array]) -> tuple[_Seen, None]:
+            return jax.tree.map(lambda a, b: a + b.sum(0), sums, jax.vmap(seen_at)(*rows)), None
+
+        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(seen_at, 0.0, 1.0))
+        rows = jnp.reshape(ts, (blocks, -1)), jnp.reshape(_weights(len(ts)), (blocks, -1))
+        return lax.scan(add, zeros, rows)[0]
+
+    if times is None:
+        return seen_at(0.0, 1.0)
+    return summed(times[1], _BLOCKS)._replace(entries=summed(times[0], len(times[0])).entries)
+
+
+def _digest_of_entries(values: _Entries, sizes: _Entries) -> Float[np.ndarray, "2 reaches"]:
     """Sums over the probes within 10, 100, 1,000 and 10,000 widths, and the size of their terms."""
     within = np.arange(_PROBES) < np.arange(1, 5)[:, None] * (_PROBES // 4)
-    values, sizes = (within * _weights(_PROBES)) @ values, within.astype(float) @ sizes
-    sizes = jnp.where(sizes > 0, sizes, 1)
-    terms = jnp.nan_to_num(values / sizes + jnp.log(sizes), posinf=0, neginf=0)
-    return jnp.stack([terms @ _weights(terms.shape[1]), jnp.abs(terms).sum(1)])
+    sums, scales = (within * _weights(_PROBES)) @ values, within.astype(float) @ sizes
+    scales = np.where(scales > 0, scales, 1)
+    terms = np.nan_to_num(sums / scales + np.log(scales), posinf=0, neginf=0)
+    return np.stack([terms @ _weights(terms.shape[1]), np.abs(terms).sum(1)])
 
 
 def differences(ours: Description, theirs: Description) -> Sequence[str]:
