@@ -17,12 +17,14 @@ from typing import ClassVar, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._core import (
     AnyArray,
     Batch,
+    Condition,
     Count,
     Flag,
     LaneFlags,
@@ -31,17 +33,23 @@ from .._core import (
     Points,
     Scalar,
     Times,
+    as_coordinates,
     as_points,
 )
 from .._solvers import SolverFamily
+from .._states import State
 from .._system import System, with_clocks_like
-from .._tracing import is_polynomial, may_be_singular, on_host, xp
+from .._tracing import compiled, is_polynomial, jit_if_traced, may_be_singular, on_host, values, xp
 from .flow import Flow
 from .output_times import output_order
 from .search import MOST_STEPS, SLACK, Measure, Search, Trial, search_step
 
 TRIAL_SEGMENTS = 16
 _SPOT_STEPS = 4
+_MOST_PILOTS = 32
+# All pilots together have this many degrees of freedom. A field needs fewer, since each of its
+# sites stands for the others.
+_PILOT_DOF, _PILOT_SITES = 2**15, 2**10
 # The worst of an ensemble is worse than the worst pilot.
 _DRIFT_MARGIN = 2.0
 _SLIP_PER_DRIFT = 100.0
@@ -57,10 +65,63 @@ _HARD_FACTOR = 4
 
 
 class Pilots(NamedTuple):
+    """The few trajectories that a step is tried on, with their energies as they set out."""
+
     start: Batch
     spans: Lanes  # How long each runs for.
     in_widths: Callable[[Points], Points]
+    energy: Lanes
     energy_noise: Scalar
+    readings: Float[Array, "readings lanes"]  # A model's `RangeCheck` takes these.
+
+
+@compiled()
+def pilots_for(flow: Flow, alpha: State, ts: Times) -> Pilots:
+    system, (normals, spans) = flow.system, pilot_starts(flow, alpha, ts)
+    points = alpha.points(jnp.asarray(normals))
+    nudges = 1e-4 * alpha.displacements(jnp.asarray(normals[:, ::-1]))
+    # H may be a small difference of large terms. Fourth differences show its rounding.
+    energies = jax.vmap(
+        lambda k: system.energy(system.departing(as_coordinates(points + k * nudges)))
+    )(jnp.arange(5.0))
+    differences = jnp.abs(jnp.diff(energies, 4, axis=0)[0])
+    last_digit = jnp.finfo(energies.dtype).eps * jnp.abs(energies[0])
+    noise = jnp.max(jnp.nan_to_num(differences / 2 + 2 * last_digit, posinf=0))
+    noise += _clock_noise(system, points)
+    start = system.departing(as_coordinates(points))
+    return Pilots(start, spans, alpha.in_widths, energies[0], noise, _readings(system, start))
+
+
+def pilot_radius(size: int) -> float:
+    """The pilots' distance in widths, which is far out in the tails at any dimension."""
+    return size**0.5 + 2.5
+
+
+def pilot_starts(flow: Flow, alpha: State, ts: Times) -> tuple[np.ndarray, Lanes]:
+    """Return the normals of the pilots' starts, and how long each runs for."""
+    size, together = 2 * alpha.dof, _PILOT_SITES if flow.solver.splits_a_field else _PILOT_DOF
+    count = min(max(together // alpha.dof, 2), _MOST_PILOTS)
+    normals = np.random.default_rng(0).normal(size=(size, count))
+    normals *= pilot_radius(size) / np.linalg.norm(normals, axis=0)
+    # When `ts` has both signs, every other pilot runs the other way.
+    longest = ts[jnp.argmax(jnp.abs(ts))]
+    opposite = jnp.where(longest > 0, jnp.min(ts), jnp.max(ts))
+    turns_back = (jnp.arange(count) % 2 == 1) & (opposite * longest < 0)
+    return normals, jnp.where(turns_back, opposite, longest)
+
+
+def _clock_noise(system: System, points: Points) -> Scalar | float:
+    """What H changes by in a rounding of the time, beside each time at which the drive is sharp."""
+    schedule = system.schedule
+    if schedule is None or (mesh := schedule.mesh) is None:
+        return 0.0
+
+    def change(t: Scalar) -> Scalar:
+        rounded = t * (1 + 4 * jnp.finfo(t.dtype).eps)
+        before, after = (values(system.H, as_coordinates(points), each) for each in (t, rounded))
+        return jnp.max(jnp.nan_to_num(jnp.abs(after - before), posinf=0))
+
+    return jnp.sum(lax.map(change, jnp.r_[mesh.centres - mesh.core, mesh.centres + mesh.core]))
 
 
 class Observed(NamedTuple):
@@ -79,67 +140,86 @@ class _Errors(NamedTuple):
     observed: Observed
 
 
-def _errors(
-    flow: Flow, pilots: Pilots, steps: Count, in_full: Flag, tolerance: ArrayLike
-) -> _Errors:
-    """Run `steps` steps in each segment. Unless `in_full`, each segment is cut short."""
+class _History(NamedTuple):
+    """What each segment shows. Points are in the state's widths."""
+
+    start: Float[Array, "segments n lanes"]
+    # After a few steps, after twice as many of half the length, and at the segment's end.
+    places: Float[Array, "segments 3 n lanes"]
+    energy: Float[Array, "segments 3 lanes"]
+    kinetic: Float[Array, "segments 3 lanes"]
+    readings: Float[Array, "segments readings lanes"]
+
+
+@compiled()
+def _followed(flow: Flow, pilots: Pilots, h: Lanes, counts: Int[Array, " 3"]) -> _History:
+    """This is all of a round that depends on H, and so all that an eager call compiles."""
     system = flow.system
-    h, spot = pilots.spans / (TRIAL_SEGMENTS * steps), jnp.minimum(steps, _SPOT_STEPS)
-    counts = jnp.stack([spot, 2 * spot, jnp.where(in_full, steps, spot)])
 
     def measure(y: Batch) -> Points:
         return pilots.in_widths(as_points(y.y))
 
-    def segment(y: Batch, _: None) -> tuple[Batch, tuple[Array, ...]]:
+    def segment(y: Batch, _: None) -> tuple[Batch, _History]:
         def run(row: tuple[Count, Scalar]) -> Batch:
             count, share = row
             return lax.fori_loop(0, count, lambda _, y: _one_step(flow, y, h * share), y)
 
         # The three runs share one map, so that the solver is compiled once.
         runs = lax.map(run, (counts, jnp.array([1.0, 0.5, 1.0])))
-        coarse, fine = jax.vmap(measure)(runs)[:2]
-        size, moved = (jnp.linalg.norm(x, axis=0) for x in (fine, fine - measure(y)))
-        rounding = 32 * jnp.finfo(size.dtype).eps * size
-        slip = jnp.maximum(jnp.linalg.norm(coarse - fine, axis=0) - rounding, 0)
-        energy, kinetic = jax.vmap(lambda y: (system.energy(y), _kinetic(system, y)))(runs)
+        seen = jax.vmap(lambda y: (measure(y), system.energy(y), _kinetic(system, y)))(runs)
         end = jax.tree.map(lambda leaf: leaf[2], runs)
-        return end, (slip, size, moved, fine, energy, jnp.max(kinetic, 0), _readings(system, end))
+        return end, _History(measure(y), *seen, _readings(system, end))
 
-    history = lax.scan(segment, with_clocks_like(pilots.start, h), None, length=TRIAL_SEGMENTS)[1]
-    slip, size, moved, places, energy, kinetic, readings = history
-    change = change_beyond(pilots.energy_noise, energy, system.energy(pilots.start))
-    drift = jnp.max(change, (0, 1))
-    whole = jnp.isfinite(drift)
+    return lax.scan(segment, with_clocks_like(pilots.start, h), None, length=TRIAL_SEGMENTS)[1]
+
+
+def _errors(
+    flow: Flow, pilots: Pilots, steps: Number, in_full: Condition, tolerance: ArrayLike
+) -> _Errors:
+    """Run `steps` steps in each segment. Unless `in_full`, each segment is cut short."""
+    spans, spot = on_host(pilots.spans), xp.minimum(steps, _SPOT_STEPS)
+    counts = xp.stack([spot, 2 * spot, xp.where(in_full, steps, spot)]).astype(np.int32)
+    h, eps = xp.divide(spans, TRIAL_SEGMENTS * steps), np.finfo(spans.dtype).eps
+    history = jax.tree.map(on_host, _followed(flow, pilots, h, counts))
+    coarse, fine, kinetic = history.places[:, 0], history.places[:, 1], history.kinetic.max(1)
+    size, moved = _lengths(fine), _lengths(fine - history.start)
+    slip = xp.maximum(_lengths(coarse - fine) - 32 * eps * size, 0)
+    noise, initial = on_host(pilots.energy_noise), on_host(pilots.energy)
+    drift = change_beyond(noise, history.energy, initial).max((0, 1))
+    whole = xp.isfinite(drift)
     # A typical pilot sets the scales, so that one which escapes cannot inflate them.
-    scale = median(jnp.max(kinetic, 0), whole, median(kinetic[0], jnp.isfinite(kinetic[0]), 1))
-    scale = jnp.where(scale > 0, scale, 1.0)
-    reach = jnp.max(jnp.linalg.norm(places - places[:1], axis=1), 0)
+    scale = median(kinetic.max(0), whole, median(kinetic[0], xp.isfinite(kinetic[0]), 1))
+    scale = xp.where(scale > 0, scale, 1.0)
     # The slip must be small against the orbit, and against the packet, which may be far narrower.
-    extent = 1 + median(reach, whole, 0)
+    extent = 1 + median(_lengths(fine - fine[:1]).max(0), whole, 0)
     groups = max(len(pilots.start.y.p) / _MODES_TOGETHER, 1)
-    allowed = jnp.minimum(_SLIP_PER_DRIFT * tolerance * extent, 10 * jnp.sqrt(tolerance * groups))
-    excess = jnp.maximum(
-        _DRIFT_MARGIN * drift / (tolerance * scale), jnp.sum(slip, 0) * steps / spot / allowed
+    allowed = xp.minimum(_SLIP_PER_DRIFT * tolerance * extent, 10 * xp.sqrt(tolerance * groups))
+    excess = xp.maximum(
+        _DRIFT_MARGIN * drift / (tolerance * scale), slip.sum(0) * steps / spot / allowed
     )
     # Once the pilots have parted, the packet is no longer as narrow as it began.
-    apart = jnp.linalg.norm(places - jnp.roll(places, 2, 2), axis=1)
-    blur = jnp.max(jnp.finfo(size.dtype).eps * size / jnp.maximum(apart / 8, 1), 0)
+    apart = _lengths(fine - xp.roll(fine, 2, 2))
+    blur = xp.max(eps * size / xp.maximum(apart / 8, 1), 0)
     return _Errors(
-        excess=jnp.where(jnp.isnan(excess), jnp.inf, excess),
+        excess=xp.where(xp.isnan(excess), np.inf, excess),
         drift=drift / scale,
         starts_well=slip[0] <= 1e-4 * size[0],
-        resolved=2 * jnp.sum(slip <= 0.01 * moved) > jnp.sum(jnp.isfinite(slip)),
-        observed=Observed(scale, median(blur, whole & jnp.isfinite(blur), 0), readings),
+        resolved=2 * xp.sum(slip <= 0.01 * moved) > xp.sum(xp.isfinite(slip)),
+        observed=Observed(scale, median(blur, whole & xp.isfinite(blur), 0), history.readings),
     )
 
 
-def change_beyond(noise: Scalar, energy: Array, initial: Array) -> Array:
-    return jnp.maximum(jnp.abs(energy - initial) - noise, 0)
+def _lengths(vectors: Float[AnyArray, "segments n lanes"]) -> Float[Array, "segments lanes"]:
+    return xp.sqrt(xp.einsum("snl,snl->sl", vectors, vectors))
+
+
+def change_beyond(noise: AnyArray, energy: AnyArray, initial: AnyArray) -> Array:
+    return xp.maximum(xp.abs(energy - initial) - noise, 0)
 
 
 def median(values: Lanes, usable: Array, otherwise: ArrayLike) -> Scalar:
-    middle = jnp.sort(jnp.where(usable, values, jnp.inf))[jnp.sum(usable) // 2]
-    return jnp.where(jnp.any(usable), middle, otherwise)
+    middle = xp.sort(xp.where(usable, values, np.inf))[xp.sum(usable) // 2]
+    return xp.where(xp.any(usable), middle, otherwise)
 
 
 def _one_step(flow: Flow, batch: Batch, h: Lanes) -> Batch:
@@ -212,16 +292,16 @@ class _Drift(Measure[_Findings]):
         return _MOST_IN_A_SEGMENT
 
     def trial(self, search: Search[_Findings]) -> Trial[_Findings]:
-        steps, (before, was_full, resolved) = jnp.asarray(search.effort), search.findings
+        steps, (before, was_full, resolved) = xp.asarray(search.effort), search.findings
         in_full = resolved | (was_full & (steps < _COSTLY_STEPS))
-        errors = _errors(self.flow, self.pilots, steps.astype(int), in_full, self.tolerance)
+        errors = _errors(self.flow, self.pilots, steps, in_full, self.tolerance)
         worst, full = self._judged(errors, search)
         # Steps that failed only for the sake of a pilot that is now written off may do after all.
         counted = full.strikes < 3
-        reopens = in_full & (worst <= 1) & counted.any() & jnp.any(~counted & (before.strikes < 3))
-        failing = jnp.where(reopens, jnp.maximum(steps // 16, self.fewest - 1), search.failing)
-        full = jax.tree.map(partial(jnp.where, in_full), full, before)
-        typical = median(errors.excess, jnp.isfinite(errors.excess), 0)
+        reopens = in_full & (worst <= 1) & counted.any() & xp.any(~counted & (before.strikes < 3))
+        failing = xp.where(reopens, xp.maximum(steps // 16, self.fewest - 1), search.failing)
+        full = jax.tree.map(partial(xp.where, in_full), full, before)
+        typical = median(errors.excess, xp.isfinite(errors.excess), 0)
         needed = steps * typical ** (1 / self.order)
         hopeless = errors.resolved & (needed > _MOST_IN_A_SEGMENT) & (search.rounds > 2)
         findings = _Findings(full, in_full, errors.resolved)
@@ -229,38 +309,38 @@ class _Drift(Measure[_Findings]):
 
     def next_effort(self, foretold: Number, search: Search[_Findings]) -> Scalar:
         full, was_full, resolved = search.findings
-        steps = jnp.maximum(jnp.minimum(jnp.ceil(foretold), full.ceiling), search.failing + 1)
-        steps = jnp.where(jnp.any(full.strikes < 3), steps, search.passing)
-        return jnp.where(was_full, steps, search.effort * jnp.where(resolved, 1, 4))
+        steps = xp.maximum(xp.minimum(xp.ceil(foretold), full.ceiling), search.failing + 1)
+        steps = xp.where(xp.any(full.strikes < 3), steps, search.passing)
+        return xp.where(was_full, steps, search.effort * xp.where(resolved, 1, 4))
 
     def _judged(self, errors: _Errors, search: Search[_Findings]) -> tuple[Scalar, _Full]:
         """Return the worst excess among the pilots that count, and what a full round has shown."""
         steps, before, smooth = search.effort, search.findings.full, is_polynomial(self.flow.H)
         # A pilot that starts accurately, yet blows up at three finer steps running, has escaped.
-        strikes = before.strikes + (jnp.isinf(errors.excess) & errors.starts_well)
+        strikes = before.strikes + (xp.isinf(errors.excess) & errors.starts_well)
         typical, ceiling = median(errors.excess, strikes < 3, 0), before.ceiling
         if not smooth:
-            enough = steps * jnp.maximum(typical ** (1 / self.order), 0.25)
-            hard_from = jnp.ceil(_HARD_FACTOR * enough)
-            ceiling = jnp.where(typical <= 1, jnp.minimum(ceiling, hard_from), ceiling)
+            enough = steps * xp.maximum(typical ** (1 / self.order), 0.25)
+            hard_from = xp.ceil(_HARD_FACTOR * enough)
+            ceiling = xp.where(typical <= 1, xp.minimum(ceiling, hard_from), ceiling)
             is_hard = (steps >= ceiling) & (typical <= 1) & (errors.excess > 1)
-            strikes = jnp.where(is_hard, 3, strikes)
+            strikes = xp.where(is_hard, 3, strikes)
         counted = strikes < 3
-        worst = jnp.max(jnp.where(counted, errors.excess, 0))
-        drift = jnp.max(jnp.where(counted & jnp.isfinite(errors.drift), errors.drift, 0))
+        worst = xp.max(xp.where(counted, errors.excess, 0))
+        drift = xp.max(xp.where(counted & xp.isfinite(errors.drift), errors.drift, 0))
         expected = before.typical * (before.tried / steps) ** (self.order / 2)
-        slow = errors.resolved & (typical > jnp.maximum(expected, 1)) & jnp.isfinite(typical)
+        slow = errors.resolved & (typical > xp.maximum(expected, 1)) & xp.isfinite(typical)
         if smooth and not may_be_singular(self.flow.H):  # Then only rounding can hold the error up.
-            slow &= drift < 1e7 * jnp.finfo(drift.dtype).eps
+            slow &= drift < 1e7 * np.finfo(self.pilots.spans.dtype).eps
         is_best = (worst <= 1) | (search.passing > _MOST_IN_A_SEGMENT)
         return worst, _Full(
             ceiling=ceiling,
             strikes=strikes,
-            slow_rounds=jnp.where(slow, before.slow_rounds + 1, 0),
-            tried=jnp.asarray(steps),
-            typical=jnp.where(errors.resolved, typical, jnp.inf),
-            drift=jnp.where(errors.resolved & (drift > 0), drift, jnp.inf),
-            observed=jax.tree.map(partial(jnp.where, is_best), errors.observed, before.observed),
+            slow_rounds=xp.where(slow, before.slow_rounds + 1, 0),
+            tried=xp.asarray(steps),
+            typical=xp.where(errors.resolved, typical, np.inf),
+            drift=xp.where(errors.resolved & (drift > 0), drift, np.inf),
+            observed=jax.tree.map(partial(xp.where, is_best), errors.observed, before.observed),
         )
 
 
@@ -276,26 +356,27 @@ class StepChoice(NamedTuple):
 
 def longest_step(flow: Flow, pilots: Pilots, tolerance: float) -> StepChoice:
     """Find the longest step at which every pilot passes that a fixed step can serve."""
-    span, one, schedule = jnp.max(jnp.abs(pilots.spans)), jnp.ones(()), flow.system.schedule
+    span, schedule = xp.max(xp.abs(pilots.spans)), flow.system.schedule
+    one = xp.ones((), span.dtype)
     # A longer step could leap a pulse, and show no error.
-    longest = jnp.inf if schedule is None else schedule.longest_fixed_step
-    fewest = jnp.clip(jnp.ceil(span / TRIAL_SEGMENTS / longest), 1, 2 * _MOST_IN_A_SEGMENT)
-    readings = jnp.stack([_readings(flow.system, pilots.start)] * TRIAL_SEGMENTS)
+    longest = np.inf if schedule is None else schedule.longest_fixed_step
+    fewest = xp.clip(xp.ceil(span / TRIAL_SEGMENTS / longest), 1, 2 * _MOST_IN_A_SEGMENT)
+    readings = xp.stack([on_host(pilots.readings)] * TRIAL_SEGMENTS)
     unknown = _Full(
         ceiling=2 * _MOST_IN_A_SEGMENT * one,
-        strikes=jnp.zeros(len(pilots.spans), int),
-        slow_rounds=jnp.zeros((), int),
+        strikes=xp.zeros(len(pilots.spans), int),
+        slow_rounds=xp.zeros((), int),
         tried=one,
-        typical=jnp.inf * one,
-        drift=jnp.inf * one,
+        typical=np.inf * one,
+        drift=np.inf * one,
         observed=Observed(one, 0 * one, readings),
     )
-    first = jnp.maximum(fewest, _FIRST_STEPS if is_polynomial(flow.H) else _FIRST_STEPS_TO_SEE)
-    findings = _Findings(unknown, jnp.array(True), jnp.array(True))
+    first = xp.maximum(fewest, _FIRST_STEPS if is_polynomial(flow.H) else _FIRST_STEPS_TO_SEE)
+    findings = _Findings(unknown, xp.array(True), xp.array(True))
     search = search_step(_Drift(flow, pilots, tolerance, fewest), first, findings, fewest - 1)
-    full, converged = search.findings.full, jnp.asarray(search.passing <= _MOST_IN_A_SEGMENT)
-    step = span / (TRIAL_SEGMENTS * jnp.where(converged, search.passing, full.tried))
-    step, all_lost = jnp.where(step > 0, step, 1.0), jnp.all(full.strikes >= 3)
+    full, converged = search.findings.full, xp.asarray(search.passing <= _MOST_IN_A_SEGMENT)
+    step = span / (TRIAL_SEGMENTS * xp.where(converged, search.passing, full.tried))
+    step, all_lost = xp.where(step > 0, step, 1.0), xp.all(full.strikes >= 3)
     return StepChoice(step, converged, all_lost, full.drift, full.observed)
 
 
@@ -310,7 +391,7 @@ class _DriftOfMembers(Measure[Scalar]):
 
     flow: Flow
     pilots: Pilots
-    tolerance: Scalar
+    tolerance: Number
     longer: Scalar  # The finest member tries this step first.
 
     @property
@@ -322,33 +403,32 @@ class _DriftOfMembers(Measure[Scalar]):
         return len(cast(SolverFamily, self.flow.solver).members) - 1
 
     def trial(self, search: Search[Scalar]) -> Trial[Scalar]:
-        member, spans = search.effort, self.pilots.spans
-        step = jnp.where(search.rounds == 0, self.longer, search.findings)
-        count = jnp.ceil(jnp.max(jnp.abs(spans)) / (TRIAL_SEGMENTS * step) - 1e-6)
-        pilots = self.pilots._replace(spans=jnp.sign(spans) * TRIAL_SEGMENTS * count * step)
+        member, spans = search.effort, on_host(self.pilots.spans)
+        step = xp.where(search.rounds == 0, self.longer, search.findings)
+        count = xp.ceil(xp.max(xp.abs(spans)) / (TRIAL_SEGMENTS * step) - 1e-6)
+        pilots = self.pilots._replace(spans=xp.sign(spans) * TRIAL_SEGMENTS * count * step)
         flow = dataclasses.replace(self.flow, member=member.astype(int))
-        steps = jnp.maximum(count, 1).astype(int)
-        worst = jnp.max(_errors(flow, pilots, steps, jnp.array(True), self.tolerance).excess)
+        steps = xp.maximum(count, 1)
+        worst = xp.max(_errors(flow, pilots, steps, xp.array(True), self.tolerance).excess)
         # One member may suit a problem badly, so the search ends at the second to fail.
-        is_second = (worst > 1) & (jnp.minimum(search.passing, self.finest) > member + 1)
-        kept = jnp.where(worst <= 1, step, search.findings)
+        is_second = (worst > 1) & (xp.minimum(search.passing, self.finest) > member + 1)
+        kept = xp.where(worst <= 1, step, search.findings)
         return Trial(member, worst, kept, is_second | (member == 0))
 
     def next_effort(self, foretold: Number, search: Search[Scalar]) -> Number:
         return search.effort - 1
 
 
+@jit_if_traced
 def cheapest_member(
     flow: Flow, pilots: Pilots, steps: tuple[AnyArray, AnyArray], tolerance: Scalar
 ) -> Flow:
     """Find the family's cheapest member that meets the tolerance, at one of `landing_steps`."""
-    safe, longer = map(jnp.asarray, steps)
-    measure = _DriftOfMembers(flow, pilots, tolerance, longer)
-    search = search_step(measure, jnp.asarray(measure.finest, float), safe)
-    member = jnp.minimum(search.passing, measure.finest).astype(int)
-    return dataclasses.replace(
-        flow, step=search.findings, member=member, substeps=jnp.ones((), int)
-    )
+    safe, longer = map(xp.asarray, steps)
+    measure = _DriftOfMembers(flow, pilots, on_host(tolerance), longer)
+    search = search_step(measure, xp.full_like(safe, measure.finest), safe)
+    member = xp.minimum(search.passing, measure.finest).astype(int)
+    return dataclasses.replace(flow, step=search.findings, member=member, substeps=np.ones((), int))
 
 
 def landing_steps(ts: Times, found: AnyArray) -> tuple[AnyArray, AnyArray]:

@@ -11,7 +11,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, Int, UInt32
 
 from .. import _checks as checks
@@ -34,7 +33,18 @@ from .._core import (
 from .._solvers import Noise, SolverArgument, SplitStep, pick_solver
 from .._states import State
 from .._system import SHARP, System, extremes, horizon_of
-from .._tracing import compiled, known, may_be_singular, may_jump, on_host, surely, values, xp
+from .._tracing import (
+    compiled,
+    jit_if_traced,
+    known,
+    may_be_singular,
+    may_jump,
+    on_device,
+    on_host,
+    surely,
+    without_gradient,
+    xp,
+)
 from .adaptive import AdaptiveFlow, Guard, Journey, faults_of
 from .drift import (
     Pilots,
@@ -44,6 +54,8 @@ from .drift import (
     landing_steps,
     longest_step,
     median,
+    pilot_radius,
+    pilots_for,
 )
 from .flow import Flow
 from .search import FEWEST_ADAPTIVE_STEPS, GRACE_STEPS, MOST_STEPS, tolerance_from
@@ -51,10 +63,6 @@ from .step_control import JUMP, KINK, NO_FAULT, TOO_STIFF, Control, Fault
 
 # A trajectory is hard once it has used this share of the tolerance. The rest is for its mending.
 _HARD_SHARE = 0.9
-_MOST_PILOTS = 32
-# All pilots together have this many degrees of freedom. A field needs fewer, since each of its
-# sites stands for the others.
-_PILOT_DOF, _PILOT_SITES = 2**15, 2**10
 # One adaptive step may use this share of the tolerance.
 _SHARE_PER_STEP = 1e-3
 # The default tolerance gives way to this one, where the force jumps all the time.
@@ -191,15 +199,16 @@ def packet_dynamics(
     solver = pick_solver(system, given, tolerance)
     with activity("compiling, and choosing the step"):
         flow = Flow(system, jax.device_put(np.ones(())), solver)
-        fixed = jax.block_until_ready(_with_fixed_steps(flow, alpha, extremes(ts), tolerance))
+        fixed = _with_fixed_steps(*without_gradient((flow, alpha, extremes(ts))), tolerance)
         dynamics, journey = fixed.dynamics, None
         may_adapt = not (system.is_plain or system.is_open)
         if may_adapt and (may_jump(system.H) or not surely(fixed.settled)):
             loosest = max(tolerance, _ROUGH_TOLERANCE) if ode_tol is None else tolerance
             dynamics, journey = _with_adaptive_pilots(fixed, loosest)
         if given is None and ode_tol is not None and isinstance(solver, SplitStep):
-            steps = landing_steps(ts, dynamics.flow.step)
-            dynamics = _with_cheapest_member(dynamics, alpha, fixed.pilots, fixed.spans, steps)
+            steps = landing_steps(without_gradient(ts), dynamics.flow.step)
+            flow = cheapest_member(dynamics.flow, fixed.pilots, steps, dynamics.tolerance)
+            dynamics = dataclasses.replace(dynamics, flow=on_device(flow))
     _check_pilots(dynamics, fixed, journey, alpha, ts, tolerance)
     # This restores the system that did not pass through `stop_gradient`.
     dynamics = dataclasses.replace(dynamics, flow=dataclasses.replace(dynamics.flow, system=system))
@@ -219,65 +228,38 @@ def _ready_for_noise(dynamics: Dynamics, alpha: State, ts: Times) -> Dynamics:
     return dynamics.at_step(landing_steps(ts, dynamics.flow.step)[1], tolerance=_OPEN_TOLERANCE)
 
 
-def _pilot_radius(size: int) -> float:
-    """The pilots' distance in widths, which is far out in the tails at any dimension."""
-    return size**0.5 + 2.5
-
-
-def pilots_of(flow: Flow, alpha: State, ts: Times) -> tuple[np.ndarray, Lanes]:
-    """Return the normals of the pilots' starts, and how long each runs for."""
-    size, together = 2 * alpha.dof, _PILOT_SITES if flow.solver.splits_a_field else _PILOT_DOF
-    count = min(max(together // alpha.dof, 2), _MOST_PILOTS)
-    normals = np.random.default_rng(0).normal(size=(size, count))
-    normals *= _pilot_radius(size) / np.linalg.norm(normals, axis=0)
-    # When `ts` has both signs, every other pilot runs the other way.
-    longest = ts[jnp.argmax(jnp.abs(ts))]
-    opposite = jnp.where(longest > 0, jnp.min(ts), jnp.max(ts))
-    turns_back = (jnp.arange(count) % 2 == 1) & (opposite * longest < 0)
-    return normals, jnp.where(turns_back, opposite, longest)
-
-
 class _Fixed(NamedTuple):
     dynamics: Dynamics
     search: StepChoice
-    pilots: Batch
-    spans: Lanes
+    pilots: Pilots
     settled: Flag  # Whether there is no call to try adaptive steps.
 
 
-@compiled()
+@jit_if_traced
 def _with_fixed_steps(flow: Flow, alpha: State, ts: Times, tolerance: float) -> _Fixed:
-    flow, alpha, ts = lax.stop_gradient((flow, alpha, ts))
-    normals, spans = pilots_of(flow, alpha, ts)
-    starts = alpha.points(jnp.asarray(normals))
-    noise = _rounding_noise(
-        flow.system, starts, 1e-4 * alpha.displacements(jnp.asarray(normals[:, ::-1]))
-    )
-    noise += _clock_noise(flow.system, starts)
-    pilots = Pilots(flow.system.departing(as_coordinates(starts)), spans, alpha.in_widths, noise)
-    search = longest_step(flow, pilots, tolerance)
-    horizon, no = horizon_of(ts), jnp.array(False)
-    numbers = (
-        _SHARE_PER_STEP * tolerance,
-        search.observed.energy_scale,
-        jnp.maximum(search.step, horizon / FEWEST_ADAPTIVE_STEPS),
-        horizon,
-        MOST_STEPS,
-        GRACE_STEPS,
-    )
+    pilots = pilots_for(flow, alpha, ts)
+    search, horizon = longest_step(flow, pilots, tolerance), horizon_of(ts)
+
+    def typed(value: object) -> Scalar:
+        return on_device(xp.asarray(value, ts.dtype))
+
+    no, scale = on_device(np.array(False)), typed(search.observed.energy_scale)
+    longest = xp.maximum(search.step, horizon / FEWEST_ADAPTIVE_STEPS)
+    numbers = _SHARE_PER_STEP * tolerance, scale, longest, horizon, MOST_STEPS, GRACE_STEPS
     dynamics = Dynamics(
-        flow=dataclasses.replace(flow, step=search.step),
-        control=Control(*(jnp.asarray(each, float) for each in numbers)),
-        energy_scale=search.observed.energy_scale,
-        energy_noise=noise,
-        tolerance=jnp.asarray(tolerance, float),
-        converged=search.converged,
+        flow=dataclasses.replace(flow, step=typed(search.step)),
+        control=Control(*map(typed, numbers)),
+        energy_scale=scale,
+        energy_noise=pilots.energy_noise,
+        tolerance=typed(tolerance),
+        converged=on_device(search.converged),
         all_hard=no,
         kinked=no,
-        rounding=search.observed.rounding,
+        rounding=typed(search.observed.rounding),
     )
-    settled = search.converged & (horizon < _MANY_STEPS * search.step)
-    return _Fixed(dynamics, search, pilots.start, spans, settled)
+    return _Fixed(
+        dynamics, search, pilots, search.converged & (horizon < _MANY_STEPS * search.step)
+    )
 
 
 @compiled()
@@ -288,10 +270,10 @@ def _with_adaptive_pilots(fixed: _Fixed, loosest: float) -> tuple[Dynamics, Jour
     must be many times cheaper to win. At a kink the error of fixed steps falls only as the step
     does, so their number can be foretold from a search that gave up.
     """
-    dynamics, search = fixed.dynamics, fixed.search
+    dynamics, search, pilots = fixed.dynamics, fixed.search, fixed.pilots
     flow, tolerance, horizon = dynamics.flow, dynamics.tolerance, dynamics.control.horizon
     # If no round followed the motion, the kinetic energy that it reaches is unknown.
-    spread = jnp.nan_to_num(jnp.nanstd(flow.system.energy(fixed.pilots)))
+    spread = jnp.nan_to_num(jnp.nanstd(pilots.energy))
     unknown = ~search.converged & (search.drift == jnp.inf)
     scale = jnp.maximum(dynamics.energy_scale, unknown * spread)
     control = dynamics.control._replace(energy_scale=scale)
@@ -304,12 +286,10 @@ def _with_adaptive_pilots(fixed: _Fixed, loosest: float) -> tuple[Dynamics, Jour
     to_beat = jnp.minimum(exact, _WORTH_LOOSENING * loose)
     budget = jnp.clip(4 * to_beat, 4 * FEWEST_ADAPTIVE_STEPS, _MOST_PILOT_STEPS)
     limited = control._replace(most_steps=budget, grace_steps=jnp.asarray(_PILOT_GRACE, float))
-    journey = AdaptiveFlow.of(flow, limited).journey(fixed.pilots, fixed.spans)
+    journey = AdaptiveFlow.of(flow, limited).journey(pilots.start, pilots.spans)
     log, arrived = journey.log, journey.log.fault == NO_FAULT
 
-    change = change_beyond(
-        dynamics.energy_noise, flow.system.energy(journey.batch), flow.system.energy(fixed.pilots)
-    )
+    change = change_beyond(pilots.energy_noise, flow.system.energy(journey.batch), pilots.energy)
     drift, attempts = median(change / scale, arrived, jnp.inf), median(log.attempts, arrived, 1)
     # Over many steps the errors add up, so each may need a smaller share.
     tighter = jnp.clip(tolerance / (8 * drift), 1e-3, 1)
@@ -338,44 +318,6 @@ def _with_adaptive_pilots(fixed: _Fixed, loosest: float) -> tuple[Dynamics, Jour
     return chosen, journey
 
 
-@compiled()
-def _with_cheapest_member(
-    dynamics: Dynamics,
-    alpha: State,
-    starts: Batch,
-    spans: Lanes,
-    steps: tuple[AnyArray, AnyArray],
-) -> Dynamics:
-    alpha, steps = lax.stop_gradient((alpha, steps))
-    pilots = Pilots(starts, spans, alpha.in_widths, dynamics.energy_noise)
-    flow = cheapest_member(dynamics.flow, pilots, steps, dynamics.tolerance)
-    return dataclasses.replace(dynamics, flow=flow)
-
-
-def _rounding_noise(system: System, points: Points, nudges: Points) -> Scalar:
-    """The rounding in H, by fourth differences: H may be a small difference of large terms."""
-    energies = jax.vmap(
-        lambda k: system.energy(system.departing(as_coordinates(points + k * nudges)))
-    )(jnp.arange(5.0))
-    differences = jnp.abs(jnp.diff(energies, 4, axis=0)[0])
-    last_digit = jnp.finfo(energies.dtype).eps * jnp.abs(energies[0])
-    return jnp.max(jnp.nan_to_num(differences / 2 + 2 * last_digit, posinf=0))
-
-
-def _clock_noise(system: System, points: Points) -> Scalar | float:
-    """What H changes by in a rounding of the time, beside each time at which the drive is sharp."""
-    schedule = system.schedule
-    if schedule is None or (mesh := schedule.mesh) is None:
-        return 0.0
-
-    def change(t: Scalar) -> Scalar:
-        rounded = t * (1 + 4 * jnp.finfo(t.dtype).eps)
-        before, after = (values(system.H, as_coordinates(points), each) for each in (t, rounded))
-        return jnp.max(jnp.nan_to_num(jnp.abs(after - before), posinf=0))
-
-    return jnp.sum(lax.map(change, jnp.r_[mesh.centres - mesh.core, mesh.centres + mesh.core]))
-
-
 def _check_pilots(
     dynamics: Dynamics,
     fixed: _Fixed,
@@ -391,7 +333,7 @@ def _check_pilots(
     if system.schedule and (search.all_lost or not dynamics.converged):
         system.require_defined(ts, alpha)
     if not dynamics.converged:
-        faults = [] if journey is None else faults_of(system, fixed.pilots, journey)
+        faults = [] if journey is None else faults_of(system, fixed.pilots.start, journey)
         raise ValueError(_why_no_step(dynamics, list(filter(None, faults)), search, tolerance))
     if float(dynamics.tolerance) > 1.01 * tolerance:
         warn(
@@ -402,7 +344,7 @@ def _check_pilots(
         )
     if (check := system.range_check) is not None:
         size = 2 * alpha.dof
-        check.report(known(search.observed.readings), _pilot_radius(size) ** 2 / size)
+        check.report(known(search.observed.readings), pilot_radius(size) ** 2 / size)
 
 
 def _why_no_step(

@@ -40,8 +40,8 @@ from .._core import (
 from .._states import State
 from .._system import horizon_of, with_clocks_like
 from .._tracing import TracedFunction, at_each, compiled, degree
-from .drift import median
-from .dynamics import Dynamics, pilots_of
+from .drift import median, pilot_starts
+from .dynamics import Dynamics
 from .flow import Extras
 from .search import MOST_STEPS, Measure, Search, Trial, search_step
 
@@ -209,7 +209,7 @@ def fitted_to_phase(
     """Shorten the step as the phase needs, and find how the linearised motion turns."""
     still, density, ends, hbar = lax.stop_gradient((dynamics, density, ends, hbar))
     flow, horizon = still.flow, horizon_of(ends)
-    normals, spans = pilots_of(flow, density, ends)
+    normals, spans = pilot_starts(flow, density, ends)
     if degree(flow.H) <= 2:  # Only the centroid's phase counts, and a saddle flings the rest afar.
         normals = 0 * normals
     start = flow.system.departing(as_coordinates(density.points(jnp.asarray(normals))))

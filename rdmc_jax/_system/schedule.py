@@ -26,6 +26,7 @@ from .._tracing import (
     on_device,
     on_host,
     variation,
+    without_gradient,
     xp,
 )
 from .finiteness import BadTimes, bad_times, require_finite
@@ -81,7 +82,7 @@ class Schedule(NamedTuple):
     @property
     def longest_fixed_step(self) -> Scalar:
         """The longest step that resolves the drive, or 0 if the drive cannot be followed."""
-        return lax.stop_gradient(self.shortest * self.usable)
+        return without_gradient(xp.multiply(self.shortest, self.usable))
 
     def longest_adaptive_step(self, t: Array) -> Array:
         """Limit a step, so that steps close in on a break by halves and cannot leap a pulse."""
@@ -395,8 +396,8 @@ def _distances(breaks: Breaks, ts: Times) -> Times:
 
 def horizon_of(ts: Times) -> Scalar:
     """The longest time, as a scale for steps. It is 1 if all are 0."""
-    longest = jnp.max(jnp.abs(lax.stop_gradient(ts)))
-    return jnp.where(longest > 0, longest, 1.0)
+    longest = xp.max(xp.abs(without_gradient(ts)))
+    return xp.where(longest > 0, longest, 1.0)
 
 
 def span_of(ts: Times) -> tuple[Scalar, Scalar]:

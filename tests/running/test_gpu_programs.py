@@ -33,7 +33,7 @@ def planned(name, quantity, method, ts=None, samples=4096, around=lambda H: H):
         step_is_open=True,
         samples=samples,
         target_stderr=None,
-        run_pilot=PilotRunner(1, str(jax.random.key_impl(KEY)), samples, None),
+        run_pilot=PilotRunner(1, True, str(jax.random.key_impl(KEY)), samples, None),
         earlier=None,
     )
     problem = pose(captured_for(alpha, around(H)), alpha, asked, usual if ts is None else ts)
