@@ -39,7 +39,6 @@ from .._tracing import (
     known,
     may_be_singular,
     may_jump,
-    on_device,
     on_host,
     surely,
     without_gradient,
@@ -208,7 +207,7 @@ def packet_dynamics(
         if given is None and ode_tol is not None and isinstance(solver, SplitStep):
             steps = landing_steps(without_gradient(ts), dynamics.flow.step)
             flow = cheapest_member(dynamics.flow, fixed.pilots, steps, dynamics.tolerance)
-            dynamics = dataclasses.replace(dynamics, flow=on_device(flow))
+            dynamics = dataclasses.replace(dynamics, flow=flow)
     _check_pilots(dynamics, fixed, journey, alpha, ts, tolerance)
     # This restores the system that did not pass through `stop_gradient`.
     dynamics = dataclasses.replace(dynamics, flow=dataclasses.replace(dynamics.flow, system=system))
@@ -241,9 +240,9 @@ def _with_fixed_steps(flow: Flow, alpha: State, ts: Times, tolerance: float) -> 
     search, horizon = longest_step(flow, pilots, tolerance), horizon_of(ts)
 
     def typed(value: object) -> Scalar:
-        return on_device(xp.asarray(value, ts.dtype))
+        return xp.asarray(value, ts.dtype)
 
-    no, scale = on_device(np.array(False)), typed(search.observed.energy_scale)
+    no, scale = xp.asarray(False), typed(search.observed.energy_scale)
     longest = xp.maximum(search.step, horizon / FEWEST_ADAPTIVE_STEPS)
     numbers = _SHARE_PER_STEP * tolerance, scale, longest, horizon, MOST_STEPS, GRACE_STEPS
     dynamics = Dynamics(
@@ -252,7 +251,7 @@ def _with_fixed_steps(flow: Flow, alpha: State, ts: Times, tolerance: float) -> 
         energy_scale=scale,
         energy_noise=pilots.energy_noise,
         tolerance=typed(tolerance),
-        converged=on_device(search.converged),
+        converged=search.converged,
         all_hard=no,
         kinked=no,
         rounding=typed(search.observed.rounding),

@@ -42,10 +42,6 @@ class ChunkRunner:
         self.key, self.samples, self.meanwhile = key, samples, meanwhile
         self.lanes = lanes_per_device(ensemble, chunk_size, samples, devices, platform)
         self.stride = self.lanes * devices
-        # XLA runs a CPU loop on one core, so threads supply the rest. On a GPU a second one keeps
-        # the next chunk queued. Collectives must start in the same order everywhere.
-        self.threads = 1 if devices > 1 else usable_cores() if platform == "cpu" else 2
-        self.ahead = 0 if devices > 1 else 2 * self.threads
         self._compile()
 
     def run(self, first: int, stop: int) -> Iterator[Sums]:
@@ -73,15 +69,17 @@ class ChunkRunner:
             self._awaited(self.kernel.drawing)
             self._awaited(self.kernel.walking)
         starts = range(first - first % self.ensemble.sampler.replicates, stop, self.stride)
-        self._require_memory(len(starts))
-        pool, kernel = ThreadPoolExecutor(self.threads), in_callers_context(self.kernel)
+        threads, ahead = self._within_memory(len(starts))
+        if len(starts) > 1:
+            self.kernel.keep_on_device()
+        pool, kernel = ThreadPoolExecutor(threads), in_callers_context(self.kernel)
         running: collections.deque[Future[Sums]] = collections.deque()
         try:
             for start in starts:
                 running.append(
                     pool.submit(kernel, max(first, start), min(stop, start + self.stride))
                 )
-                if len(running) > self.ahead:
+                if len(running) > ahead:
                     yield self._awaited(running.popleft())
             while running:
                 yield self._awaited(running.popleft())
@@ -93,17 +91,24 @@ class ChunkRunner:
             self.meanwhile()
         return future.result()
 
-    def _require_memory(self, chunks: int) -> None:
-        """Fall back on one chunk at a time before giving up."""
+    def _within_memory(self, chunks: int) -> tuple[int, int]:
+        """Return how many threads to run, and how many chunks to queue ahead of the one in hand."""
+        threads, ahead = 1, 0  # Collectives must start in the same order everywhere.
+        if chunks > 1 and len(devices_in_use()) == 1:
+            # XLA runs a CPU loop on one core, so threads supply the rest. On a GPU a second one
+            # keeps the next chunk queued.
+            threads = usable_cores() if platform_in_use() == "cpu" else 2
+            ahead = 2 * threads
         sums = self.kernel.tally_bytes
         # A chunk's sums are made on its device. The host then joins them and puts them in order.
         on_device, on_host = self.kernel.working_bytes + sums, 2 * sums
         # The running sums, their successor, and the tables that their errors are worked out in.
         kept = 7 * sums
         advice = "Lower chunk_size, ask for fewer output times, or use method=rd.Full()."
-        running, waiting = min(self.threads, chunks), min(self.ahead, chunks)
+        running, waiting = min(threads, chunks), min(ahead, chunks)
         try:
             require_memory(running * on_device, advice, running * on_host + waiting * sums + kept)
         except NotEnoughMemoryError:
-            self.threads, self.ahead = 1, 0
             require_memory(on_device, advice, on_host + kept)
+            return 1, 0
+        return threads, ahead

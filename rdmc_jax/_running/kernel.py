@@ -16,7 +16,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._core import Count, is_double
 from .._sampling import Drawn, Ensemble, Intervals, Numbering, Sums, Tally, Walked, draw_chunk
-from .._tracing import blocks_of, rejoined, traced_counts_are_cheap, working_bytes
+from .._tracing import blocks_of, on_device, rejoined, traced_counts_are_cheap, working_bytes
 
 _Result = TypeVar("_Result")
 _draw = jax.jit(draw_chunk, static_argnames="dims")
@@ -60,13 +60,18 @@ def in_background(lowered: jax.stages.Lowered) -> Future[jax.stages.Compiled]:
 
 
 class _Outline(NamedTuple):
+    """The structure of a program's inputs, with each leaf's shape and type."""
+
     tree: jax.tree_util.PyTreeDef
-    leaves: tuple[jax.ShapeDtypeStruct, ...]
+    leaves: tuple[tuple[tuple[int, ...], np.dtype], ...]
 
+    @classmethod
+    def of(cls, inputs: PyTree[Array]) -> "_Outline":
+        leaves, tree = jax.tree.flatten(inputs)
+        return cls(tree, tuple((each.shape, each.dtype) for each in map(jax.typeof, leaves)))
 
-def _outline(inputs: PyTree[Array]) -> _Outline:
-    leaves, tree = jax.tree.flatten(inputs)
-    return _Outline(tree, tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves))
+    def placeholders(self) -> PyTree[jax.ShapeDtypeStruct]:
+        return self.tree.unflatten(jax.ShapeDtypeStruct(*leaf) for leaf in self.leaves)
 
 
 # JAX keeps the programs too, but asking it takes as long as a pilot runs.
@@ -75,10 +80,9 @@ def _programs(
     to_draw: _Outline, dims: int, to_walk: _Outline, tree: jax.tree_util.PyTreeDef, context: object
 ) -> tuple[Future[jax.stages.Compiled], Future[jax.stages.Compiled], Walked]:
     """Compile the two programs, and return them with the zeros that a walk begins from."""
-    draw = _draw.lower(*to_draw.tree.unflatten(to_draw.leaves), dims=dims)
-    drawing, drawn = in_background(draw), _outline(draw.out_info)
-    points = drawn.tree.unflatten(drawn.leaves)
-    leaves, block = to_walk.tree.unflatten(to_walk.leaves)
+    draw = _draw.lower(*to_draw.placeholders(), dims=dims)
+    drawing, (leaves, block) = in_background(draw), to_walk.placeholders()
+    points = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), draw.out_info)
     shapes = jax.eval_shape(
         lambda leaves, points: unwalked(tree.unflatten(leaves), points), leaves, points
     )
@@ -101,14 +105,19 @@ class Kernel:
         self._lower()
 
     def _lower(self) -> None:
-        leaves, tree = jax.tree.flatten(self.ensemble)
-        self.leaves, dims = jax.device_put(leaves), self.ensemble.starts.sampled_dims
+        (self.leaves, tree), dims = (
+            jax.tree.flatten(self.ensemble),
+            self.ensemble.starts.sampled_dims,
+        )
         inputs = (self.ensemble.sampler, self.key, self._numbering(0, 0), self.samples)
         context = is_double(), jax.config.jax_default_device  # type: ignore[attr-defined]
         self.drawing, self.walking, self.blank = _programs(
-            _outline(inputs), dims, _outline((self.leaves, self.blocks[0])), tree, context
+            _Outline.of(inputs), dims, _Outline.of((self.leaves, self.blocks[0])), tree, context
         )
-        self.blank, self.blocks = jax.device_put((self.blank, self.blocks))
+
+    def keep_on_device(self) -> None:
+        """Send the inputs that all chunks share once, and not with each chunk."""
+        self.leaves, self.blank, self.blocks = on_device((self.leaves, self.blank, self.blocks))
 
     def _numbering(self, first: int, stop: int) -> Numbering:
         return Numbering.of(
@@ -237,6 +246,9 @@ class SpreadKernel(Kernel):
         self.walking = in_background(
             _walk_on_each.lower(self.ensemble, *own, *self.blocks[0], mesh=mesh)
         )
+
+    def keep_on_device(self) -> None:
+        """The inputs stay on the host, from which every process sends them to its devices."""
 
     def _numberings(self, first: int, stop: int) -> Numbering:
         aligned = first - first % self.ensemble.sampler.replicates

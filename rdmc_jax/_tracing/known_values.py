@@ -13,12 +13,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax._src.core import trace_state_clean
 from jaxtyping import PyTree
 
 from .._core import AnyArray
 
 _Tree = TypeVar("_Tree")
 _Arguments = ParamSpec("_Arguments")
+_ON_HOST = frozenset({np.ndarray, np.float64, np.int64, np.bool_, float, int, bool})
 
 
 def is_traced(*trees: PyTree) -> bool:
@@ -27,7 +29,7 @@ def is_traced(*trees: PyTree) -> bool:
 
 def inside_jit() -> bool:
     """Whether this runs inside jit, where even a constant becomes a tracer."""
-    return is_traced(jax.device_put(np.zeros(0)))
+    return not trace_state_clean() and is_traced(jax.device_put(np.zeros(0)))
 
 
 def known(value: Any) -> Any:
@@ -55,12 +57,14 @@ def on_host(array: AnyArray) -> AnyArray:
 
 
 def on_device(tree: PyTree) -> PyTree:
-    """Put a tree's known arrays on the device.
+    """Put a tree's NumPy arrays on the device.
 
     Tracers are left alone. The gradient of `device_put` is committed to its device, so an
     optimiser's second step would compile everything again.
     """
-    return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else jax.device_put(leaf), tree)
+    return jax.tree.map(
+        lambda leaf: leaf if isinstance(leaf, jax.Array) else jax.device_put(leaf), tree
+    )
 
 
 def without_gradient(tree: _Tree) -> _Tree:
@@ -76,14 +80,15 @@ class _ArrayFunctions:
     """
 
     def __getattr__(self, name: str) -> Callable[..., Any]:
-        numpys, jaxs = getattr(np, name), getattr(jnp, name)
+        numpys, jaxs = np.errstate(all="ignore")(getattr(np, name)), getattr(jnp, name)
 
         def function(*arguments: Any, **keywords: Any) -> Any:
+            if not keywords and _ON_HOST.issuperset(map(type, arguments)):  # This is for speed.
+                return numpys(*arguments)
             if is_traced(arguments, keywords):
                 return jaxs(*arguments, **keywords)
             own = (np.asarray(each) if isinstance(each, jax.Array) else each for each in arguments)
-            with np.errstate(all="ignore"):
-                return numpys(*own, **keywords)
+            return numpys(*own, **keywords)
 
         setattr(self, name, function)
         return function

@@ -125,13 +125,18 @@ def _describe(value: Any, depth: int) -> Iterator[object]:
         yield value
 
 
+@functools.lru_cache(maxsize=1024)
+def _written(aval: jax.core.AbstractValue) -> str:
+    return str(aval)
+
+
 def _describe_equations(jaxpr: core.Jaxpr, depth: int) -> Iterator[object]:
     names: dict[core.Var, int] = {}
 
     def name(atom: core.Var | core.Literal) -> str:
         if isinstance(atom, core.Literal):
             return f"{atom.aval}={np.asarray(atom.val).tobytes().hex()}"
-        return f"{atom.aval}#{names.setdefault(atom, len(names))}"
+        return f"{_written(atom.aval)}#{names.setdefault(atom, len(names))}"
 
     yield from map(name, [*jaxpr.constvars, *jaxpr.invars])
     for equation in jaxpr.eqns:
