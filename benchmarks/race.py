@@ -2,19 +2,20 @@
 
     python -m benchmarks.race COMMIT [word in a case's name ...]
 
-Each version has a process of its own. The two are pinned to one core and take turns, so that a
-noisy machine treats them alike. Both must run under the JAX that is installed.
+Each version has a process of its own. The two run at once on one core, and each counts its own CPU
+time, so that a noisy machine treats them alike. Both must run under the JAX that is installed.
 """
 
 import os
 import subprocess
 import sys
 import tempfile
+import time
 from functools import partial
 
-from benchmarks.harness import first_cores, seconds
+from benchmarks.harness import first_cores
 
-ROUNDS, LONGEST = 6, 5.0  # A case stops early once its rounds have taken so many seconds each.
+ROUNDS, LONGEST = 4, 3.0  # A case stops early once its rounds have taken so many seconds each.
 
 
 def cases():
@@ -89,10 +90,14 @@ def cases():
 
 def serve():
     """List the cases, and then time each that is named on the standard input."""
+    import jax
+
     calls = cases()
     print(*calls, sep="\t", flush=True)
     for line in sys.stdin:
-        print(seconds(calls[line.strip()]), flush=True)
+        start = time.process_time()
+        jax.block_until_ready(calls[line.strip()]())
+        print(time.process_time() - start, flush=True)
 
 
 class Version:
@@ -107,16 +112,18 @@ class Version:
         )
         self.names = self.process.stdout.readline().strip().split("\t")
 
-    def time(self, name):
-        print(name, file=self.process.stdin, flush=True)
-        return float(self.process.stdout.readline())
+
+def one_round(name, *versions):
+    for version in versions:
+        print(name, file=version.process.stdin, flush=True)
+    return [float(version.process.stdout.readline()) for version in versions]
 
 
 def race(old, new, name):
-    first, rounds = (old.time(name), new.time(name)), []
+    first, rounds = one_round(name, old, new), []
     while len(rounds) < ROUNDS and sum(then for then, _ in rounds) < LONGEST:
-        rounds.append((old.time(name), new.time(name)))
-    then, now = map(min, zip(*rounds, strict=True))
+        rounds.append(one_round(name, old, new))
+    then, now = (sum(each) / len(rounds) for each in zip(*rounds, strict=True))
     return (
         f"| {name} | {first[0]:.1f} | {first[1] / first[0]:.2f} | {then:.2f} | {now / then:.2f} |"
     )
