@@ -7,6 +7,7 @@ time, so that a noisy machine treats them alike. Both must run under the JAX tha
 """
 
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -123,7 +124,7 @@ def race(old, new, name):
     first, rounds = one_round(name, old, new), []
     while len(rounds) < ROUNDS and sum(then for then, _ in rounds) < LONGEST:
         rounds.append(one_round(name, old, new))
-    then, now = (sum(each) / len(rounds) for each in zip(*rounds, strict=True))
+    then, now = map(statistics.median, zip(*rounds, strict=True))  # A round may collect garbage.
     return (
         f"| {name} | {first[0]:.1f} | {first[1] / first[0]:.2f} | {then:.2f} | {now / then:.2f} |"
     )
