@@ -12,4 +12,4 @@ from .orbit import linearised_orbit, lyapunov_exponents, stability_matrix, traje
 from .output_times import output_order, states_at
 from .search import MOST_STEPS, Measure, Search, Trial, search_step, tolerance_from
 from .semiclassical import Turning, action_of, fitted_to_phase, shape_of, with_prefactor
-from .step_control import KINK, LOST_DRIFT, Fault
+from .step_control import KINK, LOST_DRIFT, Fault, require_continuous_force

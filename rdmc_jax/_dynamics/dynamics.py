@@ -18,7 +18,6 @@ from .._core import (
     AccuracyWarning,
     AnyArray,
     Batch,
-    Condition,
     Flag,
     LaneFlags,
     Lanes,
@@ -58,7 +57,7 @@ from .drift import (
 )
 from .flow import Flow
 from .search import FEWEST_ADAPTIVE_STEPS, GRACE_STEPS, MOST_STEPS, tolerance_from
-from .step_control import JUMP, KINK, NO_FAULT, TOO_STIFF, Control, Fault
+from .step_control import JUMP, NO_FAULT, TOO_STIFF, Control, Fault
 
 # A trajectory is hard once it has used this share of the tolerance. The rest is for its mending.
 _HARD_SHARE = 0.9
@@ -114,10 +113,6 @@ class Dynamics(eqx.Module):
     def is_hard(self, drift: float) -> bool:
         """The drift of a trajectory that has failed is infinite."""
         return drift > _HARD_SHARE * float(self.tolerance)
-
-    def require_continuous_force(self, purpose: str) -> Condition:
-        message = f"H must have a continuous force for {purpose}, but {KINK}."
-        return checks.ensure(~on_host(self.kinked), lambda: message)
 
     def with_guard(self) -> "Dynamics":
         return dataclasses.replace(self, guarded=True)

@@ -44,7 +44,15 @@ from .adaptive import Journey, faults_of, travel
 from .flow import Extras, Flow
 from .output_times import Visit, visit
 from .search import FEWEST_ADAPTIVE_STEPS, GRACE_STEPS, MOST_STEPS, tolerance_from
-from .step_control import KINK, NO_FAULT, Control, Log, energy_error, measure_ends
+from .step_control import (
+    KINK,
+    NO_FAULT,
+    Control,
+    Log,
+    energy_error,
+    measure_ends,
+    require_continuous_force,
+)
 
 _DEFAULT_TOLERANCE = 1e-13
 
@@ -152,8 +160,8 @@ def _check_orbit(plan: _OrbitPlan, start: Batch, followed: _FollowedOrbit, tange
             raise ValueError(f"The orbit must be one that can be followed, but it {fault}.")
         elapsed = float(journey.log.elapsed[0])
         warn(f"The orbit {fault} at |t| = {elapsed:.6g}. From then on it is NaN.", AccuracyWarning)
-    if known(followed.kinked) and tangents:
-        raise ValueError(f"H must have a continuous force for a stability matrix, but {KINK}.")
+    if tangents:
+        require_continuous_force(followed.kinked, "a stability matrix")
     if known(followed.kinked) and is_traced(followed):
         warn(f"The orbit's derivatives are NaN, since {KINK}.", AccuracyWarning)
     if (drift := float(known(followed.drift))) > max(1e-6, 1e4 * float(plan.control.tolerance)):

@@ -13,13 +13,26 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from .._core import Batch, Coordinates, Half, LaneFlags, Lanes, Scalar, as_points, hamiltonian_field
+from .. import _checks as checks
+from .._core import (
+    Batch,
+    Condition,
+    Coordinates,
+    Flag,
+    Half,
+    LaneFlags,
+    Lanes,
+    Scalar,
+    as_points,
+    hamiltonian_field,
+)
 from .._tracing import (
     TracedFunction,
     at_each,
     has_forward_mode,
     is_polynomial,
     may_jump,
+    on_host,
     rounding_error,
     show,
     switches,
@@ -66,6 +79,11 @@ class Fault(NamedTuple):
 
     def __str__(self) -> str:
         return _WORDS[self.kind].format(place=self.place)
+
+
+def require_continuous_force(kinked: Flag, purpose: str) -> Condition:
+    message = f"H must have a continuous force for {purpose}, but {KINK}."
+    return checks.ensure(~on_host(kinked), lambda: message)
 
 
 def name_fault(code: float, x: Float[np.ndarray, " n"], reach: float) -> Fault:

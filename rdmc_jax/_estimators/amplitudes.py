@@ -20,7 +20,13 @@ from .._core import (
     as_coordinates,
     warn,
 )
-from .._dynamics import Dynamics, Turning, fitted_to_phase, packet_dynamics
+from .._dynamics import (
+    Dynamics,
+    Turning,
+    fitted_to_phase,
+    packet_dynamics,
+    require_continuous_force,
+)
 from .._integrands import (
     FrozenGaussians,
     HermanKluk,
@@ -115,7 +121,7 @@ class Amplitude(TwoStates):
 
     def require_followed(self, dynamics: Dynamics) -> Condition:
         rounding = self.fitted.turning.rounding
-        smooth = dynamics.require_continuous_force(f"an {self.name}")
+        smooth = require_continuous_force(dynamics.kinked, f"an {self.name}")
         if (blur := known(rounding)) is None:
             return smooth & (rounding < _BLURRED_OUT)
         cause = (

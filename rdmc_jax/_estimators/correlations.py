@@ -19,7 +19,7 @@ from .._core import (
     joined,
     warn,
 )
-from .._dynamics import Dynamics
+from .._dynamics import Dynamics, require_continuous_force
 from .._integrands import CubicProduct, Product, SquaredBracket, products
 from .._methods import Quantity, captured_observable
 from .._results import Estimate
@@ -160,7 +160,7 @@ class OutOfTimeOrder(_OfTwoTimes):
         return True
 
     def require_followed(self, dynamics: Dynamics) -> Condition:
-        return dynamics.require_continuous_force("an OTOC")
+        return require_continuous_force(dynamics.kinked, "an OTOC")
 
     def integrand(self) -> Integrand:
         return SquaredBracket(self.f, self.g, self.hbar)

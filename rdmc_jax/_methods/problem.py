@@ -210,7 +210,8 @@ class Problem(NamedTuple):
 
     def constants_hold(self, nodes: Float[Array, "nodes n"]) -> Condition:
         """Raise unless they do all along the orbit. Under a trace, return whether."""
-        return _constants_hold(self.generators, self.system, nodes, self.alpha, self.ts)
+        others = self.constants[:-1]
+        return not others or _constants_hold(others, self.system, nodes, self.alpha, self.ts)
 
     def describe(self) -> Description:
         functions = Captured(self.system, self.constants[:-1]).functions
@@ -269,8 +270,7 @@ def pose(
     checks.require(xp.isfinite(energy), "H", "be finite at the centroid", energy)
     system = system.scheduled(times, breaks, alpha)
     if others:
-        generators = (*others, system.H)
-        valid = valid & _constants_hold(generators, system, alpha.centroid[None], alpha, times)
+        valid = valid & _constants_hold(others, system, alpha.centroid[None], alpha, times)
     for name, function in (captured.functions | quantity.functions).items():
         valid = valid & require_real(name, function, alpha, ends, system.schedule)
     quantity, dynamics = quantity.with_dynamics(system, alpha, times, ode_tol, solver)
@@ -281,8 +281,9 @@ def pose(
 
 
 def _constants_hold(
-    generators: Constants, system: System, centres: Float[Array, "nodes n"], alpha: State, ts: Times
+    others: Constants, system: System, centres: Float[Array, "nodes n"], alpha: State, ts: Times
 ) -> Condition:
+    generators = (*others, system.H)
     numbers = 2 * alpha.dof * len(generators)
     times = telling_times(system.schedule, extremes(ts), numbers) if system.H.is_timed else None
     return verify_constants(generators, centres, alpha, times)

@@ -105,10 +105,8 @@ class Kernel:
         self._lower()
 
     def _lower(self) -> None:
-        (self.leaves, tree), dims = (
-            jax.tree.flatten(self.ensemble),
-            self.ensemble.starts.sampled_dims,
-        )
+        self.leaves, tree = jax.tree.flatten(self.ensemble)
+        dims = self.ensemble.starts.sampled_dims
         inputs = (self.ensemble.sampler, self.key, self._numbering(0, 0), self.samples)
         context = is_double(), jax.config.jax_default_device  # type: ignore[attr-defined]
         self.drawing, self.walking, self.blank = _programs(

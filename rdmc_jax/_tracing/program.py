@@ -189,8 +189,6 @@ class TracedFunction(eqx.Module):
 
     def gathered(self, p: Half, q: Half, select: Selector, is_timed: bool = False) -> list[Array]:
         """The values inside it that `select` keeps. If `is_timed`, its last leaf is t."""
-        inputs, sources = (
-            [*self.closure, *self.leaves, p, q],
-            sources_of(self.program.jaxpr, is_timed),
-        )
+        inputs = [*self.closure, *self.leaves, p, q]
+        sources = sources_of(self.program.jaxpr, is_timed)
         return gathered(self.program.jaxpr, inputs, sources, select)  # type: ignore[arg-type]
