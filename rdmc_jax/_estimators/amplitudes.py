@@ -1,7 +1,7 @@
 """Quantum amplitudes, by Herman and Kluk's propagator."""
 
 import dataclasses
-from typing import ClassVar, NamedTuple, Unpack, cast
+from typing import ClassVar, NamedTuple, Unpack
 
 import equinox as eqx
 import jax
@@ -12,7 +12,6 @@ from .. import _checks as checks
 from .._core import (
     AccuracyWarning,
     Condition,
-    Half,
     Numbers,
     PhaseFunction,
     Times,
@@ -76,6 +75,7 @@ class Amplitude(TwoStates):
     reduced_sampler: ClassVar[Sampler] = Sobol(8)  # Longer sequences resolve thin returns sooner.
     bias_remedy: ClassVar[str] = "lower its `share`, to 0.03 say"
 
+    alpha: WavePacket
     beta: WavePacket | None
     # `with_dynamics` fills this in, once the pilots have run.
     fitted: _Fitted = None  # type: ignore[assignment]
@@ -100,8 +100,7 @@ class Amplitude(TwoStates):
             )
         require_hessian("H", system.H, f", since an {self.name} needs the stability matrix.")
         require_room_for_matrix(2 * alpha.dof, _MATRICES_IN_A_PILOT)
-        packet = cast(WavePacket, alpha)
-        return self.require_comparable(system.H, packet, self.beta or packet, ts, reach=2)
+        return self.require_comparable(system.H, self.alpha, self.beta or self.alpha, ts, reach=2)
 
     def with_dynamics(
         self,
@@ -112,11 +111,12 @@ class Amplitude(TwoStates):
         solver: SolverArgument,
     ) -> tuple[Quantity, Dynamics]:
         system = dataclasses.replace(system, split=None)  # Exact flows keep no action.
-        density = _widened(alpha, _WIDENING)
+        density = _widened(self.alpha, _WIDENING)
         dynamics = packet_dynamics(system, density, ts, ode_tol, solver)
         with activity("compiling, and fitting the step to the phase"):
             dynamics, turning = fitted_to_phase(dynamics, density, extremes(ts), alpha.hbar)
-            fitted = _fitted(system.H, cast(WavePacket, alpha), self.beta, self.periods, turning)
+            gaussians = frozen_gaussians(self.alpha, self.beta, self.periods, turning.metric)
+            fitted = _Fitted(gaussians, turning, _band(system.H, alpha))
         return dataclasses.replace(self, fitted=fitted), dynamics
 
     def require_followed(self, dynamics: Dynamics) -> Condition:
@@ -139,7 +139,7 @@ class Amplitude(TwoStates):
 
     def sampling(self, starts: Starts, score: State | None, plain: bool) -> Sampling:
         variance = 1.0 if plain else _WIDENING
-        score = score and _widened(score, variance)
+        score = score and _widened(self.alpha, variance)
         return Sampling(Widened(starts, 2 * variance), self.integrand(variance), score)
 
     def linear_integrand(self, alpha: Gaussian) -> Integrand:
@@ -162,25 +162,18 @@ class Autocorrelation(Amplitude):
     name: ClassVar[str] = "autocorrelation"
 
 
-def _widened(alpha: State, variance: float) -> State:
+def _widened(alpha: WavePacket, variance: float) -> State:
     """Return Husimi's density, which is Wigner's at twice the hbar, with `variance` times that."""
     hbar = checks.positive("hbar", 2 * variance * on_host(alpha.hbar))
-    return eqx.tree_at(lambda packet: packet.hbar, alpha, hbar)
+    return eqx.tree_at(lambda packet: packet.hbar, alpha, hbar).prepared()
 
 
 @compiled()
-def _fitted(
-    H: TracedFunction,
-    alpha: WavePacket,
-    beta: WavePacket | None,
-    periods: Half | None,
-    turning: Turning,
-) -> _Fitted:
+def _band(H: TracedFunction, alpha: State) -> Band:
     normals = scattered(_ENERGY_PROBES, 2 * alpha.dof).T
     energies = values(H.at(0), as_coordinates(alpha.points(jnp.hstack([normals, -normals]))))
     centre = jax.lax.stop_gradient((jnp.nanmean(energies), jnp.nanstd(energies)))
-    gaussians = frozen_gaussians(alpha, beta, periods, turning.metric)
-    return _Fitted(gaussians, turning, Band(alpha.hbar, *centre))
+    return Band(alpha.hbar, *centre)
 
 
 def amplitude(
@@ -204,7 +197,7 @@ def amplitude(
     lowers.
     """
     packet = as_packet("alpha", alpha)
-    quantity = Amplitude(checked_periods(periods, packet.dof), as_packet("beta", beta))
+    quantity = Amplitude(checked_periods(periods, packet.dof), packet, as_packet("beta", beta))
     return estimate(H, packet, quantity, ts, settings)
 
 
@@ -221,5 +214,5 @@ def autocorrelation(
     It takes the keywords of `amplitude`.
     """
     packet = as_packet("alpha", alpha)
-    quantity = Autocorrelation(checked_periods(periods, packet.dof), None)
+    quantity = Autocorrelation(checked_periods(periods, packet.dof), packet, None)
     return estimate(H, packet, quantity, ts, settings)

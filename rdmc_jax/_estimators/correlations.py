@@ -24,7 +24,7 @@ from .._integrands import CubicProduct, Product, SquaredBracket, products
 from .._methods import Quantity, captured_observable
 from .._results import Estimate
 from .._sampling import Integrand
-from .._states import Gaussian, State, factor_of
+from .._states import Gaussian, State
 from .._system import System, SystemArgument, scattered
 from .._tracing import (
     TracedFunction,
@@ -71,7 +71,7 @@ class Correlation(_OfTwoTimes):
                 f"{ours} and {theirs}. For every pair of entries, give f's a new last axis."
             ) from error
         self.are_conjugates = _are_conjugates(
-            *jax.lax.stop_gradient((self.f.at(0.0), self.g, alpha))
+            *jax.lax.stop_gradient((self.f.at(0.0), self.g, alpha.prepared()))
         )
 
     @property
@@ -90,7 +90,7 @@ class Correlation(_OfTwoTimes):
         return Product(self.f, self.g)
 
     def linear_integrand(self, alpha: Gaussian) -> Integrand:
-        return CubicProduct(factor_of(alpha), alpha.centroid, Product(self.f, self.g))
+        return CubicProduct(alpha.factor, alpha.centroid, Product(self.f, self.g))
 
 
 @compiled()

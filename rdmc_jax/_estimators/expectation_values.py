@@ -16,7 +16,7 @@ from .._results import Estimate
 from .._running import Paths, run_for_points
 from .._sampling import BlockSampler, Integrand, Sampler
 from .._solvers import SolverArgument
-from .._states import Gaussian, State, factor_of
+from .._states import Gaussian, State
 from .._system import SystemArgument, scattered
 from .._tracing import TracedFunction, capture, compiled, composed, degree, rounding_error
 from .pipeline import Keywords, estimate, run_options_from, sampler_from
@@ -56,7 +56,7 @@ class Expectation(Quantity):
         return Average(self.f)
 
     def linear_integrand(self, alpha: Gaussian) -> Integrand:
-        return CubicAverage(factor_of(alpha), self.f)
+        return CubicAverage(alpha.factor, self.f)
 
     def reduced_routes(self, reduction: Reduction, options: ReductionOptions) -> list[Route]:
         return expectation_routes(reduction, options, self.f, self.separate_terms)

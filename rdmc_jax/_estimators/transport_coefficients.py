@@ -18,15 +18,7 @@ from .._methods import Quantity, Route
 from .._reduction import Reduction, ReductionOptions, transport_routes
 from .._results import Estimate
 from .._sampling import Integrand
-from .._states import (
-    FactoredGaussian,
-    Gaussian,
-    State,
-    factor_of,
-    factored,
-    factored_densely,
-    require_gaussian,
-)
+from .._states import FactoredGaussian, Gaussian, State, require_gaussian
 from .._system import System, SystemArgument
 from .._tracing import TracedFunction
 from .pipeline import Keywords, estimate
@@ -89,20 +81,21 @@ class Transport(TwoStates):
         return FinalDensity(self.target())
 
     def linear_integrand(self, alpha: Gaussian) -> Integrand:
-        return GaussianOverlap(factor_of(alpha), factored_densely(self.beta, self.periods))
+        return GaussianOverlap(alpha.factor, self.target())
 
     def target(self) -> FactoredGaussian:
-        return factored(self.beta, self.periods)
+        return self.beta.prepared().with_periods(self.periods)
 
     def require_reducible(self, integrate_constants: bool, share: float | None) -> None:
         super().require_reducible(False, share)  # An overlap may be summed over recurrences.
 
     def reduced_routes(self, reduction: Reduction, options: ReductionOptions) -> list[Route]:
-        return transport_routes(reduction, options, self.beta, self.periods)
+        return transport_routes(reduction, options, self.target(), self.returns)
 
 
 class ReturnProbability(Transport):
     name: ClassVar[str] = "return_probability"
+    returns: ClassVar[bool] = True
 
     def __init__(self, alpha: Gaussian, periods: Periods = None) -> None:
         super().__init__(require_gaussian("alpha", alpha), periods)

@@ -40,7 +40,7 @@ from .._core import (
 from .._dynamics import Flow, action_of, shape_of, with_prefactor
 from .._sampling import Chunk, Integrand, Observer, OutputSchedule, Tally
 from .._states import WavePacket
-from .._tracing import is_differentiated, on_host, repeat
+from .._tracing import compiled, is_differentiated, on_host, repeat
 from .angles import nearest_image
 from .overlap import tally_overlaps, transformed
 
@@ -112,6 +112,7 @@ def exponential(exponent: Amplitudes) -> Amplitudes:
     return lax.complex(size * cos, size * sin)
 
 
+@compiled()
 def frozen_gaussians(
     alpha: WavePacket, beta: WavePacket | None, periods: Half | None, metric: Half
 ) -> FrozenGaussians:

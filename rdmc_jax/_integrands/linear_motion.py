@@ -103,7 +103,7 @@ class GaussianOverlap(_OfMovedGaussian):
 
     def mean(self, centroid: Point, factor: Matrix) -> Array:
         beta = self.beta
-        offset = beta.whitening @ (centroid - jnp.concatenate([beta.p, beta.q]))
+        offset = beta.whitening @ (centroid - beta.centroid)
         # QR does not square G's condition number.
         R = jnp.linalg.qr(jnp.concatenate([(beta.whitening @ factor).T, jnp.eye(len(factor))]))[1]
         distance = solve_triangular(R, offset, trans="T")

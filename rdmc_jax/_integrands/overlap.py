@@ -154,7 +154,7 @@ def offset_from(beta: FactoredGaussian, y: Coordinates) -> Coordinates:
 
 def log_overlap(beta: FactoredGaussian, y: Coordinates) -> Lanes:
     """The logarithm of (2 pi hbar)^D times beta's density."""
-    offset = _as_blocks(beta.whitening, offset_from(beta, y))
+    offset = _as_blocks(beta.whitening_map, offset_from(beta, y))
     return -dot(offset, offset)[0] / 2 - beta.log_volume
 
 

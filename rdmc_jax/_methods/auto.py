@@ -24,7 +24,7 @@ from .._sampling import (
     spherical_gain,
     spherical_variance,
 )
-from .._states import FactoredGaussian, Gaussian, Mixture, Subspace, factored, is_matrix_free
+from .._states import FactoredGaussian, Gaussian, Mixture, Subspace
 from .._system import ConstantsArgument, as_constants
 from .._tracing import degree, is_differentiated, on_host, possibly, surely, xp
 from .mean_error import for_comparing_samplers, with_budgeted_step
@@ -63,11 +63,11 @@ class Auto(Method):
 
     def plan(self, problem: Problem, request: Request) -> PlanChoice:
         alpha, quantity, dims = problem.alpha, problem.quantity, 2 * problem.alpha.dof
-        if not isinstance(alpha, Gaussian):
-            whole = problem.sampled(alpha.prepared(), request.sampler)
+        if not isinstance(alpha, FactoredGaussian):
+            whole = problem.sampled(alpha.as_starts(), request.sampler)
             return _with_step(Plan(whole, whole.starts.sampled_dims), Choice(), request)
         is_linear = degree(problem.system.H) <= 2 and not problem.system.is_open
-        if is_linear and quantity.exact_if_linear and not is_matrix_free(alpha):
+        if is_linear and quantity.exact_if_linear and not alpha.is_matrix_free:
             centroid = Subspace(alpha.centroid, jax.device_put(np.zeros((dims, 0))))
             integrand = quantity.linear_integrand(alpha)
             exact = Ensemble(problem.dynamics, problem.ts, centroid, integrand, Centre())
@@ -123,7 +123,7 @@ def _mean_plan(problem: Problem, request: Request) -> _MeanPlan:
         ranking = affordable_ranking(problem, request)
     # The winner stays in the pilot's program, so an eager call needs one for any number of samples.
     sampler: Sampler = SobolOrSpherical.won_by(chosen.spherical)
-    reuses_nothing = not request.is_eager or is_matrix_free(problem.alpha)
+    reuses_nothing = not request.is_eager or problem.packet.is_matrix_free
     if not request.sampler_is_open or (reuses_nothing and surely(chosen.gain == 0)):
         sampler = request.sampler
     return _MeanPlan(_along(ranking, problem, sampler), ranking, chosen, variance)
@@ -186,7 +186,7 @@ def _overlap_plan(problem: Problem, ranking: Ranking, request: Request) -> tuple
     # An eager call keeps the one program for any times.
     if possibly(stride != 0) or request.is_eager:
         beta = problem.quantity.target()
-        is_beta = _returns(problem) and beta.periods is None
+        is_beta = problem.quantity.returns and beta.periods is None
         along = DensityAlongFlow(beta, None if is_beta else _unwrapped(alpha, beta), stride)
         ensemble = dataclasses.replace(ensemble, integrand=along)
     return Plan(ensemble, 2 * alpha.dof), Choice(along_flow=stride > 0)
@@ -200,23 +200,19 @@ def _from_mixture(problem: Problem, ranking: Ranking, sampler: Sampler) -> Plan:
         mixture = lax.stop_gradient(mixture)
     integrand = ReweightedDensity(beta, mixture, alpha if problem.score else None)
     ensemble = Ensemble(problem.dynamics, problem.ts, mixture, integrand, sampler)
-    start = _purity_at_start(alpha, problem.ts) if _returns(problem) else None
+    start = _purity_at_start(alpha, problem.ts) if problem.quantity.returns else None
     return Plan(ensemble, 2 * alpha.dof, start)
 
 
-def _unwrapped(alpha: Gaussian, beta: FactoredGaussian) -> FactoredGaussian:
+def _unwrapped(alpha: FactoredGaussian, beta: FactoredGaussian) -> FactoredGaussian:
     """Give alpha's plain density, which the points are drawn from, the form of beta's."""
     periods = None if beta.periods is None else jax.device_put(np.zeros(alpha.dof))
-    return factored(alpha, periods)
-
-
-def _returns(problem: Problem) -> bool:
-    return "beta" not in problem.quantity.states
+    return alpha.with_periods(periods)
 
 
 def _purity_at_start(alpha: Gaussian, ts: Times) -> ClosedForm:
     """A return probability at t = 0, unless its derivatives in time are wanted."""
-    log_volume, times = on_host(factored(alpha).log_volume), on_host(ts)
+    log_volume, times = on_host(alpha.log_volume), on_host(ts)
     purity = xp.exp(-log_volume - alpha.dof * np.log(2))
     at_start = (times == 0) & ~is_differentiated(ts)
     return ClosedForm(purity * np.ones(len(ts)), at_start.astype(float))

@@ -78,5 +78,5 @@ class Full(Method):
     """Sample all 2D directions, with no bias (the paper's `wmexp` and `wmtc`)."""
 
     def plan(self, problem: Problem, request: Request) -> PlanChoice:
-        starts = problem.alpha.prepared()
+        starts = problem.alpha.as_starts()
         return PlanChoice.only(problem.sampled(starts, request.sampler, plain=True))

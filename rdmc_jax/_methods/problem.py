@@ -64,6 +64,8 @@ class Quantity(eqx.Module):
     name: ClassVar[str]
     # An overlap is held by the few trajectories that reach beta.
     is_overlap: ClassVar[bool] = False
+    # Whether that beta is alpha itself.
+    returns: ClassVar[bool] = False
     # Whether a trajectory that has failed counts as 0, or is left out of the mean.
     counts_failures: ClassVar[bool] = False
     # Whether a few trajectories may hold a mean, so that no pilot can rank samplers for it.
@@ -202,11 +204,11 @@ class Problem(NamedTuple):
         return Ensemble(self.dynamics, self.ts, own.starts, own.integrand, sampler, own.score)
 
     @property
-    def packet(self) -> Gaussian:
+    def packet(self) -> FactoredGaussian:
         """The state as a Gaussian, for the methods that need a frame."""
         rule = "a Gaussian unless the method is rd.Full() or rd.Auto()"
         checks.require_type("alpha", self.alpha, Gaussian, rule)
-        return cast(Gaussian, self.alpha)
+        return cast(FactoredGaussian, self.alpha)
 
     def constants_hold(self, nodes: Float[Array, "nodes n"]) -> Condition:
         """Raise unless they do all along the orbit. Under a trace, return whether."""
@@ -263,7 +265,7 @@ def pose(
     """Check the physics and choose the step."""
     if not is_double():
         warn("JAX is in float32, which loses accuracy. Set JAX_ENABLE_X64=1.", AccuracyWarning)
-    times = checks.times(ts)
+    times, alpha = checks.times(ts), alpha.prepared()
     (system, others), ends = captured, extremes(times)
     valid = quantity.require_suits(system, alpha, times)
     energy = _energy(system.H, alpha)

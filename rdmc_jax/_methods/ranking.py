@@ -24,7 +24,7 @@ from .._core import (
     orthonormalise,
 )
 from .._dynamics import Flow
-from .._states import Directions, Factor, Gaussian, ModeWise, Turned, is_matrix_free
+from .._states import Directions, Factor, FactoredGaussian, Gaussian, ModeWise, Turned
 from .._system import Constants, extremes
 from .._tracing import compiled, has_forward_mode, is_polynomial
 from .method import Request
@@ -63,9 +63,9 @@ class Ranking(NamedTuple):
 
 
 @compiled()
-def unranked(alpha: Gaussian) -> Ranking:
+def unranked(alpha: FactoredGaussian) -> Ranking:
     none = Ranking.none(alpha)
-    return none._replace(directions=alpha.factor_map) if is_matrix_free(alpha) else none
+    return none._replace(directions=alpha.factor_map) if alpha.is_matrix_free else none
 
 
 class _Iterate(NamedTuple):
@@ -74,15 +74,20 @@ class _Iterate(NamedTuple):
     growth: Float[Array, " k"]
 
 
-@compiled()
 def rank_directions(flow: Flow, constants: Constants, alpha: Gaussian, ts: Times) -> Ranking:
-    """The k most stretched directions, then their conjugates, which are the most contracted.
+    """Put the k most stretched directions first, and then their conjugates, which contract."""
+    return _completed(alpha, _most_stretched(flow, constants, alpha, ts))
 
-    Subspace iteration carries k tangents out along the orbit with the whitened A = L^-1 M L, and
-    back with its transpose. Since M^T = Omega M^-1 Omega^-1, the way back is the flow in reverse.
-    So no matrix M is ever formed, and the cost is that of about 8 k trajectories at any D.
+
+@compiled()
+def _most_stretched(flow: Flow, constants: Constants, alpha: Gaussian, ts: Times) -> _Iterate:
+    """Find the k directions that the flow stretches most, by subspace iteration.
+
+    It carries k tangents out along the orbit with the whitened A = L^-1 M L, and back with its
+    transpose. Since M^T = Omega M^-1 Omega^-1, the way back is the flow in reverse. So no matrix M
+    is ever formed, and the cost is that of about 8 k trajectories at any D.
     """
-    factor, whitening, size = alpha.factor_map, alpha.whitening_map, 2 * alpha.dof
+    factor, whitening = alpha.factor_map, alpha.whitening_map
     duration = lax.stop_gradient(ts[jnp.argmax(jnp.abs(ts))]) / _SEGMENTS
 
     def segment(state: _Iterate, row: tuple[Count, Flag]) -> tuple[_Iterate, None]:
@@ -104,7 +109,13 @@ def rank_directions(flow: Flow, constants: Constants, alpha: Gaussian, ts: Times
     first = _Iterate(jnp.tile(alpha.centroid, (_SEGMENTS + 1, 1)), seeds, jnp.zeros(count))
     place = jnp.arange(2 * _SEGMENTS * _ROUND_TRIPS) % (2 * _SEGMENTS)
     rows = jnp.minimum(place, 2 * _SEGMENTS - place), place < _SEGMENTS
-    last = lax.scan(segment, first, rows)[0]
+    return lax.scan(segment, first, rows)[0]
+
+
+@compiled()
+def _completed(alpha: Gaussian, last: _Iterate) -> Ranking:
+    """Add the conjugates and the rest of a basis. H does not enter, so this compiles only once."""
+    factor, (size, count) = alpha.factor_map, last.columns.shape
     conjugates = factor.T @ _turned(factor @ last.columns) / alpha.hbar
     growth = jnp.concatenate([last.growth, -last.growth, jnp.zeros(size - 2 * count)])
     directions = _rotated(factor, jnp.concatenate([last.columns, conjugates], 1))
@@ -160,7 +171,7 @@ def affordable_ranking(problem: Problem, request: Request) -> Ranking:
     alpha, flow = problem.packet, problem.dynamics.central_flow
     pays = alpha.dof <= FEW_DOF or request.samples >= _SAMPLES_FOR_A_FRAME
     # Finding the frame integrates backward in time, which dissipation forbids.
-    pays &= not is_matrix_free(alpha) and not problem.system.is_open
+    pays &= not alpha.is_matrix_free and not problem.system.is_open
     if request.earlier is not None:
         pays = bool(request.earlier.ranked)
     if not (pays and all(map(has_forward_mode, problem.generators))):

@@ -118,7 +118,7 @@ class Reduced(Method):
         routes = problem.quantity.reduced_routes(reduction, options)
         if not is_polynomial(problem.system.H):
             # The derivatives at the centroid may be NaN, and no formula can ignore those.
-            whole = problem.sampled(problem.alpha.prepared(), sampler)
+            whole = problem.sampled(problem.alpha.as_starts(), sampler)
             routes.insert(0, Route(~survey.usable, partial(Plan, whole, 2 * problem.alpha.dof)))
         return PlanChoice(open_routes(routes), valid, partial(aligned_ensemble, problem, survey))
 

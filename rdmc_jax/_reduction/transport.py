@@ -15,7 +15,6 @@ from .._core import (
     Batch,
     Condition,
     Coordinates,
-    Half,
     LaneFlags,
     Normals,
     joined,
@@ -25,14 +24,7 @@ from .._core import (
 from .._integrands import offset_from, tally_overlaps, whitened_overlaps
 from .._methods import ClosedForm, Plan, Route
 from .._sampling import Chunk, Integrand, Observer, Tally
-from .._states import (
-    FactoredGaussian,
-    Gaussian,
-    Subspace,
-    factored_densely,
-    same_density,
-    written_out,
-)
+from .._states import FactoredGaussian, Gaussian, Subspace, same_density
 from .._system import Constants, extremes
 from .._tracing import compiled, over_times, possibly
 from .decay import fading_decay
@@ -63,7 +55,7 @@ class ReducedOverlap(Integrand):
         def widen(image: IntegratedImage) -> WidenedImage:
             rows = jnp.concatenate([jnp.eye(len(image.rest)), (beta.whitening @ image.rest).T])
             root = orthonormalise(rows).R.T
-            whitening = solve_triangular(root, written_out(beta.whitening), lower=True)
+            whitening = solve_triangular(root, beta.whitening, lower=True)
             return WidenedImage(
                 whitening, beta.log_volume + jnp.sum(jnp.log(jnp.diagonal(root))), image
             )
@@ -95,23 +87,24 @@ class ReducedOverlap(Integrand):
 
 
 def transport_routes(
-    reduction: Reduction, options: ReductionOptions, beta: Gaussian, periods: Half | None
+    reduction: Reduction, options: ReductionOptions, beta: FactoredGaussian, returns: bool
 ) -> list[Route]:
+    """List the ways to an overlap, best first. `returns` says that beta is known to be alpha."""
     alpha, partition = reduction.alpha, reduction.partition
     count = partition.sampled_dims
 
     def shared() -> Plan:
-        (starts, overlap), (per_time, decay) = reduction.over_times(_prepare_shared, beta, periods)
+        (starts, overlap), (per_time, decay) = reduction.over_times(_prepare_shared, beta)
         return reduction.plan(starts, overlap, options.sampler, per_time, decay)
 
     def carried(recurrent: bool) -> Plan:
         ends = reduction._replace(ts=extremes(reduction.ts))
-        starts, overlap = _prepare_carried(ends, beta, periods, count, recurrent)
+        starts, overlap = _prepare_carried(ends, beta, count, recurrent)
         return reduction.plan(starts, overlap, options.sampler)
 
     if options.integrate_constants:
         rule = "be None with integrate_constants (rd.Reduced() and rd.Aligned() take them)"
-        checks.require(periods is None, "periods", rule, periods)
+        checks.require(beta.periods is None, "periods", rule, beta.periods)
         return [
             *_torus_routes(reduction, beta),
             Route(partition.recurrent, partial(carried, True)),
@@ -119,8 +112,7 @@ def transport_routes(
         ]
     carry: Condition = bool(options.carry)
     if options.carry is None and reduction.homogeneity is None:
-        returns = np.array(True) if beta is alpha else same_density(alpha, beta)
-        carry = partition.needs_tangents | ~returns
+        carry = partition.needs_tangents | (not returns and ~same_density(alpha, beta))
         # With no flow to follow, the first decay needs them too.
         carry = carry | (not reduction.dynamics.system.conserves_energy)
     return [Route(carry, partial(carried, False)), Route(True, shared)]
@@ -146,28 +138,28 @@ def _torus_routes(reduction: Reduction, beta: Gaussian) -> list[Route]:
 
 @compiled("count")
 def _prepare_shared(
-    reduction: Reduction, beta: Gaussian, periods: Half | None, count: int | None
+    reduction: Reduction, beta: FactoredGaussian, count: int | None
 ) -> tuple[tuple[Subspace, ReducedOverlap], tuple[PyTree[Array], ClosedForm | None]]:
     alpha, partition, shared = reduction.alpha, reduction.partition, reduction.shared_image(count)
     wanted = same_density(alpha, beta) & partition.flowing.any() & ~partition.stationary
     flow, decay = reduction.dynamics.central_flow, None
     if flow.system.conserves_energy:  # The decay's formula shifts the orbit in time.
         decay = fading_decay(flow, alpha, reduction.ts, wanted)
-    overlap = ReducedOverlap(factored_densely(beta, periods), reduction.constants)
+    overlap = ReducedOverlap(beta, reduction.constants)
     return (shared.starts, overlap), (overlap.per_time(shared.image), decay)
 
 
 @compiled("count", "recurrent")
 def _prepare_carried(
-    reduction: Reduction, beta: Gaussian, periods: Half | None, count: int | None, recurrent: bool
+    reduction: Reduction, beta: FactoredGaussian, count: int | None, recurrent: bool
 ) -> tuple[Subspace, CarriedOverlap]:
     split = reduction._replace(homogeneity=None).split(count)
     # The starts need no shift for curvature, since these tangents are straight at both ends.
     starts = Subspace(reduction.alpha.centroid, split.start)
     if recurrent:
         span = _search_span(*lax.stop_gradient((reduction, beta)))
-        return starts, Recurrences(factored_densely(beta, periods), split.start, split.spread, span)
-    return starts, CarriedOverlap(factored_densely(beta, periods), split.start, split.spread)
+        return starts, Recurrences(beta, split.start, split.spread, span)
+    return starts, CarriedOverlap(beta, split.start, split.spread)
 
 
 def _search_span(reduction: Reduction, beta: Gaussian) -> Float[Array, " 2"]:

@@ -13,8 +13,7 @@ from .._dynamics import Fault
 from .._methods import Problem
 from .._results import Estimate, doubtful_since, named_leaves, step_share, unchecked_after
 from .._sampling import FEW_FAILED, NO_POINT, Ensemble, starting_points
-from .._states import factored, require_gaussian
-from .._tracing import is_traced
+from .._tracing import known
 from .options import RunOptions
 
 # A standard error of this share of the value means that about ten trajectories hold it.
@@ -122,13 +121,9 @@ def _hidden_share(problem: Problem, sampled_dims: int, samples: int) -> float:
     core of beta. The product of the two densities is narrower than alpha, so in many dimensions
     nearly all of it lies in there.
     """
-    beta, half = problem.quantity.states.get("beta"), sampled_dims / 2
-    narrowing = 1.0
-    if beta is not None and not is_traced(problem.alpha, beta):
-        ours, theirs = (
-            float(factored(require_gaussian("beta", each)).log_volume)
-            for each in (problem.alpha, beta)
-        )
+    half, narrowing = sampled_dims / 2, 1.0
+    ours, theirs = (known(each.log_volume) for each in (problem.packet, problem.quantity.target()))
+    if ours is not None and theirs is not None:
         narrowing = math.exp((ours - theirs) / problem.alpha.dof)
     return float(gammainc(half, (1 + narrowing) * gammaincinv(half, 1 / samples))) if half else 0.0
 

@@ -5,17 +5,7 @@ which frames and overlaps rely on.
 """
 
 from .fock import number_state
-from .gaussian import (
-    FactoredGaussian,
-    Gaussian,
-    GaussianState,
-    factor_of,
-    factored,
-    factored_densely,
-    is_matrix_free,
-    require_gaussian,
-    same_density,
-)
+from .gaussian import FactoredGaussian, Gaussian, GaussianState, require_gaussian, same_density
 from .maps import (
     MOST_MODES,
     Directions,

@@ -1,9 +1,9 @@
 """Gaussian states of any covariance, and what they share with wave packets."""
 
 import abc
+import dataclasses
 from typing import Any, NamedTuple, cast
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
@@ -93,45 +93,71 @@ class Gaussian(State):
         z = self.in_widths(points - self.centroid[:, None])
         return -jnp.sum(z * z, 0) / 2
 
-    def prepared(self) -> Starts:
-        return _factorised_once(self)
+    def prepared(self) -> "FactoredGaussian":
+        return FactoredGaussian(self.p, self.q, self.hbar, _factorised(self))
+
+    def as_starts(self) -> Starts:
+        # A frame gives its starts in this form too, so the two share their compiled programs.
+        return Subspace(self.centroid, self.factor_map)
 
 
-class FactoredGaussian(NamedTuple):
-    """A density's matrices, worked out once so that no loop factorises them again."""
-
-    p: Half
-    q: Half
+class _Factors(NamedTuple):
+    centroid: Point
     factor: Factor
     whitening: Factor
     log_volume: Scalar
-    periods: Half | None  # Each q has one if it lies on a cylinder or a torus, and else 0.
 
 
 @compiled()
-def factored(density: Gaussian, periods: Half | None = None) -> FactoredGaussian:
-    maps = density.factor_map, density.whitening_map
-    return FactoredGaussian(density.p, density.q, *maps, density.log_volume, periods)
+def _factorised(state: Gaussian) -> _Factors:
+    return _Factors(state.centroid, state.factor_map, state.whitening_map, state.log_volume)
 
 
-@compiled()
-def factored_densely(density: Gaussian, periods: Half | None = None) -> FactoredGaussian:
-    """Factorise the density into full matrices, for the formulas that need them."""
-    compact = factored(density, periods)
-    return compact._replace(
-        factor=written_out(compact.factor), whitening=written_out(compact.whitening)
-    )
+class FactoredGaussian(Gaussian):
+    """A Gaussian whose matrices are worked out, so that no later program factorises it again.
 
+    Attributes:
+        periods: the period of each q, or 0 where it is no angle. Only the target of an overlap on a
+            cylinder or a torus has them.
+    """
 
-def factor_of(density: Gaussian) -> Matrix:
-    return written_out(factored_densely(density).factor)
+    factors: _Factors
+    periods: Half | None = None
 
+    @property
+    def centroid(self) -> Point:
+        return self.factors.centroid
 
-def is_matrix_free(state: State) -> bool:
-    """Whether it has too many modes for a matrix, and is kept without one."""
-    if not isinstance(state, Gaussian) or state.dof <= MOST_DENSE_DOF:
-        return False
-    return jax.eval_shape(lambda each: each.mode_wise, state) is not None
+    @property
+    def mode_wise(self) -> ModeWise | None:
+        return self.factors.factor if isinstance(self.factors.factor, ModeWise) else None
+
+    @property
+    def factor(self) -> Matrix:
+        return written_out(self.factors.factor)
+
+    @property
+    def whitening(self) -> Matrix:
+        return written_out(self.factors.whitening)
+
+    @property
+    def whitening_map(self) -> Factor:
+        return self.factors.whitening
+
+    @property
+    def log_volume(self) -> Scalar:
+        return self.factors.log_volume
+
+    @property
+    def is_matrix_free(self) -> bool:
+        """Whether the state has too many modes for a matrix, and is kept without one."""
+        return self.dof > MOST_DENSE_DOF and self.mode_wise is not None
+
+    def prepared(self) -> "FactoredGaussian":
+        return self
+
+    def with_periods(self, periods: Half | None) -> "FactoredGaussian":
+        return dataclasses.replace(self, periods=periods)
 
 
 def require_gaussian(name: str, value: object) -> Gaussian:
@@ -142,11 +168,6 @@ def require_gaussian(name: str, value: object) -> Gaussian:
 @compiled()
 def same_density(alpha: Gaussian, beta: Gaussian) -> Flag:
     return (alpha.centroid == beta.centroid).all() & (alpha.factor == beta.factor).all()
-
-
-@compiled()
-def _factorised_once(alpha: Gaussian) -> Subspace:
-    return Subspace(alpha.centroid, alpha.factor_map)
 
 
 def symmetric_positive(name: str, value: Any, size: int, dtype: type, dof: int) -> Array:

@@ -114,8 +114,12 @@ class State(Starts):
         """The logarithm of the density, up to a constant. Only score gradients need it."""
         raise ValueError(f"gradient must be 'path' for a {type(self).__name__}, but got 'score'.")
 
-    def prepared(self) -> Starts:
-        """Return equivalent starts, for which any work that all chunks share is already done."""
+    def prepared(self) -> "State":
+        """Return the same density, with any work done that all later programs would repeat."""
+        return self
+
+    def as_starts(self) -> Starts:
+        """Return the starts of plain Monte Carlo, which has no frame."""
         return self
 
 

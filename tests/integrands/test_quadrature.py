@@ -9,7 +9,6 @@ import pytest
 import rdmc_jax as rd
 from rdmc_jax._core import as_coordinates
 from rdmc_jax._reduction.sliding import SlidingTangents
-from rdmc_jax._states import factored
 from tests.cases import random_packet
 
 SEEDS = pytest.mark.parametrize("seed", range(5))
@@ -59,7 +58,7 @@ def test_sliding_leaves_the_whole_integral_unchanged(seed):
     rng = np.random.default_rng(seed)
     beta, columns = random_packet(rng, 2), rng.normal(size=(4, 4)) / 2
     x, u = beta.centroid + rng.normal(size=4) / 2, np.linspace(-14, 14, 1001)[None]
-    prepared = factored(beta)
+    prepared = beta.prepared()
     sliding = SlidingTangents.at_start(columns[:, :1], columns[:, 1:], 1001).slid(prepared)
     y = as_coordinates(x[:, None] + columns[:, :1] @ u)
     left = sliding.residuals(prepared, jnp.asarray(u), y)

@@ -25,7 +25,7 @@ def planned(name, quantity, method, ts=None, samples=4096, around=lambda H: H):
     asked = {
         "expectation": Expectation(n1, alpha),
         "transport": ReturnProbability(alpha),
-        "amplitude": Autocorrelation(None, None),
+        "amplitude": Autocorrelation(None, alpha, None),
     }[quantity]
     request = Request(
         sampler=rd.Sobol(),

@@ -73,7 +73,7 @@ def test_each_of_eight_gpus_takes_an_eighth():
         Expectation(lambda p, q: q[0], alpha),
         [1.0],
     )
-    ensemble = problem.sampled(alpha.prepared(), rd.Sobol())
+    ensemble = problem.sampled(alpha.as_starts(), rd.Sobol())
     assert lanes_per_device(ensemble, None, 65536, 8, "gpu") == 8192
     assert lanes_per_device(ensemble, 2**17, 65536, 8, "gpu") == 8192
     assert lanes_per_device(ensemble, None, 2**30, 8, "gpu") == 2**18
