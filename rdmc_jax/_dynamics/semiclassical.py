@@ -25,6 +25,7 @@ from .._core import (
     Batch,
     Coordinates,
     Count,
+    Flag,
     Half,
     Lanes,
     Matrices,
@@ -202,11 +203,20 @@ class _Phase(Measure[_Findings]):
         return Trial(search.effort, excess, _Findings(hessians, rounding))
 
 
-@compiled()
 def fitted_to_phase(
     dynamics: Dynamics, density: State, ends: Times, hbar: Scalar
 ) -> tuple[Dynamics, Turning]:
     """Shorten the step as the phase needs, and find how the linearised motion turns."""
+    step, findings = _step_for_phase(dynamics, density, ends, hbar)
+    turning = _turning(findings, density, ends, dynamics.flow.step, dynamics.all_hard)
+    flow = dataclasses.replace(dynamics.flow, step=step)
+    return dataclasses.replace(dynamics, flow=flow), turning
+
+
+@compiled()
+def _step_for_phase(
+    dynamics: Dynamics, density: State, ends: Times, hbar: Scalar
+) -> tuple[Scalar, _Findings]:
     still, density, ends, hbar = lax.stop_gradient((dynamics, density, ends, hbar))
     flow, horizon = still.flow, horizon_of(ends)
     normals, spans = pilot_starts(flow, density, ends)
@@ -217,15 +227,20 @@ def fitted_to_phase(
     findings = _Findings(_hessians(flow.H, start), jnp.zeros(()))
     search = search_step(_Phase(still, start, spans / _SEGMENTS, hbar), effort, findings)
     step = jnp.clip(1 / search.effort, horizon / MOST_STEPS, flow.step)
-    step = jnp.where(still.all_hard, flow.step, step)
-    fitted = dataclasses.replace(dynamics, flow=dataclasses.replace(dynamics.flow, step=step))
-    typical = jnp.nan_to_num(jnp.nanmedian(search.findings.hessians, -1), posinf=0)
+    return jnp.where(still.all_hard, flow.step, step), search.findings
+
+
+@compiled()
+def _turning(
+    findings: _Findings, density: State, ends: Times, step: Scalar, all_hard: Flag
+) -> Turning:
+    """Read the metric and the stretch off a typical pilot's Hessian."""
+    density, horizon = lax.stop_gradient(density), horizon_of(ends)
+    typical = jnp.nan_to_num(jnp.nanmedian(findings.hessians, -1), posinf=0)
     metric, rate = _balanced(typical, density, 1 / horizon)
     stretch = _MOST_TURN / jnp.clip(rate, 1 / horizon, MOST_STEPS / horizon)
-    stretch = jnp.where(
-        still.all_hard, stretch, jnp.minimum(stretch, _MOST_STEPS_IN_A_STRETCH * flow.step)
-    )
-    return fitted, Turning(metric, stretch, search.findings.rounding)
+    stretch = jnp.where(all_hard, stretch, jnp.minimum(stretch, _MOST_STEPS_IN_A_STRETCH * step))
+    return Turning(metric, stretch, findings.rounding)
 
 
 def _hessians(H: TracedFunction, batch: Batch) -> Float[Array, "n n lanes"]:

@@ -128,7 +128,6 @@ class OrbitSurvey(NamedTuple):
     usable: Flag
 
 
-@compiled()
 def survey_orbit(flow: Flow, constants: Constants, alpha: Gaussian, ts: Times) -> OrbitSurvey:
     """Follow the centroid to the last output time T, and sort the directions by what they do.
 
@@ -145,36 +144,59 @@ def survey_orbit(flow: Flow, constants: Constants, alpha: Gaussian, ts: Times) -
 
     The paper builds these directions from homogeneous constants. This needs no homogeneity.
     """
+    orbit = _along_the_orbit(flow, constants, alpha, ts)
+    bases, roles, usable = _sorted_bases(orbit, alpha)
+    nonlinearity = _nonlinearity(flow, alpha, orbit, bases)
+    contracted = _contracted(alpha, orbit.segments, bases, roles)
+    return OrbitSurvey(
+        orbit.horizon,
+        orbit.nodes,
+        orbit.segments,
+        bases,
+        roles,
+        orbit.constants,
+        nonlinearity,
+        contracted,
+        usable,
+    )
+
+
+class _Orbit(NamedTuple):
+    """All that the sorting needs of H and the constants. The sorting is compiled without them."""
+
+    horizon: Scalar
+    nodes: _Nodes
+    segments: _Segments
+    # The constants' gradients and then their flows, in the packet's widths.
+    fixed_columns: Float[Array, "nodes n twice_constants"]
+    constants: Independence
+    usable: Flag
+
+
+@compiled()
+def _along_the_orbit(flow: Flow, constants: Constants, alpha: Gaussian, ts: Times) -> _Orbit:
     horizon = lax.stop_gradient(ts[jnp.argmax(jnp.abs(ts))])
     nodes, segments = _central_orbit(flow, alpha.centroid, horizon / SEGMENTS)
     usable = jnp.isfinite(segments).all() & jnp.isfinite(gradients(constants, alpha.centroid)).all()
     nodes = jnp.where(usable, nodes, alpha.centroid)
     segments = jnp.where(usable, segments, jnp.eye(2 * alpha.dof))
     independence = independent_constants(*lax.stop_gradient((constants, alpha)))
-    active = independence.active
 
     def fixed_columns(x: Point) -> Float[Array, "n twice_constants"]:
         normals = alpha.factor.T @ gradients(constants, x)
         return jnp.concatenate([normals, alpha.whitening @ vector_fields(constants, x)], 1)
 
-    whitened = alpha.whitening @ segments @ alpha.factor
-    bases = _iterate(whitened, jax.vmap(fixed_columns)(nodes), jnp.tile(active, 2))
+    return _Orbit(horizon, nodes, segments, jax.vmap(fixed_columns)(nodes), independence, usable)
+
+
+@compiled()
+def _sorted_bases(orbit: _Orbit, alpha: Gaussian) -> tuple[_Bases, Int[Array, " n"], Flag]:
+    """Return the basis at each node, the role of each column, and whether they are usable."""
+    active, whitened = orbit.constants.active, alpha.whitening @ orbit.segments @ alpha.factor
+    bases = _iterate(whitened, orbit.fixed_columns, jnp.tile(active, 2))
     roles, order = _roles(jnp.sum(active), alpha.dof)
-    usable &= jnp.isfinite(bases).all()
-    bases = jnp.where(usable, bases[:, :, order], jnp.eye(2 * alpha.dof))
-    plain = lax.stop_gradient((flow, alpha, nodes, segments, bases))
-    nonlinearity, contracted = _diagnose(*plain, roles, horizon)
-    return OrbitSurvey(
-        horizon,
-        nodes,
-        segments,
-        bases,
-        roles,
-        independence,
-        nonlinearity,
-        contracted,
-        usable,
-    )
+    usable = orbit.usable & jnp.isfinite(bases).all()
+    return jnp.where(usable, bases[:, :, order], jnp.eye(2 * alpha.dof)), roles, usable
 
 
 def _central_orbit(flow: Flow, x: Point, duration: Scalar) -> tuple[_Nodes, _Segments]:
@@ -242,33 +264,34 @@ def images_at_nodes(
     return jnp.concatenate([columns[None], lax.scan(push, columns, (segments, bases[1:]))[1]])
 
 
-def _diagnose(
-    flow: Flow,
-    alpha: Gaussian,
-    nodes: _Nodes,
-    segments: _Segments,
-    bases: _Bases,
-    roles: Array,
-    horizon: Scalar,
-) -> tuple[_PerColumn, Array]:
-    """Find how many widths each direction strays from linear motion, and whether it contracts."""
-    columns, size = alpha.factor @ bases[0], len(roles)
+@compiled()
+def _nonlinearity(flow: Flow, alpha: Gaussian, orbit: _Orbit, bases: _Bases) -> _PerColumn:
+    """Find by how many widths the motion along each direction strays from a linear one."""
+    flow, alpha, orbit, bases = lax.stop_gradient((flow, alpha, orbit, bases))
+    columns, nodes = alpha.factor @ bases[0], orbit.nodes
     reach = _PROBE_DISTANCE * jnp.concatenate([columns, -columns], 1)
 
     def segment(
         carry: tuple[Batch, Points], row: tuple[Matrix, Point]
     ) -> tuple[tuple[Batch, Points], Lanes]:
         (y, linear), (matrix, centre) = carry, row
-        y, linear = flow.advance(y, horizon / SEGMENTS), matrix @ linear
+        y, linear = flow.advance(y, orbit.horizon / SEGMENTS), matrix @ linear
         stray = alpha.whitening @ (as_points(y.y) - centre[:, None] - linear)
         return (y, linear), jnp.linalg.norm(stray, axis=0)
 
     start = (flow.system.departing(as_coordinates(nodes[0][:, None] + reach)), reach)
-    strays = lax.scan(segment, start, (segments, nodes[1:]))[1].reshape(-1, size)
-    nonlinearity = jnp.max(jnp.where(jnp.isnan(strays), jnp.inf, strays), 0)
+    strays = lax.scan(segment, start, (orbit.segments, nodes[1:]))[1].reshape(-1, len(columns))
+    return jnp.max(jnp.where(jnp.isnan(strays), jnp.inf, strays), 0)
 
-    last = roles == CONTRACTING
+
+@compiled()
+def _contracted(
+    alpha: Gaussian, segments: _Segments, bases: _Bases, roles: Int[Array, " n"]
+) -> Bool[Array, " n"]:
+    """Tell which of the contracting directions have died away by the middle of the orbit."""
+    alpha, segments, bases = lax.stop_gradient((alpha, segments, bases))
+    columns, last = alpha.factor @ bases[0], roles == CONTRACTING
     shrunk = images_at_nodes(segments, bases, alpha, columns * last, (roles >= FLOW)[:, None])
     across = last[:, None] * (bases.mT @ alpha.whitening @ shrunk)
     middle = across[3 * SEGMENTS // 8 : 3 * SEGMENTS // 4 + 1]
-    return nonlinearity, last & (jnp.max(jnp.linalg.norm(middle, axis=1), 0) < _CONTRACTED)
+    return last & (jnp.max(jnp.linalg.norm(middle, axis=1), 0) < _CONTRACTED)
