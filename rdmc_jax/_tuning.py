@@ -12,8 +12,8 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from . import _checks as checks
 from ._core import GradientNoiseWarning, PhaseFunction, Progress, Scalar, warn
-from ._estimators import as_key
 from ._methods import captured_for
+from ._running import as_key
 from ._states import WavePacket
 from ._tracing import compiled, is_traced, show
 

@@ -12,9 +12,10 @@ from jaxtyping import Array, PyTree
 
 from . import _checks as checks
 from ._core import Numbers, PhaseFunction, Scalar
-from ._estimators import Expectation, Keywords, ReturnProbability, estimate
+from ._estimators import Expectation, ReturnProbability, estimate
 from ._integrands import Periods
 from ._reduction import Aligned, Expansion, Reduced
+from ._running import Keywords
 from ._sampling import Sobol
 from ._states import Gaussian
 from ._system import ConstantsArgument, as_constants, capture_with_energy

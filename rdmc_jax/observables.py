@@ -14,10 +14,11 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from . import _checks as checks
 from ._core import Half, Numbers, PhaseFunction
-from ._estimators import Keywords, expectation
+from ._estimators import expectation
 from ._methods import Full
 from ._reduction import Aligned, Reduced
 from ._results import Estimate
+from ._running import Keywords
 from ._states import Gaussian, State
 from ._system import Lindblad, SystemArgument
 from ._tracing import composed, hbar_or_default, is_traced, on_host, xp

@@ -27,7 +27,7 @@ from ._core import (
     warn,
 )
 from ._dynamics import linearised_orbit
-from ._estimators import Expectation, Keywords, estimate
+from ._estimators import Expectation, estimate
 from ._integrands import gaussian_overlap
 from ._reduction import (
     ConjugatePairs,
@@ -40,6 +40,7 @@ from ._reduction import (
     initial_decay,
 )
 from ._results import Estimate, after_initial_decay
+from ._running import Keywords
 from ._states import Gaussian, Subspace
 from ._system import (
     ConstantsArgument,

@@ -13,8 +13,8 @@ import rdmc_jax
 
 from .. import _checks as checks
 from .._core import Description
-from .._estimators import DEFAULT_SAMPLES, MOST_SAMPLES
 from .._methods import Method
+from .._running import DEFAULT_SAMPLES, MOST_SAMPLES
 from .._sampling import Sampler
 from .._states import MOST_MODES
 from .._tracing import show

@@ -9,7 +9,7 @@ from .drift import landing_steps
 from .dynamics import Dynamics, packet_dynamics
 from .flow import Flow
 from .orbit import linearised_orbit, lyapunov_exponents, stability_matrix, trajectory
-from .output_times import output_order, states_at
+from .output_times import blocks_of, output_order, over_times, rejoined, states_at
 from .search import MOST_STEPS, Measure, Search, Trial, search_step, tolerance_from
 from .semiclassical import Turning, action_of, fitted_to_phase, shape_of, with_prefactor
 from .step_control import KINK, LOST_DRIFT, Fault, require_continuous_force

@@ -1,19 +1,25 @@
-"""Carries a state through the output times."""
+"""The order in which output times are visited, and the blocks that they are cut into.
 
-from collections.abc import Callable
+An eager call works on blocks of a fixed size, so that a new number of times compiles nothing.
+"""
+
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._core import AnyArray, Flag, Scalar, Times
-from .._tracing import on_host, without_gradient, xp
+from .._tracing import inside_jit, is_traced, on_host, without_gradient, xp
 
 _State = TypeVar("_State")
 _Memory = TypeVar("_Memory")
+_Shared = TypeVar("_Shared")
+_Rows = TypeVar("_Rows")
 
 
 class OutputOrder(NamedTuple):
@@ -86,3 +92,29 @@ def states_at(ts: Times, start: _State, advance: Callable[[_State, Scalar], _Sta
         return Visit(state, None, state)
 
     return visit(ts, start, interval, None).output
+
+
+def blocks_of(rows: _Rows, size: int) -> Iterator[tuple[_Rows, int]]:
+    """Cut each leaf along its first axis. A block comes with its count, before repeats fill it."""
+    rows = jax.tree.map(np.asarray, rows)
+    total = len(jax.tree.leaves(rows)[0])
+    for first in range(0, total, size):
+        places = np.minimum(np.arange(first, first + size), total - 1)
+        yield jax.tree.map(lambda leaf, at=places: leaf[at], rows), min(size, total - first)
+
+
+def rejoined(blocks: list[_Rows], total: int) -> _Rows:
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:total], *blocks)
+
+
+def over_times(
+    function: Callable[[Times], tuple[_Shared, _Rows]], ts: Times, size: int
+) -> tuple[_Shared, _Rows]:
+    """`function` returns what all times share, and arrays with a row for each.
+
+    It must be a `jax.tree_util.Partial`, so that any traced arguments show.
+    """
+    if is_traced(function, ts) or inside_jit():
+        return function(ts)
+    results = [function(block) for block, _ in blocks_of(ts, size)]
+    return results[0][0], rejoined([rows for _, rows in results], len(ts))

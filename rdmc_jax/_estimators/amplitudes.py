@@ -37,6 +37,7 @@ from .._integrands import (
 from .._methods import Quantity, Route, Sampling
 from .._reduction import Reduction, ReductionOptions, amplitude_routes
 from .._results import Band, BiasTest, Comparison, Estimate, measure_amplitude_bias
+from .._running import Keywords
 from .._sampling import Integrand, Sampler, Sobol
 from .._solvers import SolverArgument
 from .._states import (
@@ -50,7 +51,7 @@ from .._states import (
 )
 from .._system import System, extremes, scattered
 from .._tracing import TracedFunction, compiled, known, on_host, require_hessian, values
-from .pipeline import Keywords, estimate
+from .pipeline import estimate
 from .transport_coefficients import TwoStates
 
 # The starts' covariance over that of Husimi's density. A late return's variance is least at 2, and

@@ -23,6 +23,7 @@ from .._dynamics import Dynamics, require_continuous_force
 from .._integrands import CubicProduct, Product, SquaredBracket, products
 from .._methods import Quantity, captured_observable
 from .._results import Estimate
+from .._running import Keywords
 from .._sampling import Integrand
 from .._states import Gaussian, State
 from .._system import System, SystemArgument, scattered
@@ -35,7 +36,7 @@ from .._tracing import (
     require_gradient,
     require_hessian,
 )
-from .pipeline import Keywords, estimate
+from .pipeline import estimate
 
 _PROBES = 16
 

@@ -13,13 +13,13 @@ from .._integrands import Average, CubicAverage
 from .._methods import Quantity, Route, captured_for, captured_observable, pose
 from .._reduction import EXPECTATION_TERMS, Reduction, ReductionOptions, expectation_routes
 from .._results import Estimate
-from .._running import Paths, run_for_points
+from .._running import Keywords, Paths, run_for_points, run_options_from, sampler_from
 from .._sampling import BlockSampler, Integrand, Sampler
 from .._solvers import SolverArgument
 from .._states import Gaussian, State
 from .._system import SystemArgument, scattered
 from .._tracing import TracedFunction, capture, compiled, composed, degree, rounding_error
-from .pipeline import Keywords, estimate, run_options_from, sampler_from
+from .pipeline import estimate
 
 
 class Expectation(Quantity):

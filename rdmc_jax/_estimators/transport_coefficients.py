@@ -17,11 +17,12 @@ from .._integrands import (
 from .._methods import Quantity, Route
 from .._reduction import Reduction, ReductionOptions, transport_routes
 from .._results import Estimate
+from .._running import Keywords
 from .._sampling import Integrand
 from .._states import FactoredGaussian, Gaussian, State, require_gaussian
 from .._system import System, SystemArgument
 from .._tracing import TracedFunction
-from .pipeline import Keywords, estimate
+from .pipeline import estimate
 
 
 class TwoStates(Quantity):

@@ -21,12 +21,13 @@ from .._core import (
     orthonormalise,
     vector_field,
 )
+from .._dynamics import over_times
 from .._integrands import offset_from, tally_overlaps, whitened_overlaps
 from .._methods import ClosedForm, Plan, Route
 from .._sampling import Chunk, Integrand, Observer, Tally
 from .._states import FactoredGaussian, Gaussian, Subspace, same_density
 from .._system import Constants, extremes
-from .._tracing import compiled, over_times, possibly
+from .._tracing import compiled, possibly
 from .decay import fading_decay
 from .images import IntegratedImage, arc_sag, arcs, mean_arc
 from .recurrences import Recurrences

@@ -13,4 +13,13 @@ from .checkpoint import (
     require_same_job,
 )
 from .dispatch import Paths, run_for_points, run_problem
-from .options import RunOptions
+from .options import (
+    DEFAULT_SAMPLES,
+    MOST_SAMPLES,
+    Keywords,
+    RunOptions,
+    as_key,
+    require_known,
+    run_options_from,
+    sampler_from,
+)

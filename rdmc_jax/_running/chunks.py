@@ -1,4 +1,4 @@
-"""Spreads an ensemble's chunks over cores, devices and processes."""
+"""Cuts an ensemble into chunks, and spreads them over cores, devices and processes."""
 
 import collections
 import concurrent.futures
@@ -18,12 +18,46 @@ from .._core import (
     require_memory,
     usable_cores,
 )
-from .._sampling import Ensemble, Sums, lanes_per_device
+from .._sampling import Ensemble, Sums
 from .kernel import Kernel, SpreadKernel, in_callers_context
 
 _SECONDS_BETWEEN_CALLS = 0.25
 
 _Result = TypeVar("_Result")
+
+
+def chunk_lanes(
+    ensemble: Ensemble, asked: int | None, samples: int | None, platform: str, intervals: int = 1
+) -> int:
+    """Size a chunk to fit a CPU core's cache or to fill a GPU, and no larger than `samples` needs.
+
+    A driver that walks more `intervals` at once than the integrand's own block says how many.
+    """
+    numbers = ensemble.dims * (1 + ensemble.integrand.tangents)
+    if platform == "cpu":
+        lanes = ensemble.dynamics.flow.solver.cpu_lanes(numbers) * ensemble.integrand.cpu_batching
+        lanes = min(lanes, 2**10, max(2**20 // ensemble.dims, 1))
+    else:
+        # Some integrands hold a number for each lane and interval.
+        intervals = max(intervals, ensemble.integrand.intervals_at_once)
+        lanes = max(min(2**22 // numbers, 2**27 // intervals, 2**18), 2**8)
+        lanes = min(lanes, max(2**24 // ensemble.dims, 1))
+    lanes = asked or 1 << (lanes.bit_length() - 1)
+    if ensemble.starts.sampled_dims == 0:
+        lanes = 1
+    replicates = ensemble.sampler.replicates
+    return -(-min(lanes, samples or lanes) // replicates) * replicates
+
+
+def lanes_per_device(
+    ensemble: Ensemble, asked: int | None, samples: int, devices: int, platform: str
+) -> int:
+    """Size the chunks so that no device computes padding while another has the work."""
+    if devices > 1:
+        return chunk_lanes(ensemble, asked, -(-samples // devices), platform)
+    if platform == "cpu" and asked is None:
+        return chunk_lanes(ensemble, None, None, platform)  # Any count then runs the same code.
+    return chunk_lanes(ensemble, asked, 1 << (samples - 1).bit_length(), platform)
 
 
 class ChunkRunner:

@@ -15,8 +15,9 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._core import Count, is_double
+from .._dynamics import blocks_of, rejoined
 from .._sampling import Drawn, Ensemble, Intervals, Numbering, Sums, Tally, Walked, draw_chunk
-from .._tracing import blocks_of, on_device, rejoined, traced_counts_are_cheap, working_bytes
+from .._tracing import on_device, traced_counts_are_cheap, working_bytes
 
 _Result = TypeVar("_Result")
 _draw = jax.jit(draw_chunk, static_argnames="dims")

@@ -1,16 +1,55 @@
-"""How to run, as opposed to what to compute."""
+"""The keywords that all estimators take, and the options for a run that they become."""
 
-from typing import NamedTuple
+import os
+from typing import Any, Literal, NamedTuple, TypedDict
 
+import jax
+import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from .. import _checks as checks
+from .._core import Numbers, is_double
 from .._dynamics import tolerance_from
+from .._methods import Method
 from .._results import Estimate
+from .._sampling import Sampler
+from .._solvers import SolverArgument
 from .checkpoint import Checkpoint
+
+DEFAULT_SAMPLES = 2**14
+# Two scrambles of 32-bit Sobol points hold 2^33.
+MOST_SAMPLES = 2**33
+
+
+class Keywords(TypedDict, total=False):
+    """`expectation` describes them."""
+
+    method: Method | None
+    sampler: Sampler | None
+    samples: int
+    key: PRNGKeyArray | int | None
+    breaks: Numbers | None
+    ode_tol: float | None
+    solver: SolverArgument
+    check: bool
+    target_stderr: float | None
+    progress: bool | None
+    gradient: Literal["path", "score"]
+    chunk_size: int | None
+    checkpoint: str | os.PathLike[str] | None
+    checkpoint_seconds: float
+
+
+def require_known(keywords: Keywords) -> None:
+    for name in keywords.keys() - Keywords.__annotations__.keys():
+        raise TypeError(
+            f"Unknown keyword {name!r}.{checks.nearest(name, Keywords.__annotations__)}"
+        )
 
 
 class RunOptions(NamedTuple):
+    """These say how to run, as opposed to what to compute."""
+
     samples: int
     key: PRNGKeyArray
     ode_tol: float | None
@@ -35,3 +74,47 @@ class RunOptions(NamedTuple):
         path = None if self.checkpoint is None else self.checkpoint.path
         for name, value in {"target_stderr": self.target_stderr, "checkpoint": path}.items():
             checks.require(value is None, name, "be None under jit, vmap or grad", value)
+
+
+def sampler_from(keywords: Keywords) -> Sampler | None:
+    sampler, target = keywords.get("sampler"), keywords.get("target_stderr")
+    if sampler is not None:
+        rule = "rd.Sobol(), Spherical(), Random() or Grid()"
+        checks.require_type("sampler", sampler, Sampler, rule)
+        rule = "be None with a grid, which has no standard error"
+        checks.require(sampler.is_random or target is None, "target_stderr", rule, target)
+    return sampler
+
+
+def run_options_from(keywords: Keywords) -> RunOptions:
+    samples, chunk_size = keywords.get("samples", DEFAULT_SAMPLES), keywords.get("chunk_size")
+    ode_tol = keywords.get("ode_tol")
+    return RunOptions(
+        samples=checks.whole_number("samples", samples, 1, MOST_SAMPLES if is_double() else 2**30),
+        key=as_key(keywords.get("key")),
+        ode_tol=None if ode_tol is None else tolerance_from(ode_tol),
+        step_is_open=ode_tol is None and keywords.get("solver") is None,
+        target_stderr=checks.optional_positive("target_stderr", keywords.get("target_stderr")),
+        progress=keywords.get("progress"),
+        chunk_size=None if chunk_size is None else checks.whole_number("chunk_size", chunk_size),
+        check_bias=checks.flag("check", keywords.get("check", True) or False),
+        checkpoint=_checkpoint(keywords.get("checkpoint"), keywords.get("checkpoint_seconds", 30)),
+    )
+
+
+def as_key(key: Any) -> PRNGKeyArray:
+    if key is None or isinstance(key, int | np.integer):
+        return jax.random.key(checks.whole_number("key", key or 0, 0, 2**63 - 1))
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    if dtype == np.uint32 and shape in ((2,), (4,)):
+        return jax.random.wrap_key_data(key, impl="threefry2x32" if shape == (2,) else "rbg")
+    if dtype is None or shape != () or not jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
+        raise TypeError(f"key must be one JAX key or an integer seed, but got {key!r}.")
+    return key
+
+
+def _checkpoint(path: Any, seconds: float) -> Checkpoint | None:
+    if path is None:
+        return None
+    checks.require_type("checkpoint", path, str | os.PathLike, "a path")
+    return Checkpoint(path, float(checks.positive("checkpoint_seconds", seconds)))

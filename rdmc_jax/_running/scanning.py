@@ -9,8 +9,9 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._core import Condition, Count, platform_in_use
 from .._methods import Plan, PlanChoice, Route
-from .._sampling import Ensemble, Numbering, OutputSchedule, Sums, chunk_lanes, run_chunk
+from .._sampling import Ensemble, Numbering, OutputSchedule, Sums, run_chunk
 from .._tracing import known
+from .chunks import chunk_lanes
 from .options import RunOptions
 from .statistics import Statistics, conclude
 
@@ -55,7 +56,7 @@ def scanned(
     ensemble: Ensemble, key: PRNGKeyArray, count: int, chunk_size: int | None
 ) -> tuple[Sums, PyTree[Array]]:
     """Return the sums of `count` trajectories, and what is kept of them with the chunks first."""
-    lanes = chunk_lanes(ensemble, chunk_size, count, platform_in_use())
+    lanes = chunk_lanes(ensemble, chunk_size, count, platform_in_use(), len(ensemble.ts))
     return _all_chunks(ensemble.timeless(), ensemble.output_schedule(), key, count, lanes)
 
 

@@ -4,16 +4,7 @@ A sampler numbers the points, an ensemble runs them a chunk at a time, and runni
 mean with its standard error.
 """
 
-from .ensemble import (
-    Drawn,
-    Ensemble,
-    Numbering,
-    chunk_lanes,
-    draw_chunk,
-    lanes_per_device,
-    run_chunk,
-    starting_points,
-)
+from .ensemble import Drawn, Ensemble, Numbering, draw_chunk, run_chunk, starting_points
 from .integrand import Chunk, Integrand, Intervals, Observer, OutputSchedule, Walked
 from .sampler import BlockSampler, Centre, Grid, Random, Sampler, sampler_named
 from .sobol import Sobol

@@ -1,4 +1,4 @@
-"""An ensemble, the size of its chunks, and one chunk from its points to its sums."""
+"""An ensemble, and the kernel that takes one chunk of it from its points to its sums."""
 
 import dataclasses
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, UInt32
 from .._core import AnyArray, Count, Lanes, Normals, Points, Times, as_coordinates
 from .._dynamics import Dynamics
 from .._states import Starts, State
-from .._tracing import compiled, is_traced, xp
+from .._tracing import compiled, xp
 from .integrand import Chunk, Integrand, OutputSchedule
 from .sampler import BlockSampler, Sampler
 from .sums import FEW_FAILED, NO_POINT, Centred, Interleaved, Sums, Tally, Weights
@@ -145,34 +145,3 @@ def _likelihood_ratio(density: State, points: Points) -> Lanes:
     """1, with the derivative d(log rho). Dividing by its sum makes the mean the baseline."""
     log_density = density.log_density(points)
     return jnp.exp(log_density - lax.stop_gradient(log_density))
-
-
-def chunk_lanes(ensemble: Ensemble, asked: int | None, samples: int | None, platform: str) -> int:
-    """A chunk that fits a CPU core's cache, or fills a GPU; no larger than `samples` needs."""
-    numbers = ensemble.dims * (1 + ensemble.integrand.tangents)
-    if platform == "cpu":
-        lanes = ensemble.dynamics.flow.solver.cpu_lanes(numbers) * ensemble.integrand.cpu_batching
-        lanes = min(lanes, 2**10, max(2**20 // ensemble.dims, 1))
-    else:
-        # Some integrands hold a number for each lane and interval. A trace takes all at once.
-        intervals = max(
-            len(ensemble.ts) * is_traced(ensemble), ensemble.integrand.intervals_at_once
-        )
-        lanes = max(min(2**22 // numbers, 2**27 // intervals, 2**18), 2**8)
-        lanes = min(lanes, max(2**24 // ensemble.dims, 1))
-    lanes = asked or 1 << (lanes.bit_length() - 1)
-    if ensemble.starts.sampled_dims == 0:
-        lanes = 1
-    replicates = ensemble.sampler.replicates
-    return -(-min(lanes, samples or lanes) // replicates) * replicates
-
-
-def lanes_per_device(
-    ensemble: Ensemble, asked: int | None, samples: int, devices: int, platform: str
-) -> int:
-    """No device may be left with padding to compute while another has the work."""
-    if devices > 1:
-        return chunk_lanes(ensemble, asked, -(-samples // devices), platform)
-    if platform == "cpu" and asked is None:
-        return chunk_lanes(ensemble, None, None, platform)  # Any count then runs the same code.
-    return chunk_lanes(ensemble, asked, 1 << (samples - 1).bit_length(), platform)

@@ -5,7 +5,6 @@ derivatives. A new version of JAX should break nothing outside this folder.
 """
 
 from .bits import Words, hashed
-from .blocks import blocks_of, over_times, rejoined, scan_first
 from .capturing import capture, capture_scalar
 from .compile import compiled, working_bytes
 from .conventions import (
@@ -63,7 +62,14 @@ from .lanes import (
     stacked,
     values,
 )
-from .loop import repeat, repeat_briefly, repeat_reversibly, repeat_while, traced_counts_are_cheap
+from .loop import (
+    repeat,
+    repeat_briefly,
+    repeat_reversibly,
+    repeat_while,
+    scan_first,
+    traced_counts_are_cheap,
+)
 from .processes import from_main_process, in_any_process, is_main_process, join_processes
 from .program import TracedFunction
 from .structure import (

@@ -1,4 +1,4 @@
-"""A loop whose trip count is traced, with both forward and reverse derivatives.
+"""Loops whose trip count is traced, with both forward and reverse derivatives.
 
 The number of steps depends on the packet, so it is unknown under jit. JAX's while loop has no
 reverse mode, and Equinox's checkpointed one has no forward mode. Here the loop's tangent map is a
@@ -25,6 +25,7 @@ from .program import opened
 Leaves = list[Array]
 Body = Callable[[Leaves, Count, Leaves], Leaves]
 _Carry = TypeVar("_Carry")
+_Rows = TypeVar("_Rows")
 _Operands = tuple[PyTree[Array], ...]
 _Test = Callable[[Leaves], Flag]
 # The cotangents of the closure's varied arrays, summed so far, and those of the carry.
@@ -92,6 +93,30 @@ def repeat_briefly(
     trips, (leaves, tree) = jnp.asarray(trips, int), jax.tree.flatten(carry)
     flat, closure = _closed([body], trips, carry)
     return jax.tree.unflatten(tree, _briefly(flat, most, trips, closure, leaves))
+
+
+def scan_first(
+    count: Count | None,
+    body: Callable[[_Carry, _Rows], tuple[_Carry, PyTree[Array]]],
+    carry: _Carry,
+    rows: _Rows,
+) -> tuple[_Carry, PyTree[Array]]:
+    """Do as `lax.scan` does, over the first `count` rows, or all. A count has no reverse mode."""
+    if count is None:
+        return lax.scan(body, carry, rows)
+    first, size = jax.tree.map(lambda leaf: leaf[0], rows), len(jax.tree.leaves(rows)[0])
+    traced, shapes = jax.make_jaxpr(body, return_shape=True)(carry, first)
+
+    def trip(number: Count, both: tuple[_Carry, PyTree[Array]]) -> tuple[_Carry, PyTree[Array]]:
+        row = [lax.dynamic_index_in_dim(leaf, number, 0, False) for leaf in jax.tree.leaves(rows)]
+        results = jax.core.eval_jaxpr(traced.jaxpr, traced.consts, *jax.tree.leaves(both[0]), *row)
+        carry, output = jax.tree.unflatten(jax.tree.structure(shapes), results)
+        return carry, jax.tree.map(
+            lambda kept, new: lax.dynamic_update_index_in_dim(kept, new, number, 0), both[1], output
+        )
+
+    blank = jax.tree.map(lambda leaf: lax.full((size, *leaf.shape), 0, leaf.dtype), shapes[1])
+    return lax.fori_loop(0, count, trip, (carry, blank))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

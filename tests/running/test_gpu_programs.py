@@ -8,13 +8,14 @@ import pytest
 
 import rdmc_jax as rd
 from rdmc_jax._core import machine
+from rdmc_jax._dynamics import blocks_of
 from rdmc_jax._estimators import Expectation, ReturnProbability
 from rdmc_jax._estimators.amplitudes import Autocorrelation
 from rdmc_jax._methods import Request, captured_for, pose
 from rdmc_jax._running.dispatch import PilotRunner
 from rdmc_jax._running.kernel import Kernel, unwalked, walk_block
 from rdmc_jax._sampling import Numbering, draw_chunk
-from rdmc_jax._tracing import blocks_of, loop
+from rdmc_jax._tracing import loop
 from tests.cases import case, n1
 
 KEY, LANES = jax.random.key(0), 64
