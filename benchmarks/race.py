@@ -3,9 +3,11 @@
     python -m benchmarks.race COMMIT [word in a case's name ...]
 
 Each version has a process of its own. The two run at once on one core, and each counts its own CPU
-time, so that a noisy machine treats them alike. Both must run under the JAX that is installed.
+time, so that a noisy machine treats them alike. Both must run under the JAX that is installed. The
+last column is the largest difference between their answers, as a share of the largest answer.
 """
 
+import json
 import os
 import statistics
 import subprocess
@@ -92,13 +94,17 @@ def cases():
 def serve():
     """List the cases, and then time each that is named on the standard input."""
     import jax
+    import numpy as np
 
     calls = cases()
     print(*calls, sep="\t", flush=True)
     for line in sys.stdin:
         start = time.process_time()
-        jax.block_until_ready(calls[line.strip()]())
-        print(time.process_time() - start, flush=True)
+        result = jax.block_until_ready(calls[line.strip()]())
+        seconds = time.process_time() - start
+        leaves = jax.tree.leaves(getattr(result, "value", result))
+        answer = np.concatenate([np.ravel(part(x)) for x in leaves for part in (np.real, np.imag)])
+        print(json.dumps([seconds, answer.tolist()]), flush=True)
 
 
 class Version:
@@ -115,19 +121,22 @@ class Version:
 
 
 def one_round(name, *versions):
+    """Return each version's time, and then each one's answer."""
     for version in versions:
         print(name, file=version.process.stdin, flush=True)
-    return [float(version.process.stdout.readline()) for version in versions]
+    return zip(
+        *(json.loads(version.process.stdout.readline()) for version in versions), strict=True
+    )
 
 
 def race(old, new, name):
-    first, rounds = one_round(name, old, new), []
+    (first, answers), rounds = one_round(name, old, new), []
     while len(rounds) < ROUNDS and sum(then for then, _ in rounds) < LONGEST:
-        rounds.append(one_round(name, old, new))
+        rounds.append(next(one_round(name, old, new)))
     then, now = map(statistics.median, zip(*rounds, strict=True))  # A round may collect garbage.
-    return (
-        f"| {name} | {first[0]:.1f} | {first[1] / first[0]:.2f} | {then:.2f} | {now / then:.2f} |"
-    )
+    gap = max(abs(a - b) for a, b in zip(*answers, strict=True)) / max(map(abs, answers[0]))
+    times = f"{first[0]:.1f} | {first[1] / first[0]:.2f} | {then:.2f} | {now / then:.2f}"
+    return f"| {name} | {times} | {gap:.0e} |"
 
 
 if __name__ == "__main__":
@@ -136,10 +145,9 @@ if __name__ == "__main__":
         archive = subprocess.check_output(["git", "archive", commit, "rdmc_jax"])
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         old, new = (Version(each, first_cores(1)[0]) for each in (folder, os.getcwd()))
-        print(
-            f"| case | first call at {commit}, s | now over that | later call, s | now over that |"
-        )
-        print("|---" * 5 + "|")
+        times = f"first call at {commit}, s | now over that | later call, s | now over that"
+        print(f"| case | {times} | answers differ by |")
+        print("|---" * 6 + "|")
         for name in new.names:
             if not words or any(word in name for word in words):
                 print(race(old, new, name), flush=True)
