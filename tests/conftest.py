@@ -29,11 +29,9 @@ def pytest_configure(config):
 
 
 @pytest.fixture(scope="session", autouse=True)
-def shared_compile_cache(tmp_path_factory):
-    """Most of the suite's time is compilation, much of it repeated by workers and subprocesses."""
-    base = tmp_path_factory.getbasetemp()
-    shared = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled"
-    folder = os.environ.get("JAX_COMPILATION_CACHE_DIR", str(shared))
+def shared_compile_cache(pytestconfig):
+    """Most of the suite's time is compilation, so workers, subprocesses and later runs share it."""
+    folder = os.environ.get("JAX_COMPILATION_CACHE_DIR") or str(pytestconfig.cache.mkdir("xla"))
     for name, value in {
         "compilation_cache_dir": folder,
         "persistent_cache_min_compile_time_secs": 0.0,

@@ -1,5 +1,6 @@
 """Each solver's weak order, with one step's mean taken by quadrature over its normals."""
 
+import functools
 import itertools
 
 import diffrax
@@ -36,23 +37,24 @@ def pair_loss(p, q):
 
 
 GAS = rd.models.bose_gas(2, 3.0, 0.8, hbar=HBAR)
+HAMILTONIANS = {"particle": particle, "kerr": kerr, "gas": GAS}
 SCHEMES = {
-    "split particle": (particle, loss, None, 2),
-    "Lawson": (kerr, loss, None, 2),
-    "split gas": (GAS, loss, None, 2),
-    "frozen noise": (kerr, pair_loss, None, 2),
-    "frozen noise in a gas": (GAS, pair_loss, None, 2),
-    "Euler": (kerr, loss, diffrax.Euler(), 1),
-    "Heun, additive": (kerr, loss, diffrax.Heun(), 2),
-    "ShARK": (kerr, loss, diffrax.ShARK(), 2),
-    "GeneralShARK, additive": (kerr, loss, diffrax.GeneralShARK(), 2),
-    **{name: (kerr, loss, getattr(diffrax, name)(), 2) for name in ("SRA1", "SlowRK", "SPaRK")},
+    "split particle": ("particle", loss, None, 2),
+    "Lawson": ("kerr", loss, None, 2),
+    "split gas": ("gas", loss, None, 2),
+    "frozen noise": ("kerr", pair_loss, None, 2),
+    "frozen noise in a gas": ("gas", pair_loss, None, 2),
+    "Euler": ("kerr", loss, diffrax.Euler(), 1),
+    "Heun, additive": ("kerr", loss, diffrax.Heun(), 2),
+    "ShARK": ("kerr", loss, diffrax.ShARK(), 2),
+    "GeneralShARK, additive": ("kerr", loss, diffrax.GeneralShARK(), 2),
+    **{name: ("kerr", loss, getattr(diffrax, name)(), 2) for name in ("SRA1", "SlowRK", "SPaRK")},
     **{
-        name: (kerr, loss, getattr(diffrax, name)(), 1)
+        name: ("kerr", loss, getattr(diffrax, name)(), 1)
         for name in ("Midpoint", "Ralston", "Bosh3", "Tsit5", "Dopri5", "Dopri8", "SEA")
     },
-    "Heun": (kerr, pair_loss, diffrax.Heun(), 1),
-    "GeneralShARK": (kerr, pair_loss, diffrax.GeneralShARK(), 1),
+    "Heun": ("kerr", pair_loss, diffrax.Heun(), 1),
+    "GeneralShARK": ("kerr", pair_loss, diffrax.GeneralShARK(), 1),
 }
 
 
@@ -82,12 +84,25 @@ def generator(H, jumps, dof):
     return applied
 
 
+def start_for(H):
+    return jnp.array([0.6, -0.4, 1.1, 0.8][: 4 if H is GAS else 2])
+
+
+@functools.cache
+def exact_series(name, jumps):
+    """The true mean after a step h is this polynomial in h, up to h^2."""
+    H = HAMILTONIANS[name]
+    x, f = start_for(H), lambda x, t: observable(x)
+    G = generator(H, jumps, len(x) // 2)
+    return np.polynomial.Polynomial(jax.jit(lambda: [f(x, T0), G(f)(x, T0), G(G(f))(x, T0) / 2])())
+
+
 @pytest.mark.parametrize("name", SCHEMES)
 def test_weak_order(name):
-    H, jumps, given, order = SCHEMES[name]
-    dof = 2 if H is GAS else 1
-    x, system = jnp.array([0.6, -0.4, 1.1, 0.8][: 2 * dof]), rd.lindblad(H, jumps)
-    system = System.of(system, dof, jnp.array(HBAR))
+    kind, jumps, given, order = SCHEMES[name]
+    H = HAMILTONIANS[kind]
+    x, exact = start_for(H), exact_series(kind, jumps)
+    system = System.of(rd.lindblad(H, jumps), len(x) // 2, jnp.array(HBAR))
     solver = pick_solver(system, given, 0.01)
     nodes, weights = np.polynomial.hermite_e.hermegauss(3)  # Exact up to h^(5/2).
     picks = np.array(list(itertools.product(range(3), repeat=4 * solver.rows(system)))).T
@@ -95,13 +110,11 @@ def test_weak_order(name):
     y = Batch(as_coordinates(x[:, None] + 0 * real[0, :1]), jnp.array(T0))
 
     @jax.jit
-    def local_error(h):
+    def mean(h):
         ends = as_points(solver.noisy_step(system, y, h, real + 1j * imag).y)
-        mean = jnp.average(observable(ends), weights=weights[picks].prod(0))
-        G, f = generator(H, jumps, dof), lambda x, t: observable(x)
-        return mean - f(x, T0) - h * G(f)(x, T0) - h * h / 2 * G(G(f))(x, T0)
+        return jnp.average(observable(ends), weights=weights[picks].prod(0))
 
-    measured = np.log2(local_error(0.002) / local_error(0.001)) - 1
+    measured = np.log2((mean(0.002) - exact(0.002)) / (mean(0.001) - exact(0.001))) - 1
     assert solver.convergence_order == order and abs(measured - order) < 0.1
 
 
