@@ -356,6 +356,12 @@ def _why_no_step(
                 f"within {shortest:.1e}, and no step meets ode_tol = {tolerance:g}. Smooth it "
                 "there, shorten ts, or loosen ode_tol."
             )
+    if dynamics.system.is_open:  # This search does not follow ode_tol, so that is no remedy.
+        return (
+            "The rates and forces must be ones that steps can follow, but no step meets even "
+            f"{tolerance:g} in {MOST_STEPS:,} steps. Shorten ts, and check that its units are "
+            "those of H and of the jumps."
+        )
     best = f" The drift got to {float(search.drift):.0e}." if search.drift < 0.01 else ""
     return (
         f"ode_tol must be within the solver's reach, but no step meets {tolerance:g} in "

@@ -213,6 +213,11 @@ def test_rates_that_are_no_rates_are_refused_with_the_time(rate, words):
         occupation(with_rate(rate), 2.0)
 
 
+def test_a_rate_that_no_steps_could_follow_is_refused_as_that():
+    with pytest.raises(ValueError, match="rates and forces must be ones that steps can follow"):
+        occupation(with_rate(lambda t: 1e30 * t + 1e30))
+
+
 def test_a_negative_rate_that_shares_its_root_with_the_point_is_refused_with_the_time():
     def jump(p, q, t):
         return jnp.sqrt((0.5 + jnp.cos(2 * t)) * spring(p, q))
