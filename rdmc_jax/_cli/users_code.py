@@ -42,7 +42,7 @@ def users_function(reference: str, folder: Path) -> PhaseFunction:
 
     @functools.wraps(function)
     def call(*arguments: Array, **parameters: object) -> PyTree[Array]:
-        return _at_home(path, lambda: function(*arguments, **parameters))
+        return _in_its_folder(path, lambda: function(*arguments, **parameters))
 
     return call
 
@@ -55,13 +55,13 @@ def _module(path: Path, version: int) -> ModuleType:
     try:
         # The source is compiled afresh, since cached bytecode misses an edit made within the same
         # second.
-        _at_home(path, lambda: exec(compile(path.read_bytes(), path, "exec"), vars(module)))
+        _in_its_folder(path, lambda: exec(compile(path.read_bytes(), path, "exec"), vars(module)))
     except Exception as error:
         raise JobError(f"{path} failed to load: {type(error).__name__}: {error}") from error
     return module
 
 
-def _at_home(path: Path, action: Callable[[], _Result]) -> _Result:
+def _in_its_folder(path: Path, action: Callable[[], _Result]) -> _Result:
     """Run as a script would, with its neighbours in reach: modules, and files by relative paths."""
     sys.path.insert(0, str(path.parent))
     try:

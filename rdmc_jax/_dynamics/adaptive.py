@@ -27,20 +27,20 @@ from .._tracing import (
     without_derivative,
 )
 from .flow import Flow
-from .step_control import NO_FAULT, Control, Fault, Log, judge_step, name_fault, time_to_switch
+from .step_control import NO_FAULT, Control, Fault, StepLog, judge_step, name_fault, time_to_switch
 
 _FEWEST_AT_ONCE, _SHARE_AT_ONCE = 16, 8
 
 
-class Journey(NamedTuple):
+class Solution(NamedTuple):
     """A batch with what each lane has met. A lane with a fault stays where it stopped."""
 
     batch: Batch
-    log: Log
+    log: StepLog
 
     @classmethod
-    def begin(cls, batch: Batch, step: Scalar) -> "Journey":
-        log = Log.fresh(step, batch.lanes)
+    def begin(cls, batch: Batch, step: Scalar) -> "Solution":
+        log = StepLog.fresh(step, batch.lanes)
         return cls(with_clocks_like(batch, log.step), log)
 
     def arrived(self) -> Batch:
@@ -90,31 +90,34 @@ class AdaptiveFlow(Flow):
     def single_step(self, batch: Batch, h: Array) -> Batch:
         return self._adapted(self.fixed.single_step, batch, h)
 
-    def journey(self, start: Batch, duration: Array, wanted: LaneFlags | bool = True) -> Journey:
-        return travel(self.fixed, self.control, Journey.begin(start, self.step), duration, wanted)
+    def solve(self, start: Batch, duration: Array, wanted: LaneFlags | bool = True) -> Solution:
+        return solve_adaptively(
+            self.fixed, self.control, Solution.begin(start, self.step), duration, wanted
+        )
 
     def _adapted(
         self, move: Callable[[Batch, Array], Batch], batch: Batch, duration: Array
     ) -> Batch:
         start = batch.laid_out(stacked)
         if self.guard is None:
-            journey = self.journey(start, duration)
-            end = self._arrived(start, journey, duration)
-            wrong = partial(jnp.where, journey.log.kinked > 0, jnp.nan)
+            solution = self.solve(start, duration)
+            end = self._arrived(start, solution, duration)
+            wrong = partial(jnp.where, solution.log.kinked > 0, jnp.nan)
             end = end._replace(tangents=jax.tree.map(wrong, end.tangents))
         else:
-            end = self._mended(self.guard, start, move(batch, duration).laid_out(stacked), duration)
+            moved = move(batch, duration).laid_out(stacked)
+            end = self._rerun_if_hard(self.guard, start, moved, duration)
         return end.laid_out(partial(in_layout_of, batch.y))
 
-    def _arrived(self, start: Batch, journey: Journey, duration: Array) -> Batch:
+    def _arrived(self, start: Batch, solution: Solution, duration: Array) -> Batch:
         """Return the batch that has arrived. Its lanes share a clock again, if they did before."""
-        end = journey.arrived()
+        end = solution.arrived()
         return end if start.t is None else self.system.retimed(end, start.t + duration, -duration)
 
-    def _mended(self, guard: Guard, start: Batch, moved: Batch, duration: Array) -> Batch:
+    def _rerun_if_hard(self, guard: Guard, start: Batch, moved: Batch, duration: Array) -> Batch:
         change = lax.stop_gradient(jnp.abs(self.system.energy(moved) - guard.initial_energy))
         hard = ~(change <= guard.allowance) & (guard.allowance < jnp.inf)
-        again = self._arrived(start, self.journey(start, duration, hard), duration)
+        again = self._arrived(start, self.solve(start, duration, hard), duration)
         if moved.t is not None:
             moved = self.system.retimed(moved, moved.t, -duration)
 
@@ -126,7 +129,7 @@ class AdaptiveFlow(Flow):
         return jax.tree.map(chosen, again, moved)
 
 
-class _Stride(NamedTuple):
+class _Attempt(NamedTuple):
     """An attempt is kept or dropped only as the next one begins.
 
     Reverse mode runs each attempt again with other rounding. If it could then decide otherwise, a
@@ -138,48 +141,48 @@ class _Stride(NamedTuple):
     accepted: Lanes
     going: Lanes
     reach: Lanes  # The next step, as cut short by a switch in H.
-    log: Log
+    log: StepLog
 
     def current(self) -> tuple[Batch, Lanes]:
         return jax.tree.map(partial(jnp.where, self.accepted > 0), self.after, self.before)
 
 
-def travel(
+def solve_adaptively(
     flow: Flow,
     control: Control,
-    journey: Journey,
+    solution: Solution,
     duration: Array,
     wanted: LaneFlags | bool = True,
     prepare: Callable[[Batch], Batch] = lambda batch: batch,
-) -> Journey:
+) -> Solution:
     """Move the wanted lanes on by `duration`, applying `prepare` before each step.
 
     A step of h is taken whole and as two halves, and the halves are kept if the two agree. Only a
     few lanes are stepped at once, and one that finishes gives its place to the next. So the cost
     is the sum of what each lane needs, however few of them are hard.
     """
-    control, log = lax.stop_gradient(control), journey.log
+    control, log = lax.stop_gradient(control), solution.log
     lanes = len(log.step)
     left = duration + jnp.zeros(lanes)
     going = (wanted & (log.fault == NO_FAULT)).astype(left.dtype)
-    reach = _reach(*lax.stop_gradient((flow, journey.batch, left, log.step)))
-    start = (journey.batch, left)
+    reach = _reach(*lax.stop_gradient((flow, solution.batch, left, log.step)))
+    start = (solution.batch, left)
     width = max(lanes // _SHARE_AT_ONCE, _FEWEST_AT_ONCE)
 
-    def attempt_some(stride: _Stride) -> _Stride:
+    def attempt_some(attempt: _Attempt) -> _Attempt:
         if lanes <= 2 * width:
-            return _attempt(flow, control, prepare, stride)
-        (chosen,) = jnp.nonzero(stride.going, size=width, fill_value=lanes)
+            return _attempt(flow, control, prepare, attempt)
+        (chosen,) = jnp.nonzero(attempt.going, size=width, fill_value=lanes)
         # Spare places repeat the first, which is still going if any is.
-        read = jnp.where(chosen < lanes, chosen, jnp.argmax(stride.going))
-        part = _attempt(flow, control, prepare, jax.tree.map(lambda leaf: leaf[..., read], stride))
+        read = jnp.where(chosen < lanes, chosen, jnp.argmax(attempt.going))
+        part = _attempt(flow, control, prepare, jax.tree.map(lambda leaf: leaf[..., read], attempt))
         return jax.tree.map(
-            lambda old, new: old.at[..., chosen].set(new, mode="drop"), stride, part
+            lambda old, new: old.at[..., chosen].set(new, mode="drop"), attempt, part
         )
 
-    first = _Stride(start, start, jnp.zeros(lanes), going, reach, log)
-    last = repeat_while(lambda stride: stride.going.any(), attempt_some, first)
-    return Journey(last.current()[0], last.log)
+    first = _Attempt(start, start, jnp.zeros(lanes), going, reach, log)
+    last = repeat_while(lambda attempt: attempt.going.any(), attempt_some, first)
+    return Solution(last.current()[0], last.log)
 
 
 def _reach(flow: Flow, batch: Batch, left: Lanes, step: Lanes) -> Lanes:
@@ -203,39 +206,39 @@ def _whole_and_halved(flow: Flow, batch: Batch, h: Lanes) -> tuple[Batch, Batch]
 
 
 def _attempt(
-    flow: Flow, control: Control, prepare: Callable[[Batch], Batch], stride: _Stride
-) -> _Stride:
-    batch, left = stride.current()
-    batch, going = prepare(batch), stride.going > 0
+    flow: Flow, control: Control, prepare: Callable[[Batch], Batch], attempt: _Attempt
+) -> _Attempt:
+    batch, left = attempt.current()
+    batch, going = prepare(batch), attempt.going > 0
     t, schedule = batch.t, flow.system.schedule
     ahead = left if t is None or schedule is None else schedule.until_a_stop(t, left)
-    lands = jnp.abs(ahead) <= stride.reach
+    lands = jnp.abs(ahead) <= attempt.reach
     last = lands & (ahead == left)
-    h = jnp.where(lands, ahead, lax.stop_gradient(jnp.sign(left) * stride.reach))
+    h = jnp.where(lands, ahead, lax.stop_gradient(jnp.sign(left) * attempt.reach))
     h = jnp.where(going, h, 0)
     if t is not None:
         batch = flow.system.retimed(batch, t, left)
     whole, halved = _whole_and_halved(flow, batch, h)
     if t is not None:  # The stages' roundings would add up.
         halved = halved._replace(t=t + h)
-    judged = judge_step(control, *lax.stop_gradient((flow, stride.log, batch, whole, halved, h)))
+    judged = judge_step(control, *lax.stop_gradient((flow, attempt.log, batch, whole, halved, h)))
     accepted = judged.accepted & going
-    log = jax.tree.map(partial(jnp.where, going), judged.log, stride.log)
+    log = jax.tree.map(partial(jnp.where, going), judged.log, attempt.log)
     going &= (log.fault == NO_FAULT) & ~(accepted & last)
     there = jax.tree.map(partial(jnp.where, accepted), halved, batch)
     reach = _reach(*lax.stop_gradient((flow, there, left, log.step)))
     flags = accepted.astype(h.dtype), going.astype(h.dtype)
-    return _Stride((batch, left), (halved, left - h), *flags, reach, log)
+    return _Attempt((batch, left), (halved, left - h), *flags, reach, log)
 
 
-def faults_of(system: System, starts: Batch, journey: Journey) -> list[Fault | None]:
-    """Name the fault of each lane of a finished journey, on the host."""
-    speeds, starts, journey = jax.device_get((_speeds(system, starts), starts, journey))
-    reach = np.abs(starts.y.q).max(0) + np.nan_to_num(speeds) * journey.log.elapsed
-    places = np.concatenate(journey.batch.y).T
+def faults_of(system: System, starts: Batch, solution: Solution) -> list[Fault | None]:
+    """Name the fault of each lane of a finished solution, on the host."""
+    speeds, starts, solution = jax.device_get((_speeds(system, starts), starts, solution))
+    reach = np.abs(starts.y.q).max(0) + np.nan_to_num(speeds) * solution.log.elapsed
+    places = np.concatenate(solution.batch.y).T
     return [
         None if code == NO_FAULT else name_fault(float(code), x, far)
-        for code, x, far in zip(journey.log.fault, places, reach, strict=True)
+        for code, x, far in zip(solution.log.fault, places, reach, strict=True)
     ]
 
 

@@ -82,13 +82,13 @@ def pilots_for(flow: Flow, alpha: State, ts: Times) -> Pilots:
     nudges = 1e-4 * alpha.displacements(jnp.asarray(normals[:, ::-1]))
     # H may be a small difference of large terms. Fourth differences show its rounding.
     energies = jax.vmap(
-        lambda k: system.energy(system.departing(as_coordinates(points + k * nudges)))
+        lambda k: system.energy(system.initial_batch(as_coordinates(points + k * nudges)))
     )(jnp.arange(5.0))
     differences = jnp.abs(jnp.diff(energies, 4, axis=0)[0])
     last_digit = jnp.finfo(energies.dtype).eps * jnp.abs(energies[0])
     noise = jnp.max(jnp.nan_to_num(differences / 2 + 2 * last_digit, posinf=0))
     noise += _clock_noise(system, points)
-    start = system.departing(as_coordinates(points))
+    start = system.initial_batch(as_coordinates(points))
     return Pilots(start, spans, alpha.in_widths, energies[0], noise, _readings(system, start))
 
 

@@ -43,7 +43,7 @@ from .._tracing import (
     without_gradient,
     xp,
 )
-from .adaptive import AdaptiveFlow, Guard, Journey, faults_of
+from .adaptive import AdaptiveFlow, Guard, Solution, faults_of
 from .drift import (
     Pilots,
     StepChoice,
@@ -172,15 +172,15 @@ class Dynamics(eqx.Module):
         count, ends = starts.shape[1], np.array([np.max(ts), np.min(ts)])
         if self.system.is_open:
             return [Fault("noisy", "")] * count
-        both = self.system.departing(as_coordinates(jnp.tile(starts, 2)))
+        both = self.system.initial_batch(as_coordinates(jnp.tile(starts, 2)))
         spans = np.repeat(np.where(ends * [1, -1] > 0, ends, 0), count)
-        faults = faults_of(self.system, both, _journey(self.adaptive_flow, both, spans))
+        faults = faults_of(self.system, both, _solved(self.adaptive_flow, both, spans))
         return [ahead or behind for ahead, behind in zip(faults, faults[count:], strict=False)]
 
 
 @compiled()
-def _journey(flow: AdaptiveFlow, starts: Batch, spans: AnyArray) -> Journey:
-    return flow.journey(starts, jnp.asarray(spans))
+def _solved(flow: AdaptiveFlow, starts: Batch, spans: AnyArray) -> Solution:
+    return flow.solve(starts, jnp.asarray(spans))
 
 
 def packet_dynamics(
@@ -194,16 +194,16 @@ def packet_dynamics(
     with activity("compiling, and choosing the step"):
         flow = Flow(system, jax.device_put(np.ones(())), solver)
         fixed = _with_fixed_steps(*without_gradient((flow, alpha, extremes(ts))), tolerance)
-        dynamics, journey = fixed.dynamics, None
+        dynamics, solution = fixed.dynamics, None
         may_adapt = not (system.is_plain or system.is_open)
         if may_adapt and (may_jump(system.H) or not surely(fixed.settled)):
             loosest = max(tolerance, _ROUGH_TOLERANCE) if ode_tol is None else tolerance
-            dynamics, journey = _with_adaptive_pilots(fixed, loosest)
+            dynamics, solution = _with_adaptive_pilots(fixed, loosest)
         if given is None and ode_tol is not None and isinstance(solver, SplitStep):
             steps = landing_steps(without_gradient(ts), dynamics.flow.step)
             flow = cheapest_member(dynamics.flow, fixed.pilots, steps, dynamics.tolerance)
             dynamics = dataclasses.replace(dynamics, flow=flow)
-    _check_pilots(dynamics, fixed, journey, alpha, ts, tolerance)
+    _check_pilots(dynamics, fixed, solution, alpha, ts, tolerance)
     # This restores the system that did not pass through `stop_gradient`.
     dynamics = dataclasses.replace(dynamics, flow=dataclasses.replace(dynamics.flow, system=system))
     return _ready_for_noise(dynamics, alpha, ts) if system.is_open else dynamics
@@ -257,7 +257,7 @@ def _with_fixed_steps(flow: Flow, alpha: State, ts: Times, tolerance: float) -> 
 
 
 @compiled()
-def _with_adaptive_pilots(fixed: _Fixed, loosest: float) -> tuple[Dynamics, Journey]:
+def _with_adaptive_pilots(fixed: _Fixed, loosest: float) -> tuple[Dynamics, Solution]:
     """Look for jumps and kinks in H, and pick the cheapest of three ways on.
 
     They are fixed steps, adaptive steps for all, and fixed steps at the `loosest` tolerance, which
@@ -280,10 +280,10 @@ def _with_adaptive_pilots(fixed: _Fixed, loosest: float) -> tuple[Dynamics, Jour
     to_beat = jnp.minimum(exact, _WORTH_LOOSENING * loose)
     budget = jnp.clip(4 * to_beat, 4 * FEWEST_ADAPTIVE_STEPS, _MOST_PILOT_STEPS)
     limited = control._replace(most_steps=budget, grace_steps=jnp.asarray(_PILOT_GRACE, float))
-    journey = AdaptiveFlow.of(flow, limited).journey(pilots.start, pilots.spans)
-    log, arrived = journey.log, journey.log.fault == NO_FAULT
+    solution = AdaptiveFlow.of(flow, limited).solve(pilots.start, pilots.spans)
+    log, arrived = solution.log, solution.log.fault == NO_FAULT
 
-    change = change_beyond(pilots.energy_noise, flow.system.energy(journey.batch), pilots.energy)
+    change = change_beyond(pilots.energy_noise, flow.system.energy(solution.batch), pilots.energy)
     drift, attempts = median(change / scale, arrived, jnp.inf), median(log.attempts, arrived, 1)
     # Over many steps the errors add up, so each may need a smaller share.
     tighter = jnp.clip(tolerance / (8 * drift), 1e-3, 1)
@@ -309,13 +309,13 @@ def _with_adaptive_pilots(fixed: _Fixed, loosest: float) -> tuple[Dynamics, Jour
         all_hard=adapts,
         kinked=log.kinked.any(),
     )
-    return chosen, journey
+    return chosen, solution
 
 
 def _check_pilots(
     dynamics: Dynamics,
     fixed: _Fixed,
-    journey: Journey | None,
+    solution: Solution | None,
     alpha: State,
     ts: Times,
     tolerance: float,
@@ -327,7 +327,7 @@ def _check_pilots(
     if system.schedule and (search.all_lost or not dynamics.converged):
         system.require_defined(ts, alpha)
     if not dynamics.converged:
-        faults = [] if journey is None else faults_of(system, fixed.pilots.start, journey)
+        faults = [] if solution is None else faults_of(system, fixed.pilots.start, solution)
         raise ValueError(_why_no_step(dynamics, list(filter(None, faults)), search, tolerance))
     if float(dynamics.tolerance) > 1.01 * tolerance:
         warn(

@@ -29,7 +29,7 @@ from .._core import (
 )
 from .._solvers import Solver, SolverArgument, pick_solver
 from .._states import Subspace
-from .._system import System, capture_generator, extremes, horizon_of, require_real, scattered
+from .._system import System, capture_generator, extremes, horizon_of, probe_normals, require_real
 from .._tracing import (
     compiled,
     has_custom_rule,
@@ -40,7 +40,7 @@ from .._tracing import (
     require_hessian,
     without_gradient,
 )
-from .adaptive import Journey, faults_of, travel
+from .adaptive import Solution, faults_of, solve_adaptively
 from .flow import Extras, Flow
 from .output_times import Visit, visit
 from .search import FEWEST_ADAPTIVE_STEPS, GRACE_STEPS, MOST_STEPS, tolerance_from
@@ -48,7 +48,7 @@ from .step_control import (
     KINK,
     NO_FAULT,
     Control,
-    Log,
+    StepLog,
     energy_error,
     measure_ends,
     require_continuous_force,
@@ -86,7 +86,7 @@ def _around(x: Point) -> Subspace:
     """Stand in for a state, with a size of a tenth of the point's own in p and in q."""
     sizes = jnp.abs(x.reshape(2, -1)).max(1)
     sizes = jnp.where(sizes > 0, sizes, jnp.where(sizes.any(), sizes.max(), 1))
-    return Subspace(x, jnp.repeat(sizes, len(x) // 2)[:, None] * scattered(len(x), 4) / 20)
+    return Subspace(x, jnp.repeat(sizes, len(x) // 2)[:, None] * probe_normals(len(x), 4) / 20)
 
 
 @compiled("solver")
@@ -112,7 +112,7 @@ def _plan(
 
 class _FollowedOrbit(NamedTuple):
     states: Batch  # The states have time first, and are NaN from a fault on.
-    journey: Journey  # The first to have a fault, or else the last.
+    solution: Solution  # The first to have a fault, or else the last.
     kinked: Flag
     drift: Scalar  # The largest change of H beyond its rounding, over a typical kinetic energy.
 
@@ -123,22 +123,24 @@ def _follow_orbit(
     ts: Times,
     prepare: Callable[[Batch], Batch] = lambda batch: batch,
 ) -> _FollowedOrbit:
-    flow, first = plan.flow, Journey.begin(start, plan.flow.step)
+    flow, first = plan.flow, Solution.begin(start, plan.flow.step)
 
-    def interval(journey: Journey, worst: Journey, duration: Scalar) -> Visit[Journey, Journey]:
-        journey = travel(flow, plan.control, journey, duration, prepare=prepare)
+    def interval(
+        solution: Solution, worst: Solution, duration: Scalar
+    ) -> Visit[Solution, Solution]:
+        solution = solve_adaptively(flow, plan.control, solution, duration, prepare=prepare)
         faulty = worst.log.fault[0] != NO_FAULT
-        worst = jax.tree.map(partial(jnp.where, faulty), worst, lax.stop_gradient(journey))
-        ends = first.batch, journey.batch
-        drift = _drift(*lax.stop_gradient((flow, *ends, journey.log)))
-        return Visit(journey, worst, (journey.arrived(), journey.log.kinked, drift))
+        worst = jax.tree.map(partial(jnp.where, faulty), worst, lax.stop_gradient(solution))
+        ends = first.batch, solution.batch
+        drift = _drift(*lax.stop_gradient((flow, *ends, solution.log)))
+        return Visit(solution, worst, (solution.arrived(), solution.log.kinked, drift))
 
     visited = visit(ts, first, interval, lax.stop_gradient(first))
     states, kinked, drift = visited.output
     return _FollowedOrbit(states, visited.memory, kinked.any(), jnp.max(drift))
 
 
-def _drift(flow: Flow, start: Batch, end: Batch, log: Log) -> Scalar:
+def _drift(flow: Flow, start: Batch, end: Batch, log: StepLog) -> Scalar:
     if has_custom_rule(flow.H):
         return jnp.zeros(())  # The rule gives the force, and need not conserve H.
     ends = measure_ends(flow.H, start, end)
@@ -149,16 +151,16 @@ def _drift(flow: Flow, start: Batch, end: Batch, log: Log) -> Scalar:
 
 def _check_orbit(plan: _OrbitPlan, start: Batch, followed: _FollowedOrbit, tangents: bool) -> None:
     """Say what went wrong, if the values are known. If they are not, it shows as NaN."""
-    facts = without_gradient((plan, start, followed.journey))
+    facts = without_gradient((plan, start, followed.solution))
     if is_traced(facts):
         return
-    plan, start, journey = facts
-    if known(journey.log.fault)[0] != NO_FAULT:
-        (fault,) = faults_of(plan.flow.system, start, journey)
+    plan, start, solution = facts
+    if known(solution.log.fault)[0] != NO_FAULT:
+        (fault,) = faults_of(plan.flow.system, start, solution)
         assert fault is not None
         if fault.kind != "escape":
             raise ValueError(f"The orbit must be one that can be followed, but it {fault}.")
-        elapsed = float(journey.log.elapsed[0])
+        elapsed = float(solution.log.elapsed[0])
         warn(f"The orbit {fault} at |t| = {elapsed:.6g}. From then on it is NaN.", AccuracyWarning)
     if tangents:
         require_continuous_force(followed.kinked, "a stability matrix")
@@ -194,7 +196,7 @@ def trajectory(
     """
     ts, x = checks.times(ts), checks.phase_point(p, q)
     plan = _plan_orbit(H, x, ts, ode_tol, solver, breaks, tangents=False)
-    start = plan.flow.system.departing(as_coordinates(x[:, None]))
+    start = plan.flow.system.initial_batch(as_coordinates(x[:, None]))
     with activity("compiling and following the orbit"):
         followed = jax.block_until_ready(_follow(plan, start, ts))
     _check_orbit(plan, start, followed, tangents=False)
@@ -268,7 +270,7 @@ def lyapunov_exponents(
     with activity("compiling and following the orbit and its tangents"):
         exponents, followed = jax.block_until_ready(_exponents(plan, x, t))
     _check_orbit(
-        plan, plan.flow.system.departing(as_coordinates(x[:, None])), followed, tangents=True
+        plan, plan.flow.system.initial_batch(as_coordinates(x[:, None])), followed, tangents=True
     )
     return exponents
 

@@ -222,7 +222,7 @@ def _step_for_phase(
     normals, spans = pilot_starts(flow, density, ends)
     if degree(flow.H) <= 2:  # Only the centroid's phase counts, and a saddle flings the rest afar.
         normals = 0 * normals
-    start = flow.system.departing(as_coordinates(density.points(jnp.asarray(normals))))
+    start = flow.system.initial_batch(as_coordinates(density.points(jnp.asarray(normals))))
     effort = flow.steps_for(spans / _SEGMENTS) * _SEGMENTS / horizon
     findings = _Findings(_hessians(flow.H, start), jnp.zeros(()))
     search = search_step(_Phase(still, start, spans / _SEGMENTS, hbar), effort, findings)

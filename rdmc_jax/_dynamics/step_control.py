@@ -104,7 +104,7 @@ class Control(NamedTuple):
     grace_steps: Scalar  # Further steps, which allow for a close encounter early on.
 
 
-class Log(NamedTuple):
+class StepLog(NamedTuple):
     """What each lane has met so far."""
 
     step: Lanes  # The size to try next.
@@ -115,18 +115,18 @@ class Log(NamedTuple):
     kinked: Lanes  # 1 once the force has jumped, which no derivative of a step sees.
 
     @classmethod
-    def fresh(cls, step: Scalar, lanes: int) -> "Log":
+    def fresh(cls, step: Scalar, lanes: int) -> "StepLog":
         zeros = jnp.zeros(lanes)
         return cls(lax.stop_gradient(step) + zeros, zeros, zeros, zeros, zeros, zeros)
 
 
 class Judgement(NamedTuple):
     accepted: LaneFlags
-    log: Log
+    log: StepLog
 
 
 def judge_step(
-    control: Control, flow: Flow, log: Log, start: Batch, whole: Batch, halved: Batch, h: Lanes
+    control: Control, flow: Flow, log: StepLog, start: Batch, whole: Batch, halved: Batch, h: Lanes
 ) -> Judgement:
     """Judge a step of h from `start`, which was taken both whole and as two halves."""
     ends = measure_ends(flow.H, start, halved)
@@ -174,7 +174,7 @@ def judge_step(
     kinked = (
         False if is_polynomial(flow.H) else accepted & _crosses_kink(ends, h, control.tolerance)
     )
-    log = Log(
+    log = StepLog(
         step=jnp.minimum(step, control.longest_step),
         attempts=log.attempts + 1,
         elapsed=elapsed,

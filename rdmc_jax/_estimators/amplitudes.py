@@ -49,7 +49,7 @@ from .._states import (
     as_packet,
     require_room_for_matrix,
 )
-from .._system import System, extremes, scattered
+from .._system import System, extremes, probe_normals
 from .._tracing import TracedFunction, compiled, known, on_host, require_hessian, values
 from .pipeline import estimate
 from .transport_coefficients import TwoStates
@@ -171,7 +171,7 @@ def _widened(alpha: WavePacket, variance: float) -> State:
 
 @compiled()
 def _band(H: TracedFunction, alpha: State) -> Band:
-    normals = scattered(_ENERGY_PROBES, 2 * alpha.dof).T
+    normals = probe_normals(_ENERGY_PROBES, 2 * alpha.dof).T
     energies = values(H.at(0), as_coordinates(alpha.points(jnp.hstack([normals, -normals]))))
     centre = jax.lax.stop_gradient((jnp.nanmean(energies), jnp.nanstd(energies)))
     return Band(alpha.hbar, *centre)

@@ -26,7 +26,7 @@ from .._results import Estimate
 from .._running import Keywords
 from .._sampling import Integrand
 from .._states import Gaussian, State
-from .._system import System, SystemArgument, scattered
+from .._system import System, SystemArgument, probe_normals
 from .._tracing import (
     TracedFunction,
     compiled,
@@ -100,7 +100,7 @@ def _are_conjugates(f: TracedFunction, g: TracedFunction, alpha: State) -> Flag:
 
     That is tried across the state and far beyond it.
     """
-    normals = scattered(_PROBES, alpha.sampled_dims).T
+    normals = probe_normals(_PROBES, alpha.sampled_dims).T
     points = alpha.centroid[:, None] + alpha.displacements(normals) * np.geomspace(1, 100, _PROBES)
     ours, theirs = (jax.vmap(joined(function), 1)(points) for function in (f, g))
 

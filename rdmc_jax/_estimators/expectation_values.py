@@ -17,7 +17,7 @@ from .._running import Keywords, Paths, run_for_points, run_options_from, sample
 from .._sampling import BlockSampler, Integrand, Sampler
 from .._solvers import SolverArgument
 from .._states import Gaussian, State
-from .._system import SystemArgument, scattered
+from .._system import SystemArgument, probe_normals
 from .._tracing import TracedFunction, capture, compiled, composed, degree, rounding_error
 from .pipeline import estimate
 
@@ -64,7 +64,7 @@ class Expectation(Quantity):
 
 @compiled()
 def _rounding(f: TracedFunction, alpha: State) -> PyTree[Array]:
-    y = as_coordinates(alpha.points(scattered(1, alpha.sampled_dims).T))
+    y = as_coordinates(alpha.points(probe_normals(1, alpha.sampled_dims).T))
     return rounding_error(f.at(0), y.p[:, 0], y.q[:, 0])
 
 

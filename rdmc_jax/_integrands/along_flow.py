@@ -19,7 +19,7 @@ from jaxtyping import Array, Float, Int
 
 from .._core import AnyArray, Batch, Count, LaneFlags, Scalar, Times, vector_field
 from .._dynamics import output_order
-from .._sampling import Chunk, Integrand, Intervals, Observer, OutputSchedule, Tally, Walked
+from .._sampling import Carry, Chunk, Integrand, Intervals, Observer, OutputSchedule, Tally
 from .._states import FactoredGaussian, Gaussian
 from .._tracing import (
     TracedFunction,
@@ -103,8 +103,10 @@ class DensityAlongFlow(Integrand):
         shifted = margin + np.arange(count)[:, None] + stride * np.arange(-_SHIFTS, _SHIFTS + 1)
         return OutputSchedule(intervals, len(none) + xp.take(outputs.places, shifted))
 
-    def unwalked(self, chunk: Chunk) -> Walked:
-        return super().unwalked(chunk)._replace(memory=jnp.zeros((2 * _SHIFTS + 1, chunk.lanes)))
+    def initial_carry(self, chunk: Chunk) -> Carry:
+        return (
+            super().initial_carry(chunk)._replace(memory=jnp.zeros((2 * _SHIFTS + 1, chunk.lanes)))
+        )
 
     def observer(self, chunk: Chunk) -> Observer:
         def observe(batch: Batch, alive: LaneFlags, is_shift: Array) -> Array:
@@ -116,13 +118,13 @@ class DensityAlongFlow(Integrand):
         return observe
 
     def walk(
-        self, chunk: Chunk, walked: Walked, intervals: Intervals, count: Count | None
-    ) -> tuple[Walked, Tally]:
-        walked, densities = self.observed(chunk, walked, intervals, count)
+        self, chunk: Chunk, carry: Carry, intervals: Intervals, count: Count | None
+    ) -> tuple[Carry, Tally]:
+        carry, densities = self.observed(chunk, carry, intervals, count)
         leaving = densities[np.argsort(_DOUBLE_SHIFTS)]
-        shares = jnp.where(intervals.entry[0], _shares(leaving), walked.memory)
+        shares = jnp.where(intervals.entry[0], _shares(leaving), carry.memory)
         shares = jnp.where(self.stride == 0, 1 / len(shares), shares)
-        return walked._replace(memory=shares), chunk.weights.tally_products(densities, shares)
+        return carry._replace(memory=shares), chunk.weights.tally_products(densities, shares)
 
     def gathered(self, tallies: Tally, places: AnyArray) -> Tally:
         total = tallies.total[places, :, np.arange(places.shape[1])].sum(1)[..., None]

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool
 from .. import _checks as checks
 from .._core import Condition, Coordinates, Count, Half, Lanes, Scalar, Times, as_coordinates
 from .._states import Gaussian, State
-from .._system import extremes, scattered, telling_times
+from .._system import extremes, probe_normals, probe_times
 from .._tracing import TracedFunction, compiled, known, on_host, values, xp
 
 Periods: TypeAlias = Sequence[float | None] | None
@@ -68,8 +68,8 @@ def require_periodic(H: TracedFunction, alpha: State, periods: Half, ts: Times) 
 def _repeats(H: TracedFunction, alpha: State, periods: Half, ends: Times) -> Bool[Array, " D"]:
     H, alpha, periods, ends = lax.stop_gradient((H, alpha, periods, ends))
     # A pulse may break the period for only a moment, so each of many times has a point.
-    times = telling_times(None, ends, 2 * alpha.dof**2) if H.is_timed else jnp.zeros(16)
-    y = as_coordinates(alpha.points(scattered(len(times), alpha.sampled_dims).T))
+    times = probe_times(None, ends, 2 * alpha.dof**2) if H.is_timed else jnp.zeros(16)
+    y = as_coordinates(alpha.points(probe_normals(len(times), alpha.sampled_dims).T))
     # The points go round the whole circle, or a symmetry about the packet could pass for a period.
     turns = jnp.sin(jnp.arange(1, 1 + y.q.size) ** 2).reshape(y.q.shape)
     y = y._replace(q=y.q + periods[:, None] * turns)

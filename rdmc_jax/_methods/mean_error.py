@@ -53,7 +53,7 @@ _UNSTABLE, _TAIL, _LOOSEST = 1e-3, 300.0, 1e-2
 _Found = TypeVar("_Found")
 
 
-class _Aim(NamedTuple):
+class _ErrorTarget(NamedTuple):
     """The figures that foretell the run's standard error."""
 
     samples: float
@@ -62,7 +62,7 @@ class _Aim(NamedTuple):
     variance: Table | float
 
     @classmethod
-    def of(cls, request: Request, variance: Table | float) -> "_Aim":
+    def of(cls, request: Request, variance: Table | float) -> "_ErrorTarget":
         return cls(
             float(max(request.samples, _FEWEST_PLANNED)), request.target_stderr or 0.0, variance
         )
@@ -118,7 +118,7 @@ def _cheapest_stepping(dynamics: Dynamics, ts: Times, error: ArrayLike) -> _Step
 class _Mean(Measure[_Found]):
     pilot: Pilot
     probe: Ensemble
-    aim: _Aim
+    aim: _ErrorTarget
 
     def runs(self, at: Callable[[AnyArray], Dynamics], rows: np.ndarray) -> list[Sums]:
         """Run the pilot under the dynamics of each row."""
@@ -190,7 +190,7 @@ class _ClosedMean(_Mean[_Closed]):
         last = search_step(self, effort, unknown).findings
         own, stepping = on_host(dynamics.tolerance), last.stepping
         loose = xp.clip(_TAIL * xp.maximum(stepping.error, last.drift), own, _LOOSEST)
-        if not self.pilot.mends:  # Such a pilot cannot vouch for a run that adapts its steps.
+        if not self.pilot.reruns_hard:  # Then it cannot vouch for a run that adapts its steps.
             untold = stepping.is_finest & (dynamics.all_hard | (last.drift > own))
             last = last._replace(bound=xp.where(untold, np.nan, last.bound))
         return last, xp.where(stepping.is_finest, own, loose)
@@ -293,7 +293,7 @@ def with_budgeted_step(
             dataclasses.replace(ensemble, sampler=ensemble.sampler.for_probing())
         )
         measure = _ClosedMean(
-            request.run_pilot, probe, without_gradient(_Aim.of(request, variance))
+            request.run_pilot, probe, without_gradient(_ErrorTarget.of(request, variance))
         )
         (stepping, bound, _), tolerance = _searched(measure)
         if not ensemble.starts.sampled_dims:  # This needs no pilot, which jit may then drop.
@@ -317,7 +317,7 @@ def plan_with(method: Method, problem: Problem, request: Request) -> PlanChoice:
     choice = method.plan(problem, request._replace(sampler_is_open=False, step_is_open=False))
     if request.resumes:
         return choice
-    plan, aim = choice.routes[0].build(), _Aim.of(request, np.nan)
+    plan, aim = choice.routes[0].build(), _ErrorTarget.of(request, np.nan)
     ensemble = cast(Ensemble, plan.ensemble)
     step, bound = _searched(
         _NoisyMean(request.run_pilot, without_gradient(ensemble), aim, request.ode_tol)
@@ -341,7 +341,7 @@ def _measured_error(
     return whole_error * least, whole_error * most
 
 
-def _expected_error(probe: Ensemble, variance: Table, aim: _Aim) -> Table:
+def _expected_error(probe: Ensemble, variance: Table, aim: _ErrorTarget) -> Table:
     size = _pilot_size(probe)
     given = ~xp.isnan(aim.variance)
     rate = xp.where(given, 0.5, probe.sampler.best_rate)

@@ -20,7 +20,7 @@ class Pilot(eqx.Module):
     # How many real numbers a trajectory adds at each time.
     width: int = eqx.field(static=True)
     # Whether a trajectory whose energy drifts is run again with adaptive steps.
-    mends: bool = eqx.field(static=True)
+    reruns_hard: bool = eqx.field(static=True)
 
     @abc.abstractmethod
     def __call__(self, ensemble: Ensemble, count: int) -> Sums:

@@ -36,8 +36,8 @@ from .._system import (
     constant_names,
     extremes,
     no_constant,
+    probe_times,
     require_real,
-    telling_times,
     verify_constants,
 )
 from .._tracing import TracedFunction, capture, compiled, known, on_host, with_hbar, xp
@@ -287,7 +287,7 @@ def _constants_hold(
 ) -> Condition:
     generators = (*others, system.H)
     numbers = 2 * alpha.dof * len(generators)
-    times = telling_times(system.schedule, extremes(ts), numbers) if system.H.is_timed else None
+    times = probe_times(system.schedule, extremes(ts), numbers) if system.H.is_timed else None
     return verify_constants(generators, centres, alpha, times)
 
 

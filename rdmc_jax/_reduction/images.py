@@ -62,7 +62,7 @@ def central_images(
     spacing = survey.horizon / SEGMENTS
     passed = jnp.floor(lax.stop_gradient(ts) / jnp.where(spacing == 0, 1, spacing))
     node = jnp.clip(passed, 0, SEGMENTS).astype(int)
-    start = flow.system.departing(as_coordinates(survey.nodes[node].T), node * spacing)
+    start = flow.system.initial_batch(as_coordinates(survey.nodes[node].T), node * spacing)
     start = start._replace(tangents=as_coordinates(at_nodes[node].transpose(2, 1, 0)))
     moved = flow.advance(start, jnp.where(survey.usable, ts - node * spacing, 0))
     return CentralImages(moved.points, moved.columns)

@@ -16,8 +16,8 @@ from jaxtyping import Array, Bool, Float
 from .._core import Batch, Coordinates, Count, Flag, LaneFlags, Lanes, Points, Table, Times, row_sum
 from .._dynamics import Flow
 from .._integrands import dot, offset_from, transformed
-from .._sampling import Chunk, Intervals, OutputSchedule, Tally, Walked
-from .._tracing import fields, repeat, repeat_briefly, xp
+from .._sampling import Carry, Chunk, Intervals, OutputSchedule, Tally
+from .._tracing import fields, repeat, repeat_bounded, xp
 from .sliding import STEPS_BETWEEN_SLIDES, CarriedOverlap, SlidingTangents
 
 _NEGLIGIBLE, _REACH = 1e-16, 9.0
@@ -62,7 +62,7 @@ class _Curve(NamedTuple):
             return lax.dynamic_update_index_in_dim(added, more, order[number], 0)
 
         waiting = jax.tree.map(partial(jnp.where, wanted, 0), self.waiting)
-        return _Curve(waiting, repeat_briefly(add, reached.sum(), len(ts), self.added))
+        return _Curve(waiting, repeat_bounded(add, reached.sum(), len(ts), self.added))
 
     def plus(self, pulse: _Pulse, windows: _Windows) -> "_Curve":
         arrived = pulse.height != 0
@@ -120,8 +120,8 @@ class Recurrences(CarriedOverlap):
         return super().output_schedule(ts, ts)
 
     def walk(
-        self, chunk: Chunk, walked: Walked, intervals: Intervals, count: Count | None
-    ) -> tuple[Walked, Tally]:
+        self, chunk: Chunk, carry: Carry, intervals: Intervals, count: Count | None
+    ) -> tuple[Carry, Tally]:
         lanes, ts = chunk.lanes, intervals.entry.reshape(1 if count is None else _WINDOWS, -1)
         windows = _Windows(ts, jnp.arange(len(ts)) * ts.shape[1] < (1 if count is None else count))
         sliding = SlidingTangents.at_start(self.start, self.spread, lanes)
@@ -136,7 +136,7 @@ class Recurrences(CarriedOverlap):
         state = _Sweep(jnp.zeros(()), chunk.start, sliding, jnp.zeros(lanes), blank)
         state = lax.scan(sweep, state, self.span)[0]
         curve = state.curve.flushed(windows).added.reshape(-1, lanes)
-        return walked._replace(worst_drift=state.drift), jax.vmap(chunk.tally)(curve)
+        return carry._replace(worst_drift=state.drift), jax.vmap(chunk.tally)(curve)
 
     def bounded(self, mean: Table) -> Table:
         return xp.maximum(mean, 0)  # Between passages the negative terms can win.
@@ -173,7 +173,7 @@ class Recurrences(CarriedOverlap):
                 jax.tree.map(lambda field: jnp.where(counts, field, 0), pulse), windows
             )
 
-        curve = repeat_briefly(passage, turns.max(), 2, state.curve)
+        curve = repeat_bounded(passage, turns.max(), 2, state.curve)
         moved = flow.single_step(Batch(state.y, tangents=state.sliding.tangents), h)
         sliding = lax.cond(
             jnp.round(state.t / h) % STEPS_BETWEEN_SLIDES == 0,

@@ -27,7 +27,7 @@ from .._core import (
 )
 from .._dynamics import Flow
 from .._states import Gaussian
-from .._system import Constants, scattered
+from .._system import Constants, probe_normals
 from .._tracing import TracedFunction, compiled
 
 SEGMENTS = 32
@@ -78,7 +78,7 @@ def independent_constants(constants: Constants, alpha: Gaussian) -> Independence
     earlier ones, or the packet sits on a stationary state. A second point tells the two apart.
     """
     factor, size = alpha.factor, 2 * alpha.dof
-    aside = alpha.centroid + 2 * factor @ scattered(1, size)[0]
+    aside = alpha.centroid + 2 * factor @ probe_normals(1, size)[0]
     slopes = factor.T @ jax.vmap(partial(gradients, constants))(jnp.stack([alpha.centroid, aside]))
     active: list[Array] = []
     curvatures, stationary = [], jnp.array(False)
@@ -279,7 +279,7 @@ def _nonlinearity(flow: Flow, alpha: Gaussian, orbit: _Orbit, bases: _Bases) -> 
         stray = alpha.whitening @ (as_points(y.y) - centre[:, None] - linear)
         return (y, linear), jnp.linalg.norm(stray, axis=0)
 
-    start = (flow.system.departing(as_coordinates(nodes[0][:, None] + reach)), reach)
+    start = (flow.system.initial_batch(as_coordinates(nodes[0][:, None] + reach)), reach)
     strays = lax.scan(segment, start, (orbit.segments, nodes[1:]))[1].reshape(-1, len(columns))
     return jnp.max(jnp.where(jnp.isnan(strays), jnp.inf, strays), 0)
 

@@ -169,7 +169,7 @@ def causes_of_failure(
     with activity("finding out why trajectories failed"):
         # The numbers are padded with repeats, so that any count runs the same code.
         starts = starting_points(
-            ensemble.timeless(), key, np.resize(numbers[:count], FEW_FAILED), samples
+            ensemble.without_times(), key, np.resize(numbers[:count], FEW_FAILED), samples
         )
         faults = ensemble.dynamics.diagnose(starts, ensemble.ts)[:count]
     return [fault or Fault("drift", "") for fault in faults]

@@ -16,7 +16,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._core import Count, is_double
 from .._dynamics import blocks_of, rejoined
-from .._sampling import Drawn, Ensemble, Intervals, Numbering, Sums, Tally, Walked, draw_chunk
+from .._sampling import Carry, Drawn, Ensemble, Intervals, Numbering, Sums, Tally, draw_chunk
 from .._tracing import on_device, traced_counts_are_cheap, working_bytes
 
 _Result = TypeVar("_Result")
@@ -25,20 +25,20 @@ _draw = jax.jit(draw_chunk, static_argnames="dims")
 _SAME, _OWN = PartitionSpec(), PartitionSpec("chunks")
 
 
-def unwalked(ensemble: Ensemble, drawn: Drawn) -> Walked:
-    return ensemble.integrand.unwalked(ensemble.chunk(drawn))
+def initial_carry(ensemble: Ensemble, drawn: Drawn) -> Carry:
+    return ensemble.integrand.initial_carry(ensemble.chunk(drawn))
 
 
 def walk_block(
-    ensemble: Ensemble, drawn: Drawn, walked: Walked, intervals: Intervals, count: Count | None
-) -> tuple[Walked, Tally]:
-    return ensemble.integrand.walk(ensemble.chunk(drawn), walked, intervals, count)
+    ensemble: Ensemble, drawn: Drawn, carry: Carry, intervals: Intervals, count: Count | None
+) -> tuple[Carry, Tally]:
+    return ensemble.integrand.walk(ensemble.chunk(drawn), carry, intervals, count)
 
 
 @jax.jit(static_argnames="tree")
 def _walk(
     leaves: list[Array], *others: PyTree[Array], tree: jax.tree_util.PyTreeDef
-) -> tuple[Walked, Tally]:
+) -> tuple[Carry, Tally]:
     return walk_block(tree.unflatten(leaves), *others)
 
 
@@ -60,14 +60,14 @@ def in_background(lowered: jax.stages.Lowered) -> Future[jax.stages.Compiled]:
     return program
 
 
-class _Outline(NamedTuple):
+class _Signature(NamedTuple):
     """The structure of a program's inputs, with each leaf's shape and type."""
 
     tree: jax.tree_util.PyTreeDef
     leaves: tuple[tuple[tuple[int, ...], np.dtype], ...]
 
     @classmethod
-    def of(cls, inputs: PyTree[Array]) -> "_Outline":
+    def of(cls, inputs: PyTree[Array]) -> "_Signature":
         leaves, tree = jax.tree.flatten(inputs)
         return cls(tree, tuple((each.shape, each.dtype) for each in map(jax.typeof, leaves)))
 
@@ -78,14 +78,18 @@ class _Outline(NamedTuple):
 # JAX keeps the programs too, but asking it takes as long as a pilot runs.
 @functools.lru_cache(maxsize=16)
 def _programs(
-    to_draw: _Outline, dims: int, to_walk: _Outline, tree: jax.tree_util.PyTreeDef, context: object
-) -> tuple[Future[jax.stages.Compiled], Future[jax.stages.Compiled], Walked]:
+    to_draw: _Signature,
+    dims: int,
+    to_walk: _Signature,
+    tree: jax.tree_util.PyTreeDef,
+    context: object,
+) -> tuple[Future[jax.stages.Compiled], Future[jax.stages.Compiled], Carry]:
     """Compile the two programs, and return them with the zeros that a walk begins from."""
     draw = _draw.lower(*to_draw.placeholders(), dims=dims)
     drawing, (leaves, block) = in_background(draw), to_walk.placeholders()
     points = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), draw.out_info)
     shapes = jax.eval_shape(
-        lambda leaves, points: unwalked(tree.unflatten(leaves), points), leaves, points
+        lambda leaves, points: initial_carry(tree.unflatten(leaves), points), leaves, points
     )
     blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
     return drawing, in_background(_walk.lower(leaves, points, blank, *block, tree=tree)), blank
@@ -95,10 +99,10 @@ class Kernel:
     """One device's programs. They are traced at once, and compile in the background."""
 
     def __init__(self, ensemble: Ensemble, key: PRNGKeyArray, samples: int, lanes: int) -> None:
-        self.ensemble, self.key, self.lanes = ensemble.timeless(), key, lanes
+        self.ensemble, self.key, self.lanes = ensemble.without_times(), key, lanes
         self.samples, self.output_schedule = _count(samples), ensemble.output_schedule()
         self.blocks = [
-            _ready(*block)
+            _for_device(*block)
             for block in blocks_of(
                 self.output_schedule.intervals, ensemble.integrand.intervals_at_once
             )
@@ -111,7 +115,7 @@ class Kernel:
         inputs = (self.ensemble.sampler, self.key, self._numbering(0, 0), self.samples)
         context = is_double(), jax.config.jax_default_device  # type: ignore[attr-defined]
         self.drawing, self.walking, self.blank = _programs(
-            _Outline.of(inputs), dims, _Outline.of((self.leaves, self.blocks[0])), tree, context
+            _Signature.of(inputs), dims, _Signature.of((self.leaves, self.blocks[0])), tree, context
         )
 
     def keep_on_device(self) -> None:
@@ -136,11 +140,11 @@ class Kernel:
     def __call__(self, first: int, stop: int) -> Sums:
         numbering = self._numbering(first, stop)
         drawn = self.drawing.result()(self.ensemble.sampler, self.key, numbering, self.samples)
-        walked, tallies = self.blank, []
+        carry, tallies = self.blank, []
         for block in self.blocks:
-            walked, tally = self.walking.result()(self.leaves, drawn, walked, *block)
+            carry, tally = self.walking.result()(self.leaves, drawn, carry, *block)
             tallies.append(tally)
-        return self._sums(numbering, tallies, walked.worst_drift)
+        return self._sums(numbering, tallies, carry.worst_drift)
 
     def _sums(self, numbering: Numbering, blocks: list[Tally], drift: Array) -> Sums:
         # The host adds up the sums in float64, even when the trajectories are float32.
@@ -149,7 +153,7 @@ class Kernel:
         return numbering.sums(gathered, _widened(drift))
 
 
-def _ready(intervals: Intervals, count: int) -> tuple[Intervals, np.ndarray | None]:
+def _for_device(intervals: Intervals, count: int) -> tuple[Intervals, np.ndarray | None]:
     """Prepare a block. A CPU skips its spare intervals, and a GPU gives them no duration."""
     if traced_counts_are_cheap():
         return intervals, _count(count)
@@ -194,8 +198,8 @@ def _part(tree: PyTree, device: int | Count) -> PyTree:
 @jax.jit(static_argnames=("mesh", "key_kind"))
 def _draw_on_each(
     ensemble: Ensemble, key: Array, numberings: Numbering, samples: Count, mesh: Mesh, key_kind: str
-) -> tuple[Drawn, Walked]:
-    def draw(same: PyTree, _: None) -> tuple[tuple[Drawn, Walked], None]:
+) -> tuple[Drawn, Carry]:
+    def draw(same: PyTree, _: None) -> tuple[tuple[Drawn, Carry], None]:
         ensemble, key, numberings, samples = same
         drawn = draw_chunk(
             ensemble.sampler,
@@ -204,7 +208,7 @@ def _draw_on_each(
             samples,
             ensemble.starts.sampled_dims,
         )
-        return (drawn, unwalked(ensemble, drawn)), None
+        return (drawn, initial_carry(ensemble, drawn)), None
 
     return _on_each(draw, mesh, (ensemble, key, numberings, samples), None)[0]
 
@@ -213,17 +217,17 @@ def _draw_on_each(
 def _walk_on_each(
     ensemble: Ensemble,
     drawn: Drawn,
-    walked: Walked,
+    carry: Carry,
     intervals: Intervals,
     count: Count | None,
     mesh: Mesh,
-) -> tuple[Walked, tuple[Tally, Array]]:
-    def walk(same: PyTree, own: PyTree) -> tuple[Walked, tuple[Tally, Array]]:
-        (ensemble, intervals, count), (drawn, walked) = same, own
-        walked, tallies = walk_block(ensemble, drawn, walked, intervals, count)
-        return walked, (tallies, walked.worst_drift)
+) -> tuple[Carry, tuple[Tally, Array]]:
+    def walk(same: PyTree, own: PyTree) -> tuple[Carry, tuple[Tally, Array]]:
+        (ensemble, intervals, count), (drawn, carry) = same, own
+        carry, tallies = walk_block(ensemble, drawn, carry, intervals, count)
+        return carry, (tallies, carry.worst_drift)
 
-    return _on_each(walk, mesh, (ensemble, intervals, count), (drawn, walked))
+    return _on_each(walk, mesh, (ensemble, intervals, count), (drawn, carry))
 
 
 class SpreadKernel(Kernel):
@@ -259,9 +263,9 @@ class SpreadKernel(Kernel):
 
     def __call__(self, first: int, stop: int) -> Sums:
         numberings, tallies = self._numberings(first, stop), []
-        drawn, walked = self.drawing.result()(self.ensemble, self.key, numberings, self.samples)
+        drawn, carry = self.drawing.result()(self.ensemble, self.key, numberings, self.samples)
         for block in self.blocks:
-            walked, sent = self.walking.result()(self.ensemble, drawn, walked, *block)
+            carry, sent = self.walking.result()(self.ensemble, drawn, carry, *block)
             tally, drift = jax.tree.map(np.asarray, sent)
             tallies.append(tally)
         each = (

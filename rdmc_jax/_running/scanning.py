@@ -57,7 +57,7 @@ def scanned(
 ) -> tuple[Sums, PyTree[Array]]:
     """Return the sums of `count` trajectories, and what is kept of them with the chunks first."""
     lanes = chunk_lanes(ensemble, chunk_size, count, platform_in_use(), len(ensemble.ts))
-    return _all_chunks(ensemble.timeless(), ensemble.output_schedule(), key, count, lanes)
+    return _all_chunks(ensemble.without_times(), ensemble.output_schedule(), key, count, lanes)
 
 
 @jax.jit(static_argnames=("samples", "lanes"))

@@ -40,7 +40,7 @@ class Ensemble(eqx.Module):
     def with_guard(self) -> "Ensemble":
         return dataclasses.replace(self, dynamics=self.dynamics.with_guard())
 
-    def timeless(self) -> "Ensemble":
+    def without_times(self) -> "Ensemble":
         """Drop the arrays whose shapes follow `ts`, so that other times compile nothing."""
         return dataclasses.replace(self, ts=None, per_time=None)  # type: ignore[arg-type]
 
@@ -62,7 +62,7 @@ class Ensemble(eqx.Module):
         return Chunk(
             self.dynamics.for_lanes(drawn.key, drawn.numbers),
             start,
-            system.energy(system.departing(still)),
+            system.energy(system.initial_batch(still)),
             drawn.normals,
             weights,
         )
@@ -130,9 +130,11 @@ def run_chunk(
     chunk = ensemble.chunk(
         draw_chunk(ensemble.sampler, key, numbering, samples, ensemble.starts.sampled_dims)
     )
-    walked, seen = integrand.walk(chunk, integrand.unwalked(chunk), output_schedule.intervals, None)
+    carry, seen = integrand.walk(
+        chunk, integrand.initial_carry(chunk), output_schedule.intervals, None
+    )
     tally, kept = integrand.collected(seen, output_schedule.places)
-    return numbering.sums(tally, lax.stop_gradient(walked.worst_drift)), kept
+    return numbering.sums(tally, lax.stop_gradient(carry.worst_drift)), kept
 
 
 @compiled()

@@ -59,7 +59,7 @@ class Chunk(NamedTuple):
     @property
     def departure(self) -> Batch:
         """The trajectories as they set out."""
-        return self.dynamics.system.departing(self.start)
+        return self.dynamics.system.initial_batch(self.start)
 
     def flow_for(self, drift: Lanes) -> Flow:
         """The flow to take the next stretch with."""
@@ -97,7 +97,7 @@ class OutputSchedule(NamedTuple):
     places: Int[AnyArray, "..."]  # These intervals give each output time its value.
 
 
-class Walked(NamedTuple):
+class Carry(NamedTuple):
     """What passes from one block of intervals to the next. Before the first, zeros will do."""
 
     batch: Batch
@@ -160,18 +160,18 @@ class Integrand(eqx.Module):
         )
         return OutputSchedule(intervals, outputs.places)
 
-    def unwalked(self, chunk: Chunk) -> Walked:
-        return Walked(self.begin(chunk), jnp.zeros(chunk.lanes), jnp.zeros(chunk.lanes))
+    def initial_carry(self, chunk: Chunk) -> Carry:
+        return Carry(self.begin(chunk), jnp.zeros(chunk.lanes), jnp.zeros(chunk.lanes))
 
     def walk(
-        self, chunk: Chunk, walked: Walked, intervals: Intervals, count: Count | None
-    ) -> tuple[Walked, Tally]:
+        self, chunk: Chunk, carry: Carry, intervals: Intervals, count: Count | None
+    ) -> tuple[Carry, Tally]:
         """Take the first `count` intervals, or all, and tally the end of each."""
-        return self.observed(chunk, walked, intervals, count)
+        return self.observed(chunk, carry, intervals, count)
 
     def observed(
-        self, chunk: Chunk, walked: Walked, intervals: Intervals, count: Count | None
-    ) -> tuple[Walked, PyTree[Array]]:
+        self, chunk: Chunk, carry: Carry, intervals: Intervals, count: Count | None
+    ) -> tuple[Carry, PyTree[Array]]:
         """What the observer returns at the end of each interval."""
         start = self.begin(chunk), jnp.zeros(chunk.lanes)
         steady = self.observer(chunk) if intervals.time is None else None
@@ -182,16 +182,16 @@ class Integrand(eqx.Module):
             observer = steady or self._held_at(interval.time).observer(chunk)
             return observer(batch, alive, interval.entry)
 
-        def take(walked: Walked, interval: Intervals) -> tuple[Walked, PyTree[Array]]:
+        def take(carry: Carry, interval: Intervals) -> tuple[Carry, PyTree[Array]]:
             chosen = partial(jnp.where, interval.restart)
-            batch, drift = jax.tree.map(chosen, start, (walked.batch, walked.drift))
+            batch, drift = jax.tree.map(chosen, start, (carry.batch, carry.drift))
             batch = self.advance(chunk.flow_for(drift), batch, jnp.asarray(interval.duration))
             drift = chunk.drift_after(drift, batch)
-            worst = jnp.maximum(walked.worst_drift, jnp.where(interval.counts, drift, 0))
-            return Walked(batch, drift, worst), observe(batch, drift < jnp.inf, interval)
+            worst = jnp.maximum(carry.worst_drift, jnp.where(interval.counts, drift, 0))
+            return Carry(batch, drift, worst), observe(batch, drift < jnp.inf, interval)
 
-        end, seen = scan_first(count, take, walked._replace(memory=None), intervals)
-        return end._replace(memory=walked.memory), seen
+        end, seen = scan_first(count, take, carry._replace(memory=None), intervals)
+        return end._replace(memory=carry.memory), seen
 
     def _held_at(self, t: AnyArray | None) -> "Integrand":
         return jax.tree.map(lambda f: f.at(t) if _is_timed(f) else f, self, is_leaf=_is_timed)

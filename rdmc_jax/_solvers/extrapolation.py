@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike
 
 from .._core import Batch, Count, add_scaled
 from .._system import System, rates
-from .._tracing import repeat_briefly, traced_counts_are_cheap
+from .._tracing import repeat_bounded, traced_counts_are_cheap
 from .solver import Member, SolverFamily
 
 _FEWEST_RULES, _MOST_RULES = 2, 5
@@ -50,7 +50,7 @@ def extrapolated(
     field: Callable[[Batch], Batch], batch: Batch, h: ArrayLike, member: Count | int = -1
 ) -> Batch:
     """Take one step along any field."""
-    start = _idle(batch)
+    start = _without_work(batch)
     first_slope, weights = field(start), jnp.asarray(_WEIGHTS, float)[member]
 
     def add_rule(leaps: Count | int, total: Batch) -> Batch:
@@ -65,21 +65,21 @@ def extrapolated(
 
         def leap(_: Count, both: tuple[Batch, Batch]) -> tuple[Batch, Batch]:
             even, odd = both
-            even = add_scaled(even, size, field(_idle(odd)))
-            return even, with_work(add_scaled(_idle(odd), size, field(even)), odd)
+            even = add_scaled(even, size, field(_without_work(odd)))
+            return even, with_work(add_scaled(_without_work(odd), size, field(even)), odd)
 
         first = with_work(add_scaled(start, size / 2, first_slope), total)
-        even, odd = repeat_briefly(leap, leaps, _MOST_RULES - 1, (start, first))
+        even, odd = repeat_bounded(leap, leaps, _MOST_RULES - 1, (start, first))
         # Summing changes rather than states keeps the large weights from amplifying rounding.
-        change = add_scaled(add_scaled(even, -1, start), size, field(_idle(odd)))
-        return add_scaled(_idle(total), weights[leaps], change)._replace(work=odd.work)
+        change = add_scaled(add_scaled(even, -1, start), size, field(_without_work(odd)))
+        return add_scaled(_without_work(total), weights[leaps], change)._replace(work=odd.work)
 
     rules = _FEWEST_RULES + member % len(_WEIGHTS)
     if traced_counts_are_cheap() or not isinstance(rules, int):
-        return repeat_briefly(add_rule, rules, _MOST_RULES, batch)
+        return repeat_bounded(add_rule, rules, _MOST_RULES, batch)
     return reduce(lambda total, leaps: add_rule(leaps, total), range(rules), batch)
 
 
-def _idle(batch: Batch) -> Batch:
+def _without_work(batch: Batch) -> Batch:
     """No rate depends on the work, so it needs no sequence of its own."""
     return batch._replace(work=None)

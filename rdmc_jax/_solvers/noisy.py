@@ -20,7 +20,7 @@ from jaxtyping import Array, ArrayLike, Complex, Int, PyTree, UInt32
 
 from .._core import Batch, Coordinates, Count, Flag, Scalar, add_scaled, cos_sin, scaled
 from .._system import Jumps, Modes, Parts, System, safe_root
-from .._tracing import Words, hashed, in_layout_of, rows_if_faster
+from .._tracing import Words, in_layout_of, rows_if_faster, threefry
 from .solver import Solver
 from .splitting import Splitting
 
@@ -40,10 +40,10 @@ class Noise(NamedTuple):
     def of(
         cls, key: UInt32[Array, " words"], numbers: Int[Array, " lanes"], sign: ArrayLike = 1.0
     ) -> "Noise":
-        stream = hashed((key[0], key[1]), _STREAM, _STREAM)
+        stream = threefry((key[0], key[1]), _STREAM, _STREAM)
         for first, second in key[2:].reshape(-1, 2):
-            stream = hashed(stream, first, second)
-        return cls(hashed(stream, numbers >> 16 >> 16, numbers), sign)
+            stream = threefry(stream, first, second)
+        return cls(threefry(stream, numbers >> 16 >> 16, numbers), sign)
 
     def for_step(
         self,
@@ -69,7 +69,7 @@ class Noise(NamedTuple):
     def _normals(self, step: Scalar, places: Int[Array | np.ndarray, "*rows 1"]) -> Array:
         """Draw by Box and Muller's transform, which is several times faster than JAX's own."""
         first, second = (
-            lax.bitcast_convert_type(word, jnp.int32) for word in hashed(self.keys, step, places)
+            lax.bitcast_convert_type(word, jnp.int32) for word in threefry(self.keys, step, places)
         )
         radius = jnp.sqrt(-2 * _log(((first & 0x7FFFFFFF).astype(float) + 0.5) * 2.0**-31))
         cos, sin = cos_sin(second.astype(float) * (np.pi * 2.0**-31))

@@ -14,14 +14,14 @@ from .constants import (
     constant_names,
     energy_first,
     no_constant,
-    scattered,
+    probe_normals,
     verify_constants,
 )
 from .graded_mesh import SHARP
 from .jumps import Jumps, Lindblad, Parts, lindblad, safe_root
 from .modes import BipartiteModes, Eigenmodes, Modes, OnSite, PlaneWaves
 from .reality import require_real
-from .schedule import extremes, horizon_of, telling_times
+from .schedule import extremes, horizon_of, probe_times
 from .system import System, SystemArgument, with_clocks_like
 from .terms import (
     Drift,

@@ -90,7 +90,7 @@ def verify_constants(
     return True
 
 
-def scattered(count: int, size: int) -> Float[Array, "count n"]:
+def probe_normals(count: int, size: int) -> Float[Array, "count n"]:
     """Return fixed normals, to probe a function with."""
     return jnp.asarray(np.random.default_rng(1).normal(size=(count, size)))
 
@@ -100,7 +100,7 @@ def _brackets(
     constants: Constants, centres: Array, spread: Starts, ts: Times | None
 ) -> tuple[Array, Array]:
     constants, centres, spread, ts = lax.stop_gradient((constants, centres, spread, ts))
-    near = centres[:, None] + spread.displacements(2 * scattered(4, spread.sampled_dims).T).T
+    near = centres[:, None] + spread.displacements(2 * probe_normals(4, spread.sampled_dims).T).T
     points = jnp.concatenate([centres[:1], near.reshape(-1, centres.shape[1])])
 
     def at(x: Point, t: Scalar) -> tuple[Array, Array]:

@@ -19,8 +19,8 @@ from .._tracing import (
     promises_real,
     variation,
 )
-from .constants import scattered
-from .schedule import Schedule, telling_times
+from .constants import probe_normals
+from .schedule import Schedule, probe_times
 
 # The function is tried this many widths from the centroid, since a pump can take the vacuum far
 # out. One with a root is tried only at the nearest, since it need not be real far away.
@@ -71,9 +71,9 @@ def _checked(
 ) -> tuple[Scalar, Scalar, Flag]:
     """Return the largest imaginary share, its time, and whether the derivatives are real too."""
     distances = _DISTANCES[:1] if has_branch_points(function) else _DISTANCES
-    normals = scattered(_POINTS * len(distances), state.sampled_dims).T
+    normals = probe_normals(_POINTS * len(distances), state.sampled_dims).T
     points = state.centroid[:, None] + state.displacements(normals) * np.repeat(distances, _POINTS)
-    ts = telling_times(schedule, ends, points.size) if function.is_timed else jnp.zeros(1)
+    ts = probe_times(schedule, ends, points.size) if function.is_timed else jnp.zeros(1)
 
     def at(t: Scalar) -> tuple[Scalar, list[Array]]:
         def values(function: TracedFunction) -> _Values:

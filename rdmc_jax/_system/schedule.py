@@ -263,7 +263,7 @@ def _cells(numbers: int) -> int:
     return int(np.clip(_MOST_NUMBERS // max(numbers, 1), _FEWEST_CELLS, _MOST_CELLS))
 
 
-def telling_times(schedule: Schedule | None, ends: Times, numbers: int) -> Times:
+def probe_times(schedule: Schedule | None, ends: Times, numbers: int) -> Times:
     """Times that miss no feature of the drive, for a check that takes `numbers` at each."""
     first, last = span_of(ends)
     cells = _cells(numbers)

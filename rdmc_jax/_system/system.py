@@ -19,10 +19,10 @@ from .. import _checks as checks
 from .._core import Batch, Coordinates, Lanes, Numbers, PhaseFunction, Point, Times, as_coordinates
 from .._states import Starts
 from .._tracing import TracedFunction, compiled, fields, is_polynomial, repeat, stacked, values
-from .constants import capture_generator, scattered
+from .constants import capture_generator, probe_normals
 from .finiteness import require_defined
 from .jumps import Jumps, Lindblad
-from .schedule import Schedule, extremes, schedule_of, telling_times
+from .schedule import Schedule, extremes, probe_times, schedule_of
 from .terms import RangeCheck, Split, Splits
 
 # What stands where H does.
@@ -89,10 +89,10 @@ class System(eqx.Module):
 
     def require_defined(self, ts: Times, start: Starts) -> None:
         """Raise with the time, if it is a drive that has made all the pilots fail."""
-        times = telling_times(self.schedule, extremes(ts), 2 * self.H.dof)
+        times = probe_times(self.schedule, extremes(ts), 2 * self.H.dof)
         require_defined(self.functions, _typical_point(start), times)
 
-    def departing(self, y: Coordinates, t: ArrayLike = 0.0) -> Batch:
+    def initial_batch(self, y: Coordinates, t: ArrayLike = 0.0) -> Batch:
         """The batch of these points as they set out at time t, with a clock if it needs one."""
         if self.conserves_energy:
             return Batch(y)
@@ -105,7 +105,7 @@ class System(eqx.Module):
 
     def linearised(self, x: Point, columns: Float[Array, "n k"], t: ArrayLike = 0.0) -> Batch:
         """The batch of one point, with the columns of a matrix as its tangents."""
-        batch = self.departing(as_coordinates(x[:, None]), t)
+        batch = self.initial_batch(as_coordinates(x[:, None]), t)
         return batch._replace(tangents=as_coordinates(columns.T[:, :, None]))
 
     def energy(self, batch: Batch) -> Lanes:
@@ -169,4 +169,4 @@ def with_clocks_like(batch: Batch, h: Array) -> Batch:
 @compiled()
 def _typical_point(start: Starts) -> Point:
     """Pick a point away from the centre, where a symmetry could make a term vanish."""
-    return lax.stop_gradient(start).points(scattered(1, start.sampled_dims).T)[:, 0]
+    return lax.stop_gradient(start).points(probe_normals(1, start.sampled_dims).T)[:, 0]

@@ -4,7 +4,7 @@ Users' functions are captured here, their structure is read, and loops of a trac
 derivatives. A new version of JAX should break nothing outside this folder.
 """
 
-from .bits import Words, hashed
+from .bits import Words, threefry
 from .capturing import capture, capture_scalar
 from .compile import compiled, working_bytes
 from .conventions import (
@@ -64,7 +64,7 @@ from .lanes import (
 )
 from .loop import (
     repeat,
-    repeat_briefly,
+    repeat_bounded,
     repeat_reversibly,
     repeat_while,
     scan_first,

@@ -7,7 +7,7 @@ from jaxtyping import Array, ArrayLike, UInt32
 Words = tuple[UInt32[Array, "..."], UInt32[Array, "..."]]
 
 
-def hashed(key: Words, first: ArrayLike, second: ArrayLike) -> Words:
+def threefry(key: Words, first: ArrayLike, second: ArrayLike) -> Words:
     """Return two random words for each key and pair of counters. All four broadcast together."""
     words = [jnp.asarray(each).astype(jnp.uint32) for each in (*key, first, second)]
     # Threefry needs all four in one shape, even along an axis that vmap adds to only one.

@@ -84,7 +84,7 @@ def repeat_reversibly(
     return jax.tree.unflatten(tree, _repeat(body, undo, trips, closure, undo_closure, leaves))
 
 
-def repeat_briefly(
+def repeat_bounded(
     body: Callable[[Count, _Carry], _Carry], trips: Count | int, most: int, carry: _Carry
 ) -> _Carry:
     """Run numbered trips, `most` or fewer. The loop can be differentiated to any order."""
@@ -92,7 +92,7 @@ def repeat_briefly(
         return lax.fori_loop(0, trips, body, carry)
     trips, (leaves, tree) = jnp.asarray(trips, int), jax.tree.flatten(carry)
     flat, closure = _closed([body], trips, carry)
-    return jax.tree.unflatten(tree, _briefly(flat, most, trips, closure, leaves))
+    return jax.tree.unflatten(tree, _bounded(flat, most, trips, closure, leaves))
 
 
 def scan_first(
@@ -173,12 +173,12 @@ def _while_jvp(
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _briefly(body: Body, most: int, trips: Count, closure: Leaves, carry: Leaves) -> Leaves:
+def _bounded(body: Body, most: int, trips: Count, closure: Leaves, carry: Leaves) -> Leaves:
     return run(body, trips, closure, carry)
 
 
-@partial(_briefly.defjvp, symbolic_zeros=True)
-def _briefly_jvp(
+@partial(_bounded.defjvp, symbolic_zeros=True)
+def _bounded_jvp(
     body: Body, most: int, primals: _Operands, tangents: _Operands
 ) -> tuple[Leaves, Leaves]:
     def padded(closure: Leaves, carry: Leaves) -> Leaves:

@@ -107,7 +107,7 @@ def test_a_drive_keeps_a_solvers_order(solver, order):
     errors, drifts = [], []
     for steps in (8, 16):
         flow = Flow(system, jnp.array(3.0 / steps), solver)
-        start = system.departing(Coordinates(jnp.array([[0.3]]), jnp.array([[1.9]])))
+        start = system.initial_batch(Coordinates(jnp.array([[0.3]]), jnp.array([[1.9]])))
         end = jax.jit(Flow.advance)(flow, start, jnp.array(3.0))
         errors.append(np.hypot(*np.ravel(end.y) - duffing_by_scipy([0.3, 1.9], 3)))
         drifts.append(abs(system.energy(end) - system.energy(start))[0])

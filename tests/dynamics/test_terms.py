@@ -91,7 +91,7 @@ def test_a_pumped_lattice_keeps_its_split_steps_and_every_member_its_order(place
     terms = list(model.split_form().terms)
     terms.insert(place, Pump())
     system, solver = System.of(sum_of(*terms), dof), SplitStep()
-    start = system.departing(Coordinates(*np.random.default_rng(0).normal(size=(2, dof, 1))))
+    start = system.initial_batch(Coordinates(*np.random.default_rng(0).normal(size=(2, dof, 1))))
     end = jax.jit(lambda count, member: solver.many_steps(system, start, 1 / count, count, member))
     truth = Extrapolation().many_steps(system, start, jnp.array(1 / 32), 32)
     for number, member in enumerate(solver.members):

@@ -13,7 +13,7 @@ from rdmc_jax._estimators import Expectation, ReturnProbability
 from rdmc_jax._estimators.amplitudes import Autocorrelation
 from rdmc_jax._methods import Request, captured_for, pose
 from rdmc_jax._running.dispatch import PilotRunner
-from rdmc_jax._running.kernel import Kernel, unwalked, walk_block
+from rdmc_jax._running.kernel import Kernel, initial_carry, walk_block
 from rdmc_jax._sampling import Numbering, draw_chunk
 from rdmc_jax._tracing import loop
 from tests.cases import case, n1
@@ -49,14 +49,14 @@ def walk(ensemble, intervals):
     """As a GPU takes a block: every interval, with no count."""
     numbering = Numbering.of(np.array(0), np.array(LANES), LANES, ensemble.sampler.replicates)
     drawn = draw_chunk(ensemble.sampler, KEY, numbering, LANES, ensemble.starts.sampled_dims)
-    return walk_block(ensemble, drawn, unwalked(ensemble, drawn), intervals, None)
+    return walk_block(ensemble, drawn, initial_carry(ensemble, drawn), intervals, None)
 
 
 def lowered_for_cuda(ensemble):
     intervals, _ = next(
         blocks_of(ensemble.output_schedule().intervals, ensemble.integrand.intervals_at_once)
     )
-    traced = jax.jit(lambda *inputs: walk(*inputs)).trace(ensemble.timeless(), intervals)
+    traced = jax.jit(lambda *inputs: walk(*inputs)).trace(ensemble.without_times(), intervals)
     return traced.lower(lowering_platforms=("cuda",))
 
 
