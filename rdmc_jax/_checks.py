@@ -20,7 +20,7 @@ from ._tracing import is_traced, known, on_host, possibly, show, surely, xp
 
 
 def ensure(holds: Any, message: Callable[[], str]) -> Condition:
-    """Raise if the condition is false. If a trace hides it, return it, so that NaN can be given."""
+    """Raise if a condition is false. Return it if a trace hides it, so that NaN can be given."""
     if not possibly(holds):
         raise ValueError(message())
     return surely(holds) or holds
@@ -71,7 +71,7 @@ def optional_positive(name: str, value: Any) -> float | None:
 
 
 def flag(name: str, value: Any) -> bool:
-    """Text is refused, since "false" is true."""
+    """Check a switch. Text is refused, since the string "false" counts as true."""
     require(
         not isinstance(value, str) and np.ndim(value) == 0 and value in (0, 1),
         name,
@@ -106,7 +106,7 @@ def whole_number(name: str, value: Any, least: int = 1, most: float = np.inf) ->
 
 
 def vector(name: str, value: Any, dtype: type = float) -> Array:
-    """A non-empty 1-D array. One number counts as a vector of length 1."""
+    """Check and return a non-empty 1-D array. One number counts as a vector of length 1."""
     array = finite_array(name, value, dtype)
     require(array.ndim <= 1 and array.size > 0, name, "be a non-empty 1-D array", array)
     return array if array.ndim else finite_array(name, [value], dtype)

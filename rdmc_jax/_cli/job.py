@@ -67,7 +67,7 @@ _SYMBOLS: dict[str, Callable[[Array], Array]] = {
 
 
 def prepare(job: Job, folder: Path) -> Callable[..., Estimate]:
-    """The call, still to be given `checkpoint` and `progress`. Files are relative to `folder`."""
+    """Build the call, all but `checkpoint` and `progress`. Files are relative to `folder`."""
     run, from_alpha = job.run, {"sites": job.alpha.dof, "hbar": job.alpha.hbar or 1.0}
     H = _hamiltonian(job.hamiltonian, from_alpha, folder)
     alpha = state_from("alpha", job.alpha, 1.0, H, folder)
@@ -151,7 +151,7 @@ def _observable(key: str, name: str, H: PhaseFunction, folder: Path) -> PhaseFun
 
 
 def _method(run: RunTable, folder: Path) -> Method:
-    """Each method takes those of the table's options that it has a parameter for."""
+    """Build the method from those of the table's options that it has a parameter for."""
     options = run.model_dump(include={"integrate_constants", "frame", "sampled_dims", "share"})
     options["constants"] = [users_function(name, folder) for name in run.constants]
     kind = METHODS[run.method]

@@ -26,11 +26,12 @@ _Result = TypeVar("_Result")
 
 
 def run_job(path: Path, output: Path, overwrite: bool, progress: bool) -> Estimate:
+    """Run, resume or extend the job in a file."""
     tables, progress = read(path), progress and is_main_process()
     validate(tables)
     if "method" not in tables["run"] and _was_begun_reduced(output):
         reduced = {**tables, "run": {**tables["run"], "method": "reduced"}}
-        # If it is another job's and is to be replaced, that is done with the default.
+        # If the output is another job's and is to be replaced, the default method replaces it.
         with contextlib.suppress(*(OtherJobError, ResultFileError) * overwrite):
             return _run(reduced, path.parent, output, False, progress)
     return _run(tables, path.parent, output, overwrite, progress)
@@ -56,6 +57,7 @@ def _run(
 def run_sweep(
     job: Job, tables: Description, folder: Path, output: Path, overwrite: bool, progress: bool
 ) -> Estimate:
+    """Run the job at each value of its sweep, each with a checkpoint, and stack the results."""
     assert job.sweep is not None
     sweep = Sweep(job.sweep.parameter, job.sweep.values)
     table, key = sweep.parameter.split(".")
@@ -107,7 +109,7 @@ def parts_of(output: Path) -> Path:
 def _earlier(
     output: Path, sweep: Sweep, seed: list[int], points: dict[float, Description]
 ) -> dict[float, Estimate]:
-    """What the output holds for each value. It must be of this sweep, or of a part of it."""
+    """Read the output's result for each value. It must be of this sweep, or of a part of it."""
     if not output.exists():
         return {}
     found = load(output)
@@ -165,7 +167,7 @@ def _stacked(results: list[Estimate], record: Record) -> Estimate:
 
 
 def replacing(path: Path, overwrite: bool, attempt: Callable[[], _Result]) -> _Result:
-    """Try, and if `path` holds something else, remove it only if asked to."""
+    """Make the attempt. If `path` holds another job, remove it only when asked to, and retry."""
     try:
         return attempt()
     except (OtherJobError, ResultFileError) as error:

@@ -27,6 +27,7 @@ _KINDS: dict[type, str] = {bool: "true or false", str: "text", float: "a number"
 
 
 def users_function(reference: str, folder: Path) -> PhaseFunction:
+    """Load the function that 'file.py:name' refers to."""
     file, _, name = (part.strip() for part in reference.rpartition(":"))
     if not file.endswith(".py") or not name.isidentifier():
         raise JobError(f"A function must be named as 'file.py:name', but got {reference!r}.")
@@ -62,7 +63,7 @@ def _module(path: Path, version: int) -> ModuleType:
 
 
 def _in_its_folder(path: Path, action: Callable[[], _Result]) -> _Result:
-    """Run as a script would, with its neighbours in reach: modules, and files by relative paths."""
+    """Run the user's code as a script, which finds modules and files beside itself."""
     sys.path.insert(0, str(path.parent))
     try:
         try:

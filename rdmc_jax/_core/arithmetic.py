@@ -70,7 +70,7 @@ def product(left: Array, right: Array) -> Array:
 
 
 def scaled(z: Array, factor: Array) -> Array:
-    """A complex array times a real one, in two products and not four."""
+    """Multiply a complex array by a real one, in two products and not four."""
     return lax.complex(z.real * factor, z.imag * factor)
 
 
@@ -83,6 +83,7 @@ def _polynomial(coefficients: list[float], x: Array) -> Array:
 
 @jax.custom_jvp
 def cos_sin(angle: Array) -> tuple[Array, Array]:
+    """The cosine and the sine, by a rational approximation that XLA vectorises."""
     turns = angle * (0.5 / math.pi)
     u = turns - lax.round(turns, lax.RoundingMethod.TO_NEAREST_EVEN)
     # So many turns would round to a whole number of them, which looks like no motion at all.

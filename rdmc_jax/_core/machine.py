@@ -25,7 +25,7 @@ def is_double() -> bool:
 
 
 def exact_products() -> contextlib.AbstractContextManager[None]:
-    """Within this, products of float32 matrices keep all their digits, unless the user has chosen.
+    """Keep all the digits in products of float32 matrices, unless the user has set a precision.
 
     Left alone, an A100 would round their factors to TF32, which has three.
     """
@@ -35,11 +35,11 @@ def exact_products() -> contextlib.AbstractContextManager[None]:
 
 
 class NotEnoughMemoryError(MemoryError, ValueError):
-    """Raised before the work, with the way out."""
+    """The work would not fit in memory. It is raised beforehand, and names a remedy."""
 
 
 def devices_in_use() -> list[jax.Device]:
-    """All of them; or, in a single process, the ones that `jax.default_device` names."""
+    """Return all the devices or, in a single process, those that `jax.default_device` names."""
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     if chosen is None or jax.process_count() > 1:
         return jax.devices()
@@ -51,13 +51,13 @@ def platform_in_use() -> str:
 
 
 def usable_cores() -> int:
-    """A container may see every core of its host, and have the time of only a few."""
+    """Count the cores. A container may see all of its host's, and have the time of a few."""
     seen = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return max(min([seen or 1, *map(math.ceil, _cpu_quotas())]), 1)
 
 
 def require_memory(needed: float, advice: str, on_host: float = 0) -> None:
-    """`needed` bytes are on the device, and `on_host` more beside them. A CPU has both in one."""
+    """Raise unless `needed` bytes are free on the device, and `on_host` more on the host."""
     if needed + on_host <= _TRIFLE:
         return
     device, host = _free_on_device(), _free_on_host()
@@ -73,7 +73,7 @@ def require_memory(needed: float, advice: str, on_host: float = 0) -> None:
 
 
 def _free_on_device() -> float | None:
-    """Return None unless the device has memory of its own."""
+    """Return the device's free bytes, or None if it has no memory of its own."""
     own = next(each for each in devices_in_use() if each.process_index == jax.process_index())
     stats = own.memory_stats() or {}
     return stats["bytes_limit"] - stats["bytes_in_use"] if "bytes_limit" in stats else None

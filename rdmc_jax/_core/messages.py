@@ -44,7 +44,7 @@ def warn(message: str, category: type[Warning]) -> None:
 
 
 class _Narrator:
-    """Speaks from a thread of its own, since the caller's is inside XLA."""
+    """Reports the current activity from a thread of its own, while the caller's is inside XLA."""
 
     def __init__(self) -> None:
         self.doing: list[Callable[[], str | None]] = []
@@ -68,7 +68,7 @@ _narrator: contextvars.ContextVar[_Narrator | None] = contextvars.ContextVar(
 
 @contextlib.contextmanager
 def activity(what: str | Callable[[], str | None], *, quiet: bool = False) -> Iterator[None]:
-    """The innermost is the one named. `quiet` silences it and all those within it."""
+    """Name what a long call is doing. The innermost name is shown, unless a caller is `quiet`."""
     with contextlib.ExitStack() as stack:
         if quiet:
             stack.callback(_quiet.reset, _quiet.set(True))
@@ -84,7 +84,7 @@ def activity(what: str | Callable[[], str | None], *, quiet: bool = False) -> It
 
 
 class Progress(contextlib.ExitStack):
-    """A context. `wanted=None` shows progress only on long runs."""
+    """A context that shows a run's progress. With `wanted=None` it does so only on long runs."""
 
     def __init__(self, wanted: bool | None, total: int, unit: str, done: int = 0) -> None:
         super().__init__()

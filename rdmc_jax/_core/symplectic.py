@@ -23,7 +23,7 @@ def joined(function: PhaseFunction) -> Callable[[Point], PyTree[Array]]:
 
 
 def hamiltonian_field(by_p: PyTree[Array], by_q: PyTree[Array]) -> Coordinates:
-    """The motion that a function with this gradient generates. This is the Poisson bracket."""
+    """Turn a function's gradient into the motion that it generates, by the Poisson bracket."""
     return Coordinates(jax.tree.map(operator.neg, by_q), by_p)
 
 

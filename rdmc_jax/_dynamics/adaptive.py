@@ -33,7 +33,7 @@ _FEWEST_AT_ONCE, _SHARE_AT_ONCE = 16, 8
 
 
 class Solution(NamedTuple):
-    """A batch with what each lane has met. A lane with a fault stays where it stopped."""
+    """A batch with each lane's log of its steps. A lane with a fault stays where it stopped."""
 
     batch: Batch
     log: StepLog
@@ -44,7 +44,7 @@ class Solution(NamedTuple):
         return cls(with_clocks_like(batch, log.step), log)
 
     def arrived(self) -> Batch:
-        """The batch, with NaN where it is not the true one, and likewise for its derivative."""
+        """Return the batch, with NaN in failed lanes and in the derivatives of kinked ones."""
         faulty, kinked = self.log.fault != NO_FAULT, self.log.kinked
         return jax.tree.map(
             lambda leaf: jnp.where(faulty, jnp.nan, without_derivative(leaf, kinked)), self.batch
@@ -52,7 +52,7 @@ class Solution(NamedTuple):
 
 
 class Guard(NamedTuple):
-    """Tells which lanes have lost their energy at the fixed step.
+    """The test for lanes whose energy has drifted too far at the fixed step.
 
     Attributes:
         allowance: the change of H that each lane is allowed. It is infinite for one that has
@@ -130,7 +130,7 @@ class AdaptiveFlow(Flow):
 
 
 class _Attempt(NamedTuple):
-    """An attempt is kept or dropped only as the next one begins.
+    """One attempted step in each lane, which is kept or dropped only as the next one begins.
 
     Reverse mode runs each attempt again with other rounding. If it could then decide otherwise, a
     step would go missing from the gradient.

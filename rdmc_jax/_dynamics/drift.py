@@ -77,6 +77,7 @@ class Pilots(NamedTuple):
 
 @compiled()
 def pilots_for(flow: Flow, alpha: State, ts: Times) -> Pilots:
+    """Place the pilots in the state's tails, and measure the rounding error of their energy."""
     system, (normals, spans) = flow.system, pilot_starts(flow, alpha, ts)
     points = alpha.points(jnp.asarray(normals))
     nudges = 1e-4 * alpha.displacements(jnp.asarray(normals[:, ::-1]))
@@ -111,7 +112,7 @@ def pilot_starts(flow: Flow, alpha: State, ts: Times) -> tuple[np.ndarray, Lanes
 
 
 def _clock_noise(system: System, points: Points) -> Scalar | float:
-    """What H changes by in a rounding of the time, beside each time at which the drive is sharp."""
+    """Estimate how much H changes when the time is rounded, beside the drive's sharp times."""
     schedule = system.schedule
     if schedule is None or (mesh := schedule.mesh) is None:
         return 0.0
@@ -125,7 +126,7 @@ def _clock_noise(system: System, points: Points) -> Scalar | float:
 
 
 class Observed(NamedTuple):
-    """What the pilots have shown of the motion, at the best step so far."""
+    """The scales of the motion that the pilots have shown, at the best step so far."""
 
     energy_scale: Scalar
     rounding: Scalar
@@ -141,7 +142,7 @@ class _Errors(NamedTuple):
 
 
 class _History(NamedTuple):
-    """What each segment shows. Points are in the state's widths."""
+    """The pilots' record of each segment. Points are in the state's widths."""
 
     start: Float[Array, "segments n lanes"]
     # After a few steps, after twice as many of half the length, and at the segment's end.
@@ -153,7 +154,7 @@ class _History(NamedTuple):
 
 @compiled()
 def _followed(flow: Flow, pilots: Pilots, h: Lanes, counts: Int[Array, " 3"]) -> _History:
-    """This is all of a round that depends on H, and so all that an eager call compiles."""
+    """Run one round of the pilots. The rest of a round holds no H, and compiles nothing."""
     system = flow.system
 
     def measure(y: Batch) -> Points:
@@ -214,10 +215,12 @@ def _lengths(vectors: Float[AnyArray, "segments n lanes"]) -> Float[Array, "segm
 
 
 def change_beyond(noise: AnyArray, energy: AnyArray, initial: AnyArray) -> Array:
+    """The change in energy, less what its rounding could account for."""
     return xp.maximum(xp.abs(energy - initial) - noise, 0)
 
 
 def median(values: Lanes, usable: Array, otherwise: ArrayLike) -> Scalar:
+    """The median of the usable values, or `otherwise` if there are none."""
     middle = xp.sort(xp.where(usable, values, np.inf))[xp.sum(usable) // 2]
     return xp.where(xp.any(usable), middle, otherwise)
 
@@ -244,12 +247,12 @@ def _readings(system: System, batch: Batch) -> Float[Array, "readings lanes"]:
 
 
 def _kinetic(system: System, batch: Batch) -> Lanes:
-    """|p . dq/dt| / 2 is an energy that no constant added to H can change."""
+    """The kinetic energy, taken as |p . dq/dt| / 2 so that no constant added to H changes it."""
     return jnp.abs(jnp.sum(batch.y.p * system.velocity(batch).q, 0)) / 2
 
 
 class _Full(NamedTuple):
-    """What the rounds that were run in full have shown."""
+    """The findings of the rounds that were run in full."""
 
     ceiling: Scalar  # Pilots that fail at this many steps are written off.
     strikes: Int[Array, " lanes"]  # A pilot is written off at three.

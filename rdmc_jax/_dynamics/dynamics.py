@@ -111,7 +111,7 @@ class Dynamics(eqx.Module):
         return change_beyond(self.energy_noise, energy, initial) / self.energy_scale
 
     def is_hard(self, drift: float) -> bool:
-        """The drift of a trajectory that has failed is infinite."""
+        """Whether a trajectory with this drift must adapt its steps. A failed one's is infinite."""
         return drift > _HARD_SHARE * float(self.tolerance)
 
     def with_guard(self) -> "Dynamics":
@@ -136,7 +136,7 @@ class Dynamics(eqx.Module):
         member: ArrayLike = 0,
         tolerance: ArrayLike | None = None,
     ) -> "Dynamics":
-        """Change how it steps. With a `tolerance` of infinity, no trajectory adapts its steps."""
+        """Change the step. With a `tolerance` of infinity, no trajectory adapts its steps."""
 
         def typed(value: ArrayLike, kind: type) -> Array:
             return xp.asarray(value, jax.dtypes.canonicalize_dtype(kind))
@@ -223,10 +223,12 @@ def _ready_for_noise(dynamics: Dynamics, alpha: State, ts: Times) -> Dynamics:
 
 
 class _Fixed(NamedTuple):
+    """The outcome of the search for a fixed step."""
+
     dynamics: Dynamics
     search: StepChoice
     pilots: Pilots
-    settled: Flag  # Whether there is no call to try adaptive steps.
+    settled: Flag  # Whether the fixed step is good enough that adaptive ones need no trial.
 
 
 @jit_if_traced
@@ -320,7 +322,7 @@ def _check_pilots(
     ts: Times,
     tolerance: float,
 ) -> None:
-    """Raise or warn of what the pilots have met. Under jit, `converged` carries a refusal."""
+    """Refuse or warn of what the pilots have met. Under jit, `converged` carries a refusal."""
     if known(dynamics.converged) is None:
         return
     system, search = dynamics.system, fixed.search

@@ -16,10 +16,10 @@ from .._tracing import TracedFunction, repeat
 
 
 class Extras(eqx.Module):
-    """What trajectories carry beside their points and tangents. Each leaf has the lanes last."""
+    """Data that trajectories carry beside their points and tangents, with the lanes last."""
 
     def attached(self, moved: Batch) -> Batch:
-        """Put these back on the batch that a solver has just moved."""
+        """Put the extras back on the batch that a solver has just moved."""
         return moved._replace(extras=self)
 
     def tangent_error(self, coarse: Batch, fine: Batch) -> Lanes | None:
@@ -83,7 +83,7 @@ class Flow(eqx.Module):
 
 
 def _has_bare_tangents(batch: Batch) -> bool:
-    """Such tangents are the derivative of each step. With an action they are stepped beside it."""
+    """Whether the batch has tangents but no action, so that its steps are differentiated."""
     return batch.tangents is not None and batch.action is None
 
 

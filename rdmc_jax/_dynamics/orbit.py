@@ -83,7 +83,7 @@ def _plan_orbit(
 
 @compiled()
 def _around(x: Point) -> Subspace:
-    """Stand in for a state, with a size of a tenth of the point's own in p and in q."""
+    """Make a stand-in for a state, with a tenth of the point's own size in p and in q."""
     sizes = jnp.abs(x.reshape(2, -1)).max(1)
     sizes = jnp.where(sizes > 0, sizes, jnp.where(sizes.any(), sizes.max(), 1))
     return Subspace(x, jnp.repeat(sizes, len(x) // 2)[:, None] * probe_normals(len(x), 4) / 20)
@@ -150,7 +150,7 @@ def _drift(flow: Flow, start: Batch, end: Batch, log: StepLog) -> Scalar:
 
 
 def _check_orbit(plan: _OrbitPlan, start: Batch, followed: _FollowedOrbit, tangents: bool) -> None:
-    """Say what went wrong, if the values are known. If they are not, it shows as NaN."""
+    """Refuse or warn of an orbit's fault. If a trace hides the fault, the orbit is NaN."""
     facts = without_gradient((plan, start, followed.solution))
     if is_traced(facts):
         return
@@ -229,6 +229,7 @@ def linearised_orbit(
     solver: SolverArgument = None,
     breaks: Numbers | None = None,
 ) -> Orbit:
+    """Follow one orbit together with its stability matrix."""
     ts, x = checks.times(ts), checks.phase_point(p, q)
     plan = _plan_orbit(H, x, ts, ode_tol, solver, breaks, tangents=True)
     start = plan.flow.system.linearised(x, jnp.eye(len(x)), 0.0)

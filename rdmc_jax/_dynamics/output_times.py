@@ -39,6 +39,7 @@ class OutputOrder(NamedTuple):
 
 
 def output_order(ts: AnyArray) -> OutputOrder:
+    """Sort the output times into the intervals that lead to them."""
     ts = on_host(ts)
     order = xp.lexsort((xp.abs(without_gradient(ts)), ts < 0))
     ordered = ts[order]
@@ -95,7 +96,7 @@ def states_at(ts: Times, start: _State, advance: Callable[[_State, Scalar], _Sta
 
 
 def blocks_of(rows: _Rows, size: int) -> Iterator[tuple[_Rows, int]]:
-    """Cut each leaf along its first axis. A block comes with its count, before repeats fill it."""
+    """Cut each leaf along its first axis. Yield each block with its count before padding."""
     rows = jax.tree.map(np.asarray, rows)
     total = len(jax.tree.leaves(rows)[0])
     for first in range(0, total, size):
@@ -104,15 +105,17 @@ def blocks_of(rows: _Rows, size: int) -> Iterator[tuple[_Rows, int]]:
 
 
 def rejoined(blocks: list[_Rows], total: int) -> _Rows:
+    """Join blocks along their first axis, and drop the padding."""
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:total], *blocks)
 
 
 def over_times(
     function: Callable[[Times], tuple[_Shared, _Rows]], ts: Times, size: int
 ) -> tuple[_Shared, _Rows]:
-    """`function` returns what all times share, and arrays with a row for each.
+    """Apply a function to all the times, a block at a time in an eager call.
 
-    It must be a `jax.tree_util.Partial`, so that any traced arguments show.
+    The function returns what all times share, and arrays with a row for each. It must be a
+    `jax.tree_util.Partial`, so that any traced arguments show.
     """
     if is_traced(function, ts) or inside_jit():
         return function(ts)

@@ -47,7 +47,7 @@ class Search(NamedTuple, Generic[_Findings]):
 
 
 class Trial(NamedTuple, Generic[_Findings]):
-    """What one round has measured.
+    """The outcome of one round.
 
     Attributes:
         effort: that which was taken. Steps must land on the outputs, so it may be more than asked.
@@ -125,6 +125,7 @@ def search_step(
 
 
 def tolerance_from(ode_tol: float | None, default: float = 1e-8, in_float32: float = 1e-4) -> float:
+    """Check the user's `ode_tol`, or return the default for the precision in use."""
     if ode_tol is None:
         return default if is_double() else in_float32
     tolerance = float(known(checks.positive("ode_tol", ode_tol)))

@@ -57,7 +57,7 @@ _MOST_STEPS_IN_A_STRETCH = 3
 
 
 class Prefactor(Extras):
-    """What is kept of the tangents' history, once they have been divided by Y.
+    """The part of the tangents' history that is kept once they have been divided by Y.
 
     The batch's tangents are the real parts of the D complex ones, and then the imaginary parts.
     Matrices have a row for each tangent, and a column for each coordinate.
@@ -72,7 +72,7 @@ class Prefactor(Extras):
     metric: Float[Array, "D lanes"]
 
     def attached(self, moved: Batch) -> Batch:
-        """Divide by Y. A lane whose Y is too far from 1 becomes NaN, and so adapts its steps."""
+        """Divide the tangents by Y. A lane whose Y is far from 1 becomes NaN, and so adapts."""
         P, Q = shape_of(moved)
         Y = scaled(Q, self.metric) + lax.complex(-P.imag, P.real)
         Q, root = solved(Y, Q)
@@ -155,11 +155,12 @@ class _Findings(NamedTuple):
 
 
 class _Phase(Measure[_Findings]):
-    """A typical pilot's phase may err by the root of the tolerance. The effort is 1 over the step.
+    """The error of a typical pilot's phase, which may reach the root of the tolerance.
 
-    Each segment is run at the step and at half of it. The phase differs by (dS - p . dq) / hbar,
-    which is a local error: to first order, where a trajectory ends does not change it. That error
-    follows the solver's order closely, so one round foretells the step.
+    The effort is 1 over the step. Each segment is run at the step and at half of it. The phase
+    differs by (dS - p . dq) / hbar, which is a local error: to first order, where a trajectory ends
+    does not change it. That error follows the solver's order closely, so one round foretells the
+    step.
     """
 
     most_rounds: ClassVar[int] = 1
@@ -253,7 +254,7 @@ def _hessians(H: TracedFunction, batch: Batch) -> Float[Array, "n n lanes"]:
 def _hessians_before(
     H: TracedFunction, batch: Batch, span: Lanes, looks: Count
 ) -> Float[Array, "n n lanes"]:
-    """The largest that a drive makes them at these points, over the span that has just ended."""
+    """The largest Hessians that a drive gives at these points, over the span just ended."""
     if batch.t is None:
         return _hessians(H, batch)
 

@@ -87,7 +87,7 @@ def require_continuous_force(kinked: Flag, purpose: str) -> Condition:
 
 
 def name_fault(code: float, x: Float[np.ndarray, " n"], reach: float) -> Fault:
-    """`x` is where it stopped, and `reach` how far out in q free flight could have taken it."""
+    """Name a lane's fault. It stopped at `x`, and free flight could have taken q to `reach`."""
     p, q = np.split(np.asarray(x), 2)
     escaped = code == SINGULAR and np.abs(q).max() > 10 * reach
     with np.printoptions(precision=5):
@@ -95,6 +95,8 @@ def name_fault(code: float, x: Float[np.ndarray, " n"], reach: float) -> Fault:
 
 
 class Control(NamedTuple):
+    """The limits that adaptive steps must keep."""
+
     tolerance: Scalar  # The error allowed in one step, over the size of the point or tangent.
     energy_scale: Scalar  # A step's change of H is measured against this, unless it is infinite.
     longest_step: Scalar
@@ -105,7 +107,7 @@ class Control(NamedTuple):
 
 
 class StepLog(NamedTuple):
-    """What each lane has met so far."""
+    """Each lane's record of its adaptive steps so far."""
 
     step: Lanes  # The size to try next.
     attempts: Lanes
@@ -196,6 +198,8 @@ class Ends(NamedTuple):
 
 
 def measure_ends(H: TracedFunction, start: Batch, end: Batch) -> Ends:
+    """Evaluate H and its field at both ends of a step, with their rounding errors."""
+
     def at(held: TracedFunction, p: Half, q: Half) -> Ends:
         energy, velocity = _field(held, p, q)
         if not has_forward_mode(H):
@@ -303,7 +307,7 @@ def _crosses_kink(ends: Ends, h: Lanes, tolerance: Scalar) -> LaneFlags:
 
 
 def time_to_switch(H: TracedFunction, batch: Batch, forward: Lanes) -> Lanes:
-    """How soon, in straight motion, one of H's comparisons changes its answer."""
+    """The time until one of H's comparisons changes its answer, if the motion stays straight."""
 
     def at(held: TracedFunction, p: Half, q: Half) -> Array:
         velocity = _field(held, p, q)[1]

@@ -55,6 +55,8 @@ class _OfTwoTimes(Quantity):
 
 
 class Correlation(_OfTwoTimes):
+    """The mean of f at time t times g at time 0."""
+
     name: ClassVar[str] = "correlation"
 
     are_conjugates: Flag
@@ -108,7 +110,7 @@ def _are_conjugates(f: TracedFunction, g: TracedFunction, alpha: State) -> Flag:
         leaves = jax.tree.leaves(jax.vmap(products)(left, right))
         return jnp.concatenate([leaf.reshape(_PROBES, -1) for leaf in leaves], 1)
 
-    # Each is broadcast as it is in their product.
+    # f and g are each broadcast as they are in their product.
     ones = jax.tree.map(jnp.ones_like, (ours, theirs))
     a, b = entries(ours, ones[1]).conj(), entries(ones[0], theirs)
     is_finite = jnp.isfinite(a) & jnp.isfinite(b)
@@ -127,6 +129,8 @@ def _are_conjugates(f: TracedFunction, g: TracedFunction, alpha: State) -> Flag:
 
 
 class OutOfTimeOrder(_OfTwoTimes):
+    """The mean of the squared Poisson bracket of f at time t with g at time 0."""
+
     name: ClassVar[str] = "otoc"
     has_heavy_tails: ClassVar[bool] = True
 

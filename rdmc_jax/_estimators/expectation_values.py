@@ -23,6 +23,8 @@ from .pipeline import estimate
 
 
 class Expectation(Quantity):
+    """The mean of f at time t."""
+
     name: ClassVar[str] = "expectation"
 
     f: TracedFunction
@@ -107,7 +109,7 @@ def expectation(
 
 
 def _moments(p: Half, q: Half) -> tuple[Array, ...]:
-    """The means that an open system's step is chosen for."""
+    """The observables for which an open system's step is chosen, when raw points are asked for."""
     return p, q, p * p, q * q
 
 

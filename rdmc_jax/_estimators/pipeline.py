@@ -45,7 +45,7 @@ def method_from(keywords: Keywords, quantity: Quantity, found: Estimate | None) 
 
 
 def solver_from(keywords: Keywords, found: Estimate | None) -> SolverArgument:
-    """A run that was begun by extrapolation goes on with it, though H may now be split."""
+    """Pick the solver. A run that was begun by extrapolation goes on with it."""
     stored = found.record.settings.get("solver") if found and found.record else None
     given = keywords.get("solver")
     return Extrapolation() if given is None and stored == Extrapolation.__name__ else given
@@ -54,6 +54,7 @@ def solver_from(keywords: Keywords, found: Estimate | None) -> SolverArgument:
 def estimate(
     H: SystemArgument, alpha: State, quantity: Quantity, ts: Numbers, keywords: Keywords
 ) -> Estimate:
+    """Estimate a quantity. Every public estimator is a call of this."""
     require_known(keywords)
     sampler, options = sampler_from(keywords), run_options_from(keywords)
     with (
@@ -85,7 +86,7 @@ def estimate(
 
 
 class Physics(NamedTuple):
-    """All that a batch may vary, beside the key."""
+    """The inputs that may differ between the members of a vmap, beside the key."""
 
     captured: Captured
     alpha: State

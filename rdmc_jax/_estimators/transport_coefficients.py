@@ -62,6 +62,8 @@ class TwoStates(Quantity):
 
 
 class Transport(TwoStates):
+    """The overlap of beta's Wigner function with that of alpha at time t."""
+
     name: ClassVar[str] = "transport"
     is_overlap: ClassVar[bool] = True
 

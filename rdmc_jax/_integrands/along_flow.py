@@ -45,7 +45,7 @@ _FEWEST_TIMES = 64
 
 
 def _longest_stride(times: int) -> int:
-    """At this stride, the times that are added at both ends come to about an eighth of all."""
+    """The stride at which the times added at both ends come to about an eighth of all."""
     return max(times // (16 * _SHIFTS), 1)
 
 
@@ -94,7 +94,7 @@ class DensityAlongFlow(Integrand):
         intervals = Intervals(
             restart=xp.concatenate([np.isin(shifts, (0, -1)), outputs.restarts]),
             duration=xp.concatenate([spacing * stride * sides, outputs.durations]).astype(ts.dtype),
-            # One that is lost only outside the output times has not failed.
+            # A trajectory that is lost only outside the output times has not failed.
             counts=xp.concatenate(
                 [none, (outputs.order >= margin) & (outputs.order < margin + count)]
             ),

@@ -55,6 +55,8 @@ class Passage(NamedTuple):
 
 
 class FrozenGaussians(NamedTuple):
+    """The constants of the module's formulas, which all trajectories share."""
+
     hbar: Scalar
     to_xi: Matrix
     origin: Coordinates
@@ -147,7 +149,7 @@ def frozen_gaussians(
 
 
 class Propagator(Integrand):
-    """Carries the action and the prefactor, in stretches over which the branch is plain."""
+    """Carries the action and the prefactor, in stretches short enough to follow its branch."""
 
     # The propagator's many short kernels cost more to start than a small chunk would save.
     cpu_batching: ClassVar[int] = 4
@@ -184,7 +186,7 @@ class Propagator(Integrand):
         return repeat(lambda batch: flow.advance(batch, duration / count), count, batch)
 
     def output_schedule(self, ts: Times, per_time: PyTree[Array]) -> OutputSchedule:
-        """The overlap at t = 0 is known, unless its derivatives in time are wanted."""
+        """Mark t = 0, where the overlap is known, unless derivatives in time are wanted."""
         return super().output_schedule(ts, (on_host(ts) == 0) & ~is_differentiated(ts))
 
     def observer(self, chunk: Chunk) -> Observer:

@@ -77,7 +77,7 @@ def dot(a: Sequence[Array], b: Sequence[Array]) -> Array:
 
 
 def _reduced_dot(a: Sequence[Array], b: Sequence[Array]) -> Array:
-    """This serves Gram-Schmidt, which is up to six times slower with its sums written out."""
+    """A dot product for Gram-Schmidt, which is up to six times slower with sums written out."""
     first, *rest = ((x * y).sum(-2) for x, y in zip(a, b, strict=True))
     return sum(rest, first)
 
@@ -115,6 +115,7 @@ def whitened_overlaps(offset: Points, images: _Columns, log_volume: Scalar) -> L
 
 
 def overlaps(beta: Gaussian, x: Points, images: _Columns) -> Lanes:
+    """Evaluate `gaussian_overlap` for a point and its images in each lane."""
     offset = beta.whitening @ (x - beta.centroid[:, None])
     return whitened_overlaps(offset, beta.whitening @ images, beta.log_volume)
 
@@ -146,6 +147,7 @@ def _as_blocks(matrix: Factor, y: Coordinates) -> Blocks:
 
 
 def offset_from(beta: FactoredGaussian, y: Coordinates) -> Coordinates:
+    """Each point less beta's centroid, with any angles taken to their nearest image."""
     centre = Coordinates(
         *(tuple(half) if y.in_rows else half[:, None] for half in (beta.p, beta.q))
     )
@@ -179,7 +181,7 @@ class FinalDensity(Integrand):
 def mixture_variances(
     alpha: Gaussian, beta: FactoredGaussian, growth: Float[Array, " n"]
 ) -> Float[Array, "4 n"]:
-    """Alpha itself, its product with beta, and that product in two forms that follow the frame.
+    """The variances of the mixture's parts: alpha, and three forms of its product with beta.
 
     Along a direction that linear motion has stretched by s, the product's variance is
     1 / (1 + s^2). One set of points must serve all times, so s is the root of the last time's, and

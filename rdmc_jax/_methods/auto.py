@@ -211,7 +211,7 @@ def _unwrapped(alpha: FactoredGaussian, beta: FactoredGaussian) -> FactoredGauss
 
 
 def _purity_at_start(alpha: Gaussian, ts: Times) -> ClosedForm:
-    """A return probability at t = 0, unless its derivatives in time are wanted."""
+    """Give a return probability its exact value at t = 0, unless it is differentiated in time."""
     log_volume, times = on_host(alpha.log_volume), on_host(ts)
     purity = xp.exp(-log_volume - alpha.dof * np.log(2))
     at_start = (times == 0) & ~is_differentiated(ts)

@@ -116,6 +116,8 @@ def _cheapest_stepping(dynamics: Dynamics, ts: Times, error: ArrayLike) -> _Step
 
 
 class _Mean(Measure[_Found]):
+    """The error in a mean, which a pilot of the `probe` ensemble measures."""
+
     pilot: Pilot
     probe: Ensemble
     aim: _ErrorTarget
@@ -342,6 +344,7 @@ def _measured_error(
 
 
 def _expected_error(probe: Ensemble, variance: Table, aim: _ErrorTarget) -> Table:
+    """Foretell the run's standard error from the pilot's variance."""
     size = _pilot_size(probe)
     given = ~xp.isnan(aim.variance)
     rate = xp.where(given, 0.5, probe.sampler.best_rate)
@@ -354,7 +357,7 @@ def _expected_error(probe: Ensemble, variance: Table, aim: _ErrorTarget) -> Tabl
 
 
 def _pilot_size(probe: Ensemble) -> int:
-    """How many points a pilot runs. That depends neither on the run's size nor on its chunks."""
+    """Count a pilot's points. The count depends neither on the run's size nor on its chunks."""
     sampler, dims = probe.sampler, probe.starts.sampled_dims
     if not dims:
         return 1

@@ -32,10 +32,10 @@ class Pilot(eqx.Module):
 
 
 class Request(NamedTuple):
-    """What a method is told of the run."""
+    """The settings of the run that a method is to plan."""
 
     sampler: Sampler
-    # Whether that is only the default, which the method may replace.
+    # Whether the sampler is only the default, which the method may replace.
     sampler_is_open: bool
     # Whether neither `ode_tol` nor `solver` was given.
     step_is_open: bool
@@ -52,11 +52,11 @@ class Request(NamedTuple):
 
 
 class Method(eqx.Module):
-    """Methods hold no leaves, so they pass through jit as they are."""
+    """A way to plan a problem. A method holds no arrays, so it passes through jit as it is."""
 
     @property
     def conserved(self) -> tuple[PhaseFunction, ...]:
-        """The constants of the motion that it was given, beside H."""
+        """The constants of the motion that the method was given, beside H."""
         return getattr(self, "constants", ())
 
     def require_serves(self, quantity: Quantity, gradient: str) -> None:

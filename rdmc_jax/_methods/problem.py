@@ -53,6 +53,8 @@ _BLURRED, _BLURRED_OUT = 1e-3, 0.03
 
 
 class Sampling(NamedTuple):
+    """The starts of an unbiased ensemble, and the integrand that goes with them."""
+
     starts: Starts
     integrand: Integrand
     score: State | None  # The density of the starts, if gradients are to differentiate it.
@@ -64,7 +66,7 @@ class Quantity(eqx.Module):
     name: ClassVar[str]
     # An overlap is held by the few trajectories that reach beta.
     is_overlap: ClassVar[bool] = False
-    # Whether that beta is alpha itself.
+    # Whether the overlap's beta is alpha itself.
     returns: ClassVar[bool] = False
     # Whether a trajectory that has failed counts as 0, or is left out of the mean.
     counts_failures: ClassVar[bool] = False
@@ -95,7 +97,7 @@ class Quantity(eqx.Module):
         return {}
 
     def require_suits(self, system: System, alpha: State, ts: Times) -> Condition:
-        """Raise if it cannot be asked of these. Under a trace, return whether it can."""
+        """Raise unless the quantity suits these inputs. Under a trace, return whether it does."""
         return True
 
     def with_dynamics(
@@ -106,7 +108,7 @@ class Quantity(eqx.Module):
         ode_tol: float | None,
         solver: SolverArgument,
     ) -> tuple["Quantity", Dynamics]:
-        """How its trajectories are stepped, and itself with what their pilots have taught it."""
+        """Plan the steps. Return them after the quantity, which may have learnt from the pilots."""
         return self, packet_dynamics(system, alpha, ts, ode_tol, solver)
 
     def require_followed(self, dynamics: Dynamics) -> Condition:
@@ -119,7 +121,7 @@ class Quantity(eqx.Module):
 
     @property
     def band(self) -> Band | None:
-        """The energies that a spectrum of it is centred on."""
+        """The energies that the quantity's spectrum is centred on."""
         return None
 
     @property
@@ -128,12 +130,12 @@ class Quantity(eqx.Module):
         return None
 
     def rounding(self, alpha: State) -> PyTree[Array]:
-        """The rounding error in what one trajectory adds, if that may be all there is of it."""
+        """The rounding error in what one trajectory adds, which must not be taken for a bias."""
         return jax.tree.map(lambda leaf: np.zeros(leaf.shape), self.outputs)
 
     @abc.abstractmethod
     def integrand(self) -> Integrand:
-        """What a trajectory adds when all directions are sampled."""
+        """Return what a trajectory adds when all directions are sampled."""
 
     @property
     def exact_if_linear(self) -> bool:
@@ -149,13 +151,14 @@ class Quantity(eqx.Module):
         raise NotImplementedError
 
     def require_reducible(self, integrate_constants: bool, share: float | None) -> None:
-        """Refuse, before any work, the options of `Reduced` that mean nothing for it."""
+        """Refuse, before any work, the options of `Reduced` that mean nothing for the quantity."""
         rule = "be False for an expectation value, where shear spreads the whole orbit"
         checks.require(not integrate_constants, "integrate_constants", rule, True)
         rule = "be None unless the quantity is an amplitude or an autocorrelation"
         checks.require(share is None, "share", rule, share)
 
     def bias_in(self, comparison: Comparison, alpha: State) -> BiasTest:
+        """Test a reduced curve against an unbiased one."""
         measure = partial(measure_bias, comparison, self.is_overlap)
         if not (test := measure(0.0)).biased:
             return test
@@ -163,7 +166,7 @@ class Quantity(eqx.Module):
         return measure(Columns.of(self.outputs).row(self.rounding(alpha)))
 
     def reduced_routes(self, reduction: "Reduction", options: "ReductionOptions") -> list[Route]:
-        """Ways to estimate it with some directions integrated, best first."""
+        """List the ways to estimate the quantity with some directions integrated, best first."""
         raise ValueError(
             f"method must be rd.Auto(), Aligned() or Full() for {self.name}, which has no "
             "reduced form."
@@ -178,6 +181,8 @@ class ChecksState(Protocol):
 
 
 class Problem(NamedTuple):
+    """A call's physics, checked and with its step chosen. A method turns it into a plan."""
+
     dynamics: Dynamics
     # If the energy is not conserved, the last of these is 0 and only holds its place.
     constants: Constants
@@ -211,11 +216,12 @@ class Problem(NamedTuple):
         return cast(FactoredGaussian, self.alpha)
 
     def constants_hold(self, nodes: Float[Array, "nodes n"]) -> Condition:
-        """Raise unless they do all along the orbit. Under a trace, return whether."""
+        """Raise unless the constants hold along the orbit. Under a trace, return whether so."""
         others = self.constants[:-1]
         return not others or _constants_hold(others, self.system, nodes, self.alpha, self.ts)
 
     def describe(self) -> Description:
+        """Describe the physics as plain data, which tells this job from any other."""
         functions = Captured(self.system, self.constants[:-1]).functions
         schedule = self.system.schedule
         states = {"alpha": self.alpha, **self.quantity.states}
@@ -226,6 +232,8 @@ class Problem(NamedTuple):
 
 
 class Captured(NamedTuple):
+    """The user's system and constants of the motion, as programs."""
+
     system: System
     constants: Constants  # H is not among them.
 
@@ -239,6 +247,7 @@ class Captured(NamedTuple):
 def captured_for(
     alpha: State, H: SystemArgument, constants: Sequence[PhaseFunction] = ()
 ) -> Captured:
+    """Capture the system and the constants at the state's size and with its hbar."""
     require_state("alpha", alpha)
     if isinstance(H, Lindblad):
         rule = "be empty with rd.lindblad, whose noise conserves nothing that a frame could use"

@@ -64,6 +64,7 @@ class Ranking(NamedTuple):
 
 @compiled()
 def unranked(alpha: FactoredGaussian) -> Ranking:
+    """The state's own directions, in their own order."""
     none = Ranking.none(alpha)
     return none._replace(directions=alpha.factor_map) if alpha.is_matrix_free else none
 
@@ -168,6 +169,7 @@ def _rotated(factor: Factor, columns: _Columns) -> Directions:
 
 
 def affordable_ranking(problem: Problem, request: Request) -> Ranking:
+    """Rank the directions, unless that is impossible or would cost more than it saves."""
     alpha, flow = problem.packet, problem.dynamics.central_flow
     pays = alpha.dof <= FEW_DOF or request.samples >= _SAMPLES_FOR_A_FRAME
     # Finding the frame integrates backward in time, which dissipation forbids.

@@ -56,7 +56,7 @@ def centre_widths(share: float) -> tuple[float, float]:
 
 
 class Cells(Propagator):
-    """`sampled` and `integrated` are U and W, as orthonormal rows in xi."""
+    """The reduced amplitude. `sampled` and `integrated` are U and W, as orthonormal rows in xi."""
 
     sampled: Float[Array, "sampled n"]
     integrated: Float[Array, "integrated n"]
@@ -97,7 +97,7 @@ class Cells(Propagator):
         return scale * exponential(row_sum(slopes * answer) / 2 + own + gaussians.log_end(end))
 
     def _columns(self, batch: Batch) -> Blocks:
-        """What one width of the cell does to itself, to the centre's normals, and to the end."""
+        """The changes that one width of the cell makes in itself, in the normals and in the end."""
         count, (thin, wide) = len(self.sampled), _cell_widths(self.share)
         true = Coordinates(
             *(product(batch.extras.combinations, half).real for half in shape_of(batch))
@@ -125,6 +125,7 @@ def _turned(xi: Points) -> Points:
 def amplitude_routes(
     reduction: Reduction, options: ReductionOptions, gaussians: FrozenGaussians, stretch: Scalar
 ) -> list[Route]:
+    """Return the one way to a reduced amplitude."""
     checks.require(
         reduction.homogeneity is None, "frame", "not be 'paper' for an amplitude", "paper"
     )

@@ -74,6 +74,7 @@ def report_frame(
     integrate_constants: bool,
     conserves_energy: bool,
 ) -> Frame:
+    """Describe a survey and its partition for the user."""
     survey = jax.device_get(survey)
     names = constant_names(len(survey.constants.active))
     used = [name for name, active in zip(names, survey.constants.active, strict=True) if active]

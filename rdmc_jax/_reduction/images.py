@@ -123,6 +123,7 @@ def _arc(constants: Constants, along: Array, beside: Array) -> Field:
 
 
 def arcs(constants: Constants, image: IntegratedImage) -> list[Field]:
+    """The vector field that each variable along the flows moves a point by."""
     pairs = zip(image.along.T, image.beside.T, strict=True)
     return [_arc(constants, along[:, None], beside[:, None]) for along, beside in pairs]
 

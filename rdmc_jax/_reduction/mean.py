@@ -89,6 +89,7 @@ def _twice(f: _Observable, field: _Direction) -> _Observable:
 def expectation_routes(
     reduction: Reduction, options: ReductionOptions, f: TracedFunction, separate_terms: bool
 ) -> list[Route]:
+    """Return the one way to a reduced expectation value."""
     require_forward_mode("f", f)
 
     def build() -> Plan:

@@ -130,6 +130,7 @@ class Reduced(Method):
             )
 
     def reduction(self, problem: Problem, survey: OrbitSurvey) -> Reduction:
+        """Partition the surveyed directions, as this method's options ask."""
         if not problem.system.conserves_energy:
             cause = "where H depends on time, since it rests on the conservation of energy"
             rule = f"be False {cause}. rd.Reduced() and rd.Auto() do without"
@@ -156,7 +157,7 @@ class Reduced(Method):
         return described
 
     def wishes(self, dof: int, exact_if_linear: bool) -> PartitionRules:
-        """What this method asks of the partition."""
+        """The rules by which this method wants the directions partitioned."""
         if self.sampled_dims is not None:
             checks.whole_number("sampled_dims", self.sampled_dims, 0, 2 * dof)
         return PartitionRules(
@@ -225,6 +226,7 @@ class Aligned(Method):
 
 
 def aligned_ensemble(problem: Problem, survey: OrbitSurvey, sampler: Sampler) -> Ensemble:
+    """Sample all directions, in the order that the survey gave them."""
     return problem.sampled(_starts(problem.packet, survey), sampler)
 
 

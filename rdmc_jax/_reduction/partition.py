@@ -46,7 +46,7 @@ class Partition(NamedTuple):
 
 
 class PartitionRules(NamedTuple):
-    """What the method and the quantity ask of the partition. All are known before tracing."""
+    """The demands of the method and the quantity on the partition, known before tracing."""
 
     # Linear directions may be integrated only if the integral over them is then exact enough.
     linear_tol: float | None
@@ -57,6 +57,11 @@ class PartitionRules(NamedTuple):
 
 @compiled("rules")
 def choose_partition(survey: OrbitSurvey, ts: Times, rules: PartitionRules) -> Partition:
+    """Sample the expanding directions and the constants' gradients, as far as the rules allow.
+
+    A direction that moves linearly is integrated all the same. So is the energy's gradient, if
+    transport is to be a sum over recurrences.
+    """
     roles, size = survey.roles, len(survey.roles)
     # What contracts forward in time expands backward, and the survey went only one way.
     two_sided = (jnp.min(ts) < 0) & (jnp.max(ts) > 0)

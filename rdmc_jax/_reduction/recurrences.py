@@ -41,13 +41,13 @@ class _Pulse(NamedTuple):
         return self.height * jnp.exp(-self.sharpness * (ts[:, None] - self.centre) ** 2 / 2)
 
     def reaches(self, first: Array, last: Array) -> Bool[Array, " windows"]:
-        """Whether any lane's adds something between these times."""
+        """Whether any lane's pulse adds something between these times."""
         reach = jnp.where(self.height != 0, _REACH * lax.rsqrt(self.sharpness), -jnp.inf)
         return ~((first > jnp.max(self.centre + reach)) | (last < jnp.min(self.centre - reach)))
 
 
 class _Curve(NamedTuple):
-    """Adding pulses is the costly part, so each lane's latest waits until some lane needs room."""
+    """The pulses summed so far. Each lane's latest waits, since adding it is the costly part."""
 
     waiting: _Pulse
     added: Float[Array, "windows times lanes"]
@@ -113,7 +113,7 @@ class Recurrences(CarriedOverlap):
 
     @property
     def intervals_at_once(self) -> int:
-        """Each block of times takes a sweep of its own."""
+        """Blocks are long here, since each takes a sweep of its own."""
         return 1024
 
     def output_schedule(self, ts: Times, per_time: None) -> OutputSchedule:
@@ -142,7 +142,7 @@ class Recurrences(CarriedOverlap):
         return xp.maximum(mean, 0)  # Between passages the negative terms can win.
 
     def _step(self, chunk: Chunk, windows: _Windows, h: Array, state: _Sweep) -> _Sweep:
-        """The points take two half steps, so that no two turns share one."""
+        """Take one step and add its passages. It is halved, so that no two turns share a part."""
         flow = chunk.flow_for(state.drift)
 
         def half(y: Coordinates, _: None) -> tuple[Coordinates, Coordinates]:

@@ -24,7 +24,7 @@ _Rows = TypeVar("_Rows")
 
 
 class ReductionOptions(NamedTuple):
-    """What is fixed before tracing. The last three are those of `Reduced`."""
+    """The options that are fixed before tracing. The last three are those of `Reduced`."""
 
     sampler: Sampler
     integrate_constants: bool
@@ -90,7 +90,7 @@ class Reduction(NamedTuple):
     def over_times(
         self, prepare: Callable[..., tuple[_Shared, _Rows]], *arguments: PyTree[Array]
     ) -> tuple[_Shared, _Rows]:
-        """`prepare(reduction, *arguments, count)`, whose second result has a row for each time."""
+        """Call `prepare(reduction, *arguments, count)`, whose second result has a row a time."""
         count = self.partition.sampled_dims
 
         def at(reduction: Reduction, arguments: PyTree[Array], ts: Times) -> tuple[_Shared, _Rows]:

@@ -41,7 +41,7 @@ STEPS_BETWEEN_SLIDES = 16
 
 
 class Residuals(NamedTuple):
-    """What is left of some vectors once w has been integrated out."""
+    """The parts of some vectors that remain once w has been integrated out."""
 
     offset: Blocks  # The residual of y - beta.
     directions: list[Blocks]
@@ -127,7 +127,7 @@ class CarriedOverlap(Integrand):
         return observe
 
     def begin(self, chunk: Chunk) -> Batch:
-        """The batch's extras are the slides."""
+        """Give the batch its tangents, with the slides as its extras."""
         tangents, slides = SlidingTangents.at_start(self.start, self.spread, chunk.lanes)
         return chunk.departure._replace(tangents=tangents, extras=slides)
 

@@ -66,6 +66,8 @@ class Expansion(NamedTuple):
 
 
 class Independence(NamedTuple):
+    """The verdict on each constant, and on whether the packet sits on a stationary state."""
+
     active: Bool[Array, " constants"]  # Whether each gives the packet a direction.
     curvature: Float[Array, " constants"]
     stationary: Flag

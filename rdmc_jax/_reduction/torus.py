@@ -48,7 +48,7 @@ _SLACK = 1e-2
 
 
 class Torus(NamedTuple):
-    """Flow times are in units of each flow's fastest local rate."""
+    """The invariant torus of the centroid. Flow times are in units of each flow's top rate."""
 
     periods: Float[Array, "D D"]  # The lattice's generators, as columns.
     shears: Float[Array, "D n n"]  # M - 1 for each generator.
@@ -62,6 +62,7 @@ class Torus(NamedTuple):
 
 @compiled()
 def find_torus(constants: Constants, alpha: Gaussian, beta: Gaussian, step: Scalar) -> Torus:
+    """Find the torus through alpha's centroid, its lattice, and its point nearest to beta."""
     constants = energy_first(constants)
     plain = lax.stop_gradient((constants, alpha, beta))
     active = independent_constants(*plain[:2]).active

@@ -52,6 +52,7 @@ class Comparison(NamedTuple):
 def measure_bias(
     comparison: Comparison, is_overlap: bool, rounding: Float[np.ndarray, " columns"] | float
 ) -> BiasTest:
+    """Test each column of a reduced curve against the unbiased one."""
     reduced, control, deviations, ts, samples = comparison
     bias, floor = reduced - control, np.zeros_like(control)
     windows = [np.isfinite(bias)]
@@ -137,7 +138,7 @@ def stands_out(square: np.ndarray, variance: np.ndarray) -> np.ndarray:
 
 
 def bias_range(curves: Iterable[Curve], ts: np.ndarray, is_overlap: bool) -> BiasRange | None:
-    """Take two standard errors either way, where that reaches highest. All noise gives None."""
+    """Bound the bias by two standard errors, in the worst curve that is not lost in noise."""
     ranges = []
     for curve in curves:
         value, bias, error = (curve.fields[name] for name in ("value", "bias", "bias_stderr"))
@@ -175,7 +176,7 @@ def _range(value: np.ndarray, bias: np.ndarray, error: np.ndarray) -> BiasRange 
 def amplitude_windows(
     control: np.ndarray, error: np.ndarray, ts: np.ndarray, quantity: str
 ) -> list[Bool[np.ndarray, " times"]]:
-    """The times before the control is lost in its noise: without any first decay, and then with."""
+    """The times before the control is lost in its noise, without the first decay and with it."""
     finite = np.isfinite(control + error).reshape(len(ts), -1).all(1)
     clear = (np.abs(ts) < (noisy_after(control, error, ts, quantity) or np.inf)) & finite
     sizes = np.abs(control).reshape(len(ts), -1)[:, 0] ** 2

@@ -78,12 +78,12 @@ def _weights(count: int) -> np.ndarray:
 
 
 def _mixed(array: AnyArray) -> AnyArray:
-    """Make one real number of each complex one."""
+    """Turn each complex number into one real number that depends on both its parts."""
     return array.real + np.e * array.imag
 
 
 def _digest_of_numbers(function: TracedFunction) -> list[float]:
-    """Each array counts by its own size, and the sum comes with the size of its terms."""
+    """Sum a function's numbers, each array by its own size. Return the terms' size too."""
     terms = []
     for leaf in (*function.closure, *function.leaves):
         is_key = jax.dtypes.issubdtype(getattr(leaf, "dtype", None), jax.dtypes.prng_key)
@@ -172,7 +172,7 @@ def differences(ours: Description, theirs: Description) -> Sequence[str]:
 
 
 def _same_function(ours: Description, theirs: Description) -> bool:
-    """The numbers of one program miss nothing. Two programs can only be told by their values."""
+    """Compare two functions by their numbers if they share a program, or else by their values."""
     field = "numbers" if ours["program"] == theirs["program"] else "entries"
     (a, size), (b, _) = (np.array(each[field], float) for each in (ours, theirs))
     return bool(np.all(np.abs(a - b) <= 1e-9 + 1e-13 * size))

@@ -67,7 +67,7 @@ def mapped(estimate: "Estimate", function: _Function, ts: Times | None = None) -
 
 
 def has_deviations(estimate: "Estimate") -> bool:
-    """Whether it has deviations that hold. They do not if its value or error has been replaced."""
+    """Whether the estimate's deviations hold. They do not once its value or error is replaced."""
     shares, errors = jax.tree.leaves(estimate.deviations), jax.tree.leaves(estimate.stderr)
     shapes = [np.shape(leaf) for leaf in jax.tree.leaves(estimate.value)]
     if [leaf.shape[:1] + leaf.shape[2:] for leaf in shares] != shapes:

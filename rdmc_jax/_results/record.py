@@ -30,6 +30,8 @@ class Run(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Record:
+    """The settings and the sums from which a run can be resumed or merged."""
+
     # The settings are plain data. Two runs with equal ones estimate the same thing in the same way.
     settings: Description
     runs: tuple[Run, ...]
@@ -37,7 +39,7 @@ class Record:
 
 
 class Sweep(NamedTuple):
-    """A result of many values of one parameter has them along its second axis."""
+    """The values of a swept parameter, which lie along the second axis of a result."""
 
     parameter: str
     values: list[float]
@@ -145,7 +147,7 @@ def other_entries(ours: PyTree, theirs: PyTree) -> str | None:
 
 
 class Choice(NamedTuple):
-    """What `Auto` chose. It holds numbers alone, so that it passes through jit and vmap.
+    """The choices that `Auto` made. They are all numbers, so they pass through jit and vmap.
 
     Attributes:
         exact: whether H is quadratic, and every direction was integrated.

@@ -27,7 +27,7 @@ _SKIRT = 0.15
 
 _Row = Float[np.ndarray, " points"]
 SPECTRUM = "spectrum"
-# Each is a function of |t| over the longest time.
+# Each window is a function of |t| over the longest time.
 _WINDOWS: dict[str, Callable[[Array], Array]] = {
     "tukey": lambda s: jnp.cos(jnp.pi * jnp.maximum(s - 0.5, 0)) ** 2,
     "hann": lambda s: jnp.cos(jnp.pi * s / 2) ** 2,
@@ -229,7 +229,7 @@ def _spacing(ts: Times) -> tuple[bool, Array]:
 
 
 def axis_label(estimate: "Estimate") -> str:
-    """What its `ts` are called in a picture or a table."""
+    """The name of the estimate's first axis in a picture or a table."""
     if estimate.quantity != SPECTRUM:
         return "t"
     return "omega" if estimate.band is None else "E"

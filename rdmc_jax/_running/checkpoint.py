@@ -28,7 +28,7 @@ class OtherJobError(FileExistsError):
 def require_same_job(
     path: Path, found: Estimate, settings: Description, seed: list[int], outputs: PyTree = None
 ) -> None:
-    """`outputs` has the structure of the value that the run will give, if that is known."""
+    """Raise unless the file holds this job. `outputs` has the structure of its value, if known."""
     changed = list(differences(settings, found.record.settings if found.record else {}))
     if outputs is not None and (keys := other_entries(found.value, outputs)):
         changed.append(keys)
@@ -76,7 +76,7 @@ class Checkpoint(contextlib.ExitStack):
 
     @contextlib.contextmanager
     def deferring_stops(self) -> Iterator[None]:
-        """Within this, Ctrl-C and SIGTERM wait for the next `offer`."""
+        """Within this context, Ctrl-C and SIGTERM wait for the next `offer`."""
         self.last_saved, handlers = time.monotonic(), {}
         if threading.current_thread() is threading.main_thread():
             handlers = {number: signal.signal(number, self._note) for number in STOP_SIGNALS}
@@ -109,7 +109,7 @@ class Checkpoint(contextlib.ExitStack):
 
 @contextlib.contextmanager
 def locked_for_all(path: Path) -> Iterator[None]:
-    """The main process takes the lock, and if it cannot, all give up together."""
+    """Have the main process take the lock. If it cannot, all processes give up together."""
     with contextlib.ExitStack() as stack:
         refusal = None
         try:

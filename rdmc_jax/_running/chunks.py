@@ -61,7 +61,10 @@ def lanes_per_device(
 
 
 class ChunkRunner:
-    """`meanwhile` is called now and then during a wait, so that a signal need not sit it out."""
+    """Runs an ensemble's chunks side by side, and hands over their sums in order.
+
+    `meanwhile` is called now and then during a wait, so that a signal is acted on promptly.
+    """
 
     def __init__(
         self,

@@ -49,6 +49,7 @@ def _not_finite(estimate: Estimate, problem: Problem, noisy_after: float | None)
 def warn_about(
     estimate: Estimate, problem: Problem, options: RunOptions, causes: Callable[[], list[Fault]]
 ) -> None:
+    """Warn of everything that makes a finished estimate less accurate than it seems."""
     tolerance = max(float(problem.dynamics.tolerance), options.tolerance)
     if estimate.choice is not None:
         tolerance = max(tolerance, float(np.asarray(estimate.choice.tolerance)))
@@ -129,6 +130,7 @@ def _hidden_share(problem: Problem, sampled_dims: int, samples: int) -> float:
 
 
 def many_mode_doubt(problem: Problem, sampled_dims: int, samples: int) -> str | None:
+    """The warning, if an overlap has too many dimensions for the samples to find it."""
     if _hidden_share(problem, sampled_dims, max(samples, 2**10)) <= _MOST_HIDDEN:
         return None
     return (
@@ -176,6 +178,7 @@ def causes_of_failure(
 
 
 def in_words(causes: list[Fault]) -> str:
+    """Sum up the causes of failure for a warning."""
     if not causes:
         return "That was before this call, which cannot tell why."
     counts = collections.Counter(fault.kind for fault in causes)

@@ -104,6 +104,7 @@ def request_for(
 def run_problem(
     problem: Problem, method: Method, sampler: Sampler | None, options: RunOptions
 ) -> Estimate:
+    """Plan the problem with the method, and run the plan with the driver that suits it."""
     columns = Columns.of(problem.quantity.outputs)
     request = request_for(problem, method, sampler, options)
     choice = plan_with(method, problem, request)

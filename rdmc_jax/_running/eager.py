@@ -28,6 +28,8 @@ _FEWEST_CONTROLS, _MOST_CONTROLS = 2**10, 2**18
 
 
 class EagerRun:
+    """One run of a plan, from any checkpoint that it resumes to the warnings at its end."""
+
     def __init__(self, problem: Problem, plan: Plan, labels: Labels, options: RunOptions) -> None:
         self.problem, self.plan, self.options = problem, plan, options
         self.columns = Columns.of(problem.quantity.outputs)
@@ -46,7 +48,7 @@ class EagerRun:
         self.sums: Sums | None = None
 
     def run(self, control: Callable[[Sampler], Ensemble] | None) -> Estimate:
-        """`control` builds the unbiased ensemble, if the bias is to be checked."""
+        """Run the plan. `control` builds the unbiased ensemble, if the bias is to be checked."""
         checkpoint, found = self.options.checkpoint, None
         outputs = self.problem.quantity.outputs
         if checkpoint and (earlier := checkpoint.resume(self.settings, self.seed, outputs)):
@@ -129,7 +131,7 @@ class EagerRun:
         return causes_of_failure(self.ensemble, self.options.key, self.done, self.sums.first_failed)
 
     def _stages(self, total: int) -> list[int]:
-        """The target is tested at each doubling, since those are Sobol's balanced sets."""
+        """The counts at which to test the target. They double, as Sobol's balanced sets do."""
         if self.options.target_stderr is None:
             return [total]
         doublings = (_FIRST_STAGE << power for power in range(total.bit_length()))
@@ -152,12 +154,12 @@ class EagerRun:
 
 
 def _control_count(samples: int) -> int:
-    """A power of 2, near a quarter of the run's."""
+    """Size the bias check as a power of 2, near a quarter of the run."""
     return min(max(1 << max(samples // 4, 1).bit_length() - 1, _FEWEST_CONTROLS), _MOST_CONTROLS)
 
 
 class BiasCheck:
-    """The unbiased run. It is made before the main one, so that the two compile side by side."""
+    """The unbiased run. It is set up before the main one, so that the two compile side by side."""
 
     def __init__(self, control: Callable[[Sampler], Ensemble], options: RunOptions) -> None:
         self.options, self.key = options, jax.random.fold_in(options.key, 0xC0FFEE)

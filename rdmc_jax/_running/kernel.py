@@ -172,7 +172,7 @@ def _widened(tree: PyTree[Array]) -> PyTree[np.ndarray]:
 def _on_each(
     function: Callable[..., tuple[PyTree, PyTree]], mesh: Mesh, same: PyTree, own: PyTree
 ) -> tuple[PyTree, PyTree]:
-    """`function(same, own)` returns a part that stays, and one that every process receives."""
+    """Run `function(same, own)` on each device. Its first result stays, and its second is sent."""
 
     def share(same: PyTree, own: PyTree) -> tuple[PyTree, PyTree]:
         stays, sent = function(same, _part(own, 0))
@@ -187,7 +187,7 @@ def _on_each(
 
 
 def _sharding(mesh: Mesh, leaf: Array | jax.ShapeDtypeStruct) -> jax.NamedSharding:
-    """XLA does not divide an empty array, such as the normals when nothing is sampled."""
+    """Divide an array among the devices, unless it is empty, which XLA cannot divide."""
     return jax.NamedSharding(mesh, _OWN if leaf.size else _SAME)
 
 
@@ -231,6 +231,8 @@ def _walk_on_each(
 
 
 class SpreadKernel(Kernel):
+    """The programs of a chunk, run on every device at once."""
+
     def _lower(self) -> None:
         mesh, kind = Mesh(np.array(jax.devices()), ("chunks",)), str(jax.random.key_impl(self.key))
         self.ensemble, self.key = jax.tree.map(

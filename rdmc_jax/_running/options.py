@@ -22,7 +22,7 @@ MOST_SAMPLES = 2**33
 
 
 class Keywords(TypedDict, total=False):
-    """`expectation` describes them."""
+    """The keywords of every estimator. The docstring of `expectation` describes them."""
 
     method: Method | None
     sampler: Sampler | None
@@ -48,7 +48,7 @@ def require_known(keywords: Keywords) -> None:
 
 
 class RunOptions(NamedTuple):
-    """These say how to run, as opposed to what to compute."""
+    """The options that say how to run, as opposed to what to compute."""
 
     samples: int
     key: PRNGKeyArray
@@ -67,7 +67,7 @@ class RunOptions(NamedTuple):
 
     @property
     def found(self) -> Estimate | None:
-        """What the checkpoint held when it was opened."""
+        """The result that the checkpoint held when it was opened."""
         return None if self.checkpoint is None else self.checkpoint.found
 
     def require_traceable(self) -> None:

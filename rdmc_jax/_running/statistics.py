@@ -13,6 +13,8 @@ from .._tracing import is_traced, jit_if_traced, on_device, xp
 
 
 class Statistics(NamedTuple):
+    """A run's mean and its errors, as tables with a column for each real number."""
+
     mean: Table
     variance: Table
     samples: ArrayLike
@@ -23,6 +25,7 @@ class Statistics(NamedTuple):
 
 
 def conclude(plan: Plan, sums: Sums | None) -> Statistics:
+    """Work out the mean and its variance from the sums, and blend in any closed form."""
     if plan.ensemble is None or sums is None:
         assert plan.closed_form is not None
         curve = xp.asarray(plan.closed_form.curve)[:, None]
@@ -42,7 +45,7 @@ def conclude(plan: Plan, sums: Sums | None) -> Statistics:
 
 
 class Labels(NamedTuple):
-    """How an estimate was made."""
+    """The description of how an estimate was made."""
 
     method: Method
     sampler: Sampler
@@ -64,6 +67,7 @@ def _curves(columns: Columns, statistics: Statistics) -> dict[str, PyTree]:
 
 
 def as_estimate(problem: Problem, labels: Labels, statistics: Statistics) -> Estimate:
+    """Give the statistics the shapes of the user's observable, and label them."""
     columns, chosen = Columns.of(problem.quantity.outputs), labels.chosen
     curves = _curves(columns, statistics)
     curves["step_error"] = labels.step_error

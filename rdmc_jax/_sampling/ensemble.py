@@ -20,7 +20,7 @@ from .sums import FEW_FAILED, NO_POINT, Centred, Interleaved, Sums, Tally, Weigh
 
 
 class Ensemble(eqx.Module):
-    """Where trajectories start, how they move, and what each adds."""
+    """The trajectories of a run: where they start, how they move, and what each adds."""
 
     dynamics: Dynamics
     ts: Times
@@ -69,6 +69,8 @@ class Ensemble(eqx.Module):
 
 
 class Drawn(NamedTuple):
+    """The random part of a chunk, which no physics enters."""
+
     normals: Normals
     weights: Weights
     # The run's key and each lane's number, which decide any noise along the way.
@@ -77,15 +79,17 @@ class Drawn(NamedTuple):
 
 
 class Numbering(NamedTuple):
-    """Which point each lane of a chunk holds."""
+    """The number of the point that each lane of a chunk holds."""
 
     numbers: Int[AnyArray, " lanes"]
     wanted: Bool[AnyArray, " lanes"]
 
     @classmethod
     def of(cls, first: AnyArray, stop: AnyArray, lanes: int, replicates: int) -> "Numbering":
-        """`lanes` is a multiple of `replicates`, and reaches `stop` from the multiple at or below
-        `first`."""
+        """Number the lanes from the multiple of `replicates` at or below `first`.
+
+        `lanes` must be a multiple of `replicates` too, and enough to reach `stop`.
+        """
         index = first - first % replicates + np.arange(lanes, dtype=first.dtype)
         wanted = (index >= first) & (index < stop)
         # Spare lanes repeat a wanted point, so that they cannot fail on their own.

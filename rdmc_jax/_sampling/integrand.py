@@ -98,7 +98,7 @@ class OutputSchedule(NamedTuple):
 
 
 class Carry(NamedTuple):
-    """What passes from one block of intervals to the next. Before the first, zeros will do."""
+    """The state that passes from one block of intervals to the next. It may begin as zeros."""
 
     batch: Batch
     drift: Lanes  # The largest drift since the last restart.
@@ -107,7 +107,7 @@ class Carry(NamedTuple):
 
 
 class Integrand(eqx.Module):
-    """What one trajectory adds to an estimate.
+    """The contribution of one trajectory to an estimate.
 
     Most integrands need only an `observer`. One that needs tangents gives them to the batch in
     `begin`. Any function of time among its fields is held at each output time before `observer`
@@ -172,7 +172,7 @@ class Integrand(eqx.Module):
     def observed(
         self, chunk: Chunk, carry: Carry, intervals: Intervals, count: Count | None
     ) -> tuple[Carry, PyTree[Array]]:
-        """What the observer returns at the end of each interval."""
+        """Walk the intervals, and return what the observer gives at the end of each."""
         start = self.begin(chunk), jnp.zeros(chunk.lanes)
         steady = self.observer(chunk) if intervals.time is None else None
 

@@ -35,6 +35,8 @@ class Draw(NamedTuple):
 
 
 class Sampler(eqx.Module):
+    """A rule for points and weights that stand for the standard normal distribution."""
+
     # Whether the points depend on the key, and so have a standard error.
     is_random: ClassVar[bool] = True
     # Whether every point, and not only every replicate, is independent of the others.
@@ -71,12 +73,12 @@ class Sampler(eqx.Module):
 
     @classmethod
     def advice(cls, samples: int, replicates: int) -> str | None:
-        """What a result's summary should say if this count does not suit the sampler."""
+        """The note for a result's summary, if this count does not suit the sampler."""
         return None
 
     @classmethod
     def limits(cls, dims: int) -> list[str]:
-        """What the summary should say of a fallback in this many dimensions."""
+        """The notes for a result's summary on any fallback in this many dimensions."""
         return []
 
     def for_probing(self) -> "Sampler":
@@ -87,7 +89,7 @@ class Sampler(eqx.Module):
         """Raise if some of the dimensions drawn may not be used, as under a traced frame."""
 
     def describe(self, samples: int) -> Description:
-        """All that two runs must share for one to extend the other."""
+        """The settings that two runs must share for one to extend the other."""
         return {"name": type(self).__name__, **vars(self)}
 
 

@@ -23,7 +23,7 @@ _SOBOL_PILOT, _SPHERICAL_PILOT = 256, 512
 
 
 class SobolOrSpherical(BlockSampler):
-    """Which of the two it draws is a value, not a type. So nothing compiles twice."""
+    """Either of the two samplers. The choice is a value, so nothing compiles twice."""
 
     mode: Int[AnyArray, ""] = dataclasses.field(default_factory=lambda: np.asarray(_PILOT))
 

@@ -100,7 +100,7 @@ def ratio(top: AnyArray, bottom: AnyArray) -> AnyArray:
 
 
 class Sums(NamedTuple):
-    """All that is kept of the trajectories run so far."""
+    """The running sums, which are all that is kept of the trajectories run so far."""
 
     tally: Tally
     energy_drift: Float[AnyArray, ""]
@@ -139,7 +139,7 @@ class Sums(NamedTuple):
 
 
 class Interleaved(eqx.Module):
-    """Lane i belongs to replicate i mod R."""
+    """Weights for lanes that belong to the replicates in turn, lane i to replicate i mod R."""
 
     weights: Lanes
     replicates: int = eqx.field(static=True)
@@ -179,14 +179,14 @@ class Centred(NamedTuple):
     """Weights for lanes of any replicate. The last is the centre, which all replicates share."""
 
     shares: Float[Array, "lanes replicates"]
-    # Whether they are interleaved after all, with nothing at the centre. That sums far faster.
+    # Whether the lanes are interleaved after all, with nothing at the centre, and so sum faster.
     interleaved: Flag
 
     @classmethod
     def of(
         cls, weights: Lanes, wanted: LaneFlags, replicate: Int[Array, " lanes"], replicates: int
     ) -> "Centred":
-        """The centre takes what each point's weight lacks of 1."""
+        """Weigh the lanes. The centre takes what each point's weight lacks of 1."""
         member = jax.nn.one_hot(replicate, replicates) * wanted[:, None]
         centre = jnp.sum(member * (1 - weights[:, None]), 0, keepdims=True)
         in_turn = ~wanted | (replicate == jnp.arange(len(weights)) % replicates)
@@ -222,7 +222,7 @@ Weights: TypeAlias = Interleaved | Centred
 
 
 def _by_replicate(rows: _Rows, replicates: int) -> Float[Array, "rows replicates"]:
-    """A few rounds are added one by one, which is faster than XLA's reduction."""
+    """Sum each replicate's lanes. A few rounds are added one by one, which is faster."""
     rounds = rows.shape[1] // replicates
     if rounds > _MOST_ROUNDS_TO_ADD:
         return rows.reshape(len(rows), rounds, replicates).sum(1)

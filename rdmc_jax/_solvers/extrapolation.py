@@ -81,5 +81,5 @@ def extrapolated(
 
 
 def _without_work(batch: Batch) -> Batch:
-    """No rate depends on the work, so it needs no sequence of its own."""
+    """Drop the work. No rate depends on it, so it needs no sequence of midpoints."""
     return batch._replace(work=None)

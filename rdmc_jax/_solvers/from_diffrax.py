@@ -146,7 +146,7 @@ class _Path(diffrax.AbstractPath):
 
 
 def _spreads_as_noise_does(solver: diffrax.AbstractSolver) -> bool:
-    """Whether its stages meet the noise's mean square over a step, which weak order 2 needs.
+    """Whether a solver's stages give the noise's mean square, which weak order 2 needs.
 
     A Runge-Kutta stage at the share c of a step has met c times the increment, so its weights must
     give the sum of b c^2 as 1/2. Heun's do. Those of order 3 or more give 1/3.

@@ -33,6 +33,8 @@ _OWN, _OTHER = (np.sqrt(0.5) + 1) / 2, (np.sqrt(0.5) - 1) / 2
 
 
 class Noise(NamedTuple):
+    """The source of each lane's noise."""
+
     keys: Words  # Each lane has its own key.
     sign: ArrayLike  # A pilot's twin has -1, which cancels what is linear in the noise.
 
@@ -107,7 +109,7 @@ class NoisySolver(Solver):
         return self.closed is not None and self.closed.family.splits_a_field
 
     def rows(self, system: System) -> int:
-        """How many complex noises it takes."""
+        """How many complex noises the solver takes."""
         return cast(Jumps, system.jumps).symbols.outputs.real.size
 
     @abc.abstractmethod

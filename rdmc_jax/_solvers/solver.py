@@ -17,12 +17,12 @@ from .._tracing import repeat, separates, traced_counts_are_cheap
 class Solver(eqx.Module):
     """Steps a batch of trajectories. It is static under jit, so it holds no arrays."""
 
-    # Whether it steps the variational equations. Other solvers' steps are differentiated.
+    # Whether the solver steps the variational equations. Other solvers' steps are differentiated.
     steps_tangents: ClassVar[bool] = False
 
     @property
     def name(self) -> str:
-        """What a result file records."""
+        """The name that a result file records."""
         return type(self).__name__
 
     @property
@@ -32,7 +32,7 @@ class Solver(eqx.Module):
 
     @property
     def splits_a_field(self) -> bool:
-        """Whether it takes the exact flows of a model's own terms."""
+        """Whether the solver takes the exact flows of a model's own terms."""
         return False
 
     @abc.abstractmethod

@@ -94,6 +94,7 @@ _Move = Callable[[Count, Batch], Batch]
 
 
 def palindrome(leading: list[float], length: int) -> list[float]:
+    """Complete the leading weights to a symmetric list that sums to 1."""
     middle = length - 2 * len(leading)
     return [*leading, *[(1 - 2 * sum(leading)) / middle] * middle, *leading[::-1]]
 
@@ -153,7 +154,7 @@ FOR_PARTICLES, FOR_ANY_TERMS = WeightTable(_FOR_PARTICLES), WeightTable(_FOR_ANY
 
 
 class Splitting(SolverFamily):
-    """A splitting is reversible, so reverse mode runs its steps backward and stores nothing."""
+    """A family of splittings. They are reversible, so reverse mode stores no steps."""
 
     table: ClassVar[WeightTable]
     # Where drifts are cheap, a run opens with one of length 0, so the kick is compiled only once.
@@ -175,7 +176,7 @@ class Splitting(SolverFamily):
     def steps_by(
         self, member: Count | int, system: System, batch: Batch, h: Array, steps: Count
     ) -> Batch:
-        """On a CPU each step shares its last kick with the first of the next."""
+        """Take many steps. On a CPU each shares its last kick with the first of the next."""
         shared = traced_counts_are_cheap()
         ahead, back = (_Stages(self, system, member, x, steps if shared else 1) for x in (h, -h))
         moved = ahead.packed(batch.laid_out(partial(self.fastest_layout, system)))
@@ -291,7 +292,7 @@ class _Stages:
         takes_last: Callable[[Count], Flag | bool],
         runs_clock: bool = False,
     ) -> _Move:
-        """A stage takes its own weight, or the last of them if `takes_last` says so."""
+        """Make a term's move. A stage takes its own weight, or the last if `takes_last` says so."""
         durations = jnp.tensordot(weights, self.h, 0)
         tables = durations, term.propagators(durations)
 

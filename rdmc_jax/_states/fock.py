@@ -15,7 +15,7 @@ _FEW = 4
 
 
 class NumberState(State):
-    """Make one with `number_state`.
+    """A Fock state, as `number_state` makes it.
 
     A ring takes one normal, which sets its phase. An empty mode takes a second one.
     """

@@ -69,6 +69,7 @@ Directions: TypeAlias = Float[Array, "n sampled"] | ModeWise | Turned
 
 
 def written_out(factor: Factor) -> Matrix:
+    """Return the map as a full matrix, if there is room for one."""
     if not isinstance(factor, ModeWise):
         return factor
     require_room_for_matrix(2 * len(factor.pp))

@@ -104,7 +104,7 @@ class State(Starts):
 
     @abc.abstractmethod
     def shape_parameters(self) -> dict[str, Array]:
-        """The real arrays that, with p, q and hbar, tell it from any other state."""
+        """The real arrays that, with p, q and hbar, tell this state from any other."""
 
     def require_hbar(self, name: str, hbar: Scalar, whose: str) -> Condition:
         same = xp.abs(xp.divide(self.hbar, hbar) - 1) < 1e-12

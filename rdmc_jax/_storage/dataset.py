@@ -58,6 +58,7 @@ _COUNTS = {field: f"run_{field}" for field in ("energy_drift", "failed", "sample
 
 
 def to_dataset(estimate: Estimate) -> "Dataset":
+    """Lay out an estimate and its record as a dataset, with a checksum."""
     import xarray as xr
 
     if is_traced(estimate) or np.ndim(estimate.ts) != 1:
@@ -149,6 +150,7 @@ def is_intact(dataset: "Dataset") -> bool:
 
 
 def from_dataset(dataset: "Dataset") -> Estimate:
+    """Rebuild the estimate that `to_dataset` laid out, under this or an earlier release."""
     attributes = dataset.attrs
     structure = json.loads(attributes["structure"])
 
@@ -192,7 +194,7 @@ def _run(part: "Dataset") -> Run:
 
 
 def _sums(estimate: Estimate, leaves: Sequence[AnyArray]) -> list[Sums]:
-    """Return no sums at all, unless every run has sums that are as wide as these leaves."""
+    """Return each run's sums, or none unless all are as wide as these leaves."""
     runs = estimate.record.runs if estimate.record else ()
     sums = [run.sums for run in runs if run.sums is not None]
     if not sums or len(sums) < len(runs):

@@ -41,7 +41,7 @@ def capture_with_energy(H: PhaseFunction, given: Sequence[PhaseFunction], dof: i
 def capture_generator(
     name: str, function: PhaseFunction, dof: int, *, may_be_timed: bool = False
 ) -> TracedFunction:
-    """A function whose flow will be followed."""
+    """Capture a function whose Hamiltonian flow will be followed."""
     captured = capture_scalar(name, function, dof, may_be_timed=may_be_timed)
     require_gradient(name, captured)
     return captured
@@ -53,7 +53,7 @@ def no_constant(dof: int) -> TracedFunction:
 
 
 def constant_names(count: int) -> list[str]:
-    """What messages and files call them, in their order."""
+    """The names that messages and files give the constants, in their order."""
     return [*(f"constants[{i}]" for i in range(count - 1)), "H"]
 
 

@@ -32,9 +32,10 @@ def bad_times(
     poles: Times,
     margin: Scalar,
 ) -> BadTimes:
-    """Try the functions at the point x. `is_finite` and `poles` come from the scan of the drives.
+    """Find when each function is not finite at the point x.
 
-    Those only suggest where to look, since a drive may overflow inside a function that does not.
+    `is_finite` and `poles` come from the scan of the drives. They only suggest where to look, since
+    a drive may overflow inside a function that does not.
     """
     begins = ~is_finite & jnp.r_[True, is_finite[:-1]]
     (places,) = jnp.nonzero(begins, size=_GAPS_TRIED, fill_value=len(grid))

@@ -40,7 +40,9 @@ def nearest(times: Sorted, t: Array) -> Array:
 
 
 class GradedMesh(NamedTuple):
-    """Within `core` of a centre H is held still, since its slope in time may be infinite there.
+    """A mesh whose steps shorten toward each centre.
+
+    Within `core` of a centre H is held still, since its slope in time may be infinite there.
 
     Attributes:
         centres: the sharp times.
@@ -96,7 +98,7 @@ def sharp_times(
 def graded_mesh(
     centres: Sorted, grid: Times, scales: Times, breaks: Sorted, horizon: Scalar, is_needed: Flag
 ) -> GradedMesh:
-    """The mesh has centres if it is needed, or if it pays by the time scales on the grid."""
+    """Build the mesh. It keeps its centres only if it is needed, or if it saves many steps."""
     octaves = int(np.log2(_REACH / (_CORE * jnp.finfo(grid.dtype).eps)))
     distances = _REACH * horizon * 2.0 ** -np.arange(octaves + 1)
     reach = distances[0] / jnp.maximum(jnp.isfinite(centres).sum() / 2, 1)

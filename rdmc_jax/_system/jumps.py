@@ -107,7 +107,7 @@ class Damping(NamedTuple):
         return jax.tree.map(lambda rate: jnp.exp(-rate * duration), self.rate)
 
     def kicks(self, h: Array) -> Coordinates:
-        """Two normal kicks of this size, before and after the decay, make an exact step."""
+        """The size of two normal kicks, before and after the decay, that make a step exact."""
 
         def size(rate: Array, diffusion: Array) -> Array:
             is_slow = jnp.abs(x := rate * h) < 1e-4
@@ -123,7 +123,7 @@ def safe_root(x: Array) -> Array:
 
 
 def _damping_of(jumps: TracedFunction, hbar: Scalar) -> Damping | None:
-    """Return None unless the jumps only damp and shake each coordinate by itself.
+    """Return the jumps as a `Damping`, if they only damp and shake each coordinate by itself.
 
     A traced number is tried at a typical value as well as at its own. One that is 0 may couple two
     modes in the gradient, though it does not in the value.

@@ -48,7 +48,7 @@ class Modes(Term, Layout):
 class OnSite(Term):
     """An energy that depends only on the sites' actions (p^2 + q^2) / 2. It goes with `Modes`."""
 
-    # Once it is captured it takes a second argument, which it does not read.
+    # A captured function takes a second argument, which it does not read.
     function: Callable[..., Scalar]
 
     def energy(self, p: Half, q: Half, t: Scalar | None) -> Scalar:

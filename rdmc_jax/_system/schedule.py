@@ -48,7 +48,7 @@ _Drives = Callable[[Scalar], Float[Array, " drives"]]
 
 
 class Schedule(NamedTuple):
-    """What steps must know of the drive.
+    """The facts about a drive that its steps must respect.
 
     Attributes:
         breaks: the times at which H may jump, in order, padded with infinity. None if there can be
@@ -121,7 +121,7 @@ class _Kinds(NamedTuple):
 
 
 class _Faults(NamedTuple):
-    """Why a drive cannot be followed."""
+    """The reasons for which a drive may be impossible to follow."""
 
     bad_times: BadTimes
     too_many_jumps: Flag
@@ -159,7 +159,7 @@ def schedule_of(
 
 
 def _trimmed(schedule: Schedule, may_jump: bool) -> Schedule:
-    """Drop what is known to be spare. Few sizes are left, so that an edit seldom compiles."""
+    """Drop the padding that is known to be spare. Few sizes remain, so an edit seldom compiles."""
 
     def count(times: Breaks) -> int:
         return np.isfinite(known(times)).sum()
@@ -317,12 +317,12 @@ def _are_roots(drives: _Drives, centres: Times, margin: Scalar) -> Bool[Array, "
 
 
 def _jumps(drives: _Drives, grid: Times, scan: Array, room: int) -> Breaks:
-    """Where a drive or its slope jumps, by bisecting the cells that look least smooth."""
+    """Find where a drive or its slope jumps, by bisecting the cells that look least smooth."""
     sizes = jnp.abs(scan[:, :2]).max(0)
     sizes = jnp.where(sizes > 0, sizes, 1)
 
     def roughness(left: Array, right: Array, width: Scalar) -> Scalar:
-        """What the trapezoid rule leaves unexplained."""
+        """The change across a cell that the trapezoid rule leaves unexplained."""
         rest = right[:2] - left[:2] - width * (left[1:] + right[1:]) / 2
         return jnp.max(jnp.abs(rest) / sizes)
 
@@ -406,7 +406,7 @@ def span_of(ts: Times) -> tuple[Scalar, Scalar]:
 
 
 def extremes(ts: AnyArray) -> Float[Array, " 2"]:
-    """The earliest and the latest, in their order, which are all that planning needs."""
+    """The earliest and the latest time, in their order. Planning needs no others."""
     ts = on_host(ts)
     first, last = xp.argmin(ts), xp.argmax(ts)
     return on_device(ts[xp.stack([xp.minimum(first, last), xp.maximum(first, last)])])

@@ -46,7 +46,7 @@ class System(eqx.Module):
 
     @classmethod
     def of(cls, H: SystemArgument, dof: int, hbar: ArrayLike = 1.0) -> "System":
-        """Capture what a user gave. It has no schedule until `scheduled` finds one."""
+        """Capture the user's H or open system. It has no schedule until `scheduled` finds one."""
         if isinstance(H, Lindblad):
             closed = cls.of(H.H, dof)
             return dataclasses.replace(closed, jumps=Jumps.of(H.jumps, dof, hbar))  # type: ignore[arg-type]
@@ -109,7 +109,7 @@ class System(eqx.Module):
         return batch._replace(tangents=as_coordinates(columns.T[:, :, None]))
 
     def energy(self, batch: Batch) -> Lanes:
-        """What the motion conserves: H, less any work that a drive has done.
+        """The quantity that the motion conserves: H, less any work that a drive has done.
 
         An open system conserves nothing, so this is 0 for as long as a trajectory is finite.
         """
@@ -124,7 +124,7 @@ class System(eqx.Module):
         return fields(self.H, batch.y, batch.reading)
 
     def retimed(self, batch: Batch, t: Array, heading: ArrayLike) -> Batch:
-        """Set the clock, and face the way that `heading` points. A jump in H does work."""
+        """Set the clock, and read H on the side that `heading` points to. A jump does work."""
         if self.schedule is None or batch.window is None:
             return batch._replace(t=t)
         moved = batch._replace(t=t, window=self.schedule.window(t, heading))

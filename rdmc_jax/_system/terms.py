@@ -32,7 +32,7 @@ def rates(H: TracedFunction, batch: Batch) -> Batch:
 
 
 def unless_held(batch: Batch, work: Lanes) -> Lanes:
-    """A window of no width holds H still, so that it does no work."""
+    """Return the work, or 0 where a window of no width holds H still."""
     return work if batch.window is None else jnp.where(batch.window[0] == batch.window[1], 0, work)
 
 
@@ -68,7 +68,7 @@ def pushed(move: Callable[[Batch], Batch], batch: Batch) -> Batch:
 
 
 class Layout(eqx.Module):
-    """How a splitting keeps the points in memory between its stages. This one changes nothing."""
+    """The form in which a splitting keeps the points between its stages. This is the plain one."""
 
     def packed(self, y: Coordinates) -> PyTree[Array]:
         return y
@@ -91,15 +91,15 @@ class Term(eqx.Module):
     def energy(self, p: Half, q: Half, t: Scalar | None) -> Scalar: ...
 
     def flow(self, p: Half, q: Half, t: Scalar | None, duration: Scalar) -> tuple[Half, Half]:
-        """Where this term alone carries one point in `duration`, while the time is held at t."""
+        """Move one point by this term alone for `duration`, while the time is held at t."""
         raise NotImplementedError
 
     def captured(self, dof: int) -> "Term":
-        """A term that holds a Python function captures it here, so that it can go through jit."""
+        """Capture any Python function that the term holds, so that it can go through jit."""
         return self
 
     def propagators(self, durations: Float[Array, "stages ..."]) -> PyTree[Array]:
-        """What `advanced` needs for each of these durations, worked out once before any loop."""
+        """Work out what `advanced` needs for each of these durations, once before any loop."""
         return durations
 
     def advanced(self, batch: Batch, propagator: PyTree[Array], layout: Layout) -> Batch:
@@ -125,7 +125,7 @@ class Term(eqx.Module):
 
 
 def as_pair(batch: Batch) -> list[PyTree[Array]]:
-    """What a kick changes, and what a drift changes. Work and time are a conjugate pair too."""
+    """Split a batch into what a kick changes and what a drift changes, such as work and time."""
     none = None, None
     pairs = batch.y, (batch.work, batch.t), batch.tangents or none, batch.action or none
     return list(zip(*pairs, strict=True))

@@ -74,7 +74,7 @@ def compiled(
 
 
 def working_bytes(program: jax.stages.Compiled) -> int:
-    """What one run allocates, beyond its arguments; 0 if the platform does not say."""
+    """The bytes that one run allocates beyond its arguments, or 0 if the platform cannot say."""
     # Asking XLA takes as long as a small run does.
     executable = program._executable
     if executable not in _WORKING_BYTES:

@@ -26,7 +26,7 @@ _MUST_BE_REAL = "rdmc_jax: must be real"
 
 
 def takes_time(function: object) -> bool:
-    """Whether its third parameter is named t, and is required."""
+    """Whether a function's third parameter is named t, and is required."""
     if isinstance(function, TracedFunction):
         return function.is_timed
     return parameter_t(function, 2) is not None
@@ -73,7 +73,7 @@ def require_time_in_place(name: str, function: object, place: int | None, form: 
 
 
 def at_time(function: PhaseFunction, t: ArrayLike) -> PhaseFunction:
-    """Return it as a function of (p, q) alone, whether or not it depends on time."""
+    """Hold a function at the time t, so that it takes (p, q) alone."""
     if isinstance(function, TracedFunction):
         return function.at(t)
     if (parameter := parameter_t(function, 2)) is None:
@@ -102,7 +102,7 @@ class _ComposedInTime(_Composed):
 def composed(
     outer: Callable[[PyTree[Array]], PyTree[Array]], inner: PyTree[PhaseFunction]
 ) -> PhaseFunction:
-    """`outer` of what a function, or a pytree of them, returns. It takes t if any of them does."""
+    """Apply `outer` to the results of a function, or of a pytree of them, which may take t."""
     timed = any(map(takes_time, jax.tree.leaves(inner, is_leaf=callable)))
     return (_ComposedInTime if timed else _Composed)(outer, inner)
 
@@ -116,7 +116,7 @@ class _Traced:
 
 @contextlib.contextmanager
 def with_hbar(hbar: ArrayLike) -> Iterator[None]:
-    """Functions that are captured within this belong to a state with this hbar."""
+    """Functions that are captured within this context belong to a state with this hbar."""
     token = _OF_THE_STATE.set(hbar)
     try:
         yield
@@ -125,7 +125,7 @@ def with_hbar(hbar: ArrayLike) -> Iterator[None]:
 
 
 def hbar_in_reach() -> contextlib.AbstractContextManager[None]:
-    """Wrap the user's code alone in this, or our own programs would compile for each hbar."""
+    """Show the state's hbar to the user's code. Our own programs must not compile for each."""
     hbar = _OF_THE_STATE.get()
     return _HBAR(_Traced(hbar) if is_traced(hbar) else float(known(hbar)))
 

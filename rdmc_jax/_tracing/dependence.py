@@ -25,7 +25,7 @@ _Apply = Callable[[core.JaxprEqn, list[Array]], Sequence[Array]]
 
 
 class On(enum.Flag):
-    """What a value depends on."""
+    """The inputs that a value depends on."""
 
     NOTHING = 0
     TIME = enum.auto()
@@ -140,7 +140,7 @@ def interpreted(body: _Body, inputs: Sequence[Array], apply: _Apply) -> list[Arr
 def gathered(
     body: _Body, inputs: Sequence[Array], sources: Sequence[On], select: Selector
 ) -> list[Array]:
-    """All that `select` keeps. A loop's are stacked, and those of a branch not taken are 0."""
+    """Collect what `select` keeps. A loop's values are stacked, and an untaken branch's are 0."""
     return _gathered(body, inputs, sources, select)[1]
 
 

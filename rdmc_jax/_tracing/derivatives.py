@@ -36,19 +36,19 @@ def require_gradient(name: str, function: TracedFunction) -> None:
 
 
 def require_hessian(name: str, function: TracedFunction, advice: str = _OR_FULL) -> None:
-    """Raise unless it has the second derivatives that stability matrices and frames need."""
+    """Raise unless the function has the second derivatives that a stability matrix needs."""
     second = _forward(jax.grad(function.at(0), (0, 1)))
     _require(name, function, second, "have second derivatives", advice, "custom_vjp_call")
 
 
 def require_forward_mode(name: str, function: TracedFunction, advice: str = _OR_ALIGNED) -> None:
-    """Raise unless it has the derivatives that a reduced expectation value or an OTOC needs."""
+    """Raise unless the function has the derivatives that a reduced mean or an OTOC needs."""
     second = _forward(_forward(function.at(0)))
     _require(name, function, second, "have second derivatives", advice, "custom_vjp_call")
 
 
 def has_forward_mode(function: TracedFunction) -> bool:
-    """Whether both it and its gradient are sure to have forward-mode derivatives."""
+    """Whether a function and its gradient are both sure to have forward-mode derivatives."""
     return not _obstacles(function)
 
 

@@ -68,7 +68,7 @@ def at_each(
 
 
 def _with_times(function: Callable[..., _Result], y: Coordinates, t: Array | None) -> _Result:
-    """What depends on the time alone is worked out once, if the lanes share the time."""
+    """Map a function over the lanes. If they share the time, its part is worked out once."""
     axes = 0 if y.in_rows else -1
     return jax.vmap(function, (0 if t is not None and t.ndim else None, axes, axes), axes)(t, *y)
 
@@ -76,7 +76,7 @@ def _with_times(function: Callable[..., _Result], y: Coordinates, t: Array | Non
 def _as_evaluated(
     function: TracedFunction, y: Coordinates
 ) -> tuple[Callable[..., Scalar], Coordinates]:
-    """Return it as a function of (t, p, q) on one lane, and y in the layout that it takes."""
+    """Return a function of (t, p, q) on one lane, and y in the layout that it takes."""
     small = _is_small(function)
 
     def at(t: Scalar | None, p: PyTree[Array], q: PyTree[Array]) -> Scalar:
@@ -146,7 +146,7 @@ def _is_small(function: TracedFunction) -> bool:
 
 @functools.lru_cache(maxsize=256)
 def _can_rewrite(program: Program) -> bool:
-    """Whether it has a form on scalars, which has been seen to give the same values."""
+    """Whether a program has a form on scalars, which has been seen to give the same values."""
 
     def allowed(equation: core.JaxprEqn) -> bool:
         name, shapes = equation.primitive.name, [v.aval for v in equation.invars + equation.outvars]

@@ -41,7 +41,7 @@ linear_p = core.Primitive("loop_tangent")
 
 
 def traced_counts_are_cheap() -> bool:
-    """Whether this is a CPU. Elsewhere the host waits at each trip if the count is traced."""
+    """Whether the platform is a CPU. Elsewhere the host waits at each trip of a traced count."""
     return platform_in_use() == "cpu"
 
 
@@ -55,7 +55,7 @@ def repeat(body: Callable[[_Carry], _Carry], trips: Count, carry: _Carry) -> _Ca
 def repeat_while(
     unfinished: Callable[[_Carry], Flag], body: Callable[[_Carry], _Carry], carry: _Carry
 ) -> _Carry:
-    """Repeat for as long as `unfinished`. Once it is not, `body` must change nothing."""
+    """Repeat `body` for as long as `unfinished`. After that, it must change nothing."""
     zero, (leaves, tree) = jnp.zeros((), int), jax.tree.flatten(carry)
     flat, closure = _closed([lambda _, carry: body(carry)], zero, carry)
 
@@ -266,6 +266,8 @@ def reversed_sweep(
     end: Leaves,
     sums: _Cotangents,
 ) -> _Cotangents:
+    """Pull the cotangents back through the trips, finding each state by the inverse moves."""
+
     def back(done: Count, both: tuple[Leaves, _Cotangents]) -> tuple[Leaves, _Cotangents]:
         (carry, sums), trip = both, done if is_palindrome else trips - 1 - done
         pairs = list(zip(moves, inverses, strict=True))

@@ -16,7 +16,7 @@ _DEVICE_FILES = Path("/dev")
 
 
 def join_processes(coordinator: str | None, count: int | None, number: int | None) -> None:
-    """What is None is taken from SLURM or MPI."""
+    """Join a distributed run. An argument that is None is taken from SLURM or MPI."""
     # JAX's preemption service would take SIGTERM for itself.
     jax.config.update("jax_enable_preemption_service", False)
     # Under JAX 0.12 a collective hangs if some processes read it from the cache and others do not.
@@ -68,7 +68,7 @@ def _place_on_host() -> tuple[int, int]:
 
 
 def _own_gpus(rank: int, sharers: int) -> str:
-    """Processes that see the same GPUs divide them. Left alone, each would take them all."""
+    """Pick this process's share of the GPUs that it sees. Left alone, each would take all."""
     listed = _visible_gpus()
     count = len(listed.split(",")) if listed else len(list(_DEVICE_FILES.glob("nvidia[0-9]*")))
     # SLURM may hide the others' GPUs from a task, and then numbers each task's own from 0.

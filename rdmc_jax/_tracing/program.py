@@ -46,7 +46,7 @@ class Program:
 
     @property
     def opaque(self) -> list[object]:
-        """What cannot be written out is compared as itself, since a repr may leave things out."""
+        """The parts that cannot be written out, which are compared as objects."""
         return self._description[1]
 
     def __hash__(self) -> int:
@@ -104,7 +104,7 @@ def custom_rule(equation: core.JaxprEqn) -> Rule | None:
 
 
 def _describe(value: Any, depth: int) -> Iterator[object]:
-    """Everything that decides what a jaxpr computes. Its printed form omits inner constants."""
+    """Yield all that decides what a jaxpr computes. Its printed form omits inner constants."""
     if hasattr(value, "eqns"):
         yield from _describe(list(getattr(value, "consts", ())), depth)
         yield from _describe_equations(getattr(value, "jaxpr", value), depth)
@@ -188,7 +188,7 @@ class TracedFunction(eqx.Module):
         return jax.tree.unflatten(self.program.tree, outputs)
 
     def gathered(self, p: Half, q: Half, select: Selector, is_timed: bool = False) -> list[Array]:
-        """The values inside it that `select` keeps. If `is_timed`, its last leaf is t."""
+        """The inner values that `select` keeps. If `is_timed`, the last leaf is t."""
         inputs = [*self.closure, *self.leaves, p, q]
         sources = sources_of(self.program.jaxpr, is_timed)
         return gathered(self.program.jaxpr, inputs, sources, select)  # type: ignore[arg-type]

@@ -110,7 +110,7 @@ class _Roller:
         return together(*map(jnp.asarray, operands))[first.outvars.index(group[0])]
 
     def _joins_alike(self, maker: core.JaxprEqn) -> bool:
-        """Whether it joins terms of one form, as jnp.array([f(i) for i in ...]) does."""
+        """Whether an equation joins terms of one form, as jnp.array([f(i) for i in ...]) does."""
         axis = maker.params.get("dimension", maker.params.get("axis"))
         joins = maker.primitive.name in ("concatenate", "stack") and axis == 0
         return joins and len(set(map(self._form, maker.invars))) == 1
@@ -148,7 +148,7 @@ def _shape(atom: _Atom) -> tuple[int, ...]:
 
 
 def _all_one(atoms: Sequence[_Atom]) -> bool:
-    """Literals of one form have one value."""
+    """Whether atoms of one form are all the same. Literals of one form always are."""
     return isinstance(atoms[0], core.Literal) or all(atom is atoms[0] for atom in atoms)
 
 

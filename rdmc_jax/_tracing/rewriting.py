@@ -29,7 +29,7 @@ _Atom = core.Var | core.Literal
 def rewritten(
     rewrite: Rewrite, plain: Program, closure: list[ArrayLike]
 ) -> tuple[Program, list[ArrayLike]]:
-    """The new program and its closure, or else the plain ones."""
+    """Return the rewritten program and its closure if they can be trusted, or else the plain."""
     if plain.jaxpr.effects or any(equation.effects for equation in all_equations(plain.jaxpr)):
         return plain, closure  # Effects refer to inputs by their places.
     try:
@@ -156,7 +156,7 @@ def with_literals_lifted(
 
 
 def _is_coefficient(primitive: str, place: int, atom: _Atom) -> bool:
-    """Indices and whole powers are part of a function's structure."""
+    """Whether an operand is a number to lift. Indices and whole powers are structure."""
     if not isinstance(atom, core.Literal):
         return False
     value = np.asarray(atom.val)

@@ -63,12 +63,12 @@ def degree(function: TracedFunction) -> float:
 
 
 def is_polynomial(function: TracedFunction) -> bool:
-    """Whether it has a low degree, and so no singularity, kink or narrow feature in (p, q)."""
+    """Whether a function has a low degree, and so no pole, kink or narrow feature in (p, q)."""
     return degree(function) < math.inf
 
 
 def may_jump(function: TracedFunction) -> bool:
-    """Whether it makes a discrete choice from a real number, as a wall or a table does.
+    """Whether a function makes a discrete choice from a real number, as a wall or a table does.
 
     A choice that is made from the time alone does not count.
     """
@@ -78,7 +78,7 @@ def may_jump(function: TracedFunction) -> bool:
 
 
 def has_branch_points(function: TracedFunction) -> bool:
-    """Whether it takes a root, a logarithm or a quotient of something that depends on (p, q)."""
+    """Whether a function takes a root, a logarithm or a quotient that depends on (p, q)."""
     return any(is_singular(each, On.POINT) for each in operations_on(function, On.POINT))
 
 
@@ -105,7 +105,7 @@ def is_discrete(equation: core.JaxprEqn) -> bool:
 
 
 def is_singular(operation: Operation, source: On) -> bool:
-    """Whether it has a pole or a branch point in an operand that depends on `source`."""
+    """Whether an operation has a pole or a branch point in an operand that depends on `source`."""
     place = _SINGULAR.get(operation.equation.primitive.name)
     is_whole_power = (exponent := _exponent(operation.equation)) >= 0 and exponent % 1 == 0
     return place is not None and source in operation.operands[place] and not is_whole_power
@@ -153,7 +153,7 @@ def _walk(jaxpr: core.Jaxpr, inputs: Sequence[_Terms], read_rules: bool = True) 
 
 
 def _custom_call(equation: core.JaxprEqn, operands: list[_Terms], read_rules: bool) -> list[_Terms]:
-    """The forces come from the rule, which may be of a higher degree than the function."""
+    """The terms of a custom derivative's call. Its rule may be of a higher degree than it is."""
     results = _walk(equation.params["call_jaxpr"].jaxpr, operands, read_rules)
     if not read_rules:
         return results
