@@ -5,13 +5,14 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 from jaxtyping import PRNGKeyArray
 
 from .. import _checks as checks
 from .._core import Numbers, Times, activity, exact_products, platform_in_use
 from .._methods import Auto, Captured, Method, Quantity, captured_for, pose
 from .._reduction import Reduced
-from .._results import Estimate
+from .._results import Estimate, ran_as_written
 from .._running import (
     Keywords,
     RunOptions,
@@ -24,7 +25,7 @@ from .._sampling import Grid
 from .._solvers import Extrapolation, SolverArgument
 from .._states import State
 from .._system import SystemArgument
-from .._tracing import one_by_one, plain_batch_size
+from .._tracing import TracedFunction, one_by_one, plain_batch_size
 
 # Each call costs tens of milliseconds, so a great many short runs are better batched.
 _FEW_MEMBERS, _MANY_SAMPLES = 256, 2**12
@@ -78,11 +79,8 @@ def estimate(
             return run_problem(problem, method, sampler, options)
 
         captured = captured_for(alpha, H, method.conserved)
-        return unbatched_if_faster(
-            run,
-            Physics(captured, alpha, quantity, checks.times(ts), keywords.get("breaks")),
-            options,
-        )
+        physics = Physics(captured, alpha, quantity, checks.times(ts), keywords.get("breaks"))
+        return unbatched_if_faster(run, physics.as_begun(options.found), options)
 
 
 class Physics(NamedTuple):
@@ -93,6 +91,21 @@ class Physics(NamedTuple):
     quantity: Quantity
     ts: Times
     breaks: Numbers | None
+
+    def as_begun(self, found: Estimate | None) -> "Physics":
+        """Let a checkpoint go on with its functions as written, if it was begun so.
+
+        In real arithmetic they may prove to be polynomials, whose plan its sums would not fit.
+        """
+        if found is None or found.record is None or not ran_as_written(found.record.settings):
+            return self
+
+        def is_function(node: object) -> bool:
+            return isinstance(node, TracedFunction)
+
+        return jax.tree.map(
+            lambda f: f.as_written if is_function(f) else f, self, is_leaf=is_function
+        )
 
 
 def unbatched_if_faster(

@@ -10,7 +10,7 @@ from .bias import (
 )
 from .doubts import doubtful_since, step_share
 from .estimate import Estimate
-from .fingerprint import describe_physics, differences
+from .fingerprint import describe_physics, differences, ran_as_written
 from .mapping import has_deviations
 from .merging import merge
 from .record import (

@@ -20,6 +20,7 @@ _MOST_TIMES_PROBED, _NUMBERS_PROBED = 2**10, 2**20
 _MOST_TIMES_IN_DETAIL, _NUMBERS_IN_DETAIL, _BLOCKS = 2**14, 2**22, 32
 # The key of those digests. Files from before it was added are compared without it.
 _DETAILS = "details"
+_IN_REAL_ARITHMETIC = "in_real_arithmetic"
 # Past this D, a covariance that couples no modes is described by its diagonals.
 _MOST_DOF_IN_FULL = 32
 # Stored lattice runs have either solver by default. Both meet the same tolerance, so their runs may
@@ -50,7 +51,8 @@ def describe_physics(
     points, shapes = jax.device_get(_probe_points(states, turns.T * _PROBE_WIDTHS))
     described: Description = {}
     details = {}
-    for name, function in functions.items():
+    for name, captured in functions.items():
+        function = captured.as_written  # Stored runs were probed so, and rounding must not differ.
         seen = jax.device_get(_probed(function, points, times if function.is_timed else None))
         with np.errstate(all="ignore"):
             described[name] = _plain(seen.entries @ _weights(seen.entries.shape[1]))
@@ -58,6 +60,7 @@ def describe_physics(
                 "program": function.program.digest.hex(),
                 "numbers": _digest_of_numbers(function),
                 "entries": _plain(_digest_of_entries(seen.totals, seen.sizes)),
+                _IN_REAL_ARITHMETIC: captured.program.source is not None,
             }
     for name, state in states.items():
         shape = _by_diagonals(shapes[name]) if state.dof > _MOST_DOF_IN_FULL else shapes[name]
@@ -65,6 +68,11 @@ def describe_physics(
         described[name] = {field: _plain(array) for field, array in fields.items()}
     given = {} if breaks is None else {"breaks": _plain(breaks)}
     return {**described, "ts": _plain(ts), **given, _DETAILS: details}
+
+
+def ran_as_written(settings: Description) -> bool:
+    """Whether a stored run had none of its functions put into real arithmetic."""
+    return not any(each.get(_IN_REAL_ARITHMETIC) for each in settings.get(_DETAILS, {}).values())
 
 
 def _spread(ts: Times, count: int) -> np.ndarray:

@@ -37,7 +37,7 @@ def require_real(
     name: str, function: TracedFunction, state: Starts, ends: Times, schedule: Schedule | None
 ) -> Condition:
     """Raise if what `from_amplitudes` takes as real is not. Under jit, return whether it is."""
-    if not promises_real(function):
+    if not promises_real(function := function.as_written):
         return True
     changes = variation(function)
     if not has_forward_mode(function) or sum(each is not None for each in changes) > _MOST_VARIED:

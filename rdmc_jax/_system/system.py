@@ -84,7 +84,9 @@ class System(eqx.Module):
             rule = "be None unless H depends on time, through a required third parameter named t"
             checks.require(listed is None, "breaks", rule, breaks)
             return self
-        schedule = schedule_of(self.functions, extremes(ts), listed, _typical_point(start))
+        # A pulse in a discarded imaginary part must be found too, so that it can be refused.
+        functions = {name: function.as_written for name, function in self.functions.items()}
+        schedule = schedule_of(functions, extremes(ts), listed, _typical_point(start))
         return dataclasses.replace(self, schedule=schedule)
 
     def require_defined(self, ts: Times, start: Starts) -> None:

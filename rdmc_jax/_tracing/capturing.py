@@ -18,6 +18,7 @@ from .compile import make_room_to_compile
 from .conventions import at_time, composed, hbar_in_reach, require_time_in_place, takes_time
 from .known_values import show
 from .program import Program, TracedFunction, opened
+from .real_arithmetic import in_real_arithmetic
 from .rerolling import rerolled
 from .rewriting import rewritten, with_literals_lifted
 
@@ -79,6 +80,8 @@ def capture(
     program, closure = rewritten(with_literals_lifted, Program(jaxpr, outputs), closure)
     if (written := len(program.jaxpr.eqns)) > _WORTH_REROLLING:
         program, closure = rewritten(rerolled, program, closure)
+    if (real := rewritten(in_real_arithmetic, program, closure)[0]) is not program:
+        program = Program(real.jaxpr, outputs, source=program)
     is_long = len(program.jaxpr.eqns) > _SLOW_TO_COMPILE
     if written > _SLOW_TO_TRACE or is_long:
         cost = "compile" if is_long else "read at each call"

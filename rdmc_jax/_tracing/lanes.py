@@ -26,8 +26,8 @@ _MOST_DOF, _LARGEST_ARRAY = 4, 16
 
 _ELEMENTWISE = frozenset(
     "abs add add_any atan atan2 convert_element_type copy cos cosh div eq erf exp expm1 ge gt "  # noqa: SIM905
-    "integer_pow le log log1p logistic lt max min mul ne neg pow rsqrt select_n sign sin sinh "
-    "sqrt square sub tan tanh".split()
+    "imag integer_pow le log log1p logistic lt max min mul ne neg pow real rsqrt select_n sign sin "
+    "sinh sqrt square sub tan tanh".split()
 )
 # These operations only move or add entries, so NumPy can do them on arrays of traced scalars.
 _REARRANGING: dict[str, Callable[..., np.ndarray | Array]] = {

@@ -27,10 +27,18 @@ _PLAIN = (type(None), bool, int, float, complex, str, np.generic, np.dtype, enum
 
 
 class Program:
-    """A jaxpr whose inputs are a function's closure, its leaves, any time, and then p and q."""
+    """A jaxpr whose inputs are a function's closure, its leaves, any time, and then p and q.
 
-    def __init__(self, jaxpr: core.Jaxpr, outputs: PyTree[jax.ShapeDtypeStruct]) -> None:
-        self.jaxpr, self.outputs = jaxpr, outputs
+    One that has been put into real arithmetic keeps its `source`, which has the same inputs.
+    """
+
+    def __init__(
+        self,
+        jaxpr: core.Jaxpr,
+        outputs: PyTree[jax.ShapeDtypeStruct],
+        source: "Program | None" = None,
+    ) -> None:
+        self.jaxpr, self.outputs, self.source = jaxpr, outputs, source
         self.tree = jax.tree.structure(outputs)
 
     @functools.cached_property
@@ -55,7 +63,7 @@ class Program:
     def __eq__(self, other: object) -> bool:
         return (
             isinstance(other, Program)
-            and (self.digest, self.tree) == (other.digest, other.tree)
+            and (self.digest, self.tree, self.source) == (other.digest, other.tree, other.source)
             and all(
                 a is b or (a == b) is True for a, b in zip(self.opaque, other.opaque, strict=True)
             )
@@ -177,6 +185,11 @@ class TracedFunction(eqx.Module):
     @property
     def is_timed(self) -> bool:
         return len(self.closure) + len(self.leaves) + 2 < len(self.program.jaxpr.invars)
+
+    @property
+    def as_written(self) -> "TracedFunction":
+        """The same function, with its complex numbers and its moduli as the user wrote them."""
+        return TracedFunction(self.closure, self.leaves, self.program.source or self.program)
 
     def at(self, t: ArrayLike) -> "TracedFunction":
         if not self.is_timed:

@@ -75,14 +75,26 @@ def _drawn(rng: np.random.Generator, variable: core.Var, signed: bool = False) -
 
 
 def _of_order_1(variables: Sequence[core.Var], values: Sequence[ArrayLike]) -> list[ArrayLike]:
-    """Replace the values by numbers of order 1, but keep known indices."""
+    """Replace the values by numbers of order 1, but keep known indices and any `zero_part`."""
     rng = np.random.default_rng(1)
-    return [
-        _drawn(rng, variable)
-        if is_traced(value) or jnp.issubdtype(variable.aval.dtype, jnp.inexact)  # type: ignore[attr-defined]
-        else value
-        for variable, value in zip(variables, values, strict=True)
-    ]
+
+    def replaced(variable: core.Var, value: ArrayLike) -> ArrayLike:
+        if not (is_traced(value) or jnp.issubdtype(variable.aval.dtype, jnp.inexact)):  # type: ignore[attr-defined]
+            return value
+        number = _drawn(rng, variable)
+        if zero := zero_part(value):
+            setattr(number, zero, 0)
+        return number
+
+    return [replaced(*both) for both in zip(variables, values, strict=True)]
+
+
+def zero_part(number: ArrayLike) -> str | None:
+    """Name the part of a complex constant that is 0 throughout, as "real" is for 1j."""
+    if is_traced(number) or not np.iscomplexobj(number):
+        return None
+    array = np.asarray(number)
+    return next((name for name in ("imag", "real") if not getattr(array, name).any()), None)
 
 
 def _evaluated(jaxpr: core.Jaxpr | core.ClosedJaxpr, inputs: Sequence) -> list[Array]:

@@ -107,7 +107,7 @@ def is_discrete(equation: core.JaxprEqn) -> bool:
 def is_singular(operation: Operation, source: On) -> bool:
     """Whether an operation has a pole or a branch point in an operand that depends on `source`."""
     place = _SINGULAR.get(operation.equation.primitive.name)
-    is_whole_power = (exponent := _exponent(operation.equation)) >= 0 and exponent % 1 == 0
+    is_whole_power = (exponent := exponent_of(operation.equation)) >= 0 and exponent % 1 == 0
     return place is not None and source in operation.operands[place] and not is_whole_power
 
 
@@ -174,7 +174,7 @@ def _apply(equation: core.JaxprEqn, operands: list[_Terms]) -> _Terms:
         return union
     if name in ("mul", "dot_general"):
         return _product(*operands)
-    if (exponent := _exponent(equation)) in range(_HIGHEST_DEGREE + 1):
+    if (exponent := exponent_of(equation)) in range(_HIGHEST_DEGREE + 1):
         power = _CONSTANT
         for _ in range(int(exponent)):
             power = _product(power, operands[0])
@@ -183,7 +183,8 @@ def _apply(equation: core.JaxprEqn, operands: list[_Terms]) -> _Terms:
     return frozenset({(in_p, in_q)})
 
 
-def _exponent(equation: core.JaxprEqn) -> float:
+def exponent_of(equation: core.JaxprEqn) -> float:
+    """The power that an equation raises its operand to, or NaN if it is not a fixed one."""
     name = equation.primitive.name
     if name == "pow" and isinstance(literal := equation.invars[1], core.Literal):
         power = np.asarray(literal.val)

@@ -23,8 +23,17 @@ CALLS = {
     "amplitude": partial(
         rd.autocorrelation, rd.models.morse(5.0), rd.WavePacket(1.0, 0.2, hbar=0.2), [0.2, 2.3]
     ),
+    # This H is now known to be quadratic, and a new run of it would sample nothing.
+    "modulus": partial(
+        rd.expectation,
+        rd.models.from_amplitudes(lambda z: abs(z[0]) ** 2 + 0.3 * abs(z[0] - z[1]) ** 2, 0.1),
+        PACKET,
+        lambda p, q: q[0] ** 2,
+        TS,
+    ),
 }
 FINISHED = {
+    "modulus": [2.4028496756085422, 1.901664626140497],
     "default": [1.075936026431621, 0.17557542663153902],
     "lossy_gas": [408.7291583088941, 339.92779990546325],
     "amplitude": [

@@ -60,6 +60,12 @@ def test_a_faulty_rewrite_is_not_used(monkeypatch, name, spoil):
     assert_same_values(lambda p, q: looped_ring(p, q) + p @ q, 10)
 
 
+@pytest.mark.parametrize("spoil", [failing, miscounting])
+def test_faulty_real_arithmetic_is_not_used(monkeypatch, spoil):
+    monkeypatch.setattr(capturing, "in_real_arithmetic", spoil(capturing.in_real_arithmetic))
+    assert_same_values(lambda p, q: jnp.sum(abs(q + 1j * p) ** 2), 2)
+
+
 @pytest.mark.parametrize("power", [3, 5], ids=["wrong", "failing"])
 def test_a_faulty_form_on_scalars_is_not_used(monkeypatch, power):
     faulty = (lambda x, axes, **_: np.prod(x, axes)) if power == 3 else None
