@@ -6,6 +6,7 @@ one, and has all its derivatives at z = 0, where the modulus has none. An operat
 here, such as an FFT or a loop, is given complex numbers again.
 """
 
+import dataclasses
 import functools
 import operator
 from collections.abc import Callable, Sequence
@@ -39,15 +40,16 @@ class _Complex(NamedTuple):
     imag: _Part
 
 
-class _Modulus(NamedTuple):
+@dataclasses.dataclass(eq=False)
+class _Modulus:
     """A real number that is the modulus of z, up to its sign. Its square takes no root."""
 
     value: Array
     z: _Complex
 
-    @property
+    @functools.cached_property
     def square(self) -> Array:
-        first, *rest = (part * part for part in jax.tree.leaves(self.z))
+        first, *rest = map(lax.square, jax.tree.leaves(self.z))
         return sum(rest, first)
 
 
@@ -79,12 +81,20 @@ def _costly_operations(jaxpr: core.Jaxpr) -> int:
 
 @functools.lru_cache(maxsize=256)
 def _rewritten(plain: Program, zero_parts: tuple[str | None, ...]) -> core.Jaxpr | None:
+    moduli: dict[object, Sequence[_Value]] = {}
+
+    def apply(equation: core.JaxprEqn, operands: list[_Value]) -> Sequence[_Value]:
+        """Share each modulus among its uses. XLA would not share the work of their gradients."""
+        if equation.primitive.name != "abs":
+            return _applied(equation, operands)
+        return moduli.setdefault(id(equation.invars[0]), _applied(equation, operands))
+
     def evaluate(*inputs: Array) -> list[Array]:
         known = [
             _parts(number)._replace(**{zero: None}) if zero else number
             for number, zero in zip(inputs, zero_parts, strict=False)
         ]
-        results = interpreted(plain.jaxpr, [*known, *inputs[len(known) :]], _applied)  # type: ignore[list-item, arg-type]
+        results = interpreted(plain.jaxpr, [*known, *inputs[len(known) :]], apply)  # type: ignore[list-item, arg-type]
         return list(map(_joined, results))
 
     jaxpr, constants = opened(jax.make_jaxpr(evaluate)(*(v.aval for v in plain.jaxpr.invars)))
@@ -110,7 +120,9 @@ def _applied(equation: core.JaxprEqn, operands: list[_Value]) -> Sequence[_Value
         return bound(equation, list(map(_joined, operands)))
     # A part that was added to 0 has not yet been broadcast.
     return [
-        jax.tree.map(functools.partial(_fitted, variable.aval), result)
+        result
+        if isinstance(result, _Modulus)
+        else jax.tree.map(functools.partial(_fitted, variable.aval), result)
         for variable, result in zip(equation.outvars, results, strict=True)
     ]
 
