@@ -2,6 +2,7 @@
 
 from typing import ClassVar, Unpack
 
+import equinox as eqx
 import numpy as np
 
 from .. import _checks as checks
@@ -76,6 +77,10 @@ class Transport(TwoStates):
     @property
     def states(self) -> dict[str, State]:
         return {"beta": self.beta}
+
+    def prepared(self, alpha: State) -> Quantity:
+        beta = alpha if self.returns else self.beta.prepared()
+        return eqx.tree_at(lambda quantity: quantity.beta, self, beta)
 
     def require_suits(self, system: System, alpha: State, ts: Times) -> Condition:
         return self.require_comparable(system.H, require_gaussian("alpha", alpha), self.beta, ts)

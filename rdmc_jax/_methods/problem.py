@@ -96,6 +96,10 @@ class Quantity(eqx.Module):
         """Any plain data that tells this job from another."""
         return {}
 
+    def prepared(self, alpha: State) -> "Quantity":
+        """Return the quantity with its own states prepared, as alpha has been."""
+        return self
+
     def require_suits(self, system: System, alpha: State, ts: Times) -> Condition:
         """Raise unless the quantity suits these inputs. Under a trace, return whether it does."""
         return True
@@ -276,6 +280,7 @@ def pose(
         warn("JAX is in float32, which loses accuracy. Set JAX_ENABLE_X64=1.", AccuracyWarning)
     times, alpha = checks.times(ts), alpha.prepared()
     (system, others), ends = captured, extremes(times)
+    quantity = quantity.prepared(alpha)
     valid = quantity.require_suits(system, alpha, times)
     energy = _energy(system.H, alpha)
     checks.require(xp.isfinite(energy), "H", "be finite at the centroid", energy)

@@ -10,6 +10,7 @@ from typing import ParamSpec, TypeVar
 
 import jax
 import numpy as np
+from jax._src.core import eval_context
 
 from .._core import exact_products, platform_in_use, require_memory
 from .known_values import inside_jit, is_traced
@@ -63,10 +64,11 @@ def compiled(
             if is_traced(args, keywords) or inside_jit():
                 return nested(*args, **keywords)
             program = outermost(platform_in_use())
-            if any(np.size(leaf) >= _LARGE for leaf in jax.tree.leaves((args, keywords))):
-                needed = working_bytes(program.lower(*args, **keywords).compile())
-                require_memory(needed, _ADVICE)
-            return program(*args, **keywords)
+            with eval_context():  # Under grad, JAX would take its slow path even for known values.
+                if any(np.size(leaf) >= _LARGE for leaf in jax.tree.leaves((args, keywords))):
+                    needed = working_bytes(program.lower(*args, **keywords).compile())
+                    require_memory(needed, _ADVICE)
+                return program(*args, **keywords)
 
         return call
 

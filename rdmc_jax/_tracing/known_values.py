@@ -68,8 +68,15 @@ def on_device(tree: PyTree) -> PyTree:
 
 
 def without_gradient(tree: _Tree) -> _Tree:
-    """Do as `lax.stop_gradient` does, but leave NumPy's arrays on the host."""
-    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
+    """Do as `lax.stop_gradient` does, but return known values as they are, which is far faster."""
+
+    def stopped(leaf: Any) -> Any:
+        if not isinstance(leaf, jax.core.Tracer):
+            return leaf
+        value = leaf.to_concrete_value()
+        return lax.stop_gradient(leaf) if value is None else value
+
+    return jax.tree.map(stopped, tree)
 
 
 class _ArrayFunctions:
