@@ -12,7 +12,7 @@ from jaxtyping import Array, PyTree
 
 from . import _checks as checks
 from ._core import Numbers, PhaseFunction, Scalar
-from ._estimators import Expectation, ReturnProbability, estimate
+from ._estimators import Expectation, ReturnProbability, estimate_by_each
 from ._integrands import Periods
 from ._reduction import Aligned, Expansion, Reduced
 from ._running import Keywords
@@ -68,11 +68,9 @@ def reduction_gap(
         keywords = cast(
             Keywords, {"sampler": Sobol(2), **settings, "samples": samples, "check": False}
         )
-        reduced, full = (
-            estimate(H, packet, quantity, ts, {**keywords, "method": m}).value
-            for m in (method, Aligned(method.constants))
-        )
-        return _relative_gap(reduced, full)
+        both = method, Aligned(method.constants)
+        reduced, full = estimate_by_each(both, H, packet, quantity, ts, keywords)
+        return _relative_gap(reduced.value, full.value)
 
     return loss
 

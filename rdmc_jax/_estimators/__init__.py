@@ -4,5 +4,5 @@ from .amplitudes import amplitude, autocorrelation
 from .correlations import correlation, otoc
 from .expectation_values import Expectation, ensemble, expectation
 from .frame_report import find_frame
-from .pipeline import estimate
+from .pipeline import estimate, estimate_by_each
 from .transport_coefficients import ReturnProbability, return_probability, transport

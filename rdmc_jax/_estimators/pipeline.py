@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -31,9 +31,11 @@ from .._tracing import TracedFunction, one_by_one, plain_batch_size
 _FEW_MEMBERS, _MANY_SAMPLES = 256, 2**12
 
 
-def method_from(keywords: Keywords, quantity: Quantity, found: Estimate | None) -> Method:
-    """Pick the method. `found` is what the checkpoint holds."""
-    method, gradient = keywords.get("method"), keywords.get("gradient", "path")
+def method_from(
+    method: Method | None, keywords: Keywords, quantity: Quantity, found: Estimate | None
+) -> Method:
+    """Check the method, or pick the default. `found` is what the checkpoint holds."""
+    gradient = keywords.get("gradient", "path")
     if method is None:
         resumes_reduced = found is not None and found.method == Reduced.__name__
         # A grid resolves only a few dimensions, and has no standard error to say when it fails.
@@ -56,6 +58,18 @@ def estimate(
     H: SystemArgument, alpha: State, quantity: Quantity, ts: Numbers, keywords: Keywords
 ) -> Estimate:
     """Estimate a quantity. Every public estimator is a call of this."""
+    return estimate_by_each([keywords.get("method")], H, alpha, quantity, ts, keywords)[0]
+
+
+def estimate_by_each(
+    given: Sequence[Method | None],
+    H: SystemArgument,
+    alpha: State,
+    quantity: Quantity,
+    ts: Numbers,
+    keywords: Keywords,
+) -> list[Estimate]:
+    """Pose a problem once, and run it by each method. They must have the same constants."""
     require_known(keywords)
     sampler, options = sampler_from(keywords), run_options_from(keywords)
     with (
@@ -63,9 +77,9 @@ def estimate(
         exact_products(),
         options.checkpoint or contextlib.nullcontext(),
     ):
-        method = method_from(keywords, quantity, options.found)
+        methods = [method_from(each, keywords, quantity, options.found) for each in given]
 
-        def run(physics: Physics, options: RunOptions) -> Estimate:
+        def run(physics: Physics, options: RunOptions) -> list[Estimate]:
             problem = pose(
                 physics.captured,
                 physics.alpha,
@@ -76,9 +90,9 @@ def estimate(
                 score=keywords.get("gradient") == "score",
                 breaks=physics.breaks,
             )
-            return run_problem(problem, method, sampler, options)
+            return [run_problem(problem, method, sampler, options) for method in methods]
 
-        captured = captured_for(alpha, H, method.conserved)
+        captured = captured_for(alpha, H, methods[0].conserved)
         physics = Physics(captured, alpha, quantity, checks.times(ts), keywords.get("breaks"))
         return unbatched_if_faster(run, physics.as_begun(options.found), options)
 
@@ -109,8 +123,8 @@ class Physics(NamedTuple):
 
 
 def unbatched_if_faster(
-    run: Callable[[Physics, RunOptions], Estimate], physics: Physics, options: RunOptions
-) -> Estimate:
+    run: Callable[[Physics, RunOptions], list[Estimate]], physics: Physics, options: RunOptions
+) -> list[Estimate]:
     """Under a plain vmap, run each member of the batch as an eager call would.
 
     A batched program compiles anew for each size of batch, keeps to one core, and makes every
@@ -118,9 +132,9 @@ def unbatched_if_faster(
     It gives NaN for a member whose values are refused, and raises any other error again.
     """
 
-    def member(inputs: tuple[Physics, PRNGKeyArray]) -> Estimate:
+    def member(inputs: tuple[Physics, PRNGKeyArray]) -> list[Estimate]:
         own = options._replace(key=inputs[1], check_bias=False, progress=False)
-        return dataclasses.replace(run(inputs[0], own), record=None)
+        return [dataclasses.replace(each, record=None) for each in run(inputs[0], own)]
 
     members = plain_batch_size((physics, options.key))
     if members and platform_in_use() == "cpu":
