@@ -128,12 +128,15 @@ def _applied(equation: core.JaxprEqn, operands: list[_Value]) -> Sequence[_Value
 
 
 def _scaled(equation: core.JaxprEqn, operands: list[_Value]) -> list[_Value] | None:
-    """Multiply by a real scalar's reciprocal. JAX 0.12 divides the parts, which is slower."""
+    """Divide an array by a real scalar through its reciprocal, which JAX 0.12 does not do for z.
+
+    A scalar such as t / dt keeps its rounding, which may decide an index.
+    """
     if equation.primitive.name != "div":
         return None
     top, bottom = map(_joined, operands)
-    is_scalar = jnp.result_type(bottom).kind == "f" and not jnp.ndim(bottom)
-    return [top * (1 / jnp.asarray(bottom))] if is_scalar else None
+    applies = jnp.result_type(bottom).kind == "f" and jnp.ndim(bottom) == 0 < jnp.ndim(top)
+    return [top * (1 / jnp.asarray(bottom))] if applies else None
 
 
 def _on_moduli(equation: core.JaxprEqn, operands: list[_Value]) -> list[_Value] | None:
