@@ -176,7 +176,7 @@ def _on_parts(equation: core.JaxprEqn, operands: list[_Value]) -> Sequence[_Valu
         return None
     found = _RULES.get(name, _power)(equation, *map(_parts, operands))
     if not isinstance(found, _Complex):
-        return found and [found]
+        return None if found is None else [found]
     if not _is_complex(result):
         return [_Zero(jnp.zeros(())) if found.real is None else found.real]
     return [found if jax.tree.leaves(found) else _Complex(jnp.zeros(()), None)]
