@@ -38,7 +38,7 @@ from .._core import (
 )
 from .._solvers import SolverFamily
 from .._states import State
-from .._system import System, with_clocks_like
+from .._system import System
 from .._tracing import compiled, is_polynomial, jit_if_traced, may_be_singular, on_host, values, xp
 from .flow import Flow
 from .output_times import output_order
@@ -154,7 +154,22 @@ class _History(NamedTuple):
 
 @compiled()
 def _followed(flow: Flow, pilots: Pilots, h: Lanes, counts: Int[Array, " 3"]) -> _History:
-    """Run one round of the pilots. The rest of a round holds no H, and compiles nothing."""
+    """Run one round of the pilots. The rest of a round holds no H, and compiles nothing.
+
+    The first two pilots have the two steps that there can be. Each is run by itself, so that the
+    lanes share a clock, and a drive is worked out once for them all.
+    """
+
+    def one_way(number: Count, kept: _History) -> _History:
+        found = _followed_together(flow, pilots, h[number], counts)
+        return jax.tree.map(partial(jnp.where, h == h[number]), found, kept)
+
+    shapes = jax.eval_shape(_followed_together, flow, pilots, h[0], counts)
+    return lax.fori_loop(0, 1 + (h[1] != h[0]), one_way, jax.tree.map(jnp.zeros_like, shapes))
+
+
+@jax.jit
+def _followed_together(flow: Flow, pilots: Pilots, h: Scalar, counts: Int[Array, " 3"]) -> _History:
     system = flow.system
 
     def measure(y: Batch) -> Points:
@@ -171,7 +186,7 @@ def _followed(flow: Flow, pilots: Pilots, h: Lanes, counts: Int[Array, " 3"]) ->
         end = jax.tree.map(lambda leaf: leaf[2], runs)
         return end, _History(measure(y), *seen, _readings(system, end))
 
-    return lax.scan(segment, with_clocks_like(pilots.start, h), None, length=TRIAL_SEGMENTS)[1]
+    return lax.scan(segment, pilots.start, None, length=TRIAL_SEGMENTS)[1]
 
 
 def _errors(
@@ -225,16 +240,15 @@ def median(values: Lanes, usable: Array, otherwise: ArrayLike) -> Scalar:
     return xp.where(xp.any(usable), middle, otherwise)
 
 
-def _one_step(flow: Flow, batch: Batch, h: Lanes) -> Batch:
+def _one_step(flow: Flow, batch: Batch, h: Scalar) -> Batch:
     """Take a step by the flow's member. It is cut at each break, and where the mesh is graded."""
     system, member = flow.system, () if flow.member is None else (flow.member,)
 
-    def step(batch: Batch, h: Lanes) -> Batch:
+    def step(batch: Batch, h: Scalar) -> Batch:
         return flow.solver.single_step(system, batch, h, *member)
 
-    def graded(batch: Batch, part: Lanes) -> Batch:
-        counts = jnp.where(h == 0, 0, jnp.ceil(system.paced(batch, part) / h - 1e-6))
-        count = jnp.max(counts, initial=1)
+    def graded(batch: Batch, part: Scalar) -> Batch:
+        count = jnp.where(h == 0, 1, jnp.maximum(jnp.ceil(system.paced(batch, part) / h - 1e-6), 1))
         return lax.fori_loop(0, count.astype(int), lambda _, y: step(y, part / count), batch)
 
     is_even = system.schedule is None or system.schedule.mesh is None

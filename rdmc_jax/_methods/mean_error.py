@@ -32,7 +32,7 @@ from .._dynamics import (
 from .._results import Choice
 from .._sampling import BlockSampler, Ensemble, Sums
 from .._solvers import SolverFamily
-from .._tracing import jit_if_traced, on_host, without_gradient, xp
+from .._tracing import is_traced, jit_if_traced, on_host, without_gradient, xp
 from .method import Method, Pilot, Request
 from .plan import PlanChoice, Route
 from .problem import Problem
@@ -291,9 +291,9 @@ def with_budgeted_step(
         dynamics = dynamics.at_step(dynamics.flow.step, member=kept.grade, tolerance=kept.tolerance)
         chosen = chosen.with_step(kept.grade, kept.order, kept.tolerance)
     else:
-        probe = without_gradient(
-            dataclasses.replace(ensemble, sampler=ensemble.sampler.for_probing())
-        )
+        probe = without_gradient(ensemble)
+        sampler = probe.sampler.for_probing(shares_program=not is_traced(probe))
+        probe = dataclasses.replace(probe, sampler=sampler)
         measure = _ClosedMean(
             request.run_pilot, probe, without_gradient(_ErrorTarget.of(request, variance))
         )

@@ -6,6 +6,7 @@ lattice point adds one Gaussian overlap.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -31,7 +32,7 @@ from .._core import (
 from .._integrands import integrate_out, overlaps
 from .._solvers import extrapolated
 from .._states import Gaussian
-from .._system import Constants, energy_first
+from .._system import Constants, energy_first, pushed
 from .._tracing import compiled, over_lanes, repeat
 from .survey import independent_constants
 
@@ -89,12 +90,16 @@ def find_torus(constants: Constants, alpha: Gaussian, beta: Gaussian, step: Scal
 
 
 def _step(fields: _Fields, x: Points, angles: _Angles) -> Points:
+    return as_points(_moved(fields, Batch(as_coordinates(x)), angles).y)
+
+
+def _moved(fields: _Fields, batch: Batch, angles: _Angles) -> Batch:
     velocity = over_lanes(lambda x, angle: jnp.sum(fields(x) * angle, 1))
 
     def field(batch: Batch) -> Batch:
         return Batch(as_coordinates(velocity(as_points(batch.y), angles)))
 
-    return as_points(extrapolated(field, Batch(as_coordinates(x)), 1.0).y)
+    return extrapolated(field if batch.tangents is None else partial(pushed, field), batch, 1.0)
 
 
 def _steps_for(angles: _Angles, per_radian: float) -> Count:
@@ -170,13 +175,12 @@ def _polish(
         return jnp.clip(move, -0.5, 0.5)
 
     def newton(angles: _Angles, _: None) -> tuple[_Angles, tuple[Array, ...]]:
-        def step(both: tuple[Points, Array]) -> tuple[Points, Array]:
-            x, push = jax.linearize(lambda x: _step(fields, x, angles / steps), both[0])
-            return x, jax.vmap(push)(both[1])
-
         x = jnp.repeat(alpha.centroid[:, None], lanes, 1)
-        x, tangents = repeat(step, steps, (x, jnp.repeat(jnp.eye(size)[:, :, None], lanes, 2)))
-        return angles + over_lanes(correction)(x, targets), (angles, x, tangents.transpose(2, 1, 0))
+        identity = jnp.repeat(jnp.eye(size)[:, :, None], lanes, 2)
+        start = Batch(as_coordinates(x), tangents=as_coordinates(identity))
+        end = repeat(lambda batch: _moved(fields, batch, angles / steps), steps, start)
+        x = as_points(end.y)
+        return angles + over_lanes(correction)(x, targets), (angles, x, end.columns)
 
     return jax.tree.map(lambda leaf: leaf[-1], lax.scan(newton, angles, None, length=5)[1])
 

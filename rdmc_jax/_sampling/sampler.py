@@ -81,8 +81,8 @@ class Sampler(eqx.Module):
         """The notes for a result's summary on any fallback in this many dimensions."""
         return []
 
-    def for_probing(self) -> "Sampler":
-        """The sampler for a small pilot, which shares this one's program."""
+    def for_probing(self, shares_program: bool) -> "Sampler":
+        """The sampler for a small pilot, which may have to run in this one's compiled program."""
         return self
 
     def allow_padding(self) -> None:

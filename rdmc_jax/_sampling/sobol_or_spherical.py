@@ -11,7 +11,7 @@ from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray
 
 from .._core import AnyArray, Count, Table
 from .._tracing import known, xp
-from .sampler import BlockSampler, Draw, Indices
+from .sampler import BlockSampler, Draw, Indices, Sampler
 from .sobol import Sobol
 from .spherical import Spherical
 from .sums import Sums, Tally
@@ -31,8 +31,8 @@ class SobolOrSpherical(BlockSampler):
     def won_by(cls, spherical: ArrayLike) -> "SobolOrSpherical":
         return cls(xp.where(spherical, _SPHERICAL, _SOBOL))
 
-    def for_probing(self) -> "SobolOrSpherical":
-        return self.won_by(False)
+    def for_probing(self, shares_program: bool) -> Sampler:
+        return self.won_by(False) if shares_program else Sobol()
 
     @staticmethod
     def pilot_size(dims: int) -> int:

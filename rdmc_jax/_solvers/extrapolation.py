@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial, reduce
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike
 
 from .._core import Batch, Count, add_scaled
 from .._system import System, rates
-from .._tracing import repeat_bounded, traced_counts_are_cheap
+from .._tracing import repeat_adding, repeat_reversibly, traced_counts_are_cheap
 from .solver import Member, SolverFamily
 
 _FEWEST_RULES, _MOST_RULES = 2, 5
@@ -46,6 +46,13 @@ class Extrapolation(SolverFamily):
         return extrapolated(partial(rates, system.H), batch, h, member)
 
 
+class _Midpoints(NamedTuple):
+    """The latest two points of a midpoint rule, which leap over each other."""
+
+    even: Batch
+    odd: Batch
+
+
 def extrapolated(
     field: Callable[[Batch], Batch], batch: Batch, h: ArrayLike, member: Count | int = -1
 ) -> Batch:
@@ -63,20 +70,24 @@ def extrapolated(
             odd = odd._replace(work=so_far.work)
             return odd._replace(work=add_scaled(odd.work, weights[leaps] * size, field(odd).work))
 
-        def leap(_: Count, both: tuple[Batch, Batch]) -> tuple[Batch, Batch]:
-            even, odd = both
-            even = add_scaled(even, size, field(_without_work(odd)))
-            return even, with_work(add_scaled(_without_work(odd), size, field(even)), odd)
+        def move_even(size: ArrayLike, _: Count, both: _Midpoints) -> _Midpoints:
+            return both._replace(even=add_scaled(both.even, size, field(_without_work(both.odd))))
 
+        def move_odd(size: ArrayLike, _: Count, both: _Midpoints) -> _Midpoints:
+            odd = add_scaled(_without_work(both.odd), size, field(both.even))
+            return both._replace(odd=with_work(odd, both.odd))
+
+        # A leap is undone by one of the opposite size.
+        ahead, back = ([partial(move, x) for move in (move_even, move_odd)] for x in (size, -size))
         first = with_work(add_scaled(start, size / 2, first_slope), total)
-        even, odd = repeat_bounded(leap, leaps, _MOST_RULES - 1, (start, first))
+        even, odd = repeat_reversibly(ahead, back, leaps, _Midpoints(start, first))
         # Summing changes rather than states keeps the large weights from amplifying rounding.
         change = add_scaled(add_scaled(even, -1, start), size, field(_without_work(odd)))
         return add_scaled(_without_work(total), weights[leaps], change)._replace(work=odd.work)
 
     rules = _FEWEST_RULES + member % len(_WEIGHTS)
     if traced_counts_are_cheap() or not isinstance(rules, int):
-        return repeat_bounded(add_rule, rules, _MOST_RULES, batch)
+        return repeat_adding(add_rule, rules, batch)
     return reduce(lambda total, leaps: add_rule(leaps, total), range(rules), batch)
 
 

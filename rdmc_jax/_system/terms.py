@@ -10,6 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from .._core import Batch, Coordinates, Half, Lanes, PhaseFunction, Scalar, add_scaled
@@ -25,8 +26,8 @@ def rates(H: TracedFunction, batch: Batch) -> Batch:
         found = pushed(partial(rates, H), batch._replace(action=None))
         return found._replace(action=batch.action and _lagrangian(H, batch, found.y))
     t, work = batch.reading, None
-    if batch.work is not None:
-        work = unless_held(batch, powers(H, batch.y, t))
+    if batch.work is not None:  # The work only checks the steps, so it needs no derivative.
+        work = unless_held(batch, powers(*lax.stop_gradient((H, batch.y, t))))
     window, steps = jax.tree.map(jnp.zeros_like, (batch.window, batch.steps))
     return Batch(fields(H, batch.y, t), jax.tree.map(jnp.ones_like, t), window, work, steps)
 

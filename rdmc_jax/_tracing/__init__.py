@@ -64,6 +64,7 @@ from .lanes import (
 )
 from .loop import (
     repeat,
+    repeat_adding,
     repeat_bounded,
     repeat_reversibly,
     repeat_while,

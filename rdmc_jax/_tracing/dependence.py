@@ -55,7 +55,7 @@ def union(sources: Iterable[On]) -> On:
 
 def operations(body: _Body, sources: Sequence[On]) -> Iterator[Operation]:
     """Yield the operations that have no body. A `while_loop` counts as one operation."""
-    read = _dependences(body, sources)
+    read = dependences(body, sources)
     for equation in _open(body).eqns:
         operands = list(map(read, equation.invars))
         if not (bodies := _bodies(equation, operands)):
@@ -68,7 +68,8 @@ def _open(body: _Body) -> core.Jaxpr:
     return getattr(body, "jaxpr", body)  # type: ignore[return-value]
 
 
-def _dependences(body: _Body, sources: Sequence[On]) -> Callable[[core.Var | core.Literal], On]:
+def dependences(body: _Body, sources: Sequence[On]) -> Callable[[core.Var | core.Literal], On]:
+    """Return a function that tells what any value in the body depends on."""
     found = dict(zip(_open(body).invars, sources, strict=True))
 
     def read(atom: core.Var | core.Literal) -> On:
@@ -86,7 +87,7 @@ def _dependences(body: _Body, sources: Sequence[On]) -> Callable[[core.Var | cor
 
 
 def _results(body: _Body, sources: Sequence[On]) -> list[On]:
-    return list(map(_dependences(body, sources), _open(body).outvars))
+    return list(map(dependences(body, sources), _open(body).outvars))
 
 
 def _bodies(equation: core.JaxprEqn, operands: list[On]) -> list[tuple[_Body, list[On]]]:
@@ -147,7 +148,7 @@ def gathered(
 def _gathered(
     body: _Body, inputs: Sequence[Array], sources: Sequence[On], select: Selector
 ) -> tuple[list[Array], list[Array]]:
-    read, kept = _dependences(body, sources), list[Array]()
+    read, kept = dependences(body, sources), list[Array]()
 
     def apply(equation: core.JaxprEqn, operands: list[Array]) -> Sequence[Array]:
         name, origins = equation.primitive.name, list(map(read, equation.invars))

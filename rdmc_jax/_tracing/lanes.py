@@ -1,7 +1,8 @@
 """A Hamiltonian or a constant, and its gradient, on a batch of trajectories.
 
 Indexing an array differentiates to sums of padded arrays, and XLA cannot vectorise more than a few
-of those. So a function of a few coordinates is first rewritten on scalars, where it can be.
+of those. So a function of a few coordinates is first rewritten on scalars, where it can be. The
+part that depends on neither p nor q, such as a pulse, is shared by the lanes and stays as it is.
 """
 
 import functools
@@ -15,10 +16,11 @@ from jax.extend import core
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._core import Coordinates, Lanes, PhaseFunction, Scalar, hamiltonian_field
+from .dependence import bound, dependences, sources_of
 from .derivatives import has_forward_mode
 from .intermediates import may_be_singular
 from .program import Program, TracedFunction
-from .rewriting import agrees
+from .rewriting import agrees, can_be_tried
 
 _Result = TypeVar("_Result")
 
@@ -148,7 +150,11 @@ def _is_small(function: TracedFunction) -> bool:
 def _can_rewrite(program: Program) -> bool:
     """Whether a program has a form on scalars, which has been seen to give the same values."""
 
+    on_point = dependences(program.jaxpr, sources_of(program.jaxpr, is_timed=False))
+
     def allowed(equation: core.JaxprEqn) -> bool:
+        if not any(map(on_point, equation.invars)):
+            return can_be_tried(equation)
         name, shapes = equation.primitive.name, [v.aval for v in equation.invars + equation.outvars]
         if not all(0 < getattr(aval, "size", 0) <= _LARGEST_ARRAY for aval in shapes):
             return False
@@ -158,7 +164,7 @@ def _can_rewrite(program: Program) -> bool:
         return name in _ELEMENTWISE or name in _REARRANGING
 
     def on_scalars(inputs: list[ArrayLike]) -> list[Array]:
-        results = _interpret(program.jaxpr, list(map(_entries, inputs)))
+        results = _interpret(program.jaxpr, inputs[:-2], *map(_entries, inputs[-2:]))
         return [np.array(each.tolist()) for each in results]  # type: ignore[misc]
 
     try:
@@ -168,9 +174,8 @@ def _can_rewrite(program: Program) -> bool:
 
 
 def _on_scalars(function: TracedFunction, p: Sequence[Scalar], q: Sequence[Scalar]) -> Scalar:
-    numbers = map(_entries, [*function.closure, *function.leaves])
-    inputs = [*numbers, _boxed(p, (len(p),)), _boxed(q, (len(q),))]
-    return _interpret(function.program.jaxpr, inputs)[0].item()
+    numbers, point = [*function.closure, *function.leaves], (_boxed(x, (len(x),)) for x in (p, q))
+    return _interpret(function.program.jaxpr, numbers, *point)[0].item()
 
 
 def _boxed(scalars: Iterable[Scalar], shape: tuple[int, ...]) -> np.ndarray:
@@ -179,20 +184,31 @@ def _boxed(scalars: Iterable[Scalar], shape: tuple[int, ...]) -> np.ndarray:
 
 def _entries(value: ArrayLike) -> np.ndarray:
     array, shape = jnp.asarray(value), np.shape(value)
-    if np.prod(shape) > _LARGEST_ARRAY:  # Then no equation reads it.
-        return np.empty(0, object)
     return _boxed((array[index] if index else array for index in np.ndindex(shape)), shape)
 
 
-def _interpret(jaxpr: core.Jaxpr, inputs: list[np.ndarray]) -> list[np.ndarray]:
-    known = dict(zip(jaxpr.invars, inputs, strict=True))
+def _interpret(
+    jaxpr: core.Jaxpr, numbers: Sequence[ArrayLike], p: np.ndarray, q: np.ndarray
+) -> list[np.ndarray]:
+    """Run a program. A value is taken apart into scalars once it meets p or q."""
+    shared = dict(zip(jaxpr.invars[:-2], numbers, strict=True))
+    known = dict(zip(jaxpr.invars[-2:], (p, q), strict=True))
+
+    def is_shared(atom: core.Var | core.Literal) -> bool:
+        return isinstance(atom, core.Literal) or atom in shared
+
+    def whole(atom: core.Var | core.Literal) -> Array:
+        value = atom.val if isinstance(atom, core.Literal) else shared[atom]
+        return jnp.asarray(value, getattr(atom.aval, "dtype", None))
 
     def read(atom: core.Var | core.Literal) -> np.ndarray:
-        if isinstance(atom, core.Literal):
-            return _entries(jnp.asarray(atom.val, getattr(atom.aval, "dtype", None)))
-        return known[atom]
+        return _entries(whole(atom)) if is_shared(atom) else known[atom]  # type: ignore[index]
 
     for equation in jaxpr.eqns:
+        if all(map(is_shared, equation.invars)):
+            arrays = bound(equation, list(map(whole, equation.invars)))
+            shared.update(zip(equation.outvars, arrays, strict=True))
+            continue
         name, operands = equation.primitive.name, list(map(read, equation.invars))
         if name in _REARRANGING:
             result = _REARRANGING[name](*operands, **equation.params)

@@ -35,8 +35,6 @@ _Cotangents = tuple[Leaves, Leaves]
 _SLOTS, _LEVELS = 16, 3
 _Map = Callable[[Leaves, Leaves], Leaves]
 _Tangent = Array | ad.Zero
-# This primitive is a linear map that comes with its adjoint. It is linear in all operands after the
-# first `split`. `apply` and `adjoint` close over no arrays.
 linear_p = core.Primitive("loop_tangent")
 
 
@@ -82,6 +80,13 @@ def repeat_reversibly(
     (body, closure), (undo, undo_closure) = (_closed(f, trips, carry) for f in (moves, inverses))
     undo = dataclasses.replace(undo, is_palindrome=is_palindrome)
     return jax.tree.unflatten(tree, _repeat(body, undo, trips, closure, undo_closure, leaves))
+
+
+def repeat_adding(
+    add: Callable[[Count, _Carry], _Carry], trips: Count | int, total: _Carry
+) -> _Carry:
+    """Add up numbered terms. None reads the total, so reverse mode need not recover it."""
+    return repeat_reversibly([add], [lambda _, total: total], trips, total)
 
 
 def repeat_bounded(
@@ -239,7 +244,8 @@ def _repeat_jvp(
         return [*sums[0], *sums[1]]
 
     linear = [*(d_closure[i] for i in varied), *d_carry]
-    d_out = linear_p.bind(*fixed, *linear, split=len(fixed), apply=push_forward, adjoint=pull_back)
+    shapes = tuple(map(jax.typeof, result))
+    d_out = linear_p.bind(*fixed, *linear, of=_Linear(len(fixed), shapes, push_forward, pull_back))
     return result, list(d_out)
 
 
@@ -327,56 +333,54 @@ def checkpointed_sweep(
 linear_p.multiple_results = True
 
 
-def _evaluate(*operands: Array, split: int, apply: _Map, adjoint: _Map) -> Leaves:
-    return apply(list(operands[:split]), list(operands[split:]))
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Linear:
+    """A map that is linear in all operands after the first `split`, with its adjoint.
+
+    Neither function closes over an array.
+    """
+
+    split: int
+    results: tuple[jax.core.ShapedArray, ...]
+    apply: _Map
+    adjoint: _Map
 
 
-def _shapes(
-    *operands: jax.core.AbstractValue, split: int, apply: _Map, adjoint: _Map
-) -> list[jax.core.AbstractValue]:
-    bound = partial(_evaluate, split=split, apply=apply, adjoint=adjoint)
-    return jax.make_jaxpr(bound)(*operands).out_avals
+def _evaluate(*operands: Array, of: _Linear) -> Leaves:
+    return of.apply(list(operands[: of.split]), list(operands[of.split :]))
 
 
 def _transpose(
-    cotangents: Sequence[_Tangent],
-    *operands: Array | ad.UndefinedPrimal,
-    split: int,
-    apply: _Map,
-    adjoint: _Map,
+    cotangents: Sequence[_Tangent], *operands: Array | ad.UndefinedPrimal, of: _Linear
 ) -> list[Array | None]:
+    fixed, linear = operands[: of.split], operands[of.split :]
+    shapes = tuple(x.aval if ad.is_undefined_primal(x) else jax.typeof(x) for x in linear)
     dense = map(ad.instantiate_zeros, cotangents)
-    results = linear_p.bind(*operands[:split], *dense, split=split, apply=adjoint, adjoint=apply)
-    pairs = zip(operands[split:], results, strict=True)
-    linear = (result if ad.is_undefined_primal(o) else None for o, result in pairs)
-    return [*[None] * split, *linear]
+    results = linear_p.bind(*fixed, *dense, of=_Linear(of.split, shapes, of.adjoint, of.apply))
+    pairs = zip(linear, results, strict=True)
+    return [None] * of.split + [dx if ad.is_undefined_primal(x) else None for x, dx in pairs]
 
 
 def _batch(
-    operands: Sequence[Array], axes: Sequence[int | None], *, split: int, apply: _Map, adjoint: _Map
+    operands: Sequence[Array], axes: Sequence[int | None], *, of: _Linear
 ) -> tuple[Leaves, list[int]]:
     pairs = list(zip(operands, axes, strict=True))
     size = next(operand.shape[axis] for operand, axis in pairs if axis is not None)
-    linear = [batching.bdim_at_front(operand, axis, size) for operand, axis in pairs[split:]]
-    apply, adjoint = (jax.vmap(each, (list(axes[:split]), 0)) for each in (apply, adjoint))
-    results = linear_p.bind(*operands[:split], *linear, split=split, apply=apply, adjoint=adjoint)
+    linear = [batching.bdim_at_front(operand, axis, size) for operand, axis in pairs[of.split :]]
+    maps = (jax.vmap(each, (list(axes[: of.split]), 0)) for each in (of.apply, of.adjoint))
+    shapes = tuple(jax.core.ShapedArray((size, *each.shape), each.dtype) for each in of.results)
+    results = linear_p.bind(*operands[: of.split], *linear, of=_Linear(of.split, shapes, *maps))
     return results, [0] * len(results)
 
 
 def _differentiate(
-    primals: Sequence[Array],
-    tangents: Sequence[_Tangent],
-    *,
-    split: int,
-    apply: _Map,
-    adjoint: _Map,
+    primals: Sequence[Array], tangents: Sequence[_Tangent], *, of: _Linear
 ) -> tuple[Leaves, Leaves]:
-    whole = partial(_evaluate, split=split, apply=apply, adjoint=adjoint)
-    return jvp_of_varied(whole, primals, tangents)
+    return jvp_of_varied(partial(_evaluate, of=of), primals, tangents)
 
 
 linear_p.def_impl(_evaluate)
-linear_p.def_abstract_eval(_shapes)
+linear_p.def_abstract_eval(lambda *_, of: of.results)
 mlir.register_lowering(linear_p, mlir.lower_fun(_evaluate, multiple_results=True))
 ad.primitive_transposes[linear_p] = _transpose
 ad.primitive_jvps[linear_p] = _differentiate

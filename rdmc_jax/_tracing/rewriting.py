@@ -63,6 +63,11 @@ def agrees(
     return all(_are_close(np.array(a), np.array(b)) for a, b in leaves)
 
 
+def can_be_tried(equation: core.JaxprEqn) -> bool:
+    """Whether it is safe to run an operation at a meaningless point."""
+    return not any(each.primitive.name in _NOT_RUN for each in all_equations([equation]))
+
+
 def _are_close(a: np.ndarray, b: np.ndarray) -> bool:
     slack = np.finfo(a.dtype).eps ** 0.6 * np.abs(a).max(where=np.isfinite(a), initial=0)
     return a.shape == b.shape and np.allclose(a, b, rtol=0, atol=slack, equal_nan=True)
@@ -108,7 +113,7 @@ def _evaluated(jaxpr: core.Jaxpr | core.ClosedJaxpr, inputs: Sequence) -> list[A
             ends = parameters["start_indices"], parameters["limit_indices"]
             steps = parameters["strides"] or [1] * len(ends[0])
             return [np.asarray(operands[0])[tuple(map(slice, *ends, steps))]]
-        if any(each.primitive.name in _NOT_RUN for each in all_equations([equation])):
+        if not can_be_tried(equation):
             total = sum(np.sum(np.real(each)) for each in map(np.asarray, operands))
             results = jax.tree.map(lambda each: each.aval, equation.outvars)
             return [np.full(each.shape, total).astype(each.dtype) for each in results]
