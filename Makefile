@@ -47,6 +47,7 @@ benchmark: $(VENV)/.installed-peers
 	$(BIN)/python -m benchmarks.lossy_gas
 	$(BIN)/python -m benchmarks.driven
 	$(BIN)/python -m benchmarks.complex_amplitudes
+	$(BIN)/python -m benchmarks.gradients
 	$(BIN)/python -m benchmarks.variational
 	$(BIN)/python -m benchmarks.time_to_accuracy
 	$(BIN)/python -m benchmarks.default

@@ -20,8 +20,8 @@ from ._results import Estimate, merge, spectrum
 from ._sampling import Grid, Random, Sobol, Spherical
 from ._states import GaussianState, WavePacket, coherent_state, number_state, thermal_state
 from ._storage import load
-from ._system import lindblad
-from ._tuning import gradient, tune_shape
+from ._system import lindblad, pulse
+from ._tuning import fit, gradient, minimize, tune_shape
 
 __version__ = "0.1.0"  # pyproject.toml reads it from here.
 __all__ = [
@@ -48,18 +48,21 @@ __all__ = [
     "ensemble",
     "expectation",
     "find_frame",
+    "fit",
     "gradient",
     "lindblad",
     "load",
     "losses",
     "lyapunov_exponents",
     "merge",
+    "minimize",
     "models",
     "number_state",
     "observables",
     "otoc",
     "paper",
     "plots",
+    "pulse",
     "return_probability",
     "spectrum",
     "stability_matrix",

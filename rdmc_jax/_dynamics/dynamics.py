@@ -35,6 +35,7 @@ from .._system import SHARP, System, extremes, horizon_of
 from .._tracing import (
     compiled,
     jit_if_traced,
+    kept,
     known,
     may_be_singular,
     may_jump,
@@ -114,6 +115,10 @@ class Dynamics(eqx.Module):
         """Whether a trajectory with this drift must adapt its steps. A failed one's is infinite."""
         return drift > _HARD_SHARE * float(self.tolerance)
 
+    def with_system(self, system: System | None) -> "Dynamics":
+        """The same steps for another system. With None, only the decisions remain."""
+        return dataclasses.replace(self, flow=dataclasses.replace(self.flow, system=system))  # type: ignore[arg-type]
+
     def with_guard(self) -> "Dynamics":
         return dataclasses.replace(self, guarded=True)
 
@@ -187,6 +192,13 @@ def packet_dynamics(
     system: System, alpha: State, ts: Times, ode_tol: float | None, given: SolverArgument
 ) -> Dynamics:
     """Find the cheapest way to meet `ode_tol` across the packet. This raises if there is none."""
+    found = kept("dynamics", lambda: _searched(system, alpha, ts, ode_tol, given).with_system(None))
+    return found.with_system(system)
+
+
+def _searched(
+    system: System, alpha: State, ts: Times, ode_tol: float | None, given: SolverArgument
+) -> Dynamics:
     rule = "not be negative with rd.lindblad, since a loss cannot be run backward"
     checks.require(not system.is_open or xp.min(ts) >= 0, "ts", rule, ts)
     tolerance = _OPEN_TOLERANCE if system.is_open else tolerance_from(ode_tol)
@@ -204,9 +216,9 @@ def packet_dynamics(
             flow = cheapest_member(dynamics.flow, fixed.pilots, steps, dynamics.tolerance)
             dynamics = dataclasses.replace(dynamics, flow=flow)
     _check_pilots(dynamics, fixed, solution, alpha, ts, tolerance)
-    # This restores the system that did not pass through `stop_gradient`.
-    dynamics = dataclasses.replace(dynamics, flow=dataclasses.replace(dynamics.flow, system=system))
-    return _ready_for_noise(dynamics, alpha, ts) if system.is_open else dynamics
+    if system.is_open:
+        return _ready_for_noise(dynamics, *without_gradient((alpha, ts)))
+    return dynamics
 
 
 def _ready_for_noise(dynamics: Dynamics, alpha: State, ts: Times) -> Dynamics:

@@ -40,7 +40,7 @@ from .._core import (
 )
 from .._states import State
 from .._system import horizon_of, with_clocks_like
-from .._tracing import TracedFunction, at_each, compiled, degree
+from .._tracing import TracedFunction, at_each, compiled, degree, kept
 from .drift import median, pilot_starts
 from .dynamics import Dynamics
 from .flow import Extras
@@ -208,8 +208,12 @@ def fitted_to_phase(
     dynamics: Dynamics, density: State, ends: Times, hbar: Scalar
 ) -> tuple[Dynamics, Turning]:
     """Shorten the step as the phase needs, and find how the linearised motion turns."""
-    step, findings = _step_for_phase(dynamics, density, ends, hbar)
-    turning = _turning(findings, density, ends, dynamics.flow.step, dynamics.all_hard)
+
+    def fitted() -> tuple[Scalar, Turning]:
+        step, findings = _step_for_phase(dynamics, density, ends, hbar)
+        return step, _turning(findings, density, ends, dynamics.flow.step, dynamics.all_hard)
+
+    step, turning = kept("phase", fitted)
     flow = dataclasses.replace(dynamics.flow, step=step)
     return dataclasses.replace(dynamics, flow=flow), turning
 

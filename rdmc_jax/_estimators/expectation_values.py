@@ -13,7 +13,7 @@ from .._integrands import Average, CubicAverage
 from .._methods import Quantity, Route, captured_for, captured_observable, pose
 from .._reduction import EXPECTATION_TERMS, Reduction, ReductionOptions, expectation_routes
 from .._results import Estimate
-from .._running import Keywords, Paths, run_for_points, run_options_from, sampler_from
+from .._running import Keywords, Paths, one_call, run_for_points, run_options_from, sampler_from
 from .._sampling import BlockSampler, Integrand, Sampler
 from .._solvers import SolverArgument
 from .._states import Gaussian, State
@@ -145,9 +145,13 @@ def ensemble(
     is_even = sampler is None or (sampler.is_random and not isinstance(sampler, BlockSampler))
     rule = "be rd.Sobol() or Random(), whose points have equal weights"
     checks.require(is_even, "sampler", rule, type(sampler))
-    with activity("compiling and following the trajectories"), exact_products():
+    with (
+        activity("compiling and following the trajectories"),
+        exact_products(),
+        one_call(options) as call,
+    ):
         captured = captured_for(alpha, H)
         problem = pose(
             captured, alpha, Expectation(_moments, alpha), ts, ode_tol, solver, breaks=breaks
         )
-        return run_for_points(problem, sampler, options)
+        return run_for_points(problem, sampler, call)

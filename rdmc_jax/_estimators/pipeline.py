@@ -16,6 +16,7 @@ from .._results import Estimate, ran_as_written
 from .._running import (
     Keywords,
     RunOptions,
+    one_call,
     require_known,
     run_options_from,
     run_problem,
@@ -75,6 +76,7 @@ def estimate_by_each(
     with (
         activity("compiling and planning", quiet=options.progress is False),
         exact_products(),
+        one_call(options) as call,
         options.checkpoint or contextlib.nullcontext(),
     ):
         methods = [method_from(each, keywords, quantity, options.found) for each in given]
@@ -90,11 +92,13 @@ def estimate_by_each(
                 score=keywords.get("gradient") == "score",
                 breaks=physics.breaks,
             )
-            return [run_problem(problem, method, sampler, options) for method in methods]
+            return [run_problem(problem, method, sampler, options, call) for method in methods]
 
         captured = captured_for(alpha, H, methods[0].conserved)
         physics = Physics(captured, alpha, quantity, checks.times(ts), keywords.get("breaks"))
-        return unbatched_if_faster(run, physics.as_begun(options.found), options)
+        physics = call.to_pose(physics.as_begun(options.found))
+        estimates = unbatched_if_faster(run, physics, call.options)
+        return [dataclasses.replace(each, value=call.marked(each.value)) for each in estimates]
 
 
 class Physics(NamedTuple):

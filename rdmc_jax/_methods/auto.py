@@ -123,8 +123,11 @@ def _mean_plan(problem: Problem, request: Request) -> _MeanPlan:
         ranking = affordable_ranking(problem, request)
     # The winner stays in the pilot's program, so an eager call needs one for any number of samples.
     sampler: Sampler = SobolOrSpherical.won_by(chosen.spherical)
-    reuses_nothing = not request.is_eager or problem.packet.is_matrix_free
-    if not request.sampler_is_open or (reuses_nothing and surely(chosen.gain == 0)):
+    if not request.is_eager and surely(chosen.spherical):
+        sampler = Spherical()
+    elif not request.is_eager and not possibly(chosen.spherical):
+        sampler = request.sampler
+    if not request.sampler_is_open or (problem.packet.is_matrix_free and surely(chosen.gain == 0)):
         sampler = request.sampler
     return _MeanPlan(_along(ranking, problem, sampler), ranking, chosen, variance)
 

@@ -40,7 +40,17 @@ from .._system import (
     require_real,
     verify_constants,
 )
-from .._tracing import TracedFunction, capture, compiled, known, on_host, with_hbar, xp
+from .._tracing import (
+    TracedFunction,
+    capture,
+    compiled,
+    kept,
+    known,
+    on_host,
+    with_hbar,
+    without_gradient,
+    xp,
+)
 from .plan import Route
 
 if TYPE_CHECKING:
@@ -222,7 +232,8 @@ class Problem(NamedTuple):
     def constants_hold(self, nodes: Float[Array, "nodes n"]) -> Condition:
         """Raise unless the constants hold along the orbit. Under a trace, return whether so."""
         others = self.constants[:-1]
-        return not others or _constants_hold(others, self.system, nodes, self.alpha, self.ts)
+        holds = partial(_constants_hold, others, self.system, nodes, self.alpha, self.ts)
+        return not others or kept("constants", holds)
 
     def describe(self) -> Description:
         """Describe the physics as plain data, which tells this job from any other."""
@@ -279,21 +290,28 @@ def pose(
     if not is_double():
         warn("JAX is in float32, which loses accuracy. Set JAX_ENABLE_X64=1.", AccuracyWarning)
     times, alpha = checks.times(ts), alpha.prepared()
-    (system, others), ends = captured, extremes(times)
+    system, others = captured
     quantity = quantity.prepared(alpha)
     valid = quantity.require_suits(system, alpha, times)
-    energy = _energy(system.H, alpha)
+    energy = _energy(*without_gradient((system.H, alpha)))
     checks.require(xp.isfinite(energy), "H", "be finite at the centroid", energy)
     system = system.scheduled(times, breaks, alpha)
-    if others:
-        valid = valid & _constants_hold(others, system, alpha.centroid[None], alpha, times)
-    for name, function in (captured.functions | quantity.functions).items():
-        valid = valid & require_real(name, function, alpha, ends, system.schedule)
+    valid = valid & kept("checks", partial(_functions_suit, system, others, quantity, alpha, times))
     quantity, dynamics = quantity.with_dynamics(system, alpha, times, ode_tol, solver)
     constants = (*others, system.H if system.conserves_energy else no_constant(alpha.dof))
     valid = valid & quantity.require_followed(dynamics)
     valid = valid & on_host(dynamics.converged) & _resolves_packet(dynamics.rounding, quantity)
     return Problem(dynamics, constants, alpha, times, quantity, score, valid)
+
+
+def _functions_suit(
+    system: System, others: Constants, quantity: Quantity, alpha: State, ts: Times
+) -> Condition:
+    """Check that the constants are conserved, and that what should be real is."""
+    valid = not others or _constants_hold(others, system, alpha.centroid[None], alpha, ts)
+    for name, function in (Captured(system, others).functions | quantity.functions).items():
+        valid = valid & require_real(name, function, alpha, extremes(ts), system.schedule)
+    return valid
 
 
 def _constants_hold(

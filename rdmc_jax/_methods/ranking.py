@@ -26,7 +26,7 @@ from .._core import (
 from .._dynamics import Flow
 from .._states import Directions, Factor, FactoredGaussian, Gaussian, ModeWise, Turned
 from .._system import Constants, extremes
-from .._tracing import compiled, has_forward_mode, is_polynomial
+from .._tracing import compiled, has_forward_mode, is_polynomial, kept
 from .method import Request
 from .problem import Problem
 
@@ -77,7 +77,17 @@ class _Iterate(NamedTuple):
 
 def rank_directions(flow: Flow, constants: Constants, alpha: Gaussian, ts: Times) -> Ranking:
     """Put the k most stretched directions first, and then their conjugates, which contract."""
-    return _completed(alpha, _most_stretched(flow, constants, alpha, ts))
+    last, whitening = kept(
+        "frame", lambda: (_most_stretched(flow, constants, alpha, ts), alpha.whitening_map)
+    )
+    was_kept = whitening is not alpha.whitening_map
+    return _completed(alpha, _refitted(last, whitening, alpha) if was_kept else last)
+
+
+def _refitted(last: _Iterate, whitening: Factor, alpha: Gaussian) -> _Iterate:
+    """Carry kept directions over to a packet of another shape, as gradients in phase space."""
+    columns = orthonormalise(alpha.factor_map.T @ (whitening.T @ last.columns)).Q
+    return last._replace(columns=columns)
 
 
 @compiled()

@@ -14,7 +14,7 @@ from .._methods import Method, Plan, PlanChoice, Problem, Quantity, Request, Rou
 from .._sampling import Ensemble, Sampler
 from .._states import Gaussian, Subspace, require_room_for_matrix
 from .._system import ConstantsArgument, as_constants, constant_names, energy_first, extremes
-from .._tracing import compiled, degree, is_polynomial, require_hessian, xp
+from .._tracing import compiled, degree, is_polynomial, kept_static, require_hessian, xp
 from .frame import Frame
 from .homogeneous import Homogeneity, fit_degrees
 from .partition import Partition, PartitionRules, choose_partition
@@ -174,7 +174,8 @@ class Reduced(Method):
         rules = self.wishes(problem.alpha.dof, exact)
         if degree(problem.system.H) <= 2 and self.sampled_dims is None and not self.paper_frame:
             return _linear_partition(problem, integrated=exact)
-        return choose_partition(survey, extremes(problem.ts), rules).fixed()
+        chosen = partial(choose_partition, survey, extremes(problem.ts), rules)
+        return kept_static("partition", lambda: chosen().fixed())
 
     def _fixed_partition(self, frame: Frame, problem: Problem) -> Partition:
         partition = frame.layout

@@ -17,7 +17,7 @@ from .._core import Batch, Coordinates, Count, Flag, LaneFlags, Lanes, Points, T
 from .._dynamics import Flow
 from .._integrands import dot, offset_from, transformed
 from .._sampling import Carry, Chunk, Intervals, OutputSchedule, Tally
-from .._tracing import fields, repeat, repeat_bounded, xp
+from .._tracing import fields, repeat, repeat_adding, repeat_bounded, xp
 from .sliding import STEPS_BETWEEN_SLIDES, CarriedOverlap, SlidingTangents
 
 _NEGLIGIBLE, _REACH = 1e-16, 9.0
@@ -62,7 +62,7 @@ class _Curve(NamedTuple):
             return lax.dynamic_update_index_in_dim(added, more, order[number], 0)
 
         waiting = jax.tree.map(partial(jnp.where, wanted, 0), self.waiting)
-        return _Curve(waiting, repeat_bounded(add, reached.sum(), len(ts), self.added))
+        return _Curve(waiting, repeat_adding(add, reached.sum(), self.added))
 
     def plus(self, pulse: _Pulse, windows: _Windows) -> "_Curve":
         arrived = pulse.height != 0

@@ -23,3 +23,4 @@ from .options import (
     run_options_from,
     sampler_from,
 )
+from .replay import CallPlan, Evaluation, Health, evaluating, one_call

@@ -44,6 +44,7 @@ from .chunks import ChunkRunner
 from .diagnostics import causes_of_failure, in_words, many_mode_doubt, missed_tolerance
 from .eager import EagerRun
 from .options import RunOptions
+from .replay import Call, Health
 from .scanning import run_traced, scanned
 from .statistics import Labels, as_estimate
 
@@ -102,21 +103,35 @@ def request_for(
 
 
 def run_problem(
-    problem: Problem, method: Method, sampler: Sampler | None, options: RunOptions
+    problem: Problem, method: Method, sampler: Sampler | None, options: RunOptions, call: Call
 ) -> Estimate:
     """Plan the problem with the method, and run the plan with the driver that suits it."""
+    problem = call.to_run(problem)
     columns = Columns.of(problem.quantity.outputs)
-    request = request_for(problem, method, sampler, options)
+    request = call.settled(request_for(problem, method, sampler, options))
     choice = plan_with(method, problem, request)
     left_open = sampler is None and choice.chosen is not None
     step_error = None if choice.step_error is None else columns.errors(choice.step_error**2)
     labels = Labels(method, request.sampler, left_open, choice.chosen, step_error)
-    if not request.is_eager:
+    dynamics = problem.dynamics
+    if request.is_eager:
+        eager = EagerRun(problem, choice.routes[0].build(), labels, options)
+        estimate = eager.run(choice.control if options.check_bias else None)
+        dynamics = eager.ensemble.dynamics if eager.plan.ensemble else dynamics
+    else:
         _warn_beforehand(problem, choice, options.samples)
-        statistics = run_traced(choice, problem.valid, options, request.sampler.replicates)
-        return as_estimate(problem, labels, statistics)
-    eager = EagerRun(problem, choice.routes[0].build(), labels, options)
-    return eager.run(choice.control if options.check_bias else None)
+        replicates, guards = request.sampler.replicates, _guards(problem, call)
+        statistics = run_traced(choice, problem.valid, options, replicates, guards)
+        estimate = as_estimate(problem, labels, statistics)
+    if not request.is_eager or call.is_planning:
+        _warn_of_kinks(problem)
+    call.ran(dynamics, choice.chosen, Health(estimate.energy_drift, estimate.failed))
+    return estimate
+
+
+def _guards(problem: Problem, call: Call) -> bool:
+    """Whether a traced run needs a guard. A kept plan has one already, if its eager run did."""
+    return not (problem.system.is_plain or call.is_replay)
 
 
 def _warn_beforehand(problem: Problem, choice: PlanChoice, samples: int) -> None:
@@ -129,6 +144,9 @@ def _warn_beforehand(problem: Problem, choice: PlanChoice, samples: int) -> None
         and (doubt := many_mode_doubt(problem, 2 * problem.alpha.dof, samples))
     ):
         warn(doubt, AccuracyWarning)
+
+
+def _warn_of_kinks(problem: Problem) -> None:
     if surely(problem.dynamics.kinked) and not problem.score:
         warn(
             f"Path derivatives are NaN, since {KINK}. For the packet's, pass gradient='score'.",
@@ -149,14 +167,14 @@ class _Points(Integrand):
         return Tally(*jnp.zeros((3, 0))), jax.tree.map(lambda half: half[places], seen)
 
 
-def run_for_points(
-    problem: Problem, sampler: Sampler | None, options: RunOptions
-) -> tuple[Paths, Paths]:
+def run_for_points(problem: Problem, sampler: Sampler | None, call: Call) -> tuple[Paths, Paths]:
     """Return the trajectories that `Full` would average."""
+    problem, options = call.to_run(problem), call.options
     samples, numbers = options.samples, len(problem.ts) * 2 * problem.alpha.dof
     advice = "Ask for fewer samples or times, or average as you go with rd.expectation."
     require_memory(_COPIES * problem.ts.dtype.itemsize * samples * numbers, advice)
-    planned = plan_with(Full(), problem, request_for(problem, Full(), sampler, options))
+    request = call.settled(request_for(problem, Full(), sampler, options))
+    planned = plan_with(Full(), problem, request)
     averaged = cast(Ensemble, planned.routes[0].build().ensemble)
     ensemble, dynamics = dataclasses.replace(averaged, integrand=_Points()), averaged.dynamics
 
@@ -165,12 +183,16 @@ def run_for_points(
         sums, y = scanned(own, options.key, samples, options.chunk_size)
         return sums, _in_order(y, samples)
 
-    if is_traced(problem, options.key):
-        y, valid = run(not dynamics.system.is_plain)[1], jnp.where(problem.valid, 1, jnp.nan)
+    if not request.is_eager:
+        (sums, y), valid = run(_guards(problem, call)), jnp.where(problem.valid, 1, jnp.nan)
+        call.ran(dynamics, None, Health(sums.energy_drift, sums.failed))
         return valid * y.p, valid * y.q
     sums, y = run(guarded := dynamics.guarded or dynamics.all_hard)
     if not guarded and dynamics.is_hard(np.inf if sums.failed else float(sums.energy_drift)):
-        sums, y = run(True)
+        sums, y = run(guarded := True)
+    call.ran(
+        dynamics.with_guard() if guarded else dynamics, None, Health(sums.energy_drift, sums.failed)
+    )
     if failed := int(sums.failed):
         lost = np.flatnonzero(np.isnan(y.p).any((0, 2)))[:FEW_FAILED]
         causes = causes_of_failure(ensemble, options.key, samples, lost)
@@ -181,7 +203,7 @@ def run_for_points(
         )
     elif sums.energy_drift > (tolerance := float(dynamics.tolerance)):
         warn(missed_tolerance(float(sums.energy_drift), tolerance), AccuracyWarning)
-    return y.p, y.q
+    return call.marked((y.p, y.q))
 
 
 @jax.jit(static_argnames="samples")

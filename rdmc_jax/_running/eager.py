@@ -115,6 +115,7 @@ class EagerRun:
                         checkpoint.offer(lambda: self._estimate(complete=self.done >= total))
                 if self.done == stop and self._converged():
                     break
+        self.plan = self.plan._replace(ensemble=runner.ensemble)  # It may have gained a guard.
 
     def _meanwhile(self) -> None:
         """Act on a signal without waiting for a slow chunk. Many processes must wait."""

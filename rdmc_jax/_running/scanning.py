@@ -19,11 +19,14 @@ _MOST_NUMBERS_KEPT = 2**24
 
 
 def run_traced(
-    choice: PlanChoice, valid: Condition, options: RunOptions, replicates: int
+    choice: PlanChoice, valid: Condition, options: RunOptions, replicates: int, guards: bool
 ) -> Statistics:
-    """Run a traced plan. The curve is NaN where an eager call would have raised an error."""
+    """Run a traced plan. The curve is NaN where an eager call would have raised an error.
+
+    A trace cannot wait to see whether a trajectory is hard, so it `guards` from the start or never.
+    """
     options.require_traceable()
-    branches = [partial(_follow, route, options, replicates) for route in choice.routes]
+    branches = [partial(_follow, route, options, replicates, guards) for route in choice.routes]
     if len(branches) == 1:
         statistics = branches[0]()
     else:
@@ -32,13 +35,12 @@ def run_traced(
     return statistics._replace(mean=statistics.mean * jnp.where(valid & choice.valid, 1, jnp.nan))
 
 
-def _follow(route: Route, options: RunOptions, replicates: int) -> Statistics:
+def _follow(route: Route, options: RunOptions, replicates: int, guards: bool) -> Statistics:
     plan, sums = route.build(), None
     if (ensemble := plan.ensemble) is not None:
         if known(plan.sampled_dims) is None:
             ensemble.sampler.allow_padding()
-        if not ensemble.dynamics.system.is_plain:
-            ensemble = ensemble.with_guard()  # A trace cannot wait to see whether it is needed.
+        ensemble = ensemble.with_guard() if guards else ensemble
         count = ensemble.usable(options.samples)
         sums = scanned(ensemble, options.key, count, options.chunk_size)[0]
     return _concluded(plan, sums, replicates)

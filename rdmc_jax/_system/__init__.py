@@ -20,6 +20,7 @@ from .constants import (
 from .graded_mesh import SHARP
 from .jumps import Jumps, Lindblad, Parts, lindblad, safe_root
 from .modes import BipartiteModes, Eigenmodes, Modes, OnSite, PlaneWaves
+from .pulses import pulse
 from .reality import require_real
 from .schedule import extremes, horizon_of, probe_times
 from .system import System, SystemArgument, with_clocks_like

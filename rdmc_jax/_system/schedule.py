@@ -1,6 +1,6 @@
 """Where a drive jumps and how fast it changes, from a scan of what depends on the time alone."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import NamedTuple, cast
 
@@ -10,11 +10,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from .. import _checks as checks
 from .._core import AnyArray, Count, Flag, Point, Scalar, Times
 from .._tracing import (
     TracedFunction,
     along,
     compiled,
+    declared_breaks,
+    declares_breaks,
     drive_size,
     drive_switches,
     drives_at,
@@ -42,6 +45,8 @@ _AT_ONCE, _ROOM_IN_A_TRACE = 64, 2**12
 _MARGIN = 32
 # A scan resolves about one sharp time in so many cells.
 _CELLS_TO_A_CENTRE = 16
+# A pulse's piece is narrow if it has under this share of the mean length.
+_NARROW = 1 / 64
 
 Breaks = Float[Array, " breaks"]
 _Drives = Callable[[Scalar], Float[Array, " drives"]]
@@ -53,7 +58,7 @@ class Schedule(NamedTuple):
     Attributes:
         breaks: the times at which H may jump, in order, padded with infinity. None if there can be
             none.
-        listed: those that the user gave, if any.
+        listed: those that the user gave, and the edges of a pulse's narrow pieces, if any.
         mesh: where the steps are cut short, if anywhere.
         shortest: the time scale of the drive's sharpest smooth feature. Where the steps are cut,
             it is the full step that resolves the feature.
@@ -139,7 +144,13 @@ def schedule_of(
     timed = [functions[name] for name in names]
     room = _ROOM_IN_A_TRACE if is_traced(timed, ends, listed, x) or inside_jit() else _MOST_CELLS
     kinds = _Kinds(tuple(name == "jumps" for name in names), "jumps" not in functions)
-    schedule, faults = _scanned(timed, list(map(variation, timed)), ends, listed, x, kinds, room)
+    changes, may_jump = (
+        list(map(variation, timed)),
+        listed is not None or any(map(may_break, timed)),
+    )
+    if not (may_jump or any(map(may_be_singular, timed))):  # Only a break has a derivative.
+        timed = without_gradient(timed)
+    schedule, faults = _scanned(timed, changes, without_gradient(ends), listed, x, kinds, room)
     if known(schedule.usable) is None:
         return schedule
     faults = jax.tree.map(known, faults)
@@ -155,7 +166,39 @@ def schedule_of(
             f"than a scan can resolve, such as t = {known(schedule.peaks)[0]:.4g}. Smooth it, as "
             "sqrt(x + 1e-2) does for sqrt(x), or shorten ts."
         )
-    return _trimmed(schedule, listed is not None or any(map(may_break, timed)))
+    return _trimmed(schedule, may_jump)
+
+
+def with_narrow_pieces(
+    listed: Times | None, functions: Iterable[TracedFunction], ts: Times
+) -> Times | None:
+    """List the edges of any narrow piece of a pulse too, so that steps may adapt within it.
+
+    Even steps would land on them, but a tall piece would then make all the steps short. The times
+    must be known for this.
+    """
+
+    def blanked(leaf: Array) -> AnyArray:
+        blank = np.nan if leaf.dtype.kind in "fc" else 0
+        return np.full(leaf.shape, blank, leaf.dtype) if is_traced(leaf) else leaf
+
+    pulsed = without_gradient([f for f in functions if f.is_timed and declares_breaks(f)])
+    if not pulsed or (times := known(ts)) is None:
+        return listed
+    with jax.ensure_compile_time_eval():
+        found = [np.asarray(_declared(jax.tree.map(blanked, function))) for function in pulsed]
+    first, last = min(times.min(), 0), max(times.max(), 0)
+    edges = np.unique([*(t for t in np.concatenate(found) if first < t < last), first, last])
+    lengths = np.diff(edges) / max(last - first, np.finfo(float).tiny)
+    # Two pulses may share a time but for rounding.
+    is_narrow = (lengths * len(lengths) < _NARROW) & (lengths > _MARGIN * np.finfo(times.dtype).eps)
+    if not is_narrow.any():
+        return listed
+    own = np.union1d(edges[:-1][is_narrow], edges[1:][is_narrow])
+    return checks.vector("breaks", own if listed is None else xp.concatenate([listed, own]))
+
+
+_declared = compiled()(declared_breaks)
 
 
 def _trimmed(schedule: Schedule, may_jump: bool) -> Schedule:
@@ -215,10 +258,13 @@ def _scanned(
     breaks, complete = listed, jnp.array(True)
     if is_singular or any(map(may_break, still)):
         jumps = _jumps(drives, grid, scan, min(room, cells))
-        if listed is not None:
-            jumps = jnp.where(_distances(jnp.sort(listed), jumps) > margin, jumps, jnp.inf)
+        given = [declared_breaks(each) for each in still if declares_breaks(each)]
+        given = [jnp.where((at > limits[0]) & (at < limits[1]), at, jnp.inf) for at in given]
+        if given := given + ([] if listed is None else [listed]):
+            is_new = _distances(jnp.sort(jnp.concatenate(given)), jumps) > margin
+            jumps = jnp.where(is_new, jumps, jnp.inf)
         complete = jnp.any(jumps == jnp.inf)
-        breaks = jumps if listed is None else jnp.concatenate([listed, jumps])
+        breaks = jnp.concatenate([*given, jumps])
         if any(map(jax.tree.leaves, changes)):
             breaks = _following_their_switches(functions, margin, breaks)
         # A jump at either end is outside the scan, and H must be read short of it too.

@@ -18,11 +18,21 @@ from jaxtyping import Array, ArrayLike, Float
 from .. import _checks as checks
 from .._core import Batch, Coordinates, Lanes, Numbers, PhaseFunction, Point, Times, as_coordinates
 from .._states import Starts
-from .._tracing import TracedFunction, compiled, fields, is_polynomial, repeat, stacked, values
+from .._tracing import (
+    TracedFunction,
+    compiled,
+    fields,
+    is_polynomial,
+    kept,
+    repeat,
+    stacked,
+    values,
+    without_gradient,
+)
 from .constants import capture_generator, probe_normals
 from .finiteness import require_defined
 from .jumps import Jumps, Lindblad
-from .schedule import Schedule, extremes, probe_times, schedule_of
+from .schedule import Schedule, extremes, probe_times, schedule_of, with_narrow_pieces
 from .terms import RangeCheck, Split, Splits
 
 # What stands where H does.
@@ -86,13 +96,19 @@ class System(eqx.Module):
             return self
         # A pulse in a discarded imaginary part must be found too, so that it can be refused.
         functions = {name: function.as_written for name, function in self.functions.items()}
-        schedule = schedule_of(functions, extremes(ts), listed, _typical_point(start))
+        listed = with_narrow_pieces(listed, functions.values(), ts)
+        x = _typical_point(without_gradient(start))
+        # Keeping the times too has the scan run again if they are differentiated.
+        schedule, _ = kept(
+            "schedule",
+            lambda: (schedule_of(functions, extremes(ts), listed, x), ts),
+        )
         return dataclasses.replace(self, schedule=schedule)
 
     def require_defined(self, ts: Times, start: Starts) -> None:
         """Raise with the time, if it is a drive that has made all the pilots fail."""
         times = probe_times(self.schedule, extremes(ts), 2 * self.H.dof)
-        require_defined(self.functions, _typical_point(start), times)
+        require_defined(self.functions, _typical_point(without_gradient(start)), times)
 
     def initial_batch(self, y: Coordinates, t: ArrayLike = 0.0) -> Batch:
         """The batch of these points as they set out at time t, with a clock if it needs one."""
@@ -171,4 +187,4 @@ def with_clocks_like(batch: Batch, h: Array) -> Batch:
 @compiled()
 def _typical_point(start: Starts) -> Point:
     """Pick a point away from the centre, where a symmetry could make a term vanish."""
-    return lax.stop_gradient(start).points(probe_normals(1, start.sampled_dims).T)[:, 0]
+    return start.points(probe_normals(1, start.sampled_dims).T)[:, 0]

@@ -6,7 +6,7 @@ derivatives. A new version of JAX should break nothing outside this folder.
 
 from .bits import Words, threefry
 from .capturing import capture, capture_scalar
-from .compile import compiled, working_bytes
+from .compile import compiled, compiled_once, working_bytes
 from .conventions import (
     composed,
     hbar_or_default,
@@ -16,6 +16,15 @@ from .conventions import (
     promises_real,
     require_time_in_place,
     with_hbar,
+)
+from .decisions import (
+    Decisions,
+    Static,
+    current_trace,
+    deciding,
+    is_only_batched,
+    kept,
+    kept_static,
 )
 from .derivatives import (
     along,
@@ -29,6 +38,9 @@ from .derivatives import (
     without_derivative,
 )
 from .intermediates import (
+    declared_breaks,
+    declares_breaks,
+    declaring_breaks,
     drive_size,
     drive_switches,
     drives_at,

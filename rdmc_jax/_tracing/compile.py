@@ -1,8 +1,10 @@
 """Compiles the planning stages, which take longer to compile than to run, within memory limits."""
 
 import contextlib
+import dataclasses
 import functools
 import gc
+import hashlib
 import weakref
 from collections.abc import Callable
 from pathlib import Path
@@ -11,6 +13,8 @@ from typing import ParamSpec, TypeVar
 import jax
 import numpy as np
 from jax._src.core import eval_context
+from jax.tree_util import PyTreeDef
+from jaxtyping import Array, PyTree
 
 from .._core import exact_products, platform_in_use, require_memory
 from .known_values import inside_jit, is_traced
@@ -73,6 +77,50 @@ def compiled(
         return call
 
     return decorate
+
+
+def compiled_once(function: Callable[..., _Result]) -> Callable[..., _Result]:
+    """Do as `jax.jit` does, but reuse the code of any earlier function that computed the same.
+
+    So a notebook's cell that optimises a new lambda compiles only the first time that it is run.
+    """
+
+    @functools.cache
+    def prepared(tree: PyTreeDef, types: tuple) -> tuple[jax.stages.Compiled, PyTreeDef]:
+        structures = []
+
+        def flat(*leaves: Array) -> list[Array]:
+            results, structure = jax.tree.flatten(function(*tree.unflatten(leaves)))
+            structures.append(structure)
+            return results
+
+        inputs = (jax.ShapeDtypeStruct(shape, dtype) for shape, dtype in types)
+        lowered = jax.jit(flat, keep_unused=True).lower(*inputs)
+        text = lowered.as_text()
+        # The text shows neither a callback's code nor a constant that is passed as an argument.
+        is_whole = "callback" not in text and not getattr(lowered._lowering, "const_args", None)
+        own = _Lowered(hashlib.sha256(text.encode()).digest(), platform_in_use(), lowered)
+        return (_executable if is_whole else _executable.__wrapped__)(own), structures[0]
+
+    def call(*arguments: PyTree) -> _Result:
+        leaves, tree = jax.tree.flatten(arguments)
+        types = tuple((each.shape, each.dtype) for each in map(jax.typeof, leaves))
+        program, structure = prepared(tree, types)
+        return structure.unflatten(program(*leaves))
+
+    return call
+
+
+@dataclasses.dataclass(frozen=True)
+class _Lowered:
+    digest: bytes
+    platform: str
+    program: jax.stages.Lowered = dataclasses.field(compare=False)
+
+
+@functools.lru_cache(maxsize=8)
+def _executable(lowered: _Lowered) -> jax.stages.Compiled:
+    return lowered.program.compile(_options(lowered.platform))
 
 
 def working_bytes(program: jax.stages.Compiled) -> int:

@@ -9,12 +9,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.ad_checkpoint import checkpoint_name
 from jax.extend import core
 from jaxtyping import Array, Float, PyTree
 
 from .._core import Half, PhaseFunction, Scalar
 from .dependence import On, Selector, bound, interpreted, union
-from .program import TracedFunction
+from .program import TracedFunction, all_equations
 from .structure import CONTINUOUS, is_discrete, is_singular, operations_on
 
 _Rules = dict[str, Callable[..., Array]]
@@ -28,6 +29,9 @@ ALL_SWITCHES: _Rules = {
 _KINKED = frozenset(
     {"abs", "max", "min", "clamp", "reduce_max", "reduce_min", "cummax", "cummin", "sort"}
 )
+
+
+_BREAKS = "rdmc_jax: breaks"
 
 
 def rounding_error(function: PhaseFunction, p: Half, q: Half) -> PyTree[Array]:
@@ -112,7 +116,7 @@ def drive_switches(function: TracedFunction, t: Scalar) -> list[Float[Array, " s
     """Return numbers that pass through 0 wherever a drive jumps."""
 
     def select(name: str, operands: list[Array], sources: list[On]) -> list[Array]:
-        if union(sources) != On.TIME:
+        if union(sources) != On.TIME or name == _BREAKS:
             return []
         if name in ALL_SWITCHES or (name in CONTINUOUS and name != "sort"):
             return gaps_of(name, operands, ALL_SWITCHES)
@@ -121,6 +125,31 @@ def drive_switches(function: TracedFunction, t: Scalar) -> list[Float[Array, " s
         return [jnp.diff(jnp.sort(jnp.concatenate([jnp.zeros(1), *reals])))]
 
     return [jnp.ravel(each) for each in _gathered_at(function, t, select)]
+
+
+def declaring_breaks(gaps: Array) -> Array:
+    """Mark numbers that pass through 0 at a drive's breaks, for `declared_breaks` to find."""
+    return checkpoint_name(gaps, _BREAKS)
+
+
+def declares_breaks(function: TracedFunction) -> bool:
+    return any(each.params.get("name") == _BREAKS for each in all_equations(function.program.jaxpr))
+
+
+def declared_breaks(function: TracedFunction) -> Float[Array, " breaks"]:
+    """Where the marked numbers reach 0, if they go on as they do at t = 0.
+
+    That is exact for a pulse whose time is shifted or scaled. Otherwise it only adds stops.
+    """
+
+    def select(name: str, operands: list[Array], sources: list[On]) -> list[Array]:
+        return operands if name == _BREAKS and sources[0] == On.TIME else []
+
+    def gaps(t: Scalar) -> Array:
+        return jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, _gathered_at(function, t, select))])
+
+    gap, rate = jax.jvp(gaps, (jnp.zeros(()),), (jnp.ones(()),))
+    return -gap / rate
 
 
 def may_break(function: TracedFunction) -> bool:

@@ -187,6 +187,7 @@ def _bounded_jvp(
     body: Body, most: int, primals: _Operands, tangents: _Operands
 ) -> tuple[Leaves, Leaves]:
     def padded(closure: Leaves, carry: Leaves) -> Leaves:
+        @partial(jax.checkpoint, prevent_cse=False)  # Stacking all its values is slow to compile.
         def trip(carry: Leaves, number: Count) -> tuple[Leaves, None]:
             return lax.cond(
                 number < primals[0], body, lambda *_: _[2], closure, number, carry
@@ -358,7 +359,7 @@ def _transpose(
     dense = map(ad.instantiate_zeros, cotangents)
     results = linear_p.bind(*fixed, *dense, of=_Linear(of.split, shapes, of.adjoint, of.apply))
     pairs = zip(linear, results, strict=True)
-    return [None] * of.split + [dx if ad.is_undefined_primal(x) else None for x, dx in pairs]
+    return [*[None] * of.split, *(dx if ad.is_undefined_primal(x) else None for x, dx in pairs)]
 
 
 def _batch(

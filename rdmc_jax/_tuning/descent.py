@@ -1,0 +1,237 @@
+"""Takes a loss downhill, by L-BFGS or an optax optimiser, and renews its plans on the way."""
+
+import itertools
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike, PyTree
+
+from .. import _checks as checks
+from .._core import Progress, Scalar, activity
+from .._running import Health
+from .._tracing import compiled_once
+from .objective import Objective, Plans
+from .parameters import Numbers, Vector, flat
+
+if TYPE_CHECKING:
+    import optax
+
+# Noise leaves no drift to watch, so plans are also renewed after 10, 20, 40 steps and so on, and at
+# least five times in a run.
+_FIRST_REPLAN, _FEWEST_REPLANS = 10, 5
+# L-BFGS first moves by this share of the parameters' size. A NaN within the second share blocks it.
+_FIRST_MOVE, _BLOCKED = 0.1, 1e-5
+# It has stalled when a step adds under this share to its gain.
+_STALLED = 1e-12
+# So many of its steps must fail to gain anything, for a run to count as converged.
+_FURTHER_STEPS = 8
+
+
+class Point(NamedTuple):
+    """Parameters, with what one run of the kernel tells of them."""
+
+    numbers: Numbers
+    value: np.ndarray
+    slope: Numbers  # This points uphill for complex numbers too.
+    health: list[Health]
+    plans: Plans
+
+    @property
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self.value) and np.isfinite(flat(self.slope)).all())
+
+
+class Descent:
+    """A run of an optimiser, of so many steps at most.
+
+    Attributes:
+        last: the parameters that were tried last.
+        failure: why they could not be used, if they could not.
+    """
+
+    def __init__(self, loss: Callable[[PyTree], Scalar], params: PyTree, steps: int) -> None:
+        self.objective, self.steps = Objective("loss", loss, params), steps
+        _as_scalar(self.objective.first_value)
+        self._kernel = self.objective.compiled(jax.value_and_grad(self._loss, has_aux=True))
+        self._replan_at = _FIRST_REPLAN
+        self.last = self.objective.start
+        self.best: Point | None = None
+        self.losses: list[float] = []
+        self.failure: str | None = None
+
+    def at(self, numbers: Numbers, draw: int = 0) -> Point:
+        numbers, ((value, health), slope) = jax.device_get((numbers, self._kernel(numbers, draw)))
+        return Point(numbers, value, jax.tree.map(np.conj, slope), health, self.objective.plans)
+
+    def run(self, optimizer: "optax.GradientTransformation | None", progress: bool | None) -> None:
+        with Progress(progress, max(self.steps, 1), "steps") as self._bar:
+            with activity("compiling the gradient"):
+                point = self._reached(self.at(self.last))
+            if optimizer is None:
+                self._follow_lbfgs(point)
+            else:
+                self._follow(optimizer, point)
+
+    def falls_below(self, start: Point, enough: float) -> bool:
+        """Whether a few steps of L-BFGS from there take the loss below `enough`.
+
+        The run's own losses cannot tell, since they level off wherever a decaying rate runs out.
+        """
+
+        def falls(units: Vector) -> bool:
+            taken = itertools.count(1)
+
+            def goes_on(point: Point) -> bool:
+                return next(taken) < _FURTHER_STEPS and bool(point.value >= enough)
+
+            return bool(self._searched(start, units, goes_on)[0].value < enough)
+
+        return any(map(falls, self.objective.layout.units_at(start.numbers)))
+
+    @property
+    def _goes_on(self) -> bool:
+        return self.failure is None and len(self.losses) <= self.steps
+
+    def _follow(self, optimizer: "optax.GradientTransformation", point: Point) -> None:
+        import optax  # This import is late, to keep it out of every other user's start-up.
+
+        rule = optax.with_extra_args_support(optimizer)
+
+        @compiled_once
+        def update(numbers: Numbers, value: Scalar, slope: Numbers, *rest: PyTree) -> PyTree:
+            state, plans = rest
+            # These serve line searches, such as that of optax.lbfgs.
+            extra = {"value": value, "grad": slope, "value_fn": lambda x: self._loss(x, plans)[0]}
+            move, state = rule.update(slope, state, numbers, **extra)
+            return optax.apply_updates(numbers, move), state
+
+        state = rule.init(self.objective.start)
+        while self._goes_on:
+            numbers, state = update(point.numbers, point.value, point.slope, state, point.plans)
+            point = self._reached(self.at(numbers))
+
+    def _follow_lbfgs(self, point: Point) -> None:
+        """Search anew on each new plan, until it stalls in every choice of units."""
+
+        def goes_on(plans: Plans, lower: Point) -> bool:
+            nonlocal point
+            point = self._reached(lower)
+            return self._goes_on and point.plans is plans
+
+        stalls = 0
+        while self._goes_on:
+            start, choices = point, self.objective.layout.units_at(point.numbers)
+            if stalls < len(choices):
+                wall = self._searched(start, choices[stalls], partial(goes_on, start.plans))[1]
+                if wall is not None and self._goes_on:
+                    point = self._reached(wall)
+            else:
+                point = self._reached(point, is_last=True)
+            if point.plans is not start.plans:
+                stalls = 0
+            elif stalls >= len(choices):
+                return
+            else:
+                gain = start.value - point.value
+                stalls = 0 if gain > _STALLED**0.5 * (self.losses[0] - point.value) else stalls + 1
+
+    def _searched(
+        self, start: Point, units: Vector, goes_on: Callable[[Point], bool]
+    ) -> tuple[Point, Point | None]:
+        """Run L-BFGS while it `goes_on`. Return its lowest point, and any NaN that blocks the way.
+
+        SciPy's calls the kernel from outside. One in JAX would compile it again, for its searches.
+        """
+        from scipy import optimize
+
+        origin, moves = flat(start.numbers), _FIRST_MOVE * units
+        scale = max(np.abs(flat(start.slope) * moves).max(), self.losses[0] - start.value)
+        lowest, reported, wall = start, start, None
+
+        def trial(x: Vector) -> tuple[float, Vector]:
+            nonlocal lowest, wall
+            place = origin + moves * x
+            point = self.at(self.objective.layout.numbers(place)) if x.any() else start
+            if point.is_finite:
+                lowest = point if point.value < lowest.value else lowest
+                return float(point.value - start.value) / scale, flat(point.slope) * moves / scale
+            # The search backs away from a loss that has risen as it should have fallen.
+            wall, rise = point, abs(flat(lowest.slope) @ (place - flat(lowest.numbers)))
+            return float(lowest.value + rise - start.value) / scale, 0 * x
+
+        def report(_: Vector | None = None) -> None:
+            nonlocal reported
+            if lowest is not reported and not goes_on(reported := lowest):
+                raise StopIteration
+
+        limits = {"ftol": _STALLED, "gtol": 0, "maxiter": 2**30, "maxfun": 2**30, "maxcor": 30}
+        if flat(start.slope).any():
+            first = np.zeros(len(origin))
+            optimize.minimize(trial, first, (), "L-BFGS-B", True, callback=report, options=limits)
+        if lowest is not reported:  # A line search that fails may still have gained.
+            goes_on(lowest)
+        gap = np.inf if wall is None else np.abs(flat(wall.numbers) - flat(lowest.numbers))
+        return lowest, wall if np.all(gap < _BLOCKED * units) else None
+
+    def _loss(
+        self, numbers: Numbers, plans: Plans, draw: ArrayLike = 0
+    ) -> tuple[Scalar, list[Health]]:
+        value, health = self.objective.replayed(numbers, plans, draw)
+        return _as_scalar(value), health
+
+    def _reached(self, point: Point, is_last: bool = False) -> Point:
+        """Make this point the next step, on new plans if it has outgrown the old.
+
+        The last point is a step already, so it counts again only on new plans.
+        """
+        number, self.last = len(self.losses), point.numbers
+        if is_due := number == self._replan_at:
+            self._replan_at += max(_FIRST_REPLAN, min(number, self.steps // _FEWEST_REPLANS))
+        in_doubt = not point.is_finite or self.objective.has_worsened(point.health)
+        try:
+            if (is_due or is_last or in_doubt) and self.objective.replan(self.last, point.health):
+                point = self._on_new_plans(point)
+            elif is_last:
+                return point
+        except ValueError as error:
+            if not number:
+                raise
+            self.failure = f"At step {number} the parameters were refused. {error}"
+            return point
+        if not point.is_finite:
+            self.failure = self._why_not_finite(point, number)
+            return point
+        if self.best is None or point.value < self.best.value:
+            self.best = point
+        self.losses.append(float(point.value))
+        self._bar.reach(number, f"loss {self.losses[-1]:.4g}")
+        return point
+
+    def _on_new_plans(self, point: Point) -> Point:
+        # The best loss may have owed something to a step that was too long.
+        if self.best is not None and (again := self.at(self.best.numbers)).is_finite:
+            self.best = again
+        return self.at(point.numbers)
+
+    def _why_not_finite(self, point: Point, number: int) -> str:
+        what, hint = "value", "Keep the parameters to where the loss is defined."
+        if np.isfinite(point.value):
+            what = f"gradient in {self.objective.layout.names(~np.isfinite(flat(point.slope)))}"
+            hint = "Look for a root or a norm of 0, or for a NaN in one branch of a jnp.where."
+        causes = self.objective.complaints(point.numbers) or [hint]
+        return (
+            f"loss must be finite, but its {what} was not at step {number} "
+            f"(loss = {float(point.value):g}). {' '.join(causes)}"
+        )
+
+
+def _as_scalar(result: PyTree) -> Scalar:
+    fits = eqx.is_array_like(result) and (value := jnp.asarray(result)).shape == ()
+    got = f"{value.dtype}{list(value.shape)}" if eqx.is_array_like(result) else result
+    checks.require(fits and value.dtype.kind == "f", "loss", "return one real scalar", got)
+    return value

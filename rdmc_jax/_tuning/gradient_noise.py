@@ -1,0 +1,61 @@
+"""A gradient with its own standard error."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from .. import _checks as checks
+from .._core import GradientNoiseWarning, Scalar, warn
+from .._running import as_key
+from .._tracing import is_traced
+
+
+class Gradient(NamedTuple):
+    """Means over independent keys, with their standard errors."""
+
+    value: Scalar
+    value_stderr: Scalar
+    grad: PyTree[Array]
+    stderr: PyTree[Array]
+
+
+def gradient(
+    loss: Callable[[Any, PRNGKeyArray], Scalar],
+    x: Any,
+    *,
+    key: PRNGKeyArray | int | None = None,
+    repeats: int = 16,
+) -> Gradient:
+    """The gradient of `loss(x, key)` in the pytree `x`, averaged over `repeats` keys.
+
+    It follows the convention of `jax.grad` for complex leaves. It issues `GradientNoiseWarning`
+    when the mean cannot be told from 0, which is what chaos does to a path gradient.
+    """
+    repeats = checks.whole_number("repeats", repeats, 2)
+    evaluate = jax.jit(jax.value_and_grad(loss))
+    results = [evaluate(x, each) for each in jax.random.split(as_key(key), repeats)]
+    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *results)
+    value, grad = jax.tree.map(lambda leaf: leaf.mean(0), stacked)
+    value_stderr, stderr = jax.tree.map(lambda leaf: leaf.std(0, ddof=1) / repeats**0.5, stacked)
+    if not is_traced(grad):
+        _warn_if_noise(grad, stderr)
+    return Gradient(value, value_stderr, grad, stderr)
+
+
+def _warn_if_noise(grad: PyTree[Array], stderr: PyTree[Array]) -> None:
+    means, errors = (
+        np.concatenate([np.ravel(a) for a in jax.tree.leaves(t)]) for t in (grad, stderr)
+    )
+    noisy = errors != 0
+    # Each component is measured by its own error, since they may have unlike dimensions.
+    if noisy.any() and not np.mean(np.abs(means[noisy] / errors[noisy]) ** 2) > 9:
+        warn(
+            f"The gradient is noise: its size is {np.linalg.norm(means):.2g} and its error "
+            f"{np.linalg.norm(errors):.2g}. Path derivatives grow like exp(lambda t) in chaos. For "
+            "the packet's parameters pass gradient='score'; else shorten ts or add samples.",
+            GradientNoiseWarning,
+        )

@@ -1,0 +1,132 @@
+"""Tunes a packet's shape, through parameters that keep it a pure state."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import expm
+from jaxtyping import Array, Float
+
+from .. import _checks as checks
+from .._core import PhaseFunction, Scalar
+from .._methods import captured_for
+from .._states import WavePacket
+from .._tracing import compiled, show
+from .minimum import descended, summary
+
+if TYPE_CHECKING:
+    import optax
+    from matplotlib.axes import Axes
+
+
+Knobs = dict[str, Array]
+
+
+class Tuning(eqx.Module):
+    """The best `packet` met, and the `losses` of the initial packet and after each step."""
+
+    packet: WavePacket
+    losses: Float[Array, " steps"]
+    initial: WavePacket
+    H: PhaseFunction
+    # How the descent went, in words.
+    summary: tuple[str, ...] = eqx.field(static=True, default=())
+
+    def __repr__(self) -> str:
+        with np.printoptions(precision=4):
+            return "\n  ".join([*self.summary, f"b = {show(self.packet.b)}"])
+
+    def plot(self, ax: "Axes | None" = None, index: int = 0) -> "Axes":
+        """The ellipses before and after, over the energy contours of degree of freedom `index`."""
+        from ..plots import ellipses
+
+        return ellipses(self.H, {"before": self.initial, "after": self.packet}, index=index, ax=ax)
+
+
+class Shapes(NamedTuple):
+    """Pure states around a packet, by unconstrained knobs that are 0 at it and have no units."""
+
+    origin: WavePacket
+    real: bool
+    diagonal: bool
+    move_centroid: bool
+
+    def knobs(self) -> Knobs:
+        dof = self.origin.dof
+        shape = (dof,) if self.diagonal else (dof, dof)
+        knobs = {"squeeze": jnp.zeros(shape)}
+        knobs |= {} if self.real else {"chirp": jnp.zeros(shape)}
+        return knobs | ({"move": jnp.zeros(2 * dof)} if self.move_centroid else {})
+
+    def packet(self, knobs: Knobs) -> WavePacket:
+        def symmetric(knob: Array) -> Array:
+            return jnp.diag(knob) if self.diagonal else (knob + knob.T) / 2
+
+        origin = self.origin
+        growth = expm(symmetric(knobs["squeeze"]) / 4)
+        # The chirp's unit grows as the root of Re b. Fixed, it crawls; in step, it runs away.
+        unit = jnp.linalg.cholesky(origin.b.real) @ growth
+        root = unit @ growth
+        chirp = 0 if self.real else unit @ symmetric(knobs["chirp"]) @ unit.T
+        x = origin.centroid + (origin.factor @ knobs["move"] if self.move_centroid else 0)
+        return WavePacket(
+            x[: origin.dof],
+            x[origin.dof :],
+            root @ root.T + 1j * (origin.b.imag + chirp),
+            origin.hbar,
+        )
+
+
+def tune_shape(
+    H: PhaseFunction,
+    alpha: WavePacket,
+    loss: Callable[[WavePacket], Scalar],
+    optimizer: "optax.GradientTransformation | None" = None,
+    steps: int = 60,
+    *,
+    real: bool = False,
+    diagonal: bool = False,
+    move_centroid: bool = False,
+    progress: bool | None = None,
+) -> Tuning:
+    """Minimise `loss(packet)` over b, starting from `alpha`. Every step is a valid pure state.
+
+    The default optimiser is Adam with a decaying rate, whatever the scale of the loss.
+    `real` and `diagonal` restrict b, and `move_centroid` frees p and q too. The run is that of
+    `minimize`, but a loss that is not finite raises an error, which holds the best packet so far.
+    """
+    import optax  # This import is late, to keep it out of every other user's start-up.
+
+    checks.require_type("alpha", alpha, WavePacket, "a WavePacket")
+    checks.require(callable(loss), "loss", "be a function of a packet", loss)
+    captured_for(alpha, H)
+    steps, b = checks.whole_number("steps", steps, 0), np.asarray(alpha.b)
+    checks.require(not (real and b.imag.any()), "alpha", "have a real b for real=True", b)
+    skew = diagonal and (b != np.diag(np.diagonal(b))).any()
+    checks.require(not skew, "alpha", "have a diagonal b for diagonal=True", b)
+    if optimizer is None:
+        # The momentum is small, since a measured gap has shallow false minima beyond the true one.
+        optimizer = optax.adam(
+            optax.cosine_decay_schedule(0.2, max(steps, 1)), b1=0.5, b2=0.8, eps=1e-100
+        )
+    shapes = Shapes(alpha, real, diagonal, move_centroid)
+    packet_at = compiled()(shapes.packet)
+    descent, minimum = descended(
+        lambda knobs: loss(packet_at(knobs)), shapes.knobs(), optimizer, steps, progress
+    )
+    tuning = Tuning(packet_at(minimum.params), minimum.losses, alpha, H, tuple(summary(minimum)))
+    if minimum.failure:
+        raise NonFiniteLossError(minimum.failure, packet_at(descent.last), tuning)
+    return tuning
+
+
+class NonFiniteLossError(FloatingPointError, ValueError):
+    """Tuning had to stop. `tuning` holds the best packet and the history up to then."""
+
+    def __init__(self, cause: str, packet: WavePacket, tuning: Tuning) -> None:
+        super().__init__(
+            f"{cause} There b = {show(packet.b)}. This error's `tuning` holds the best so far."
+        )
+        self.tuning = tuning
