@@ -101,7 +101,8 @@ def _without_derivative_jvp(
 
 def is_differentiated(x: Array) -> Flag | np.bool_:
     """Whether a derivative in x is being taken. It is known even where grad wraps a jit."""
-    return jnp.greater(_one_if_perturbed(x), 0) if is_traced(x) else np.False_
+    # In JAX 0.12 a custom rule fails on a vmap's NumPy array, unless an operation has copied it.
+    return jnp.greater(_one_if_perturbed(jnp.copy(x)), 0) if is_traced(x) else np.False_
 
 
 @jax.custom_jvp

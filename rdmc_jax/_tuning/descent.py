@@ -3,19 +3,18 @@
 import itertools
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, PyTree
+from jaxtyping import PyTree
 
 from .. import _checks as checks
 from .._core import Progress, Scalar, activity
-from .._running import Health
 from .._tracing import compiled_once
-from .objective import Objective, Plans
+from .objective import Linearised, Objective, Plans
 from .parameters import Numbers, Vector, flat
 
 if TYPE_CHECKING:
@@ -32,41 +31,23 @@ _STALLED = 1e-12
 _FURTHER_STEPS = 8
 
 
-class Point(NamedTuple):
-    """Parameters, with what one run of the kernel tells of them."""
-
-    numbers: Numbers
-    value: np.ndarray
-    slope: Numbers  # This points uphill for complex numbers too.
-    health: list[Health]
-    plans: Plans
-
-    @property
-    def is_finite(self) -> bool:
-        return bool(np.isfinite(self.value) and np.isfinite(flat(self.slope)).all())
-
-
 class Descent:
     """A run of an optimiser, of so many steps at most.
 
     Attributes:
+        at: the kernel, which gives the loss and its gradient at a vector of parameters.
         last: the parameters that were tried last.
         failure: why they could not be used, if they could not.
     """
 
     def __init__(self, loss: Callable[[PyTree], Scalar], params: PyTree, steps: int) -> None:
         self.objective, self.steps = Objective("loss", loss, params), steps
-        _as_scalar(self.objective.first_value)
-        self._kernel = self.objective.compiled(jax.value_and_grad(self._loss, has_aux=True))
+        self.at = self.objective.linearised(_as_scalar)
         self._replan_at = _FIRST_REPLAN
         self.last = self.objective.start
-        self.best: Point | None = None
+        self.best: Linearised | None = None
         self.losses: list[float] = []
         self.failure: str | None = None
-
-    def at(self, numbers: Numbers, draw: int = 0) -> Point:
-        numbers, ((value, health), slope) = jax.device_get((numbers, self._kernel(numbers, draw)))
-        return Point(numbers, value, jax.tree.map(np.conj, slope), health, self.objective.plans)
 
     def run(self, optimizer: "optax.GradientTransformation | None", progress: bool | None) -> None:
         with Progress(progress, max(self.steps, 1), "steps") as self._bar:
@@ -77,7 +58,7 @@ class Descent:
             else:
                 self._follow(optimizer, point)
 
-    def falls_below(self, start: Point, enough: float) -> bool:
+    def falls_below(self, start: Linearised, enough: float) -> bool:
         """Whether a few steps of L-BFGS from there take the loss below `enough`.
 
         The run's own losses cannot tell, since they level off wherever a decaying rate runs out.
@@ -86,46 +67,50 @@ class Descent:
         def falls(units: Vector) -> bool:
             taken = itertools.count(1)
 
-            def goes_on(point: Point) -> bool:
+            def goes_on(point: Linearised) -> bool:
                 return next(taken) < _FURTHER_STEPS and bool(point.value >= enough)
 
             return bool(self._searched(start, units, goes_on)[0].value < enough)
 
-        return any(map(falls, self.objective.layout.units_at(start.numbers)))
+        return any(map(falls, self.objective.layout.units_at(start.x)))
 
     @property
     def _goes_on(self) -> bool:
         return self.failure is None and len(self.losses) <= self.steps
 
-    def _follow(self, optimizer: "optax.GradientTransformation", point: Point) -> None:
+    def _follow(self, optimizer: "optax.GradientTransformation", point: Linearised) -> None:
         import optax  # This import is late, to keep it out of every other user's start-up.
 
-        rule = optax.with_extra_args_support(optimizer)
+        rule, layout = optax.with_extra_args_support(optimizer), self.objective.layout
 
         @compiled_once
-        def update(numbers: Numbers, value: Scalar, slope: Numbers, *rest: PyTree) -> PyTree:
-            state, plans = rest
-            # These serve line searches, such as that of optax.lbfgs.
-            extra = {"value": value, "grad": slope, "value_fn": lambda x: self._loss(x, plans)[0]}
-            move, state = rule.update(slope, state, numbers, **extra)
-            return optax.apply_updates(numbers, move), state
+        def update(x: Vector, value: Scalar, slope: Vector, state: PyTree, plans: Plans) -> PyTree:
+            def loss(numbers: Numbers) -> Scalar:
+                return _as_scalar(self.objective.replayed(numbers, plans)[0])
 
-        state = rule.init(self.objective.start)
+            # The keywords serve line searches, such as that of optax.lbfgs.
+            numbers, uphill = layout.numbers(x), layout.numbers(slope)
+            move, state = rule.update(
+                uphill, state, numbers, value=value, grad=uphill, value_fn=loss
+            )
+            return flat(optax.apply_updates(numbers, move)), state
+
+        state = rule.init(jax.device_put(layout.numbers(point.x)))
         while self._goes_on:
-            numbers, state = update(point.numbers, point.value, point.slope, state, point.plans)
-            point = self._reached(self.at(numbers))
+            x, state = update(point.x, point.value, point.slope, state, point.plans)
+            point = self._reached(self.at(x))
 
-    def _follow_lbfgs(self, point: Point) -> None:
+    def _follow_lbfgs(self, point: Linearised) -> None:
         """Search anew on each new plan, until it stalls in every choice of units."""
 
-        def goes_on(plans: Plans, lower: Point) -> bool:
+        def goes_on(plans: Plans, lower: Linearised) -> bool:
             nonlocal point
             point = self._reached(lower)
             return self._goes_on and point.plans is plans
 
         stalls = 0
         while self._goes_on:
-            start, choices = point, self.objective.layout.units_at(point.numbers)
+            start, choices = point, self.objective.layout.units_at(point.x)
             if stalls < len(choices):
                 wall = self._searched(start, choices[stalls], partial(goes_on, start.plans))[1]
                 if wall is not None and self._goes_on:
@@ -141,27 +126,27 @@ class Descent:
                 stalls = 0 if gain > _STALLED**0.5 * (self.losses[0] - point.value) else stalls + 1
 
     def _searched(
-        self, start: Point, units: Vector, goes_on: Callable[[Point], bool]
-    ) -> tuple[Point, Point | None]:
+        self, start: Linearised, units: Vector, goes_on: Callable[[Linearised], bool]
+    ) -> tuple[Linearised, Linearised | None]:
         """Run L-BFGS while it `goes_on`. Return its lowest point, and any NaN that blocks the way.
 
         SciPy's calls the kernel from outside. One in JAX would compile it again, for its searches.
         """
         from scipy import optimize
 
-        origin, moves = flat(start.numbers), _FIRST_MOVE * units
-        scale = max(np.abs(flat(start.slope) * moves).max(), self.losses[0] - start.value)
+        origin, moves = start.x, _FIRST_MOVE * units
+        scale = max(np.abs(start.slope * moves).max(), self.losses[0] - start.value)
         lowest, reported, wall = start, start, None
 
         def trial(x: Vector) -> tuple[float, Vector]:
             nonlocal lowest, wall
             place = origin + moves * x
-            point = self.at(self.objective.layout.numbers(place)) if x.any() else start
+            point = self.at(place) if x.any() else start
             if point.is_finite:
                 lowest = point if point.value < lowest.value else lowest
-                return float(point.value - start.value) / scale, flat(point.slope) * moves / scale
+                return float(point.value - start.value) / scale, point.slope * moves / scale
             # The search backs away from a loss that has risen as it should have fallen.
-            wall, rise = point, abs(flat(lowest.slope) @ (place - flat(lowest.numbers)))
+            wall, rise = point, abs(lowest.slope @ (place - lowest.x))
             return float(lowest.value + rise - start.value) / scale, 0 * x
 
         def report(_: Vector | None = None) -> None:
@@ -170,31 +155,25 @@ class Descent:
                 raise StopIteration
 
         limits = {"ftol": _STALLED, "gtol": 0, "maxiter": 2**30, "maxfun": 2**30, "maxcor": 30}
-        if flat(start.slope).any():
+        if start.slope.any():
             first = np.zeros(len(origin))
             optimize.minimize(trial, first, (), "L-BFGS-B", True, callback=report, options=limits)
         if lowest is not reported:  # A line search that fails may still have gained.
             goes_on(lowest)
-        gap = np.inf if wall is None else np.abs(flat(wall.numbers) - flat(lowest.numbers))
+        gap = np.inf if wall is None else np.abs(wall.x - lowest.x)
         return lowest, wall if np.all(gap < _BLOCKED * units) else None
 
-    def _loss(
-        self, numbers: Numbers, plans: Plans, draw: ArrayLike = 0
-    ) -> tuple[Scalar, list[Health]]:
-        value, health = self.objective.replayed(numbers, plans, draw)
-        return _as_scalar(value), health
-
-    def _reached(self, point: Point, is_last: bool = False) -> Point:
+    def _reached(self, point: Linearised, is_last: bool = False) -> Linearised:
         """Make this point the next step, on new plans if it has outgrown the old.
 
         The last point is a step already, so it counts again only on new plans.
         """
-        number, self.last = len(self.losses), point.numbers
+        number, self.last = len(self.losses), point.x
         if is_due := number == self._replan_at:
             self._replan_at += max(_FIRST_REPLAN, min(number, self.steps // _FEWEST_REPLANS))
-        in_doubt = not point.is_finite or self.objective.has_worsened(point.health)
+        in_doubt = not point.is_finite or self.objective.has_worsened(point)
         try:
-            if (is_due or is_last or in_doubt) and self.objective.replan(self.last, point.health):
+            if (is_due or is_last or in_doubt) and self.objective.replan(point):
                 point = self._on_new_plans(point)
             elif is_last:
                 return point
@@ -204,7 +183,11 @@ class Descent:
             self.failure = f"At step {number} the parameters were refused. {error}"
             return point
         if not point.is_finite:
-            self.failure = self._why_not_finite(point, number)
+            what, cause = self.objective.why_not_finite(point, "gradient")
+            self.failure = (
+                f"loss must be finite, but its {what} was not at step {number} "
+                f"(loss = {float(point.value):g}). {cause}"
+            )
             return point
         if self.best is None or point.value < self.best.value:
             self.best = point
@@ -212,26 +195,16 @@ class Descent:
         self._bar.reach(number, f"loss {self.losses[-1]:.4g}")
         return point
 
-    def _on_new_plans(self, point: Point) -> Point:
+    def _on_new_plans(self, point: Linearised) -> Linearised:
         # The best loss may have owed something to a step that was too long.
-        if self.best is not None and (again := self.at(self.best.numbers)).is_finite:
+        if self.best is not None and (again := self.at(self.best.x)).is_finite:
             self.best = again
-        return self.at(point.numbers)
-
-    def _why_not_finite(self, point: Point, number: int) -> str:
-        what, hint = "value", "Keep the parameters to where the loss is defined."
-        if np.isfinite(point.value):
-            what = f"gradient in {self.objective.layout.names(~np.isfinite(flat(point.slope)))}"
-            hint = "Look for a root or a norm of 0, or for a NaN in one branch of a jnp.where."
-        causes = self.objective.complaints(point.numbers) or [hint]
-        return (
-            f"loss must be finite, but its {what} was not at step {number} "
-            f"(loss = {float(point.value):g}). {' '.join(causes)}"
-        )
+        return self.at(point.x)
 
 
 def _as_scalar(result: PyTree) -> Scalar:
-    fits = eqx.is_array_like(result) and (value := jnp.asarray(result)).shape == ()
-    got = f"{value.dtype}{list(value.shape)}" if eqx.is_array_like(result) else result
-    checks.require(fits and value.dtype.kind == "f", "loss", "return one real scalar", got)
-    return value
+    is_array = eqx.is_array_like(result)
+    got = f"{jnp.result_type(result)}{list(np.shape(result))}" if is_array else result
+    fits = is_array and np.shape(result) == () and jnp.result_type(result).kind == "f"
+    checks.require(fits, "loss", "return one real scalar", got)
+    return result

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple, cast
+from typing import TYPE_CHECKING, cast
 
 import jax
 import jax.numpy as jnp
@@ -20,9 +20,8 @@ from scipy.special import chdtrc
 
 from .. import _checks as checks
 from .._core import AccuracyWarning, Flag, Progress, Scalar, activity, warn
-from .._running import Health
 from .._tracing import compiled
-from .objective import FRESH_DRAWS, Objective, Plans
+from .objective import FRESH_DRAWS, Linearised, Objective
 from .parameters import Vector, described, flat
 
 if TYPE_CHECKING:
@@ -30,6 +29,8 @@ if TYPE_CHECKING:
 
 _Residuals = Float[np.ndarray, " data"]
 _Jacobian = Float[np.ndarray, "data parameters"]
+# A trust region's radius and state, or None before the first step.
+_Region = tuple[Scalar, PyTree] | None
 _MOST_TRIALS = 200
 # A fit has converged if its next step would be under the first share of a standard error. It stops
 # at the second, or when its steps have shrunk to that.
@@ -146,24 +147,13 @@ def fit(
         return fitting.concluded(failure)
 
 
-class _Linearised(NamedTuple):
-    """Parameters, with what one run of the kernel tells of them."""
+def _chi_squared(point: Linearised) -> float:
+    return float(point.value @ point.value) if point.is_finite else np.inf
 
-    x: Vector
-    residuals: _Residuals
-    jacobian: _Jacobian
-    health: list[Health]
 
-    @property
-    def chi_squared(self) -> float:
-        """It is infinite where the model or its derivative is not finite."""
-        is_finite = np.isfinite(self.residuals).all() and np.isfinite(self.jacobian).all()
-        return float(self.residuals @ self.residuals) if is_finite else np.inf
-
-    @property
-    def distance(self) -> float:
-        """How far off the minimum seems to be, in standard errors."""
-        return float(np.linalg.norm(self.jacobian @ (_inverted(self.jacobian)[0] @ self.residuals)))
+def _distance(point: Linearised) -> float:
+    """How far off the minimum seems to be, in standard errors."""
+    return float(np.linalg.norm(point.slope @ (_inverted(point.slope)[0] @ point.value)))
 
 
 class _Fitting:
@@ -173,92 +163,81 @@ class _Fitting:
         self, model: Callable[[PyTree], PyTree], params: PyTree, data: PyTree, sigma: PyTree
     ) -> None:
         self.objective = objective = Objective("model", model, params)
-        self._measured = _measurements(objective.first_value, data, sigma)
-        start, count = flat(jax.device_get(objective.start)), len(flat(self._measured[0]))
-        rule = f"hold at least as many numbers as the {len(start)} parameters"
-        checks.require(count >= len(start), "data", rule, count)
-        self._kernel = objective.compiled(jax.jacfwd(self._values, has_aux=True))
-        self.best = self._at(start)
-        if self.best.chi_squared == np.inf:
+        self._data, self._sigma = map(flat, _measurements(objective.first_value, data, sigma))
+        count, unknowns = len(self._data), len(objective.start)
+        rule = f"hold at least as many numbers as the {unknowns} parameters"
+        checks.require(count >= unknowns, "data", rule, count)
+        self._kernel = objective.linearised(flat)
+        self.best = self._at(objective.start)
+        if not self.best.is_finite:
             raise ValueError(f"At the first guess, {self._why_not_finite(self.best)}")
-        self.losses = [self.best.chi_squared]
+        self.losses = [_chi_squared(self.best)]
 
-    def _values(self, x: Vector, plans: Plans, draw: ArrayLike) -> tuple[_Residuals, PyTree]:
-        values, health = self.objective.replayed(self.objective.layout.numbers(x), plans, draw)
-        return (own := flat(jax.tree.map(jnp.asarray, values))), (own, health)
-
-    def _at(self, x: Vector, draw: int = 0) -> _Linearised:
-        # The data stay outside the kernel, so a fit to other data compiles nothing.
-        jacobian, (values, health) = jax.device_get(self._kernel(x, draw))
-        data, sigma = map(flat, self._measured)
-        return _Linearised(x, (values - data) / sigma, jacobian / sigma[:, None], health)
+    def _at(self, x: Vector, draw: int = 0) -> Linearised:
+        """The residuals and their Jacobian. The kernel holds no data, so it serves other fits."""
+        point, sigma = self._kernel(x, draw), self._sigma
+        residuals = (point.value - self._data) / sigma
+        return point._replace(value=residuals, slope=point.slope / sigma[:, None])
 
     def run(self, bar: Progress) -> str | None:
         """Take steps until they gain no more. Return what stopped them, if anything else did."""
-        layout, region, lengths, wall = self.objective.layout, None, 0.0, None
+        objective, region, lengths, wall = self.objective, None, 0.0, None
         for number in range(_MOST_TRIALS):
-            best = self.best
-            # This is More's scaling, but a parameter that hardly matters moves by its own size.
-            lengths = np.maximum(lengths, np.linalg.norm(best.jacobian, axis=0))
-            units = 1 / np.maximum(lengths, 1 / layout.units_at(layout.numbers(best.x))[0])
-            here = best.residuals, best.jacobian * units
-            move = np.asarray(_damped_step(here, 1.0 if region is None else region[0]))
-            if is_last := not min(best.distance, np.linalg.norm(move)) > _EXACT:
-                tried = best
-            else:
+            best = tried = self.best
+            # This is Moré's scaling, but a parameter that hardly matters moves by its own size.
+            lengths = np.maximum(lengths, np.linalg.norm(best.slope, axis=0))
+            units = 1 / np.maximum(lengths, 1 / objective.layout.units_at(best.x)[0])
+            here = best.value, best.slope * units
+            move = np.asarray(_damped_step(here, region))
+            if not (is_last := not min(_distance(best), np.linalg.norm(move)) > _EXACT):
                 tried = self._at(best.x + units * move)
-                wall = tried if tried.chi_squared == np.inf else wall
-                there = tried.residuals if tried is not wall else np.full_like(here[0], np.inf)
-                is_better, region = _judged(here, move, there, region and region[1])
+                wall = wall if tried.is_finite else tried
+                there = np.where(tried.is_finite, tried.value, np.inf)
+                is_better, region = _judged(here, move, there, region)
                 if not is_better:
                     continue
             try:
-                is_new = (is_last or self.objective.has_worsened(tried.health)) and (
-                    self.objective.replan(layout.numbers(tried.x), tried.health)
-                )
+                if (is_last or objective.has_worsened(tried)) and objective.replan(tried):
+                    tried, region = self._at(tried.x), None
+                elif is_last:
+                    break
             except ValueError as error:
                 return f"The parameters that it reached were refused. {error}"
-            if is_new:
-                tried, region = self._at(tried.x), None
-            elif is_last:
-                break
-            if tried.chi_squared == np.inf:
+            if not tried.is_finite:
                 return f"On its way, {self._why_not_finite(tried)}"
             self.best = tried
-            self.losses.append(tried.chi_squared)
-            bar.reach(number, f"chi-squared {tried.chi_squared:.4g}")
-        is_blocked = wall is not None and self.best.distance > _SETTLED
-        return f"On its way, {self._why_not_finite(wall)}" if wall and is_blocked else None
+            self.losses.append(_chi_squared(tried))
+            bar.reach(number, f"chi-squared {self.losses[-1]:.4g}")
+        if wall is None or _distance(self.best) <= _SETTLED:
+            return None
+        return f"On its way, {self._why_not_finite(wall)}"
 
-    def _why_not_finite(self, point: _Linearised) -> str:
-        layout, what = self.objective.layout, "value"
-        if np.isfinite(point.residuals).all():
-            what = f"derivative in {layout.names(~np.isfinite(point.jacobian).all(0))}"
-        causes = self.objective.complaints(layout.numbers(point.x))
-        return " ".join([f"the model's {what} is not finite.", *causes])
+    def _why_not_finite(self, point: Linearised) -> str:
+        what, cause = self.objective.why_not_finite(point, "derivative")
+        return f"the model's {what} is not finite. {cause}"
 
     def concluded(self, failure: str | None) -> Fit:
         """Find the errors, with the model's own sampling error in them, and warn of any doubt."""
         objective, layout, best = self.objective, self.objective.layout, self.best
-        numbers, noise = layout.numbers(best.x), np.zeros((0, len(best.residuals)))
-        converged = not failure and best.distance <= _SETTLED
+        noise = np.zeros((0, len(best.value)))
+        converged = not failure and _distance(best) <= _SETTLED
         if objective.is_sampled:
-            converged &= objective.checked(numbers) is not None
-            fresh = np.array([self._at(best.x, draw).residuals for draw in FRESH_DRAWS])
+            converged &= objective.checked(best.x) is not None
+            fresh = np.array([self._at(best.x, draw).value for draw in FRESH_DRAWS])
             noise = (fresh - fresh.mean(0)) / np.sqrt(len(fresh) - 1)
-        inverse, undetermined = _inverted(best.jacobian)
+        inverse, undetermined = _inverted(best.slope)
         shifts = np.hstack([inverse, inverse @ noise.T])
         covariance = shifts @ shifts.T
         covariance[undetermined, :] = covariance[:, undetermined] = np.nan
         covariance[undetermined, undetermined] = np.inf
         errors = layout.numbers(np.sqrt(np.diagonal(covariance)))
         result = Fit(
-            objective.params(numbers),
+            objective.params(best.x),
             jax.device_put(jax.tree.map(np.abs, errors)),
             jax.device_put(covariance),
             jax.device_put(np.array(self.losses)),
             converged,
-            jax.device_put(best.residuals),
+            jax.device_put(best.value),
         )
         _warn_about(result, failure, layout.names(undetermined), float(np.sum(noise**2)))
         return result
@@ -269,22 +248,21 @@ def _info(here: tuple[_Residuals, _Jacobian]) -> FunctionInfo:
 
 
 @compiled()
-def _damped_step(here: tuple[_Residuals, _Jacobian], radius: ArrayLike) -> Vector:
+def _damped_step(here: tuple[_Residuals, _Jacobian], region: _Region) -> Vector:
     descent: AbstractDescent = DampedNewtonDescent(lineax.QR())
     info, origin = _info(here), 0 * here[1][0]
-    return descent.step(
-        jnp.asarray(radius), descent.query(origin, info, descent.init(origin, info))
-    )[0]
+    radius = jnp.ones(()) if region is None else region[0]
+    return descent.step(radius, descent.query(origin, info, descent.init(origin, info)))[0]
 
 
 @compiled()
 def _judged(
-    here: tuple[_Residuals, _Jacobian], move: Vector, there: _Residuals, state: PyTree
-) -> tuple[Flag, tuple[Scalar, PyTree]]:
-    """Whether to accept a move, and the trust region's new radius and state."""
+    here: tuple[_Residuals, _Jacobian], move: Vector, there: _Residuals, region: _Region
+) -> tuple[Flag, _Region]:
+    """Whether to accept a move, and the new trust region."""
     search: AbstractSearch = ClassicalTrustRegion()
     info, origin = _info(here), 0 * move
-    state = search.init(origin, info) if state is None else state
+    state = search.init(origin, info) if region is None else region[1]
     radius, accept, _, state = search.step(
         jnp.array(False), origin, move, info, FunctionInfo.Residual(there), state
     )

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
@@ -12,7 +12,7 @@ from .. import _checks as checks
 from .._core import AccuracyWarning, Scalar, activity, warn
 from .descent import Descent
 from .objective import FRESH_DRAWS
-from .parameters import described, flat
+from .parameters import described
 
 if TYPE_CHECKING:
     import optax
@@ -134,13 +134,13 @@ def descended(
 
 def _is_stuck(descent: Descent) -> bool:
     best = descent.best
-    return best is not None and best.value == descent.losses[0] and not flat(best.slope).any()
+    return best is not None and best.value == descent.losses[0] and not best.slope.any()
 
 
 def _concluded(descent: Descent) -> Minimum:
     """Check the best parameters on fresh samples, and warn if they fit only their own."""
     objective, best, failure = descent.objective, descent.best, descent.failure
-    losses = jnp.asarray(np.array(descent.losses))
+    losses = jax.device_put(np.array(descent.losses))
     if best is None:
         start = objective.params(objective.start)
         return Minimum(start, np.nan, losses, False, np.nan, np.nan, failure)
@@ -149,8 +149,8 @@ def _concluded(descent: Descent) -> Minimum:
     checked: ArrayLike | None = loss
     scatter = 0.0
     if objective.is_sampled:
-        checked = objective.checked(best.numbers)
-        fresh = np.array([descent.at(best.numbers, draw).value for draw in FRESH_DRAWS])
+        checked = objective.checked(best.x)
+        fresh = np.array([descent.at(best.x, draw).value for draw in FRESH_DRAWS])
         scatter = float(fresh.std(ddof=1))
         _warn_if_overfitted(loss, gain, fresh)
     # A run that starts at the minimum has no gain to compare with.
@@ -158,7 +158,7 @@ def _concluded(descent: Descent) -> Minimum:
     is_sound = not (failure or checked is None or _is_stuck(descent))
     converged = is_sound and not descent.falls_below(best, loss - slack)
     fresh_loss = np.nan if checked is None else float(np.asarray(checked))
-    params = objective.params(best.numbers)
+    params = objective.params(best.x)
     return Minimum(params, loss, losses, converged, fresh_loss, scatter, failure)
 
 

@@ -1,6 +1,5 @@
 """A user's function of parameters, whose estimators plan eagerly and then run as bare kernels."""
 
-import contextlib
 import warnings
 from collections.abc import Callable
 from typing import NamedTuple
@@ -12,15 +11,17 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from .. import _checks as checks
-from .._core import AccuracyWarning, Scalar, activity, warn
+from .._core import AccuracyWarning, AnyArray, Scalar, activity, warn
 from .._results import Estimate
 from .._running import CallPlan, Evaluation, Health, evaluating
 from .._tracing import compiled_once, without_gradient
-from .parameters import Layout, Numbers, separated
+from .parameters import Layout, Numbers, Vector, flat, separated
 
 Plans = list[CallPlan] | None
 # A function's sampling error is measured on this many sets of fresh samples.
 FRESH_DRAWS = range(1, 9)
+# For up to this many numbers, forward mode compiles and runs faster than reverse mode.
+_FEW_NUMBERS = 2
 _NEEDS_VALUES = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerArrayConversionError,
@@ -36,12 +37,26 @@ class Planning(NamedTuple):
     warnings: list[warnings.WarningMessage]
 
 
+class Linearised(NamedTuple):
+    """Parameters as one real vector, with what one run of the kernel tells of them."""
+
+    x: Vector
+    value: np.ndarray
+    slope: np.ndarray
+    health: list[Health]
+    plans: Plans
+
+    @property
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self.value).all() and np.isfinite(self.slope).all())
+
+
 class Objective:
     """Keeps the plans of the estimators that a function calls, and renews them when they must be.
 
     Attributes:
-        start: the numbers among the first parameters.
-        layout: their places in one real vector.
+        start: the numbers among the first parameters, as one real vector.
+        layout: their places in it.
         plans: None for a function that cannot be traced, whose calls then plan for themselves.
         is_sampled: whether the function has samples that can be drawn afresh.
     """
@@ -51,8 +66,8 @@ class Objective:
         if isinstance(function, jax.stages.Wrapped):  # A jit would hide the estimators.
             function = getattr(function, "__wrapped__", function)
         self.name, self.function = name, function
-        self.start, self._others = separated(params)
-        self.layout = Layout(self.start)
+        numbers, self._others = separated(params)
+        self.layout, self.start = Layout(numbers), flat(jax.device_get(numbers))
         first = self._planned(self.start)
         self.first_value, self.is_sampled = first.value, first.evaluation.drew
         self.plans: Plans = first.evaluation.plans
@@ -65,8 +80,38 @@ class Objective:
                 UserWarning,
             )
 
-    def params(self, numbers: Numbers) -> PyTree:
-        return eqx.combine(jax.tree.map(jnp.asarray, numbers), self._others)
+    def params(self, x: Vector) -> PyTree:
+        return eqx.combine(jax.device_put(self.layout.numbers(x)), self._others)
+
+    def linearised(self, summed_up: Callable[[PyTree], AnyArray]) -> Callable[..., Linearised]:
+        """Compile `summed_up(function(params))` and its Jacobian, as a function of (x, draw)."""
+
+        def twice(x: Vector, plans: Plans, draw: ArrayLike) -> tuple[AnyArray, PyTree]:
+            values, health = self.replayed(self.layout.numbers(x), plans, draw)
+            return (own := summed_up(values)), (own, health)
+
+        outputs = np.size(summed_up(self.first_value))
+        modes = [jax.jacfwd] * (len(self.start) <= max(outputs, _FEW_NUMBERS)) + [jax.jacrev]
+        eager = jax.jacrev(twice, has_aux=True)
+        programs = [compiled_once(mode(twice, has_aux=True)) for mode in modes]
+
+        def run(x: Vector, draw: int) -> PyTree:
+            while programs and self.plans is not None:
+                try:
+                    return programs[0](x, self.plans, np.uint32(draw))
+                except _NEEDS_VALUES:
+                    self.plans, self._health = None, []
+                except TypeError as error:
+                    if "custom_vjp" not in str(error) or len(programs) == 1:
+                        raise
+                    del programs[0]  # Such a function has no forward mode.
+            return eager(x, None, draw)
+
+        def call(x: Vector, draw: int = 0) -> Linearised:
+            slope, (value, health) = jax.device_get(run(x, draw))
+            return Linearised(np.asarray(x), value, slope, health, self.plans)
+
+        return call
 
     def replayed(
         self, numbers: Numbers, plans: Plans, draw: ArrayLike = 0
@@ -75,48 +120,42 @@ class Objective:
         with evaluating(evaluation := Evaluation(plans, draw)):
             return self._called(numbers), evaluation.health
 
-    def compiled(self, function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-        """Compile a function of (numbers, plans, draw), and call it with the current plans."""
-        program = compiled_once(function)
-
-        def call(numbers: Numbers, draw: int = 0) -> PyTree:
-            if self.plans is not None:
-                with contextlib.suppress(*_NEEDS_VALUES):
-                    return program(numbers, self.plans, np.uint32(draw))
-                self.plans, self._health = None, []
-            return function(numbers, None, draw)
-
-        return call
-
-    def has_worsened(self, health: list[Health]) -> bool:
+    def has_worsened(self, point: Linearised) -> bool:
         """Whether a run's energy drifts far more than when it was last planned."""
-        return any(map(Health.is_worse_than, health, self._health))
+        return any(map(Health.is_worse_than, point.health, self._health))
 
-    def replan(self, numbers: Numbers, health: list[Health]) -> bool:
+    def replan(self, point: Linearised) -> bool:
         """Plan for these parameters, and return whether they have outgrown the plans in use.
 
         Otherwise those stay, since other steps or points would change the function a little.
         """
         if not self.plans:
             return False
-        new = self._planned(numbers).evaluation
+        new, health = self._planned(point.x).evaluation, point.health
         outgrown = any(map(Health.is_worse_than, health, new.health))
         outgrown |= any(map(CallPlan.falls_short_of, self.plans, new.plans or []))
         self.plans, self._health = (new.plans, new.health) if outgrown else (self.plans, health)
         return outgrown
 
-    def complaints(self, numbers: Numbers) -> list[str]:
-        """What an eager call refuses at these parameters, or warns of."""
+    def why_not_finite(self, point: Linearised, slope_name: str) -> tuple[str, str]:
+        """Say what is not finite, and give the cause, from an eager call if that knows it."""
+        what, hint = "value", f"Keep the parameters to where the {self.name} is defined."
+        if np.isfinite(point.value).all():
+            names = self.layout.names(~np.isfinite(np.atleast_2d(point.slope)).all(0))
+            what = f"{slope_name} in {names}"
+            hint = "Look for a root or a norm of 0, or for a NaN in one branch of a jnp.where."
         try:
-            found = self._planned(numbers).warnings
+            found = self._planned(point.x).warnings
         except ValueError as error:
-            return [str(error)]
-        return [str(each.message) for each in found if each.category is AccuracyWarning]
+            return what, str(error)
+        return what, " ".join(
+            str(w.message) for w in found if w.category is AccuracyWarning
+        ) or hint
 
-    def checked(self, numbers: Numbers) -> PyTree[Array] | None:
+    def checked(self, x: Vector) -> PyTree[Array] | None:
         """Evaluate eagerly on fresh samples, and pass on the warnings. None if that is refused."""
         try:
-            planning = self._planned(numbers, FRESH_DRAWS[0])
+            planning = self._planned(x, FRESH_DRAWS[0])
         except ValueError as error:
             warn(f"{self.name} is refused at the best parameters. {error}", AccuracyWarning)
             return None
@@ -126,7 +165,7 @@ class Objective:
             warn(message, category)
         return planning.value
 
-    def _planned(self, numbers: Numbers, draw: int = 0) -> Planning:
+    def _planned(self, x: Vector, draw: int = 0) -> Planning:
         """Evaluate eagerly, but with derivatives attached, which the planning must resolve too."""
         found = []
 
@@ -136,11 +175,15 @@ class Objective:
 
         with warnings.catch_warnings(record=True) as caught, activity("planning"):
             warnings.simplefilter("always")
-            jax.vjp(evaluate, numbers, np.zeros((), jnp.result_type(float)))
+            jax.vjp(
+                evaluate,
+                jax.device_put(self.layout.numbers(x)),
+                np.zeros((), jnp.result_type(float)),
+            )
         return Planning(*found[0], caught)
 
     def _called(self, numbers: Numbers) -> PyTree[Array]:
-        result = self.function(self.params(numbers))
+        result = self.function(eqx.combine(numbers, self._others))
         if isinstance(result, Estimate):
             raise TypeError(
                 f"{self.name} must return numbers, but returned an Estimate. Take its value."

@@ -66,7 +66,7 @@ class Layout:
 
         return jax.tree.unflatten(self._tree, map(array, xp.split(x, self._ends), self._arrays))
 
-    def units_at(self, numbers: Numbers) -> list[Vector]:
+    def units_at(self, x: Vector) -> list[Vector]:
         """The sizes to measure steps by: each array's, and then each number's if that differs.
 
         The first suits a pulse's heights, and the second an array of unlike quantities. A size is
@@ -74,7 +74,7 @@ class Layout:
         """
         sizes = [
             np.maximum(np.abs(first), np.abs(now))
-            for first, now in zip(self._arrays, jax.tree.leaves(numbers), strict=True)
+            for first, now in zip(self._arrays, jax.tree.leaves(self.numbers(x)), strict=True)
         ]
         by_array = [np.full(size.shape, size.max(initial=0) or 1.0) for size in sizes]
         by_number = [

@@ -6,11 +6,10 @@ from typing import TYPE_CHECKING, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import expm
 from jaxtyping import Array, Float
 
 from .. import _checks as checks
-from .._core import PhaseFunction, Scalar
+from .._core import Matrix, PhaseFunction, Scalar
 from .._methods import captured_for
 from .._states import WavePacket
 from .._tracing import compiled, show
@@ -22,6 +21,7 @@ if TYPE_CHECKING:
 
 
 Knobs = dict[str, Array]
+_SQUARINGS = 6
 
 
 class Tuning(eqx.Module):
@@ -65,7 +65,7 @@ class Shapes(NamedTuple):
             return jnp.diag(knob) if self.diagonal else (knob + knob.T) / 2
 
         origin = self.origin
-        growth = expm(symmetric(knobs["squeeze"]) / 4)
+        growth = _exponential(symmetric(knobs["squeeze"]) / 4)
         # The chirp's unit grows as the root of Re b. Fixed, it crawls; in step, it runs away.
         unit = jnp.linalg.cholesky(origin.b.real) @ growth
         root = unit @ growth
@@ -77,6 +77,12 @@ class Shapes(NamedTuple):
             root @ root.T + 1j * (origin.b.imag + chirp),
             origin.hbar,
         )
+
+
+def _exponential(A: Matrix) -> Matrix:
+    """A positive definite matrix close to exp(A). The exact one is far slower to compile."""
+    small = A / 2**_SQUARINGS
+    return jnp.linalg.matrix_power(jnp.eye(len(A)) + small + small @ small / 2, 2**_SQUARINGS)
 
 
 def tune_shape(
@@ -118,7 +124,9 @@ def tune_shape(
     )
     tuning = Tuning(packet_at(minimum.params), minimum.losses, alpha, H, tuple(summary(minimum)))
     if minimum.failure:
-        raise NonFiniteLossError(minimum.failure, packet_at(descent.last), tuning)
+        raise NonFiniteLossError(
+            minimum.failure, packet_at(descent.objective.params(descent.last)), tuning
+        )
     return tuning
 
 

@@ -101,12 +101,13 @@ def slow(*losses):
     ],
 )
 def test_the_kernel_of_a_kept_plan(loss):
-    descent = Descent(loss, X, steps=0)
-    point = descent.at(X)
+    # An unused third number brings in reverse mode. Forward mode serves the tests of `fit`.
+    at = Descent(lambda x: loss(x[:2]), np.r_[X, 0], steps=0).at
+    point = at(np.r_[X, 0])
     assert point.value == pytest.approx(float(loss(X)), rel=1e-6)
-    expected = differences(lambda x: descent.at(x).value, 1e-5)
-    np.testing.assert_allclose(point.slope, expected, rtol=1e-5)
-    assert descent.at(X, draw=1).value != point.value
+    expected = differences(lambda x: at(np.r_[x, 0]).value, 1e-5)
+    np.testing.assert_allclose(point.slope, [*expected, 0], rtol=1e-5)
+    assert at(point.x, draw=1).value != point.value
 
 
 @pytest.mark.slow

@@ -102,7 +102,7 @@ def test_a_start_on_a_saddle_says_so():
 )
 def test_a_nan_stops_the_run_and_keeps_the_best(loss, cause, optimizer):
     with pytest.warns(rd.AccuracyWarning, match=cause):
-        minimum = rd.minimize(loss, {"a": 1.03, "b": 1.0}, optimizer)
+        minimum = rd.minimize(loss, {"a": 1.03, "b": np.ones(2)}, optimizer)
     assert 0.5 < minimum.params["a"] < 0.6 and not minimum.converged
     assert minimum.loss == minimum.losses.min() and "stopped" in repr(minimum)
 
@@ -161,6 +161,15 @@ def test_a_jit_around_the_loss_is_taken_off():
 def test_a_loss_with_a_python_branch():
     minimum = rd.minimize(lambda x: (x - 3) ** 2 if x > 0 else 9 - 6 * x, -1.0)
     assert minimum.params == pytest.approx(3)
+
+
+def test_a_loss_with_only_a_reverse_mode():
+    @jax.custom_vjp
+    def square(x):
+        return x * x
+
+    square.defvjp(lambda x: (x * x, x), lambda x, weight: (2 * x * weight,))
+    assert rd.minimize(lambda x: square(x - 3), 1.0).params == pytest.approx(3)
 
 
 def test_the_least_pulse_that_does_the_work():
