@@ -30,7 +30,8 @@ class Minimum:
         params: the best parameters that were met.
         loss: their loss, on the samples that were optimised on.
         losses: the loss at the start, and after each step.
-        converged: whether a further search gains under 0.1% as much, or under the sampling error.
+        converged: whether the last fifth of the steps, and then a further search, each gain less
+            than 0.1% of the whole gain or less than the sampling error.
         fresh_loss: the loss of `params` on fresh samples, from a call with all the eager checks.
         fresh_stderr: how much that varies from one set of samples to another.
         failure: why the run stopped early, if it did.
@@ -156,7 +157,10 @@ def _concluded(descent: Descent) -> Minimum:
     # A run that starts at the minimum has no gain to compare with.
     slack = max(_HARMLESS * gain, scatter, 1e-9 * abs(loss))
     is_sound = not (failure or checked is None or _is_stuck(descent))
-    converged = is_sound and not descent.falls_below(best, loss - slack)
+    was_falling = (
+        min(descent.losses[: descent.steps - descent.steps // 5 + 1]) > min(descent.losses) + slack
+    )
+    converged = is_sound and not was_falling and not descent.falls_below(best, loss - slack)
     fresh_loss = np.nan if checked is None else float(np.asarray(checked))
     params = objective.params(best.x)
     return Minimum(params, loss, losses, converged, fresh_loss, scatter, failure)
