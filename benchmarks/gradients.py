@@ -1,6 +1,6 @@
 """Gradients and 200 steps of Adam, beside plain diffrax. Each timing has a new process to itself.
 
-Name some problems on the command line to run only those.
+It takes a quarter of an hour. Name some problems on the command line to run only those.
 """
 
 import resource
@@ -25,7 +25,7 @@ def timed(both, params):
     return {
         "first": first,
         "further": best_of({"": lambda: both(params)})[""],
-        "GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20,
+        "GiB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20,
         "gradient": both(params)[1].tolist(),
     }
 
@@ -61,13 +61,13 @@ def minimized(name):
 
 
 def reference(name):
-    """The gradient by diffrax, with shorter steps and 32 times the samples."""
+    """The gradient by diffrax, with shorter steps and 16 times the samples."""
     problem = PROBLEMS[name]
     slope = jax.jit(jax.grad(partial(problem.plain, finer=True)))
-    return np.mean([slope(problem.params, problem.draws(1 + i)) for i in range(32)], 0).tolist()
+    return np.mean([slope(problem.params, problem.draws(1 + i)) for i in range(16)], 0).tolist()
 
 
-def rows(name):
+def row(name):
     own, peer, run = (in_new_process("gradients", f, name) for f in ("ours", "plain", "minimized"))
     true = in_new_process("gradients", "reference", name)
 
@@ -79,30 +79,21 @@ def rows(name):
     def pair(text, *figures):
         return " / ".join(map(text.format, figures))
 
-    return (
-        [
-            name,
-            pair("{:.1f}", own["first"], peer["first"]),
-            pair("{:.0f}", 1e3 * own["further"], 1e3 * peer["further"]),
-            pair("{:.2f}", own["GB"], peer["GB"]),
-            pair("{}", error(own), error(peer)),
-        ],
-        [
-            name,
-            pair("{:.1f}", run["run"], peer["run"]),
-            pair("{:.0f}", 1e3 * run["step"], 1e3 * (peer["run"] - peer["first"]) / STEPS),
-            pair("{:.3g}", run["loss"], peer["loss"]),
-        ],
-    )
+    return [
+        name,
+        pair("{:.1f}", own["first"], peer["first"]),
+        pair("{:.0f}", 1e3 * own["further"], 1e3 * peer["further"]),
+        pair("{:.2f}", own["GiB"], peer["GiB"]),
+        pair("{}", error(own), error(peer)),
+        pair("{:.1f}", run["run"], peer["run"]),
+        pair("{:.0f}", 1e3 * run["step"], 1e3 * (peer["run"] - peer["first"]) / STEPS),
+        pair("{:.3g}", run["loss"], peer["loss"]),
+    ]
 
 
 if __name__ == "__main__":
-    headings = (
-        ["`jit(value_and_grad)`", "first, s", "each further, ms", "memory, GB", "gradient's error"],
-        ["`minimize`", f"{STEPS} steps, s", "each step, ms", "least loss"],
-    )
-    print("Each cell gives ours, and then plain diffrax's.")
-    tables = zip(*map(rows, sys.argv[1:] or PROBLEMS), strict=True)
-    for heading, table in zip(headings, tables, strict=True):
-        lines = [heading, ["---"] * len(heading), *table]
-        print("", *(f"| {' | '.join(line)} |" for line in lines), sep="\n")
+    print("Each cell gives ours, and then plain diffrax's. The last three are for minimize.")
+    print("| | first, s | further, ms | GiB | gradient's error | run, s | step, ms | least loss |")
+    print("|---" * 8 + "|")
+    for name in sys.argv[1:] or PROBLEMS:
+        print(f"| {' | '.join(row(name))} |", flush=True)
