@@ -76,8 +76,10 @@ def repeat_reversibly(
     all the trips' moves together read the same backward, they are undone in the order in which they
     were made, which spares XLA a copy of the carry in each trip.
     """
+    fixed = trips if isinstance(trips, int) else None
     trips, (leaves, tree) = jnp.asarray(trips, int), jax.tree.flatten(carry)
     (body, closure), (undo, undo_closure) = (_closed(f, trips, carry) for f in (moves, inverses))
+    body = dataclasses.replace(body, fixed_trips=fixed)
     undo = dataclasses.replace(undo, is_palindrome=is_palindrome)
     return jax.tree.unflatten(tree, _repeat(body, undo, trips, closure, undo_closure, leaves))
 
@@ -130,6 +132,8 @@ class _Moves:
 
     each: list[tuple[core.Jaxpr, slice]]
     is_palindrome: bool = False
+    # A count that is known must stay so, or a GPU's host would wait at each trip.
+    fixed_trips: int | None = None
 
     def __call__(self, closure: Leaves, trip: Count, leaves: Leaves) -> Leaves:
         for jaxpr, own in self.each:
@@ -207,7 +211,7 @@ def _repeat(
     undo_closure: Leaves,
     carry: Leaves,
 ) -> Leaves:
-    return run(body, trips, closure, carry)
+    return run(body, trips if body.fixed_trips is None else body.fixed_trips, closure, carry)
 
 
 def _repeat_jvp(
@@ -253,8 +257,9 @@ def _repeat_jvp(
 _repeat.defjvp(_repeat_jvp, symbolic_zeros=True)
 
 
-def run(body: Body, trips: Count, closure: Leaves, carry: Leaves) -> Leaves:
-    return lax.fori_loop(jnp.zeros_like(trips), trips, partial(body, closure), carry)
+def run(body: Body, trips: Count | int, closure: Leaves, carry: Leaves) -> Leaves:
+    first = 0 if isinstance(trips, int) else jnp.zeros_like(trips)
+    return lax.fori_loop(first, trips, partial(body, closure), carry)
 
 
 def _pull_back_one(
