@@ -24,6 +24,7 @@ FRESH_DRAWS = range(1, 9)
 _FEW_NUMBERS = 2
 _NEEDS_VALUES = (
     jax.errors.ConcretizationTypeError,
+    jax.errors.NonConcreteBooleanIndexError,
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
 )
@@ -51,6 +52,12 @@ class Linearised(NamedTuple):
         return bool(np.isfinite(self.value).all() and np.isfinite(self.slope).all())
 
 
+def without_jit(function: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
+    """Take off a jit around the whole function, which would hide its estimators."""
+    is_jitted = isinstance(function, jax.stages.Wrapped)
+    return getattr(function, "__wrapped__", function) if is_jitted else function
+
+
 class Objective:
     """Keeps the plans of the estimators that a function calls, and renews them when they must be.
 
@@ -63,9 +70,7 @@ class Objective:
 
     def __init__(self, name: str, function: Callable[[PyTree], PyTree], params: PyTree) -> None:
         checks.require(callable(function), name, "be a function of the parameters", function)
-        if isinstance(function, jax.stages.Wrapped):  # A jit would hide the estimators.
-            function = getattr(function, "__wrapped__", function)
-        self.name, self.function = name, function
+        self.name, self.function = name, without_jit(function)
         numbers, self._others = separated(params)
         self.layout, self.start = Layout(numbers), flat(jax.device_get(numbers))
         first = self._planned(self.start)
@@ -148,9 +153,8 @@ class Objective:
             found = self._planned(point.x).warnings
         except ValueError as error:
             return what, str(error)
-        return what, " ".join(
-            str(w.message) for w in found if w.category is AccuracyWarning
-        ) or hint
+        causes = [str(each.message) for each in found if each.category is AccuracyWarning]
+        return what, " ".join(causes) or hint
 
     def checked(self, x: Vector) -> PyTree[Array] | None:
         """Evaluate eagerly on fresh samples, and pass on the warnings. None if that is refused."""
@@ -159,9 +163,8 @@ class Objective:
         except ValueError as error:
             warn(f"{self.name} is refused at the best parameters. {error}", AccuracyWarning)
             return None
-        for message, category in dict.fromkeys(
-            (str(w.message), w.category) for w in planning.warnings
-        ):
+        distinct = dict.fromkeys((str(each.message), each.category) for each in planning.warnings)
+        for message, category in distinct:
             warn(message, category)
         return planning.value
 
@@ -175,11 +178,8 @@ class Objective:
 
         with warnings.catch_warnings(record=True) as caught, activity("planning"):
             warnings.simplefilter("always")
-            jax.vjp(
-                evaluate,
-                jax.device_put(self.layout.numbers(x)),
-                np.zeros((), jnp.result_type(float)),
-            )
+            numbers = jax.device_put(self.layout.numbers(x))
+            jax.vjp(evaluate, numbers, np.zeros((), jnp.result_type(float)))
         return Planning(*found[0], caught)
 
     def _called(self, numbers: Numbers) -> PyTree[Array]:

@@ -14,6 +14,7 @@ from .._methods import captured_for
 from .._states import WavePacket
 from .._tracing import compiled, show
 from .minimum import descended, summary
+from .objective import without_jit
 
 if TYPE_CHECKING:
     import optax
@@ -118,7 +119,7 @@ def tune_shape(
             optax.cosine_decay_schedule(0.2, max(steps, 1)), b1=0.5, b2=0.8, eps=1e-100
         )
     shapes = Shapes(alpha, real, diagonal, move_centroid)
-    packet_at = compiled()(shapes.packet)
+    packet_at, loss = compiled()(shapes.packet), without_jit(loss)
     descent, minimum = descended(
         lambda knobs: loss(packet_at(knobs)), shapes.knobs(), optimizer, steps, progress
     )

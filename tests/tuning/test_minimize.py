@@ -158,6 +158,14 @@ def test_a_jit_around_the_loss_is_taken_off():
     assert rd.minimize(jax.jit(push_to_three), 1.0).params == pytest.approx(1.5, rel=1e-3)
 
 
+def test_float32():
+    with jax.enable_x64(False):
+        minimum = rd.minimize(rosenbrock, np.array([-1.2, 1]))
+        fit = rd.fit(lambda x: jnp.exp(x * jnp.arange(3)), 0.1, np.exp(0.5 * np.arange(3)), 0.1)
+    assert minimum.converged and fit.converged and minimum.params.dtype == np.float32
+    np.testing.assert_allclose([*minimum.params, fit.params], [1, 1, 0.5], rtol=1e-3)
+
+
 def test_a_loss_with_a_python_branch():
     minimum = rd.minimize(lambda x: (x - 3) ** 2 if x > 0 else 9 - 6 * x, -1.0)
     assert minimum.params == pytest.approx(3)

@@ -27,6 +27,7 @@ def test_the_least_curvature(optimizer, slack):
     assert tuning.packet.b[0, 0] == pytest.approx(15.4 - 5.2j, abs=slack)
     assert np.linalg.det(tuning.packet.A) == pytest.approx(1)
     assert len(tuning.plot().lines) == 2
+    assert "b = [[15." in repr(tuning) and f"loss {tuning.losses.min():.5g}" in repr(tuning)
 
 
 def test_restrictions_and_a_free_centroid():
