@@ -9,7 +9,7 @@ QUICK := tests/storage tests/plots tests/sampling tests/tuning tests/dynamics/te
 	tests/amplitudes/test_results.py tests/tracing tests/models/test_conventions.py \
 	tests/dynamics/test_hard_drives.py
 
-.PHONY: demo test test-slow test-oldest lint notebooks notebooks-small accuracy benchmark
+.PHONY: demo test test-slow test-oldest lint notebooks notebooks-small accuracy benchmark gpu-check
 
 demo: $(VENV)/.installed
 	$(BIN)/rdmc demo
@@ -54,6 +54,9 @@ benchmark: $(VENV)/.installed-peers
 	$(BIN)/python -m benchmarks.notebook
 	$(BIN)/python -m benchmarks.costs
 
+gpu-check: .venv-cuda/.installed
+	JAX_PLATFORMS=cpu .venv-cuda/bin/python -m benchmarks.gpu_check
+
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
@@ -68,6 +71,12 @@ $(VENV)/.installed-dev: pyproject.toml | $(BIN)/python
 $(VENV)/.installed-peers: $(VENV)/.installed
 	$(BIN)/pip install --quiet --only-binary :all: heyoka
 	$(BIN)/pip install --quiet --no-deps jtwa
+	touch $@
+
+# XLA's CUDA compiler takes 6 GB, so it has an environment of its own.
+.venv-cuda/.installed: pyproject.toml
+	$(PYTHON) -m venv .venv-cuda
+	.venv-cuda/bin/pip install --quiet -e . "jax[cuda12]"
 	touch $@
 
 # Each dependency is pinned at its lower bound.

@@ -272,7 +272,10 @@ class _Stages:
         def trip(number: Count, batch: Batch) -> Batch:
             return reduce(lambda batch, move: move(number, batch), self.moves, batch)
 
-        return lax.fori_loop(0, self.trips, trip, self.opened(batch))
+        # A GPU launches each trip's kernels anew, but can fuse a whole step of a few modes.
+        is_few = isinstance(batch.y, Coordinates) and batch.y.in_rows  # A field may be packed.
+        fuses = is_few and isinstance(self.trips, int) and not traced_counts_are_cheap()
+        return lax.fori_loop(0, self.trips, trip, self.opened(batch), unroll=fuses or None)
 
     def _kick(self, term: Term) -> _Move:
         kicks = self.weights.kicks

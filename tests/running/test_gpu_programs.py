@@ -2,6 +2,7 @@
 
 from types import SimpleNamespace
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -89,6 +90,26 @@ def test_the_example_job_makes_about_one_trip_for_each_output(monkeypatch):
     as_on_gpu = Kernel(ensemble, KEY, LANES, LANES)(0, LANES)
     np.testing.assert_allclose(as_on_gpu.mean(), on_cpu.mean(), rtol=1e-6, atol=1e-12)
     assert len(ts) <= sum(trips) <= len(ts) + ensemble.integrand.intervals_at_once
+
+
+def test_a_gpus_fused_step_has_the_cpus_values_and_gradient(monkeypatch):
+    def driven(H):
+        return lambda p, q, t: H(p, q) + 30 * q[0] * jax.numpy.sin(9 * t)
+
+    ensemble = planned("chaotic_hbar1", "expectation", rd.Full(), [0.2, 0.5], around=driven)
+    intervals = ensemble.output_schedule().intervals
+
+    def both():
+        def total(origin):
+            moved = eqx.tree_at(lambda each: each.starts.origin, ensemble, origin)
+            return sum(leaf.sum() for leaf in jax.tree.leaves(walk(moved, intervals)[1]))
+
+        return jax.jit(jax.value_and_grad(total))(ensemble.starts.origin)
+
+    on_cpu = both()
+    pretend_gpu(monkeypatch)
+    for ours, expected in zip(both(), on_cpu, strict=True):
+        np.testing.assert_allclose(ours, expected, rtol=1e-9)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,132 @@
+"""Compiles each kind of run for an A100, with no device, and counts what a step would cost.
+
+`make gpu-check` installs XLA's CUDA compiler and runs this. Name some runs to compile only those.
+"""
+
+import os
+import sys
+from types import SimpleNamespace
+from unittest import mock
+
+os.environ["JAX_SKIP_CUDA_CONSTRAINTS_CHECK"] = "1"
+os.environ["XLA_FLAGS"] = "--xla_gpu_autotune_level=0"  # Tuning would need the device.
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.experimental import topologies  # noqa: TID251
+
+import rdmc_jax as rd
+from benchmarks.hlo_counts import Counts, counted
+from rdmc_jax._core import machine
+from rdmc_jax._running import kernel
+from rdmc_jax._running.chunks import chunk_lanes
+from rdmc_jax._sampling import Numbering, draw_chunk
+
+# NVIDIA's figures for the A100 with 80 GB, in the form that XLA reads.
+A100 = """
+platform_name: "CUDA"  device_description_str: "A100"  dnn_version_info { major: 9 }
+gpu_device_info {
+  cuda_compute_capability { major: 8 }  clock_rate_ghz: 1.41  core_count: 108  fpus_per_core: 64
+  device_memory_size: 79050250240  memory_bandwidth: 2039000000000  l2_cache_size: 41943040
+  threads_per_warp: 32  threads_per_block_limit: 1024  threads_per_core_limit: 2048
+  registers_per_block_limit: 65536  registers_per_core_limit: 65536
+  shared_memory_per_block: 49152  shared_memory_per_block_optin: 166912  shared_memory_per_core: 167936
+  block_dim_limit_x: 2147483647  block_dim_limit_y: 65535  block_dim_limit_z: 65535
+}
+"""
+QUARTIC, PACKET, TS = rd.models.coupled_quartic(), rd.WavePacket([30, 40], [0, 0]), [0.1, 0.2, 0.3]
+EARLY = [0.001, 0.002, 0.003]
+FULL = {"method": rd.Full(), "samples": 256}
+
+
+def mean(H, alpha=PACKET, f=rd.observables.occupations, **settings):
+    return lambda: rd.expectation(H, alpha, f, TS, **FULL | settings)
+
+
+def kerr(z):
+    return 0.05 * (abs(z) ** 4).sum() - 1.2 * (z[0].conj() * z[1]).real + 6 * z[0].real
+
+
+def gas():
+    model = rd.models.bose_gas(256, 64.0, 0.01)
+    return mean(model, model.coherent_state(np.full(256, 10.0)), model.density)()
+
+
+DIMER, RING = rd.coherent_state([3.0, 0.0]), rd.coherent_state(np.full(64, 5.0))
+RUNS = {
+    "mean": mean(QUARTIC),
+    "mean, by default": mean(QUARTIC, method=None),
+    "overlap": lambda: rd.return_probability(QUARTIC, PACKET, EARLY, **FULL),
+    "amplitude": lambda: rd.autocorrelation(QUARTIC, PACKET, EARLY, **FULL),
+    "drive": mean(lambda p, q, t: QUARTIC(p, q) + q[0] * jax.numpy.sin(t)),
+    "Kerr dimer": mean(rd.models.from_amplitudes(kerr), DIMER),
+    "lossy dimer": mean(rd.lindblad(rd.models.from_amplitudes(kerr), rd.observables.mean_field), DIMER),
+    "lattice": mean(rd.models.bose_hubbard(64, 1.0, 0.02), RING),
+    "gas": gas,
+    "gradient": mean(QUARTIC),
+}  # fmt: skip
+
+
+def planned(run):
+    """The ensemble of a run, which is planned and made on the CPU."""
+    with mock.patch("rdmc_jax._running.chunks.Kernel", wraps=kernel.Kernel) as seen:
+        run()
+    return seen.call_args.args[0]
+
+
+def walk(ensemble, drawn, intervals):
+    return kernel.walk_block(
+        ensemble, drawn, kernel.initial_carry(ensemble, drawn), intervals, None
+    )
+
+
+def walk_back(ensemble, drawn, intervals):
+    """The gradient in all the numbers of H and of the state."""
+
+    def total(ensemble):
+        return sum(leaf.sum() for leaf in jax.tree.leaves(walk(ensemble, drawn, intervals)[1]))
+
+    return jax.tree.leaves(eqx.filter_grad(total)(ensemble))
+
+
+def compiled(program, ensemble, lanes, outputs, device):
+    def placeholder(leaf):
+        sharding = jax.sharding.SingleDeviceSharding(device)
+        return jax.ShapeDtypeStruct(np.shape(leaf), jax.numpy.result_type(leaf), sharding=sharding)
+
+    def draw():
+        numbering = Numbering.of(np.array(0), np.array(lanes), lanes, ensemble.sampler.replicates)
+        dims = ensemble.starts.sampled_dims
+        return draw_chunk(ensemble.sampler, jax.random.key(0), numbering, lanes, dims)
+
+    intervals = jax.tree.map(lambda leaf: leaf[:outputs], ensemble.output_schedule().intervals)
+    inputs = jax.tree.map(placeholder, (ensemble.without_times(), jax.eval_shape(draw), intervals))
+    # The flow picks its loops by the platform, as it is traced.
+    with mock.patch.object(machine, "devices_in_use", lambda: [SimpleNamespace(platform="gpu")]):
+        return jax.jit(lambda *inputs: program(*inputs)).lower(*inputs).compile()
+
+
+def row(name, device):
+    ensemble, program = planned(RUNS[name]), walk_back if name == "gradient" else walk
+    lanes = chunk_lanes(ensemble, None, None, "gpu")
+    jax.clear_caches()  # They hold the CPU's loops.
+    two, three = (
+        counted(compiled(program, ensemble, lanes, outputs, device).as_text(), lanes)
+        for outputs in (2, 3)
+    )
+    jax.clear_caches()
+    output, step = (Counts(*each) for each in np.subtract(three, two))
+    figures = lanes, *step._replace(bytes=step.bytes / lanes), output.launches, output.waits
+    return f"| {name} | {' | '.join(f'{each:,.0f}' for each in figures)} |"
+
+
+if __name__ == "__main__":
+    (card,) = topologies.get_topology_desc(
+        platform="cuda", target_config=A100, topology="1x1x1"
+    ).devices
+    print("The middle four are for one step, and the last two for an output apart from its steps.")
+    print("| run | lanes | launches | passes | bytes a lane | waits | launches | waits |")
+    print("|---" * 8 + "|")
+    for name in sys.argv[1:] or RUNS:
+        print(row(name, card), flush=True)
