@@ -15,7 +15,6 @@ from typing import Any, ClassVar, NamedTuple, TypeVar, cast
 
 import numpy as np
 from jaxtyping import ArrayLike, Int
-from scipy.special import stdtrit
 
 from .._core import AnyArray, Condition, Number, Table, Times, activity
 from .._dynamics import (
@@ -34,19 +33,22 @@ from .._sampling import BlockSampler, Ensemble, Sums
 from .._solvers import SolverFamily
 from .._tracing import is_traced, jit_if_traced, on_host, without_gradient, xp
 from .method import Method, Pilot, Request
+from .paired import Gap, gap_between, pilot_groups, pilot_size
 from .plan import PlanChoice, Route
 from .problem import Problem
 
 # The step's error may be this share of the standard error. The aim is a fifth, but the pilot only
 # estimates the standard error.
 _SHARE_OF_STDERR = 1 / 7
+# That share holds for the root mean square over time. One time may have this many times more.
+_WORST_OF_TIMES = 3.0
 # A shorter run takes the step of one this long, and so begins as that one does.
 _FEWEST_PLANNED = 2**14
-# Past this many dimensions, a run may have no more trajectories than the usual pilot.
-_DIMS_OF_A_FIELD = 2**12
-# On the scale of `ode_tol`, the search first tries the coarser error, and the pilot that picks a
-# sampler runs at the finer.
-_COARSEST, _FOR_COMPARING = 2.0**-13, 2.0**-20
+# The error that the search tries first, on the scale of `ode_tol`.
+_COARSEST = 2.0**-13
+# A bound is mostly noise if less than this share of it is certain. A step may then be shortened by
+# up to the second factor with no further round.
+_CERTAIN_SHARE, _FURTHEST_FORETOLD = 0.1, 16.0
 # A drift above the first may hide an unstable step. A run's worst drift may be the second times its
 # pilot's, but no more than the third.
 _UNSTABLE, _TAIL, _LOOSEST = 1e-3, 300.0, 1e-2
@@ -128,10 +130,15 @@ class _Mean(Measure[_Found]):
         def probe(row: AnyArray) -> Ensemble:
             return dataclasses.replace(self.probe, dynamics=at(row))
 
-        return self.pilot.each(probe, rows, _pilot_size(self.probe))
+        return self.pilot.each(probe, rows, pilot_size(self.probe))
+
+    def error_of(self, whole: Sums, halved: Sums, variance: Table, order: ArrayLike) -> Gap:
+        """The longer step's error in the mean."""
+        gap = gap_between(whole, halved, self.probe, self.pilot.columns, variance)
+        return gap.times(xp.asarray(1 / (1 - 0.5**order)))
 
     def unknown_bound(self) -> Table:
-        return np.full((len(self.probe.ts), self.pilot.width), np.inf, self.probe.ts.dtype)
+        return np.full((len(self.probe.ts), self.pilot.columns.width), np.inf, self.probe.ts.dtype)
 
 
 class _Closed(NamedTuple):
@@ -147,7 +154,7 @@ class _ClosedMean(_Mean[_Closed]):
     """
 
     most_rounds: ClassVar[int] = 4
-    margin: ClassVar[float] = 2.0
+    margin: ClassVar[float] = 1.25
 
     @property
     def order(self) -> int:
@@ -160,7 +167,7 @@ class _ClosedMean(_Mean[_Closed]):
         at = partial(_at, probe.dynamics, stepping, xp.where(stepping.is_finest, own, np.inf))
         whole, halved = self.runs(at, np.array([1, 2]))
         variance = xp.nan_to_num(xp.maximum(*map(probe.sampler.variance, (whole, halved))))
-        least, most = _measured_error(probe, whole, halved, variance, stepping.order)
+        least, most = self.error_of(whole, halved, variance, stepping.order)
         # Each family member has a constant of its own, which the drift shows.
         fall = xp.fmin(whole.energy_drift / last.drift, 1)
         fall = xp.nan_to_num(xp.fmax(stepping.error / last.stepping.error, fall))
@@ -171,17 +178,14 @@ class _ClosedMean(_Mean[_Closed]):
         allowed = _SHARE_OF_STDERR * _expected_error(probe, variance, self.aim) + floor
         unstable = (whole.failed != halved.failed) | (whole.energy_drift > _UNSTABLE)
         unstable &= ~stepping.is_finest
-        excess = xp.where(unstable, 100, xp.max(xp.where(bound > 0, bound / allowed, 0)))
+        excess = xp.where(unstable, 100, _excess(bound, allowed))
         findings = _Closed(stepping, xp.where(unstable, np.inf, bound), whole.energy_drift)
         return Trial(1 / stepping.error, excess, findings, stepping.is_finest | (excess <= 1))
 
     def next_effort(self, foretold: Number, search: Search[_Closed]) -> Number:
-        """Round up to a power of 2, so that rounding errors seldom change the step.
-
-        The last round takes the finest step.
-        """
+        """The last round takes the finest step."""
         is_usable = (search.rounds + 1 < self.most_rounds) & ~xp.isnan(foretold)
-        return xp.where(is_usable, 2 ** xp.ceil(xp.log2(foretold)), np.inf)
+        return xp.where(is_usable, _rounded_up(foretold), np.inf)
 
     def searched(self) -> tuple[_Closed, Number]:
         """Return the last round, and the drift beyond which a trajectory is to adapt its steps."""
@@ -234,32 +238,56 @@ class _NoisyMean(_Mean[_Noisy]):
 
     def trial(self, search: Search[_Noisy]) -> Trial[_Noisy]:
         last, probe = search.findings, self.probe
-        step, size = landing_steps(probe.ts, 1 / search.effort)[0], _pilot_size(probe)
+        step, size = landing_steps(probe.ts, 1 / search.effort)[0], pilot_size(probe)
         rows = np.array([[1, 1], [1, -1], [2, 1], [2, -1]])  # The substeps, and the noise's sign.
         runs = self.runs(lambda row: probe.dynamics.at_step(step, row[0], row[1]), rows)
         whole, halved = runs[0].joined(runs[1]), runs[2].joined(runs[3])
         variance = xp.nan_to_num(sum(map(probe.sampler.variance, runs[2:])) / 2)
-        least, most = _measured_error(probe, whole, halved, variance, self.order)
+        least, most = self.error_of(whole, halved, variance, self.order)
         bound = xp.clip(last.bound * (step / last.step) ** self.order, least, most)
         scale = (xp.nan_to_num(xp.abs(halved.mean())) + xp.sqrt(size * variance)).max(0)
         allowed = np.finfo(step.dtype).eps ** 0.5 * scale
         if self.ode_tol is None:
             error = _expected_error(probe, variance, self.aim._replace(variance=size * variance))
             allowed = allowed + _SHARE_OF_STDERR * error
+            excess = _excess(bound, allowed)
         else:
             allowed = xp.maximum(allowed, self.ode_tol * scale)
+            excess = xp.max(xp.where(bound > 0, bound / allowed, 0))
         unstable = whole.failed > 2 * halved.failed
-        excess = xp.where(unstable, 4**self.order, xp.max(xp.where(bound > 0, bound / allowed, 0)))
-        findings = _Noisy(step, xp.where(unstable, np.inf, bound).astype(step.dtype))
-        return Trial(1 / step, excess, findings, (excess <= 1) | ~on_host(probe.dynamics.converged))
+        excess = xp.where(unstable, 4**self.order, excess)
+        # A pilot that can hardly see the error at this step would see none at a shorter one.
+        change = _rounded_up((self.margin * xp.maximum(excess, 1)) ** (1 / self.order))
+        foretells = (excess > 1) & (
+            _excess(least, allowed) < _CERTAIN_SHARE * _excess(bound, allowed)
+        )
+        foretells &= change <= xp.minimum(_FURTHEST_FORETOLD, self.most_effort * step)
+        foretells &= (whole.failed == 0) & ~on_host(probe.dynamics.kinked)
+        taken = landing_steps(probe.ts, step / xp.where(foretells, change, 1))[0]
+        bound = xp.where(unstable, np.inf, bound * (taken / step) ** self.order).astype(step.dtype)
+        is_last = (excess <= 1) | foretells | ~on_host(probe.dynamics.converged)
+        return Trial(1 / step, excess, _Noisy(taken, bound), is_last)
 
     def next_effort(self, foretold: Number, search: Search[_Noisy]) -> Number:
-        """Grow by a power of the root of 2, so that a small edit seldom changes the step."""
-        return search.effort * 2 ** (xp.ceil(2 * xp.log2(foretold / search.effort) - 1e-9) / 2)
+        return search.effort * _rounded_up(foretold / search.effort)
 
     def searched(self) -> _Noisy:
         step = xp.asarray(self.first_step)
         return search_step(self, 1 / step, _Noisy(step, self.unknown_bound())).findings
+
+
+def _rounded_up(factor: Number) -> Number:
+    """Round up to a power of 2^(1/4), so that a small edit seldom changes the step."""
+    return 2 ** (xp.ceil(4 * xp.log2(factor) - 1e-9) / 4)
+
+
+def _excess(bound: Table, allowed: Table) -> Number:
+    """The error over its allowance, for the worst of the numbers that are observed.
+
+    Both are noisy, so their largest ratio at any time would mostly measure that noise.
+    """
+    ratios = xp.minimum(xp.where(bound > 0, bound / allowed, 0), 1e15)
+    return xp.maximum(xp.sqrt((ratios**2).mean(0)), ratios.max(0) / _WORST_OF_TIMES).max()
 
 
 @jit_if_traced
@@ -275,10 +303,8 @@ def _at(
 
 
 def for_comparing_samplers(ensemble: Ensemble) -> Ensemble:
-    """Set a step that is fine enough to compare samplers, in the program that the run will use."""
-    stepping = _cheapest_stepping(
-        *without_gradient((ensemble.dynamics, ensemble.ts)), _FOR_COMPARING
-    )
+    """Set the step that the search will try first, in the program that the run will use."""
+    stepping = _cheapest_stepping(*without_gradient((ensemble.dynamics, ensemble.ts)), _COARSEST)
     return dataclasses.replace(ensemble, dynamics=_at(ensemble.dynamics, stepping, np.inf))
 
 
@@ -329,45 +355,16 @@ def plan_with(method: Method, problem: Problem, request: Request) -> PlanChoice:
     return choice._replace(routes=[Route(True, lambda: plan)], step_error=bound)
 
 
-def _measured_error(
-    probe: Ensemble, whole: Sums, halved: Sums, variance: Table, order: ArrayLike
-) -> tuple[Table, Table]:
-    """The least and the most that the longer step's error in the mean can well be."""
-    gap = xp.nan_to_num(xp.abs(whole.mean() - halved.mean()))
-    noise = xp.nan_to_num(xp.sqrt(((whole.deviations() - halved.deviations()) ** 2).sum(1)))
-    # A step function shows nothing until a point crosses its edge.
-    unseen = (gap == 0) & (noise == 0) & (on_host(probe.ts) != 0)[:, None]
-    most = xp.where(unseen, xp.sqrt(variance), gap + 2 * noise)
-    least = xp.maximum(gap - stdtrit(max(_groups(probe) - 1, 1), 1 - 1e-6) * noise, 0)
-    whole_error = 1 / (1 - 0.5**order)
-    return whole_error * least, whole_error * most
-
-
 def _expected_error(probe: Ensemble, variance: Table, aim: _ErrorTarget) -> Table:
     """Foretell the run's standard error from the pilot's variance."""
-    size = _pilot_size(probe)
+    size = pilot_size(probe)
     given = ~xp.isnan(aim.variance)
     rate = xp.where(given, 0.5, probe.sampler.best_rate)
     variance = xp.where(given, aim.variance / size, variance)
     # From a few blocks, a variance is now and then far too small.
-    variance += xp.where(given | (_groups(probe) < 8), variance.mean(0) / 20, 0)
+    variance = xp.where(
+        given | (pilot_groups(probe) < 8), (variance + variance.mean(0)) / 2, variance
+    )
     for_target = 4 * size * variance.max() / aim.target_stderr**2
     samples = xp.fmin(aim.samples, xp.maximum(for_target, _FEWEST_PLANNED))
     return xp.sqrt(variance) * (size / samples) ** rate
-
-
-def _pilot_size(probe: Ensemble) -> int:
-    """Count a pilot's points. The count depends neither on the run's size nor on its chunks."""
-    sampler, dims = probe.sampler, probe.starts.sampled_dims
-    if not dims:
-        return 1
-    fewest = 64 if probe.dims <= _DIMS_OF_A_FIELD else 16
-    usual = min(max(2**12 >> (probe.dims - 1).bit_length(), fewest), 2**10)
-    return max(max(usual // sampler.replicates, 1) * sampler.replicates, 2 * sampler.block(dims))
-
-
-def _groups(probe: Ensemble) -> int:
-    return min(
-        probe.sampler.replicates,
-        _pilot_size(probe) // probe.sampler.block(probe.starts.sampled_dims),
-    )

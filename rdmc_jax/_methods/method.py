@@ -9,7 +9,7 @@ import numpy as np
 
 from .._core import AnyArray, Description, PhaseFunction
 from .._results import Choice
-from .._sampling import Ensemble, Sampler, Sobol, Sums
+from .._sampling import Columns, Ensemble, Sampler, Sobol, Sums
 from .plan import PlanChoice
 from .problem import Problem, Quantity
 
@@ -17,8 +17,8 @@ from .problem import Problem, Quantity
 class Pilot(eqx.Module):
     """Runs a few trajectories, on a key apart from the run's."""
 
-    # How many real numbers a trajectory adds at each time.
-    width: int = eqx.field(static=True)
+    # The numbers that a trajectory adds at each time.
+    columns: Columns = eqx.field(static=True)
     # Whether a trajectory whose energy drifts is run again with adaptive steps.
     reruns_hard: bool = eqx.field(static=True)
 

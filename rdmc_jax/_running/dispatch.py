@@ -89,7 +89,7 @@ def request_for(
         samples=options.samples,
         target_stderr=options.target_stderr,
         run_pilot=PilotRunner(
-            Columns.of(problem.quantity.outputs).width,
+            Columns.of(problem.quantity.outputs),
             is_eager or not is_traced(without_gradient(problem)),
             str(jax.random.key_impl(options.key)),
             options.samples,

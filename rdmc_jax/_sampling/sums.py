@@ -7,6 +7,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import reduce
+from itertools import accumulate, pairwise
 from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
@@ -48,15 +49,19 @@ class Columns:
     def _leaf_width(shape: tuple[int, ...], is_complex: bool) -> int:
         return math.prod(shape) * (1 + is_complex)
 
+    @property
+    def spans(self) -> list[slice]:
+        """The columns of each leaf."""
+        ends = accumulate(map(self._leaf_width, self.shapes, self.complex_leaves), initial=0)
+        return [slice(*both) for both in pairwise(ends)]
+
     def parts(self, table: Table) -> list[AnyArray]:
         """Each leaf's columns, with shape (1 or 2, times, *leaf shape): real, then imaginary."""
-        parts, start = [], 0
-        for shape, is_complex in zip(self.shapes, self.complex_leaves, strict=True):
-            stop = start + self._leaf_width(shape, is_complex)
-            part = table[:, start:stop].reshape(len(table), 1 + is_complex, *shape)
-            parts.append(part.swapaxes(0, 1))
-            start = stop
-        return parts
+        leaves = zip(self.spans, self.shapes, self.complex_leaves, strict=True)
+        return [
+            table[:, span].reshape(len(table), 1 + is_complex, *shape).swapaxes(0, 1)
+            for span, shape, is_complex in leaves
+        ]
 
     def values(self, table: Table) -> PyTree[Array]:
         """The pytree that a (times, columns) table stands for."""

@@ -18,7 +18,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Int, PyTree, UInt32
 
-from .._core import Batch, Coordinates, Count, Flag, Scalar, add_scaled, cos_sin, scaled
+from .._core import Batch, Coordinates, Count, Flag, Scalar, add_scaled, cos_sin
 from .._system import Jumps, Modes, Parts, System, safe_root
 from .._tracing import Words, in_layout_of, rows_if_faster, threefry
 from .solver import Solver
@@ -30,6 +30,7 @@ _STREAM = np.uint32(0xB47B47B4)
 NoiseNormals = Complex[Array, "2 rows lanes"]
 # Each half's increment, from the two normals: variances of 3/4, and a covariance of -1/4.
 _OWN, _OTHER = (np.sqrt(0.5) + 1) / 2, (np.sqrt(0.5) - 1) / 2
+_SIDES = np.array([1, -1], np.int8).reshape(2, 1, 1)
 
 
 class Noise(NamedTuple):
@@ -58,24 +59,26 @@ class Noise(NamedTuple):
         whole = jnp.floor(steps)
         places = np.arange(2 * rows).reshape(2, rows, 1)
 
-        def bridged(halves: NoiseNormals) -> NoiseNormals:
+        # The two parts are kept apart, since XLA does not vectorise a complex result.
+        def bridged(halves: Parts) -> Parts:
             is_late = steps > whole
-            own = jnp.where(is_late, halves[1], halves[0])
+            own = jax.tree.map(lambda part: jnp.where(is_late, part[1], part[0]), halves)
             bridge = self._normals(whole, places[0] + (2 + is_late) * rows)
-            return aligned(jnp.stack([own + bridge, own - bridge]) * 0.5**0.5, is_late)
+            cut = (0.5**0.5 * (a + _SIDES * b) for a, b in zip(own, bridge, strict=True))
+            normals = aligned(lax.complex(*cut), is_late)
+            return Parts(normals.real, normals.imag)
 
-        # The branch also keeps XLA from drawing them again for each use.
         drawn = lax.cond(is_halved, bridged, lambda halves: halves, self._normals(whole, places))
-        return scaled(drawn, jnp.asarray(self.sign))
+        return lax.complex(*(self.sign * part for part in drawn))
 
-    def _normals(self, step: Scalar, places: Int[Array | np.ndarray, "*rows 1"]) -> Array:
+    def _normals(self, step: Scalar, places: Int[Array | np.ndarray, "*rows 1"]) -> Parts:
         """Draw by Box and Muller's transform, which is several times faster than JAX's own."""
         first, second = (
             lax.bitcast_convert_type(word, jnp.int32) for word in threefry(self.keys, step, places)
         )
         radius = jnp.sqrt(-2 * _log(((first & 0x7FFFFFFF).astype(float) + 0.5) * 2.0**-31))
         cos, sin = cos_sin(second.astype(float) * (np.pi * 2.0**-31))
-        return lax.complex(radius * cos, radius * sin)
+        return Parts(radius * cos, radius * sin)
 
 
 def _log(share: Array) -> Array:
@@ -231,9 +234,9 @@ def _runge_kutta(move: Callable[[Scalar, PyTree], PyTree], y: PyTree) -> PyTree:
     """The classical step of order 4. `move(share, y)` is the slope times the whole step."""
 
     def stage(both: tuple[PyTree, PyTree], row: Array) -> tuple[tuple[PyTree, PyTree], None]:
-        (last, total), (share, weight) = both, row
-        slope = move(share, add_scaled(y, share, last))
-        return (slope, add_scaled(total, weight, slope)), None
+        (there, total), (share, ahead, weight) = both, row
+        slope = move(share, there)
+        return (add_scaled(y, ahead, slope), add_scaled(total, weight, slope)), None
 
-    rows = jnp.asarray(np.array([[0, 1], [3, 2], [3, 2], [6, 1]]) / 6)
-    return lax.scan(stage, (jax.tree.map(jnp.zeros_like, y), y), rows)[0][1]
+    rows = jnp.asarray(np.array([[0, 3, 1], [3, 3, 2], [3, 6, 2], [6, 0, 1]]) / 6)
+    return lax.scan(stage, (y, y), rows)[0][1]

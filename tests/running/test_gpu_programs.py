@@ -15,7 +15,7 @@ from rdmc_jax._estimators.amplitudes import Autocorrelation
 from rdmc_jax._methods import Request, captured_for, pose
 from rdmc_jax._running.dispatch import PilotRunner
 from rdmc_jax._running.kernel import Kernel, initial_carry, walk_block
-from rdmc_jax._sampling import Numbering, draw_chunk
+from rdmc_jax._sampling import Columns, Numbering, draw_chunk
 from rdmc_jax._tracing import loop
 from tests.cases import case, n1
 
@@ -35,7 +35,9 @@ def planned(name, quantity, method, ts=None, samples=4096, around=lambda H: H):
         step_is_open=True,
         samples=samples,
         target_stderr=None,
-        run_pilot=PilotRunner(1, True, str(jax.random.key_impl(KEY)), samples, None),
+        run_pilot=PilotRunner(
+            Columns.of(asked.outputs), True, str(jax.random.key_impl(KEY)), samples, None
+        ),
         earlier=None,
     )
     problem = pose(captured_for(alpha, around(H)), alpha, asked, usual if ts is None else ts)
