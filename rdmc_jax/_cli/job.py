@@ -86,6 +86,7 @@ def prepare(job: Job, folder: Path) -> Callable[..., Estimate]:
         "breaks",
         "samples",
         "ode_tol",
+        "precision",
         "check",
         "target_stderr",
         "chunk_size",

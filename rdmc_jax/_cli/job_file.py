@@ -255,6 +255,7 @@ class RunTable(_Table):
     samples: Annotated[_Whole, Field(ge=1, le=MOST_SAMPLES)] = DEFAULT_SAMPLES
     seed: Annotated[_Whole, Field(ge=0, lt=2**63)] = 0
     ode_tol: _Positive | None = None
+    precision: Annotated[str, _one_of(["double", "single"])] = "double"
     check: bool = True
     target_stderr: _Positive | None = None
     chunk_size: Annotated[_Whole, Field(ge=1, le=2**22)] | None = None

@@ -115,4 +115,7 @@ def as_points(y: Coordinates) -> Float[Array, "*k n lanes"]:
 
 
 def add_scaled(y: PyTree[Array], scale: ArrayLike, slope: PyTree[Array]) -> PyTree[Array]:
-    return jax.tree.map(lambda leaf, rate: leaf + scale * rate, y, slope)
+    """Return y + scale * slope, in the precision that each leaf of y has."""
+    return jax.tree.map(
+        lambda leaf, rate: leaf + jnp.asarray(scale, jnp.result_type(leaf)) * rate, y, slope
+    )

@@ -6,7 +6,7 @@ measure of error is the `drift` of the energy, the phase of a `semiclassical` am
 """
 
 from .drift import landing_steps
-from .dynamics import Dynamics, packet_dynamics
+from .dynamics import DRIFT_IN_SINGLE, Dynamics, packet_dynamics
 from .flow import Flow
 from .orbit import linearised_orbit, lyapunov_exponents, stability_matrix, trajectory
 from .output_times import blocks_of, output_order, over_times, rejoined, states_at

@@ -4,6 +4,7 @@ diffrax's controllers are not used, since they run inside `diffeqsolve`: it has 
 differentiation, calls back to the host, and makes all lanes of a batch pay for the hardest.
 """
 
+import dataclasses
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -82,7 +83,7 @@ class AdaptiveFlow(Flow):
 
     @property
     def fixed(self) -> Flow:
-        return Flow(self.system, self.step, self.solver, self.member, self.substeps)
+        return Flow(**{field.name: getattr(self, field.name) for field in dataclasses.fields(Flow)})
 
     def advance(self, batch: Batch, duration: Array) -> Batch:
         return self._adapted(self.fixed.advance, batch, duration)

@@ -67,6 +67,8 @@ _SHARE_PER_STEP = 1e-3
 # The default tolerance gives way to this one, where the force jumps all the time.
 _ROUGH_TOLERANCE = 1e-3
 _WORTH_LOOSENING = 16
+# In float32 the rounding alone may give a drift of nearly this, which no shorter step would mend.
+DRIFT_IN_SINGLE = 1e-3
 # An open system's first step has only to follow the drift, since a pilot then measures the mean.
 _OPEN_TOLERANCE = 1e-2
 _MOST_PILOT_STEPS, _PILOT_GRACE = 2**18, 2**9
@@ -122,6 +124,17 @@ class Dynamics(eqx.Module):
     def with_guard(self) -> "Dynamics":
         return dataclasses.replace(self, guarded=True)
 
+    def without_adapting(self) -> "Dynamics":
+        """The same steps, which every trajectory keeps to however far its energy drifts."""
+        tolerance, no = xp.full_like(on_host(self.tolerance), np.inf), xp.asarray(False)
+        return dataclasses.replace(self, tolerance=tolerance, all_hard=no)
+
+    def in_single(self) -> "Dynamics":
+        """The same steps in float32. Those that a trajectory adapts for itself stay in float64."""
+        tolerance = xp.asarray(xp.maximum(on_host(self.tolerance), DRIFT_IN_SINGLE))
+        flow = dataclasses.replace(self.flow, is_single=True)
+        return dataclasses.replace(self, flow=flow, tolerance=tolerance)
+
     @property
     def adaptive_flow(self) -> AdaptiveFlow:
         return AdaptiveFlow.of(self.flow, self.control)
@@ -129,8 +142,11 @@ class Dynamics(eqx.Module):
     @property
     def central_flow(self) -> Flow:
         """The flow for the few orbits that a frame is built on."""
+        flow = dataclasses.replace(self.flow, is_single=False)
         # The pilots vouch for a polynomial's fixed step.
-        return self.flow if self.system.is_plain or self.system.is_open else self.adaptive_flow
+        if self.system.is_plain or self.system.is_open:
+            return flow
+        return AdaptiveFlow.of(flow, self.control)
 
     def at_step(
         self,

@@ -12,7 +12,7 @@ from jaxtyping import Array, Int
 from .._core import AnyArray, Batch, Count, Lanes, Scalar
 from .._solvers import Noise, NoisySolver, Solver, SolverFamily
 from .._system import System, pushed
-from .._tracing import TracedFunction, repeat
+from .._tracing import TracedFunction, narrowed, repeat, widened
 
 
 class Extras(eqx.Module):
@@ -34,6 +34,7 @@ class Flow(eqx.Module):
         member: the number of the solver's family member that steps points, or None for the finest.
         substeps: what each step is cut into. It is 2 to measure the step's error, and else 1.
         noise: that of an open system's lanes. Without it they follow the drift alone.
+        is_single: whether `advance` takes its steps in float32. Its results are in float64.
     """
 
     system: System
@@ -42,6 +43,7 @@ class Flow(eqx.Module):
     member: Int[AnyArray, ""] | None = None
     substeps: Int[AnyArray, ""] | None = None
     noise: Noise | None = None
+    is_single: bool = eqx.field(static=True, default=False)
 
     @property
     def H(self) -> TracedFunction:
@@ -62,7 +64,13 @@ class Flow(eqx.Module):
 
     def _steps(self, batch: Batch, duration: Array) -> Batch:
         steps = self.steps_for(self.system.paced(batch, duration))
-        h = duration / steps
+        if not self.is_single:
+            return self._repeated(batch, duration / steps, steps)
+        y, work, tangents, action = narrowed((batch.y, batch.work, batch.tangents, batch.action))
+        batch = batch._replace(y=y, work=work, tangents=tangents, action=action)
+        return widened(self._repeated(batch, duration / steps, steps))
+
+    def _repeated(self, batch: Batch, h: Array, steps: Count) -> Batch:
         if self.system.is_open or _has_bare_tangents(batch):
             return repeat(lambda batch: self._step(batch, h), steps, batch)
         if self.member is None:

@@ -96,6 +96,8 @@ def expectation(
             `rd.lindblad` every method does as `Auto`, and this bounds the mean's relative error.
         solver: a single-step diffrax solver: for ODEs, or with `rd.lindblad` for SDEs. By default
             it is picked from the form of H.
+        precision: "double" (default), or "single" to step the trajectories in float32. A pilot then
+            adds the rounding's effect to `step_error`, and refuses a problem that it spoils.
         check: whether an eager `Reduced` call measures its bias; True by default.
         target_stderr: stop once no standard error is larger, with `samples` as the cap.
         progress: whether to show it. By default long runs do, in a terminal or a notebook.

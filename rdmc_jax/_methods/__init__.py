@@ -8,3 +8,4 @@ from .mean_error import plan_with
 from .method import Full, Method, Pilot, Request
 from .plan import ClosedForm, Plan, PlanChoice, Route, open_routes
 from .problem import Captured, Problem, Quantity, Sampling, captured_for, captured_observable, pose
+from .rounding import in_single

@@ -1,14 +1,18 @@
 """What a method hands over to be run."""
 
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
+import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Float, Int
 
 from .._core import AnyArray, Condition, Table
 from .._results import Choice
 from .._sampling import Ensemble, Sampler
 from .._tracing import possibly, surely
+
+_Result = TypeVar("_Result")
 
 
 class ClosedForm(NamedTuple):
@@ -49,6 +53,13 @@ class PlanChoice(NamedTuple):
     @classmethod
     def only(cls, ensemble: Ensemble, valid: Condition = True) -> "PlanChoice":
         return cls([Route(True, lambda: Plan(ensemble, ensemble.starts.sampled_dims))], valid)
+
+    def taken(self, function: Callable[[Plan], _Result]) -> _Result:
+        """Apply a function to the plan of the first route that applies."""
+        branches = [lambda route=route: function(route.build()) for route in self.routes]
+        if len(branches) == 1:
+            return branches[0]()
+        return lax.switch(jnp.argmax(jnp.array([each.applies for each in self.routes])), branches)
 
 
 def open_routes(routes: Iterable[Route]) -> list[Route]:

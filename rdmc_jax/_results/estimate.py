@@ -49,6 +49,7 @@ class Estimate:
         choice: what `Auto` chose, which the summary puts in words; None for other methods.
         step_error: a measured bound on what the solver's step adds to `value`, shaped like
             `stderr`. It is None unless `Auto` was left to choose the step, or the system is open.
+            With `precision="single"` there is always one, and it includes the rounding's error.
         deviations: each replicate's share of the error of `value`, along a second axis.
         is_mapped: whether it came from `map`.
         band: for a quantum amplitude, hbar and the packet's mean energy and its spread.

@@ -81,10 +81,13 @@ def merge(estimates: Sequence[Estimate]) -> Estimate:
     default = 1.01 * tolerance_from(None)
     coarse = any(each.choice and np.greater(each.choice.tolerance, default) for each in estimates)
     coarse |= is_open(records[0]) and records[0].settings.get("ode_tol") is None
-    if coarse and (ratio := step_share(merged)) > 1:
+    is_single = settings.get("precision") == "single"
+    if (coarse or is_single) and (ratio := step_share(merged)) > 1:
+        remedy = ', and precision="double"' * is_single
         warn(
             f"The step's error may be {ratio:.2g} times the merged standard error: see "
-            "`step_error`. Each step was chosen for one run alone. Give the runs an ode_tol.",
+            "`step_error`. Each step was chosen for one run alone. Give the runs an "
+            f"ode_tol{remedy}.",
             AccuracyWarning,
         )
     return merged

@@ -129,9 +129,11 @@ def _step_error(estimate: "Estimate") -> list[str]:
     leaves = [leaf.array for leaf in named_leaves(estimate.step_error) if leaf.array.size]
     if not leaves or np.isnan(leaves[0]).all():
         return []
+    is_single = estimate.record is not None and "precision" in estimate.record.settings
+    rounding = ", with the rounding in float32" * is_single
     if share := step_share(estimate):
-        return [f"at most {share:.2g} of the standard error"]
-    return [f"at most {max(map(np.max, leaves)):.2g}"]
+        return [f"at most {share:.2g} of the standard error{rounding}"]
+    return [f"at most {max(map(np.max, leaves)):.2g}{rounding}"]
 
 
 def _rare_values(estimate: "Estimate") -> list[str]:

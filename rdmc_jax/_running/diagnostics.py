@@ -9,7 +9,7 @@ from jaxtyping import PRNGKeyArray
 from scipy.special import gammainc, gammaincinv
 
 from .._core import AccuracyWarning, AnyArray, LinearizationWarning, activity, warn
-from .._dynamics import Fault
+from .._dynamics import DRIFT_IN_SINGLE, Fault
 from .._methods import Problem
 from .._results import Estimate, doubtful_since, named_leaves, step_share, unchecked_after
 from .._sampling import FEW_FAILED, NO_POINT, Ensemble, starting_points
@@ -21,11 +21,13 @@ _HELD_BY_FEW = 0.3
 _MOST_HIDDEN = 0.1
 
 
-def missed_tolerance(drift: float, tolerance: float) -> str:
+def missed_tolerance(drift: float, tolerance: float, is_single: bool = False) -> str:
+    cause = " even at steps of its own. The cause may be rounding, as in a very close encounter."
+    if is_single:
+        cause = '. The cause may be the rounding in float32: use precision="double".'
     return (
         f"The energy drifted by {drift:.1e} on the worst trajectory, which misses the tolerance of "
-        f"{tolerance:.2g} even at steps of its own. The cause may be rounding, as in a very close "
-        "encounter."
+        f"{tolerance:.2g}{cause}"
     )
 
 
@@ -63,12 +65,22 @@ def warn_about(
         )
     elif complaint := _not_finite(estimate, problem, noisy_after):
         warn(complaint, AccuracyWarning)
-    if not estimate.failed and estimate.energy_drift > tolerance:
-        warn(missed_tolerance(estimate.energy_drift, tolerance), AccuracyWarning)
     lengthened = tolerance > 1.01 * float(problem.dynamics.tolerance)
     if problem.system.is_open:
         lengthened = options.ode_tol is None
-    if lengthened and (ratio := step_share(estimate)) > 1:
+    if options.is_single and options.ode_tol is None:
+        tolerance = max(tolerance, DRIFT_IN_SINGLE)
+    if not estimate.failed and estimate.energy_drift > tolerance:
+        warn(missed_tolerance(estimate.energy_drift, tolerance, options.is_single), AccuracyWarning)
+    # With an ode_tol, an open system's step may be meant to err by more than the noise.
+    is_meant = problem.system.is_open and not lengthened
+    if options.is_single and not is_meant and (ratio := step_share(estimate)) > 1:
+        warn(
+            f"The error of the rounding and the step may be {ratio:.2g} times the standard error: "
+            'see `step_error`. Use precision="double".',
+            AccuracyWarning,
+        )
+    elif lengthened and (ratio := step_share(estimate)) > 1:
         warn(
             f"The step's error may be {ratio:.2g} times the standard error: see `step_error`. The "
             "step was chosen for a shorter run. Start afresh with all the samples, or pass "

@@ -26,7 +26,7 @@ from .._core import (
     warn,
 )
 from .._dynamics import KINK
-from .._methods import Full, Method, Pilot, PlanChoice, Problem, Request, plan_with
+from .._methods import Full, Method, Pilot, PlanChoice, Problem, Request, in_single, plan_with
 from .._results import Estimate
 from .._sampling import (
     FEW_FAILED,
@@ -110,6 +110,7 @@ def run_problem(
     columns = Columns.of(problem.quantity.outputs)
     request = call.settled(request_for(problem, method, sampler, options))
     choice = plan_with(method, problem, request)
+    choice = in_single(choice, problem, request) if options.is_single else choice
     left_open = sampler is None and choice.chosen is not None
     step_error = None if choice.step_error is None else columns.errors(choice.step_error**2)
     labels = Labels(method, request.sampler, left_open, choice.chosen, step_error)

@@ -43,6 +43,7 @@ class EagerRun:
             "sampler": labels.describe_sampler(options.samples),
             "ode_tol": options.ode_tol if follows_error else options.tolerance,
             "solver": problem.dynamics.flow.solver.name,
+            **({"precision": "single"} if options.is_single else {}),
         }
         self.seed = np.asarray(jax.random.key_data(options.key)).tolist()
         self.sums: Sums | None = None

@@ -31,6 +31,7 @@ class Keywords(TypedDict, total=False):
     breaks: Numbers | None
     ode_tol: float | None
     solver: SolverArgument
+    precision: Literal["double", "single"]
     check: bool
     target_stderr: float | None
     progress: bool | None
@@ -55,6 +56,8 @@ class RunOptions(NamedTuple):
     ode_tol: float | None
     # Whether neither `ode_tol` nor `solver` was given.
     step_is_open: bool
+    # Whether trajectories are to be stepped in float32, while JAX is in float64.
+    is_single: bool
     target_stderr: float | None
     progress: bool | None
     chunk_size: int | None
@@ -88,12 +91,15 @@ def sampler_from(keywords: Keywords) -> Sampler | None:
 
 def run_options_from(keywords: Keywords) -> RunOptions:
     samples, chunk_size = keywords.get("samples", DEFAULT_SAMPLES), keywords.get("chunk_size")
-    ode_tol = keywords.get("ode_tol")
+    ode_tol, precision = keywords.get("ode_tol"), keywords.get("precision", "double")
+    is_known = isinstance(precision, str) and precision in ("double", "single")
+    checks.require(is_known, "precision", "be 'double' or 'single'", precision)
     return RunOptions(
         samples=checks.whole_number("samples", samples, 1, MOST_SAMPLES if is_double() else 2**30),
         key=as_key(keywords.get("key")),
         ode_tol=None if ode_tol is None else tolerance_from(ode_tol),
         step_is_open=ode_tol is None and keywords.get("solver") is None,
+        is_single=precision == "single" and is_double(),
         target_stderr=checks.optional_positive("target_stderr", keywords.get("target_stderr")),
         progress=keywords.get("progress"),
         chunk_size=None if chunk_size is None else checks.whole_number("chunk_size", chunk_size),

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._core import Condition, Count, platform_in_use
-from .._methods import Plan, PlanChoice, Route
+from .._methods import Plan, PlanChoice
 from .._sampling import Ensemble, Numbering, OutputSchedule, Sums, run_chunk
 from .._tracing import known
 from .chunks import chunk_lanes
@@ -26,17 +26,12 @@ def run_traced(
     A trace cannot wait to see whether a trajectory is hard, so it `guards` from the start or never.
     """
     options.require_traceable()
-    branches = [partial(_follow, route, options, replicates, guards) for route in choice.routes]
-    if len(branches) == 1:
-        statistics = branches[0]()
-    else:
-        first = jnp.argmax(jnp.array([route.applies for route in choice.routes]))
-        statistics = lax.switch(first, branches)
+    statistics = choice.taken(partial(_follow, options, replicates, guards))
     return statistics._replace(mean=statistics.mean * jnp.where(valid & choice.valid, 1, jnp.nan))
 
 
-def _follow(route: Route, options: RunOptions, replicates: int, guards: bool) -> Statistics:
-    plan, sums = route.build(), None
+def _follow(options: RunOptions, replicates: int, guards: bool, plan: Plan) -> Statistics:
+    sums = None
     if (ensemble := plan.ensemble) is not None:
         if known(plan.sampled_dims) is None:
             ensemble.sampler.allow_padding()

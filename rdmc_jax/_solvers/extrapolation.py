@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike
 
 from .._core import Batch, Count, add_scaled
 from .._system import System, rates
-from .._tracing import repeat_adding, repeat_reversibly, traced_counts_are_cheap
+from .._tracing import in_precision_of, repeat_adding, repeat_reversibly, traced_counts_are_cheap
 from .solver import Member, SolverFamily
 
 _FEWEST_RULES, _MOST_RULES = 2, 5
@@ -43,7 +43,7 @@ class Extrapolation(SolverFamily):
     def single_step(
         self, system: System, batch: Batch, h: Array, member: Count | int = -1
     ) -> Batch:
-        return extrapolated(partial(rates, system.H), batch, h, member)
+        return extrapolated(partial(in_precision_of, partial(rates, system.H)), batch, h, member)
 
 
 class _Midpoints(NamedTuple):

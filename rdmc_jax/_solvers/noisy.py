@@ -9,18 +9,19 @@ import abc
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, cast
+from typing import ClassVar, NamedTuple, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Complex, Int, PyTree, UInt32
 
 from .._core import Batch, Coordinates, Count, Flag, Scalar, add_scaled, cos_sin
 from .._system import Jumps, Modes, Parts, System, safe_root
-from .._tracing import Words, in_layout_of, rows_if_faster, threefry
+from .._tracing import Words, in_layout_of, in_precision_of, rows_if_faster, threefry, widened
 from .solver import Solver
 from .splitting import Splitting
 
@@ -54,6 +55,7 @@ class Noise(NamedTuple):
         is_halved: Flag,
         rows: int,
         aligned: Callable[[NoiseNormals, Flag], NoiseNormals],
+        kind: DTypeLike = float,
     ) -> NoiseNormals:
         """The normals that follow so many whole steps. `aligned` may turn those of a half step."""
         whole = jnp.floor(steps)
@@ -63,21 +65,25 @@ class Noise(NamedTuple):
         def bridged(halves: Parts) -> Parts:
             is_late = steps > whole
             own = jax.tree.map(lambda part: jnp.where(is_late, part[1], part[0]), halves)
-            bridge = self._normals(whole, places[0] + (2 + is_late) * rows)
+            bridge = self._normals(whole, places[0] + (2 + is_late) * rows, kind)
             cut = (0.5**0.5 * (a + _SIDES * b) for a, b in zip(own, bridge, strict=True))
             normals = aligned(lax.complex(*cut), is_late)
             return Parts(normals.real, normals.imag)
 
-        drawn = lax.cond(is_halved, bridged, lambda halves: halves, self._normals(whole, places))
-        return lax.complex(*(self.sign * part for part in drawn))
+        drawn = lax.cond(
+            is_halved, bridged, lambda halves: halves, self._normals(whole, places, kind)
+        )
+        return lax.complex(*(jnp.asarray(self.sign, kind) * part for part in drawn))
 
-    def _normals(self, step: Scalar, places: Int[Array | np.ndarray, "*rows 1"]) -> Parts:
+    def _normals(
+        self, step: Scalar, places: Int[Array | np.ndarray, "*rows 1"], kind: DTypeLike
+    ) -> Parts:
         """Draw by Box and Muller's transform, which is several times faster than JAX's own."""
         first, second = (
             lax.bitcast_convert_type(word, jnp.int32) for word in threefry(self.keys, step, places)
         )
-        radius = jnp.sqrt(-2 * _log(((first & 0x7FFFFFFF).astype(float) + 0.5) * 2.0**-31))
-        cos, sin = cos_sin(second.astype(float) * (np.pi * 2.0**-31))
+        radius = jnp.sqrt(-2 * _log(((first & 0x7FFFFFFF).astype(kind) + 0.5) * 2.0**-31))
+        cos, sin = cos_sin(second.astype(kind) * (np.pi * 2.0**-31))
         return Parts(radius * cos, radius * sin)
 
 
@@ -86,7 +92,7 @@ def _log(share: Array) -> Array:
     bits = lax.bitcast_convert_type(share.astype(jnp.float32) * np.float32(2**0.5), jnp.int32)
     power = (bits >> 23) - 127
     near_1 = share * lax.bitcast_convert_type((127 - power) << 23, jnp.float32).astype(share.dtype)
-    ratio, series = (near_1 - 1) / (near_1 + 1), jnp.zeros(())
+    ratio, series = (near_1 - 1) / (near_1 + 1), jnp.zeros((), share.dtype)
     for k in range(13, 0, -2):
         series = series * (ratio * ratio) + 2 / k
     return power.astype(share.dtype) * math.log(2) + ratio * series
@@ -137,7 +143,8 @@ class NoisySolver(Solver):
         """Take the next step of each lane's noise, or the next half if `substeps` is 2."""
         steps = lax.stop_gradient(cast(Array, batch.steps))
         aligned = partial(self.aligned, system, lax.stop_gradient(h))
-        normals = noise.for_step(steps, jnp.asarray(substeps > 1), self.rows(system), aligned)
+        kind = jax.tree.leaves(batch.y)[0].dtype
+        normals = noise.for_step(steps, jnp.asarray(substeps > 1), self.rows(system), aligned, kind)
         return self.noisy_step(system, batch, h, normals)._replace(
             steps=steps + (h != 0) / substeps
         )
@@ -149,6 +156,8 @@ class LinearLoss(NoisySolver):
     The damped motion is a splitting's step between two half decays, where H has a splitting. For
     any other H it is Lawson's: a Runge-Kutta step in coordinates that decay with the loss.
     """
+
+    steps_in_single: ClassVar[bool] = True
 
     @property
     def convergence_order(self) -> int:
@@ -167,10 +176,12 @@ class LinearLoss(NoisySolver):
 
         def kicked(y: Coordinates, normals: Array) -> Coordinates:
             kicks = in_layout_of(y, Coordinates(normals.imag, normals.real))
-            return jax.tree.map(lambda x, size, kick: x + size * kick, y, sizes, kicks)
+            return jax.tree.map(add_scaled, y, sizes, kicks)
 
         def decayed(y: Coordinates, duration: Array) -> Coordinates:
-            return jax.tree.map(jnp.multiply, y, in_layout_of(y, damping.decay(duration)))
+            return jax.tree.map(
+                lambda x, by: x * by.astype(x.dtype), y, in_layout_of(y, damping.decay(duration))
+            )
 
         def move(share: Scalar, y: Coordinates) -> Coordinates:
             since = (share - 0.5) * h
@@ -191,8 +202,10 @@ class LinearLoss(NoisySolver):
         terms = system.split.terms if system.split and self.splits_a_field else ()
         for modes in (lax.stop_gradient(term) for term in terms if isinstance(term, Modes)):
             inner = jnp.where(is_late, normals[0], normals[1])
-            p, q = modes.turned(Coordinates(inner.imag, inner.real), jnp.where(is_late, -h, h))
-            normals = normals.at[1 - is_late].set(lax.complex(q, p))
+            p, q = modes.turned(
+                widened(Coordinates(inner.imag, inner.real)), jnp.where(is_late, -h, h)
+            )
+            normals = normals.at[1 - is_late].set(lax.complex(q, p).astype(normals.dtype))
         return normals
 
 
@@ -203,6 +216,8 @@ class FrozenNoise(NoisySolver):
     the weak order is 2 whether or not the noises commute (Ninomiya and Ninomiya, Finance Stoch. 13,
     415, 2009). A model's own split steps go on either side, for half the time each.
     """
+
+    steps_in_single: ClassVar[bool] = True
 
     @property
     def convergence_order(self) -> int:
@@ -235,7 +250,7 @@ def _runge_kutta(move: Callable[[Scalar, PyTree], PyTree], y: PyTree) -> PyTree:
 
     def stage(both: tuple[PyTree, PyTree], row: Array) -> tuple[tuple[PyTree, PyTree], None]:
         (there, total), (share, ahead, weight) = both, row
-        slope = move(share, there)
+        slope = in_precision_of(partial(move, share), there)
         return (add_scaled(y, ahead, slope), add_scaled(total, weight, slope)), None
 
     rows = jnp.asarray(np.array([[0, 3, 1], [3, 3, 2], [3, 6, 2], [6, 0, 1]]) / 6)

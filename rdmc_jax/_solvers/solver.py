@@ -19,6 +19,8 @@ class Solver(eqx.Module):
 
     # Whether the solver steps the variational equations. Other solvers' steps are differentiated.
     steps_tangents: ClassVar[bool] = False
+    # Whether it keeps a batch in float32 while JAX is in float64.
+    steps_in_single: ClassVar[bool] = False
 
     @property
     def name(self) -> str:
@@ -77,6 +79,8 @@ class SolverFamily(Solver):
 
     Which member takes a step is a value, not a type, so changing it compiles nothing.
     """
+
+    steps_in_single: ClassVar[bool] = True
 
     @property
     @abc.abstractmethod

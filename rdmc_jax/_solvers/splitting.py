@@ -22,7 +22,13 @@ from jaxtyping import Array, Float
 from .. import _checks as checks
 from .._core import Batch, Coordinates, Count, Flag, Half, Scalar, is_double
 from .._system import Drift, Kick, Layout, Split, System, Term
-from .._tracing import in_layout_of, repeat_reversibly, rows_if_faster, traced_counts_are_cheap
+from .._tracing import (
+    in_layout_of,
+    in_precision_of,
+    repeat_reversibly,
+    rows_if_faster,
+    traced_counts_are_cheap,
+)
 from .solver import Member, SolverFamily, require_separable
 
 _ROOT = math.sqrt(471)
@@ -308,7 +314,9 @@ class _Stages:
                 ),
                 tables,
             )
-            moved = term.advanced(batch, propagator, self.layout)
+            moved = in_precision_of(
+                lambda batch: term.advanced(batch, propagator, self.layout), batch
+            )
             return moved.later(duration) if runs_clock else moved
 
         return move

@@ -83,6 +83,7 @@ from .loop import (
     scan_first,
     traced_counts_are_cheap,
 )
+from .precision import in_precision_of, narrowed, widened
 from .processes import from_main_process, in_any_process, is_main_process, join_processes
 from .program import TracedFunction
 from .structure import (
