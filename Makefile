@@ -45,6 +45,9 @@ benchmark: $(VENV)/.installed-peers
 	$(BIN)/python -m benchmarks.lattices
 	$(BIN)/python -m benchmarks.gases
 	$(BIN)/python -m benchmarks.lossy_gas
+	$(BIN)/python -m benchmarks.lossy_dimer
+	$(BIN)/python -m benchmarks.steps
+	$(BIN)/python -m benchmarks.precision
 	$(BIN)/python -m benchmarks.driven
 	$(BIN)/python -m benchmarks.complex_amplitudes
 	$(BIN)/python -m benchmarks.gradients

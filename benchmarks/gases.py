@@ -97,6 +97,7 @@ def to_accuracy():
         lines.append(f"XMDS2: stderr {stderr:.1e} at 8,192, so {needed:,.0f} s to {ERROR:.0e}")
     calls = {"first default": {"samples": 8192}, "next default": {"samples": 8192, "key": 1}}
     calls["ode_tol 1e-4"] = {"samples": 8192, "ode_tol": 1e-4, "key": 3}
+    calls["first in single"] = calls["single"] = {"samples": 8192, "precision": "single", "key": 1}
     calls["Spherical"] = {"samples": 4096, "sampler": rd.Spherical(), "key": 2}
     for name, settings in calls.items():
         found = []

@@ -3,6 +3,7 @@
 `make gpu-check` installs XLA's CUDA compiler and runs this. Name some runs to compile only those.
 """
 
+import dataclasses
 import os
 import sys
 from types import SimpleNamespace
@@ -17,11 +18,12 @@ import numpy as np
 from jax.experimental import topologies  # noqa: TID251
 
 import rdmc_jax as rd
-from benchmarks.hlo_counts import Counts, counted
+from benchmarks.hlo_counts import STEPS, Counts, counted
 from rdmc_jax._core import machine
 from rdmc_jax._running import kernel
 from rdmc_jax._running.chunks import chunk_lanes
 from rdmc_jax._sampling import Numbering, draw_chunk
+from tests.cases import kerr_dimer
 
 # NVIDIA's figures for the A100 with 80 GB, in the form that XLA reads.
 A100 = """
@@ -35,6 +37,9 @@ gpu_device_info {
   block_dim_limit_x: 2147483647  block_dim_limit_y: 65535  block_dim_limit_z: 65535
 }
 """
+BYTES_A_SECOND, OPERATIONS_A_SECOND = 2039e9, 9.7e12
+# These two are typical of CUDA, and are not from the card's data sheet.
+LAUNCH_SECONDS, WAIT_SECONDS = 4e-6, 1e-5
 QUARTIC, PACKET, TS = rd.models.coupled_quartic(), rd.WavePacket([30, 40], [0, 0]), [0.1, 0.2, 0.3]
 EARLY = [0.001, 0.002, 0.003]
 FULL = {"method": rd.Full(), "samples": 256}
@@ -42,10 +47,6 @@ FULL = {"method": rd.Full(), "samples": 256}
 
 def mean(H, alpha=PACKET, f=rd.observables.occupations, **settings):
     return lambda: rd.expectation(H, alpha, f, TS, **FULL | settings)
-
-
-def kerr(z):
-    return 0.05 * (abs(z) ** 4).sum() - 1.2 * (z[0].conj() * z[1]).real + 6 * z[0].real
 
 
 def gas():
@@ -57,11 +58,15 @@ DIMER, RING = rd.coherent_state([3.0, 0.0]), rd.coherent_state(np.full(64, 5.0))
 RUNS = {
     "mean": mean(QUARTIC),
     "mean, by default": mean(QUARTIC, method=None),
+    "mean, in single precision": mean(QUARTIC, precision="single"),
+    "mean, in a short run": mean(QUARTIC),
     "overlap": lambda: rd.return_probability(QUARTIC, PACKET, EARLY, **FULL),
     "amplitude": lambda: rd.autocorrelation(QUARTIC, PACKET, EARLY, **FULL),
     "drive": mean(lambda p, q, t: QUARTIC(p, q) + q[0] * jax.numpy.sin(t)),
-    "Kerr dimer": mean(rd.models.from_amplitudes(kerr), DIMER),
-    "lossy dimer": mean(rd.lindblad(rd.models.from_amplitudes(kerr), rd.observables.mean_field), DIMER),
+    "Kerr dimer": mean(rd.models.from_amplitudes(kerr_dimer), DIMER),
+    "lossy dimer": mean(rd.lindblad(rd.models.from_amplitudes(kerr_dimer), rd.observables.mean_field), DIMER),
+    "lossy quartic": mean(rd.lindblad(QUARTIC, rd.observables.mean_field)),
+    "dephased dimer": mean(rd.lindblad(rd.models.from_amplitudes(kerr_dimer), lambda p, q: 0.1 * rd.observables.occupations(p, q)), DIMER),
     "lattice": mean(rd.models.bose_hubbard(64, 1.0, 0.02), RING),
     "gas": gas,
     "gradient": mean(QUARTIC),
@@ -73,6 +78,17 @@ def planned(run):
     with mock.patch("rdmc_jax._running.chunks.Kernel", wraps=kernel.Kernel) as seen:
         run()
     return seen.call_args.args[0]
+
+
+def as_on_gpu():
+    """The flow picks its loops by the platform, as it is traced."""
+    return mock.patch.object(machine, "devices_in_use", lambda: [SimpleNamespace(platform="gpu")])
+
+
+def as_long_run(ensemble):
+    flow = ensemble.specialised().dynamics.flow
+    flow = dataclasses.replace(flow, static=flow.static and flow.static._replace(most=STEPS))
+    return eqx.tree_at(lambda each: each.dynamics.flow, ensemble, flow)
 
 
 def walk(ensemble, drawn, intervals):
@@ -92,7 +108,7 @@ def walk_back(ensemble, drawn, intervals):
 
 def compiled(program, ensemble, lanes, outputs, device):
     def placeholder(leaf):
-        sharding = jax.sharding.SingleDeviceSharding(device)
+        sharding = jax.NamedSharding(jax.sharding.Mesh([device], "card"), jax.P())
         return jax.ShapeDtypeStruct(np.shape(leaf), jax.numpy.result_type(leaf), sharding=sharding)
 
     def draw():
@@ -102,14 +118,15 @@ def compiled(program, ensemble, lanes, outputs, device):
 
     intervals = jax.tree.map(lambda leaf: leaf[:outputs], ensemble.output_schedule().intervals)
     inputs = jax.tree.map(placeholder, (ensemble.without_times(), jax.eval_shape(draw), intervals))
-    # The flow picks its loops by the platform, as it is traced.
-    with mock.patch.object(machine, "devices_in_use", lambda: [SimpleNamespace(platform="gpu")]):
+    with as_on_gpu():
         return jax.jit(lambda *inputs: program(*inputs)).lower(*inputs).compile()
 
 
 def row(name, device):
     ensemble, program = planned(RUNS[name]), walk_back if name == "gradient" else walk
-    lanes = chunk_lanes(ensemble, None, None, "gpu")
+    with as_on_gpu():
+        lanes = chunk_lanes(ensemble, None, None, "gpu")
+    ensemble = as_long_run(ensemble) if program is walk and "short" not in name else ensemble
     jax.clear_caches()  # They hold the CPU's loops.
     two, three = (
         counted(compiled(program, ensemble, lanes, outputs, device).as_text(), lanes)
@@ -117,16 +134,24 @@ def row(name, device):
     )
     jax.clear_caches()
     output, step = (Counts(*each) for each in np.subtract(three, two))
-    figures = lanes, *step._replace(bytes=step.bytes / lanes), output.launches, output.waits
-    return f"| {name} | {' | '.join(f'{each:,.0f}' for each in figures)} |"
+    each = step.launches, step.passes, step.bytes / lanes, step.operations / lanes, step.waits
+    figures = lanes, *each, output.launches, output.waits
+    cells = [f"{x:,.0f}" for x in figures] + [f"{lanes / seconds_for(step):.0e}"]
+    return f"| {name} | {' | '.join(cells)} |"
+
+
+def seconds_for(step):
+    """An estimate for an A100, which leaves out the arithmetic of FFTs and matrix products."""
+    busy = max(step.bytes / BYTES_A_SECOND, step.operations / OPERATIONS_A_SECOND)
+    return busy + step.launches * LAUNCH_SECONDS + step.waits * WAIT_SECONDS
 
 
 if __name__ == "__main__":
     (card,) = topologies.get_topology_desc(
         platform="cuda", target_config=A100, topology="1x1x1"
     ).devices
-    print("The middle four are for one step, and the last two for an output apart from its steps.")
-    print("| run | lanes | launches | passes | bytes a lane | waits | launches | waits |")
-    print("|---" * 8 + "|")
+    print("The middle five are for a step, and the next two for an output apart from its steps.")
+    names = "lanes | launches | passes | bytes a lane | operations | waits | launches | waits"
+    print(f"| run | {names} | steps a second |\n{'|---' * 10}|")
     for name in sys.argv[1:] or RUNS:
         print(row(name, card), flush=True)

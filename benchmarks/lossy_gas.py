@@ -58,7 +58,7 @@ def side_by_side(loss):
     gap = np.sqrt(np.mean(((result.value - density) / np.hypot(result.stderr, stderr)) ** 2))
     return (
         f"{rates[0]:,.0f} | {our_errors(gas, result.record.runs[0].step)} | {rates[1]:,.0f} | "
-        f"{their_error:.0e} | {rates[0] / rates[1]:.2f} | {gap:.2f} | {MANY / ours():,.0f}"
+        f"{their_error:.0e} | {rates[0] / rates[1]:.2f} | {gap:.2f} | {MANY / min(ours(), ours()):,.0f}"
     )
 
 

@@ -1,4 +1,4 @@
-"""A Bose gas in XMDS2: RK4 in the interaction picture, with patient FFTW plans."""
+"""Builds and runs XMDS2 scripts. That of a Bose gas takes RK4 in the interaction picture, with patient FFTW plans."""
 
 import re
 import shutil
@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 
 SCRIPT = """<simulation xmds-version="2">
-  <name>gas</name>
+  <name>run</name>
   <features>
     <auto_vectorise/> <benchmark/> <fftw plan="patient"/>
     <globals><![CDATA[ const real g = {g}, cell = {cell}; ]]></globals>
@@ -62,13 +62,32 @@ def is_installed():
     return shutil.which("xmds2") is not None
 
 
-class Simulation:
-    """Built in `folder`. Its seed is fixed, so any number of steps has the same starts."""
+class Program:
+    """A script, built in `folder`. It must be named "run"."""
+
+    def __init__(self, folder, script):
+        self.folder = Path(folder)
+        self.folder.mkdir(exist_ok=True)
+        (self.folder / "run.xmds").write_text(script)
+        subprocess.run(["xmds2", "run.xmds"], cwd=self.folder, check=True, capture_output=True)
+
+    def seconds(self):
+        """By its own clock. The first run also makes FFTW's plans."""
+        run = subprocess.run(["./run"], cwd=self.folder, check=True, capture_output=True, text=True)
+        return float(re.search(r"Time elapsed for simulation is: ([0-9.]+)", run.stdout)[1])
+
+    def moments(self, *names):
+        """The means and their standard errors, with the names first and then time."""
+        self.seconds()
+        with h5py.File(self.folder / "run.h5") as file:
+            return np.array([[file[f"1/{x}_{n}"] for n in names] for x in ("mean", "stderr")])
+
+
+class Simulation(Program):
+    """A gas. Its seed is fixed, so any number of steps has the same starts."""
 
     def __init__(self, folder, gas, steps, paths, noisy=True):
-        noisy = noisy and gas.loss > 0
-        self.folder, axes = Path(folder) / f"{steps}_{paths}_{noisy}", "xyz"[: len(gas.shape)]
-        self.folder.mkdir(exist_ok=True)
+        noisy, axes = noisy and gas.loss > 0, "xyz"[: len(gas.shape)]
         script = SCRIPT.format(
             g=gas.g,
             kind="complex" if gas.loss else "imaginary",
@@ -88,16 +107,8 @@ class Simulation:
             steps=steps,
             paths=paths,
         )
-        (self.folder / "gas.xmds").write_text(script)
-        subprocess.run(["xmds2", "gas.xmds"], cwd=self.folder, check=True, capture_output=True)
-
-    def seconds(self):
-        """By its own clock. The first run also makes FFTW's plans."""
-        run = subprocess.run(["./gas"], cwd=self.folder, check=True, capture_output=True, text=True)
-        return float(re.search(r"Time elapsed for simulation is: ([0-9.]+)", run.stdout)[1])
+        super().__init__(Path(folder) / f"{steps}_{paths}_{noisy}", script)
 
     def density(self):
         """The mean and its standard error, with time first."""
-        self.seconds()
-        with h5py.File(self.folder / "gas.h5") as file:
-            return file["1/mean_density"][:], file["1/stderr_density"][:]
+        return self.moments("density")[:, 0]

@@ -94,6 +94,19 @@ def wavy_gas():
     return gas, gas.coherent_state(lambda x: np.sqrt(100 + 50 * np.cos(2 * np.pi * x / 32)))
 
 
+def kerr_dimer(z):
+    """Two Kerr modes, of which one is driven. With loss it has two states that last."""
+    hopping = 1.2 * (z[0].conj() * z[1]).real
+    return (0.05 * abs(z) ** 4 - 2.1 * abs(z) ** 2).sum() - hopping + 6 * z[0].real
+
+
+def lossy_dimer(ts=tuple(range(2, 101, 2)), **settings):
+    system = rd.lindblad(rd.models.from_amplitudes(kerr_dimer), rd.observables.mean_field)
+    return rd.expectation(
+        system, rd.coherent_state([0, 0]), rd.observables.occupations, ts, **settings
+    )
+
+
 class ManyModes(NamedTuple):
     H: object
     alpha: rd.WavePacket

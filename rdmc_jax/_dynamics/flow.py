@@ -1,18 +1,33 @@
 """The flow of a batch of trajectories, at a fixed step."""
 
+import dataclasses
 from collections.abc import Callable
 from functools import partial
-from typing import cast
+from typing import NamedTuple, cast
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
 from .._core import AnyArray, Batch, Count, Lanes, Scalar
 from .._solvers import Noise, NoisySolver, Solver, SolverFamily
 from .._system import System, pushed
-from .._tracing import TracedFunction, narrowed, repeat, widened
+from .._tracing import (
+    TracedFunction,
+    in_layout_of,
+    narrowed,
+    repeat,
+    repeat_fused,
+    widened,
+)
+
+# A larger system's kernels outlast the host's waits.
+_MOST_FUSED_DOF = 4
+# The numbers that the lanes share take a row of a table for each step.
+_MOST_STATIC_STEPS = 2**14
 
 
 class Extras(eqx.Module):
@@ -27,6 +42,13 @@ class Extras(eqx.Module):
         return None
 
 
+class StaticSteps(NamedTuple):
+    """What a program may take as given, so that a GPU's host need not wait for it."""
+
+    most: int  # No duration takes more steps than this.
+    member: int
+
+
 class Flow(eqx.Module):
     """Takes steps of at most `step`, which evenly divide each duration that is asked for.
 
@@ -35,6 +57,7 @@ class Flow(eqx.Module):
         substeps: what each step is cut into. It is 2 to measure the step's error, and else 1.
         noise: that of an open system's lanes. Without it they follow the drift alone.
         is_single: whether `advance` takes its steps in float32. Its results are in float64.
+        static: the count of steps and the member, if the program is compiled for these alone.
     """
 
     system: System
@@ -44,6 +67,7 @@ class Flow(eqx.Module):
     substeps: Int[AnyArray, ""] | None = None
     noise: Noise | None = None
     is_single: bool = eqx.field(static=True, default=False)
+    static: StaticSteps | None = eqx.field(static=True, default=None)
 
     @property
     def H(self) -> TracedFunction:
@@ -53,6 +77,19 @@ class Flow(eqx.Module):
         # The slack keeps rounding in evenly spaced times from adding a step to some intervals.
         needed = jnp.ceil(jnp.max(jnp.abs(lax.stop_gradient(duration))) / self.step - 1e-6)
         return jnp.maximum(needed, 1).astype(int) * (1 if self.substeps is None else self.substeps)
+
+    def specialised(self, durations: Float[AnyArray, " intervals"]) -> "Flow":
+        """Compile for these durations alone, if they take much the same number of steps.
+
+        A GPU then launches one kernel for each step of a few modes, and its host never waits.
+        """
+        counts = np.asarray(jax.vmap(self.steps_for)(jnp.asarray(durations)))
+        schedule, is_family = self.system.schedule, isinstance(self.solver, SolverFamily)
+        is_even = (schedule is None or schedule.stops is None) and 2 * counts.mean() >= counts.max()
+        if not (is_even and self.H.dof <= _MOST_FUSED_DOF and counts.max() <= _MOST_STATIC_STEPS):
+            return self
+        member = int(self.member) if is_family and self.member is not None else -1
+        return dataclasses.replace(self, static=StaticSteps(int(counts.max()), member))
 
     def advance(self, batch: Batch, duration: Array) -> Batch:
         """Move the batch on by `duration`, which may differ between lanes."""
@@ -71,6 +108,8 @@ class Flow(eqx.Module):
         return widened(self._repeated(batch, duration / steps, steps))
 
     def _repeated(self, batch: Batch, h: Array, steps: Count) -> Batch:
+        if self.static is not None:
+            return self._fused(self.static, batch, h, steps)
         if self.system.is_open or _has_bare_tangents(batch):
             return repeat(lambda batch: self._step(batch, h), steps, batch)
         if self.member is None:
@@ -78,12 +117,33 @@ class Flow(eqx.Module):
         family = cast(SolverFamily, self.solver)
         return family.many_steps(self.system, batch, h, steps, jnp.asarray(self.member))
 
-    def _step(self, batch: Batch, h: Array) -> Batch:
+    def _fused(self, static: StaticSteps, batch: Batch, h: Array, steps: Count) -> Batch:
+        """Take a static count of steps, of which any spare ones change nothing."""
+
+        def after(number: Count, moved: Batch) -> Batch:
+            taken = None if batch.steps is None else batch.steps + number * (h != 0)
+            return batch.later(number * h)._replace(y=moved.y, work=moved.work, steps=taken)
+
+        def step(number: Count, before: Batch) -> Batch:
+            moved = self._step(after(number, before), h, static.member)
+            return jax.tree.map(
+                partial(jnp.where, number < steps), Batch(moved.y, work=moved.work), before
+            )
+
+        start = Batch(self.solver.fused_layout(self.system, batch.y), work=batch.work)
+        h = jnp.where(steps <= static.most, h, jnp.nan)
+        end = repeat_fused(step, static.most, start)
+        return after(steps, end.laid_out(partial(in_layout_of, batch.y)))
+
+    def _step(self, batch: Batch, h: Array, member: int = -1) -> Batch:
         def move(batch: Batch) -> Batch:
-            if self.noise is None:
-                return self.solver.single_step(self.system, batch, h)
-            solver, substeps = cast(NoisySolver, self.solver), jnp.asarray(self.substeps)
-            return solver.step_under(self.noise, substeps, self.system, batch, h)
+            if self.noise is not None:
+                substeps = None if self.static else jnp.asarray(self.substeps)
+                solver = cast(NoisySolver, self.solver)
+                return solver.step_under(self.noise, substeps, self.system, batch, h)
+            if isinstance(self.solver, SolverFamily):
+                return self.solver.single_step(self.system, batch, h, member)
+            return self.solver.single_step(self.system, batch, h)
 
         if _has_bare_tangents(batch) and not self.solver.steps_tangents:
             return pushed(move, batch)

@@ -15,6 +15,7 @@ from .._core import (
     AccuracyWarning,
     Condition,
     Description,
+    Number,
     Numbers,
     PhaseFunction,
     Scalar,
@@ -300,7 +301,7 @@ def pose(
     quantity, dynamics = quantity.with_dynamics(system, alpha, times, ode_tol, solver)
     constants = (*others, system.H if system.conserves_energy else no_constant(alpha.dof))
     valid = valid & quantity.require_followed(dynamics)
-    valid = valid & on_host(dynamics.converged) & _resolves_packet(dynamics.rounding, quantity)
+    valid = valid & on_host(dynamics.converged) & resolves_packet(dynamics.rounding, quantity)
     return Problem(dynamics, constants, alpha, times, quantity, score, valid)
 
 
@@ -323,12 +324,14 @@ def _constants_hold(
     return verify_constants(generators, centres, alpha, times)
 
 
-def _resolves_packet(rounding: Scalar, quantity: Quantity) -> Condition:
+def resolves_packet(
+    rounding: Number, quantity: Quantity, remedy: str = "a larger hbar"
+) -> Condition:
     """Check the rounding. An overlap depends on where each point lies within the packet."""
     if (blur := known(rounding)) is None:
         return rounding < _BLURRED_OUT if quantity.is_overlap else True
     cause = (
-        f"the rounding of p and q along its orbit is {blur:.2g} of its width. Use a larger hbar, "
+        f"the rounding of p and q along its orbit is {blur:.2g} of its width. Use {remedy}, "
         "or coordinates that are centred on the packet"
     )
     if quantity.is_overlap and blur >= _BLURRED_OUT:

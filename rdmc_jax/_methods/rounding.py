@@ -20,7 +20,7 @@ from .._tracing import is_traced, on_host, without_gradient, xp
 from .method import Pilot, Request
 from .paired import gap_between, pilot_size
 from .plan import Plan, PlanChoice, Route
-from .problem import Problem
+from .problem import Problem, resolves_packet
 
 _EPS = float(np.finfo(np.float32).eps)
 # An error of this share of an observable's size is refused.
@@ -46,6 +46,7 @@ def in_single(choice: PlanChoice, problem: Problem, request: Request) -> PlanCho
     with activity("running a pilot, to measure the rounding"):
         bound, is_usable = choice.taken(partial(_measured, request.run_pilot, problem))
     valid = checks.ensure(is_usable, partial(_why_not, problem))
+    valid = valid & resolves_packet(_blur(problem), problem.quantity, 'precision="double"')
     return choice._replace(
         routes=routes,
         valid=choice.valid & valid,

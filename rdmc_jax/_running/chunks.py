@@ -38,9 +38,10 @@ def chunk_lanes(
         lanes = ensemble.dynamics.flow.solver.cpu_lanes(numbers) * ensemble.integrand.cpu_batching
         lanes = min(lanes, 2**10, max(2**20 // ensemble.dims, 1))
     else:
-        # Some integrands hold a number for each lane and interval.
+        # A pass over 2^22 numbers outlasts a step's launches. Some integrands also hold a number
+        # for each lane and interval.
         intervals = max(intervals, ensemble.integrand.intervals_at_once)
-        lanes = max(min(2**22 // numbers, 2**27 // intervals, 2**18), 2**8)
+        lanes = max(min(2**22 // numbers, 2**27 // intervals, 2**20), 2**8)
         lanes = min(lanes, max(2**24 // ensemble.dims, 1))
     lanes = asked or 1 << (lanes.bit_length() - 1)
     if ensemble.starts.sampled_dims == 0:
@@ -63,7 +64,8 @@ def lanes_per_device(
 class ChunkRunner:
     """Runs an ensemble's chunks side by side, and hands over their sums in order.
 
-    `meanwhile` is called now and then during a wait, so that a signal is acted on promptly.
+    `meanwhile` is called now and then during a wait, so that a signal is acted on promptly. Off
+    the CPU, a run that `is_long` repays a program that is compiled for its own steps alone.
     """
 
     def __init__(
@@ -73,12 +75,13 @@ class ChunkRunner:
         samples: int,
         chunk_size: int | None,
         meanwhile: Callable[[], None] = lambda: None,
+        is_long: bool = False,
     ) -> None:
         platform, devices = platform_in_use(), len(devices_in_use())
         self.ensemble = ensemble.with_guard() if ensemble.dynamics.all_hard else ensemble
         self.key, self.samples, self.meanwhile = key, samples, meanwhile
         self.lanes = lanes_per_device(ensemble, chunk_size, samples, devices, platform)
-        self.stride = self.lanes * devices
+        self.stride, self.specialises = self.lanes * devices, is_long and platform != "cpu"
         self._compile()
 
     def run(self, first: int, stop: int) -> Iterator[Sums]:
@@ -99,7 +102,8 @@ class ChunkRunner:
     def _compile(self) -> None:
         with activity("compiling the trajectories"):
             kind = Kernel if len(devices_in_use()) == 1 else SpreadKernel
-            self.kernel = kind(self.ensemble, self.key, self.samples, self.lanes)
+            ensemble = self.ensemble.specialised() if self.specialises else self.ensemble
+            self.kernel = kind(ensemble, self.key, self.samples, self.lanes)
 
     def _chunks(self, first: int, stop: int) -> Generator[Sums, None, None]:
         with activity("compiling the trajectories"):

@@ -24,6 +24,7 @@ from .options import RunOptions
 from .statistics import Labels, as_estimate, conclude
 
 _FIRST_STAGE, _FIRST_BLOCKS = 2**10, 8
+_LONG_RUN = 2**18
 _FEWEST_CONTROLS, _MOST_CONTROLS = 2**10, 2**18
 
 
@@ -99,8 +100,8 @@ class EagerRun:
         return bool(found is not None and found.converged and self._converged())
 
     def _runner(self, total: int) -> ChunkRunner:
-        options = self.options
-        return ChunkRunner(self.ensemble, options.key, total, options.chunk_size, self._meanwhile)
+        key, size, is_long = self.options.key, self.options.chunk_size, total >= _LONG_RUN
+        return ChunkRunner(self.ensemble, key, total, size, self._meanwhile, is_long)
 
     def _accumulate(self, runner: ChunkRunner, total: int) -> None:
         checkpoint = self.options.checkpoint

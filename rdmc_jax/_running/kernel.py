@@ -4,6 +4,7 @@ With several devices, each runs the same programs on a chunk of its own.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import NamedTuple, TypeVar
@@ -101,12 +102,10 @@ class Kernel:
     def __init__(self, ensemble: Ensemble, key: PRNGKeyArray, samples: int, lanes: int) -> None:
         self.ensemble, self.key, self.lanes = ensemble.without_times(), key, lanes
         self.samples, self.output_schedule = _count(samples), ensemble.output_schedule()
-        self.blocks = [
-            _for_device(*block)
-            for block in blocks_of(
-                self.output_schedule.intervals, ensemble.integrand.intervals_at_once
-            )
-        ]
+        intervals, size = self.output_schedule.intervals, ensemble.integrand.intervals_at_once
+        if ensemble.dynamics.flow.static is not None:  # A spare interval would take all its steps.
+            size = math.ceil(len(intervals.duration) / math.ceil(len(intervals.duration) / size))
+        self.blocks = [_for_device(*block) for block in blocks_of(intervals, size)]
         self._lower()
 
     def _lower(self) -> None:

@@ -40,6 +40,13 @@ class Ensemble(eqx.Module):
     def with_guard(self) -> "Ensemble":
         return dataclasses.replace(self, dynamics=self.dynamics.with_guard())
 
+    def specialised(self) -> "Ensemble":
+        """Fix the count of steps, unless the integrand takes its own with tangents."""
+        if self.integrand.tangents:
+            return self
+        flow = self.dynamics.flow.specialised(self.output_schedule().intervals.duration)
+        return dataclasses.replace(self, dynamics=dataclasses.replace(self.dynamics, flow=flow))
+
     def without_times(self) -> "Ensemble":
         """Drop the arrays whose shapes follow `ts`, so that other times compile nothing."""
         return dataclasses.replace(self, ts=None, per_time=None)  # type: ignore[arg-type]

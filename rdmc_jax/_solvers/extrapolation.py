@@ -9,9 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from .._core import Batch, Count, add_scaled
+from .._core import Batch, Coordinates, Count, add_scaled
 from .._system import System, rates
-from .._tracing import in_precision_of, repeat_adding, repeat_reversibly, traced_counts_are_cheap
+from .._tracing import (
+    in_precision_of,
+    repeat_adding,
+    repeat_reversibly,
+    rows_if_faster,
+    traced_counts_are_cheap,
+)
 from .solver import Member, SolverFamily
 
 _FEWEST_RULES, _MOST_RULES = 2, 5
@@ -39,6 +45,9 @@ class Extrapolation(SolverFamily):
     @property
     def members(self) -> tuple[Member, ...]:
         return Member(4, 5, 0.45), Member(6, 10, 0.6), Member(8, 17, 0.78), Member(10, 26, 0.9)
+
+    def fused_layout(self, system: System, y: Coordinates) -> Coordinates:
+        return rows_if_faster(system.H, y)
 
     def single_step(
         self, system: System, batch: Batch, h: Array, member: Count | int = -1

@@ -75,6 +75,13 @@ class Noise(NamedTuple):
         )
         return lax.complex(*(jnp.asarray(self.sign, kind) * part for part in drawn))
 
+    def row_by_row(self, steps: Scalar, rows: int, kind: DTypeLike) -> NoiseNormals:
+        """The same normals for a whole step, in a form that a GPU fuses with the step itself."""
+        sign = jnp.asarray(self.sign, kind)
+        each = (self._normals(steps, np.array([place]), kind) for place in range(2 * rows))
+        normals = [lax.complex(sign * real, sign * imag) for real, imag in each]
+        return jnp.stack([jnp.stack(normals[:rows]), jnp.stack(normals[rows:])])
+
     def _normals(
         self, step: Scalar, places: Int[Array | np.ndarray, "*rows 1"], kind: DTypeLike
     ) -> Parts:
@@ -138,16 +145,20 @@ class NoisySolver(Solver):
         return self.noisy_step(system, batch, h, quiet)
 
     def step_under(
-        self, noise: Noise, substeps: Count, system: System, batch: Batch, h: Array
+        self, noise: Noise, substeps: Count | None, system: System, batch: Batch, h: Array
     ) -> Batch:
-        """Take the next step of each lane's noise, or the next half if `substeps` is 2."""
+        """Take the next step of each lane's noise, or the next half if `substeps` is 2.
+
+        It is None in a program that takes only whole steps.
+        """
         steps = lax.stop_gradient(cast(Array, batch.steps))
         aligned = partial(self.aligned, system, lax.stop_gradient(h))
-        kind = jax.tree.leaves(batch.y)[0].dtype
-        normals = noise.for_step(steps, jnp.asarray(substeps > 1), self.rows(system), aligned, kind)
-        return self.noisy_step(system, batch, h, normals)._replace(
-            steps=steps + (h != 0) / substeps
-        )
+        kind, rows = jax.tree.leaves(batch.y)[0].dtype, self.rows(system)
+        if substeps is None:
+            normals, share = noise.row_by_row(steps, rows, kind), jnp.ones(())
+        else:
+            normals, share = noise.for_step(steps, substeps > 1, rows, aligned, kind), 1 / substeps
+        return self.noisy_step(system, batch, h, normals)._replace(steps=steps + (h != 0) * share)
 
 
 class LinearLoss(NoisySolver):

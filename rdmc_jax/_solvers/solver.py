@@ -48,6 +48,10 @@ class Solver(eqx.Module):
         """Return the points in the layout that this solver steps fastest."""
         return y
 
+    def fused_layout(self, system: System, y: Coordinates) -> Coordinates:
+        """Return the points in the layout in which a GPU can fuse a whole step."""
+        return self.fastest_layout(system, y)
+
     def cpu_lanes(self, numbers: int) -> int:
         """The size of a chunk that stays in a core's cache, with this many numbers to a lane."""
         # A field's stages need the cache less, and more lanes share the cost of its sums.

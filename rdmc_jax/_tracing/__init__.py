@@ -37,6 +37,7 @@ from .derivatives import (
     with_typical_numbers,
     without_derivative,
 )
+from .fusing import repeat_fused
 from .intermediates import (
     declared_breaks,
     declares_breaks,

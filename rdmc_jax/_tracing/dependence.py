@@ -99,14 +99,14 @@ def _bodies(equation: core.JaxprEqn, operands: list[On]) -> list[tuple[_Body, li
         return []
     body, inputs = equation.params[_BODIES[name]], list(operands)
     if name == "scan":
-        carried, before = _carried(equation), None
+        carried, before = carried_by(equation), None
         while inputs != before:
             before = list(inputs)
             inputs[carried] = map(operator.or_, inputs[carried], _results(body, before))
     return [(body, inputs)]
 
 
-def _carried(scan: core.JaxprEqn) -> slice:
+def carried_by(scan: core.JaxprEqn) -> slice:
     """The operands that a scan carries. Shapes tell them, since its parameters vary by version."""
 
     def unstacked(outer: Sequence[core.Var | core.Literal], inner: Sequence) -> int:
@@ -182,7 +182,7 @@ _Run = Callable[[Sequence[Array]], tuple[list[Array], list[Array]]]
 def _over_trips(
     scan: core.JaxprEqn, run: _Run, operands: list[Array]
 ) -> tuple[list[Array], list[Array]]:
-    carried = _carried(scan)
+    carried = carried_by(scan)
 
     def trip(carry: list[Array], rows: list[Array]) -> tuple[list[Array], PyTree[Array]]:
         results, kept = run([*operands[: carried.start], *carry, *rows])

@@ -1,6 +1,9 @@
 """The programs that a GPU would run. XLA makes the host wait on each trip of a traced count."""
 
+import dataclasses
+from functools import partial
 from types import SimpleNamespace
+from unittest import mock
 
 import equinox as eqx
 import jax
@@ -13,6 +16,7 @@ from rdmc_jax._dynamics import blocks_of
 from rdmc_jax._estimators import Expectation, ReturnProbability
 from rdmc_jax._estimators.amplitudes import Autocorrelation
 from rdmc_jax._methods import Request, captured_for, pose
+from rdmc_jax._running.chunks import ChunkRunner
 from rdmc_jax._running.dispatch import PilotRunner
 from rdmc_jax._running.kernel import Kernel, initial_carry, walk_block
 from rdmc_jax._sampling import Columns, Numbering, draw_chunk
@@ -112,6 +116,51 @@ def test_a_gpus_fused_step_has_the_cpus_values_and_gradient(monkeypatch):
     pretend_gpu(monkeypatch)
     for ours, expected in zip(both(), on_cpu, strict=True):
         np.testing.assert_allclose(ours, expected, rtol=1e-9)
+
+
+def kerr(z, t):
+    return 0.05 * (abs(z) ** 4).sum() - (z[0].conj() * z[1]).real + z[0].real * jax.numpy.cos(t)
+
+
+KERR, DIMER = rd.models.from_amplitudes(kerr), rd.coherent_state([3.0, 0.5])
+QUARTIC, PACKET = rd.models.coupled_quartic(), rd.WavePacket([2, 1], [0.3, 0], hbar=0.1)
+# The intervals take unlike numbers of steps, and the first takes none.
+UNEVEN = [0.0, 0.5, 0.9, 1.5, 2.0]
+
+
+def mean(H, alpha, ts=UNEVEN, **settings):
+    return partial(rd.expectation, H, alpha, lambda p, q: q[0] ** 2, ts, **settings)
+
+
+LONG_RUNS = {
+    "mean": mean(QUARTIC, PACKET, [-0.5, *UNEVEN]),
+    "single": mean(QUARTIC, PACKET, precision="single"),
+    "overlap": partial(rd.return_probability, QUARTIC, PACKET, np.linspace(0, 3, 100)),
+    "drive": mean(KERR, DIMER),
+    "loss": mean(rd.lindblad(KERR, rd.observables.mean_field), DIMER),
+    "dephasing": mean(rd.lindblad(KERR, lambda p, q: 0.1 * (p * p + q * q)), DIMER),
+    "lattice": mean(rd.models.bose_hubbard(2, 1.0, 0.1), DIMER),
+}
+
+
+@pytest.mark.parametrize("name", LONG_RUNS)
+def test_a_long_run_has_no_traced_loop_and_the_cpus_values(name, monkeypatch):
+    with mock.patch("rdmc_jax._running.chunks.Kernel", wraps=Kernel) as seen:
+        on_cpu = LONG_RUNS[name](samples=256, sampler=rd.Sobol())
+    ensemble = seen.call_args.args[0]
+    pretend_gpu(monkeypatch)
+    runner = ChunkRunner(ensemble, KEY, 256, None, is_long=True)
+    (sums,) = runner.run(0, 256)
+    tolerance = 1e-5 if name == "single" else 1e-11
+    np.testing.assert_allclose(sums.mean()[:, 0], on_cpu.value, rtol=tolerance, atol=1e-14)
+    assert sums.energy_drift == pytest.approx(on_cpu.energy_drift, rel=1e-3, abs=tolerance)
+    specialised = dataclasses.replace(runner.kernel.ensemble, ts=ensemble.ts)
+    assert traced_loops(lowered_for_cuda(specialised).compiler_ir().operation) == 0
+
+
+def test_times_that_take_very_unlike_steps_keep_their_traced_count():
+    ensemble = planned("chaotic_hbar1", "expectation", rd.Full(), [0.001, 0.002, 0.003, 1.0])
+    assert ensemble.specialised().dynamics.flow.static is None
 
 
 @pytest.mark.parametrize(
