@@ -15,7 +15,9 @@ RUNS = {
 
 
 def row(name):
-    calls = {each: partial(RUNS[name], precision=each) for each in ("double", "single")}
+    calls = {
+        each: partial(RUNS[name], precision=each, progress=False) for each in ("double", "single")
+    }
     double, single = (call() for call in calls.values())
     times, added = best_of(calls, 2), relative(single.step_error - double.step_error, double.stderr)
     return (

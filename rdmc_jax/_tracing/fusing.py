@@ -46,7 +46,7 @@ def repeat_fused(body: Callable[[Count, _Carry], _Carry], trips: int, carry: _Ca
         )
         return jax.core.eval_jaxpr(own, [], *read, *closure, number, *leaves)
 
-    return tree.unflatten(lax.fori_loop(0, trips, trip, leaves))
+    return jax.tree.unflatten(tree, lax.fori_loop(0, trips, trip, leaves))
 
 
 def _written_out(

@@ -48,8 +48,9 @@ def in_precision_of(function: Callable[[_Tree], _Tree], tree: _Tree) -> _Tree:
         jax.ShapeDtypeStruct(jnp.shape(x), _WIDE.get(t, t))
         for x, t in zip(leaves, types, strict=True)
     )
-    results = interpreted(jax.make_jaxpr(function)(structure.unflatten(wide)), leaves, _apply)
-    return structure.unflatten(map(jnp.asarray, results, types))
+    traced = jax.make_jaxpr(function)(jax.tree.unflatten(structure, wide))
+    results = interpreted(traced, leaves, _apply)
+    return jax.tree.unflatten(structure, map(jnp.asarray, results, types))
 
 
 def _apply(equation: core.JaxprEqn, operands: list[Array]) -> Sequence[Array]:

@@ -14,6 +14,7 @@ import rdmc_jax as rd
 from rdmc_jax._core import Batch, as_coordinates, as_points, omega
 from rdmc_jax._solvers import Noise, pick_solver
 from rdmc_jax._system import System
+from rdmc_jax._tracing import threefry
 from rdmc_jax.observables import mean_field
 
 HBAR, T0 = 0.7, 0.3
@@ -148,6 +149,12 @@ def test_the_noise_is_white_and_half_steps_follow_the_same_path():
     rows = np.concatenate([rows, np.roll(rows, 1, 1)])
     assert np.abs(np.cov(rows) - np.eye(len(rows))).max() < 5 * (2 / 4096) ** 0.5
     assert stats.kstest(rows[:24].ravel(), "norm").pvalue > 1e-3
+
+
+def test_the_generator_is_threefry():
+    """The vector is from the tests of Random123, the generator's own library."""
+    words = np.array([0x13198A2E, 0x03707344, 0x243F6A88, 0x85A308D3], np.uint32)
+    assert list(map(int, threefry(words[:2], *words[2:]))) == [0xC4923A9C, 0x483DF7A0]
 
 
 @pytest.mark.slow
