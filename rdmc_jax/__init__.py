@@ -18,7 +18,15 @@ from ._methods import Auto, Full
 from ._reduction import Aligned, Frame, Reduced
 from ._results import Estimate, merge, spectrum
 from ._sampling import Grid, Random, Sobol, Spherical
-from ._states import GaussianState, WavePacket, coherent_state, number_state, thermal_state
+from ._states import (
+    GaussianState,
+    WavePacket,
+    coherent_state,
+    custom_state,
+    empirical_state,
+    number_state,
+    thermal_state,
+)
 from ._storage import load
 from ._system import lindblad, pulse
 from ._tuning import fit, gradient, minimize, tune_shape
@@ -45,6 +53,8 @@ __all__ = [
     "autocorrelation",
     "coherent_state",
     "correlation",
+    "custom_state",
+    "empirical_state",
     "ensemble",
     "expectation",
     "find_frame",

@@ -1,12 +1,14 @@
 """Turns a validated job into a call of an estimator, with its states and its jump operators."""
 
+import contextlib
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable
+import zipfile
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import Protocol, runtime_checkable
+from typing import Protocol, cast, runtime_checkable
 
 import numpy as np
 from jaxtyping import Array, ArrayLike
@@ -21,10 +23,13 @@ from .._results import Estimate
 from .._sampling import Columns
 from .._states import (
     MOST_MODES,
+    Draw,
     GaussianState,
     State,
     WavePacket,
     coherent_state,
+    custom_state,
+    empirical_state,
     number_state,
     thermal_state,
 )
@@ -68,9 +73,10 @@ _SYMBOLS: dict[str, Callable[[Array], Array]] = {
 
 def prepare(job: Job, folder: Path) -> Callable[..., Estimate]:
     """Build the call, all but `checkpoint` and `progress`. Files are relative to `folder`."""
-    run, from_alpha = job.run, {"sites": job.alpha.dof, "hbar": job.alpha.hbar or 1.0}
+    run, drawn = job.run, _drawn_state("alpha", job.alpha, 1.0, folder)
+    from_alpha = {"sites": (drawn or job.alpha).dof, "hbar": job.alpha.hbar or 1.0}
     H = _hamiltonian(job.hamiltonian, from_alpha, folder)
-    alpha = state_from("alpha", job.alpha, 1.0, H, folder)
+    alpha = drawn or state_from("alpha", job.alpha, 1.0, H, folder)
     targets: list[State | PhaseFunction] = []
     if job.beta is not None:
         targets.append(state_from("beta", job.beta, alpha.hbar, H, folder))
@@ -84,7 +90,6 @@ def prepare(job: Job, folder: Path) -> Callable[..., Estimate]:
         targets.append(_observable("initial_observable", run.initial_observable, H, folder))
     passed = {
         "breaks",
-        "samples",
         "ode_tol",
         "precision",
         "check",
@@ -93,6 +98,7 @@ def prepare(job: Job, folder: Path) -> Callable[..., Estimate]:
         "checkpoint_seconds",
     }
     passed |= {"periods"} if run.periods else set()
+    passed |= {"samples"} & run.model_fields_set  # An empirical state has a default of its own.
     return functools.partial(
         getattr(rdmc_jax, run.quantity),
         H if job.jumps is None else lindblad(H, jumps_from(job.jumps, alpha, folder)),
@@ -170,8 +176,10 @@ class Gas(Protocol):
 def state_from(
     name: str, table: PacketTable, default_hbar: ArrayLike, H: PhaseFunction, folder: Path
 ) -> State:
+    if drawn := _drawn_state(name, table, default_hbar, folder):
+        return drawn
     fields = {"hbar": default_hbar} | {key: getattr(table, key) for key in table.model_fields_set}
-    try:
+    with _in_table(name):
         if "psi" in fields:
             return _condensate(table, H, folder)
         if "number_state" in fields:
@@ -181,6 +189,34 @@ def state_from(
         if "p" in fields:
             return (GaussianState if "covariance" in fields else WavePacket)(**fields)
         return coherent_state(**fields)
+
+
+def _drawn_state(name: str, table: PacketTable, hbar: ArrayLike, folder: Path) -> State | None:
+    """Build a state that comes from a file of the user's, and that needs no H."""
+    with _in_table(name):
+        if table.draw is not None and table.dims is not None:
+            draw = cast(Draw, users_function(table.draw, folder))
+            return custom_state(draw, table.dims, table.hbar or hbar)
+        if table.starts is not None:
+            return empirical_state(*_starts_in(folder / table.starts), table.hbar or hbar)
+    return None
+
+
+def _starts_in(path: Path) -> tuple[np.ndarray, np.ndarray]:
+    try:
+        with path.open("rb") as file, np.lib.npyio.NpzFile(file) as arrays:  # It refuses pickles.
+            return arrays["p"], arrays["q"]
+    except (OSError, KeyError, ValueError, zipfile.BadZipFile) as error:
+        raise ValueError(
+            f"starts must name a file that np.savez(file, p=p, q=q) wrote, but {path} gave "
+            f"{type(error).__name__}: {error}"
+        ) from error
+
+
+@contextlib.contextmanager
+def _in_table(name: str) -> Iterator[None]:
+    try:
+        yield
     except (TypeError, ValueError) as error:
         raise JobError(f"In [{name}]: {error}") from error
 

@@ -179,23 +179,26 @@ class PacketTable(_Table):
     number_state: _Array = None
     temperature: Annotated[_Real, Field(ge=0)] | None = None
     psi: Annotated[Any, BeforeValidator(_field)] = None
+    draw: str | None = None
+    dims: Annotated[_Whole, Field(ge=1)] | None = None
+    starts: str | None = None
     hbar: _Positive | None = None
 
     @property
     def dof(self) -> int:
-        """The number of degrees of freedom, or 1 for a gas's psi, where only the model knows it."""
+        """The number of degrees of freedom, or 1 where only a model or a file can tell it."""
         return max(map(np.size, (self.p, self.z, self.occupations, self.number_state)))
 
     @model_validator(mode="after")
     def _one_form(self) -> "PacketTable":
         given = self.model_fields_set - {"hbar"}
         forms = ["p q", "p q b", "p q covariance", "z", "occupations", "occupations phases"]
-        forms += ["p q temperature", "number_state", "psi"]
+        forms += ["p q temperature", "number_state", "psi", "draw dims", "starts"]
         if given not in [set(form.split()) for form in forms]:
             raise ValueError(
                 "must give p and q (with b, covariance or temperature), or z, or occupations (with "
-                "phases), or number_state, or a gas's psi, but gives "
-                f"{', '.join(sorted(given)) or 'none of them'}."
+                "phases), or number_state, or a gas's psi, or draw and dims, or starts, but "
+                f"gives {', '.join(sorted(given)) or 'none of them'}."
             )
         if self.dof > MOST_MODES:
             raise ValueError(f"is past the limit of {MOST_MODES:,} degrees of freedom.")

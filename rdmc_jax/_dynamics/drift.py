@@ -79,7 +79,7 @@ class Pilots(NamedTuple):
 def pilots_for(flow: Flow, alpha: State, ts: Times) -> Pilots:
     """Place the pilots in the state's tails, and measure the rounding error of their energy."""
     system, (normals, spans) = flow.system, pilot_starts(flow, alpha, ts)
-    points = alpha.points(jnp.asarray(normals))
+    points = alpha.outliers(jnp.asarray(normals))
     nudges = 1e-4 * alpha.displacements(jnp.asarray(normals[:, ::-1]))
     # H may be a small difference of large terms. Fourth differences show its rounding.
     energies = jax.vmap(
@@ -100,7 +100,7 @@ def pilot_radius(size: int) -> float:
 
 def pilot_starts(flow: Flow, alpha: State, ts: Times) -> tuple[np.ndarray, Lanes]:
     """Return the normals of the pilots' starts, and how long each runs for."""
-    size, together = 2 * alpha.dof, _PILOT_SITES if flow.solver.splits_a_field else _PILOT_DOF
+    size, together = alpha.sampled_dims, _PILOT_SITES if flow.solver.splits_a_field else _PILOT_DOF
     count = min(max(together // alpha.dof, 2), _MOST_PILOTS)
     normals = np.random.default_rng(0).normal(size=(size, count))
     normals *= pilot_radius(size) / np.linalg.norm(normals, axis=0)

@@ -19,7 +19,9 @@ from .._solvers import SolverArgument
 from .._states import Gaussian, State
 from .._system import SystemArgument, probe_normals
 from .._tracing import TracedFunction, capture, compiled, composed, degree, rounding_error
-from .pipeline import estimate
+from .pipeline import estimate, with_given_starts
+
+_RAW_SAMPLES = 1024
 
 
 class Expectation(Quantity):
@@ -120,7 +122,7 @@ def ensemble(
     alpha: State,
     ts: Numbers,
     *,
-    samples: int = 1024,
+    samples: int | None = None,
     key: PRNGKeyArray | int | None = None,
     sampler: Sampler | None = None,
     breaks: Numbers | None = None,
@@ -132,17 +134,20 @@ def ensemble(
 
     They have equal weights, and start where those of `rd.Full()` do for the same key. One that
     fails is NaN from then on. Sobol's points, the default, are not independent of one another:
-    for error bars of your own, or for single shots, pass `sampler=rd.Random()`. The other keywords
-    are those of `expectation`. The result is pure.
+    for error bars of your own, or for single shots, pass `sampler=rd.Random()`. There are 1,024 by
+    default, or else an empirical state's own, in their order. The other keywords are those of
+    `expectation`. The result is pure.
     """
     keywords = Keywords(
-        samples=samples,
         key=key,
         sampler=sampler,
         ode_tol=ode_tol,
         solver=solver,
         chunk_size=chunk_size,
     )
+    if samples is not None:
+        keywords["samples"] = samples
+    keywords = {"samples": _RAW_SAMPLES, **with_given_starts(keywords, H, alpha, 0)}
     sampler, options = sampler_from(keywords), run_options_from(keywords)
     is_even = sampler is None or (sampler.is_random and not isinstance(sampler, BlockSampler))
     rule = "be rd.Sobol() or Random(), whose points have equal weights"

@@ -14,6 +14,7 @@ from .._methods import Auto, Captured, Method, Quantity, captured_for, pose
 from .._reduction import Reduced
 from .._results import Estimate, ran_as_written
 from .._running import (
+    DEFAULT_SAMPLES,
     Keywords,
     RunOptions,
     one_call,
@@ -22,10 +23,10 @@ from .._running import (
     run_problem,
     sampler_from,
 )
-from .._sampling import Grid
+from .._sampling import Grid, InTurn
 from .._solvers import Extrapolation, SolverArgument
-from .._states import State
-from .._system import SystemArgument
+from .._states import State, require_state
+from .._system import Lindblad, SystemArgument
 from .._tracing import TracedFunction, one_by_one, plain_batch_size
 
 # Each call costs tens of milliseconds, so a great many short runs are better batched.
@@ -55,6 +56,19 @@ def solver_from(keywords: Keywords, found: Estimate | None) -> SolverArgument:
     return Extrapolation() if given is None and stored == Extrapolation.__name__ else given
 
 
+def with_given_starts(keywords: Keywords, H: SystemArgument, alpha: State, usual: int) -> Keywords:
+    """Set an empirical state's sampler and count. Only noise makes a start worth a second run."""
+    require_state("alpha", alpha)
+    if (starts := alpha.given_starts) is None:
+        return keywords
+    sampler = keywords.get("sampler")
+    rule = "be None for an empirical state, whose starts are taken in turn"
+    checks.require(sampler is None, "sampler", rule, type(sampler))
+    samples = checks.whole_number("samples", keywords.get("samples", max(starts, usual)))
+    samples = samples if isinstance(H, Lindblad) else min(samples, starts)
+    return {**keywords, "sampler": InTurn(starts), "samples": samples}
+
+
 def estimate(
     H: SystemArgument, alpha: State, quantity: Quantity, ts: Numbers, keywords: Keywords
 ) -> Estimate:
@@ -72,6 +86,7 @@ def estimate_by_each(
 ) -> list[Estimate]:
     """Pose a problem once, and run it by each method. They must have the same constants."""
     require_known(keywords)
+    keywords = with_given_starts(keywords, H, alpha, DEFAULT_SAMPLES)
     sampler, options = sampler_from(keywords), run_options_from(keywords)
     with (
         activity("compiling and planning", quiet=options.progress is False),

@@ -64,8 +64,9 @@ class Auto(Method):
     def plan(self, problem: Problem, request: Request) -> PlanChoice:
         alpha, quantity, dims = problem.alpha, problem.quantity, 2 * problem.alpha.dof
         if not isinstance(alpha, FactoredGaussian):
-            whole = problem.sampled(alpha.as_starts(), request.sampler)
-            return _with_step(Plan(whole, whole.starts.sampled_dims), Choice(), request)
+            mean = _mean_plan(problem, request)
+            plan = Plan(mean.ensemble, alpha.sampled_dims)
+            return _with_step(plan, mean.chosen, request, mean.variance)
         is_linear = degree(problem.system.H) <= 2 and not problem.system.is_open
         if is_linear and quantity.exact_if_linear and not alpha.is_matrix_free:
             centroid = Subspace(alpha.centroid, jax.device_put(np.zeros((dims, 0))))
@@ -110,9 +111,10 @@ class _MeanPlan(NamedTuple):
 
 def _mean_plan(problem: Problem, request: Request) -> _MeanPlan:
     """Plan a mean. A pilot picks aligned Sobol points or the spherical rule."""
-    dims, chosen = 2 * problem.alpha.dof, request.earlier or Choice()
+    alpha, chosen = problem.alpha, request.earlier or Choice()
+    dims = alpha.sampled_dims
     variance: Table | float = np.nan
-    if problem.quantity.has_heavy_tails:
+    if problem.quantity.has_heavy_tails or not alpha.may_suit_spherical:
         request = request._replace(sampler_is_open=False)
     enough = request.samples >= _BLOCKS_FOR_A_PILOT * Spherical.block(dims)
     if request.sampler_is_open and request.earlier is None and enough:
@@ -127,13 +129,15 @@ def _mean_plan(problem: Problem, request: Request) -> _MeanPlan:
         sampler = Spherical()
     elif not request.is_eager and not possibly(chosen.spherical):
         sampler = request.sampler
-    if not request.sampler_is_open or (problem.packet.is_matrix_free and surely(chosen.gain == 0)):
+    is_matrix_free = isinstance(alpha, FactoredGaussian) and alpha.is_matrix_free
+    if not request.sampler_is_open or (is_matrix_free and surely(chosen.gain == 0)):
         sampler = request.sampler
     return _MeanPlan(_along(ranking, problem, sampler), ranking, chosen, variance)
 
 
 def _piloted(problem: Problem, request: Request) -> tuple[Ranking, _Gain, Table]:
-    dims, is_small = 2 * problem.alpha.dof, problem.alpha.dof <= FEW_DOF
+    alpha, dims = problem.alpha, problem.alpha.sampled_dims
+    is_cheap = alpha.dof <= FEW_DOF or not isinstance(alpha, Gaussian)
 
     def pilot(ranking: Ranking, count: int) -> Sums:
         both = _along(ranking, problem, SobolOrSpherical())
@@ -143,11 +147,11 @@ def _piloted(problem: Problem, request: Request) -> tuple[Ranking, _Gain, Table]
             )
 
     # A large system first tries to do without a frame, which the spherical rule has no use for.
-    ranking = affordable_ranking(problem, request) if is_small else unranked(problem.packet)
+    ranking = affordable_ranking(problem, request) if is_cheap else unranked(problem.packet)
     first = pilot(ranking, SobolOrSpherical.pilot_size(dims))
     gain, variance = spherical_gain(first), spherical_variance(first)
     frameless = gain > _BEYOND_A_FRAME
-    if is_small or surely(frameless):
+    if is_cheap or surely(frameless):
         return ranking, gain, variance
     framed = affordable_ranking(problem, request)
     stands = frameless | (gain <= _gain_to_win(dims)) | (on_host(framed.found) == 0)
@@ -161,6 +165,8 @@ def _piloted(problem: Problem, request: Request) -> tuple[Ranking, _Gain, Table]
 
 
 def _along(ranking: Ranking, problem: Problem, sampler: Sampler) -> Ensemble:
+    if not isinstance(problem.alpha, Gaussian):
+        return problem.sampled(problem.alpha.as_starts(), sampler)
     return problem.sampled(Subspace(problem.alpha.centroid, ranking.directions), sampler)
 
 

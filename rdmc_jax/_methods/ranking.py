@@ -26,7 +26,7 @@ from .._core import (
 from .._dynamics import Flow
 from .._states import Directions, Factor, FactoredGaussian, Gaussian, ModeWise, Turned
 from .._system import Constants, extremes
-from .._tracing import compiled, has_forward_mode, is_polynomial, kept
+from .._tracing import compiled, has_forward_mode, is_polynomial, kept, on_device
 from .method import Request
 from .problem import Problem
 
@@ -180,6 +180,9 @@ def _rotated(factor: Factor, columns: _Columns) -> Directions:
 
 def affordable_ranking(problem: Problem, request: Request) -> Ranking:
     """Rank the directions, unless that is impossible or would cost more than it saves."""
+    if not isinstance(problem.alpha, Gaussian):  # Only a linear map of the normals can be turned.
+        nothing = np.zeros((2 * problem.alpha.dof, 0))
+        return Ranking(*on_device((nothing, nothing[0], nothing.T, np.zeros((), int))))
     alpha, flow = problem.packet, problem.dynamics.central_flow
     pays = alpha.dof <= FEW_DOF or request.samples >= _SAMPLES_FOR_A_FRAME
     # Finding the frame integrates backward in time, which dissipation forbids.

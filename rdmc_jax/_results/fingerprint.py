@@ -40,20 +40,20 @@ def describe_physics(
     hides a small one beside a large one. So its details are kept too: its program and its numbers,
     and a sum in which each entry is measured by its own size.
     """
-    # The probes use sines, since a library may change its stream of random numbers.
-    turns = np.sin(np.arange(1, 1 + _PROBES * 2 * states["alpha"].dof) ** 2).reshape(_PROBES, -1)
-    times = None
+    normals, times = _probe_normals(states["alpha"].dof), None
     if any(function.is_timed for function in functions.values()):
-        count = np.clip(_NUMBERS_PROBED // turns.size, _PROBES, _MOST_TIMES_PROBED)
-        close = np.clip(_NUMBERS_IN_DETAIL // turns.size, _BLOCKS, _MOST_TIMES_IN_DETAIL)
+        count = np.clip(_NUMBERS_PROBED // normals.size, _PROBES, _MOST_TIMES_PROBED)
+        close = np.clip(_NUMBERS_IN_DETAIL // normals.size, _BLOCKS, _MOST_TIMES_IN_DETAIL)
         listed = np.zeros(0) if breaks is None else breaks
         times = np.r_[_spread(ts, count), listed], _spread(ts, close // _BLOCKS * _BLOCKS)
-    points, shapes = jax.device_get(_probe_points(states, turns.T * _PROBE_WIDTHS))
+    points, shapes = jax.device_get(_probe_points(states, normals))
     described: Description = {}
     details = {}
-    for name, captured in functions.items():
+    probed = [(*each, points) for each in functions.items()]
+    probed += [(name, f, _probe_normals(f.dof)) for name, f in states["alpha"].functions.items()]
+    for name, captured, inputs in probed:
         function = captured.as_written  # Stored runs were probed so, and rounding must not differ.
-        seen = jax.device_get(_probed(function, points, times if function.is_timed else None))
+        seen = jax.device_get(_probed(function, inputs, times if function.is_timed else None))
         with np.errstate(all="ignore"):
             described[name] = _plain(seen.entries @ _weights(seen.entries.shape[1]))
             details[name] = {
@@ -73,6 +73,12 @@ def describe_physics(
 def ran_as_written(settings: Description) -> bool:
     """Whether a stored run had none of its functions put into real arithmetic."""
     return not any(each.get(_IN_REAL_ARITHMETIC) for each in settings.get(_DETAILS, {}).values())
+
+
+def _probe_normals(dof: int) -> np.ndarray:
+    """These are sines, since a library may change its stream of random numbers."""
+    turns = np.sin(np.arange(1, 1 + _PROBES * 2 * dof) ** 2).reshape(_PROBES, -1)
+    return turns.T * _PROBE_WIDTHS
 
 
 def _spread(ts: Times, count: int) -> np.ndarray:
@@ -135,7 +141,7 @@ def _probe_points(
     states: Mapping[str, State], normals: AnyArray
 ) -> tuple[Points, dict[str, dict[str, Array]]]:
     shapes = {name: state.shape_parameters() for name, state in states.items()}
-    return states["alpha"].points(jnp.asarray(normals)), shapes
+    return states["alpha"].probes(jnp.asarray(normals)), shapes
 
 
 @compiled()

@@ -33,6 +33,11 @@ def merge(estimates: Sequence[Estimate]) -> Estimate:
             raise ValueError(f"Results {i} and {j} differ in their physics: {', '.join(changed)}.")
         if not sampler_named(estimates[0].sampler).is_random or estimates[0].sampled_dims == 0:
             raise ValueError(f"Results {i} and {j} share their samples: neither is random.")
+        if sampler_named(estimates[0].sampler).has_given_starts:
+            raise ValueError(
+                f"Results {i} and {j} share their starts, which are those of one empirical state. "
+                "Extend one of the runs instead."
+            )
         if shared := [run.seed for run in a.runs if run.seed in [r.seed for r in b.runs]]:
             raise ValueError(f"Results {i} and {j} share samples: both used the key {shared[0]}.")
     samples = np.array([estimate.samples for estimate in estimates])

@@ -91,18 +91,21 @@ def _chosen(estimate: "Estimate") -> list[str]:
 
 def _samples(estimate: "Estimate") -> list[str]:
     record, samples = estimate.record, int(estimate.samples)
-    text = f"{samples:,}, in {int(estimate.sampled_dims)} of {estimate.dims} dimensions"
+    sampler, drawn = sampler_used(estimate.sampler, estimate.choice), int(estimate.sampled_dims)
+    text = f"{samples:,}, in {drawn}" + f" of {estimate.dims}" * (drawn <= estimate.dims)
+    text = (
+        f"{samples:,}, from the given starts" if sampler.has_given_starts else f"{text} dimensions"
+    )
     if record is not None and not record.complete:
         return [text + " (unfinished: run it again to resume)"]
     # Merged runs are each balanced or not on their own.
     counts = [int(run.sums.samples) for run in record.runs if run.sums] if record else []
     if not counts and (record is None or len(record.runs) == 1):
         counts = [samples]
-    sampler = sampler_used(estimate.sampler, estimate.choice)
     advice = (sampler.advice(count, estimate.replicates) for count in counts)
     return [
         text,
-        *sampler.limits(int(estimate.sampled_dims)),
+        *sampler.limits(drawn),
         *[each for each in advice if each][:1],
     ]
 

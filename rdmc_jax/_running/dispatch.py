@@ -177,7 +177,8 @@ def run_for_points(problem: Problem, sampler: Sampler | None, call: Call) -> tup
     request = call.settled(request_for(problem, Full(), sampler, options))
     planned = plan_with(Full(), problem, request)
     averaged = cast(Ensemble, planned.routes[0].build().ensemble)
-    ensemble, dynamics = dataclasses.replace(averaged, integrand=_Points()), averaged.dynamics
+    sampler, dynamics = averaged.sampler.for_raw_points(), averaged.dynamics
+    ensemble = dataclasses.replace(averaged, integrand=_Points(), sampler=sampler)
 
     def run(guarded: Condition) -> tuple[Sums, Coordinates]:
         own = ensemble.with_guard() if guarded else ensemble

@@ -12,6 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import ndtri
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from .. import _checks as checks
@@ -37,8 +38,10 @@ class Draw(NamedTuple):
 class Sampler(eqx.Module):
     """A rule for points and weights that stand for the standard normal distribution."""
 
-    # Whether the points depend on the key, and so have a standard error.
+    # Whether the points are random, and so have a standard error.
     is_random: ClassVar[bool] = True
+    # Whether runs with different keys still share their starts, and so cannot be merged.
+    has_given_starts: ClassVar[bool] = False
     # Whether every point, and not only every replicate, is independent of the others.
     independent_points: ClassVar[bool] = False
 
@@ -83,6 +86,10 @@ class Sampler(eqx.Module):
 
     def for_probing(self, shares_program: bool) -> "Sampler":
         """The sampler for a small pilot, which may have to run in this one's compiled program."""
+        return self
+
+    def for_raw_points(self) -> "Sampler":
+        """The sampler for trajectories that are handed over, and need no replicates."""
         return self
 
     def allow_padding(self) -> None:
@@ -179,6 +186,32 @@ class Grid(Sampler):
     def describe(self, samples: int) -> Description:
         # A larger grid does not contain a smaller one.
         return {**super().describe(samples), "samples": samples}
+
+
+class InTurn(Sampler):
+    """Goes round the starts of an empirical state, whatever the key.
+
+    Each replicate has a block of consecutive starts to itself. So the replicates' scatter holds
+    the error of having so few starts, however often each one is run.
+    """
+
+    has_given_starts: ClassVar[bool] = True
+    best_rate: ClassVar[float] = 0.5
+    starts: int = eqx.field(static=True)
+    blocks: int = eqx.field(static=True, default=16)
+
+    @property
+    def replicates(self) -> int:
+        return min(self.blocks, self.starts)
+
+    def draw(self, key: PRNGKeyArray, index: Indices, dims: int, samples: Count | int) -> Draw:
+        (size, longer), block = divmod(self.starts, self.replicates), index % self.replicates
+        first = block * size + jnp.minimum(block, longer)
+        place = first + index // self.replicates % (size + (block < longer))
+        return Draw(ndtri((place + 0.5) / self.starts)[None], jnp.ones(len(index)))
+
+    def for_raw_points(self) -> "InTurn":
+        return InTurn(self.starts, 1)
 
 
 class Centre(Sampler):

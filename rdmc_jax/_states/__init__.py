@@ -4,6 +4,7 @@ A `State` turns unit normal variables into points of phase space. A `Gaussian` d
 which frames and overlaps rely on.
 """
 
+from .drawn import Draw, custom_state, empirical_state
 from .fock import number_state
 from .gaussian import FactoredGaussian, Gaussian, GaussianState, require_gaussian, same_density
 from .maps import (

@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import Any, NamedTuple, cast
+from typing import Any, ClassVar, NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +18,8 @@ from .state import Starts, State, Subspace, require_one
 
 class Gaussian(State):
     """A density that is fixed by its centroid and a factor of its covariance."""
+
+    may_suit_spherical: ClassVar[bool] = True
 
     @property
     @abc.abstractmethod

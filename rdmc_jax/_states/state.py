@@ -1,7 +1,7 @@
 """Where trajectories start, as a map from unit normal variables to points of phase space."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from scipy.special import ndtri
 
 from .. import _checks as checks
 from .._core import Condition, Half, Lanes, Normals, Point, Points, Scalar
-from .._tracing import known, xp
+from .._tracing import TracedFunction, known, xp
 from .maps import Directions, ModeWise, Turned
 
 
@@ -83,7 +83,10 @@ class Widened(Starts):
 
 
 class State(Starts):
-    """A Wigner density centred on (p, q), which 2D unit normals are mapped onto."""
+    """A Wigner density centred on (p, q), which unit normals are mapped onto."""
+
+    # Whether the starts may be so nearly linear in the normals that `Auto` should try that rule.
+    may_suit_spherical: ClassVar[bool] = False
 
     p: Half
     q: Half
@@ -105,6 +108,24 @@ class State(Starts):
     @abc.abstractmethod
     def shape_parameters(self) -> dict[str, Array]:
         """The real arrays that, with p, q and hbar, tell this state from any other."""
+
+    @property
+    def functions(self) -> dict[str, TracedFunction]:
+        """Any functions of the normals that tell this state from another."""
+        return {}
+
+    @property
+    def given_starts(self) -> int | None:
+        """How many starts there are, for a state that is only a list of them."""
+        return None
+
+    def outliers(self, normals: Normals) -> Points:
+        """A start in the state's tails for each column of normals, which lie far out."""
+        return self.points(normals)
+
+    def probes(self, normals: Normals) -> Points:
+        """Points at which to tell functions apart. There are 2D normals, of any size."""
+        return self.points(normals)
 
     def require_hbar(self, name: str, hbar: Scalar, whose: str) -> Condition:
         same = xp.abs(xp.divide(self.hbar, hbar) - 1) < 1e-12
@@ -128,7 +149,7 @@ def require_state(name: str, value: object) -> None:
 
 
 def require_one(name: str, value: Any, kind: type) -> None:
-    checks.require_type(name, value, State, "a WavePacket or a GaussianState, or a number state")
+    checks.require_type(name, value, State, "a WavePacket or a GaussianState, or another state")
     checks.require_type(name, value, kind, "a Gaussian here: a WavePacket or a GaussianState")
     rule = "be one packet (use jax.vmap for a batch)"
     checks.require(value.p.ndim == 1, name, rule, value.p.shape)

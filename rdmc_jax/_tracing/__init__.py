@@ -34,6 +34,7 @@ from .derivatives import (
     require_gradient,
     require_hessian,
     variation,
+    warn_if_differentiated,
     with_typical_numbers,
     without_derivative,
 )
@@ -47,6 +48,7 @@ from .intermediates import (
     drives_at,
     may_be_singular,
     may_break,
+    point_switches,
     rounding_error,
     switches,
 )

@@ -10,7 +10,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.interpreters import ad
 from jaxtyping import Array, PyTree
 
-from .._core import Flag, PhaseFunction
+from .._core import AccuracyWarning, Flag, PhaseFunction, warn
 from .known_values import is_traced
 from .program import TracedFunction, all_equations
 
@@ -103,6 +103,22 @@ def is_differentiated(x: Array) -> Flag | np.bool_:
     """Whether a derivative in x is being taken. It is known even where grad wraps a jit."""
     # In JAX 0.12 a custom rule fails on a vmap's NumPy array, unless an operation has copied it.
     return jnp.greater(_one_if_perturbed(jnp.copy(x)), 0) if is_traced(x) else np.False_
+
+
+def warn_if_differentiated(x: Array, message: str) -> None:
+    """Warn as a derivative in x is traced, which may be long after this returns."""
+
+    @jax.custom_jvp
+    def watched(x: Array) -> Array:
+        return jnp.zeros(())
+
+    @partial(watched.defjvp, symbolic_zeros=True)
+    def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        if not isinstance(tangents[0], SymbolicZero):
+            warn(message, AccuracyWarning)
+        return jnp.zeros(()), jnp.zeros(())
+
+    watched(x)
 
 
 @jax.custom_jvp

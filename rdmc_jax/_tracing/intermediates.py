@@ -75,6 +75,17 @@ def switches(function: TracedFunction, p: Half, q: Half) -> Float[Array, " switc
     return jnp.concatenate([jnp.zeros(0, p.dtype), *map(jnp.ravel, found)])
 
 
+def point_switches(function: TracedFunction, p: Half, q: Half) -> Float[Array, " switches"]:
+    """Return such a number for each comparison or rounding that depends on the point."""
+
+    def select(name: str, operands: list[Array], sources: list[On]) -> list[Array]:
+        applies = On.POINT in union(sources) and name != "convert_element_type"
+        return gaps_of(name, operands, ALL_SWITCHES) if applies else []
+
+    found = function.gathered(p, q, select)
+    return jnp.concatenate([jnp.zeros(0, p.dtype), *map(jnp.ravel, found)])
+
+
 def gaps_of(name: str, operands: list[Array], rules: _Rules) -> list[Array]:
     """A number that is 0 where the operation switches, if there is a rule for it."""
     applies = name in rules and jnp.issubdtype(jnp.result_type(operands[0]), jnp.floating)
