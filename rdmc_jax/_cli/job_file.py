@@ -178,6 +178,7 @@ class PacketTable(_Table):
     phases: _Array = None
     number_state: _Array = None
     temperature: Annotated[_Real, Field(ge=0)] | None = None
+    zero_modes: Annotated[str | None, _one_of(["refuse", "freeze"])] = None
     psi: Annotated[Any, BeforeValidator(_field)] = None
     draw: str | None = None
     dims: Annotated[_Whole, Field(ge=1)] | None = None
@@ -193,12 +194,19 @@ class PacketTable(_Table):
     def _one_form(self) -> "PacketTable":
         given = self.model_fields_set - {"hbar"}
         forms = ["p q", "p q b", "p q covariance", "z", "occupations", "occupations phases"]
-        forms += ["p q temperature", "number_state", "psi", "draw dims", "starts"]
+        forms += [
+            "p q temperature",
+            "p q temperature zero_modes",
+            "number_state",
+            "psi",
+            "draw dims",
+            "starts",
+        ]
         if given not in [set(form.split()) for form in forms]:
             raise ValueError(
-                "must give p and q (with b, covariance or temperature), or z, or occupations (with "
-                "phases), or number_state, or a gas's psi, or draw and dims, or starts, but "
-                f"gives {', '.join(sorted(given)) or 'none of them'}."
+                "must give p and q (with b, covariance, or temperature and zero_modes), or z, or "
+                "occupations (with phases), or number_state, or a gas's psi, or draw and dims, or "
+                f"starts, but gives {', '.join(sorted(given)) or 'none of them'}."
             )
         if self.dof > MOST_MODES:
             raise ValueError(f"is past the limit of {MOST_MODES:,} degrees of freedom.")

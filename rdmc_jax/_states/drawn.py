@@ -5,7 +5,7 @@ points.
 """
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import ClassVar
 
 import jax
@@ -32,7 +32,7 @@ from .._tracing import (
 from .maps import MOST_MODES
 from .state import State
 
-Draw = Callable[[Float[Array, " dims"]], tuple[ArrayLike, ArrayLike]]
+Draw = Callable[[Float[Array, " dims"]], Sequence[ArrayLike]]
 _FEWEST_IN_A_POOL, _MOST_IN_A_POOL, _NUMBERS_IN_A_POOL = 16, 2**10, 2**21
 
 

@@ -1,6 +1,8 @@
 """Thermal states of a Hamiltonian's normal modes."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import Literal, NamedTuple, overload
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +20,7 @@ from .._core import (
     PhaseFunction,
     Point,
     Scalar,
+    is_double,
     joined,
     omega,
     warn,
@@ -32,8 +35,10 @@ from .._tracing import (
     show,
     with_hbar,
 )
+from .drawn import custom_state
 from .gaussian import GaussianState
 from .maps import require_room_for_matrix
+from .state import State
 
 # How far the minimum may lie from the point that was given, in the state's widths.
 _MOST_OFFSET = 0.05
@@ -41,47 +46,87 @@ _MOST_OFFSET = 0.05
 # without a refusal.
 _ANHARMONIC, _MOST_ANHARMONIC = 5.0, 100.0
 _MATRICES = 12
+# A direction is flat if its squared frequency is under 10 to minus this power of the highest.
+_FLAT_DIGITS = 9
+_FLAT = 10.0**-_FLAT_DIGITS
 
 
+@overload
 def thermal_state(
     H: PhaseFunction, p: Numbers, q: Numbers, temperature: ArrayLike, hbar: ArrayLike = 1.0
-) -> GaussianState:
+) -> GaussianState: ...
+@overload
+def thermal_state(
+    H: PhaseFunction,
+    p: Numbers,
+    q: Numbers,
+    temperature: ArrayLike,
+    hbar: ArrayLike = 1.0,
+    *,
+    zero_modes: Literal["refuse", "freeze"],
+) -> State: ...
+def thermal_state(
+    H: PhaseFunction,
+    p: Numbers,
+    q: Numbers,
+    temperature: ArrayLike,
+    hbar: ArrayLike = 1.0,
+    *,
+    zero_modes: Literal["refuse", "freeze"] = "refuse",
+) -> State:
     """The Wigner density of H's normal modes about its minimum (p, q), with k_B = 1.
 
     A mode of frequency w has the energy (hbar w / 2) coth(hbar w / 2 T), so a temperature of 0
     gives the ground state. It is exact for a quadratic H. Otherwise it is not quite stationary.
-    A direction that is flat, or nearly so, has no thermal state and is refused. A driven H is read
-    at t = 0. Under jit the state is NaN where an eager call would be refused.
+    A driven H is read at t = 0. Under jit the state is NaN where an eager call would be refused.
+
+    A direction that is flat, or nearly so, has no thermal state and is refused. With
+    `zero_modes="freeze"`, a flat direction and its momentum get no width, as suits a molecule's
+    translations and rotations. The result is then a `custom_state`, and not a `GaussianState`.
     """
     x, hbar = checks.phase_point(p, q), checks.positive("hbar", hbar)
     temperature = checks.scalar("temperature", temperature)
     checks.require(on_host(temperature) >= 0, "temperature", "not be negative", temperature)
+    is_known = isinstance(zero_modes, str) and zero_modes in ("refuse", "freeze")
+    checks.require(is_known, "zero_modes", "be 'refuse' or 'freeze'", zero_modes)
+    freezes = zero_modes == "freeze"
+    checks.require(is_double() or not freezes, "zero_modes", "be 'refuse' in float32", zero_modes)
     with with_hbar(hbar):
         captured = capture_scalar("H", H, len(x) // 2, may_be_timed=True).at(0.0)
     require_hessian("H", captured)
     require_room_for_matrix(len(x), _MATRICES)
-    fit = _fitted(captured, x, temperature, hbar)
+    fit = (_fitted_frozen if freezes else _fitted)(captured, x, temperature, hbar)
     if known(fit.offset) is not None:
-        _report(jax.tree.map(known, fit))
+        _report(jax.tree.map(known, fit), freezes)
+    if freezes:
+        return custom_state(lambda n: jnp.split(fit.minimum + fit.spread @ n, 2), len(x), hbar)
     at_p, at_q = jnp.split(x, 2)
-    return GaussianState(at_p, at_q, fit.covariance, hbar)
+    return GaussianState(at_p, at_q, fit.spread, hbar)
 
 
 class _Fit(NamedTuple):
-    covariance: Matrix
+    spread: Matrix  # The covariance, or a factor of it if flat directions are frozen.
     minimum: Point
     offset: Scalar  # NaN unless the Hessian is positive definite, by more than its rounding.
     anharmonicity: Scalar
 
+    def nan_if_refused(self, temperature: Scalar) -> "_Fit":
+        usable = (self.offset <= _MOST_OFFSET) & (self.anharmonicity <= _MOST_ANHARMONIC)
+        return self._replace(spread=jnp.where(usable & (temperature >= 0), self.spread, jnp.nan))
 
-def _report(fit: _Fit) -> None:
+
+def _report(fit: _Fit, freezes: bool) -> None:
     harmonic = (
         f"at one width from it, the force is off by a factor of {fit.anharmonicity:.2g} from a "
         "harmonic one"
     )
-    if not np.isfinite(fit.offset):
+    remedy = '. To give flat directions no width, pass zero_modes="freeze"' * (not freezes)
+    if freezes and not np.isfinite(fit.offset):
+        cause = "it is a saddle, or has no vibration, or H does not curve upward in every p"
+    elif not np.isfinite(fit.offset):
         cause = (
             "H does not curve upward in every direction there: it is a saddle, or has a flat one"
+            + remedy
         )
     elif fit.offset > _MOST_OFFSET:
         near_p, near_q = map(show, np.split(fit.minimum, 2))
@@ -90,6 +135,7 @@ def _report(fit: _Fit) -> None:
         cause = (
             "one direction is nearly flat, as a free rotation or a condensate's phase is: "
             + harmonic
+            + remedy
         )
     else:
         if fit.anharmonicity > _ANHARMONIC:
@@ -112,15 +158,71 @@ def _fitted(H: TracedFunction, x: Point, temperature: Scalar, hbar: Scalar) -> _
     L = jnp.linalg.cholesky(hessian) * jnp.where(_has_flat_direction(hessian), jnp.nan, 1)
     rotation = hbar / 2 * (L.T @ omega(len(x) // 2) @ L)
     unit = lax.stop_gradient(jnp.abs(rotation).max())  # Squares of SI values could underflow.
-    energies = unit * _energies((rotation / unit).T @ (rotation / unit), temperature / unit)
+    squares = (rotation / unit).T @ (rotation / unit)
+    energies = unit * _of_matrix(_energy, squares, temperature / unit)
     inverse = solve_triangular(L, jnp.eye(len(x)), lower=True)
     covariance = inverse.T @ energies @ inverse
     shift = -cho_solve((L, True), jax.grad(joined(H))(x))
     offset = jnp.sqrt(L.T @ shift @ jnp.linalg.solve(energies, L.T @ shift))
-    anharmonicity = _anharmonicity(*lax.stop_gradient((H, x, inverse, energies)))
-    usable = (offset <= _MOST_OFFSET) & (anharmonicity <= _MOST_ANHARMONIC) & (temperature >= 0)
-    covariance = jnp.where(usable, (covariance + covariance.T) / 2, jnp.nan)
-    return _Fit(covariance, x + shift, offset, anharmonicity)
+    shares, modes = jnp.linalg.eigh(lax.stop_gradient(energies / unit))
+    anharmonicity = _anharmonicity(H, x, hessian, inverse.T @ modes * jnp.sqrt(unit * shares))
+    fit = _Fit((covariance + covariance.T) / 2, x + shift, offset, anharmonicity)
+    return fit.nan_if_refused(temperature)
+
+
+@compiled()
+def _fitted_frozen(H: TracedFunction, x: Point, temperature: Scalar, hbar: Scalar) -> _Fit:
+    """Do as `_fitted` does, for the modes that vibrate.
+
+    L is now the symmetric root of the Hessian, and has no inverse. But a mode that vibrates lies
+    along Omega L, and that takes y back to x once it is divided by the frequency.
+    """
+    scales, frequency = _balancing(jax.hessian(joined(H))(x))
+    minimum = _polished(H, x, scales / jnp.sqrt(frequency))
+    hessian, bracket = jax.hessian(joined(H))(minimum), omega(len(x) // 2)
+    curvatures = hessian * scales * scales[:, None] / frequency
+    warmth = temperature / (hbar * frequency / 2)
+    L = _of_matrix(_root, curvatures, warmth)
+    squares = (L @ bracket @ L).T @ (L @ bracket @ L)
+    to_x = jnp.sqrt(hbar / 2) * scales[:, None] * (bracket @ L)
+    factor = to_x @ _of_matrix(_amplitude, squares, warmth)
+    values, modes = jnp.linalg.eigh(lax.stop_gradient(squares))
+    moved = modes.T @ L @ ((minimum - x) / scales / jnp.sqrt(hbar / 2))
+    offset = jnp.linalg.norm(moved / jnp.sqrt(_energy(jnp.maximum(values, _FLAT), warmth)))
+    lowest = jnp.linalg.eigvalsh(lax.stop_gradient(curvatures))[0]
+    offset = lax.stop_gradient(jnp.where(lowest > -_FLAT, offset, jnp.nan))
+    anharmonicity = _anharmonicity(H, minimum, hessian, to_x @ modes * _amplitude(values, warmth))
+    return _Fit(factor, minimum, offset, anharmonicity).nan_if_refused(temperature)
+
+
+def _balancing(hessian: Matrix) -> tuple[Point, Scalar]:
+    """Scale each p and q, canonically, so that the largest curvature and all of p's are equal.
+
+    That is the weighting by mass. The common curvature is returned too, and is a frequency.
+    """
+    in_p, in_q = jnp.split(hessian.diagonal(), 2)
+    frequency = jnp.sqrt(jnp.max(in_p * in_q))
+    lengths = jnp.sqrt(in_p / frequency)
+    return jnp.concatenate([1 / lengths, lengths]), frequency
+
+
+def _polished(H: TracedFunction, x: Point, scales: Point) -> Point:
+    """Find the minimum to rounding by Newton's method, in ever softer directions.
+
+    A force that is left gives a free rotation a curvature, which would pass for a soft vibration.
+    """
+
+    def newton(H: TracedFunction, x: Point, scales: Point, softest: ArrayLike) -> Point:
+        curvatures = lax.stop_gradient(jax.hessian(joined(H))(x) * scales * scales[:, None])
+        values, V = jnp.linalg.eigh(curvatures)
+        stiff = jnp.where(jnp.abs(values) > softest, values, jnp.inf)
+        return x - scales * (V / stiff @ (V.T @ (scales * jax.grad(joined(H))(x))))
+
+    still, start, scales = lax.stop_gradient((H, x, scales))
+    floors = np.repeat(10.0 ** -np.arange(1, _FLAT_DIGITS + 1), 3)
+    found = lax.scan(lambda x, floor: (newton(still, x, scales, floor), None), start, floors)[0]
+    # One more step from the minimum has the minimum's own derivative.
+    return newton(H, found + (x - start), scales, _FLAT)
 
 
 def _has_flat_direction(hessian: Matrix) -> Flag:
@@ -131,20 +233,20 @@ def _has_flat_direction(hessian: Matrix) -> Flag:
     return ~(curvatures[0] > 1e3 * jnp.finfo(roots.dtype).eps * curvatures[-1])
 
 
-def _anharmonicity(H: TracedFunction, x: Point, inverse: Matrix, energies: Matrix) -> Scalar:
+def _anharmonicity(H: TracedFunction, x: Point, hessian: Matrix, steps: Matrix) -> Scalar:
     """The largest factor between the true force and the harmonic one, at one width along a mode.
 
-    A flat direction that bends, as a rotation or a phase does, takes a curvature from any small
-    error in x. Its width is then so large that a straight line leaves the valley.
+    The `steps` are those widths, as columns. A flat direction that bends, as a rotation or a phase
+    does, takes a curvature from any small error in x. Its width is then so large that a straight
+    line leaves the valley.
     """
-    shares, modes = jnp.linalg.eigh(energies / energies.diagonal().max())
-    shares *= energies.diagonal().max()
+    H, x, hessian, steps = lax.stop_gradient((H, x, hessian, steps))
     slope = jax.grad(joined(H))
 
     def ratio(step: Point) -> Scalar:
-        return step @ (slope(x + step) - slope(x - step)) / 2
+        return step @ (slope(x + step) - slope(x - step)) / (2 * step @ hessian @ step)
 
-    ratios = lax.map(ratio, (inverse.T @ modes * jnp.sqrt(shares)).T) / shares
+    ratios = lax.map(ratio, steps.T)
     factors = jnp.where(ratios > 0, jnp.maximum(ratios, 1 / ratios), jnp.inf)
     return jnp.max(jnp.where(jnp.isnan(ratios), 1, factors))
 
@@ -156,25 +258,38 @@ def _energy(square: Point, temperature: Scalar) -> Point:
     return jnp.where(frozen, least, least / jnp.tanh(least / jnp.where(frozen, least, temperature)))
 
 
-@jax.custom_jvp
-def _energies(squares: Matrix, temperature: Scalar) -> Matrix:
-    values, V = jnp.linalg.eigh(squares)
-    return V * _energy(values, temperature) @ V.T
+def _root(curvature: Point, _: Scalar) -> Point:
+    return jnp.where(curvature > _FLAT, jnp.sqrt(jnp.maximum(curvature, _FLAT)), 0)
 
 
-@_energies.defjvp
-def _energies_jvp(
-    primals: tuple[Matrix, Scalar], tangents: tuple[Matrix, Scalar]
+def _amplitude(square: Point, temperature: Scalar) -> Point:
+    """The root of each mode's energy, over its frequency. It is 0 for a flat direction."""
+    safe = jnp.maximum(square, _FLAT)
+    return jnp.where(square > _FLAT, jnp.sqrt(_energy(safe, temperature) / safe), 0)
+
+
+_OfValues = Callable[[Point, Scalar], Point]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _of_matrix(function: _OfValues, matrix: Matrix, temperature: Scalar) -> Matrix:
+    """Apply a function to the eigenvalues of a symmetric matrix."""
+    values, V = jnp.linalg.eigh(matrix)
+    return V * function(values, temperature) @ V.T
+
+
+@_of_matrix.defjvp
+def _of_matrix_jvp(
+    function: _OfValues, primals: tuple[Matrix, Scalar], tangents: tuple[Matrix, Scalar]
 ) -> tuple[Matrix, Matrix]:
-    # This takes divided differences. Each eigenvalue comes twice, so the eigenvectors have no
-    # derivative.
-    (squares, temperature), (d_squares, d_temperature) = primals, tangents
-    values, V = jnp.linalg.eigh(squares)
-    energies, warming = jax.jvp(lambda T: _energy(values, T), (temperature,), (d_temperature,))
-    slopes = jax.grad(lambda values: _energy(values, temperature).sum())(values)
-    gaps = values[:, None] - values
-    close = jnp.abs(gaps) <= jnp.finfo(gaps.dtype).eps ** (1 / 3) * (values[:, None] + values)
-    quotients = (energies[:, None] - energies) / jnp.where(close, 1, gaps)
+    # This takes divided differences. Eigenvalues repeat, so the eigenvectors have no derivative.
+    (matrix, temperature), (d_matrix, d_temperature) = primals, tangents
+    values, V = jnp.linalg.eigh(matrix)
+    results, warming = jax.jvp(partial(function, values), (temperature,), (d_temperature,))
+    slopes = jax.grad(lambda values: function(values, temperature).sum())(values)
+    gaps, sizes = values[:, None] - values, jnp.abs(values[:, None] + values)
+    close = jnp.abs(gaps) <= jnp.finfo(gaps.dtype).eps ** (1 / 3) * sizes
+    quotients = (results[:, None] - results) / jnp.where(close, 1, gaps)
     weights = jnp.where(close, (slopes[:, None] + slopes) / 2, quotients)
-    change = weights * (V.T @ d_squares @ V) + jnp.diag(warming)
-    return V * energies @ V.T, V @ change @ V.T
+    change = weights * (V.T @ d_matrix @ V) + jnp.diag(warming)
+    return V * results @ V.T, V @ change @ V.T
