@@ -14,7 +14,7 @@ _WITH_COMMA = r"[-+]?\d+,\d+(?:[eE][-+]?\d+)?"
 _ITEM = rf"(?:{_WITH_COMMA}|[-+]?\d+)"
 # Whole numbers and pairs such as 0,5, with space or a semicolon between them: [0,5, 1, 1,5].
 _SPACED_LIST = re.compile(rf"\[\s*{_ITEM}(?:(?:,\s+|\s*;\s*){_ITEM})+,?\s*\]")
-_WHOLE_KEYS = "samples|count|seed|chunk_size|sampled_dims|sites"
+_WHOLE_KEYS = "samples|count|seed|chunk_size|sampled_dims|dims|sites"
 _GROUPED = re.compile(rf"\b(?:{_WHOLE_KEYS})\s*=\s*[\"']?\d{{1,3}}(?:[.,]\d{{3}})+(?![\deE])")
 _MARK = "The decimal mark is a point, as in 0.5, and digits are grouped as in 10_000."
 
