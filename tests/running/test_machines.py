@@ -76,7 +76,7 @@ def test_each_of_eight_gpus_takes_an_eighth():
     ensemble = problem.sampled(alpha.as_starts(), rd.Sobol())
     assert lanes_per_device(ensemble, None, 65536, 8, "gpu") == 8192
     assert lanes_per_device(ensemble, 2**17, 65536, 8, "gpu") == 8192
-    assert lanes_per_device(ensemble, None, 2**30, 8, "gpu") == 2**18
+    assert lanes_per_device(ensemble, None, 2**30, 8, "gpu") == 2**19
 
 
 @pytest.mark.slow
