@@ -4,10 +4,10 @@ BIN := $(VENV)/bin
 # The oldest Python that is declared, for `make test-oldest`.
 OLDEST_PYTHON ?= python3.11
 # Between them these use every dependency, and all that reads JAX's unstable interfaces.
-QUICK := tests/storage tests/plots tests/sampling tests/tuning tests/dynamics/test_solvers.py \
+QUICK := tests/storage tests/plots tests/sampling tests/dynamics/test_solvers.py \
 	tests/estimators/test_closed_forms.py tests/cli/test_sweeps.py tests/open \
 	tests/amplitudes/test_results.py tests/tracing tests/models/test_conventions.py \
-	tests/dynamics/test_hard_drives.py
+	tests/dynamics/test_hard_drives.py tests/tuning/test_kernels.py tests/tuning/test_shapes.py
 
 .PHONY: demo test test-slow test-oldest lint notebooks notebooks-small accuracy benchmark gpu-check
 
