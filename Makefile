@@ -7,7 +7,8 @@ OLDEST_PYTHON ?= python3.11
 QUICK := tests/storage tests/plots tests/sampling tests/dynamics/test_solvers.py \
 	tests/estimators/test_closed_forms.py tests/cli/test_sweeps.py tests/open \
 	tests/amplitudes/test_results.py tests/tracing tests/models/test_conventions.py \
-	tests/dynamics/test_hard_drives.py tests/tuning/test_kernels.py tests/tuning/test_shapes.py
+	tests/dynamics/test_hard_drives.py tests/tuning/test_kernels.py tests/tuning/test_shapes.py \
+	tests/tuning/test_fit.py
 
 .PHONY: demo test test-slow test-oldest lint notebooks notebooks-small accuracy benchmark gpu-check
 
