@@ -92,10 +92,9 @@ def _chosen(estimate: "Estimate") -> list[str]:
 def _samples(estimate: "Estimate") -> list[str]:
     record, samples = estimate.record, int(estimate.samples)
     sampler, drawn = sampler_used(estimate.sampler, estimate.choice), int(estimate.sampled_dims)
-    text = f"{samples:,}, in {drawn}" + f" of {estimate.dims}" * (drawn <= estimate.dims)
-    text = (
-        f"{samples:,}, from the given starts" if sampler.has_given_starts else f"{text} dimensions"
-    )
+    whole = f" of {estimate.dims}" * (drawn <= estimate.dims)
+    where = "from the given starts" if sampler.has_given_starts else f"in {drawn}{whole} dimensions"
+    text = f"{samples:,}, {where}"
     if record is not None and not record.complete:
         return [text + " (unfinished: run it again to resume)"]
     # Merged runs are each balanced or not on their own.

@@ -55,10 +55,13 @@ class DrawnState(State):
     def in_widths(self, displacements: Points) -> Points:
         return displacements / self.widths[:, None]
 
-    def outliers(self, normals: Normals) -> Points:
+    def standardised_pool(self) -> Points:
         pool = self.pool()
-        distances = jnp.sum(self.in_widths(pool - pool.mean(1, keepdims=True)) ** 2, 0)
-        return pool[:, jnp.argsort(-distances)[np.arange(normals.shape[1]) % len(distances)]]
+        return self.in_widths(pool - pool.mean(1, keepdims=True))
+
+    def outliers(self, normals: Normals) -> Points:
+        farthest = jnp.argsort(-jnp.sum(self.standardised_pool() ** 2, 0))
+        return self.pool()[:, farthest[np.arange(normals.shape[1]) % len(farthest)]]
 
     def probes(self, normals: Normals) -> Points:
         scales = jnp.where(jnp.isinf(self.widths), jnp.sqrt(self.hbar), self.widths)
@@ -192,8 +195,8 @@ class EmpiricalState(DrawnState):
     def shape_parameters(self) -> dict[str, Array]:
         # The weights have no pattern, so that the starts' order counts. The 4 keeps a sum from 0.
         weights = 2 + jnp.sin(jnp.arange(self.given_starts, dtype=float))
-        centred = self.in_widths(self.pool() - self.pool().mean(1, keepdims=True))
-        return {"starts": jnp.asarray(self.given_starts), "digest": (4 + centred) @ weights}
+        digest = (4 + self.standardised_pool()) @ weights
+        return {"starts": jnp.asarray(self.given_starts), "digest": digest}
 
 
 def empirical_state(p: Numbers, q: Numbers, hbar: ArrayLike = 1.0) -> State:

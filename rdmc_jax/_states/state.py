@@ -85,7 +85,7 @@ class Widened(Starts):
 class State(Starts):
     """A Wigner density centred on (p, q), which unit normals are mapped onto."""
 
-    # Whether the starts may be so nearly linear in the normals that `Auto` should try that rule.
+    # Whether the starts may be nearly linear in the normals, so that `Auto` tries `Spherical`.
     may_suit_spherical: ClassVar[bool] = False
 
     p: Half

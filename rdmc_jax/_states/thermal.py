@@ -183,7 +183,8 @@ def _fitted_frozen(H: TracedFunction, x: Point, temperature: Scalar, hbar: Scala
     curvatures = hessian * scales * scales[:, None] / frequency
     warmth = temperature / (hbar * frequency / 2)
     L = _of_matrix(_root, curvatures, warmth)
-    squares = (L @ bracket @ L).T @ (L @ bracket @ L)
+    rotation = L @ bracket @ L
+    squares = rotation.T @ rotation
     to_x = jnp.sqrt(hbar / 2) * scales[:, None] * (bracket @ L)
     factor = to_x @ _of_matrix(_amplitude, squares, warmth)
     values, modes = jnp.linalg.eigh(lax.stop_gradient(squares))

@@ -71,8 +71,7 @@ def rounding_error(function: PhaseFunction, p: Half, q: Half) -> PyTree[Array]:
 
 def switches(function: TracedFunction, p: Half, q: Half) -> Float[Array, " switches"]:
     """The two sides' difference in each comparison. The function may jump where one is 0."""
-    found = function.gathered(p, q, lambda name, operands, _: gaps_of(name, operands, _COMPARED))
-    return jnp.concatenate([jnp.zeros(0, p.dtype), *map(jnp.ravel, found)])
+    return _in_a_row(function, p, q, lambda name, operands, _: gaps_of(name, operands, _COMPARED))
 
 
 def point_switches(function: TracedFunction, p: Half, q: Half) -> Float[Array, " switches"]:
@@ -82,6 +81,10 @@ def point_switches(function: TracedFunction, p: Half, q: Half) -> Float[Array, "
         applies = On.POINT in union(sources) and name != "convert_element_type"
         return gaps_of(name, operands, ALL_SWITCHES) if applies else []
 
+    return _in_a_row(function, p, q, select)
+
+
+def _in_a_row(function: TracedFunction, p: Half, q: Half, select: Selector) -> Array:
     found = function.gathered(p, q, select)
     return jnp.concatenate([jnp.zeros(0, p.dtype), *map(jnp.ravel, found)])
 
