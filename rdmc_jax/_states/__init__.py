@@ -4,6 +4,8 @@ A `State` turns unit normal variables into points of phase space. A `Gaussian` d
 which frames and overlaps rely on.
 """
 
+from .bogoliubov import bogoliubov_state
+from .condensate import MeanField, ground_state
 from .drawn import Draw, custom_state, empirical_state
 from .fock import number_state
 from .gaussian import FactoredGaussian, Gaussian, GaussianState, require_gaussian, same_density

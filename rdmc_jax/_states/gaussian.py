@@ -152,7 +152,6 @@ class FactoredGaussian(Gaussian):
 
     @property
     def is_matrix_free(self) -> bool:
-        """Whether the state has too many modes for a matrix, and is kept without one."""
         return self.dof > MOST_DENSE_DOF and self.mode_wise is not None
 
     def prepared(self) -> "FactoredGaussian":

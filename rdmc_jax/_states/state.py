@@ -33,6 +33,11 @@ class Starts(eqx.Module):
         """Whether the points differ at all."""
         return True
 
+    @property
+    def is_costly(self) -> bool:
+        """Whether a point takes so long to work out that a chunk should keep its own."""
+        return False
+
     @abc.abstractmethod
     def displacements(self, normals: Normals) -> Points:
         """Each point less the centroid."""
@@ -113,6 +118,16 @@ class State(Starts):
     def functions(self) -> dict[str, TracedFunction]:
         """Any functions of the normals that tell this state from another."""
         return {}
+
+    @property
+    def stand_in(self) -> "State | None":
+        """Any other state that a result file should describe in place of this one."""
+        return None
+
+    @property
+    def is_matrix_free(self) -> bool:
+        """Whether the state has too many modes for a matrix, and is kept without one."""
+        return False
 
     @property
     def given_starts(self) -> int | None:
