@@ -15,7 +15,7 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from .._core import Count, is_double
+from .._core import Count, as_points, is_double
 from .._dynamics import blocks_of, rejoined
 from .._sampling import Carry, Drawn, Ensemble, Intervals, Numbering, Sums, Tally, draw_chunk
 from .._tracing import on_device, traced_counts_are_cheap, working_bytes
@@ -27,13 +27,16 @@ _SAME, _OWN = PartitionSpec(), PartitionSpec("chunks")
 
 
 def initial_carry(ensemble: Ensemble, drawn: Drawn) -> Carry:
-    return ensemble.integrand.initial_carry(ensemble.chunk(drawn))
+    carry = ensemble.integrand.initial_carry(chunk := ensemble.chunk(drawn))
+    return carry._replace(starts=as_points(chunk.start)) if ensemble.starts.is_costly else carry
 
 
 def walk_block(
     ensemble: Ensemble, drawn: Drawn, carry: Carry, intervals: Intervals, count: Count | None
 ) -> tuple[Carry, Tally]:
-    return ensemble.integrand.walk(ensemble.chunk(drawn), carry, intervals, count)
+    chunk = ensemble.chunk(drawn, carry.starts)
+    end, tally = ensemble.integrand.walk(chunk, carry._replace(starts=None), intervals, count)
+    return end if carry.starts is None else end._replace(starts=as_points(chunk.start)), tally
 
 
 @jax.jit(static_argnames="tree")

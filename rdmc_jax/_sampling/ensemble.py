@@ -1,6 +1,7 @@
 """An ensemble, and the kernel that takes one chunk of it from its points to its sums."""
 
 import dataclasses
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -59,8 +60,10 @@ class Ensemble(eqx.Module):
         sampled = self.starts.sampled_dims
         return self.sampler.usable(samples, sampled) if sampled else 1
 
-    def chunk(self, drawn: "Drawn") -> Chunk:
-        points, weights = self.starts.points(drawn.normals), drawn.weights
+    def chunk(self, drawn: "Drawn", kept: Points | None = None) -> Chunk:
+        """Set out the drawn points. Those that an earlier block `kept` are 0 until it has run."""
+        draw, weights = partial(self.starts.points, drawn.normals), drawn.weights
+        points = draw() if kept is None else lax.cond(kept.any(), lambda: kept, draw)
         if self.score is not None:
             points = lax.stop_gradient(points)
             weights = weights.times(_likelihood_ratio(self.score, points))

@@ -23,6 +23,7 @@ from .._core import (
     LaneFlags,
     Lanes,
     Normals,
+    Points,
     Scalar,
     Table,
     Times,
@@ -104,6 +105,7 @@ class Carry(NamedTuple):
     drift: Lanes  # The largest drift since the last restart.
     worst_drift: Lanes
     memory: PyTree[Array] = None
+    starts: Points | None = None  # They are kept only if they are costly.
 
 
 class Integrand(eqx.Module):
@@ -145,6 +147,12 @@ class Integrand(eqx.Module):
 
     def advance(self, flow: Flow, batch: Batch, duration: Scalar) -> Batch:
         return flow.advance(batch, duration)
+
+    def recalled(
+        self, memory: PyTree[Array], batch: Batch, alive: LaneFlags, entry: PyTree[Array]
+    ) -> tuple[PyTree[Array], PyTree[Array]]:
+        """Return the memory after this interval, and what the observer is to be told there."""
+        return memory, entry
 
     def bounded(self, mean: Table) -> Table:
         """The ensemble's mean, held within the values that the quantity can take."""
@@ -188,10 +196,11 @@ class Integrand(eqx.Module):
             batch = self.advance(chunk.flow_for(drift), batch, jnp.asarray(interval.duration))
             drift = chunk.drift_after(drift, batch)
             worst = jnp.maximum(carry.worst_drift, jnp.where(interval.counts, drift, 0))
-            return Carry(batch, drift, worst), observe(batch, drift < jnp.inf, interval)
+            memory, entry = self.recalled(carry.memory, batch, drift < jnp.inf, interval.entry)
+            seen = observe(batch, drift < jnp.inf, interval._replace(entry=entry))
+            return Carry(batch, drift, worst, memory), seen
 
-        end, seen = scan_first(count, take, carry._replace(memory=None), intervals)
-        return end._replace(memory=carry.memory), seen
+        return scan_first(count, take, carry, intervals)
 
     def _held_at(self, t: AnyArray | None) -> "Integrand":
         return jax.tree.map(lambda f: f.at(t) if _is_timed(f) else f, self, is_leaf=_is_timed)

@@ -19,6 +19,7 @@ from .constants import (
 )
 from .graded_mesh import SHARP
 from .jumps import Jumps, Lindblad, Parts, lindblad, safe_root
+from .mixing import Mixing
 from .modes import BipartiteModes, Eigenmodes, Modes, OnSite, PlaneWaves
 from .pulses import pulse
 from .reality import require_real

@@ -7,7 +7,7 @@ of fields in the layout that it moves fastest.
 import abc
 from collections.abc import Callable
 from functools import partial
-from typing import ClassVar, TypeAlias
+from typing import ClassVar, TypeAlias, cast
 
 import equinox as eqx
 import jax
@@ -15,12 +15,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, PyTree
 
-from .._core import AnyArray, Batch, Coordinates, Half, Scalar, cos_sin
-from .._tracing import capture_scalar
-from .terms import Layout, Term
+from .._core import AnyArray, Batch, Coordinates, Half, Lanes, Scalar, cos_sin
+from .._tracing import TracedFunction, capture_scalar, takes_time
+from .terms import Layout, Term, unless_held
 
-# The sites' frequencies are a function of their actions (p^2 + q^2) / 2.
-Frequencies: TypeAlias = Callable[[Half], Half]
+# The sites' frequencies are a function of their actions (p^2 + q^2) / 2, and of any time.
+Frequencies: TypeAlias = Callable[[Half, Scalar | None], Half]
 # Durations have a last axis only if the lanes' steps differ.
 _Durations = Float[Array, "stages *lanes"]
 
@@ -32,8 +32,13 @@ class Modes(Term, Layout):
     def propagated(self, fields: Array, propagator: PyTree[Array]) -> Array: ...
 
     @abc.abstractmethod
-    def turned_locally(self, fields: Array, frequencies: Frequencies, duration: Array) -> Array:
+    def turned_locally(
+        self, fields: Array, frequencies: Frequencies, duration: Array, t: Array | None
+    ) -> Array:
         """Turn each site at its own frequency, which keeps its action."""
+
+    @abc.abstractmethod
+    def actions(self, fields: Array) -> Float[Array, "lanes D"]: ...
 
     def advanced(self, batch: Batch, propagator: PyTree[Array], layout: Layout) -> Batch:
         assert layout is self, "A system may have only one term of normal modes."
@@ -48,54 +53,86 @@ class Modes(Term, Layout):
 class OnSite(Term):
     """An energy that depends only on the sites' actions (p^2 + q^2) / 2. It goes with `Modes`."""
 
-    # A captured function takes a second argument, which it does not read.
+    # It takes the actions twice, as a captured function takes p and q, and it may take t.
     function: Callable[..., Scalar]
 
+    @property
+    def is_timed(self) -> bool:
+        return takes_time(self.function)
+
     def energy(self, p: Half, q: Half, t: Scalar | None) -> Scalar:
-        return self.function((p * p + q * q) / 2)
+        return self._of((p * p + q * q) / 2, t)
+
+    def _of(self, actions: Half, t: Scalar | None) -> Scalar:
+        return cast(TracedFunction, self.function).at(t)(actions, actions)
 
     def captured(self, dof: int) -> "OnSite":
-        return OnSite(capture_scalar("H", eqx.Partial(_of_first, self.function), dof))
+        return OnSite(capture_scalar("H", self.function, dof, may_be_timed=True))
 
     def advanced(self, batch: Batch, propagator: Array, layout: Layout) -> Batch:
-        def frequencies(actions: Half) -> Half:
-            return jax.grad(self.function)(actions, actions)
-
         assert isinstance(layout, Modes)
-        return batch._replace(y=layout.turned_locally(batch.y, frequencies, propagator))  # type: ignore[arg-type]
+        fields, t = cast(Array, batch.y), batch.reading if self.is_timed else None
+        moved = batch._replace(y=layout.turned_locally(fields, jax.grad(self._of), propagator, t))  # type: ignore[arg-type]
+        if batch.work is None or t is None:
+            return moved
+        power = lax.stop_gradient(self)._power(*lax.stop_gradient((layout.actions(fields), t)))
+        return moved._replace(work=batch.work + unless_held(batch, propagator * power))
+
+    def _power(self, actions: Float[Array, "lanes D"], t: Array) -> Lanes:
+        def rate(actions: Half, t: Scalar) -> Scalar:
+            return jax.jvp(partial(self._of, actions), (t,), (jnp.ones_like(t),))[1]
+
+        rates = jax.vmap(rate, (0, lane_axis(t)))(actions, t)
+        # The root of a drive that is still 0 has the slope 0 times infinity.
+        return jnp.where(jnp.isnan(rates), 0, rates)
 
 
-def _of_first(function: Callable[[Half], Scalar], actions: Half, _: Half) -> Scalar:
-    return function(actions)
+def lane_axis(clock: Array | None) -> int | None:
+    """The axis of a time or a duration to map over, unless the lanes share it."""
+    return 0 if clock is not None and clock.ndim else None
 
 
 class PlaneWaves(Modes):
     """The modes of a periodic grid. Its fields are complex, with the lanes first."""
 
-    frequencies: Float[AnyArray, "*grid"]  # The frequencies are in the order of an FFT's results.
+    # The frequencies are in the order of an FFT's results.
+    frequencies: Float[AnyArray, "*components_and_grid"]
+    has_components: bool = eqx.field(static=True, default=False)
 
     def energy(self, p: Half, q: Half, t: Scalar | None) -> Scalar:
-        waves = jnp.fft.fftn(jnp.reshape(q + 1j * p, self.frequencies.shape), norm="ortho")
+        shape = self.frequencies.shape
+        axes = range(self.has_components, len(shape))
+        waves = jnp.fft.fftn(jnp.reshape(q + 1j * p, shape), axes=axes, norm="ortho")
         return jnp.sum(self.frequencies * (waves.real**2 + waves.imag**2)) / 2
 
-    def packed(self, y: Coordinates) -> Complex[Array, "lanes D"]:
-        return lax.complex(y.q, y.p).T
+    def packed(self, y: Coordinates) -> Complex[Array, "lanes ..."]:
+        fields = lax.complex(y.q, y.p).T
+        # XLA would not vectorise what it had fused with a reshape between the components.
+        return fields.reshape(-1, *self.frequencies.shape) if self.has_components else fields
 
     def unpacked(self, fields: Array) -> Coordinates:
-        return Coordinates(fields.imag.T, fields.real.T)
+        flat = fields.reshape(len(fields), -1)
+        return Coordinates(flat.imag.T, flat.real.T)
 
     def propagators(self, durations: _Durations) -> Array:
         return lax.complex(*cos_sin(jnp.tensordot(durations, self.frequencies, 0)))
 
     def propagated(self, fields: Array, propagator: Array) -> Array:
         shape = self.frequencies.shape
-        waves = lax.fft(fields.reshape(-1, *shape), "fft", shape)
+        grid = shape[self.has_components :]
+        waves = lax.fft(fields.reshape(-1, *shape), "fft", grid)
         turned = _turned(waves, propagator.real, propagator.imag)
-        return lax.fft(turned, "ifft", shape).reshape(fields.shape)
+        return lax.fft(turned, "ifft", grid).reshape(fields.shape)
 
-    def turned_locally(self, fields: Array, frequencies: Frequencies, duration: Array) -> Array:
-        rates = jax.vmap(frequencies)((fields.real**2 + fields.imag**2) / 2)
-        return _turned(fields, *cos_sin(rates * duration[..., None]))
+    def actions(self, fields: Array) -> Float[Array, "lanes D"]:
+        return ((fields.real**2 + fields.imag**2) / 2).reshape(len(fields), -1)
+
+    def turned_locally(
+        self, fields: Array, frequencies: Frequencies, duration: Array, t: Array | None
+    ) -> Array:
+        rates = jax.vmap(frequencies, (0, lane_axis(t)))(self.actions(fields), t)
+        angles = rates.reshape(fields.shape) * duration.reshape(-1, *[1] * (fields.ndim - 1))
+        return _turned(fields, *cos_sin(angles))
 
 
 def _turned(z: Array, cos: Array, sin: Array) -> Array:
@@ -137,8 +174,13 @@ class Eigenmodes(Modes):
             return _applied(propagator, fields)
         return _applied(self.vectors, _rotated(_applied(self.vectors.T, fields), *propagator))
 
-    def turned_locally(self, fields: Array, frequencies: Frequencies, duration: Array) -> Array:
-        rates = jax.vmap(frequencies, 1, 1)((fields[:, 0] ** 2 + fields[:, 1] ** 2) / 2)
+    def actions(self, fields: Array) -> Float[Array, "lanes D"]:
+        return ((fields[:, 0] ** 2 + fields[:, 1] ** 2) / 2).T
+
+    def turned_locally(
+        self, fields: Array, frequencies: Frequencies, duration: Array, t: Array | None
+    ) -> Array:
+        rates = jax.vmap(frequencies, (1, lane_axis(t)), 1)(self.actions(fields).T, t)
         return _rotated(fields, *cos_sin(rates * duration))
 
 

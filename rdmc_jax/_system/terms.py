@@ -17,7 +17,7 @@ from .._core import Batch, Coordinates, Half, Lanes, PhaseFunction, Scalar, add_
 from .._tracing import TracedFunction, fields, powers, separates, values
 
 # Gauss and Legendre's rule on [0, 1], whose order is that of the finest splitting.
-_NODES, _WEIGHTS = 0.5 + 0.15**0.5 * np.array([-1, 0, 1]), np.array([5, 8, 5]) / 18
+NODES, WEIGHTS = 0.5 + 0.15**0.5 * np.array([-1, 0, 1]), np.array([5, 8, 5]) / 18
 
 
 def rates(H: TracedFunction, batch: Batch) -> Batch:
@@ -86,7 +86,9 @@ class Term(eqx.Module):
     defines `advanced` in place of `flow`.
     """
 
-    is_timed: ClassVar[bool] = False
+    @property
+    def is_timed(self) -> bool:
+        return False
 
     @abc.abstractmethod
     def energy(self, p: Half, q: Half, t: Scalar | None) -> Scalar: ...
@@ -122,7 +124,29 @@ class Term(eqx.Module):
         def power(share: Scalar) -> Scalar:
             return jax.grad(self.energy, 2)(*self.flow(p, q, t, share * duration), t)
 
-        return duration * (_WEIGHTS @ jax.vmap(power)(jnp.asarray(_NODES, float)))
+        return duration * (WEIGHTS @ jax.vmap(power)(jnp.asarray(NODES, float)))
+
+
+class _Later(Term):
+    """A term whose time is `start` ahead of the batch's clock."""
+
+    term: Term
+    start: Scalar
+
+    @property
+    def is_timed(self) -> bool:
+        return True
+
+    def energy(self, p: Half, q: Half, t: Scalar | None) -> Scalar:
+        return self.term.energy(p, q, self.start + cast(Array, t))
+
+    def propagators(self, durations: Float[Array, "stages ..."]) -> PyTree[Array]:
+        return self.term.propagators(durations)
+
+    def advanced(self, batch: Batch, propagator: PyTree[Array], layout: Layout) -> Batch:
+        t, window = jax.tree.map(lambda time: time + self.start, (batch.t, batch.window))
+        moved = self.term.advanced(batch._replace(t=t, window=window), propagator, layout)
+        return moved._replace(t=batch.t, window=batch.window)
 
 
 def as_pair(batch: Batch) -> list[PyTree[Array]]:
@@ -202,6 +226,10 @@ class Split(eqx.Module):
 
     def captured(self, dof: int) -> "Split":
         return dataclasses.replace(self, terms=tuple(term.captured(dof) for term in self.terms))
+
+    def starting_at(self, start: Scalar) -> "Split":
+        terms = (_Later(term, start) if term.is_timed else term for term in self.terms)
+        return dataclasses.replace(self, terms=tuple(terms))
 
 
 @runtime_checkable

@@ -8,6 +8,7 @@ from .bits import Words, threefry
 from .capturing import capture, capture_scalar
 from .compile import compiled, compiled_once, working_bytes
 from .conventions import (
+    at_time,
     composed,
     hbar_or_default,
     parameter_t,
@@ -15,6 +16,7 @@ from .conventions import (
     promised_values,
     promises_real,
     require_time_in_place,
+    takes_time,
     with_hbar,
 )
 from .decisions import (

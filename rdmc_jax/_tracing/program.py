@@ -4,6 +4,7 @@ The program is the key for compiled code. Two are equal only if they compute the
 derivatives included.
 """
 
+import dataclasses
 import enum
 import functools
 import hashlib
@@ -17,7 +18,7 @@ import numpy as np
 from jax.extend import core
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .._core import Half
+from .._core import Half, Scalar
 from .dependence import Selector, gathered, sources_of
 from .known_values import is_traced
 
@@ -167,12 +168,14 @@ def _describe_equations(jaxpr: core.Jaxpr, depth: int) -> Iterator[object]:
 class TracedFunction(eqx.Module):
     """A function of (p, q). Its numbers and the arrays that it closes over are leaves.
 
-    One that depends on time takes t as its last leaf, which `at` supplies.
+    One that depends on time takes t as its last leaf, which `at` supplies. The engine's clocks
+    count from 0, so `at` adds any `start`.
     """
 
     closure: list[ArrayLike]
     leaves: list[Array]
     program: Program = eqx.field(static=True)
+    start: Scalar | None = None
 
     @property
     def dof(self) -> int:
@@ -189,12 +192,21 @@ class TracedFunction(eqx.Module):
     @property
     def as_written(self) -> "TracedFunction":
         """The same function, with its complex numbers and its moduli as the user wrote them."""
-        return TracedFunction(self.closure, self.leaves, self.program.source or self.program)
+        return dataclasses.replace(self, program=self.program.source or self.program)
 
-    def at(self, t: ArrayLike) -> "TracedFunction":
+    def starting_at(self, start: Scalar | None) -> "TracedFunction":
+        return dataclasses.replace(self, start=start) if self.is_timed else self
+
+    def time_at(self, t: ArrayLike) -> ArrayLike:
+        """The user's time when the engine's clock reads t."""
+        return t if self.start is None else t + self.start
+
+    def at(self, t: ArrayLike | None) -> "TracedFunction":
         if not self.is_timed:
             return self
-        return TracedFunction(self.closure, [*self.leaves, jnp.asarray(t, float)], self.program)
+        assert t is not None
+        time = jnp.asarray(self.time_at(t), float)
+        return TracedFunction(self.closure, [*self.leaves, time], self.program)
 
     def __call__(self, p: Half, q: Half) -> PyTree[Array]:
         outputs = jax.core.eval_jaxpr(self.program.jaxpr, [], *self.closure, *self.leaves, p, q)

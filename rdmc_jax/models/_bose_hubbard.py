@@ -6,12 +6,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
 from .. import _checks as checks
 from .._core import AnyArray, Half, Numbers, PhaseFunction, Scalar
+from .._states import MeanField, State, bogoliubov_state, ground_state
 from .._system import BipartiteModes, Eigenmodes, OnSite, PlaneWaves, Split
-from .._tracing import is_traced, known, on_device, on_host
+from .._tracing import capture_scalar, is_traced, known, on_device, on_host
 from ._amplitudes import Quadratures, particle_number
 
 _MOST_NEIGHBOURS_TO_GATHER = 8
@@ -154,12 +155,29 @@ class BoseHubbard(Quadratures):
         """The constants of the motion beside H, which the estimators use unasked."""
         return (particle_number,)
 
+    def ground_state(
+        self, particles: ArrayLike, *, guess: Numbers | None = None
+    ) -> Complex[Array, " sites"]:
+        """The amplitudes z that have the least mean-field energy, with this sum of |z|^2.
+
+        Where there are several minima, the `guess` that the search descends from decides which is
+        found. Gradients reach J, U and the energies.
+        """
+        start = None if guess is None else self._modes_of("guess", guess)
+        return ground_state(self._mean_field(), particles, start)[0]
+
+    def bogoliubov_state(self, psi: Numbers, temperature: ArrayLike = 0.0) -> State:
+        """The condensate with the amplitudes `psi`, and its Bogoliubov modes at this temperature.
+
+        It is as a gas's `bogoliubov_state` is.
+        """
+        z = self._modes_of("psi", psi)
+        return bogoliubov_state(self._mean_field(), z, temperature, self.hbar)
+
     def __call__(self, p: Half, q: Half) -> Scalar:
         p, q = jnp.asarray(p), jnp.asarray(q)
         checks.require(q.shape == (self.sites,), "q", f"have length {self.sites}", q.shape)
-        bonds = half_form(self.hopping, p) + half_form(self.hopping, q)
-        if self.flux is not None:
-            bonds += jnp.sum(p * (self.flux @ q))
+        bonds = self._bonds(p, q)
         return self._on_site((p * p + q * q) * (0.5 / self.hbar)) - bonds * (1 / self.hbar)
 
     def split_form(self) -> Split | None:
@@ -168,12 +186,27 @@ class BoseHubbard(Quadratures):
             return None
         return Split((OnSite(self._of_actions), modes), tightest=_TIGHTEST)
 
-    def _of_actions(self, actions: Half) -> Scalar:
+    def _of_actions(self, actions: Half, _: Half) -> Scalar:
         return self._on_site(actions * (1 / self.hbar))
 
     def _on_site(self, x: Half) -> Scalar:
         """The energy of the sites, as a function of x = |z|^2."""
         return jnp.sum(self.U / 2 * (x * x - 2 * x + 0.5) + self.energies * (x - 0.5))
+
+    def _bonds(self, p: Half, q: Half) -> Scalar:
+        bonds = half_form(self.hopping, p) + half_form(self.hopping, q)
+        return bonds if self.flux is None else bonds + jnp.sum(p * (self.flux @ q))
+
+    def _mean_field(self) -> MeanField:
+        def energy(imag: Half, real: Half) -> Scalar:
+            x = imag * imag + real * real
+            return jnp.sum(x * (self.U / 2 * x + self.energies)) - 2 * self._bonds(imag, real)
+
+        zeros, captured = np.zeros((1, self.sites)), capture_scalar("H", energy, self.sites)
+        return MeanField(captured, zeros, on_host(self.energies) + zeros, np.ones((1, 1)))
+
+    def _modes_of(self, name: str, psi: Numbers) -> Complex[AnyArray, "1 sites"]:
+        return on_host(_per_site(name, psi, self.sites, complex)) * np.ones((1, self.sites))
 
 
 def bose_hubbard(
@@ -222,7 +255,7 @@ def _from_matrix(J: Array, sites: int) -> tuple[Hopping, Hopping | None]:
     return Hopping.of(J.real), Hopping.of(J.imag) if jnp.iscomplexobj(J) else None
 
 
-def _per_site(name: str, value: Numbers, sites: int) -> Array:
-    array = checks.finite_array(name, value)
+def _per_site(name: str, value: Numbers, sites: int, dtype: type = float) -> Array:
+    array = checks.finite_array(name, value, dtype)
     checks.require(array.shape in ((), (sites,)), name, f"be one number or {sites} of them", value)
     return array

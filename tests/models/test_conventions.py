@@ -59,8 +59,7 @@ def test_a_traced_hbar_reaches_the_observable():
 @pytest.mark.parametrize(
     "call",
     [
-        lambda: rd.models.bose_gas(8, 1.0, g=lambda t: t),
-        lambda: rd.models.bose_gas((4, 4), 1.0, 0.1, potential=lambda x, t: x * t),
+        lambda: rd.models.bose_gas((4, 4), 1.0, 0.1, potential=lambda t, x: x * t),
         lambda: rd.models.bose_gas(8, 1.0, 0.1, dispersion=lambda k, *, t: k * t),
         lambda: rd.models.bose_gas(8, 1.0, 0.1, local=lambda n, t: n * t),
         lambda: rd.models.bose_gas(8, 1.0, 0.1).coherent_state(lambda t: t),
