@@ -28,7 +28,7 @@ from ._states import (
     thermal_state,
 )
 from ._storage import load
-from ._system import lindblad, pulse
+from ._system import lindblad, pulse, sequence
 from ._tuning import fit, gradient, minimize, tune_shape
 
 __version__ = "0.1.0"  # pyproject.toml reads it from here.
@@ -74,6 +74,7 @@ __all__ = [
     "plots",
     "pulse",
     "return_probability",
+    "sequence",
     "spectrum",
     "stability_matrix",
     "thermal_state",

@@ -8,14 +8,14 @@ import difflib
 import numbers
 from collections.abc import Callable, Iterable
 from types import UnionType
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ._core import Condition, Half, Point, Times
+from ._core import Condition, Half, Point, Scalar, Times
 from ._tracing import is_traced, known, on_host, possibly, show, surely, xp
 
 
@@ -124,3 +124,19 @@ def phase_point(p: Any, q: Any) -> Point:
 
 def times(ts: Any) -> Times:
     return vector("ts", ts)
+
+
+class Clock(NamedTuple):
+    """The user's output times, and their `start` unless that is 0. The engine counts from there."""
+
+    ts: Times
+    start: Scalar | None
+
+    @classmethod
+    def of(cls, ts: Any, start: Any = 0.0) -> "Clock":
+        first = scalar("start", start)
+        return cls(times(ts), first if is_traced(first) or known(first) else None)
+
+    @property
+    def elapsed(self) -> Times:
+        return self.ts if self.start is None else times(on_host(self.ts) - on_host(self.start))

@@ -8,7 +8,7 @@ measure of error is the `drift` of the energy, the phase of a `semiclassical` am
 from .drift import landing_steps
 from .dynamics import DRIFT_IN_SINGLE, Dynamics, packet_dynamics
 from .flow import Flow
-from .orbit import linearised_orbit, lyapunov_exponents, stability_matrix, trajectory
+from .orbit import central_orbit, linearised_orbit, lyapunov_exponents, stability_matrix, trajectory
 from .output_times import blocks_of, output_order, over_times, rejoined, states_at
 from .search import MOST_STEPS, Measure, Search, Trial, search_step, tolerance_from
 from .semiclassical import Turning, action_of, fitted_to_phase, shape_of, with_prefactor

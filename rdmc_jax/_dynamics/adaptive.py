@@ -7,7 +7,7 @@ differentiation, calls back to the host, and makes all lanes of a batch pay for 
 import dataclasses
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -162,6 +162,9 @@ def solve_adaptively(
     few lanes are stepped at once, and one that finishes gives its place to the next. So the cost
     is the sum of what each lane needs, however few of them are hard.
     """
+    if flow.system.stages:
+        solve = partial(solve_adaptively, control=control, wanted=wanted, prepare=prepare)
+        return _in_stages(solve, flow, solution, duration)
     control, log = lax.stop_gradient(control), solution.log
     lanes = len(log.step)
     left = duration + jnp.zeros(lanes)
@@ -184,6 +187,20 @@ def solve_adaptively(
     first = _Attempt(start, start, jnp.zeros(lanes), going, reach, log)
     last = repeat_while(lambda attempt: attempt.going.any(), attempt_some, first)
     return Solution(last.current()[0], last.log)
+
+
+def _in_stages(
+    solve: Callable[..., Solution], flow: Flow, solution: Solution, duration: Array
+) -> Solution:
+    """Solve a sequence stage by stage. All the lanes wait for one another at the end of each."""
+
+    def move(system: System, batch: Batch, part: Scalar, log: StepLog) -> tuple[Batch, StepLog]:
+        start = Solution(with_clocks_like(batch, log.step), log)
+        return solve(dataclasses.replace(flow, system=system), solution=start, duration=part)
+
+    start = solution.batch._replace(t=cast(Array, solution.batch.t)[0])
+    batch, log = flow.system.in_stages(move, start, jnp.max(duration), solution.log)
+    return Solution(with_clocks_like(batch, log.step), log)
 
 
 def _reach(flow: Flow, batch: Batch, left: Lanes, step: Lanes) -> Lanes:

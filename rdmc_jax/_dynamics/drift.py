@@ -82,15 +82,20 @@ def pilots_for(flow: Flow, alpha: State, ts: Times) -> Pilots:
     points = alpha.outliers(jnp.asarray(normals))
     nudges = 1e-4 * alpha.displacements(jnp.asarray(normals[:, ::-1]))
     # H may be a small difference of large terms. Fourth differences show its rounding.
-    energies = jax.vmap(
-        lambda k: system.energy(system.initial_batch(as_coordinates(points + k * nudges)))
-    )(jnp.arange(5.0))
+    start = system.initial_batch(as_coordinates(points))
+
+    def energy(k: Scalar) -> Lanes:
+        batch = start._replace(y=as_coordinates(points + k * nudges))
+        is_summed = system.stages and not system.is_open  # Its drift begins at exactly 0.
+        return values(system.H, batch.y, batch.t) if is_summed else system.energy(batch)
+
+    energies = jax.vmap(energy)(jnp.arange(5.0))
     differences = jnp.abs(jnp.diff(energies, 4, axis=0)[0])
     last_digit = jnp.finfo(energies.dtype).eps * jnp.abs(energies[0])
     noise = jnp.max(jnp.nan_to_num(differences / 2 + 2 * last_digit, posinf=0))
     noise += _clock_noise(system, points)
-    start = system.initial_batch(as_coordinates(points))
-    return Pilots(start, spans, alpha.in_widths, energies[0], noise, _readings(system, start))
+    initial = system.energy(start) if system.stages else energies[0]
+    return Pilots(start, spans, alpha.in_widths, initial, noise, _readings(system, start))
 
 
 def pilot_radius(size: int) -> float:
@@ -241,18 +246,25 @@ def median(values: Lanes, usable: Array, otherwise: ArrayLike) -> Scalar:
 
 
 def _one_step(flow: Flow, batch: Batch, h: Scalar) -> Batch:
-    """Take a step by the flow's member. It is cut at each break, and where the mesh is graded."""
-    system, member = flow.system, () if flow.member is None else (flow.member,)
+    """Take a step by the flow's member. It is cut at each break, and where steps are shortened."""
+    member = () if flow.member is None else (flow.member,)
 
-    def step(batch: Batch, h: Scalar) -> Batch:
-        return flow.solver.single_step(system, batch, h, *member)
+    def move(system: System, batch: Batch, duration: Scalar, _: None) -> tuple[Batch, None]:
+        def step(batch: Batch, h: Scalar) -> Batch:
+            return flow.solver.single_step(system, batch, h, *member)
 
-    def graded(batch: Batch, part: Scalar) -> Batch:
-        count = jnp.where(h == 0, 1, jnp.maximum(jnp.ceil(system.paced(batch, part) / h - 1e-6), 1))
-        return lax.fori_loop(0, count.astype(int), lambda _, y: step(y, part / count), batch)
+        def graded(batch: Batch, part: Scalar) -> Batch:
+            needed = jnp.maximum(jnp.ceil(system.paced(batch, part) / h - 1e-6), 1)
+            count = jnp.where(h == 0, 1, needed)
+            return lax.fori_loop(0, count.astype(int), lambda _, y: step(y, part / count), batch)
 
-    is_even = system.schedule is None or system.schedule.mesh is None
-    return system.in_stretches(step if is_even else graded, batch, h)
+        is_even = system.pace is None and (system.schedule is None or system.schedule.mesh is None)
+        return system.in_stretches(step if is_even else graded, batch, duration), None
+
+    system = flow.system
+    return (
+        system.in_stages(move, batch, h, None) if system.stages else move(system, batch, h, None)
+    )[0]
 
 
 def _readings(system: System, batch: Batch) -> Float[Array, "readings lanes"]:
@@ -377,6 +389,8 @@ def longest_step(flow: Flow, pilots: Pilots, tolerance: float) -> StepChoice:
     one = xp.ones((), span.dtype)
     # A longer step could leap a pulse, and show no error.
     longest = np.inf if schedule is None else schedule.longest_fixed_step
+    if stages := flow.system.stages:  # Half of a longer step would be cut to the same pieces.
+        longest = xp.minimum(longest, stages.usual)
     fewest = xp.clip(xp.ceil(span / TRIAL_SEGMENTS / longest), 1, 2 * _MOST_IN_A_SEGMENT)
     readings = xp.stack([on_host(pilots.readings)] * TRIAL_SEGMENTS)
     unknown = _Full(

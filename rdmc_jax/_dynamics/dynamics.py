@@ -215,7 +215,7 @@ def packet_dynamics(
 def _searched(
     system: System, alpha: State, ts: Times, ode_tol: float | None, given: SolverArgument
 ) -> Dynamics:
-    rule = "not be negative with rd.lindblad, since a loss cannot be run backward"
+    rule = "not be negative with rd.lindblad, counted from `start`, as a loss cannot be run back"
     checks.require(not system.is_open or xp.min(ts) >= 0, "ts", rule, ts)
     tolerance = _OPEN_TOLERANCE if system.is_open else tolerance_from(ode_tol)
     solver = pick_solver(system, given, tolerance)
@@ -241,7 +241,8 @@ def _ready_for_noise(dynamics: Dynamics, alpha: State, ts: Times) -> Dynamics:
     """Set an open system at the longest step that the pilot of its mean may try."""
     converged, kinked = dynamics.converged, dynamics.kinked
     if may_jump(dynamics.system.H):  # Only the energy shows a wall, so H is tried without the bath.
-        alone = System(dynamics.system.H, dynamics.system.split).scheduled(ts, None, alpha)
+        split = None if dynamics.system.stages else dynamics.system.split
+        alone = System(dynamics.system.H, split).scheduled(ts, None, alpha)
         closed = packet_dynamics(alone, alpha, ts, _OPEN_TOLERANCE, None)
         converged, kinked = converged & closed.converged, closed.kinked
     converged = xp.logical_and(converged, xp.min(ts) >= 0)
@@ -378,7 +379,7 @@ def _why_no_step(
     if causes and causes[0].kind != "too stiff":
         return f"The trajectories must be ones that can be followed, but one {causes[0]}."
     if (schedule := dynamics.system.schedule) is not None:
-        shortest, when = known(schedule.shortest), known(schedule.peaks)[0]
+        shortest, when = known(schedule.shortest), known(dynamics.system.time_at(schedule.peaks[0]))
         most_steps = 1 / SHARP if may_be_singular(dynamics.system.H) else MOST_STEPS
         if dynamics.control.horizon > shortest * most_steps:
             return (

@@ -86,18 +86,28 @@ class Flow(eqx.Module):
         counts = np.asarray(jax.vmap(self.steps_for)(jnp.asarray(durations)))
         schedule, is_family = self.system.schedule, isinstance(self.solver, SolverFamily)
         is_even = (schedule is None or schedule.stops is None) and 2 * counts.mean() >= counts.max()
+        is_even &= self.system.stages is None
         if not (is_even and self.H.dof <= _MOST_FUSED_DOF and counts.max() <= _MOST_STATIC_STEPS):
             return self
         member = int(self.member) if is_family and self.member is not None else -1
         return dataclasses.replace(self, static=StaticSteps(int(counts.max()), member))
 
     def advance(self, batch: Batch, duration: Array) -> Batch:
-        """Move the batch on by `duration`, which may differ between lanes."""
+        """Move the batch on by `duration`, which may differ between lanes unless it has stages."""
+        if self.system.stages:
+            return self.system.in_stages(self._in_stage, batch, duration, None)[0]
         return _with_extras(partial(self.system.in_stretches, self._steps), batch, duration)
 
     def single_step(self, batch: Batch, h: Array) -> Batch:
         """Take one step of size `h` by the finest member. It must cross no break."""
         return _with_extras(self._step, batch, h)
+
+    def _in_stage(
+        self, system: System, batch: Batch, duration: Scalar, _: None
+    ) -> tuple[Batch, None]:
+        own = batch.laid_out(partial(self.solver.fastest_layout, system))
+        moved = dataclasses.replace(self, system=system).advance(own, duration)
+        return moved.laid_out(partial(in_layout_of, batch.y)), None
 
     def _steps(self, batch: Batch, duration: Array) -> Batch:
         steps = self.steps_for(self.system.paced(batch, duration))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from .. import _checks as checks
 from .._core import (
@@ -29,8 +29,19 @@ from .._core import (
 )
 from .._solvers import Solver, SolverArgument, pick_solver
 from .._states import Subspace
-from .._system import System, capture_generator, extremes, horizon_of, probe_normals, require_real
+from .._system import (
+    Lindblad,
+    Sequence,
+    System,
+    capture_generator,
+    extremes,
+    has_jumps,
+    horizon_of,
+    probe_normals,
+    require_real,
+)
 from .._tracing import (
+    TracedFunction,
     compiled,
     has_custom_rule,
     is_polynomial,
@@ -63,22 +74,31 @@ class _OrbitPlan(NamedTuple):
 
 
 def _plan_orbit(
-    H: PhaseFunction,
+    H: PhaseFunction | Sequence,
     x: Point,
     ts: Times,
     ode_tol: float | None,
     solver: SolverArgument,
     breaks: Numbers | None,
     tangents: bool,
+    start: Scalar | None,
 ) -> _OrbitPlan:
-    captured = capture_generator("H", H, len(x) // 2, may_be_timed=True)
+    if has_jumps(H):
+        raise TypeError(f"H must be a function of (p, q), but got {Lindblad.refusal}.")
+    dof, near = len(x) // 2, _around(x)
+    system = System.of(H, dof) if isinstance(H, Sequence) else System(_energy(H, dof))
     if tangents:
-        require_hessian("H", captured)
-    system = System(captured).scheduled(ts, breaks, start := _around(x))
-    valid = require_real("H", captured, start, extremes(ts), system.schedule)
+        require_hessian("H", system.H)
+    system = system.starting_at(start).scheduled(ts, breaks, near)
+    valid = system.require_covers(ts)
+    valid &= require_real("H", system.H, near, extremes(ts), system.schedule)
     valid &= system.schedule is None or system.schedule.usable
     tolerance = tolerance_from(ode_tol, _DEFAULT_TOLERANCE, in_float32=1e-6)
     return _plan(system, ts, tolerance, valid, pick_solver(system, solver, tolerance))
+
+
+def _energy(H: PhaseFunction, dof: int) -> TracedFunction:
+    return capture_generator("H", H, dof, may_be_timed=True)
 
 
 @compiled()
@@ -141,8 +161,9 @@ def _follow_orbit(
 
 
 def _drift(flow: Flow, start: Batch, end: Batch, log: StepLog) -> Scalar:
-    if has_custom_rule(flow.H):
-        return jnp.zeros(())  # The rule gives the force, and need not conserve H.
+    # A custom rule gives the force, and need not conserve H. A sequence has no one H.
+    if has_custom_rule(flow.H) or flow.system.stages:
+        return jnp.zeros(())
     ends = measure_ends(flow.H, start, end)
     typical = log.action / log.elapsed + jnp.sum(jnp.abs(end.y.p * ends.velocity.q[1]), 0)
     lost = energy_error(ends)
@@ -161,7 +182,10 @@ def _check_orbit(plan: _OrbitPlan, start: Batch, followed: _FollowedOrbit, tange
         if fault.kind != "escape":
             raise ValueError(f"The orbit must be one that can be followed, but it {fault}.")
         elapsed = float(solution.log.elapsed[0])
-        warn(f"The orbit {fault} at |t| = {elapsed:.6g}. From then on it is NaN.", AccuracyWarning)
+        warn(
+            f"The orbit {fault} at |t| = {elapsed:.6g} from its start. From then on it is NaN.",
+            AccuracyWarning,
+        )
     if tangents:
         require_continuous_force(followed.kinked, "a stability matrix")
     if known(followed.kinked) and is_traced(followed):
@@ -174,41 +198,57 @@ def _check_orbit(plan: _OrbitPlan, start: Batch, followed: _FollowedOrbit, tange
         )
 
 
+def central_orbit(
+    flow: Flow, x: Point, duration: Scalar, count: int
+) -> tuple[Float[Array, "nodes n"], Float[Array, "segments n n"]]:
+    """Follow so many segments. Return the points at their ends, and each one's stability matrix."""
+
+    def segment(x: Point, t: Scalar) -> tuple[Point, tuple[Point, Matrix]]:
+        moved = flow.advance(flow.system.linearised(x, jnp.eye(len(x)), t), duration)
+        return moved.points[0], (moved.points[0], moved.columns[0])
+
+    later, matrices = lax.scan(segment, x, duration * jnp.arange(count))[1]
+    return jnp.concatenate([x[None], later]), matrices
+
+
 class Orbit(NamedTuple):
     points: Float[Array, "times n"]
     stability: Float[Array, "times n n"]
 
 
 def trajectory(
-    H: PhaseFunction,
+    H: PhaseFunction | Sequence,
     p: Numbers,
     q: Numbers,
     ts: Numbers,
     *,
+    start: ArrayLike = 0.0,
     breaks: Numbers | None = None,
     ode_tol: float | None = None,
     solver: SolverArgument = None,
 ) -> tuple[Float[Array, "times D"], Float[Array, "times D"]]:
-    """The orbit (p(t), q(t)) that passes through (p, q) at t = 0.
+    """The orbit (p(t), q(t)) that passes through (p, q) at t = `start`.
 
     Each step is sized to keep its relative error under `ode_tol`, 1e-13 by default. H may
     take a time t, and `breaks` then lists the times of its narrow pulses.
     """
-    ts, x = checks.times(ts), checks.phase_point(p, q)
-    plan = _plan_orbit(H, x, ts, ode_tol, solver, breaks, tangents=False)
-    start = plan.flow.system.initial_batch(as_coordinates(x[:, None]))
+    clock, x = checks.Clock.of(ts, start), checks.phase_point(p, q)
+    ts = clock.elapsed
+    plan = _plan_orbit(H, x, ts, ode_tol, solver, breaks, False, clock.start)
+    first = plan.flow.system.initial_batch(as_coordinates(x[:, None]))
     with activity("compiling and following the orbit"):
-        followed = jax.block_until_ready(_follow(plan, start, ts))
-    _check_orbit(plan, start, followed, tangents=False)
+        followed = jax.block_until_ready(_follow(plan, first, ts))
+    _check_orbit(plan, first, followed, tangents=False)
     return followed.states.y.p[:, :, 0], followed.states.y.q[:, :, 0]
 
 
 def stability_matrix(
-    H: PhaseFunction,
+    H: PhaseFunction | Sequence,
     p: Numbers,
     q: Numbers,
     ts: Numbers,
     *,
+    start: ArrayLike = 0.0,
     breaks: Numbers | None = None,
     ode_tol: float | None = None,
     solver: SolverArgument = None,
@@ -217,25 +257,26 @@ def stability_matrix(
 
     The steps control the error of the tangents, so M is accurate at fixed points too.
     """
-    return linearised_orbit(H, p, q, ts, ode_tol, solver, breaks).stability
+    return linearised_orbit(H, p, q, ts, ode_tol, solver, breaks, start).stability
 
 
 def linearised_orbit(
-    H: PhaseFunction,
+    H: PhaseFunction | Sequence,
     p: Numbers,
     q: Numbers,
     ts: Numbers,
     ode_tol: float | None = None,
     solver: SolverArgument = None,
     breaks: Numbers | None = None,
+    start: ArrayLike = 0.0,
 ) -> Orbit:
     """Follow one orbit together with its stability matrix."""
-    ts, x = checks.times(ts), checks.phase_point(p, q)
-    plan = _plan_orbit(H, x, ts, ode_tol, solver, breaks, tangents=True)
-    start = plan.flow.system.linearised(x, jnp.eye(len(x)), 0.0)
+    clock, x = checks.Clock.of(ts, start), checks.phase_point(p, q)
+    plan = _plan_orbit(H, x, clock.elapsed, ode_tol, solver, breaks, True, clock.start)
+    first = plan.flow.system.linearised(x, jnp.eye(len(x)), 0.0)
     with activity("compiling and following the orbit and its tangents"):
-        followed = jax.block_until_ready(_follow(plan, start, ts))
-    _check_orbit(plan, start._replace(tangents=None), followed, tangents=True)
+        followed = jax.block_until_ready(_follow(plan, first, clock.elapsed))
+    _check_orbit(plan, first._replace(tangents=None), followed, tangents=True)
     return _as_orbit(followed.states, followed.kinked)
 
 
@@ -251,23 +292,25 @@ def _as_orbit(states: Batch, kinked: Flag) -> Orbit:
 
 
 def lyapunov_exponents(
-    H: PhaseFunction,
+    H: PhaseFunction | Sequence,
     p: Numbers,
     q: Numbers,
     t: Numbers,
     *,
+    start: ArrayLike = 0.0,
     breaks: Numbers | None = None,
     ode_tol: float | None = 1e-10,
     solver: SolverArgument = None,
 ) -> Point:
-    """The 2D finite-time exponents log(singular values of M(t)) / |t|, largest first.
+    """The 2D finite-time exponents log(singular values of M(t)) / |t - start|, largest first.
 
     M is kept as a rotation, logarithms of scales and a triangular factor, so it cannot overflow.
     """
-    t = checks.scalar("t", t)
-    checks.require(on_host(t) != 0, "t", "not be 0", t)
+    clock = checks.Clock.of(checks.scalar("t", t), start)
+    t = checks.scalar("t", on_host(clock.elapsed)[0])
+    checks.require(on_host(t) != 0, "t", "not be 0, counted from `start`", t)
     x = checks.phase_point(p, q)
-    plan = _plan_orbit(H, x, t[None], ode_tol, solver, breaks, tangents=True)
+    plan = _plan_orbit(H, x, t[None], ode_tol, solver, breaks, True, clock.start)
     with activity("compiling and following the orbit and its tangents"):
         exponents, followed = jax.block_until_ready(_exponents(plan, x, t))
     _check_orbit(

@@ -99,6 +99,11 @@ class Amplitude(TwoStates):
                 f"H must be a Hamiltonian for an {self.name}, but got rd.lindblad, under which no "
                 "state stays pure. rd.transport and rd.correlation take it."
             )
+        if system.stages:
+            raise ValueError(
+                f"H must be one Hamiltonian for an {self.name}, but got rd.sequence, which keeps "
+                "no phase. Write its stages as H(p, q, t), or use rd.transport."
+            )
         require_hessian("H", system.H, f", since an {self.name} needs the stability matrix.")
         require_room_for_matrix(2 * alpha.dof, _MATRICES_IN_A_PILOT)
         return self.require_comparable(system.H, self.alpha, self.beta or self.alpha, ts, reach=2)

@@ -2,15 +2,17 @@
 
 from typing import ClassVar, Unpack
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from .. import _checks as checks
 from .._core import (
     AccuracyWarning,
     Condition,
+    Description,
     Flag,
     Numbers,
     PhaseFunction,
@@ -20,21 +22,26 @@ from .._core import (
     warn,
 )
 from .._dynamics import Dynamics, require_continuous_force
-from .._integrands import CubicProduct, Product, SquaredBracket, products
+from .._integrands import CubicProduct, Product, ProductWithOrigin, SquaredBracket, products
 from .._methods import Quantity, captured_observable
 from .._results import Estimate
 from .._running import Keywords
 from .._sampling import Integrand
+from .._solvers import SolverArgument
 from .._states import Gaussian, State
 from .._system import System, SystemArgument, probe_normals
 from .._tracing import (
     TracedFunction,
     compiled,
     degree,
+    is_traced,
+    known,
     may_jump,
+    on_host,
     require_forward_mode,
     require_gradient,
     require_hessian,
+    xp,
 )
 from .pipeline import estimate
 
@@ -45,9 +52,9 @@ class _OfTwoTimes(Quantity):
     f: TracedFunction
     g: TracedFunction
 
-    def __init__(self, f: PhaseFunction, g: PhaseFunction, alpha: State) -> None:
+    def __init__(self, f: PhaseFunction, g: PhaseFunction, alpha: State, origin: Scalar) -> None:
         self.f = captured_observable("f", f, alpha)
-        self.g = captured_observable("g", g, alpha).at(0.0)
+        self.g = captured_observable("g", g, alpha).at(origin)
 
     @property
     def functions(self) -> dict[str, TracedFunction]:
@@ -55,14 +62,27 @@ class _OfTwoTimes(Quantity):
 
 
 class Correlation(_OfTwoTimes):
-    """The mean of f at time t times g at time 0."""
+    """The mean of f at time t times g at the origin."""
 
     name: ClassVar[str] = "correlation"
 
     are_conjugates: Flag
+    given_origin: Scalar | None
+    # The origin as the engine counts it, or None if g is measured on the starts themselves.
+    delay: Scalar | None
 
-    def __init__(self, f: PhaseFunction, g: PhaseFunction, alpha: State) -> None:
-        super().__init__(f, g, alpha)
+    def __init__(
+        self,
+        f: PhaseFunction,
+        g: PhaseFunction,
+        alpha: State,
+        start: Scalar,
+        origin: Scalar | None,
+    ) -> None:
+        super().__init__(f, g, alpha, time := start if origin is None else origin)
+        delay = checks.scalar("origin", on_host(time) - on_host(start))
+        is_start = origin is None or (not is_traced(delay) and known(delay) == 0)
+        self.given_origin, self.delay = (None, None) if is_start else (origin, delay)
         try:
             jax.eval_shape(products, self.f.outputs, self.g.outputs)
         except (TypeError, ValueError) as error:
@@ -74,8 +94,39 @@ class Correlation(_OfTwoTimes):
                 f"{ours} and {theirs}. For every pair of entries, give f's a new last axis."
             ) from error
         self.are_conjugates = _are_conjugates(
-            *jax.lax.stop_gradient((self.f.at(0.0), self.g, alpha.prepared()))
+            *jax.lax.stop_gradient((self.f.at(time), self.g, alpha.prepared()))
         )
+
+    @property
+    def origin(self) -> Scalar | None:
+        return self.given_origin
+
+    @property
+    def options(self) -> Description:
+        return {} if self.given_origin is None else {"origin": float(self.given_origin)}
+
+    def stops(self, ts: Times) -> Times:
+        return ts if self.delay is None else checks.times(xp.append(ts, self.delay))
+
+    def require_suits(self, system: System, alpha: State, ts: Times) -> Condition:
+        if self.delay is None or not (system.is_open or system.stages):
+            return True
+        rule = "not come before `start` with rd.lindblad or rd.sequence, which cannot be run back"
+        return checks.require(on_host(self.delay) >= 0, "origin", rule, self.given_origin)
+
+    def with_dynamics(
+        self,
+        system: System,
+        alpha: State,
+        ts: Times,
+        ode_tol: float | None,
+        solver: SolverArgument,
+    ) -> tuple[Quantity, Dynamics]:
+        _, dynamics = super().with_dynamics(system, alpha, ts, ode_tol, solver)
+        if self.delay is not None or not system.kicks:
+            return self, dynamics
+        now = checks.scalar("origin", 0.0)  # g is measured after any kicks that come at the start.
+        return eqx.tree_at(lambda own: own.delay, self, now, is_leaf=lambda x: x is None), dynamics
 
     @property
     def is_conjugate_pair(self) -> Flag:
@@ -87,10 +138,12 @@ class Correlation(_OfTwoTimes):
 
     @property
     def exact_if_linear(self) -> bool:
-        return degree(self.f) + degree(self.g) <= 3
+        return degree(self.f) + degree(self.g) <= 3 and self.delay is None
 
     def integrand(self) -> Integrand:
-        return Product(self.f, self.g)
+        if self.delay is None:
+            return Product(self.f, self.g)
+        return ProductWithOrigin(self.f, self.g, self.delay)
 
     def linear_integrand(self, alpha: Gaussian) -> Integrand:
         return CubicProduct(alpha.factor, alpha.centroid, Product(self.f, self.g))
@@ -129,15 +182,15 @@ def _are_conjugates(f: TracedFunction, g: TracedFunction, alpha: State) -> Flag:
 
 
 class OutOfTimeOrder(_OfTwoTimes):
-    """The mean of the squared Poisson bracket of f at time t with g at time 0."""
+    """The mean of the squared Poisson bracket of f at time t with g at the start."""
 
     name: ClassVar[str] = "otoc"
     has_heavy_tails: ClassVar[bool] = True
 
     hbar: Scalar
 
-    def __init__(self, f: PhaseFunction, g: PhaseFunction, alpha: State) -> None:
-        super().__init__(f, g, alpha)
+    def __init__(self, f: PhaseFunction, g: PhaseFunction, alpha: State, start: Scalar) -> None:
+        super().__init__(f, g, alpha, start)
         self.hbar, output = alpha.hbar, self.g.outputs
         is_one = isinstance(output, jax.ShapeDtypeStruct) and output.size == 1
         checks.require(is_one, "g", "return one number", jax.tree.map(lambda x: x.shape, output))
@@ -180,15 +233,23 @@ def correlation(
     f: PhaseFunction,
     g: PhaseFunction,
     ts: Numbers,
+    *,
+    origin: ArrayLike | None = None,
     **settings: Unpack[Keywords],
 ) -> Estimate:
-    """The mean of f(x_t) g(x_0), which stands for <f(t) g(0) + g(0) f(t)> / 2.
+    """The mean of f(x_t) g(x_s), which stands for <f(t) g(s) + g(s) f(t)> / 2.
 
-    Nothing is conjugated, and no mean is taken off. Arrays are multiplied entry by entry, with
-    broadcasting, and pytrees leaf by leaf. It takes the keywords of `expectation`, and every method
-    but `Reduced`.
+    s is the `origin`, which is `start` by default, and `ts` may lie on both sides of it. For a
+    steady state, put it after the transient. Nothing is conjugated, and no mean is taken off.
+    Arrays are multiplied entry by entry, with broadcasting, and pytrees leaf by leaf. It takes the
+    keywords of `expectation`, and every method but `Reduced`.
     """
-    return estimate(H, alpha, Correlation(f, g, alpha), ts, settings)
+    origin = None if origin is None else checks.scalar("origin", origin)
+    return estimate(H, alpha, Correlation(f, g, alpha, _start(settings), origin), ts, settings)
+
+
+def _start(settings: Keywords) -> Scalar:
+    return checks.scalar("start", settings.get("start", 0.0))
 
 
 def otoc(
@@ -205,4 +266,4 @@ def otoc(
     and an eager call warns of the time from which they do. It takes the keywords of `expectation`,
     and every method but `Reduced`.
     """
-    return estimate(H, alpha, OutOfTimeOrder(f, g, alpha), ts, settings)
+    return estimate(H, alpha, OutOfTimeOrder(f, g, alpha, _start(settings)), ts, settings)

@@ -5,7 +5,7 @@ from typing import ClassVar, Unpack
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from .. import _checks as checks
 from .._core import Half, Numbers, PhaseFunction, activity, as_coordinates, exact_products
@@ -80,7 +80,7 @@ def _as_first_term(value: PyTree[Array]) -> dict[str, PyTree[Array]]:
 def expectation(
     H: SystemArgument, alpha: State, f: PhaseFunction, ts: Numbers, **settings: Unpack[Keywords]
 ) -> Estimate:
-    """The mean of f(p_t, q_t) over trajectories that start from alpha's Wigner function at t = 0.
+    """The mean of f(p_t, q_t) over trajectories that start from alpha's Wigner function.
 
     `f` is a Weyl symbol. It may return an array or a pytree, complex too. `ts` may have any order
     and sign. H and `f` depend on time if they have a required third parameter named `t`. The result
@@ -92,6 +92,7 @@ def expectation(
             the first two, and the other methods take `Sobol()`.
         samples: the total number of trajectories; 16,384 by default.
         key: a JAX key or an integer seed; 0 by default.
+        start: the time at which the state is alpha; 0 by default.
         breaks: the times at which a driven H jumps, or has a pulse. Steps land on them.
         ode_tol: the relative energy drift to stay under. Without it `Auto` takes steps as long as
             the sampling error allows, and reports `step_error`. The other methods take 1e-8. With
@@ -125,6 +126,7 @@ def ensemble(
     samples: int | None = None,
     key: PRNGKeyArray | int | None = None,
     sampler: Sampler | None = None,
+    start: ArrayLike = 0.0,
     breaks: Numbers | None = None,
     ode_tol: float | None = None,
     solver: SolverArgument = None,
@@ -158,7 +160,6 @@ def ensemble(
         one_call(options) as call,
     ):
         captured = captured_for(alpha, H)
-        problem = pose(
-            captured, alpha, Expectation(_moments, alpha), ts, ode_tol, solver, breaks=breaks
-        )
+        clock, moments = checks.Clock.of(ts, start), Expectation(_moments, alpha)
+        problem = pose(captured, alpha, moments, clock, ode_tol, solver, breaks=breaks)
         return run_for_points(problem, sampler, call)

@@ -1,21 +1,25 @@
 """The frame that a reduced estimate would use."""
 
+from jaxtyping import ArrayLike
+
 from .. import _checks as checks
-from .._core import Numbers, PhaseFunction
+from .._core import Numbers
 from .._methods import captured_for, pose
 from .._reduction import Frame, GaussianSplit, Reduced, Reduction, report_frame, surveyed
 from .._solvers import SolverArgument
 from .._states import Gaussian
+from .._system import SystemArgument
 from .._tracing import compiled, is_traced
 from .transport_coefficients import ReturnProbability
 
 
 def find_frame(
-    H: PhaseFunction,
+    H: SystemArgument,
     alpha: Gaussian,
     ts: Numbers,
     method: Reduced | None = None,
     *,
+    start: ArrayLike = 0.0,
     breaks: Numbers | None = None,
     ode_tol: float | None = None,
     solver: SolverArgument = None,
@@ -31,7 +35,7 @@ def find_frame(
         captured_for(alpha, H, method.constants),
         alpha,
         ReturnProbability(alpha),
-        ts,
+        checks.Clock.of(ts, start),
         ode_tol,
         solver,
         breaks=breaks,

@@ -9,7 +9,7 @@ import jax
 from jaxtyping import PRNGKeyArray
 
 from .. import _checks as checks
-from .._core import Numbers, Times, activity, exact_products, platform_in_use
+from .._core import Numbers, activity, exact_products, platform_in_use
 from .._methods import Auto, Captured, Method, Quantity, captured_for, pose
 from .._reduction import Reduced
 from .._results import Estimate, ran_as_written
@@ -26,7 +26,7 @@ from .._running import (
 from .._sampling import Grid, InTurn
 from .._solvers import Extrapolation, SolverArgument
 from .._states import State, require_state
-from .._system import Lindblad, SystemArgument
+from .._system import SystemArgument, has_jumps
 from .._tracing import TracedFunction, one_by_one, plain_batch_size
 
 # Each call costs tens of milliseconds, so a great many short runs are better batched.
@@ -65,7 +65,7 @@ def with_given_starts(keywords: Keywords, H: SystemArgument, alpha: State, usual
     rule = "be None for an empirical state, whose starts are taken in turn"
     checks.require(sampler is None, "sampler", rule, type(sampler))
     samples = checks.whole_number("samples", keywords.get("samples", max(starts, usual)))
-    samples = samples if isinstance(H, Lindblad) else min(samples, starts)
+    samples = samples if has_jumps(H) else min(samples, starts)
     return {**keywords, "sampler": InTurn(starts), "samples": samples}
 
 
@@ -101,7 +101,7 @@ def estimate_by_each(
                 physics.captured,
                 physics.alpha,
                 physics.quantity,
-                physics.ts,
+                physics.clock,
                 ode_tol=keywords.get("ode_tol"),
                 solver=solver_from(keywords, options.found),
                 score=keywords.get("gradient") == "score",
@@ -110,7 +110,8 @@ def estimate_by_each(
             return [run_problem(problem, method, sampler, options, call) for method in methods]
 
         captured = captured_for(alpha, H, methods[0].conserved)
-        physics = Physics(captured, alpha, quantity, checks.times(ts), keywords.get("breaks"))
+        clock = checks.Clock.of(ts, keywords.get("start", 0.0))
+        physics = Physics(captured, alpha, quantity, clock, keywords.get("breaks"))
         physics = call.to_pose(physics.as_begun(options.found))
         estimates = unbatched_if_faster(run, physics, call.options)
         return [dataclasses.replace(each, value=call.marked(each.value)) for each in estimates]
@@ -122,7 +123,7 @@ class Physics(NamedTuple):
     captured: Captured
     alpha: State
     quantity: Quantity
-    ts: Times
+    clock: checks.Clock
     breaks: Numbers | None
 
     def as_begun(self, found: Estimate | None) -> "Physics":

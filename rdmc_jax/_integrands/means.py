@@ -4,11 +4,16 @@ from typing import cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jaxtyping import Array, PyTree
 
-from .._core import Batch, Coordinates, Half, LaneFlags, Scalar, hamiltonian_field
-from .._sampling import Chunk, Columns, Integrand, Observer, Tally
-from .._tracing import TracedFunction, evaluate, over_lanes
+from .._core import Batch, Coordinates, Half, LaneFlags, Scalar, Times, hamiltonian_field
+from .._sampling import Carry, Chunk, Columns, Integrand, Observer, OutputSchedule, Tally
+from .._tracing import TracedFunction, evaluate, known, on_host, over_lanes, xp
+
+# g's values, and which trajectories had not failed by then.
+_AtOrigin = tuple[PyTree[Array], LaneFlags]
 
 
 class Average(Integrand):
@@ -52,6 +57,44 @@ class Product(Integrand):
         return observe
 
 
+class ProductWithOrigin(Product):
+    """f at the trajectory's end, times g where it is at the time `origin`.
+
+    The outputs that come before the origin are visited a second time, once g is known. Both passes
+    take the same steps, so an open system's noise is the same too.
+    """
+
+    origin: Scalar
+
+    def output_schedule(self, ts: Times, per_time: None) -> OutputSchedule:
+        stops = xp.concatenate([on_host(self.origin)[None], on_host(ts)])
+        first, places = super().output_schedule(stops, np.arange(len(stops)) == 0)
+        count = len(ts) if known(places[0]) is None else int(known(places[0]))
+        is_early, again = np.arange(count) < places[0], jax.tree.map(lambda x: x[:count], first)
+        again = again._replace(
+            duration=xp.where(is_early, again.duration, 0), entry=np.zeros(count, bool)
+        )
+        both = jax.tree.map(lambda *passes: xp.concatenate(passes), first, again)
+        return OutputSchedule(both, places[1:] + len(stops) * (places[1:] < places[0]))
+
+    def initial_carry(self, chunk: Chunk) -> Carry:
+        unknown = jax.tree.map(jnp.zeros_like, evaluate(self.g, chunk.start))
+        return super().initial_carry(chunk)._replace(memory=(unknown, jnp.zeros(chunk.lanes, bool)))
+
+    def recalled(
+        self, memory: _AtOrigin, batch: Batch, alive: LaneFlags, is_origin: Array
+    ) -> tuple[_AtOrigin, _AtOrigin]:
+        memory = lax.cond(is_origin, lambda: (evaluate(self.g, batch.y), alive), lambda: memory)
+        return memory, memory
+
+    def observer(self, chunk: Chunk) -> Observer:
+        def observe(batch: Batch, alive: LaneFlags, at_origin: _AtOrigin) -> Tally:
+            values = over_lanes(products)(evaluate(self.f, batch.y), at_origin[0])
+            return chunk.tally(values, alive & at_origin[1])
+
+        return observe
+
+
 class SquaredBracket(Integrand):
     """hbar^2 |{f(x_t), g(x_0)}|^2. The bracket is grad f . M Omega grad g, up to its sign.
 
@@ -75,10 +118,11 @@ class SquaredBracket(Integrand):
             value = self.g(p, q).reshape(())
             return jnp.stack([value.real, value.imag][: self.tangents])
 
-        by_p, by_q = over_lanes(jax.jacrev(parts, (0, 1)))(*chunk.start)
-        return chunk.departure._replace(
-            tangents=hamiltonian_field(self.hbar * by_p, self.hbar * by_q)
-        )
+        batch = chunk.departure
+        if chunk.dynamics.system.kicks:  # g is measured after any that come at the start.
+            batch = chunk.dynamics.flow.advance(batch, jnp.zeros(()))
+        by_p, by_q = over_lanes(jax.jacrev(parts, (0, 1)))(*batch.y)
+        return batch._replace(tangents=hamiltonian_field(self.hbar * by_p, self.hbar * by_q))
 
     def observer(self, chunk: Chunk) -> Observer:
         def squared(parts: Array) -> Array:

@@ -26,7 +26,7 @@ from .._sampling import (
 )
 from .._states import FactoredGaussian, Gaussian, Mixture, Subspace
 from .._system import ConstantsArgument, as_constants
-from .._tracing import degree, is_differentiated, on_host, possibly, surely, xp
+from .._tracing import is_differentiated, on_host, possibly, surely, xp
 from .mean_error import for_comparing_samplers, with_budgeted_step
 from .method import Method, Request
 from .plan import ClosedForm, Plan, PlanChoice, Route
@@ -67,8 +67,7 @@ class Auto(Method):
             mean = _mean_plan(problem, request)
             plan = Plan(mean.ensemble, alpha.sampled_dims)
             return _with_step(plan, mean.chosen, request, mean.variance)
-        is_linear = degree(problem.system.H) <= 2 and not problem.system.is_open
-        if is_linear and quantity.exact_if_linear and not alpha.is_matrix_free:
+        if problem.system.is_linear and quantity.exact_if_linear and not alpha.is_matrix_free:
             centroid = Subspace(alpha.centroid, jax.device_put(np.zeros((dims, 0))))
             integrand = quantity.linear_integrand(alpha)
             exact = Ensemble(problem.dynamics, problem.ts, centroid, integrand, Centre())
@@ -129,8 +128,7 @@ def _mean_plan(problem: Problem, request: Request) -> _MeanPlan:
         sampler = Spherical()
     elif not request.is_eager and not possibly(chosen.spherical):
         sampler = request.sampler
-    is_matrix_free = isinstance(alpha, FactoredGaussian) and alpha.is_matrix_free
-    if not request.sampler_is_open or (is_matrix_free and surely(chosen.gain == 0)):
+    if not request.sampler_is_open or (alpha.is_matrix_free and surely(chosen.gain == 0)):
         sampler = request.sampler
     return _MeanPlan(_along(ranking, problem, sampler), ranking, chosen, variance)
 
@@ -209,7 +207,8 @@ def _from_mixture(problem: Problem, ranking: Ranking, sampler: Sampler) -> Plan:
         mixture = lax.stop_gradient(mixture)
     integrand = ReweightedDensity(beta, mixture, alpha if problem.score else None)
     ensemble = Ensemble(problem.dynamics, problem.ts, mixture, integrand, sampler)
-    start = _purity_at_start(alpha, problem.ts) if problem.quantity.returns else None
+    is_known = problem.quantity.returns and not problem.system.kicks  # One may come at the start.
+    start = _purity_at_start(alpha, problem.ts) if is_known else None
     return Plan(ensemble, 2 * alpha.dof, start)
 
 

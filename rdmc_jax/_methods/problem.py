@@ -1,7 +1,6 @@
 """The problem that a call poses: its quantity, and its physics with the step chosen."""
 
 import abc
-from collections.abc import Sequence
 from functools import partial
 from typing import TYPE_CHECKING, ClassVar, NamedTuple, Protocol, cast, runtime_checkable
 
@@ -31,11 +30,13 @@ from .._states import FactoredGaussian, Gaussian, Starts, State, require_state
 from .._system import (
     Constants,
     Lindblad,
+    Sequence,
     System,
     SystemArgument,
     capture_constants,
     constant_names,
     extremes,
+    has_jumps,
     no_constant,
     probe_times,
     require_real,
@@ -110,6 +111,25 @@ class Quantity(eqx.Module):
     def prepared(self, alpha: State) -> "Quantity":
         """Return the quantity with its own states prepared, as alpha has been."""
         return self
+
+    def starting_at(self, start: Scalar | None) -> "Quantity":
+        """Let the clock of its functions read 0 at this time."""
+
+        def is_function(node: object) -> bool:
+            return isinstance(node, TracedFunction)
+
+        return jax.tree.map(
+            lambda f: f.starting_at(start) if is_function(f) else f, self, is_leaf=is_function
+        )
+
+    def stops(self, ts: Times) -> Times:
+        """All the times at which the trajectories are looked at."""
+        return ts
+
+    @property
+    def origin(self) -> Scalar | None:
+        """The user's time from which the quantity counts its own, if that is not the start."""
+        return None
 
     def require_suits(self, system: System, alpha: State, ts: Times) -> Condition:
         """Raise unless the quantity suits these inputs. Under a trace, return whether it does."""
@@ -202,12 +222,14 @@ class Problem(NamedTuple):
     # If the energy is not conserved, the last of these is 0 and only holds its place.
     constants: Constants
     alpha: State
-    ts: Times
+    ts: Times  # They are counted from the start.
     quantity: Quantity
     # Whether gradients differentiate alpha's density, and not the starting points.
     score: bool
     # False where an eager call would have raised an error.
     valid: Condition
+    clock: checks.Clock
+    alphas_stand_in: State | None
 
     @property
     def system(self) -> System:
@@ -240,10 +262,14 @@ class Problem(NamedTuple):
         """Describe the physics as plain data, which tells this job from any other."""
         functions = Captured(self.system, self.constants[:-1]).functions
         schedule = self.system.schedule
-        states = {"alpha": self.alpha, **self.quantity.states}
+        states = {"alpha": self.alphas_stand_in or self.alpha, **self.quantity.states}
         physics = describe_physics(
             functions | self.quantity.functions, states, self.ts, schedule and schedule.listed
         )
+        if self.clock.start is not None:
+            physics |= {"ts": known(self.clock.ts).tolist(), "start": float(self.clock.start)}
+        if stages := self.system.stages:
+            physics["sequence"] = stages.describe()
         return {"quantity": self.quantity.name, **self.quantity.options, **physics}
 
 
@@ -261,15 +287,14 @@ class Captured(NamedTuple):
 
 
 def captured_for(
-    alpha: State, H: SystemArgument, constants: Sequence[PhaseFunction] = ()
+    alpha: State, H: SystemArgument, constants: tuple[PhaseFunction, ...] = ()
 ) -> Captured:
     """Capture the system and the constants at the state's size and with its hbar."""
     require_state("alpha", alpha)
-    if isinstance(H, Lindblad):
-        rule = "be empty with rd.lindblad, whose noise conserves nothing that a frame could use"
-        checks.require(not constants, "constants", rule, constants)
-        for function in (H.H, *H.jumps):
-            _require_suits(function, alpha)
+    rule = "be empty with rd.lindblad, whose noise conserves nothing that a frame could use"
+    checks.require(not (constants and has_jumps(H)), "constants", rule, constants)
+    rule = "be empty with rd.sequence, whose frame comes from its stability matrix alone"
+    checks.require(not (constants and isinstance(H, Sequence)), "constants", rule, constants)
     with with_hbar(alpha.hbar):
         others = capture_constants(H, constants, alpha.dof)
         system = System.of(H, alpha.dof, alpha.hbar)
@@ -281,7 +306,7 @@ def pose(
     captured: Captured,
     alpha: State,
     quantity: Quantity,
-    ts: Numbers,
+    clock: checks.Clock,
     ode_tol: float | None = None,
     solver: SolverArgument = None,
     score: bool = False,
@@ -290,19 +315,21 @@ def pose(
     """Check the physics and choose the step."""
     if not is_double():
         warn("JAX is in float32, which loses accuracy. Set JAX_ENABLE_X64=1.", AccuracyWarning)
-    times, alpha = checks.times(ts), alpha.prepared()
-    system, others = captured
-    quantity = quantity.prepared(alpha)
+    stand_in, alpha, others = alpha.stand_in, alpha.prepared(), captured.constants
+    system = captured.system.starting_at(clock.start)
+    quantity = quantity.prepared(alpha).starting_at(clock.start)
+    times = quantity.stops(ts := clock.elapsed)
     valid = quantity.require_suits(system, alpha, times)
     energy = _energy(*without_gradient((system.H, alpha)))
     checks.require(xp.isfinite(energy), "H", "be finite at the centroid", energy)
     system = system.scheduled(times, breaks, alpha)
+    valid = valid & system.require_covers(times)
     valid = valid & kept("checks", partial(_functions_suit, system, others, quantity, alpha, times))
     quantity, dynamics = quantity.with_dynamics(system, alpha, times, ode_tol, solver)
     constants = (*others, system.H if system.conserves_energy else no_constant(alpha.dof))
     valid = valid & quantity.require_followed(dynamics)
     valid = valid & on_host(dynamics.converged) & resolves_packet(dynamics.rounding, quantity)
-    return Problem(dynamics, constants, alpha, times, quantity, score, valid)
+    return Problem(dynamics, constants, alpha, ts, quantity, score, valid, clock, stand_in)
 
 
 def _functions_suit(
@@ -351,6 +378,8 @@ def captured_observable(name: str, function: PhaseFunction, alpha: State) -> Tra
 
 
 def _require_suits(function: SystemArgument, alpha: State) -> None:
+    for part in function.parts if isinstance(function, Sequence | Lindblad) else ():
+        _require_suits(part, alpha)
     if isinstance(function, ChecksState):
         function.require_suits(alpha)
 

@@ -23,10 +23,10 @@ from .._core import (
     hamiltonian_field,
     orthonormalise,
 )
-from .._dynamics import Flow
+from .._dynamics import Flow, central_orbit
 from .._states import Directions, Factor, FactoredGaussian, Gaussian, ModeWise, Turned
 from .._system import Constants, extremes
-from .._tracing import compiled, has_forward_mode, is_polynomial, kept, on_device
+from .._tracing import compiled, has_forward_mode, kept, on_device
 from .method import Request
 from .problem import Problem
 
@@ -37,6 +37,8 @@ _Columns = Float[Array, "n k"]
 _Nodes = Float[Array, "nodes n"]
 # Up to this D a frame costs under 64 trajectories. Beyond it, it costs up to 256.
 FEW_DOF, _SAMPLES_FOR_A_FRAME = 8, 2**11
+# A sequence's frame costs 2D trajectories.
+_MOST_DOF_IN_STAGES = 128
 
 
 class Ranking(NamedTuple):
@@ -96,22 +98,34 @@ def _most_stretched(flow: Flow, constants: Constants, alpha: Gaussian, ts: Times
 
     It carries k tangents out along the orbit with the whitened A = L^-1 M L, and back with its
     transpose. Since M^T = Omega M^-1 Omega^-1, the way back is the flow in reverse. So no matrix M
-    is ever formed, and the cost is that of about 8 k trajectories at any D.
+    is ever formed, and the cost is that of about 8 k trajectories at any D. A sequence has no way
+    back, so its segments' matrices are formed after all.
     """
     factor, whitening = alpha.factor_map, alpha.whitening_map
     duration = lax.stop_gradient(ts[jnp.argmax(jnp.abs(ts))]) / _SEGMENTS
 
-    def segment(state: _Iterate, row: tuple[Count, Flag]) -> tuple[_Iterate, None]:
-        (node, out), B = row, state.columns
+    def by_reversal(nodes: _Nodes, node: Count, out: Flag, B: _Columns) -> tuple[Point, _Columns]:
         tangents = lax.cond(out, lambda: factor @ B, lambda: _turned(whitening.T @ B))
-        start = flow.system.linearised(state.nodes[node], tangents, node * duration)
+        start = flow.system.linearised(nodes[node], tangents, node * duration)
         moved = flow.advance(start, jnp.where(out, duration, -duration))
         image = moved.columns[0]
-        Q, R = orthonormalise(
-            lax.cond(out, lambda: whitening @ image, lambda: factor.T @ _turned(image))
-        )
+        whitened = lax.cond(out, lambda: whitening @ image, lambda: factor.T @ _turned(image))
+        return moved.points[0], whitened
+
+    def by_matrices(_: _Nodes, node: Count, out: Flag, B: _Columns) -> tuple[Point, _Columns]:
+        M = matrices[jnp.where(out, node, node - 1)]
+        ahead, back = whitening @ (M @ (factor @ B)), factor.T @ (M.T @ (whitening.T @ B))
+        return orbit[node + out], jnp.where(out, ahead, back)
+
+    if flow.system.stages:
+        orbit, matrices = central_orbit(flow, alpha.centroid, duration, _SEGMENTS)
+
+    def segment(state: _Iterate, row: tuple[Count, Flag]) -> tuple[_Iterate, None]:
+        (node, out), B = row, state.columns
+        end, image = (by_matrices if flow.system.stages else by_reversal)(state.nodes, node, out, B)
+        Q, R = orthonormalise(image)
         # Each segment back starts from the way out's node, or chaos would lead it astray.
-        nodes = jnp.where(out, state.nodes.at[node + 1].set(moved.points[0]), state.nodes)
+        nodes = jnp.where(out, state.nodes.at[node + 1].set(end), state.nodes)
         growth = jnp.where(out, 0, state.growth + jnp.log(jnp.diagonal(R)))
         return _Iterate(nodes, Q, growth), None
 
@@ -187,13 +201,17 @@ def affordable_ranking(problem: Problem, request: Request) -> Ranking:
     pays = alpha.dof <= FEW_DOF or request.samples >= _SAMPLES_FOR_A_FRAME
     # Finding the frame integrates backward in time, which dissipation forbids.
     pays &= not alpha.is_matrix_free and not problem.system.is_open
+    pays &= problem.system.stages is None or alpha.dof <= _MOST_DOF_IN_STAGES
     if request.earlier is not None:
         pays = bool(request.earlier.ranked)
-    if not (pays and all(map(has_forward_mode, problem.generators))):
+    if not (
+        pays
+        and all(map(has_forward_mode, [*problem.constants, *problem.system.functions.values()]))
+    ):
         return unranked(alpha)
     inputs = flow, problem.constants, alpha, extremes(problem.ts)
     with activity(f"finding the frame for D = {alpha.dof:,}"):
-        if not request.is_eager and not is_polynomial(flow.H):
+        if not request.is_eager and not flow.system.is_smooth:
             # A central orbit of no use must not bring its NaN into the gradient.
             still = lax.stop_gradient(inputs)
             usable = rank_directions(*still).found > 0

@@ -62,10 +62,20 @@ def central_images(
     spacing = survey.horizon / SEGMENTS
     passed = jnp.floor(lax.stop_gradient(ts) / jnp.where(spacing == 0, 1, spacing))
     node = jnp.clip(passed, 0, SEGMENTS).astype(int)
-    start = flow.system.initial_batch(as_coordinates(survey.nodes[node].T), node * spacing)
-    start = start._replace(tangents=as_coordinates(at_nodes[node].transpose(2, 1, 0)))
-    moved = flow.advance(start, jnp.where(survey.usable, ts - node * spacing, 0))
-    return CentralImages(moved.points, moved.columns)
+
+    def continued(node: Array, duration: Array) -> CentralImages:
+        lanes = jnp.atleast_1d(node)
+        start = flow.system.initial_batch(as_coordinates(survey.nodes[lanes].T), node * spacing)
+        start = start._replace(tangents=as_coordinates(at_nodes[lanes].transpose(2, 1, 0)))
+        moved = flow.advance(start, duration)
+        return CentralImages(moved.points, moved.columns)
+
+    durations = jnp.where(survey.usable, ts - node * spacing, 0)
+    if flow.system.stages is None:
+        return continued(node, durations)
+    # The lanes of a sequence share one clock, so each time is a batch of its own.
+    each = lax.map(lambda row: continued(*row), (node, durations))
+    return CentralImages(*(leaf[:, 0] for leaf in each))
 
 
 def split_image(

@@ -14,7 +14,7 @@ from .._methods import Method, Plan, PlanChoice, Problem, Quantity, Request, Rou
 from .._sampling import Ensemble, Sampler
 from .._states import Gaussian, Subspace, require_room_for_matrix
 from .._system import ConstantsArgument, as_constants, constant_names, energy_first, extremes
-from .._tracing import compiled, degree, is_polynomial, kept_static, require_hessian, xp
+from .._tracing import compiled, kept_static, require_hessian, xp
 from .frame import Frame
 from .homogeneous import Homogeneity, fit_degrees
 from .partition import Partition, PartitionRules, choose_partition
@@ -116,7 +116,7 @@ class Reduced(Method):
             valid = valid & reduction.homogeneity.holds & survey.constants.active.all()
         options = ReductionOptions(sampler, self.integrate_constants, self.carry, self.share)
         routes = problem.quantity.reduced_routes(reduction, options)
-        if not is_polynomial(problem.system.H):
+        if not problem.system.is_smooth:
             # The derivatives at the centroid may be NaN, and no formula can ignore those.
             whole = problem.sampled(problem.alpha.as_starts(), sampler)
             routes.insert(0, Route(~survey.usable, partial(Plan, whole, 2 * problem.alpha.dof)))
@@ -172,7 +172,7 @@ class Reduced(Method):
             return self._fixed_partition(self.frame, problem)
         exact = problem.quantity.exact_if_linear
         rules = self.wishes(problem.alpha.dof, exact)
-        if degree(problem.system.H) <= 2 and self.sampled_dims is None and not self.paper_frame:
+        if problem.system.is_linear and self.sampled_dims is None and not self.paper_frame:
             return _linear_partition(problem, integrated=exact)
         chosen = partial(choose_partition, survey, extremes(problem.ts), rules)
         return kept_static("partition", lambda: chosen().fixed())

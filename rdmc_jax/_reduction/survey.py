@@ -25,7 +25,7 @@ from .._core import (
     orthonormalise,
     vector_fields,
 )
-from .._dynamics import Flow
+from .._dynamics import Flow, central_orbit
 from .._states import Gaussian
 from .._system import Constants, probe_normals
 from .._tracing import TracedFunction, compiled
@@ -178,7 +178,7 @@ class _Orbit(NamedTuple):
 @compiled()
 def _along_the_orbit(flow: Flow, constants: Constants, alpha: Gaussian, ts: Times) -> _Orbit:
     horizon = lax.stop_gradient(ts[jnp.argmax(jnp.abs(ts))])
-    nodes, segments = _central_orbit(flow, alpha.centroid, horizon / SEGMENTS)
+    nodes, segments = central_orbit(flow, alpha.centroid, horizon / SEGMENTS, SEGMENTS)
     usable = jnp.isfinite(segments).all() & jnp.isfinite(gradients(constants, alpha.centroid)).all()
     nodes = jnp.where(usable, nodes, alpha.centroid)
     segments = jnp.where(usable, segments, jnp.eye(2 * alpha.dof))
@@ -199,15 +199,6 @@ def _sorted_bases(orbit: _Orbit, alpha: Gaussian) -> tuple[_Bases, Int[Array, " 
     roles, order = _roles(jnp.sum(active), alpha.dof)
     usable = orbit.usable & jnp.isfinite(bases).all()
     return jnp.where(usable, bases[:, :, order], jnp.eye(2 * alpha.dof)), roles, usable
-
-
-def _central_orbit(flow: Flow, x: Point, duration: Scalar) -> tuple[_Nodes, _Segments]:
-    def segment(x: Point, t: Scalar) -> tuple[Point, tuple[Point, Matrix]]:
-        moved = flow.advance(flow.system.linearised(x, jnp.eye(len(x)), t), duration)
-        return moved.points[0], (moved.points[0], moved.columns[0])
-
-    later, matrices = lax.scan(segment, x, duration * jnp.arange(SEGMENTS))[1]
-    return jnp.concatenate([x[None], later]), matrices
 
 
 def _iterate(matrices: Array, fixed: Array, used: Array) -> _Bases:

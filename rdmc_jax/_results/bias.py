@@ -162,7 +162,7 @@ def unchecked_after(estimate: "Estimate") -> float | None:
         return None
     control = np.subtract(estimate.value, estimate.bias)
     return noisy_after(
-        control, np.asarray(estimate.bias_stderr), np.asarray(estimate.ts), estimate.quantity
+        control, np.asarray(estimate.bias_stderr), np.asarray(estimate.lags), estimate.quantity
     )
 
 

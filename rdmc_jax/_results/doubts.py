@@ -45,11 +45,18 @@ def noisy_after(value: _Curves, stderr: _Errors, ts: _Times, quantity: str) -> f
     return min(found, default=None)
 
 
+def lag_in_words(estimate: "Estimate", lag: float) -> str:
+    """Write a time that is counted from the estimate's origin, on either side."""
+    origin = 0.0 if estimate.origin is None else float(estimate.origin)
+    shift = f" {'-' if origin > 0 else '+'} {abs(origin):g}" if origin else ""
+    return f"|t{shift}| = {lag:g}"
+
+
 def doubtful_since(estimate: "Estimate") -> float | None:
     """The least |t| at which few trajectories hold an OTOC. Later errors are small by chance."""
     if estimate.quantity != "otoc" or estimate.is_mapped:
         return None
-    times, doubtful = np.abs(np.asarray(estimate.ts)), np.zeros(len(estimate.ts), bool)
+    times, doubtful = np.abs(np.asarray(estimate.lags)), np.zeros(len(estimate.ts), bool)
     for value, error in zip(*map(named_leaves, (estimate.value, estimate.stderr)), strict=True):
         doubtful |= (error.array > _HELD_BY_FEW * value.array).reshape(len(times), -1).any(1)
     doubtful &= times > 0

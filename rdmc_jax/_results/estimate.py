@@ -12,8 +12,8 @@ from jaxtyping import Array, PyTree
 from scipy.special import stdtrit
 
 from .. import _checks as checks
-from .._core import Times
-from .._tracing import is_traced
+from .._core import Scalar, Times
+from .._tracing import is_traced, on_host
 from .doubts import AMPLITUDES, noisy_after
 from .mapping import mapped
 from .record import Choice, Record, sampler_used
@@ -54,7 +54,9 @@ class Estimate:
         is_mapped: whether it came from `map`.
         band: for a quantum amplitude, hbar and the packet's mean energy and its spread.
         is_conjugate_pair: for a correlation, whether g is the conjugate of f, as a spectrum from
-            t = 0 needs. It is None if that is not known.
+            its origin needs. It is None if that is not known.
+        origin: the time that `lags` are counted from, which is a correlation's `origin` and else
+            the `start`. It is None if neither was given.
     """
 
     ts: Times
@@ -83,6 +85,12 @@ class Estimate:
     is_mapped: bool = False
     band: Band | None = None
     is_conjugate_pair: bool | None = None
+    origin: Scalar | None = None
+
+    @property
+    def lags(self) -> Times:
+        """The times less their `origin`. A spectrum is taken over these."""
+        return self.ts if self.origin is None else on_host(self.ts) - on_host(self.origin)  # type: ignore[return-value]
 
     @property
     def frequencies(self) -> Times:
@@ -111,7 +119,7 @@ class Estimate:
 
     @property
     def noisy_after(self) -> float | None:
-        """The |t| from which a quantum amplitude's noise exceeds its signal; None if there is none.
+        """The |lag| from which a quantum amplitude's noise exceeds its signal, if there is one.
 
         No later value is 4 standard errors, and the latest returns that were would be so no more.
         """
@@ -120,7 +128,7 @@ class Estimate:
         rule = "be one estimate, outside jit, vmap and grad"
         is_one = not is_traced(self) and np.ndim(self.ts) == 1
         checks.require(is_one, "The estimate", rule, np.shape(self.ts))
-        value, stderr, ts = map(np.asarray, (self.value, self.stderr, self.ts))
+        value, stderr, ts = map(np.asarray, (self.value, self.stderr, self.lags))
         return noisy_after(value, stderr, ts, self.quantity)
 
     def map(self, function: Callable[[PyTree[Array]], PyTree[Array]]) -> "Estimate":

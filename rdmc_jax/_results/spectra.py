@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 from .. import _checks as checks
 from .._core import AccuracyWarning, Condition, Times, warn
 from .._tracing import is_traced, known
-from .doubts import AMPLITUDES
+from .doubts import AMPLITUDES, lag_in_words
 from .mapping import mapped
 
 if TYPE_CHECKING:
@@ -93,9 +93,10 @@ def spectrum(
     """S(omega) = the integral of w(t) C(t) exp(i omega t) over all t, with its standard error.
 
     The result's `frequencies` are angular, and an amplitude that turns as exp(-i omega t) peaks at
-    +omega. The times must be even. If they begin at 0, then C(-t) is taken as the conjugate of
-    C(t), as in a steady state, and S is real. That is refused unless g is the conjugate of f. If
-    they run from -T to T, then S is complex.
+    +omega. Here t is the estimate's `lags`, which count from any `origin` or `start`, and must be
+    even. If they begin at 0, then C(-t) is taken as the conjugate of C(t), as in a steady state,
+    and S is real. That is refused unless g is the conjugate of f. If they run from -T to T, then S
+    is complex.
 
     For a quantum amplitude the axis is `energies`, hbar omega, and is centred on the packet's own.
     S is then divided by 2 pi hbar, so that each of its `peaks` has its level's weight as its area.
@@ -146,7 +147,7 @@ def spectrum(
         return jnp.moveaxis(waves if is_whole else 2 * waves.real, -1, 0)
 
     result = mapped(estimate, lambda value: jax.tree.map(transformed, value), axis)
-    return dataclasses.replace(result, quantity=SPECTRUM, band=band)
+    return dataclasses.replace(result, quantity=SPECTRUM, band=band, origin=None)
 
 
 def _reflects(estimate: "Estimate") -> Condition:
@@ -158,7 +159,7 @@ def _reflects(estimate: "Estimate") -> Condition:
         "A spectrum from t = 0 takes C(-t) as the conjugate of C(t), which holds only if g is the "
         "conjugate of f"
     )
-    remedy = "Give the correlation times from -T to T, which needs a closed system."
+    remedy = "Give the correlation times from -T to T, about an `origin` if the system is open."
     if is_pair is not None and not known(is_pair) and not estimate.is_mapped:
         raise ValueError(f"{need} in every entry, and here it is not. {remedy}")
     is_doubtful = is_pair is None or not known(is_pair)
@@ -171,7 +172,7 @@ def _reflects(estimate: "Estimate") -> Condition:
 
 def _begins_real(estimate: "Estimate", stands_out: bool) -> bool:
     """Whether C(0) is real, as a mean of |f|^2 is; and, if `stands_out`, is clear of 0."""
-    first = np.argmin(np.abs(estimate.ts))
+    first = np.argmin(np.abs(estimate.lags))
     for leaves in zip(*map(jax.tree.leaves, (estimate.value, estimate.stderr)), strict=True):
         value, stderr = map(np.asarray, leaves)
         peak = np.abs(value).max(0)
@@ -184,7 +185,7 @@ def _begins_real(estimate: "Estimate", stands_out: bool) -> bool:
 
 def _wanted_times(estimate: "Estimate", until: float | None) -> tuple[Times, np.ndarray]:
     """Return the times with their rows. An autocorrelation gains t = 0, where it is 1."""
-    ts, given = estimate.ts, known(estimate.ts)
+    ts, given = estimate.lags, known(estimate.lags)
     if given is None:
         checks.require(until is None, "until", "be None where the times are traced", until)
         return ts, np.arange(len(ts))
@@ -199,8 +200,8 @@ def _warn_of_doubts(estimate: "Estimate", band: Band, ts: Times, spacing: Array)
         return
     if (since := estimate.noisy_after) is not None and since < ts.max():
         warn(
-            f"This spectrum takes in the noise that exceeds the signal from |t| = {since:g}. Pass "
-            f"until={since:g} to leave it out.",
+            f"This spectrum takes in the noise that exceeds the signal from "
+            f"{lag_in_words(estimate, since)}. Pass until={since:g} to leave it out.",
             AccuracyWarning,
         )
     if _SPREADS_IN_A_BAND * band.spread * spacing > 2 * np.pi * band.hbar:
@@ -218,12 +219,12 @@ def _spacing(ts: Times) -> tuple[bool, Array]:
     Traced times must begin at 0, and give NaN unless they are even.
     """
     given = known(ts)
-    is_whole = given is not None and bool(given.min() < 0)
+    is_whole = given is not None and bool(given.min() < -_UNEVENNESS * given.max() / len(ts))
     last = jnp.max(ts)
     spacing = (1 + is_whole) * last / (len(ts) - 1)
     even = jnp.linspace(-last * is_whole, last, len(ts))
     fits = jnp.max(jnp.abs(jnp.sort(ts) - even)) < _UNEVENNESS * spacing
-    rule = "be evenly spaced from 0 to T, or from -T to T"
+    rule = "be evenly spaced from 0 to T, or from -T to T, counted from its origin"
     checks.require(known(fits) is None or known(fits), "The estimate's times", rule, ts)
     return is_whole, jnp.where(fits, spacing, jnp.nan)
 

@@ -7,7 +7,7 @@ import numpy as np
 from .._sampling import sampler_named
 from .._tracing import is_traced
 from .bias import amplitude_bias_range, bias_range, unchecked_after
-from .doubts import AMPLITUDES, doubtful_since, step_share
+from .doubts import AMPLITUDES, doubtful_since, lag_in_words, step_share
 from .record import LEFT_OPEN, Sweep, is_open, named_curves, named_leaves, sampler_used, sweep_of
 from .spectra import SPECTRUM, axis_label, peaks_of
 
@@ -149,14 +149,16 @@ def _rare_values(estimate: "Estimate") -> list[str]:
 
 def _heavy_tails(estimate: "Estimate") -> list[str]:
     if (since := estimate.noisy_after) is not None:
-        return [f"the noise exceeds the signal from |t| = {since:g}"]
-    since = doubtful_since(estimate)
-    return [] if since is None else [f"not to be trusted from |t| = {since:g}: the tails are heavy"]
+        return [f"the noise exceeds the signal from {lag_in_words(estimate, since)}"]
+    if (since := doubtful_since(estimate)) is not None:
+        return [f"not to be trusted from {lag_in_words(estimate, since)}: the tails are heavy"]
+    return []
 
 
 def _unchecked(estimate: "Estimate") -> list[str]:
-    since = unchecked_after(estimate)
-    return [] if since is None else [f"unchecked from |t| = {since:g}, where returns may be damped"]
+    if (since := unchecked_after(estimate)) is None:
+        return []
+    return [f"unchecked from {lag_in_words(estimate, since)}, where returns may be damped"]
 
 
 def _bias(estimate: "Estimate") -> str:

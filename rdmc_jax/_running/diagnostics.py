@@ -11,7 +11,14 @@ from scipy.special import gammainc, gammaincinv
 from .._core import AccuracyWarning, AnyArray, LinearizationWarning, activity, warn
 from .._dynamics import DRIFT_IN_SINGLE, Fault
 from .._methods import Problem
-from .._results import Estimate, doubtful_since, named_leaves, step_share, unchecked_after
+from .._results import (
+    Estimate,
+    doubtful_since,
+    lag_in_words,
+    named_leaves,
+    step_share,
+    unchecked_after,
+)
 from .._sampling import FEW_FAILED, NO_POINT, Ensemble, starting_points
 from .._tracing import known
 from .options import RunOptions
@@ -34,7 +41,7 @@ def missed_tolerance(drift: float, tolerance: float, is_single: bool = False) ->
 def _not_finite(estimate: Estimate, problem: Problem, noisy_after: float | None) -> str | None:
     """Describe the first value that is not finite, unless it is lost in an amplitude's noise."""
     ts = np.asarray(estimate.ts)
-    is_clear = np.abs(ts) < (noisy_after or np.inf)
+    is_clear = np.abs(np.asarray(estimate.lags)) < (noisy_after or np.inf)
     for leaf in named_leaves(estimate.value):
         rows = np.nonzero(~np.isfinite(leaf.array))[0]
         if len(times := ts[rows[is_clear[rows]]]):
@@ -92,17 +99,19 @@ def warn_about(
     if noisy_after is not None:
         remedy = "" if estimate.method == "Reduced" else ", and rd.Reduced() further, with a bias"
         warn(
-            f"From |t| = {noisy_after:g} the noise exceeds this {estimate.quantity}'s signal. "
-            "Each trajectory's prefactor grows as its neighbours part from it, by a factor for "
-            "each anharmonic mode, and no trajectory is dropped to hide that. "
+            f"From {lag_in_words(estimate, noisy_after)} the noise exceeds this "
+            f"{estimate.quantity}'s signal. Each trajectory's prefactor grows as its neighbours "
+            "part from it, by a factor for each anharmonic mode, and no trajectory is dropped to "
+            "hide that. "
             f"More samples put it off{remedy}.",
             AccuracyWarning,
         )
     if (since := doubtful_since(estimate)) is not None:
         warn(
-            f"From |t| = {since:g} a few trajectories hold this {problem.quantity.name}'s sum, and "
-            "its standard error cannot be trusted: both are then likely to be far too small. Its "
-            "tails grow with time, so more samples put that off only a little.",
+            f"From {lag_in_words(estimate, since)} a few trajectories hold this "
+            f"{problem.quantity.name}'s sum, and its standard error cannot be trusted: both are "
+            "then likely to be far too small. Its tails grow with time, so more samples put that "
+            "off only a little.",
             AccuracyWarning,
         )
     if estimate.converged is False:
@@ -120,9 +129,9 @@ def warn_about(
         )
     if (since := unchecked_after(estimate)) is not None:
         warn(
-            f"The bias could be checked only before |t| = {since:g}, where the unbiased run is "
-            "lost in its noise. The reduction damps later returns, which may be far too small. "
-            "Compare a smaller `share`, with more samples.",
+            f"The bias could be checked only before {lag_in_words(estimate, since)}, where the "
+            "unbiased run is lost in its noise. The reduction damps later returns, which may be "
+            "far too small. Compare a smaller `share`, with more samples.",
             LinearizationWarning,
         )
 

@@ -183,7 +183,7 @@ class BiasCheck:
             deviations.append(kept * np.asarray(sums.deviations()))
         columns = Columns.of(problem.quantity.outputs)
         curves = np.asarray(conclude(plan, sums).mean), np.asarray(control.mean())
-        comparison = Comparison(*curves, deviations, np.asarray(estimate.ts), count)
+        comparison = Comparison(*curves, deviations, np.asarray(estimate.lags), count)
         test = problem.quantity.bias_in(comparison, problem.alpha)
         if control.failed and not estimate.failed:
             causes = causes_of_failure(self.runner.ensemble, self.key, count, control.first_failed)

@@ -5,7 +5,7 @@ from typing import Any, Literal, NamedTuple, TypedDict
 
 import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import ArrayLike, PRNGKeyArray
 
 from .. import _checks as checks
 from .._core import Numbers, is_double
@@ -28,6 +28,7 @@ class Keywords(TypedDict, total=False):
     sampler: Sampler | None
     samples: int
     key: PRNGKeyArray | int | None
+    start: ArrayLike
     breaks: Numbers | None
     ode_tol: float | None
     solver: SolverArgument

@@ -82,7 +82,7 @@ def as_estimate(problem: Problem, labels: Labels, statistics: Statistics) -> Est
     if not is_traced(statistics):
         counts = {name: np.asarray(count).item() for name, count in counts.items()}
     return Estimate(
-        problem.ts,
+        problem.clock.ts,
         **on_device(curves),
         **counts,
         quantity=problem.quantity.name,
@@ -90,6 +90,7 @@ def as_estimate(problem: Problem, labels: Labels, statistics: Statistics) -> Est
         sampler=LEFT_OPEN if labels.sampler_left_open else type(labels.sampler).__name__,
         dims=2 * problem.alpha.dof,
         band=problem.quantity.band,
+        origin=problem.clock.start if (own := problem.quantity.origin) is None else own,
         replicates=labels.sampler.replicates,
         choice=chosen if chosen is None or is_traced(chosen) else chosen.plain(),
     )

@@ -45,6 +45,7 @@ _NUMBERS = {
     "converged": bool,
     "is_mapped": bool,
     "is_conjugate_pair": bool,
+    "origin": float,
 }
 _LABELS = {"quantity": str, "method": str, "sampler": str, "dims": int, "replicates": int}
 _LIBRARIES = ("rdmc_jax", "jax", "jaxlib", "diffrax", "equinox", "numpy", "scipy")

@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
 from .._core import Flag, Point, Scalar, Times, joined
-from .._tracing import TracedFunction, compiled
+from .._tracing import TracedFunction, compiled, known
 
 # How many stretches in which a drive is not finite are tried on the function itself.
 _GAPS_TRIED = 8
@@ -75,14 +75,14 @@ def _first_undefined(function: TracedFunction, x: Point, ts: Times) -> Scalar:
 
 
 def require_defined(functions: Mapping[str, TracedFunction], x: Point, ts: Times) -> None:
-    """Raise if a function that is finite at the point x at t = 0 is not so at one of `ts`.
+    """Raise if a function that is finite at the point x at the start is not so at one of `ts`.
 
     This finds a negative rate that shares its root with p and q, which no scan of the drive shows.
     Call it only once trajectories have failed, since a wall that moves may leave x behind.
     """
     for name, function in functions.items():
         if function.is_timed and _first_undefined(function, x, 0 * ts) == np.inf:
-            _require_never(name, float(_first_undefined(function, x, ts)))
+            _require_never(name, float(known(function.time_at(_first_undefined(function, x, ts)))))
 
 
 def _require_never(name: str, undefined: float) -> None:

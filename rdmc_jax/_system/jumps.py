@@ -4,7 +4,7 @@ Linear loss and gain only damp and shake each coordinate by itself. They are rec
 part of a step can then be taken exactly.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from functools import partial
 from typing import ClassVar, NamedTuple
 
@@ -38,6 +38,7 @@ from .._tracing import (
     require_gradient,
     with_typical_numbers,
 )
+from .sequences import Sequence
 
 
 class Lindblad(eqx.Module):
@@ -51,15 +52,25 @@ class Lindblad(eqx.Module):
         "an open system, whose trajectories are random. Pass its .H, or draw some with rd.ensemble"
     )
 
+    @property
+    def parts(self) -> tuple[PhaseFunction, ...]:
+        return self.H, *self.jumps
+
+
+def has_jumps(H: object) -> bool:
+    """Whether the user's system is open, or has an open stage."""
+    return isinstance(H, Lindblad) or (isinstance(H, Sequence) and any(map(has_jumps, H.systems)))
+
 
 def lindblad(
-    H: PhaseFunction | Lindblad, jumps: PhaseFunction | Sequence[PhaseFunction]
-) -> Lindblad:
+    H: PhaseFunction | Lindblad | Sequence, jumps: PhaseFunction | Iterable[PhaseFunction]
+) -> Lindblad | Sequence:
     """The system d rho/dt = -(i/hbar) [H, rho] + sum_k (L_k rho L_k^+ - {L_k^+ L_k, rho} / 2).
 
     It stands where H does, in the estimators and in `ensemble`. `jumps(p, q)` returns the complex
     Weyl symbols of all the L_k, with the roots of their rates included, as an array or a pytree. It
-    may take a time `t`, and may be a list of such functions.
+    may take a time `t`, and may be a list of such functions. If H is a sequence, every stage gets
+    the jumps.
 
     With real Wiener processes W and V, each trajectory follows, in Stratonovich's sense,
 
@@ -71,6 +82,8 @@ def lindblad(
     given = tuple(jumps) if isinstance(jumps, list | tuple) else (jumps,)
     rule = "be a function of (p, q) that returns the jump operators' symbols, or a list of such"
     checks.require(given and all(map(callable, given)), "jumps", rule, jumps)
+    if isinstance(H, Sequence):
+        return H.with_each_system(partial(lindblad, jumps=given))  # type: ignore[arg-type]
     if isinstance(H, Lindblad):
         return Lindblad(H.H, H.jumps + given)  # type: ignore[operator]
     checks.require(callable(H), "H", "be a function of (p, q)", H)
@@ -204,7 +217,7 @@ class Jumps(NamedTuple):
     damping: Damping | None
 
     @classmethod
-    def of(cls, functions: Sequence[PhaseFunction], dof: int, hbar: Scalar) -> "Jumps":
+    def of(cls, functions: tuple[PhaseFunction, ...], dof: int, hbar: Scalar) -> "Jumps":
         each = [capture("jumps", function, dof, may_be_timed=True) for function in functions]
         sizes = [leaf.size for function in each for leaf in jax.tree.leaves(function.outputs)]
         checks.require(sum(sizes), "jumps", "return at least one number", functions[0])

@@ -48,7 +48,7 @@ def require_real(
     if known(share) is None:
         return (share == 0) & has_real_slope
     if share > 0 or not has_real_slope:
-        when = f" at t = {float(t):g}" * function.is_timed
+        when = f" at t = {float(known(function.time_at(t))):g}" * function.is_timed
         cause = (
             f"its imaginary part is {float(share):.2g} of its size{when}"
             if share > 0

@@ -154,16 +154,17 @@ def schedule_of(
     if known(schedule.usable) is None:
         return schedule
     faults = jax.tree.map(known, faults)
-    require_finite(names, faults.bad_times)
+    require_finite(names, jax.tree.map(lambda t: known(timed[0].time_at(t)), faults.bad_times))
     if faults.too_many_jumps:
         raise ValueError(
             f"{' and '.join(names)} must not jump more often than a scan can find, but does. List "
             "the times in `breaks`, or smooth the drive."
         )
     if faults.too_many_roots:
+        when = known(timed[0].time_at(known(schedule.peaks)[0]))
         raise ValueError(
             "The drive must be one that steps can follow, but its slope is infinite at more times "
-            f"than a scan can resolve, such as t = {known(schedule.peaks)[0]:.4g}. Smooth it, as "
+            f"than a scan can resolve, such as t = {when:.4g}. Smooth it, as "
             "sqrt(x + 1e-2) does for sqrt(x), or shorten ts."
         )
     return _trimmed(schedule, may_jump)
@@ -231,7 +232,8 @@ def _scanned(
 ) -> tuple[Schedule, _Faults]:
     still, changes, ends, x = lax.stop_gradient((functions, changes, ends, x))
     horizon, limits = horizon_of(ends), jnp.stack(span_of(ends))
-    margin = _MARGIN * jnp.finfo(horizon.dtype).eps * horizon
+    size = horizon if (start := start_of(still)) is None else horizon + jnp.abs(start)
+    margin = _MARGIN * jnp.finfo(horizon.dtype).eps * size
     cells = _cells(sum(map(drive_size, still)))
     grid = _grid(ends, lax.stop_gradient(listed), cells, margin)
     is_singular = any(map(may_be_singular, still))
@@ -438,6 +440,11 @@ def _following_its_switch(functions: list[TracedFunction], margin: Scalar, at: S
 
 def _distances(breaks: Breaks, ts: Times) -> Times:
     return jnp.abs(ts - nearest(lax.stop_gradient(breaks), ts))
+
+
+def start_of(functions: Iterable[TracedFunction]) -> Scalar | None:
+    """The time that those which depend on it are given when the clock reads 0, unless it is 0."""
+    return next((function.start for function in functions if function.is_timed), None)
 
 
 def horizon_of(ts: Times) -> Scalar:

@@ -1,0 +1,285 @@
+"""A sequence as the engine sees it, and the walk through its stages and kicks.
+
+Entries that share a program are of one kind, and each has a row of that kind's numbers. The walk is
+one loop with a branch for each kind, so its length costs nothing to compile.
+
+The clock alone says where a batch is: all that ends by then has happened. So a batch that has not
+yet set out is a moment before 0, with any opening kicks still to come.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, Any, TypeVar, cast
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Int, PyTree
+
+from .. import _checks as checks
+from .._core import AnyArray, Batch, Condition, Coordinates, Count, Description, Half, Scalar, Times
+from .._tracing import (
+    TracedFunction,
+    at_each,
+    capture,
+    composed,
+    in_layout_of,
+    is_differentiated,
+    is_traced,
+    known,
+    on_device,
+    on_host,
+    repeat,
+    stacked,
+    without_gradient,
+    xp,
+)
+from .schedule import Schedule, horizon_of
+from .sequences import Sequence
+from .terms import RangeCheck, pushed
+
+if TYPE_CHECKING:
+    from .system import System
+
+_Log = TypeVar("_Log")
+# It takes one stage's system, a batch of that system, a duration and whatever else it keeps.
+StageMove = Callable[["System", Batch, Scalar, _Log], tuple[Batch, _Log]]
+
+
+class Kind(eqx.Module):
+    """Systems or kicks of one structure. A leaf that differs among them has a row for each."""
+
+    leaves: list[AnyArray]
+    varies: tuple[bool, ...] = eqx.field(static=True)
+    tree: jax.tree_util.PyTreeDef = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, members: list[PyTree]) -> "Kind":
+        def differ(leaves: tuple[AnyArray, ...]) -> bool:
+            if all(leaf is leaves[0] for leaf in leaves):
+                return False
+            return is_traced(leaves) or any(not np.array_equal(x, leaves[0]) for x in leaves)
+
+        columns = list(zip(*map(jax.tree.leaves, members), strict=True))
+        varies = tuple(map(differ, columns))
+        leaves = [xp.stack(x) if own else x[0] for x, own in zip(columns, varies, strict=True)]
+        return cls(leaves, varies, jax.tree.structure(members[0]))
+
+    def member(self, row: Count | int) -> Any:
+        both = zip(self.leaves, self.varies, strict=True)
+        return self.tree.unflatten(xp.take(leaf, row, 0) if own else leaf for leaf, own in both)
+
+    @property
+    def is_kick(self) -> bool:
+        return self.tree.node_data()[0] is TracedFunction  # type: ignore[index]
+
+
+def captured_kick(number: int, kick: Callable[..., Any], dof: int) -> TracedFunction:
+    def as_point(both: Any) -> Coordinates:
+        is_pair = isinstance(both, tuple | list) and len(both) == 2
+        halves = [jnp.atleast_1d(jnp.asarray(half)) for half in both] if is_pair else []
+        suits = is_pair and all(x.shape == (dof,) and not jnp.iscomplexobj(x) for x in halves)
+        rule = f"return real arrays (p, q) of length {dof}, or else be given with a duration"
+        checks.require(suits, name, rule, jax.tree.map(lambda x: str(jax.typeof(x)), both))
+        return Coordinates(*halves)
+
+    name = f"The kick at entries[{number}]"
+    written = capture(name, kick, dof, may_be_timed=True)
+    jax.eval_shape(as_point, written.outputs)
+    return capture(name, composed(as_point, written), dof, may_be_timed=True)
+
+
+class Stages(eqx.Module):
+    """The entries of a sequence.
+
+    Attributes:
+        kind_of, row_of: where each entry's system or kick is.
+        ends: the time at which each is over. A last stage has no end, so pilots may overrun it.
+        check: that of the first model which has one.
+        kicks: one function that stands for all the kicks, if there are any.
+        start: the time that the functions are given when the clock reads 0, if that is not 0.
+        usual: the mean duration of the stages that the run reaches. `for_times` sets it.
+        slack: the rounding of a time, as a sum of all the durations has it.
+    """
+
+    kinds: tuple[Kind, ...]
+    kind_of: Int[AnyArray, " entries"]
+    row_of: Int[AnyArray, " entries"]
+    durations: Times
+    ends: Times
+    check: RangeCheck | None = None
+    kicks: TracedFunction | None = None
+    start: Scalar | None = None
+    usual: Scalar = None  # type: ignore[assignment]
+    slack: Scalar = None  # type: ignore[assignment]
+
+    @classmethod
+    def of(cls, given: Sequence, parts: list[Any]) -> "Stages":
+        """Sort the sequence's captured `parts` into kinds."""
+        groups: dict[object, list[Any]] = {}
+        places = []
+        for part in parts:
+            leaves, tree = jax.tree.flatten(part)
+            key = tree, tuple((np.shape(leaf), jnp.result_type(leaf)) for leaf in leaves)
+            groups.setdefault(key, []).append(part)
+            places.append((list(groups).index(key), len(groups[key]) - 1))
+        ends = xp.cumsum(on_host(given.durations))
+        if not given.are_kicks[given.order[-1]]:
+            ends = xp.append(ends[:-1], np.array(np.inf, ends.dtype))
+        kind_of, row_of = np.array(places, jax.dtypes.canonicalize_dtype(int))[[*given.order]].T
+        kinds = tuple(map(Kind.of, groups.values()))
+        return cls(kinds, kind_of, row_of, given.durations, on_device(ends))
+
+    def stand_in(
+        self, name: str, pick: Callable[[Any], TracedFunction], kicks: bool = False
+    ) -> Any:
+        """Capture one function that stands for one of each stage, or for each kick, in all checks.
+
+        It returns each kind's mean, with weights that follow the stages' durations but have no
+        pattern. So it has the structure, the drives and the scale of them all. It is never stepped.
+        """
+        durations = on_host(without_gradient(self.durations))
+        shares = durations / xp.where(durations.any(), durations.sum(), 1) + 1e-3 / len(durations)
+        shares = shares * (1 + np.sin(np.arange(len(durations))) / 4)
+        kinds, weights = [], []
+        for number, kind in enumerate(self.kinds):
+            if kind.is_kick == kicks:
+                is_own = self.kind_of == number
+                rows = np.arange(1 + int(self.row_of[is_own].max()))[:, None]
+                kinds.append(kind)
+                weights.append(((self.row_of == rows) & is_own) * 1.0 @ shares)
+
+        def means(p: Half, q: Half, t: ArrayLike = 0.0) -> list[PyTree[Array]]:
+            def mean(kind: Kind, weights: AnyArray) -> PyTree[Array]:
+                def value(row: Count | int) -> PyTree[Array]:
+                    return pick(kind.member(row)).as_written.at(t)(p, q)
+
+                if not any(kind.varies):
+                    return jax.tree.map(partial(jnp.multiply, weights.sum()), value(0))
+                each = jax.vmap(value)(jnp.arange(len(weights)))
+                return jax.tree.map(lambda leaf: jnp.tensordot(weights, leaf, 1), each)
+
+            return list(map(mean, kinds, weights))
+
+        functions = [pick(kind.member(0)) for kind in kinds]
+        is_timed = any(function.is_timed for function in functions)
+        whole = (lambda p, q, t: means(p, q, t)) if is_timed else (lambda p, q: means(p, q))
+        return capture(name, composed(_added, whole), functions[0].dof, may_be_timed=True)
+
+    def for_times(self, ts: Times) -> "Stages":
+        durations, ends = map(on_host, without_gradient((self.durations, self.ends)))
+        horizon, begins = horizon_of(ts), xp.append(0, ends[:-1])
+        count = xp.maximum(xp.sum((durations > 0) & (begins < horizon)), 1)
+        size = horizon if self.start is None else horizon + abs(without_gradient(self.start))
+        slack = (32 + len(durations)) * np.finfo(durations.dtype).eps * size
+        usual, slack = (xp.asarray(x, durations.dtype) for x in (horizon / count, slack))
+        return dataclasses.replace(self, usual=usual, slack=slack)
+
+    def require_covers(self, ts: Times) -> Condition:
+        times, durations = on_host(ts), on_host(self.durations)
+        is_inside = (times.min() >= 0) & (times.max() <= durations.sum() * (1 + 1e-9) + self.slack)
+
+        def message() -> str:
+            first = 0.0 if self.start is None else known(self.start)
+            return (
+                f"ts must lie within the sequence, from {first:g} to "
+                f"{first + known(durations.sum()):g}, but they run from "
+                f"{first + known(times.min()):g} to {first + known(times.max()):g}."
+            )
+
+        return checks.ensure(is_inside & (durations.min() >= 0), message)
+
+    def describe(self) -> Description:
+        """The plain data that, beside the stand-ins, tells this sequence from another."""
+        entries = np.stack([self.kind_of, self.row_of], 1)
+        return {"durations": np.asarray(self.durations).tolist(), "entries": entries.tolist()}
+
+    def walked(
+        self,
+        move: StageMove[_Log],
+        batch: Batch,
+        duration: Scalar,
+        log: _Log,
+        schedule: Schedule | None,
+    ) -> tuple[Batch, _Log]:
+        """Take a batch on through each entry that `duration` reaches. Its lanes share a clock.
+
+        No H is conserved throughout, so the batch's `work` holds minus the stages' own drifts.
+        """
+        ends, slack, clock = self.ends, self.slack, cast(Array, batch.t)
+        now, end = set_out(clock), set_out(clock) + duration
+        first, last = (jnp.searchsorted(ends, t + slack, side="right") for t in (clock, end))
+        first = jnp.where(clock < 0, 0, first)
+        rest = end - jnp.maximum(now, jnp.where(last > 0, ends[last - 1], 0))
+        has_rest = (last < len(ends)) & ((rest > slack) | is_differentiated(rest))
+
+        def trip(carry: tuple[Scalar, Batch, _Log]) -> tuple[Scalar, Batch, _Log]:
+            place, batch, log = carry
+            entry = place.astype(int)
+            until = jnp.where(entry < last, ends[entry], end)
+            part = until - cast(Array, batch.t)
+            part -= lax.stop_gradient(jnp.where(part <= slack, part, 0))
+            branches = [partial(self._through, kind, move, schedule) for kind in self.kinds]
+            batch, log = lax.switch(
+                jnp.asarray(self.kind_of)[entry], branches, entry, batch, part, log
+            )
+            return place + 1, batch._replace(t=until), log
+
+        carry = first.astype(float), batch._replace(t=now), log
+        _, batch, log = repeat(trip, last - first + has_rest, carry)
+        return batch._replace(t=end), log
+
+    def _through(
+        self,
+        kind: Kind,
+        move: StageMove[_Log],
+        schedule: Schedule | None,
+        entry: Count,
+        batch: Batch,
+        duration: Scalar,
+        log: _Log,
+    ) -> tuple[Batch, _Log]:
+        part = kind.member(jnp.asarray(self.row_of)[entry]).starting_at(self.start)
+        if kind.is_kick:
+            kicked = partial(_kicked, part)
+            return kicked(batch) if batch.tangents is None else pushed(kicked, batch), log
+        # A short stage is often a strong one, so it takes as many steps as a usual one does.
+        own = lax.stop_gradient(self.durations[entry])
+        pace = jnp.maximum(self.usual / jnp.where(own > self.slack, own, jnp.inf), 1)
+        system = dataclasses.replace(part, pace=pace, schedule=schedule if part.is_timed else None)
+        begun = system.initial_batch(batch.y, batch.t)
+        begun = begun._replace(steps=batch.steps, tangents=batch.tangents, extras=batch.extras)
+        moved, log = move(system, begun, duration, log)
+        batch = batch._replace(
+            y=moved.y, steps=moved.steps, tangents=moved.tangents, extras=moved.extras
+        )
+        if batch.work is None:
+            return batch, log
+        system, moved, begun = lax.stop_gradient((system, moved, begun))
+        return batch._replace(work=batch.work - system.energy(moved) + system.energy(begun)), log
+
+
+def not_set_out(t: Array) -> Array:
+    """Put a clock that reads 0 a moment earlier."""
+    return t - (t == 0) * jnp.finfo(t.dtype).tiny
+
+
+def set_out(t: Array) -> Array:
+    return t - lax.stop_gradient(jnp.minimum(t, 0))
+
+
+def _kicked(kick: TracedFunction, batch: Batch) -> Batch:
+    y = at_each(lambda held, p, q: held(p, q), kick, stacked(batch.y), batch.t)
+    return batch._replace(y=in_layout_of(batch.y, y))
+
+
+def _added(each: list[PyTree[Array]]) -> PyTree[Array]:
+    """Add the kinds' numbers up, or put their arrays end to end."""
+
+    def joined(*leaves: Array) -> Array:
+        return jnp.concatenate(leaves) if leaves[0].ndim else sum(leaves[1:], leaves[0])
+
+    return jax.tree.map(joined, *each)
