@@ -14,16 +14,19 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from . import _checks as checks
 from ._core import Half, Numbers, PhaseFunction
-from ._estimators import expectation
+from ._estimators import condensate_fraction, expectation, g1, g2, require_unbiased
 from ._methods import Full
-from ._reduction import Aligned, Reduced
+from ._reduction import Aligned
 from ._results import Estimate
 from ._running import Keywords
 from ._states import Gaussian, State
-from ._system import Lindblad, SystemArgument
+from ._system import SystemArgument, has_jumps
 from ._tracing import composed, hbar_or_default, is_traced, on_host, xp
 
 __all__ = [
+    "condensate_fraction",
+    "g1",
+    "g2",
     "histogram",
     "mean_field",
     "momentum_occupations",
@@ -103,10 +106,9 @@ def occupation_variances(
     def moments(p: Half, q: Half) -> tuple[Half, Half]:
         return occupations(p, q), occupations_squared(p, q)
 
-    has_frame = isinstance(alpha, Gaussian) and not isinstance(H, Lindblad)
+    has_frame = isinstance(alpha, Gaussian) and not has_jumps(H)
     method = settings.get("method") or (Aligned() if has_frame else Full())
-    rule = "be rd.Auto(), Aligned() or Full(), since the bias of a variance is not checked"
-    checks.require(not isinstance(method, Reduced), "method", rule, type(method))
+    require_unbiased(method, "a variance")
     settings["method"] = method
     both = expectation(H, alpha, moments, ts, **settings)
     variances, errors = both.map(lambda mean: mean[1] - mean[0] ** 2), both.step_error

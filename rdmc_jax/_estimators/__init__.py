@@ -1,6 +1,7 @@
 """The public calls. Each names its quantity, and one pipeline checks, plans and runs it."""
 
 from .amplitudes import amplitude, autocorrelation
+from .coherence import condensate_fraction, g1, g2, require_unbiased
 from .correlations import correlation, otoc
 from .expectation_values import Expectation, ensemble, expectation
 from .frame_report import find_frame
