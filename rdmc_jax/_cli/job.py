@@ -8,7 +8,7 @@ import zipfile
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import Protocol, cast, runtime_checkable
+from typing import Any, Protocol, cast, runtime_checkable
 
 import numpy as np
 from jaxtyping import Array, ArrayLike
@@ -33,18 +33,23 @@ from .._states import (
     number_state,
     thermal_state,
 )
-from .._system import lindblad
-from .._tracing import capture, composed
+from .._system import SystemArgument, lindblad, sequence
+from .._tracing import at_time, capture, composed
 from ..observables import mean_field
 from .job_file import (
     METHODS,
+    RATIOS,
     SAMPLERS,
+    EntryTable,
     HamiltonianTable,
     Job,
     JumpsTable,
     PacketTable,
     RunTable,
-    names_a_function,
+    SequenceTable,
+    names_functions,
+    validated,
+    with_functions,
 )
 from .job_text import JobError
 from .users_code import require_accepted, users_function, with_parameters
@@ -52,7 +57,7 @@ from .users_code import require_accepted, users_function, with_parameters
 MOST_OUTPUTS = 4_000_000
 
 _MODELS = [name for name in models.__all__ if name != "from_amplitudes"]
-_OBSERVABLES = sorted({*observables.__all__} - {"occupation_variances", "histogram"})
+_OBSERVABLES = sorted({*observables.__all__} - {"occupation_variances", "histogram", *RATIOS})
 _PLAIN: dict[str, Callable[..., Array]] = {
     "p": lambda p, q: p,
     "q": lambda p, q: q,
@@ -60,7 +65,7 @@ _PLAIN: dict[str, Callable[..., Array]] = {
 }
 _OF_A_GAS = ["density", "momentum_occupations", "psi"]
 # The parameters of models that may be given as "file.py:name".
-_FUNCTIONS = ("g", "potential", "dispersion", "local")
+_FUNCTIONS = ("g", "potential", "dispersion", "local", "coupling", "source")
 # Each mode has the jump operator sqrt(rate) times this.
 _SYMBOLS: dict[str, Callable[[Array], Array]] = {
     "loss": lambda z: z,
@@ -75,11 +80,13 @@ def prepare(job: Job, folder: Path) -> Callable[..., Estimate]:
     """Build the call, all but `checkpoint` and `progress`. Files are relative to `folder`."""
     run, drawn = job.run, _drawn_state("alpha", job.alpha, 1.0, folder)
     from_alpha = {"sites": (drawn or job.alpha).dof, "hbar": job.alpha.hbar or 1.0}
+    if job.alpha.psi is not None or job.alpha.particles is not None:
+        del from_alpha["sites"]  # Neither tells a lattice its size.
     H = _hamiltonian(job.hamiltonian, from_alpha, folder)
-    alpha = drawn or state_from("alpha", job.alpha, 1.0, H, folder)
+    alpha = drawn or state_from("alpha", job.alpha, 1.0, H, folder, run.start)
     targets: list[State | PhaseFunction] = []
     if job.beta is not None:
-        targets.append(state_from("beta", job.beta, alpha.hbar, H, folder))
+        targets.append(state_from("beta", job.beta, alpha.hbar, H, folder, run.start))
     if run.observables:
         targets.append(f := _observables(run.observables, H, folder))
         captured = capture("f", f, alpha.dof, may_be_timed=True)
@@ -89,6 +96,7 @@ def prepare(job: Job, folder: Path) -> Callable[..., Estimate]:
     if run.initial_observable:
         targets.append(_observable("initial_observable", run.initial_observable, H, folder))
     passed = {
+        "start",
         "breaks",
         "ode_tol",
         "precision",
@@ -98,10 +106,12 @@ def prepare(job: Job, folder: Path) -> Callable[..., Estimate]:
         "checkpoint_seconds",
     }
     passed |= {"periods"} if run.periods else set()
+    passed |= {"origin", "point"} & run.model_fields_set
     passed |= {"samples"} & run.model_fields_set  # An empirical state has a default of its own.
+    system = H if job.sequence is None else _sequence(job, job.sequence, from_alpha, alpha, folder)
     return functools.partial(
-        getattr(rdmc_jax, run.quantity),
-        H if job.jumps is None else lindblad(H, jumps_from(job.jumps, alpha, folder)),
+        getattr(observables if run.quantity in RATIOS else rdmc_jax, run.quantity),
+        _with_jumps(system, job.jumps, alpha, folder),
         alpha,
         *targets,
         run.times,
@@ -110,6 +120,29 @@ def prepare(job: Job, folder: Path) -> Callable[..., Estimate]:
         key=run.seed,
         **run.model_dump(include=passed),
     )
+
+
+def _with_jumps(
+    H: SystemArgument, table: JumpsTable | None, alpha: State, folder: Path
+) -> SystemArgument:
+    return H if table is None else lindblad(H, jumps_from(table, alpha, folder))
+
+
+def _sequence(
+    job: Job, table: SequenceTable, from_alpha: Description, alpha: State, folder: Path
+) -> SystemArgument:
+    def built(number: int, entry: EntryTable) -> object:
+        with _in_table(f"sequence.entries.{number}"):
+            if entry.kick is not None:
+                return users_function(entry.kick, folder)
+            # A stage that names its own model or function takes nothing from the job's.
+            is_own = entry.hamiltonian.keys() & {"model", "function"}
+            shared = {} if is_own else job.hamiltonian.model_dump(exclude_none=True)
+            own = validated(HamiltonianTable, shared | entry.hamiltonian)
+            H = _hamiltonian(own, from_alpha, folder)
+            return _with_jumps(H, entry.jumps, alpha, folder), entry.duration
+
+    return sequence([built(*each) for each in enumerate(table.entries)] * table.repeats)
 
 
 def _hamiltonian(table: HamiltonianTable, from_alpha: Description, folder: Path) -> PhaseFunction:
@@ -122,9 +155,9 @@ def _hamiltonian(table: HamiltonianTable, from_alpha: Description, folder: Path)
     model = getattr(models, table.model)
     accepted = inspect.signature(model).parameters
     functions = {
-        key: users_function(parameters.pop(key), folder)
+        key: with_functions(parameters.pop(key), partial(users_function, folder=folder))
         for key in _FUNCTIONS
-        if key in accepted and names_a_function(parameters.get(key))
+        if key in accepted and names_functions(parameters.get(key))
     }
     require_accepted("hamiltonian", parameters, list(accepted.values()))
     implied = {key: value for key, value in from_alpha.items() if key in accepted}
@@ -167,25 +200,30 @@ def _method(run: RunTable, folder: Path) -> Method:
 
 
 @runtime_checkable
-class Gas(Protocol):
+class Condenses(Protocol):
     hbar: Scalar
+    ground_state: Callable[..., Array]
+    bogoliubov_state: Callable[..., State]
 
+
+@runtime_checkable
+class Gas(Protocol):
     def coherent_state(self, psi: Numbers | Callable[..., Numbers]) -> WavePacket: ...
 
 
 def state_from(
-    name: str, table: PacketTable, default_hbar: ArrayLike, H: PhaseFunction, folder: Path
+    name: str, table: PacketTable, default_hbar: ArrayLike, H: PhaseFunction, folder: Path, t: float
 ) -> State:
     if drawn := _drawn_state(name, table, default_hbar, folder):
         return drawn
     fields = {"hbar": default_hbar} | {key: getattr(table, key) for key in table.model_fields_set}
     with _in_table(name):
-        if "psi" in fields:
-            return _condensate(table, H, folder)
+        if "psi" in fields or "particles" in fields:
+            return _condensate(table, H, folder, t)
         if "number_state" in fields:
             return number_state(fields["number_state"], fields["hbar"])
         if "temperature" in fields:
-            return thermal_state(H, **fields)
+            return thermal_state(at_time(H, t) if t else H, **fields)
         if "p" in fields:
             return (GaussianState if "covariance" in fields else WavePacket)(**fields)
         return coherent_state(**fields)
@@ -221,13 +259,21 @@ def _in_table(name: str) -> Iterator[None]:
         raise JobError(f"In [{name}]: {error}") from error
 
 
-def _condensate(table: PacketTable, H: PhaseFunction, folder: Path) -> State:
-    if not isinstance(H, Gas):
-        raise ValueError('psi needs a gas, such as model = "bose_gas".')
+def _condensate(table: PacketTable, H: PhaseFunction, folder: Path, t: float) -> State:
+    """Build a coherent condensate, or with a temperature its Bogoliubov state, at the time t."""
+    if not isinstance(H, Condenses):
+        key = "psi" if table.particles is None else "particles"
+        raise ValueError(f'{key} needs a gas or a lattice, such as model = "bose_gas".')
     rule = f"be the model's, {float(H.hbar):g}"
     checks.require(table.hbar in (None, float(H.hbar)), "hbar", rule, table.hbar)
-    is_named = names_a_function(table.psi)
-    return H.coherent_state(users_function(table.psi, folder) if is_named else table.psi)
+    when = {"t": t} if isinstance(H, Gas) else {}
+    if table.particles is None:
+        psi: Any = with_functions(table.psi, partial(users_function, folder=folder))
+    else:
+        psi = H.ground_state(table.particles, **when)
+    if table.temperature is not None:
+        return H.bogoliubov_state(psi, table.temperature, **when)
+    return H.coherent_state(psi) if isinstance(H, Gas) else coherent_state(psi, hbar=H.hbar)
 
 
 def jumps_from(table: JumpsTable, alpha: State, folder: Path) -> list[PhaseFunction]:

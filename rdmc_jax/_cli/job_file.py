@@ -23,13 +23,17 @@ from .job_text import JobError
 MOST_TIMES = 100_000
 MOST_BREAKS = 10_000
 MOST_SWEEP_VALUES = 1000
+MOST_ENTRIES = 100_000
 
 _OF_TWO_TIMES = ("correlation", "otoc")
 _OF_OBSERVABLES = ("expectation", *_OF_TWO_TIMES)
 _OF_ONE_PACKET = ("return_probability", "autocorrelation")
 _OF_TWO_PACKETS = ("transport", "amplitude")
+# These are estimators of `rd.observables`, and are worked out from the means that a run keeps.
+RATIOS = ("g1", "g2", "condensate_fraction")
 
 _Kind = TypeVar("_Kind")
+_Model = TypeVar("_Model", bound=BaseModel)
 
 
 def _exported(base: Callable[..., _Kind]) -> dict[str, type[_Kind]]:
@@ -66,7 +70,7 @@ def _listed(value: object) -> list[object]:
 
 
 def _numbers(value: object) -> np.ndarray:
-    """A number, lists of them up to three deep, or {real = ..., imag = ...} of those."""
+    """A number, lists of them up to five deep, or {real = ..., imag = ...} of those."""
     if isinstance(value, dict):
         for key in value.keys() - {"real", "imag"}:
             raise ValueError(f"has the unknown key {key!r}.{checks.nearest(key, ['real', 'imag'])}")
@@ -79,7 +83,7 @@ def _numbers(value: object) -> np.ndarray:
     for item in items:
         if isinstance(item, str) and re.fullmatch(r"\s*[-+]?[\d.,]+([eE][-+]?\d+)?\s*", item):
             raise ValueError("must have its numbers without quotes")
-    if array.ndim > 3 or not all(type(item) in (int, float, complex) for item in items):
+    if array.ndim > 5 or not all(type(item) in (int, float, complex) for item in items):
         raise ValueError(
             "must be a number, a list of numbers, or rows of equal length (write a complex one as "
             '"1+0.5j" or {real = 1, imag = 0.5})'
@@ -91,8 +95,24 @@ def names_a_function(value: object) -> bool:
     return isinstance(value, str) and ".py" in value
 
 
+def names_functions(value: object) -> bool:
+    """Whether the value names a function, or is a list of components that has such a name."""
+    return any(map(names_functions, value)) if isinstance(value, list) else names_a_function(value)
+
+
+def with_functions(value: object, load: Callable[[str], object]) -> object:
+    """Load the functions that a field's value names, and read any numbers beside them."""
+    if not names_functions(value):
+        return value if isinstance(value, np.ndarray) else _numbers(value)
+    return (
+        [with_functions(each, load) for each in value]
+        if isinstance(value, list)
+        else load(str(value))
+    )
+
+
 def _field(value: object) -> object:
-    return value if names_a_function(value) else _numbers(value)
+    return value if names_functions(value) else _numbers(value)
 
 
 def _complex(text: str) -> complex | str:
@@ -135,6 +155,9 @@ class _WithParameters(_Table):
         found = {}
         for key, value in (self.model_extra or {}).items():
             try:
+                if names_functions(value):
+                    found[key] = value
+                    continue
                 numeric = isinstance(value, list | dict) or (
                     isinstance(value, str) and re.search(r"\d", value) and _complex(value) != value
                 )
@@ -180,6 +203,7 @@ class PacketTable(_Table):
     temperature: Annotated[_Real, Field(ge=0)] | None = None
     zero_modes: Annotated[str | None, _one_of(["refuse", "freeze"])] = None
     psi: Annotated[Any, BeforeValidator(_field)] = None
+    particles: _Array = None
     draw: str | None = None
     dims: Annotated[_Whole, Field(ge=1)] | None = None
     starts: str | None = None
@@ -199,14 +223,18 @@ class PacketTable(_Table):
             "p q temperature zero_modes",
             "number_state",
             "psi",
+            "psi temperature",
+            "particles",
+            "particles temperature",
             "draw dims",
             "starts",
         ]
         if given not in [set(form.split()) for form in forms]:
             raise ValueError(
                 "must give p and q (with b, covariance, or temperature and zero_modes), or z, or "
-                "occupations (with phases), or number_state, or a gas's psi, or draw and dims, or "
-                f"starts, but gives {', '.join(sorted(given)) or 'none of them'}."
+                "occupations (with phases), or number_state, or a condensate's psi or particles "
+                "(with temperature), or draw and dims, or starts, but gives "
+                f"{', '.join(sorted(given)) or 'none of them'}."
             )
         if self.dof > MOST_MODES:
             raise ValueError(f"is past the limit of {MOST_MODES:,} degrees of freedom.")
@@ -247,11 +275,20 @@ def _periods(value: object) -> list[object]:
     return [None if _word(item) == "none" else item for item in _listed(value)]
 
 
+def _point(value: object) -> object:
+    return _word(value) if isinstance(value, str) else _listed(value)
+
+
 class RunTable(_Table):
-    quantity: Annotated[str, _one_of([*_OF_OBSERVABLES, *_OF_ONE_PACKET, *_OF_TWO_PACKETS])]
+    quantity: Annotated[
+        str, _one_of([*_OF_OBSERVABLES, *_OF_ONE_PACKET, *_OF_TWO_PACKETS, *RATIOS])
+    ]
     times: Annotated[
         list[_Real], BeforeValidator(_expanded), Field(min_length=1, max_length=MOST_TIMES)
     ]
+    start: _Real = 0.0
+    origin: _Real | None = None
+    point: Annotated[list[_Whole] | str | None, BeforeValidator(_point)] = None
     breaks: Annotated[list[_Real], BeforeValidator(_expanded), Field(max_length=MOST_BREAKS)] = []
     observables: _Names = []
     initial_observable: str | None = None
@@ -279,7 +316,10 @@ class RunTable(_Table):
                 raise ValueError(
                     f"must have `{key}` if, and only if, its quantity is {' or '.join(users)}."
                 )
-        if self.periods is not None and self.observables:
+        for key, takers in (("origin", ["correlation"]), ("point", ["g1", "g2"])):
+            if getattr(self, key) is not None and self.quantity not in takers:
+                raise ValueError(f"has `{key}`, which only {' or '.join(takers)} uses.")
+        if self.periods is not None and (self.observables or self.quantity in RATIOS):
             raise ValueError(f"has `periods`, which an overlap uses, and {self.quantity} does not.")
         reduced = self.integrate_constants or self.frame != "numeric"
         reduced |= self.sampled_dims is not None or self.share is not None
@@ -301,9 +341,36 @@ class SweepTable(_Table):
     ]
 
 
+class EntryTable(_Table):
+    """A kick, or a stage. A stage's `hamiltonian` has what differs from the job's own table."""
+
+    kick: str | None = None
+    duration: Annotated[_Real, Field(ge=0)] | None = None
+    hamiltonian: dict[str, Any] = {}
+    jumps: JumpsTable | None = None
+
+    @model_validator(mode="after")
+    def _one_form(self) -> "EntryTable":
+        if self.model_fields_set != {"kick"} and (self.duration is None or self.kick is not None):
+            raise ValueError("must have a `duration`, or else a `kick` and nothing more.")
+        return self
+
+
+class SequenceTable(_Table):
+    entries: Annotated[list[EntryTable], Field(min_length=1)]
+    repeats: Annotated[_Whole, Field(ge=1)] = 1
+
+    @model_validator(mode="after")
+    def _not_too_long(self) -> "SequenceTable":
+        if len(self.entries) * self.repeats > MOST_ENTRIES:
+            raise ValueError(f"is past the limit of {MOST_ENTRIES:,} entries, with its repeats.")
+        return self
+
+
 class Job(_Table):
     hamiltonian: HamiltonianTable
     jumps: JumpsTable | None = None
+    sequence: SequenceTable | None = None
     alpha: PacketTable
     beta: PacketTable | None = None
     run: RunTable
@@ -319,8 +386,12 @@ class Job(_Table):
 
 
 def validate(tables: Description) -> Job:
+    return validated(Job, tables)
+
+
+def validated(kind: type[_Model], tables: Description) -> _Model:
     try:
-        return Job.model_validate(tables)
+        return kind.model_validate(tables)
     except pydantic.ValidationError as error:
         raise JobError("\n".join(map(_explained, error.errors()[:10]))) from error
 

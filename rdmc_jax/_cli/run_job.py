@@ -5,7 +5,7 @@ import dataclasses
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import jax
 import numpy as np
@@ -18,7 +18,7 @@ from .._running import OtherJobError, locked_for_all, require_same_job
 from .._storage import ResultFileError, load, require_writable, save
 from .._tracing import in_any_process, is_main_process
 from .job import prepare
-from .job_file import Job, validate
+from .job_file import RATIOS, Job, validate
 from .job_text import JobError, read
 
 _CURVES = ("value", "stderr", "bias", "bias_stderr", "step_error")
@@ -51,7 +51,41 @@ def _run(
     if job.sweep is not None:
         return run_sweep(job, tables, folder, output, overwrite, progress)
     call = prepare(job, folder)
+    if job.run.quantity in RATIOS:
+        return _run_ratio(partial(call, progress=progress), output, overwrite)
     return replacing(output, overwrite, lambda: call(checkpoint=output, progress=progress))
+
+
+def _run_ratio(call: Callable[..., Estimate], output: Path, overwrite: bool) -> Estimate:
+    """Keep the means in a checkpoint of their own, since their ratio cannot be resumed."""
+    part = parts_of(output) / "means.nc"
+
+    def require_ours(record: Record) -> None:
+        if output.exists():
+            require_same_job(output, load(output), record.settings, record.runs[0].seed)
+
+    def require_a_ratio() -> None:
+        if output.exists() and not load(output).is_mapped:
+            raise OtherJobError(f"{output} holds the result of another job. It was left as it is.")
+
+    require_writable(output)
+    with locked_for_all(output):
+        replacing(output, overwrite, require_a_ratio)
+        part.parent.mkdir(exist_ok=True)
+        result = replacing(part, overwrite, partial(call, checkpoint=part))
+        means = _record_of(result, part)
+        run = means.runs[0]._replace(sums=None)
+        record = Record({"ratio": result.quantity, **means.settings}, (run,))
+        replacing(output, overwrite, partial(require_ours, record))
+        in_any_process(0)  # All must have read the earlier file.
+        if is_main_process():
+            save(dataclasses.replace(result, record=record), output)
+    return result
+
+
+def _record_of(result: Estimate, checkpoint: Path) -> Record:
+    """The record of the run behind a result. A ratio of means has none of its own."""
+    return result.record or cast(Record, load(checkpoint).record)
 
 
 def run_sweep(
@@ -73,15 +107,13 @@ def run_sweep(
         replacing(output, overwrite, lambda: _earlier(output, sweep, seed, {}))
         parts = parts_of(output)
         parts.mkdir(exist_ok=True)
-        results = {}
+        results, points = {}, {}
         for value, call in zip(sweep.values, calls, strict=True):
             part = parts / f"{key}={value!r}.nc"
             results[value] = replacing(
                 part, overwrite, partial(call, checkpoint=part, progress=progress)
             )
-        points = {
-            value: result.record.settings for value, result in results.items() if result.record
-        }
+            points[value] = _record_of(results[value], part).settings
         earlier = replacing(output, overwrite, lambda: _earlier(output, sweep, seed, points))
         for value, stored in earlier.items():
             if not overwrite and _is_better(stored, results[value]):

@@ -23,6 +23,73 @@ times = [0, 1, 2]
 samples = 512
 """
 OWN = "import numpy as np\nlevel = lambda x, y: 2.0\nwave = lambda r: 3 + np.cos(r[0])\n"
+STAGE = "[[sequence.entries]]\nduration = 1\n"
+RAMSEY = """
+[hamiltonian]
+model = "bose_gas"
+shape = 8
+lengths = 8
+components = 2
+g = 0.001
+potential = [0, "own.py:ramp"]
+[sequence]
+repeats = 2
+[[sequence.entries]]
+kick = "own.py:split"
+[[sequence.entries]]
+duration = 0.5
+jumps.loss = 0.2
+[alpha]
+particles = [800, 0]
+temperature = 0
+[run]
+quantity = "expectation"
+observables = "density"
+start = 2
+times = [3]
+samples = 256
+"""
+RAMSEY_FUNCTIONS = """
+import jax.numpy as jnp
+def ramp(t): return t
+def split(p, q):
+    return [jnp.r_[x[:8] - x[8:], x[:8] + x[8:]] / 2**0.5 for x in (p, q)]
+"""
+LATTICE = """
+[hamiltonian]
+model = "bose_hubbard"
+sites = 4
+U = 0
+[alpha]
+particles = 400
+[run]
+quantity = "g2"
+point = "same"
+method = "full"
+times = [0, 1]
+samples = 256
+"""
+
+
+def test_a_job_runs_a_sequence_from_a_bogoliubov_state(tmp_path):
+    written(tmp_path, RAMSEY_FUNCTIONS, "own.py")
+    assert rdmc("run", written(tmp_path, RAMSEY)) == 0
+    result = rd.load(tmp_path / "job.nc")
+    number = result.map(lambda value: value["density"][:, 1].sum(1))
+    expected = 800 * np.exp(-0.2) * np.cos(1.125 / 2) ** 2  # The ramp's phase from 2 to 2.5.
+    assert abs(number.value[0] - expected) < 4 * number.stderr[0] < 8 and result.origin == 2
+
+
+def test_a_job_for_a_ratio_is_extended_swept_and_protected(tmp_path, capsys):
+    for samples in (256, 512):
+        assert rdmc("run", written(tmp_path, LATTICE.replace("256", str(samples)))) == 0
+    result = rd.load(tmp_path / "job.nc")
+    assert result.samples == 512 and np.all(np.abs(result.value - 1) < 5 * result.stderr)
+    assert rdmc("run", written(tmp_path, LATTICE.replace("400", "500"))) == 1
+    assert "another job" in capsys.readouterr().err and rd.load(tmp_path / "job.nc").samples == 512
+    swept = LATTICE + '[sweep]\nparameter = "alpha.particles"\nvalues = [400, 500]\n'
+    assert rdmc("run", written(tmp_path, swept, "swept.toml")) == 0
+    assert rd.load(tmp_path / "swept.nc").value.shape == (2, 2, 4)
 
 
 def test_a_job_runs_a_gas_and_its_result_is_drawn(tmp_path):
@@ -46,6 +113,10 @@ def test_a_job_runs_a_gas_and_its_result_is_drawn(tmp_path):
         ('"density"', '"densty"', "Did you mean 'density'?"),
         ('"own.py:level"', '"x**2"', "hamiltonian.potential must be a number"),
         (JOB[JOB.index("model") : JOB.index("[alpha]")], 'model = "quartic"\n', "psi needs a gas"),
+        ("[run]", "[run]\norigin = 1", "run has `origin`, which only correlation uses"),
+        ("[alpha]", "[[sequence.entries]]\n[alpha]", "sequence.entries.0 must have a `duration`"),
+        ("[alpha]", STAGE + "hamiltonian.gg = 1\n[alpha]", "In [sequence.entries.0]"),
+        ("[alpha]", STAGE + "[alpha]", "ts must lie within the sequence"),
     ],
     ids=lambda text: text[:12],
 )
