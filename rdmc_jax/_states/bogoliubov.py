@@ -248,7 +248,7 @@ def _spectral_range(field: MeanField, x: Field, scale: Scalar) -> tuple[Scalar, 
     """The lowest curvature, the lowest mode's energy and the highest curvature, over `scale`.
 
     No mode's energy is above the last. The lowest is the least energy of a pair of changes, over
-    their symplectic area (Thouless, Nucl. Phys. 22, 78, 1961).
+    their symplectic area.
     """
     curvature, factor = _scaled_curvature(field, x, scale), field.smoothing(scale)[0]
     start, tolerance = noise(x.shape) / x.size**0.5, float(jnp.finfo(x.dtype).eps) ** 0.5

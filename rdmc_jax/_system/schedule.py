@@ -37,6 +37,7 @@ from .graded_mesh import GradedMesh, graded_mesh, nearest, neighbours, sharp_tim
 
 # The even scan has fewer cells where the drive is a large array.
 _MOST_CELLS, _FEWEST_CELLS, _MOST_NUMBERS = 2**14, 2**10, 2**21
+_FEWEST_PROBES = 2**6
 # A listed break is also scanned at these shares of the whole time from it, on either side.
 _NEAR = 2.0 ** -np.arange(10, 36, 0.5)
 # Jumps are sought so many at a time. A trace must set the room for them beforehand.
@@ -307,14 +308,15 @@ def _scanned(
     return Schedule(breaks, listed, mesh, shortest, longest, varied, peaks, margin, usable), faults
 
 
-def _cells(numbers: int) -> int:
-    return int(np.clip(_MOST_NUMBERS // max(numbers, 1), _FEWEST_CELLS, _MOST_CELLS))
+def _cells(numbers: int, fewest: int = _FEWEST_CELLS) -> int:
+    return int(np.clip(_MOST_NUMBERS // max(numbers, 1), fewest, _MOST_CELLS))
 
 
 def probe_times(schedule: Schedule | None, ends: Times, numbers: int) -> Times:
     """Times that miss no feature of the drive, for a check that takes `numbers` at each."""
     first, last = span_of(ends)
-    cells = _cells(numbers)
+    # The scan has found each drive's peaks, so a large system needs few times beside those.
+    cells = _cells(numbers, _FEWEST_CELLS if schedule is None else _FEWEST_PROBES)
     found = [first + (last - first) * (np.arange(cells) + np.sqrt(0.5)) / cells]
     if schedule is not None:
         found.append(schedule.peaks)
