@@ -8,7 +8,9 @@ QUICK := tests/storage tests/plots tests/sampling tests/dynamics/test_solvers.py
 	tests/estimators/test_closed_forms.py tests/cli/test_sweeps.py tests/open \
 	tests/amplitudes/test_results.py tests/tracing tests/models/test_conventions.py \
 	tests/dynamics/test_hard_drives.py tests/tuning/test_kernels.py tests/tuning/test_shapes.py \
-	tests/tuning/test_fit.py
+	tests/tuning/test_fit.py \
+	tests/models/test_condensates.py::test_the_series_gives_the_matrixs_covariance \
+	tests/dynamics/test_sequences.py::test_stages_that_differ_in_their_numbers_are_one_kind
 
 .PHONY: demo test test-slow test-oldest lint notebooks notebooks-small accuracy benchmark gpu-check
 
@@ -22,7 +24,7 @@ test-slow: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 2 --dist worksteal -m slow
 
 test-oldest: .venv-oldest/.installed
-	.venv-oldest/bin/pytest -n 2 --dist worksteal -m "not slow" $(QUICK) \
+	.venv-oldest/bin/pytest -n 2 --dist worksteal -m "not slow" --light $(QUICK) \
 		-W ignore::pyparsing.PyparsingDeprecationWarning  # Raised inside old Matplotlib.
 
 lint: $(VENV)/.installed-dev
@@ -46,6 +48,7 @@ benchmark: $(VENV)/.installed-peers
 	$(BIN)/python -m benchmarks.lattices
 	$(BIN)/python -m benchmarks.gases
 	$(BIN)/python -m benchmarks.lossy_gas
+	$(BIN)/python -m benchmarks.experiments
 	$(BIN)/python -m benchmarks.lossy_dimer
 	$(BIN)/python -m benchmarks.steps
 	$(BIN)/python -m benchmarks.precision

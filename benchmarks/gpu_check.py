@@ -49,8 +49,8 @@ def mean(H, alpha=PACKET, f=rd.observables.occupations, **settings):
     return lambda: rd.expectation(H, alpha, f, TS, **FULL | settings)
 
 
-def gas():
-    model = rd.models.bose_gas(256, 64.0, 0.01)
+def gas(**keywords):
+    model = rd.models.bose_gas(256, 64.0, 0.01, **keywords)
     return mean(model, model.coherent_state(np.full(256, 10.0)), model.density)()
 
 
@@ -69,6 +69,9 @@ RUNS = {
     "dephased dimer": mean(rd.lindblad(rd.models.from_amplitudes(kerr_dimer), lambda p, q: 0.1 * rd.observables.occupations(p, q)), DIMER),
     "lattice": mean(rd.models.bose_hubbard(64, 1.0, 0.02), RING),
     "gas": gas,
+    "gas, in a moving trap": lambda: gas(potential=lambda x, t: jax.numpy.cos(np.pi * x / 32 - t)),
+    "gas, two coupled components": lambda: gas(components=2, coupling=0.5),
+    "sequence": mean(rd.sequence([lambda p, q: (p + q, q), (QUARTIC, 0.05)] * 6)),
     "gradient": mean(QUARTIC),
 }  # fmt: skip
 
