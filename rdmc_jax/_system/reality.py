@@ -55,8 +55,9 @@ def require_real(
             else "a change in a number that is being differentiated gives it an imaginary part"
         )
         raise ValueError(
-            f"The function given to from_amplitudes in {name} must be real, but {cause}. Write "
-            "each term's conjugate too. For a loss or a gain, use rd.lindblad."
+            f"The function of the amplitudes in {name} must be real, but {cause}. Write "
+            "each term's conjugate too. For a loss or a gain, use rd.lindblad. In a gas, the "
+            "coupling must be Hermitian and g symmetric."
         )
     return True
 

@@ -149,6 +149,8 @@ class BoseGas(Quadratures):
         p, q = jnp.asarray(p, float), jnp.asarray(q, float)
         energy = jnp.sum(self.dispersion * self.momentum_occupations(p, q))
         energy += self._on_site((p * p + q * q) / 2, None, t)
+        if self._leading and isinstance(self.g, InTime):
+            energy += _promised_symmetric(self._as_matrix(read(self.g, self.grid, t)))
         if self.coupling is not None:
             coupling = self._coupling(t)
             vacuum = jnp.mean(jnp.trace(coupling).real) * (self.grid.size / 2)
@@ -285,6 +287,12 @@ def _pairs_jvp(
     return jnp.sum(n * image), change
 
 
+def _promised_symmetric(g: Array) -> Scalar:
+    """Return 0, in a form that has a run check the matrix at all its times."""
+    size = jnp.sum(g * g)
+    return promised_real(size + 1j * jnp.sum((g - g.swapaxes(0, 1)) ** 2)) - size
+
+
 def _between(coupling: Array, z: _Psi) -> Scalar:
     return promised_real(jnp.sum(z.conj() * _times(coupling, z)))
 
@@ -356,7 +364,7 @@ def bose_gas(
 
 
 def _require_hermitian(name: str, values: Coefficient, grid: Grid, count: int) -> None:
-    """Check a matrix between the components. A run checks a coupling that depends on time."""
+    """Check a matrix between the components. A run checks one that depends on time."""
     if jax.eval_shape(lambda t: read(values, grid, t), 0.0).ndim <= len(grid.shape):
         rule = f"be a matrix of {count} by {count} for more than two components"
         checks.require(name == "g" or count == 2, name, rule, "one entry")

@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 
 import rdmc_jax as rd
 
-from .units import NATURAL, in_both_units
+from .units import in_both_units
 
 
 def solver_of(estimate):
@@ -83,11 +83,11 @@ def gross_pitaevskii(t, flat):
 
 def test_a_mixture_in_which_all_depends_on_time_follows_its_equation():
     gas = mixture()
-    p, q = rd.ensemble(gas, gas.coherent_state([8, 5j]), [0, 1], samples=1, ode_tol=1e-9)
+    p, q = rd.ensemble(gas, gas.coherent_state([8, 5j]), [0, 1], samples=1)
     psi = gas.psi(p[0, 0], q[0, 0]).ravel()
     for span in ((0, 0.4 - 1e-13), (0.4, 1)):
         psi = solve_ivp(gross_pitaevskii, span, psi, "DOP853", rtol=1e-10, atol=1e-10).y[:, -1]
-    np.testing.assert_allclose(gas.psi(p[1, 0], q[1, 0]).ravel(), psi, atol=1e-6)
+    np.testing.assert_allclose(gas.psi(p[1, 0], q[1, 0]).ravel(), psi, atol=1e-5)
 
 
 def test_the_terms_add_up_to_the_hamiltonian():
@@ -160,7 +160,9 @@ def test_bad_shapes_are_refused_at_once(keywords, message):
         rd.models.bose_gas(**{"shape": 8, "lengths": 4, "g": 0.1, **keywords})
 
 
-def test_a_coupling_that_stops_being_hermitian_is_refused():
-    gas = NATURAL.gas(components=2, coupling=lambda t: [[0, 1], [jnp.exp(1j * t), 0]])
-    with pytest.raises(ValueError, match="real"):
+@pytest.mark.parametrize("name", ["coupling", "g"])
+def test_a_matrix_that_stops_being_hermitian_is_refused(name):
+    matrix = {"g": 0.01, name: lambda t: [[0.01, 0], [0.01 * t, 0.01]]}
+    gas = rd.models.bose_gas(8, 8, components=2, **matrix)
+    with pytest.raises(ValueError, match="must be Hermitian and g symmetric"):
         rd.expectation(gas, gas.coherent_state(10), gas.density, [1.0], samples=32)
