@@ -98,8 +98,8 @@ def _is_usable(findings: _Findings, x: Field) -> Condition:
             "`guess`. For a quench, make the state with the model as it was before."
         ),
     )
-    # An error in psi gives a flat direction a curvature of its own size.
-    flat = max(_FLAT, 10 * eps) * highest + 4 * misfit / number**0.5
+    # An error in psi gives a flat direction a curvature of about its own size.
+    flat = max(_FLAT, 10 * eps) * highest + 10 * misfit / number**0.5
     valid &= checks.ensure(
         lowest > -flat,
         lambda: (

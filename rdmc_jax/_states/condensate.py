@@ -16,7 +16,7 @@ from jaxtyping import Array, Complex, Float
 
 from .. import _checks as checks
 from .._core import AnyArray, Count, Numbers, Scalar, is_double
-from .._tracing import TracedFunction, compiled, known, on_host, xp
+from .._tracing import TracedFunction, compiled, is_traced, known, on_host, xp
 
 Field = Float[Array, "2 components *grid"]
 Operator = Callable[[Field], Field]
@@ -172,7 +172,9 @@ def ground_state(
         rule = "not be 0 in a component that has particles"
         valid &= checks.require(xp.all(is_filled | (numbers == 0)), "guess", rule, guess)
     start = as_field(np.ones(shape) if guess is None else guess)
-    z, misfit = _ground_state(field, numbers * np.ones(count), start, guess is None)
+    z, misfit = _ground_state(
+        field, numbers * np.ones(count), start, guess is None, is_varied=is_traced(field, numbers)
+    )
     valid &= checks.ensure(
         misfit < (1e-6 if is_double() else 1e-3),
         lambda: (
@@ -184,33 +186,58 @@ def ground_state(
     return z if valid is True else z * jnp.where(valid, 1, jnp.nan)
 
 
-@compiled()
+@compiled("is_varied")
 def _ground_state(
-    field: MeanField, numbers: Float[AnyArray, " components"], start: Field, is_free: bool
+    field: MeanField,
+    numbers: Float[AnyArray, " components"],
+    start: Field,
+    is_free: bool,
+    is_varied: bool,
 ) -> tuple[Complex[Array, " components *grid"], Scalar]:
     is_filled = numbers > 0
     roots = jnp.where(is_filled, jnp.sqrt(_or_1(numbers)), 0).reshape(-1, *[1] * (start.ndim - 2))
     x = _minimum(*lax.stop_gradient((field, roots, start)), is_free)
-    scale = lax.stop_gradient(field.scale(x))
-    factor, transpose = lax.stop_gradient(field).smoothing(scale)
-
-    # Newton's steps from the minimum have the minimum's own derivatives.
-    def newton(x: Field, _: None) -> tuple[Field, None]:
-        curvature, slope = field.curvature(x, scale), field.across(x, field.residual(x))
-        # Levenberg's damping keeps the step short along a flat direction, as a soliton has.
-        damping = lax.stop_gradient(jnp.sqrt(jnp.sum((slope / scale) ** 2) / jnp.sum(x * x)))
-        step, _ = cg(
-            lambda change: curvature(change) / scale + (damping + 1e-12) * change,
-            slope / scale,
-            tol=jnp.finfo(x.dtype).eps ** 0.6,
-            maxiter=_MOST_STEPS,
-            M=lambda change: factor(transpose(change)),
-        )
-        return field.normalised(x - step, roots), None
-
-    x = lax.scan(newton, field.normalised(x, roots), None, _NEWTON_STEPS)[0]
+    x = _polished(*lax.stop_gradient((field, roots, x)))
+    if is_varied:
+        x = _with_derivatives(field, roots, x)
     misfit = lax.stop_gradient(field.misfit(x) / jnp.sqrt(jnp.sum(x * x)))
     return _made_real(as_complex(x), field.links), misfit
+
+
+def _newton_step(field: MeanField, x: Field, slope: Field) -> Field:
+    still, at, size = lax.stop_gradient((field, x, jnp.sum(x * x)))
+    scale = still.scale(at)
+    (factor, transpose), curvature = still.smoothing(scale), field.curvature(x, scale)
+    # Levenberg's damping keeps the step finite along a flat direction, as a soliton has.
+    damping = jnp.sqrt(jnp.sum((still.residual(at) / scale) ** 2) / size) + 1e-12
+    return cg(
+        lambda change: curvature(change) / scale + damping * change,
+        field.across(x, slope) / scale,
+        tol=jnp.finfo(x.dtype).eps ** 0.6,
+        maxiter=_MOST_STEPS,
+        M=lambda change: factor(transpose(change)),
+    )[0]
+
+
+def _polished(field: MeanField, roots: _PerComponent, x: Field) -> Field:
+    """Take Newton's steps, for as long as they do good. A descent gives only half the digits."""
+
+    def newton(x: Field, _: None) -> tuple[Field, None]:
+        moved = field.normalised(x - _newton_step(field, x, here := field.residual(x)), roots)
+        return jnp.where(jnp.sum(field.residual(moved) ** 2) < jnp.sum(here**2), moved, x), None
+
+    return lax.scan(newton, x, None, _NEWTON_STEPS)[0]
+
+
+def _with_derivatives(field: MeanField, roots: _PerComponent, x: Field) -> Field:
+    """Newton's steps of no length from the minimum have the minimum's own derivatives."""
+
+    def newton(x: Field, _: None) -> tuple[Field, None]:
+        slope = field.residual(x)
+        step = _newton_step(field, x, slope - lax.stop_gradient(slope))
+        return field.normalised(x - step, roots), None
+
+    return lax.scan(newton, field.normalised(x, roots), None, _NEWTON_STEPS)[0]
 
 
 def _minimum(field: MeanField, roots: _PerComponent, start: Field, is_free: bool) -> Field:

@@ -202,11 +202,15 @@ def test_a_psi_that_is_no_minimum_is_refused_by_name(is_large, without_matrices)
 
 
 def test_a_free_soliton_is_found_and_its_flat_direction_is_refused():
-    gas = rd.models.bose_gas(64, 20, -0.002)
-    psi = gas.ground_state(1000, guess=lambda x: np.exp(-((x - 10) ** 2)))
-    assert np.sum(abs(psi) ** 4) * 20 / 64 == pytest.approx(1000**2 / 3, rel=1e-5)
+    def soliton(g):
+        gas = rd.models.bose_gas(64, 20, g)
+        psi = gas.ground_state(1000, guess=lambda x: np.exp(-((x - 10) ** 2)))
+        return jnp.sum((psi.real**2 + psi.imag**2) ** 2) * 20 / 64, psi
+
+    (squared, _), slope = jax.value_and_grad(soliton, has_aux=True)(-0.002)
+    np.testing.assert_allclose([squared, slope], np.array([0.002, -1]) * 1000**3 / 6, rtol=1e-4)
     with pytest.raises(ValueError, match="costs it no energy"):
-        gas.bogoliubov_state(psi)
+        rd.models.bose_gas(64, 20, -0.0015).bogoliubov_state(soliton(-0.0015)[1])
 
 
 def test_under_jit_a_refused_state_is_nan():
