@@ -77,9 +77,14 @@ def _run_ratio(call: Callable[..., Estimate], output: Path, overwrite: bool) -> 
         run = means.runs[0]._replace(sums=None)
         record = Record({"ratio": result.quantity, **means.settings}, (run,))
         replacing(output, overwrite, partial(require_ours, record))
+        result = dataclasses.replace(result, record=record)
+        if not overwrite and output.exists() and (stored := load(output)).samples > result.samples:
+            advice = "Pass --overwrite to replace it."
+            warn(f"{output} holds a better result, which is kept. {advice}", UserWarning)
+            result = stored
         in_any_process(0)  # All must have read the earlier file.
         if is_main_process():
-            save(dataclasses.replace(result, record=record), output)
+            save(result, output)
     return result
 
 

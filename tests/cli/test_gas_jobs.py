@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 
@@ -87,6 +89,11 @@ def test_a_job_for_a_ratio_is_extended_swept_and_protected(tmp_path, capsys):
     assert result.samples == 512 and np.all(np.abs(result.value - 1) < 5 * result.stderr)
     assert rdmc("run", written(tmp_path, LATTICE.replace("400", "500"))) == 1
     assert "another job" in capsys.readouterr().err and rd.load(tmp_path / "job.nc").samples == 512
+    (tmp_path / "job.nc.parts" / "means.nc").unlink()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        assert rdmc("run", written(tmp_path, LATTICE)) == 0
+    assert rd.load(tmp_path / "job.nc").samples == 512
     swept = LATTICE + '[sweep]\nparameter = "alpha.particles"\nvalues = [400, 500]\n'
     assert rdmc("run", written(tmp_path, swept, "swept.toml")) == 0
     assert rd.load(tmp_path / "swept.nc").value.shape == (2, 2, 4)
