@@ -215,7 +215,7 @@ def packet_dynamics(
 def _searched(
     system: System, alpha: State, ts: Times, ode_tol: float | None, given: SolverArgument
 ) -> Dynamics:
-    rule = "not be negative with rd.lindblad, counted from `start`, as a loss cannot be run back"
+    rule = "not be negative, counted from `start`, since rd.lindblad cannot be run backward"
     checks.require(not system.is_open or xp.min(ts) >= 0, "ts", rule, ts)
     tolerance = _OPEN_TOLERANCE if system.is_open else tolerance_from(ode_tol)
     solver = pick_solver(system, given, tolerance)

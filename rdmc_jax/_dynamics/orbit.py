@@ -71,6 +71,7 @@ _DEFAULT_TOLERANCE = 1e-13
 class _OrbitPlan(NamedTuple):
     flow: Flow  # The flow's step is the first one to try.
     control: Control
+    start: Scalar | None = None
 
 
 def _plan_orbit(
@@ -94,7 +95,8 @@ def _plan_orbit(
     valid &= require_real("H", system.H, near, extremes(ts), system.schedule)
     valid &= system.schedule is None or system.schedule.usable
     tolerance = tolerance_from(ode_tol, _DEFAULT_TOLERANCE, in_float32=1e-6)
-    return _plan(system, ts, tolerance, valid, pick_solver(system, solver, tolerance))
+    plan = _plan(system, ts, tolerance, valid, pick_solver(system, solver, tolerance))
+    return plan._replace(start=start)
 
 
 def _energy(H: PhaseFunction, dof: int) -> TracedFunction:
@@ -181,9 +183,9 @@ def _check_orbit(plan: _OrbitPlan, start: Batch, followed: _FollowedOrbit, tange
         assert fault is not None
         if fault.kind != "escape":
             raise ValueError(f"The orbit must be one that can be followed, but it {fault}.")
-        elapsed = float(solution.log.elapsed[0])
+        elapsed, since = float(solution.log.elapsed[0]), "t" if plan.start is None else "t - start"
         warn(
-            f"The orbit {fault} at |t| = {elapsed:.6g} from its start. From then on it is NaN.",
+            f"The orbit {fault} at |{since}| = {elapsed:.6g}. From then on it is NaN.",
             AccuracyWarning,
         )
     if tangents:

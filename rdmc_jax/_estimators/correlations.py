@@ -43,7 +43,7 @@ from .._tracing import (
     require_hessian,
     xp,
 )
-from .pipeline import estimate
+from .pipeline import estimate, start_from
 
 _PROBES = 16
 
@@ -52,7 +52,7 @@ class _OfTwoTimes(Quantity):
     f: TracedFunction
     g: TracedFunction
 
-    def __init__(self, f: PhaseFunction, g: PhaseFunction, alpha: State, origin: Scalar) -> None:
+    def __init__(self, f: PhaseFunction, g: PhaseFunction, alpha: State, origin: ArrayLike) -> None:
         self.f = captured_observable("f", f, alpha)
         self.g = captured_observable("g", g, alpha).at(origin)
 
@@ -76,11 +76,11 @@ class Correlation(_OfTwoTimes):
         f: PhaseFunction,
         g: PhaseFunction,
         alpha: State,
-        start: Scalar,
-        origin: Scalar | None,
+        start: ArrayLike = 0.0,
+        origin: Scalar | None = None,
     ) -> None:
         super().__init__(f, g, alpha, time := start if origin is None else origin)
-        delay = checks.scalar("origin", on_host(time) - on_host(start))
+        delay = checks.scalar("origin", xp.subtract(time, start))
         is_start = origin is None or (not is_traced(delay) and known(delay) == 0)
         self.given_origin, self.delay = (None, None) if is_start else (origin, delay)
         try:
@@ -189,7 +189,9 @@ class OutOfTimeOrder(_OfTwoTimes):
 
     hbar: Scalar
 
-    def __init__(self, f: PhaseFunction, g: PhaseFunction, alpha: State, start: Scalar) -> None:
+    def __init__(
+        self, f: PhaseFunction, g: PhaseFunction, alpha: State, start: ArrayLike = 0.0
+    ) -> None:
         super().__init__(f, g, alpha, start)
         self.hbar, output = alpha.hbar, self.g.outputs
         is_one = isinstance(output, jax.ShapeDtypeStruct) and output.size == 1
@@ -245,11 +247,7 @@ def correlation(
     keywords of `expectation`, and every method but `Reduced`.
     """
     origin = None if origin is None else checks.scalar("origin", origin)
-    return estimate(H, alpha, Correlation(f, g, alpha, _start(settings), origin), ts, settings)
-
-
-def _start(settings: Keywords) -> Scalar:
-    return checks.scalar("start", settings.get("start", 0.0))
+    return estimate(H, alpha, Correlation(f, g, alpha, start_from(settings), origin), ts, settings)
 
 
 def otoc(
@@ -266,4 +264,4 @@ def otoc(
     and an eager call warns of the time from which they do. It takes the keywords of `expectation`,
     and every method but `Reduced`.
     """
-    return estimate(H, alpha, OutOfTimeOrder(f, g, alpha, _start(settings)), ts, settings)
+    return estimate(H, alpha, OutOfTimeOrder(f, g, alpha, start_from(settings)), ts, settings)

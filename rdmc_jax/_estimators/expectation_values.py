@@ -160,6 +160,6 @@ def ensemble(
         one_call(options) as call,
     ):
         captured = captured_for(alpha, H)
-        clock, moments = checks.Clock.of(ts, start), Expectation(_moments, alpha)
-        problem = pose(captured, alpha, moments, clock, ode_tol, solver, breaks=breaks)
+        moments = Expectation(_moments, alpha)
+        problem = pose(captured, alpha, moments, ts, ode_tol, solver, breaks=breaks, start=start)
         return run_for_points(problem, sampler, call)

@@ -35,10 +35,11 @@ def find_frame(
         captured_for(alpha, H, method.constants),
         alpha,
         ReturnProbability(alpha),
-        checks.Clock.of(ts, start),
+        ts,
         ode_tol,
         solver,
         breaks=breaks,
+        start=start,
     )
     if is_traced(problem):
         raise TypeError("find_frame must be called outside jit, vmap and grad, on known values.")

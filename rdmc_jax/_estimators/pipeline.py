@@ -9,7 +9,7 @@ import jax
 from jaxtyping import PRNGKeyArray
 
 from .. import _checks as checks
-from .._core import Numbers, activity, exact_products, platform_in_use
+from .._core import Numbers, Scalar, Times, activity, exact_products, platform_in_use
 from .._methods import Auto, Captured, Method, Quantity, captured_for, pose
 from .._reduction import Reduced
 from .._results import Estimate, ran_as_written
@@ -54,6 +54,10 @@ def solver_from(keywords: Keywords, found: Estimate | None) -> SolverArgument:
     stored = found.record.settings.get("solver") if found and found.record else None
     given = keywords.get("solver")
     return Extrapolation() if given is None and stored == Extrapolation.__name__ else given
+
+
+def start_from(keywords: Keywords) -> Scalar:
+    return checks.scalar("start", keywords.get("start", 0.0))
 
 
 def with_given_starts(keywords: Keywords, H: SystemArgument, alpha: State, usual: int) -> Keywords:
@@ -101,17 +105,18 @@ def estimate_by_each(
                 physics.captured,
                 physics.alpha,
                 physics.quantity,
-                physics.clock,
+                physics.ts,
                 ode_tol=keywords.get("ode_tol"),
                 solver=solver_from(keywords, options.found),
                 score=keywords.get("gradient") == "score",
                 breaks=physics.breaks,
+                start=physics.start,
             )
             return [run_problem(problem, method, sampler, options, call) for method in methods]
 
         captured = captured_for(alpha, H, methods[0].conserved)
-        clock = checks.Clock.of(ts, keywords.get("start", 0.0))
-        physics = Physics(captured, alpha, quantity, clock, keywords.get("breaks"))
+        times, start = checks.times(ts), start_from(keywords)
+        physics = Physics(captured, alpha, quantity, times, keywords.get("breaks"), start)
         physics = call.to_pose(physics.as_begun(options.found))
         estimates = unbatched_if_faster(run, physics, call.options)
         return [dataclasses.replace(each, value=call.marked(each.value)) for each in estimates]
@@ -123,8 +128,9 @@ class Physics(NamedTuple):
     captured: Captured
     alpha: State
     quantity: Quantity
-    clock: checks.Clock
+    ts: Times
     breaks: Numbers | None
+    start: Scalar
 
     def as_begun(self, found: Estimate | None) -> "Physics":
         """Let a checkpoint go on with its functions as written, if it was begun so.

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple, Protocol, cast, runtime_
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .. import _checks as checks
 from .._core import (
@@ -306,19 +306,21 @@ def pose(
     captured: Captured,
     alpha: State,
     quantity: Quantity,
-    clock: checks.Clock,
+    ts: Numbers,
     ode_tol: float | None = None,
     solver: SolverArgument = None,
     score: bool = False,
     breaks: Numbers | None = None,
+    start: ArrayLike = 0.0,
 ) -> Problem:
     """Check the physics and choose the step."""
     if not is_double():
         warn("JAX is in float32, which loses accuracy. Set JAX_ENABLE_X64=1.", AccuracyWarning)
+    clock = checks.Clock.of(ts, start)
     stand_in, alpha, others = alpha.stand_in, alpha.prepared(), captured.constants
     system = captured.system.starting_at(clock.start)
     quantity = quantity.prepared(alpha).starting_at(clock.start)
-    times = quantity.stops(ts := clock.elapsed)
+    times = quantity.stops(clock.elapsed)
     valid = quantity.require_suits(system, alpha, times)
     energy = _energy(*without_gradient((system.H, alpha)))
     checks.require(xp.isfinite(energy), "H", "be finite at the centroid", energy)
@@ -329,7 +331,9 @@ def pose(
     constants = (*others, system.H if system.conserves_energy else no_constant(alpha.dof))
     valid = valid & quantity.require_followed(dynamics)
     valid = valid & on_host(dynamics.converged) & resolves_packet(dynamics.rounding, quantity)
-    return Problem(dynamics, constants, alpha, ts, quantity, score, valid, clock, stand_in)
+    return Problem(
+        dynamics, constants, alpha, clock.elapsed, quantity, score, valid, clock, stand_in
+    )
 
 
 def _functions_suit(

@@ -204,10 +204,8 @@ def affordable_ranking(problem: Problem, request: Request) -> Ranking:
     pays &= problem.system.stages is None or alpha.dof <= _MOST_DOF_IN_STAGES
     if request.earlier is not None:
         pays = bool(request.earlier.ranked)
-    if not (
-        pays
-        and all(map(has_forward_mode, [*problem.constants, *problem.system.functions.values()]))
-    ):
+    functions = *problem.constants, *problem.system.functions.values()
+    if not (pays and all(map(has_forward_mode, functions))):
         return unranked(alpha)
     inputs = flow, problem.constants, alpha, extremes(problem.ts)
     with activity(f"finding the frame for D = {alpha.dof:,}"):

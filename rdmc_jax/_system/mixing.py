@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from .._core import Batch, Half, Scalar
-from .._tracing import TracedFunction, capture, takes_time
+from .._tracing import at_time, capture, takes_time
 from .modes import lane_axis
 from .terms import NODES, WEIGHTS, Layout, Term, unless_held
 
@@ -39,7 +39,7 @@ class Mixing(Term):
         return Mixing(capture("H", self.matrix, 1, may_be_timed=True))
 
     def _at(self, t: Scalar | None) -> _Matrices:
-        return cast(TracedFunction, self.matrix).at(t)(jnp.zeros(1), jnp.zeros(1))
+        return at_time(self.matrix, t)(jnp.zeros(1), jnp.zeros(1))
 
     def energy(self, p: Half, q: Half, t: Scalar | None) -> Scalar:
         return _form(self._at(t), lax.complex(q, p))

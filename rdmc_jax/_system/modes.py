@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, PyTree
 
 from .._core import AnyArray, Batch, Coordinates, Half, Lanes, Scalar, cos_sin
-from .._tracing import TracedFunction, capture_scalar, takes_time
+from .._tracing import at_time, capture_scalar, takes_time
 from .terms import Layout, Term, unless_held
 
 # The sites' frequencies are a function of their actions (p^2 + q^2) / 2, and of any time.
@@ -64,7 +64,7 @@ class OnSite(Term):
         return self._of((p * p + q * q) / 2, t)
 
     def _of(self, actions: Half, t: Scalar | None) -> Scalar:
-        return cast(TracedFunction, self.function).at(t)(actions, actions)
+        return at_time(self.function, t)(actions, actions)
 
     def captured(self, dof: int) -> "OnSite":
         return OnSite(capture_scalar("H", self.function, dof, may_be_timed=True))

@@ -72,7 +72,7 @@ def require_time_in_place(name: str, function: object, place: int | None, form: 
         )
 
 
-def at_time(function: PhaseFunction, t: ArrayLike) -> PhaseFunction:
+def at_time(function: PhaseFunction, t: ArrayLike | None) -> PhaseFunction:
     """Hold a function at the time t, so that it takes (p, q) alone."""
     if isinstance(function, TracedFunction):
         return function.as_written.at(t)  # What is made of it is captured and rewritten anew.
