@@ -14,9 +14,8 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from .._core import Batch, Half, Scalar
-from .._tracing import at_time, capture, takes_time
-from .modes import lane_axis
-from .terms import NODES, WEIGHTS, Layout, Term, unless_held
+from .._tracing import capture, takes_time
+from .terms import NODES, WEIGHTS, Layout, Term, held_at, lane_axis, unless_held
 
 # The last axis has length 1 if the matrix is the same at all points.
 _Matrices = Complex[Array, "rows rows points"]
@@ -39,7 +38,7 @@ class Mixing(Term):
         return Mixing(capture("H", self.matrix, 1, may_be_timed=True))
 
     def _at(self, t: Scalar | None) -> _Matrices:
-        return at_time(self.matrix, t)(jnp.zeros(1), jnp.zeros(1))
+        return held_at(self.matrix, t)(jnp.zeros(1), jnp.zeros(1))
 
     def energy(self, p: Half, q: Half, t: Scalar | None) -> Scalar:
         return _form(self._at(t), lax.complex(q, p))

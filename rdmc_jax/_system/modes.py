@@ -16,8 +16,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, PyTree
 
 from .._core import AnyArray, Batch, Coordinates, Half, Lanes, Scalar, cos_sin
-from .._tracing import at_time, capture_scalar, takes_time
-from .terms import Layout, Term, unless_held
+from .._tracing import capture_scalar, takes_time
+from .terms import Layout, Term, held_at, lane_axis, unless_held
 
 # The sites' frequencies are a function of their actions (p^2 + q^2) / 2, and of any time.
 Frequencies: TypeAlias = Callable[[Half, Scalar | None], Half]
@@ -64,7 +64,7 @@ class OnSite(Term):
         return self._of((p * p + q * q) / 2, t)
 
     def _of(self, actions: Half, t: Scalar | None) -> Scalar:
-        return at_time(self.function, t)(actions, actions)
+        return held_at(self.function, t)(actions, actions)
 
     def captured(self, dof: int) -> "OnSite":
         return OnSite(capture_scalar("H", self.function, dof, may_be_timed=True))
@@ -85,11 +85,6 @@ class OnSite(Term):
         rates = jax.vmap(rate, (0, lane_axis(t)))(actions, t)
         # The root of a drive that is still 0 has the slope 0 times infinity.
         return jnp.where(jnp.isnan(rates), 0, rates)
-
-
-def lane_axis(clock: Array | None) -> int | None:
-    """The axis of a time or a duration to map over, unless the lanes share it."""
-    return 0 if clock is not None and clock.ndim else None
 
 
 class PlaneWaves(Modes):

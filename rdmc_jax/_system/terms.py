@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from .._core import Batch, Coordinates, Half, Lanes, PhaseFunction, Scalar, add_scaled
-from .._tracing import TracedFunction, fields, powers, separates, values
+from .._tracing import TracedFunction, at_time, fields, powers, separates, values
 
 # Gauss and Legendre's rule on [0, 1], whose order is that of the finest splitting.
 NODES, WEIGHTS = 0.5 + 0.15**0.5 * np.array([-1, 0, 1]), np.array([5, 8, 5]) / 18
@@ -35,6 +35,16 @@ def rates(H: TracedFunction, batch: Batch) -> Batch:
 def unless_held(batch: Batch, work: Lanes) -> Lanes:
     """Return the work, or 0 where a window of no width holds H still."""
     return work if batch.window is None else jnp.where(batch.window[0] == batch.window[1], 0, work)
+
+
+def lane_axis(clock: Array | None) -> int | None:
+    """The axis of a time or a duration to map over, unless the lanes share it."""
+    return 0 if clock is not None and clock.ndim else None
+
+
+def held_at(function: PhaseFunction, t: Scalar | None) -> PhaseFunction:
+    """Hold a term's function at t. One that is captured stays in real arithmetic."""
+    return function.at(t) if isinstance(function, TracedFunction) else at_time(function, t)
 
 
 def _lagrangian(H: TracedFunction, batch: Batch, velocity: Coordinates) -> tuple[Lanes, Lanes]:
@@ -110,7 +120,7 @@ class Term(eqx.Module):
 
         def on_lanes(function: Callable[..., PyTree[Array]]) -> PyTree[Array]:
             clock = batch.reading, propagator
-            axes = [0 if each is not None and each.ndim else None for each in clock]
+            axes = map(lane_axis, clock)
             return jax.vmap(function, (-1, -1, *axes), -1)(*layout.unpacked(batch.y), *clock)
 
         moved = batch._replace(y=layout.packed(Coordinates(*on_lanes(self.flow))))
