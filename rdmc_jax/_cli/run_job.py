@@ -79,13 +79,17 @@ def _run_ratio(call: Callable[..., Estimate], output: Path, overwrite: bool) -> 
         replacing(output, overwrite, partial(require_ours, record))
         result = dataclasses.replace(result, record=record)
         if not overwrite and output.exists() and (stored := load(output)).samples > result.samples:
-            advice = "Pass --overwrite to replace it."
-            warn(f"{output} holds a better result, which is kept. {advice}", UserWarning)
+            _warn_that_it_is_kept(str(output))
             result = stored
         in_any_process(0)  # All must have read the earlier file.
         if is_main_process():
             save(result, output)
     return result
+
+
+def _warn_that_it_is_kept(subject: str) -> None:
+    advice = "Pass --overwrite to replace it."
+    warn(f"{subject} holds a better result, which is kept. {advice}", UserWarning)
 
 
 def _record_of(result: Estimate, checkpoint: Path) -> Record:
@@ -122,11 +126,8 @@ def run_sweep(
         earlier = replacing(output, overwrite, lambda: _earlier(output, sweep, seed, points))
         for value, stored in earlier.items():
             if not overwrite and _is_better(stored, results[value]):
-                warn(
-                    f"For {sweep.label('', sweep.values.index(value))}, {output} holds a better "
-                    "result, which is kept. Pass --overwrite to replace it.",
-                    UserWarning,
-                )
+                label = sweep.label("", sweep.values.index(value))
+                _warn_that_it_is_kept(f"For {label}, {output}")
                 results[value] = stored
         settings = {"sweep": sweep._asdict(), "points": [points[value] for value in sweep.values]}
         whole = _stacked(

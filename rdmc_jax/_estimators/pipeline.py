@@ -5,7 +5,6 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import jax
 from jaxtyping import PRNGKeyArray
 
 from .. import _checks as checks
@@ -27,7 +26,7 @@ from .._sampling import Grid, InTurn
 from .._solvers import Extrapolation, SolverArgument
 from .._states import State, require_state
 from .._system import SystemArgument, has_jumps
-from .._tracing import TracedFunction, one_by_one, plain_batch_size
+from .._tracing import one_by_one, plain_batch_size, with_each_function
 
 # Each call costs tens of milliseconds, so a great many short runs are better batched.
 _FEW_MEMBERS, _MANY_SAMPLES = 256, 2**12
@@ -139,13 +138,7 @@ class Physics(NamedTuple):
         """
         if found is None or found.record is None or not ran_as_written(found.record.settings):
             return self
-
-        def is_function(node: object) -> bool:
-            return isinstance(node, TracedFunction)
-
-        return jax.tree.map(
-            lambda f: f.as_written if is_function(f) else f, self, is_leaf=is_function
-        )
+        return with_each_function(lambda function: function.as_written, self)
 
 
 def unbatched_if_faster(

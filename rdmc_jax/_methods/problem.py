@@ -49,6 +49,7 @@ from .._tracing import (
     kept,
     known,
     on_host,
+    with_each_function,
     with_hbar,
     without_gradient,
     xp,
@@ -114,13 +115,7 @@ class Quantity(eqx.Module):
 
     def starting_at(self, start: Scalar | None) -> "Quantity":
         """Let the clock of its functions read 0 at this time."""
-
-        def is_function(node: object) -> bool:
-            return isinstance(node, TracedFunction)
-
-        return jax.tree.map(
-            lambda f: f.starting_at(start) if is_function(f) else f, self, is_leaf=is_function
-        )
+        return with_each_function(lambda function: function.starting_at(start), self)
 
     def stops(self, ts: Times) -> Times:
         """All the times at which the trajectories are looked at."""

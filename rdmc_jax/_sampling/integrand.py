@@ -29,7 +29,7 @@ from .._core import (
     Times,
 )
 from .._dynamics import LOST_DRIFT, Dynamics, Flow, output_order
-from .._tracing import TracedFunction, scan_first, traced_counts_are_cheap, xp
+from .._tracing import TracedFunction, scan_first, traced_counts_are_cheap, with_each_function, xp
 from .sums import Tally, Weights
 
 # An observer takes the trajectories, which of them are alive, and the interval's entry.
@@ -203,7 +203,7 @@ class Integrand(eqx.Module):
         return scan_first(count, take, carry, intervals)
 
     def _held_at(self, t: AnyArray | None) -> "Integrand":
-        return jax.tree.map(lambda f: f.at(t) if _is_timed(f) else f, self, is_leaf=_is_timed)
+        return with_each_function(lambda function: function.at(t), self)
 
     def collected(self, seen: PyTree[Array], places: AnyArray) -> tuple[Tally, PyTree[Array]]:
         """Turn what the observer returned into the sums, and whatever is kept of each lane."""

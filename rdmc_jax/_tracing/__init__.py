@@ -90,7 +90,7 @@ from .loop import (
 )
 from .precision import in_precision_of, narrowed, widened
 from .processes import from_main_process, in_any_process, is_main_process, join_processes
-from .program import TracedFunction
+from .program import TracedFunction, with_each_function
 from .structure import (
     degree,
     has_branch_points,

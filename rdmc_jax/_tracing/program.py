@@ -8,8 +8,8 @@ import dataclasses
 import enum
 import functools
 import hashlib
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -22,6 +22,7 @@ from .._core import Half, Scalar
 from .dependence import Selector, gathered, sources_of
 from .known_values import is_traced
 
+_Tree = TypeVar("_Tree")
 # Forces, tangents, the curvature of arcs and a gradient of all that take four derivatives.
 _RULE_DEPTH = 4
 _PLAIN = (type(None), bool, int, float, complex, str, np.generic, np.dtype, enum.Enum)
@@ -217,3 +218,12 @@ class TracedFunction(eqx.Module):
         inputs = [*self.closure, *self.leaves, p, q]
         sources = sources_of(self.program.jaxpr, is_timed)
         return gathered(self.program.jaxpr, inputs, sources, select)  # type: ignore[arg-type]
+
+
+def with_each_function(change: Callable[[TracedFunction], TracedFunction], tree: _Tree) -> _Tree:
+    """Change every captured function in a pytree, and leave the rest of it alone."""
+
+    def is_function(node: object) -> bool:
+        return isinstance(node, TracedFunction)
+
+    return jax.tree.map(lambda f: change(f) if is_function(f) else f, tree, is_leaf=is_function)
