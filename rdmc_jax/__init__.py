@@ -17,7 +17,7 @@ from ._estimators import (
 from ._methods import Auto, Full
 from ._reduction import Aligned, Frame, Reduced
 from ._results import Estimate, merge, spectrum
-from ._sampling import Grid, Random, Sobol, Spherical
+from ._sampling import Grid, Orthogonal, Random, Sobol, Spherical
 from ._states import (
     GaussianState,
     WavePacket,
@@ -25,10 +25,12 @@ from ._states import (
     custom_state,
     empirical_state,
     number_state,
+    product_state,
+    spin_state,
     thermal_state,
 )
 from ._storage import load
-from ._system import lindblad, pulse, sequence
+from ._system import lindblad, pulse, sequence, spin_bath
 from ._tuning import fit, gradient, minimize, tune_shape
 
 __version__ = "0.1.0"  # pyproject.toml reads it from here.
@@ -43,6 +45,7 @@ __all__ = [
     "GradientNoiseWarning",
     "Grid",
     "LinearizationWarning",
+    "Orthogonal",
     "Random",
     "Reduced",
     "Sobol",
@@ -72,10 +75,13 @@ __all__ = [
     "otoc",
     "paper",
     "plots",
+    "product_state",
     "pulse",
     "return_probability",
     "sequence",
     "spectrum",
+    "spin_bath",
+    "spin_state",
     "stability_matrix",
     "thermal_state",
     "trajectory",

@@ -1,4 +1,4 @@
-"""Weyl symbols for bosonic modes, with z = (q + ip) / sqrt(2 hbar).
+"""Weyl symbols for bosonic modes, with z = (q + ip) / sqrt(2 hbar), and for spins.
 
 Each is an `f` for `rd.expectation`. One that is given no hbar takes that of the state being run,
 also where it is called inside your own observable, jump or H. Outside a run it takes 1.
@@ -14,7 +14,17 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from . import _checks as checks
 from ._core import Half, Numbers, PhaseFunction
-from ._estimators import condensate_fraction, expectation, g1, g2, require_unbiased
+from ._estimators import (
+    collective_spin,
+    collective_spin_moments,
+    condensate_fraction,
+    expectation,
+    g1,
+    g2,
+    require_modes,
+    require_unbiased,
+    spin_squeezing,
+)
 from ._methods import Full
 from ._reduction import Aligned
 from ._results import Estimate
@@ -24,6 +34,8 @@ from ._system import SystemArgument, has_jumps
 from ._tracing import composed, hbar_or_default, is_traced, on_host, xp
 
 __all__ = [
+    "collective_spin",
+    "collective_spin_moments",
     "condensate_fraction",
     "g1",
     "g2",
@@ -34,6 +46,7 @@ __all__ = [
     "occupations",
     "occupations_squared",
     "one_body_density",
+    "spin_squeezing",
 ]
 
 
@@ -106,6 +119,7 @@ def occupation_variances(
     def moments(p: Half, q: Half) -> tuple[Half, Half]:
         return occupations(p, q), occupations_squared(p, q)
 
+    require_modes(alpha)
     has_frame = isinstance(alpha, Gaussian) and not has_jumps(H)
     method = settings.get("method") or (Aligned() if has_frame else Full())
     require_unbiased(method, "a variance")

@@ -3,7 +3,7 @@
 It imports nothing else from the package. Importing it turns on float64, before any array is made.
 """
 
-from .arithmetic import Matrices, cos_sin, product, row_sum, scaled, solved
+from .arithmetic import Matrices, cos_sin, product, row_sum, safe_root, scaled, solved
 from .machine import (
     NotEnoughMemoryError,
     devices_in_use,
@@ -21,6 +21,7 @@ from .messages import (
     activity,
     warn,
 )
+from .phase_space import Components, PhaseSpace, Spins, with_spins, without_spins
 from .symplectic import (
     generic_rotation,
     gradients,

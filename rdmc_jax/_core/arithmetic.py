@@ -69,6 +69,11 @@ def product(left: Array, right: Array) -> Array:
     return sum(rest, first)
 
 
+def safe_root(x: Array) -> Array:
+    """The square root, with a slope of 0 at 0, as where a mode has no loss or a step no length."""
+    return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
+
+
 def scaled(z: Array, factor: Array) -> Array:
     """Multiply a complex array by a real one, in two products and not four."""
     return lax.complex(z.real * factor, z.imag * factor)

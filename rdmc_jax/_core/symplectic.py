@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from .phase_space import with_spins, without_spins
 from .types import Coordinates, Matrix, PhaseFunction, Point
 
 
@@ -22,9 +23,18 @@ def joined(function: PhaseFunction) -> Callable[[Point], PyTree[Array]]:
     return lambda x: function(*jnp.split(x, 2))
 
 
-def hamiltonian_field(by_p: PyTree[Array], by_q: PyTree[Array]) -> Coordinates:
-    """Turn a function's gradient into the motion that it generates, by the Poisson bracket."""
-    return Coordinates(jax.tree.map(operator.neg, by_q), by_p)
+def hamiltonian_field(
+    by_p: PyTree[Array], by_q: PyTree[Array], at: Coordinates | None = None, spins: int = 0
+) -> Coordinates:
+    """Turn a function's gradient into the motion that it generates, by the Poisson bracket.
+
+    That of so many `spins` is dS/dt = (dH/dS) x S, which depends on the point that it is taken at.
+    """
+    if at is None or not spins:
+        return Coordinates(jax.tree.map(operator.neg, by_q), by_p)
+    (modes, B), S = without_spins(Coordinates(by_p, by_q), spins), without_spins(at, spins)[1]
+    turning = [B[a - 2] * S[a - 1] - B[a - 1] * S[a - 2] for a in range(3)]
+    return with_spins(hamiltonian_field(*modes), turning)
 
 
 def vector_field(function: PhaseFunction, x: Point) -> Point:

@@ -274,7 +274,9 @@ def _readings(system: System, batch: Batch) -> Float[Array, "readings lanes"]:
 
 def _kinetic(system: System, batch: Batch) -> Lanes:
     """The kinetic energy, taken as |p . dq/dt| / 2 so that no constant added to H changes it."""
-    return jnp.abs(jnp.sum(batch.y.p * system.velocity(batch).q, 0)) / 2
+    terms = batch.y.p * system.velocity(batch).q
+    # The terms of a spin could cancel, as they do in a field along (1, 0, 1).
+    return jnp.abs(jnp.sum(jnp.abs(terms) if system.H.spins else terms, 0)) / 2
 
 
 class _Full(NamedTuple):

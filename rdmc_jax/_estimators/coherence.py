@@ -52,7 +52,7 @@ class _Sites(NamedTuple):
 
     @classmethod
     def of(cls, H: object, alpha: State) -> "_Sites":
-        require_state("alpha", alpha)
+        require_modes(alpha)
         if isinstance(H, Lindblad | Sequence):
             each = (cls.of(part, alpha) for part in H.parts)
             return max(each, key=lambda sites: len(sites.shape))
@@ -91,12 +91,19 @@ def _over(top: Array, bottom: Array, power: float = 1) -> Array:
     return jnp.where(bottom > 0, top / jnp.where(bottom > 0, bottom, 1) ** power, jnp.nan)
 
 
+def require_modes(alpha: State) -> None:
+    require_state("alpha", alpha)
+    checks.require(
+        not alpha.space.spins, "alpha", "have only modes here, and no spins", type(alpha)
+    )
+
+
 def require_unbiased(method: Method | None, what: str) -> None:
     rule = f"be rd.Auto(), Aligned() or Full(), since the bias of {what} is not checked"
     checks.require(not isinstance(method, Reduced), "method", rule, type(method))
 
 
-def _ratio(
+def ratio_of_means(
     name: str,
     H: SystemArgument,
     alpha: State,
@@ -105,6 +112,7 @@ def _ratio(
     ts: Numbers,
     settings: Keywords,
 ) -> Estimate:
+    """Estimate the moments, and apply `ratio` to their means."""
     require_unbiased(settings.get("method"), name)
     means = expectation(H, alpha, moments, ts, **settings)
     return dataclasses.replace(means.map(lambda both: ratio(*both)), quantity=name)
@@ -140,7 +148,7 @@ def g1(
             return _over(products, n)
         return _over(products, jnp.maximum(sites.at(marks, n), 0) * n, 0.5)
 
-    return _ratio("g1", H, alpha, moments, ratio, ts, settings)
+    return ratio_of_means("g1", H, alpha, moments, ratio, ts, settings)
 
 
 def g2(
@@ -172,7 +180,9 @@ def g2(
         own = jnp.sum(own, sites.axes, keepdims=True) if point is None else own
         return pairs(n) - (own if is_local else marks * own), n
 
-    return _ratio("g2", H, alpha, moments, lambda top, n: _over(top, pairs(n)), ts, settings)
+    return ratio_of_means(
+        "g2", H, alpha, moments, lambda top, n: _over(top, pairs(n)), ts, settings
+    )
 
 
 def condensate_fraction(
@@ -186,7 +196,7 @@ def condensate_fraction(
     may be too low by their spread. It takes the keywords of `rd.expectation`.
     """
     require_unbiased(settings.get("method"), "condensate_fraction")
-    require_state("alpha", alpha)
+    require_modes(alpha)
     times, sites = checks.times(ts), _Sites((alpha.dof,), (-1,))
     count = np.clip(_PILOT_NUMBERS // (len(times) * alpha.dof), _FEWEST_PILOTS, _MOST_PILOTS)
     passed: PyTree = {key: settings[key] for key in ("start", "breaks") if key in settings}  # type: ignore[literal-required]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from .. import _checks as checks
-from .._core import Half, Numbers, PhaseFunction, activity, as_coordinates, exact_products
+from .._core import Numbers, PhaseFunction, activity, as_coordinates, exact_products
 from .._integrands import Average, CubicAverage
 from .._methods import Quantity, Route, captured_for, captured_observable, pose
 from .._reduction import EXPECTATION_TERMS, Reduction, ReductionOptions, expectation_routes
@@ -18,7 +18,7 @@ from .._sampling import BlockSampler, Integrand, Sampler
 from .._solvers import SolverArgument
 from .._states import Gaussian, State
 from .._system import SystemArgument, probe_normals
-from .._tracing import TracedFunction, capture, compiled, composed, degree, rounding_error
+from .._tracing import TracedFunction, capture_composed, compiled, degree, rounding_error
 from .pipeline import estimate, with_given_starts
 
 _RAW_SAMPLES = 1024
@@ -54,9 +54,7 @@ class Expectation(Quantity):
 
     def integrand(self) -> Integrand:
         if self.separate_terms:
-            return Average(
-                capture("f", composed(_as_first_term, self.f), self.f.dof, may_be_timed=True)
-            )
+            return Average(capture_composed("f", _as_first_term, self.f))
         return Average(self.f)
 
     def linear_integrand(self, alpha: Gaussian) -> Integrand:
@@ -113,9 +111,9 @@ def expectation(
     return estimate(H, alpha, Expectation(f, alpha), ts, settings)
 
 
-def _moments(p: Half, q: Half) -> tuple[Array, ...]:
+def _moments(*point: Array) -> tuple[Array, ...]:
     """The observables for which an open system's step is chosen, when raw points are asked for."""
-    return p, q, p * p, q * q
+    return *point, *(each * each for each in point)
 
 
 def ensemble(
@@ -131,7 +129,7 @@ def ensemble(
     ode_tol: float | None = None,
     solver: SolverArgument = None,
     chunk_size: int | None = None,
-) -> tuple[Paths, Paths]:
+) -> tuple[Paths, ...] | Paths:
     """The (p, q) of trajectories from alpha's Wigner function, each of shape (times, samples, D).
 
     They have equal weights, and start where those of `rd.Full()` do for the same key. One that
@@ -139,6 +137,8 @@ def ensemble(
     for error bars of your own, or for single shots, pass `sampler=rd.Random()`. There are 1,024 by
     default, or else an empirical state's own, in their order. The other keywords are those of
     `expectation`. The result is pure.
+
+    For spins it returns s, of shape (times, samples, N, 3), and for a product state (p, q, s).
     """
     keywords = Keywords(
         key=key,
@@ -162,4 +162,8 @@ def ensemble(
         captured = captured_for(alpha, H)
         moments = Expectation(_moments, alpha)
         problem = pose(captured, alpha, moments, ts, ode_tol, solver, breaks=breaks, start=start)
-        return run_for_points(problem, sampler, call)
+        paths = run_for_points(problem, sampler, call)
+    if not alpha.space.spins:
+        return paths
+    parts = jax.vmap(jax.vmap(alpha.space.arguments))(*paths)
+    return parts if alpha.space.modes else parts[0]

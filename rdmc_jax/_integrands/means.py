@@ -118,11 +118,14 @@ class SquaredBracket(Integrand):
             value = self.g(p, q).reshape(())
             return jnp.stack([value.real, value.imag][: self.tangents])
 
+        def generated(y: Coordinates) -> Coordinates:
+            by = jax.tree.map(lambda half: self.hbar * half, jax.jacrev(parts, (0, 1))(*y))
+            return jax.vmap(lambda p, q: hamiltonian_field(p, q, y, self.g.spins))(*by)
+
         batch = chunk.departure
         if chunk.dynamics.system.kicks:  # g is measured after any that come at the start.
             batch = chunk.dynamics.flow.advance(batch, jnp.zeros(()))
-        by_p, by_q = over_lanes(jax.jacrev(parts, (0, 1)))(*batch.y)
-        return batch._replace(tangents=hamiltonian_field(self.hbar * by_p, self.hbar * by_q))
+        return batch._replace(tangents=over_lanes(generated)(batch.y))
 
     def observer(self, chunk: Chunk) -> Observer:
         def squared(parts: Array) -> Array:

@@ -17,6 +17,7 @@ from .._results import Choice
 from .._sampling import (
     Centre,
     Ensemble,
+    Orthogonal,
     Sampler,
     SobolOrSpherical,
     Spherical,
@@ -48,7 +49,8 @@ class Auto(Method):
     For a quadratic H, an overlap or the mean of a cubic is exact. Otherwise the stability matrix
     aligns Sobol points. For a mean, a pilot on points of its own may prefer `Spherical`, unless a
     sampler is given. An overlap of many modes is sampled from a mixture of the density and its
-    square, and one of few is integrated along the flow if `ts` is even and close enough.
+    square, and one of few is integrated along the flow if `ts` is even and close enough. Spins 1/2
+    get the arrays of `Orthogonal`.
 
     Unless `ode_tol` or `solver` is given, the step is as long as the sampling error allows.
 
@@ -61,12 +63,16 @@ class Auto(Method):
     def __init__(self, constants: ConstantsArgument = ()) -> None:
         self.constants = as_constants(constants)
 
+    def usual_sampler(self, problem: Problem) -> Sampler:
+        return Orthogonal() if problem.alpha.signs else super().usual_sampler(problem)
+
     def plan(self, problem: Problem, request: Request) -> PlanChoice:
         alpha, quantity, dims = problem.alpha, problem.quantity, 2 * problem.alpha.dof
         if not isinstance(alpha, FactoredGaussian):
             mean = _mean_plan(problem, request)
             plan = Plan(mean.ensemble, alpha.sampled_dims)
-            return _with_step(plan, mean.chosen, request, mean.variance)
+            chosen = mean.chosen._replace(orthogonal=isinstance(request.sampler, Orthogonal))
+            return _with_step(plan, chosen, request, mean.variance)
         if problem.system.is_linear and quantity.exact_if_linear and not alpha.is_matrix_free:
             centroid = Subspace(alpha.centroid, jax.device_put(np.zeros((dims, 0))))
             integrand = quantity.linear_integrand(alpha)

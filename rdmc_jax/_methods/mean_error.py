@@ -359,7 +359,7 @@ def _expected_error(probe: Ensemble, variance: Table, aim: _ErrorTarget) -> Tabl
     """Foretell the run's standard error from the pilot's variance."""
     size = pilot_size(probe)
     given = ~xp.isnan(aim.variance)
-    rate = xp.where(given, 0.5, probe.sampler.best_rate)
+    rate = xp.where(given, 0.5, probe.sampler.best_rate(probe.starts.sampled_dims))
     variance = xp.where(given, aim.variance / size, variance)
     # From a few blocks, a variance is now and then far too small.
     variance = xp.where(

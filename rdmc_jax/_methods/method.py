@@ -62,7 +62,7 @@ class Method(eqx.Module):
     def require_serves(self, quantity: Quantity, gradient: str) -> None:
         """Refuse, before any work, what this method cannot do."""
 
-    def usual_sampler(self, quantity: Quantity) -> Sampler:
+    def usual_sampler(self, problem: Problem) -> Sampler:
         return Sobol()
 
     @abc.abstractmethod

@@ -33,7 +33,9 @@ def pilot_size(probe: Ensemble) -> int:
     # A CPU's chunk of a field has about this many lanes, so fewer would save nothing.
     fewest = min(max(2**18 >> bits, 16), 128)
     usual = min(max(2**12 >> bits, fewest), 2**10)
-    return max(max(usual // sampler.replicates, 1) * sampler.replicates, 2 * sampler.block(dims))
+    return max(
+        max(usual // sampler.replicates, 1) * sampler.replicates, sampler.fewest_to_judge(dims)
+    )
 
 
 def pilot_groups(probe: Ensemble) -> int:

@@ -290,9 +290,11 @@ def captured_for(
     checks.require(not (constants and has_jumps(H)), "constants", rule, constants)
     rule = "be empty with rd.sequence, whose frame comes from its stability matrix alone"
     checks.require(not (constants and isinstance(H, Sequence)), "constants", rule, constants)
+    rule = "be empty for spins, which have no frame"
+    checks.require(not (constants and alpha.space.spins), "constants", rule, constants)
     with with_hbar(alpha.hbar):
         others = capture_constants(H, constants, alpha.dof)
-        system = System.of(H, alpha.dof, alpha.hbar)
+        system = System.of(H, alpha.space, alpha.hbar)
     _require_suits(H, alpha)
     return Captured(system, others)
 
@@ -370,7 +372,7 @@ def resolves_packet(
 def captured_observable(name: str, function: PhaseFunction, alpha: State) -> TracedFunction:
     require_state("alpha", alpha)
     with with_hbar(alpha.hbar):
-        captured = capture(name, function, alpha.dof, may_be_timed=True)
+        captured = capture(name, function, alpha.space, may_be_timed=True)
     _require_suits(function, alpha)
     checks.require(Columns.of(captured.outputs).width, name, "return at least one number", function)
     return captured

@@ -104,8 +104,8 @@ class Reduced(Method):
         checks.require(gradient == "path", "gradient", rule, gradient)
         quantity.require_reducible(self.integrate_constants, self.share)
 
-    def usual_sampler(self, quantity: Quantity) -> Sampler:
-        return quantity.reduced_sampler
+    def usual_sampler(self, problem: Problem) -> Sampler:
+        return problem.quantity.reduced_sampler
 
     def plan(self, problem: Problem, request: Request) -> PlanChoice:
         self.require_closed(problem)

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._core import Description
-from .._sampling import Sampler, Sobol, Spherical, Sums, sampler_named
+from .._sampling import Orthogonal, Sampler, Sobol, Spherical, Sums, sampler_named
 
 # The sampler's label where it was left to `Auto`. It is the same whichever was picked, since
 # labels are part of an estimate's pytree structure.
@@ -159,6 +159,7 @@ class Choice(NamedTuple):
         grade, order: which member of the solver's family took the steps, and its order. The order
             is 0 unless the step was left to `Auto`.
         tolerance: the drift beyond which a trajectory then took steps of its own.
+        orthogonal: whether the starting signs of spins came from orthogonal arrays.
     """
 
     exact: ArrayLike = False
@@ -170,6 +171,7 @@ class Choice(NamedTuple):
     grade: ArrayLike = 0
     order: ArrayLike = 0
     tolerance: ArrayLike = 0.0
+    orthogonal: ArrayLike = False
 
     def with_step(self, grade: ArrayLike, order: ArrayLike, tolerance: ArrayLike) -> "Choice":
         return self._replace(grade=grade, order=order, tolerance=tolerance)
@@ -182,6 +184,8 @@ class Choice(NamedTuple):
     def in_words(self, dims: int) -> list[str]:
         if self.exact:
             return ["the exact reduction, since H is quadratic"]
+        if self.orthogonal:
+            return ["orthogonal arrays, which sum the low orders in the spins' signs exactly"]
         gain = float(np.asarray(self.gain))
         if self.spherical:
             return [
@@ -204,6 +208,8 @@ class Choice(NamedTuple):
 def sampler_used(label: str, choice: Choice | None) -> type[Sampler]:
     if label != LEFT_OPEN:
         return sampler_named(label)
+    if choice is not None and np.any(choice.orthogonal):
+        return Orthogonal
     return Spherical if choice is not None and np.any(choice.spherical) else Sobol
 
 

@@ -83,7 +83,7 @@ def request_for(
 ) -> Request:
     is_eager = not is_traced(problem, options.key)
     return Request(
-        sampler=sampler or method.usual_sampler(problem.quantity),
+        sampler=(sampler or method.usual_sampler(problem)).for_starts(problem.alpha),
         sampler_is_open=sampler is None,
         step_is_open=options.step_is_open,
         samples=options.samples,

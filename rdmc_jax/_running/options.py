@@ -83,7 +83,7 @@ class RunOptions(NamedTuple):
 def sampler_from(keywords: Keywords) -> Sampler | None:
     sampler, target = keywords.get("sampler"), keywords.get("target_stderr")
     if sampler is not None:
-        rule = "rd.Sobol(), Spherical(), Random() or Grid()"
+        rule = "rd.Sobol(), Spherical(), Orthogonal(), Random() or Grid()"
         checks.require_type("sampler", sampler, Sampler, rule)
         rule = "be None with a grid, which has no standard error"
         checks.require(sampler.is_random or target is None, "target_stderr", rule, target)

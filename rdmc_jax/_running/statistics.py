@@ -88,7 +88,7 @@ def as_estimate(problem: Problem, labels: Labels, statistics: Statistics) -> Est
         quantity=problem.quantity.name,
         method=type(labels.method).__name__,
         sampler=LEFT_OPEN if labels.sampler_left_open else type(labels.sampler).__name__,
-        dims=2 * problem.alpha.dof,
+        dims=problem.alpha.space.dims,
         band=problem.quantity.band,
         origin=problem.clock.start if (own := problem.quantity.origin) is None else own,
         replicates=labels.sampler.replicates,

@@ -6,6 +6,7 @@ mean with its standard error.
 
 from .ensemble import Drawn, Ensemble, Numbering, draw_chunk, run_chunk, starting_points
 from .integrand import Carry, Chunk, Integrand, Intervals, Observer, OutputSchedule
+from .orthogonal import Orthogonal
 from .sampler import BlockSampler, Centre, Grid, InTurn, Random, Sampler, sampler_named
 from .sobol import Sobol
 from .sobol_or_spherical import SobolOrSpherical, spherical_gain, spherical_variance

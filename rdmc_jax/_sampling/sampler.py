@@ -17,6 +17,7 @@ from jaxtyping import Array, Int, PRNGKeyArray
 
 from .. import _checks as checks
 from .._core import AccuracyWarning, AnyArray, Count, Description, Lanes, Normals, Table, warn
+from .._states import Starts
 from .._tracing import xp
 from .sums import Sums
 
@@ -45,13 +46,22 @@ class Sampler(eqx.Module):
     # Whether every point, and not only every replicate, is independent of the others.
     independent_points: ClassVar[bool] = False
 
-    # The error falls no faster than the number of points to this power.
-    best_rate: ClassVar[float] = 1.0
-
     @property
     def replicates(self) -> int:
         """The number of independent groups that the points fall into."""
         return 16
+
+    def for_starts(self, starts: Starts) -> "Sampler":
+        """Return the sampler as it serves these starts, or raise if it cannot."""
+        return self
+
+    def best_rate(self, dims: int) -> float:
+        """The error falls no faster than the number of points to this power."""
+        return 0.5
+
+    def fewest_to_judge(self, dims: int) -> int:
+        """How many points a pilot needs, for their error to foretell a longer run's."""
+        return 2 * self.block(dims)
 
     def usable(self, samples: int, dims: int) -> int:
         """How many of the requested points there are."""
@@ -124,7 +134,6 @@ class Random(Sampler):
     """Pseudo-random points. The standard error comes from their sample variance."""
 
     independent_points: ClassVar[bool] = True
-    best_rate: ClassVar[float] = 0.5
 
     def draw(self, key: PRNGKeyArray, index: Indices, dims: int, samples: Count | int) -> Draw:
         key = counter_key(key)
@@ -153,6 +162,11 @@ class Grid(Sampler):
 
     def __init__(self, extent: float = 5.0) -> None:
         self.extent = float(checks.positive("extent", extent))
+
+    def for_starts(self, starts: Starts) -> "Grid":
+        rule = "be rd.Orthogonal(), Sobol() or Random() for spins 1/2, whose starts are only signs"
+        checks.require(not starts.signs, "sampler", rule, type(self))
+        return self
 
     def points_per_axis(self, samples: int, dims: int) -> int:
         return math.floor((samples + 0.5) ** (1 / dims)) if dims else 1
@@ -196,7 +210,6 @@ class InTurn(Sampler):
     """
 
     has_given_starts: ClassVar[bool] = True
-    best_rate: ClassVar[float] = 0.5
     starts: int = eqx.field(static=True)
     blocks: int = eqx.field(static=True, default=16)
 

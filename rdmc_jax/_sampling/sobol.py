@@ -12,7 +12,7 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, PRNGKeyArray, UInt32
 
 from .. import _checks as checks
-from .._core import Count
+from .._core import AnyArray, Count
 from .sampler import Draw, Indices, Sampler
 
 BITS = 32
@@ -35,6 +35,9 @@ class Sobol(Sampler):
     @property
     def replicates(self) -> int:
         return self.scrambles
+
+    def best_rate(self, dims: int) -> float:
+        return 1.0
 
     @classmethod
     def advice(cls, samples: int, replicates: int) -> str | None:
@@ -81,7 +84,7 @@ def latin_digits(index: UInt32[Array, " lanes"], seeds: Array) -> UInt32[Array, 
     free = jnp.maximum(BITS - lax.clz(index), 1) - 1
     mask, number = (jnp.uint32(1) << free) - 1, index
     for _ in range(3):  # Each operation is one to one on the bits under the mask.
-        seeds = _mix(seeds + 1)
+        seeds = mixed(seeds + 1)
         number = (number * (seeds | 1) + (seeds >> 11)) & mask
         number ^= number >> (free // 2 + free % 2)
     number |= index & ~mask
@@ -97,15 +100,15 @@ def _scramble(digits: Array, seeds: Array) -> Array:
     def flip(result: Array, bit: Array) -> tuple[Array, None]:
         # The leading 1 marks the depth, so that no two nodes of the tree share a label.
         node = ((digits >> 1) | jnp.uint32(1 << (BITS - 1))) >> bit
-        return result ^ (_mix(_mix(node) + seeds) >> (BITS - 1) << bit), None
+        return result ^ (mixed(mixed(node) + seeds) >> (BITS - 1) << bit), None
 
     return lax.scan(flip, digits, jnp.arange(BITS, dtype=jnp.uint32))[0]
 
 
-def _mix(x: Array) -> Array:
+def mixed(x: AnyArray) -> AnyArray:
     """The 32-bit finaliser of MurmurHash3."""
-    x = (x ^ (x >> 16)) * jnp.uint32(0x85EBCA6B)
-    x = (x ^ (x >> 13)) * jnp.uint32(0xC2B2AE35)
+    x = (x ^ (x >> 16)) * np.uint32(0x85EBCA6B)
+    x = (x ^ (x >> 13)) * np.uint32(0xC2B2AE35)
     return x ^ (x >> 16)
 
 

@@ -31,6 +31,9 @@ class SobolOrSpherical(BlockSampler):
     def won_by(cls, spherical: ArrayLike) -> "SobolOrSpherical":
         return cls(xp.where(spherical, _SPHERICAL, _SOBOL))
 
+    def best_rate(self, dims: int) -> float:
+        return Sobol().best_rate(dims)
+
     def for_probing(self, shares_program: bool) -> Sampler:
         return self.won_by(False) if shares_program else Sobol()
 

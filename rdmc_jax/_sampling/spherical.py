@@ -1,7 +1,6 @@
 """The stochastic spherical-radial rule."""
 
 import functools
-from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -32,8 +31,6 @@ class Spherical(BlockSampler):
     longer exact, which the standard error shows. The central one may fail unnoticed: it only
     lowers the noise.
     """
-
-    best_rate: ClassVar[float] = 0.5
 
     @classmethod
     def block(cls, dims: int) -> int:

@@ -9,7 +9,7 @@ from .._system import Jumps, System
 from .._tracing import separates
 from .extrapolation import Extrapolation
 from .from_diffrax import FromDiffrax, FromDiffraxSDE
-from .noisy import ClosedSolver, FrozenNoise, LinearLoss, NoisySolver
+from .noisy import ClosedSolver, FrozenNoise, LinearLoss, NoisySolver, SpinNoise
 from .solver import Solver
 from .splitting import BlanesMoan, SplitStep
 
@@ -38,6 +38,8 @@ def _noisy_solver(system: System, jumps: Jumps, given: SolverArgument) -> NoisyS
         return given if isinstance(given, NoisySolver) else FromDiffraxSDE(given, jumps)
     # A lattice's few bonds make Runge-Kutta steps cheaper than its split ones.
     closed = _FOR_TERMS if system.split is not None and not system.split.tightest else None
+    if jumps.bath is not None:
+        return SpinNoise(closed=closed)
     if jumps.damping is None:
         return FrozenNoise(closed=closed)
     return LinearLoss(closed=closed or (_FOR_PARTICLES if separates(system.H) else None))

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .._core import Batch, Point, Scalar, as_coordinates, as_points
-from .._system import Jumps, Parts, System, as_pair, from_pair, half_rate, rates, safe_root
+from .._core import Batch, Point, Scalar, as_coordinates, as_points, safe_root
+from .._system import Jumps, Parts, System, as_pair, from_pair, half_rate, rates
 from .._tracing import degree
 from .noisy import NoiseNormals, NoisySolver
 from .solver import Solver, require_separable
@@ -165,12 +165,14 @@ class FromDiffraxSDE(NoisySolver):
     is_additive: bool
 
     def __init__(self, solver: object, jumps: Jumps) -> None:
-        self.is_additive, self.closed = degree(jumps.symbols) <= 1, None
+        self.is_additive, self.closed = degree(jumps.symbols) <= 1 and not jumps.symbols.spins, None
         reason = None
         if not isinstance(solver, _STOCHASTIC):
             reason = "is not one that takes such steps with no memory"
         elif isinstance(solver, _FOR_ADDITIVE_NOISE) and not self.is_additive:
-            reason = "is right only for jumps that are linear"
+            reason = "is right only for jumps that are linear in modes"
+        elif "spin_bath" in jumps.functions:
+            raise ValueError("solver must be None with rd.spin_bath, which takes steps of its own.")
         if reason:
             raise ValueError(
                 "solver must take single steps of a Stratonovich equation with rd.lindblad, but "

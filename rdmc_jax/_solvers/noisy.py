@@ -19,9 +19,17 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Complex, Int, PyTree, UInt32
 
-from .._core import Batch, Coordinates, Count, Flag, Scalar, add_scaled, cos_sin
-from .._system import Jumps, Modes, Parts, System, safe_root
-from .._tracing import Words, in_layout_of, in_precision_of, rows_if_faster, threefry, widened
+from .._core import Batch, Coordinates, Count, Flag, Scalar, add_scaled, cos_sin, safe_root
+from .._system import Bath, Jumps, Modes, Parts, System
+from .._tracing import (
+    Words,
+    degree,
+    in_layout_of,
+    in_precision_of,
+    rows_if_faster,
+    threefry,
+    widened,
+)
 from .solver import Solver
 from .splitting import Splitting
 
@@ -254,6 +262,42 @@ class FrozenNoise(NoisySolver):
         )
         y = lax.scan(half, closed_half(batch), (jnp.array([0, 0.5]), pushes))[0]
         return batch._replace(y=closed_half(batch._replace(y=y).later(h / 2))).later(h)
+
+
+class SpinNoise(FrozenNoise):
+    """The steps of `FrozenNoise`, between two exact half steps of the spins' local bath."""
+
+    def rows(self, system: System) -> int:
+        return self._rows_of_jumps(system) + (self._bath(system).noises + 1) // 2
+
+    def _bath(self, system: System) -> Bath:
+        return cast(Bath, cast(Jumps, system.jumps).bath)
+
+    def _rows_of_jumps(self, system: System) -> int:
+        has_jumps = degree(cast(Jumps, system.jumps).symbols) or not self._bath(system).noises
+        return super().rows(system) if has_jumps else 0
+
+    def noisy_step(self, system: System, batch: Batch, h: Array, normals: NoiseNormals) -> Batch:
+        bath, rows = self._bath(system), self._rows_of_jumps(system)
+        reals = jnp.concatenate([normals.real[:, rows:], normals.imag[:, rows:]], 1)
+
+        def bathed(y: Coordinates, half: int) -> Coordinates:
+            there, hbar = (
+                batch._replace(y=y).later((0.25 + half / 2) * h),
+                cast(Jumps, system.jumps).hbar,
+            )
+            return bath.moved(there, hbar, h / 2, reals[half, : bath.noises], bool(half))
+
+        def move(share: Scalar, y: Coordinates) -> Coordinates:
+            velocity = system.velocity(batch._replace(y=y).later(share * h))
+            return jax.tree.map(lambda rate: h * rate, velocity)
+
+        start = batch._replace(y=bathed(batch.y, 0))
+        if rows:
+            y = super().noisy_step(system, start, h, normals[:, :rows]).y
+        else:
+            y = self.closed.step(system, start, h) if self.closed else _runge_kutta(move, start.y)
+        return batch._replace(y=bathed(y, 1)).later(h)
 
 
 def _runge_kutta(move: Callable[[Scalar, PyTree], PyTree], y: PyTree) -> PyTree:

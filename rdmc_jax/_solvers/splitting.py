@@ -227,8 +227,16 @@ class SplitStep(Splitting):
     def terms_of(self, system: System) -> tuple[Term, ...]:
         return cast(Split, system.split).terms
 
+    def steps_by(
+        self, member: Count | int, system: System, batch: Batch, h: Array, steps: Count
+    ) -> Batch:
+        first, *others = self.terms_of(system)
+        if others or first.is_timed:
+            return super().steps_by(member, system, batch, h, steps)
+        return self.single_step(system, batch, h * steps, 0)  # A lone term's flow is exact.
+
     def require_suits(self, system: System) -> None:
-        rule = "suit H, and this one needs rd.models.bose_gas or bose_hubbard"
+        rule = "suit H, and this one needs rd.models.bose_gas, bose_hubbard or spins"
         checks.require(system.split is not None, "solver", rule, type(self))
 
 
@@ -253,7 +261,7 @@ class _Stages:
     ) -> None:
         terms, weights = solver.terms_of(system), solver.table.numbered(member)
         first, *middle, last = (*terms, _Clock()) if terms[-1].is_timed or not terms[1:] else terms
-        self.layout = next((term for term in terms if isinstance(term, Layout)), Layout())
+        self.layout = next((term.layout for term in terms if term.layout), Layout())
         self.weights, self.h, self.last = weights, jnp.asarray(h), weights.stages * steps
         self.first = 0 if solver.drifts_are_cheap else 1
         self.trips = self.last + 1 - self.first

@@ -18,6 +18,7 @@ from .maps import (
     require_room_for_matrix,
     written_out,
 )
+from .spins import MOST_SPINS, product_state, spin_state
 from .state import Mixture, Starts, State, Subspace, Widened, require_state
 from .thermal import thermal_state
 from .wave_packet import WavePacket, as_packet, coherent_modes, coherent_state

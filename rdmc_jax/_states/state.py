@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from scipy.special import ndtri
 
 from .. import _checks as checks
-from .._core import Condition, Half, Lanes, Normals, Point, Points, Scalar
+from .._core import Condition, Half, Lanes, Normals, PhaseSpace, Point, Points, Scalar
 from .._tracing import TracedFunction, known, xp
 from .maps import Directions, ModeWise, Turned
 
@@ -27,6 +27,11 @@ class Starts(eqx.Module):
     def sampled_dims(self) -> int:
         """How many normals a point takes."""
         return len(self.centroid)
+
+    @property
+    def signs(self) -> int:
+        """How many of the last normals count only by their signs."""
+        return 0
 
     @property
     def varies(self) -> Condition:
@@ -101,6 +106,10 @@ class State(Starts):
     def dof(self) -> int:
         """D, the number of degrees of freedom."""
         return self.p.shape[-1]
+
+    @property
+    def space(self) -> PhaseSpace:
+        return PhaseSpace(self.dof)
 
     @property
     def centroid(self) -> Point:

@@ -18,13 +18,15 @@ from .constants import (
     verify_constants,
 )
 from .graded_mesh import SHARP
-from .jumps import Jumps, Lindblad, Parts, has_jumps, lindblad, safe_root
+from .jumps import Jumps, Lindblad, Parts, has_jumps, lindblad
 from .mixing import Mixing
 from .modes import BipartiteModes, Eigenmodes, Modes, OnSite, PlaneWaves
 from .pulses import pulse
 from .reality import require_real
+from .rotations import Component, Rotation, split_of
 from .schedule import extremes, horizon_of, probe_times
 from .sequences import Sequence, sequence
+from .spin_bath import Bath, SpinBath, spin_bath
 from .system import System, SystemArgument, with_clocks_like
 from .terms import (
     Drift,

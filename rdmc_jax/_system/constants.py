@@ -11,7 +11,16 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .. import _checks as checks
-from .._core import Condition, PhaseFunction, Point, Scalar, Times, gradients, vector_fields
+from .._core import (
+    Condition,
+    PhaseFunction,
+    PhaseSpace,
+    Point,
+    Scalar,
+    Times,
+    gradients,
+    vector_fields,
+)
 from .._states import Starts
 from .._tracing import TracedFunction, capture_scalar, compiled, known, require_gradient
 
@@ -39,7 +48,7 @@ def capture_with_energy(H: PhaseFunction, given: Sequence[PhaseFunction], dof: i
 
 
 def capture_generator(
-    name: str, function: PhaseFunction, dof: int, *, may_be_timed: bool = False
+    name: str, function: PhaseFunction, dof: int | PhaseSpace, *, may_be_timed: bool = False
 ) -> TracedFunction:
     """Capture a function whose Hamiltonian flow will be followed."""
     captured = capture_scalar(name, function, dof, may_be_timed=may_be_timed)

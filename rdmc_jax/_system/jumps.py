@@ -17,35 +17,47 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .. import _checks as checks
 from .._core import (
+    AccuracyWarning,
     Batch,
     Coordinates,
     Count,
     Flag,
     PhaseFunction,
+    PhaseSpace,
     Scalar,
     as_coordinates,
     as_points,
     hamiltonian_field,
+    joined,
+    safe_root,
+    warn,
+    without_spins,
 )
 from .._tracing import (
     TracedFunction,
     at_each,
     capture,
+    capture_composed,
     compiled,
-    composed,
     degree,
+    known,
     possibly,
     require_gradient,
     with_typical_numbers,
+    without_gradient,
 )
 from .sequences import Sequence
+from .spin_bath import Bath, SpinBath
+
+# The Langevin equation of a jump that so many spins share errs by about a tenth.
+_FEW_SPINS = 3.5
 
 
 class Lindblad(eqx.Module):
     """An open system. Make one with `lindblad`."""
 
     H: PhaseFunction
-    jumps: tuple[PhaseFunction, ...]
+    jumps: tuple[PhaseFunction | SpinBath, ...]
 
     # What a call that needs a closed system says of it.
     refusal: ClassVar[str] = (
@@ -54,7 +66,7 @@ class Lindblad(eqx.Module):
 
     @property
     def parts(self) -> tuple[PhaseFunction, ...]:
-        return self.H, *self.jumps
+        return self.H, *filter(callable, self.jumps)  # type: ignore[return-value]
 
 
 def has_jumps(H: object) -> bool:
@@ -63,7 +75,8 @@ def has_jumps(H: object) -> bool:
 
 
 def lindblad(
-    H: PhaseFunction | Lindblad | Sequence, jumps: PhaseFunction | Iterable[PhaseFunction]
+    H: PhaseFunction | Lindblad | Sequence,
+    jumps: PhaseFunction | SpinBath | Iterable[PhaseFunction | SpinBath],
 ) -> Lindblad | Sequence:
     """The system d rho/dt = -(i/hbar) [H, rho] + sum_k (L_k rho L_k^+ - {L_k^+ L_k, rho} / 2).
 
@@ -78,10 +91,14 @@ def lindblad(
                                                  + grad Im L_k (-Re L_k dt + dV_k)].
 
     That is exact for linear jumps and a quadratic H. Otherwise it needs well-filled modes.
+
+    For spins the jumps take `s`, and the same equation holds with their bracket. It suits a jump
+    that many spins share. For the decay of single spins give an `rd.spin_bath`, in the list too.
     """
     given = tuple(jumps) if isinstance(jumps, list | tuple) else (jumps,)
     rule = "be a function of (p, q) that returns the jump operators' symbols, or a list of such"
-    checks.require(given and all(map(callable, given)), "jumps", rule, jumps)
+    suits = all(callable(each) or isinstance(each, SpinBath) for each in given)
+    checks.require(given and suits, "jumps", rule, jumps)
     if isinstance(H, Sequence):
         return H.with_each_system(partial(lindblad, jumps=given))  # type: ignore[arg-type]
     if isinstance(H, Lindblad):
@@ -107,7 +124,7 @@ def _move(
     """Return the drift plus the push of the noise, which one pullback gives together."""
     L, pull = jax.vjp(lambda y: _symbols_at(jumps, y, batch.reading), batch.y)
     (by,) = pull(Parts(L.imag * duration + increments.real, increments.imag - L.real * duration))
-    return hamiltonian_field(hbar * by.p, hbar * by.q)
+    return hamiltonian_field(hbar * by.p, hbar * by.q, batch.y, jumps.spins)
 
 
 class Damping(NamedTuple):
@@ -130,18 +147,14 @@ class Damping(NamedTuple):
         return jax.tree.map(size, self.rate, self.diffusion)
 
 
-def safe_root(x: Array) -> Array:
-    """The square root, with a slope of 0 at 0, where a mode has no loss or a step no length."""
-    return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
-
-
 def _damping_of(jumps: TracedFunction, hbar: Scalar) -> Damping | None:
     """Return the jumps as a `Damping`, if they only damp and shake each coordinate by itself.
 
     A traced number is tried at a typical value as well as at its own. One that is 0 may couple two
     modes in the gradient, though it does not in the value.
     """
-    if jumps.is_timed or degree(jumps) > 1 or (typical := with_typical_numbers(jumps)) is None:
+    is_additive = degree(jumps) <= 1 and not jumps.spins
+    if jumps.is_timed or not is_additive or (typical := with_typical_numbers(jumps)) is None:
         return None
     with jax.ensure_compile_time_eval():
         if not _only_damps(typical):
@@ -210,24 +223,85 @@ class Jumps(NamedTuple):
     Attributes:
         symbols: returns the `Parts` of all their Weyl symbols.
         damping: all that they do, if they are so simple.
+        bath: that of any spins. It may have no channels.
     """
 
     symbols: TracedFunction
     hbar: Scalar
     damping: Damping | None
+    bath: Bath | None = None
 
     @classmethod
-    def of(cls, functions: tuple[PhaseFunction, ...], dof: int, hbar: Scalar) -> "Jumps":
-        each = [capture("jumps", function, dof, may_be_timed=True) for function in functions]
+    def of(
+        cls, given: tuple[PhaseFunction | SpinBath, ...], space: PhaseSpace, hbar: Scalar
+    ) -> "Jumps":
+        baths = [each for each in given if isinstance(each, SpinBath)]
+        bath = Bath.of(baths, space) if baths or space.spins else None
+        functions = [each for each in given if callable(each)] or [no_jumps]
+        each = [capture("jumps", function, space, may_be_timed=True) for function in functions]
         sizes = [leaf.size for function in each for leaf in jax.tree.leaves(function.outputs)]
         checks.require(sum(sizes), "jumps", "return at least one number", functions[0])
-        symbols = capture("jumps", composed(_as_parts, each), dof, may_be_timed=True)
+        symbols = capture_composed("jumps", _as_parts, each)
         require_gradient("jumps", symbols)
-        return cls(symbols, hbar, _damping_of(symbols, hbar))
+        if 0.5 in space.spins:
+            _warn_of_lone_spins(each, space)
+        return cls(symbols, hbar, _damping_of(symbols, hbar), bath)
+
+    @property
+    def functions(self) -> dict[str, TracedFunction]:
+        has_bath = self.bath is not None and self.bath.noises
+        return {"jumps": self.symbols} | (
+            {"spin_bath": self.bath.rates} if self.bath and has_bath else {}
+        )
 
     def move(self, batch: Batch, duration: ArrayLike, increments: Parts) -> Coordinates:
         """The drift over `duration`, plus the push of these Wiener increments."""
         return _move(self.symbols, self.hbar, batch, duration, increments)
+
+
+def no_jumps(*point: Array) -> Array:
+    return jnp.zeros(1, complex)
+
+
+def _warn_of_lone_spins(functions: list[TracedFunction], space: PhaseSpace) -> None:
+    sizes = 2 * np.array(space.spins)
+    for function in map(with_typical_numbers, functions):
+        if function is None or not degree(function):
+            continue
+        with jax.ensure_compile_time_eval():
+            shares = np.asarray(
+                _damped_shares(function, known(without_gradient(space.hbar)) or 1.0)
+            )
+        # This counts a jump's spins 1/2 as a participation ratio does.
+        if np.any((shares @ sizes) ** 2 < _FEW_SPINS * (shares**2 @ sizes)):
+            warn(
+                "A jump damps only a few spins 1/2, for which its Langevin equation is wrong: one "
+                "spin would decay to s^z = -0.42. For local decay or a pump, use rd.spin_bath.",
+                AccuracyWarning,
+            )
+            return
+
+
+@compiled()
+def _damped_shares(jumps: TracedFunction, hbar: Scalar) -> Float[Array, "some_jumps N"]:
+    """How strongly a few of the jumps damp each spin. A Hermitian one only dephases, exactly."""
+    x = hbar * (1 + np.sin(np.arange(2 * jumps.dof)) / 2) / 3
+    symbols, pull = jax.vjp(lambda x: _as_parts(joined(jumps.at(1.0))(x)), x)
+    count = len(symbols.real)
+
+    def slopes(parts: Parts) -> Array:
+        return hbar * jnp.stack(
+            without_spins(Coordinates(*jnp.split(pull(parts)[0], 2)), jumps.spins)[1], 1
+        )
+
+    def shares(chosen: Array) -> Array:
+        real, imag = slopes(Parts(chosen, 0 * chosen)), slopes(Parts(0 * chosen, chosen))
+        size = jnp.linalg.norm(jnp.cross(real, imag), axis=1)
+        return jnp.sqrt(jnp.where(size > 1e-5 * jnp.sum(real**2 + imag**2, 1), size, 0))
+
+    return lax.map(
+        shares, jax.nn.one_hot(np.unique(np.linspace(0, count - 1, 8, dtype=int)), count)
+    )
 
 
 def _as_parts(symbols: PyTree[Array]) -> Parts:

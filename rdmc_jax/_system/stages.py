@@ -20,11 +20,23 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Int, PyTree
 
 from .. import _checks as checks
-from .._core import AnyArray, Batch, Condition, Coordinates, Count, Description, Half, Scalar, Times
+from .._core import (
+    AnyArray,
+    Batch,
+    Condition,
+    Coordinates,
+    Count,
+    Description,
+    Half,
+    PhaseSpace,
+    Scalar,
+    Times,
+)
 from .._tracing import (
     TracedFunction,
     at_each,
     capture,
+    capture_composed,
     composed,
     in_layout_of,
     is_differentiated,
@@ -77,19 +89,21 @@ class Kind(eqx.Module):
         return self.tree.node_data()[0] is TracedFunction  # type: ignore[index]
 
 
-def captured_kick(number: int, kick: Callable[..., Any], dof: int) -> TracedFunction:
-    def as_point(both: Any) -> Coordinates:
-        is_pair = isinstance(both, tuple | list) and len(both) == 2
-        halves = [jnp.atleast_1d(jnp.asarray(half)) for half in both] if is_pair else []
-        suits = is_pair and all(x.shape == (dof,) and not jnp.iscomplexobj(x) for x in halves)
-        rule = f"return real arrays (p, q) of length {dof}, or else be given with a duration"
-        checks.require(suits, name, rule, jax.tree.map(lambda x: str(jax.typeof(x)), both))
-        return Coordinates(*halves)
+def captured_kick(number: int, kick: Callable[..., Any], dof: int | PhaseSpace) -> TracedFunction:
+    space, name = PhaseSpace.of(dof), f"The kick at entries[{number}]"
 
-    name = f"The kick at entries[{number}]"
-    written = capture(name, kick, dof, may_be_timed=True)
+    def as_point(given: Any) -> Coordinates:
+        parts = given if isinstance(given, tuple | list) else [given]
+        arrays = [jnp.atleast_1d(jnp.asarray(part)) for part in parts]
+        suits = [x.shape for x in arrays if not jnp.iscomplexobj(x)] == [*space.shapes.values()]
+        rule = f"return {space.in_words}, all real, or else be given with a duration"
+        got = jax.tree.map(lambda x: str(jax.typeof(x)), given)
+        checks.require(suits and len(arrays) == len(space.shapes), name, rule, got)
+        return space.point(*arrays)
+
+    written = capture(name, kick, space, may_be_timed=True)
     jax.eval_shape(as_point, written.outputs)
-    return capture(name, composed(as_point, written), dof, may_be_timed=True)
+    return capture_composed(name, as_point, written)
 
 
 class Stages(eqx.Module):
@@ -167,7 +181,8 @@ class Stages(eqx.Module):
         functions = [pick(kind.member(0)) for kind in kinds]
         is_timed = any(function.is_timed for function in functions)
         whole = (lambda p, q, t: means(p, q, t)) if is_timed else (lambda p, q: means(p, q))
-        return capture(name, composed(_added, whole), functions[0].dof, may_be_timed=True)
+        captured = capture(name, composed(_added, whole), functions[0].dof, may_be_timed=True)
+        return dataclasses.replace(captured, spins=functions[0].spins)
 
     def for_times(self, ts: Times) -> "Stages":
         durations, ends = map(on_host, without_gradient((self.durations, self.ends)))

@@ -20,10 +20,10 @@ from .._core import (
     Batch,
     Condition,
     Coordinates,
-    Half,
     Lanes,
     Numbers,
     PhaseFunction,
+    PhaseSpace,
     Point,
     Scalar,
     Times,
@@ -41,13 +41,16 @@ from .._tracing import (
     repeat,
     stacked,
     values,
+    with_each_function,
     without_gradient,
 )
 from .constants import capture_generator, probe_normals
 from .finiteness import require_defined
-from .jumps import Jumps, Lindblad, has_jumps
+from .jumps import Jumps, Lindblad, has_jumps, no_jumps
+from .rotations import split_by_axis
 from .schedule import Schedule, extremes, probe_times, schedule_of, start_of, with_narrow_pieces
 from .sequences import Sequence
+from .spin_bath import Bath
 from .stages import StageMove, Stages, captured_kick, not_set_out, set_out
 from .terms import RangeCheck, Split, Splits
 
@@ -76,21 +79,23 @@ class System(eqx.Module):
     pace: Scalar | None = None
 
     @classmethod
-    def of(cls, H: SystemArgument, dof: int, hbar: ArrayLike = 1.0) -> "System":
+    def of(cls, H: SystemArgument, dof: int | PhaseSpace, hbar: ArrayLike = 1.0) -> "System":
         """Capture the user's H or open system. It has no schedule until `scheduled` finds one."""
         if isinstance(H, Sequence):
             return cls._of_stages(H, dof, hbar)
         if isinstance(H, Lindblad):
             closed = cls.of(H.H, dof)
-            return dataclasses.replace(closed, jumps=Jumps.of(H.jumps, dof, hbar))  # type: ignore[arg-type]
+            return dataclasses.replace(closed, jumps=Jumps.of(H.jumps, PhaseSpace.of(dof), hbar))  # type: ignore[arg-type]
         energy = capture_generator("H", H, dof, may_be_timed=True)
         split = H.split_form() if isinstance(H, Splits) else None
-        return cls(energy, split and split.captured(dof))
+        return cls(energy, split.captured(energy.dof) if split else split_by_axis(energy))
 
     @classmethod
-    def _of_stages(cls, given: Sequence, dof: int, hbar: ArrayLike) -> "System":
+    def _of_stages(cls, given: Sequence, dof: int | PhaseSpace, hbar: ArrayLike) -> "System":
         if has_jumps(given):  # One solver takes all the stages, so the closed ones get a jump of 0.
-            given = given.with_each_system(lambda H: H if has_jumps(H) else Lindblad(H, (_idle,)))
+            given = given.with_each_system(
+                lambda H: H if has_jumps(H) else Lindblad(H, (no_jumps,))
+            )
         parts = [
             captured_kick(given.order.index(i), part, dof) if is_kick else cls.of(part, dof, hbar)
             for i, (part, is_kick) in enumerate(zip(given.parts, given.are_kicks, strict=True))
@@ -104,7 +109,8 @@ class System(eqx.Module):
         if jumps := systems[0].jumps:
             only_damp = all(cast(Jumps, each.jumps).damping for each in systems)
             symbols = stages.stand_in("jumps", lambda each: each.jumps.symbols)
-            jumps = Jumps(symbols, jumps.hbar, jumps.damping if only_damp else None)
+            bath = jumps.bath and Bath(stages.stand_in("spin_bath", lambda x: x.jumps.bath.rates))
+            jumps = Jumps(symbols, jumps.hbar, jumps.damping if only_damp else None, bath)
         return cls(
             stages.stand_in("H", lambda each: each.H),
             split if len(splits) == len(systems) else None,
@@ -116,7 +122,7 @@ class System(eqx.Module):
         """Let the clock read 0 at this time."""
         if start is None:
             return self
-        jumps = self.jumps and self.jumps._replace(symbols=self.jumps.symbols.starting_at(start))
+        jumps = with_each_function(lambda function: function.starting_at(start), self.jumps)
         stages = self.stages and dataclasses.replace(self.stages, start=start)
         split = self.split and self.split.starting_at(start)
         return System(self.H.starting_at(start), split, jumps, stages=stages)
@@ -128,11 +134,17 @@ class System(eqx.Module):
 
     @property
     def _stepped(self) -> dict[str, TracedFunction]:
-        return {"H": self.H} | ({"jumps": self.jumps.symbols} if self.jumps else {})
+        return {"H": self.H} | (self.jumps.functions if self.jumps else {})
 
     @property
     def kicks(self) -> TracedFunction | None:
         return self.stages.kicks if self.stages else None
+
+    @property
+    def parts(self) -> list["System"]:
+        """One stage of each kind in a sequence, or else the system itself."""
+        kinds = self.stages.kinds if self.stages else ()
+        return [kind.member(0) for kind in kinds if not kind.is_kick] or [self]
 
     @property
     def is_open(self) -> bool:
@@ -280,10 +292,6 @@ class System(eqx.Module):
         inside = jnp.searchsorted(schedule.stops, last - schedule.margin / 2)
         inside -= jnp.searchsorted(schedule.stops, first + schedule.margin / 2, side="right")
         return repeat(stretch, 1 + jnp.maximum(inside.max(), 0), batch)._replace(t=end)
-
-
-def _idle(p: Half, q: Half) -> Array:
-    return jnp.zeros(1, complex)
 
 
 def with_clocks_like(batch: Batch, h: Array) -> Batch:

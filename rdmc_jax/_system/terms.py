@@ -100,6 +100,11 @@ class Term(eqx.Module):
     def is_timed(self) -> bool:
         return False
 
+    @property
+    def layout(self) -> Layout | None:
+        """The form that this term wants the points in, if it minds."""
+        return self if isinstance(self, Layout) else None
+
     @abc.abstractmethod
     def energy(self, p: Half, q: Half, t: Scalar | None) -> Scalar: ...
 
@@ -146,6 +151,10 @@ class _Later(Term):
     @property
     def is_timed(self) -> bool:
         return True
+
+    @property
+    def layout(self) -> Layout | None:
+        return self.term.layout
 
     def energy(self, p: Half, q: Half, t: Scalar | None) -> Scalar:
         return self.term.energy(p, q, self.start + cast(Array, t))

@@ -5,7 +5,7 @@ derivatives. A new version of JAX should break nothing outside this folder.
 """
 
 from .bits import Words, threefry
-from .capturing import capture, capture_scalar
+from .capturing import capture, capture_composed, capture_scalar
 from .compile import compiled, compiled_once, working_bytes
 from .conventions import (
     at_time,
@@ -16,6 +16,7 @@ from .conventions import (
     promised_values,
     promises_real,
     require_time_in_place,
+    spins_in_reach,
     takes_time,
     with_hbar,
 )
@@ -40,6 +41,7 @@ from .derivatives import (
     with_typical_numbers,
     without_derivative,
 )
+from .entries import products_between
 from .fusing import repeat_fused
 from .intermediates import (
     declared_breaks,

@@ -5,6 +5,7 @@ old value of a global that the user has since changed. So each call traces the f
 compiled code is looked up by what the function computes.
 """
 
+import dataclasses
 from collections.abc import Callable
 
 import equinox as eqx
@@ -13,9 +14,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .._core import Half, PhaseFunction, Scalar, exact_products, warn
+from .._core import Half, PhaseFunction, PhaseSpace, Scalar, exact_products, warn
 from .compile import make_room_to_compile
-from .conventions import at_time, composed, hbar_in_reach, require_time_in_place, takes_time
+from .conventions import (
+    at_time,
+    composed,
+    named_parameters,
+    require_time_in_place,
+    state_in_reach,
+    takes_time,
+)
 from .known_values import show
 from .program import Program, TracedFunction, opened
 from .real_arithmetic import in_real_arithmetic
@@ -24,18 +32,22 @@ from .rewriting import rewritten, with_literals_lifted
 
 # These thresholds count a program's equations.
 _WORTH_REROLLING, _SLOW_TO_COMPILE, _SLOW_TO_TRACE = 128, 1500, 5000
+_ORDINALS = ("first", "second", "third", "fourth")
 
 
 def capture(
-    name: str, function: PhaseFunction, dof: int, *, may_be_timed: bool = False
+    name: str, function: PhaseFunction, dof: int | PhaseSpace, *, may_be_timed: bool = False
 ) -> TracedFunction:
-    """Trace `function` at D = `dof`, and explain what is wrong if that fails."""
+    """Trace `function` at D = `dof` or in that space, and explain what is wrong if that fails."""
+    space = PhaseSpace.of(dof)
+    point, place = ", ".join(space.shapes), len(space.shapes)
     if not callable(function):
         got = getattr(function, "refusal", None) or show(function)
-        raise TypeError(f"{name} must be a function of (p, q), but got {got}.")
+        raise TypeError(f"{name} must be a function of ({point}), but got {got}.")
     make_room_to_compile()
-    label, timed = show(function), takes_time(function)
-    require_time_in_place(name, function, 2, "(p, q) or (p, q, t)")
+    label, timed = show(function), takes_time(function, place)
+    _refuse_spins_among_modes(name, function, space)
+    require_time_in_place(name, function, place, f"({point}) or ({point}, t)")
     if timed and not may_be_timed:
         raise TypeError(
             f"{name} must not depend on time here, but {label} takes t. To hold it at one time, "
@@ -46,30 +58,32 @@ def capture(
 
     def call(arrays: list[Array], t: Scalar | None, p: Half, q: Half) -> PyTree[Array]:
         whole = eqx.combine(jax.tree.unflatten(tree, arrays), static)
-        return jax.tree.map(_inexact, (whole if t is None else at_time(whole, t))(p, q))
+        held = whole if t is None else at_time(whole, t, place)
+        return jax.tree.map(_inexact, held(*space.arguments(p, q)))
 
-    half, time = (jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in ((dof,), ()))
+    half, time = (jax.ShapeDtypeStruct(x, jnp.result_type(float)) for x in ((space.dof,), ()))
     try:
         inputs = arrays, time if timed else None, half, half
-        with exact_products(), hbar_in_reach():
+        with exact_products(), state_in_reach(space.spins):
             closed, outputs = jax.make_jaxpr(call, return_shape=True)(*inputs)
-            _refuse_indices_out_of_range(function, dof)
+            _refuse_indices_out_of_range(function, space)
     except (
         jax.errors.TracerArrayConversionError,
         jax.errors.ConcretizationTypeError,
         jax.errors.TracerIntegerConversionError,
     ) as error:
+        *others, last = [*space.shapes, *"t" * timed]
         raise TypeError(
             f"{name} must be a JAX function, but {label} needs the numerical value of "
-            f"{'p, q or t' if timed else 'p or q'}. "
+            f"{', '.join(others)}{' or ' * bool(others)}{last}. "
             "Use jax.numpy in place of NumPy or math, and jnp.where in place of `if`."
         ) from error
     except (TypeError, ValueError, IndexError) as error:
         lacks_argument = "required positional argument" in str(error)
         raise ValueError(
-            f"{name} must accept two arrays (p, q) of length D = {dof}, but {label} raised "
+            f"{name} must accept {space.in_words}, but {label} raised "
             f"{type(error).__name__}: {error}"
-            + ". A parameter for the time must be the third, and be named t."
+            + f". A parameter for the time must be the {_ORDINALS[place]}, and be named t."
             * lacks_argument
         ) from error
     if any(isinstance(array, jax.Ref) for array in closed.consts):
@@ -93,11 +107,20 @@ def capture(
         )
     # NumPy's arrays are copied, since the user may change one in place.
     closure = [each if isinstance(each, jax.Array) else np.array(each) for each in closure]
-    return TracedFunction(closure, arrays, program)
+    return TracedFunction(closure, arrays, program, spins=len(space.spins))
+
+
+def capture_composed(
+    name: str, outer: Callable[[PyTree[Array]], PyTree[Array]], inner: PyTree[TracedFunction]
+) -> TracedFunction:
+    """Capture a function of the results of functions that are captured already."""
+    first, *_ = jax.tree.leaves(inner, is_leaf=callable)
+    whole = capture(name, composed(outer, inner), first.dof, may_be_timed=True)
+    return dataclasses.replace(whole, spins=first.spins)
 
 
 def capture_scalar(
-    name: str, function: PhaseFunction, dof: int, *, may_be_timed: bool = False
+    name: str, function: PhaseFunction, dof: int | PhaseSpace, *, may_be_timed: bool = False
 ) -> TracedFunction:
     """Capture a Hamiltonian or a constant of the motion, whose gradient will be taken."""
     captured = capture(name, function, dof, may_be_timed=may_be_timed)
@@ -109,7 +132,7 @@ def capture_scalar(
         )
     if not output.shape:
         return captured
-    return capture(name, composed(jnp.squeeze, captured), dof, may_be_timed=True)
+    return capture_composed(name, jnp.squeeze, captured)
 
 
 def _inexact(leaf: ArrayLike) -> Array:
@@ -117,13 +140,27 @@ def _inexact(leaf: ArrayLike) -> Array:
     return array.astype(jnp.result_type(complex if jnp.iscomplexobj(array) else float))
 
 
-def _refuse_indices_out_of_range(function: Callable[..., object], dof: int) -> None:
+def _refuse_spins_among_modes(name: str, function: object, space: PhaseSpace) -> None:
+    if not space.spins and named_parameters(function) in (
+        ["s"],
+        ["s", "t"],
+        ["p", "q", "s"],
+        ["p", "q", "s", "t"],
+    ):
+        raise ValueError(
+            f"{name} must accept {space.in_words}, but {show(function)} takes s. Spins need a state "
+            "from rd.spin_state or rd.product_state, and then have means, correlations, OTOCs and "
+            "rd.ensemble. They have no overlaps, frames, thermal states or single orbits."
+        )
+
+
+def _refuse_indices_out_of_range(function: Callable[..., object], space: PhaseSpace) -> None:
     """JAX clamps q[2] to q[1] in silence when D = 2. NumPy arguments raise IndexError."""
 
     def call_on_numpy() -> None:
         try:
             with np.errstate(all="ignore"):
-                at_time(function, np.ones(()))(np.ones(dof), np.ones(dof))
+                at_time(function, np.ones(()), len(space.shapes))(*space.example())
         except IndexError:
             raise
         except Exception:  # The function needs JAX arrays (.at, say), and has traced with them.

@@ -6,6 +6,7 @@ import functools
 import inspect
 from collections.abc import Callable, Iterator, Mapping
 from contextvars import ContextVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -22,14 +23,15 @@ _OF_THE_STATE: ContextVar[ArrayLike] = ContextVar("hbar", default=1.0)
 # This context is part of jit's key. A plain global would leave one state's hbar in a user's jitted
 # function.
 _HBAR = jax.make_user_context(1.0)
+_SPINS = jax.make_user_context(())
 _MUST_BE_REAL = "rdmc_jax: must be real"
 
 
-def takes_time(function: object) -> bool:
-    """Whether a function's third parameter is named t, and is required."""
-    if isinstance(function, TracedFunction):
+def takes_time(function: object, place: int = 2) -> bool:
+    """Whether a function has a required parameter named t, after so many for the point."""
+    if isinstance(function, TracedFunction | _Composed):
         return function.is_timed
-    return parameter_t(function, 2) is not None
+    return parameter_t(function, place) is not None
 
 
 def _parameters(function: object) -> Mapping[str, inspect.Parameter]:
@@ -37,6 +39,11 @@ def _parameters(function: object) -> Mapping[str, inspect.Parameter]:
         return inspect.signature(function).parameters  # type: ignore[arg-type]
     except (TypeError, ValueError):  # Some that are built in have no signature.
         return {}
+
+
+def named_parameters(function: object) -> list[str]:
+    """The names of the parameters that have no default."""
+    return [name for name, each in _parameters(function).items() if each.default is each.empty]
 
 
 def parameter_t(function: object, place: int) -> inspect.Parameter | None:
@@ -53,7 +60,7 @@ def require_time_in_place(name: str, function: object, place: int | None, form: 
     `place` is where the time goes, or None if the function cannot take it. `form` shows the
     parameters that it may have.
     """
-    if (t := _parameters(function).get("t")) is None:
+    if (t := _parameters(function).get("t")) is None or (place and isinstance(function, _Composed)):
         return
     if t.default is t.empty and (place is None or parameter_t(function, place) is None):
         cause = "it cannot depend on time" if place is None else "it comes last"
@@ -72,38 +79,47 @@ def require_time_in_place(name: str, function: object, place: int | None, form: 
         )
 
 
-def at_time(function: PhaseFunction, t: ArrayLike | None) -> PhaseFunction:
-    """Hold a function at the time t, so that it takes (p, q) alone."""
+def at_time(function: PhaseFunction, t: ArrayLike | None, place: int = 2) -> PhaseFunction:
+    """Hold a function at the time t, so that it takes the point alone, in `place` arguments."""
     if isinstance(function, TracedFunction):
         return function.as_written.at(t)  # What is made of it is captured and rewritten anew.
-    if (parameter := parameter_t(function, 2)) is None:
+    if isinstance(function, _Composed):
+        return functools.partial(function.read, t)
+    if (parameter := parameter_t(function, place)) is None:
         return function
     if parameter.kind is parameter.KEYWORD_ONLY:
         return functools.partial(function, t=t)
-    return lambda p, q: function(p, q, t)
+    return lambda *point: function(*point, t)
 
 
 class _Composed(eqx.Module):
     outer: Callable[[PyTree[Array]], PyTree[Array]]
     inner: PyTree[PhaseFunction]
+    is_timed: ClassVar[bool] = False
 
-    def __call__(self, p: Half, q: Half) -> PyTree[Array]:
-        return self.read(p, q, 0.0)
+    def __call__(self, *point: Array) -> PyTree[Array]:
+        return self.read(0.0, *point)
 
-    def read(self, p: Half, q: Half, t: ArrayLike) -> PyTree[Array]:
-        return self.outer(jax.tree.map(lambda f: at_time(f, t)(p, q), self.inner, is_leaf=callable))
+    def read(self, t: ArrayLike | None, *point: Array) -> PyTree[Array]:
+        def value(function: PhaseFunction) -> PyTree[Array]:
+            return at_time(function, t, len(point))(*point)
+
+        return self.outer(jax.tree.map(value, self.inner, is_leaf=callable))
 
 
 class _ComposedInTime(_Composed):
+    is_timed: ClassVar[bool] = True
+
     def __call__(self, p: Half, q: Half, t: ArrayLike) -> PyTree[Array]:  # type: ignore[override]
-        return self.read(p, q, t)
+        return self.read(t, p, q)
 
 
 def composed(
     outer: Callable[[PyTree[Array]], PyTree[Array]], inner: PyTree[PhaseFunction]
 ) -> PhaseFunction:
     """Apply `outer` to the results of a function, or of a pytree of them, which may take t."""
-    timed = any(map(takes_time, jax.tree.leaves(inner, is_leaf=callable)))
+    functions = jax.tree.leaves(inner, is_leaf=callable)
+    timed = any(takes_time(f, place) for f in functions for place in (1, 2, 3))
     return (_ComposedInTime if timed else _Composed)(outer, inner)
 
 
@@ -124,10 +140,17 @@ def with_hbar(hbar: ArrayLike) -> Iterator[None]:
         _OF_THE_STATE.reset(token)
 
 
-def hbar_in_reach() -> contextlib.AbstractContextManager[None]:
-    """Show the state's hbar to the user's code. Our own programs must not compile for each."""
+@contextlib.contextmanager
+def state_in_reach(spins: tuple[float, ...]) -> Iterator[None]:
+    """Show the state's hbar and spins to the user's code. Our programs must not compile for each."""
     hbar = _OF_THE_STATE.get()
-    return _HBAR(_Traced(hbar) if is_traced(hbar) else float(known(hbar)))
+    with _HBAR(_Traced(hbar) if is_traced(hbar) else float(known(hbar))), _SPINS(spins):
+        yield
+
+
+def spins_in_reach() -> tuple[float, ...]:
+    """The sizes of the spins in the state being run. There are none outside a run."""
+    return _SPINS.value
 
 
 def hbar_or_default(hbar: ArrayLike | None) -> ArrayLike:

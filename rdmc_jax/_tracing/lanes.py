@@ -97,7 +97,8 @@ def values(function: TracedFunction, y: Coordinates, t: Array | None = None) -> 
 def fields(function: TracedFunction, y: Coordinates, t: Array | None = None) -> Coordinates:
     """The Hamiltonian vector field, in the layout that y has."""
     at, points = _as_evaluated(function, y)
-    return in_layout_of(y, hamiltonian_field(*_with_times(jax.grad(at, (1, 2)), points, t)))
+    gradient = _with_times(jax.grad(at, (1, 2)), points, t)
+    return in_layout_of(y, hamiltonian_field(*gradient, points, function.spins))
 
 
 @functools.partial(jax.jit, inline=True)
@@ -143,7 +144,7 @@ def _stack(rows: tuple[Lanes, ...]) -> Float[Array, "D lanes"]:
 
 
 def _is_small(function: TracedFunction) -> bool:
-    return function.dof <= _MOST_DOF and _can_rewrite(function.program)
+    return function.dof <= _MOST_DOF and not function.spins and _can_rewrite(function.program)
 
 
 @functools.lru_cache(maxsize=256)

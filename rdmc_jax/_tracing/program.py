@@ -170,13 +170,14 @@ class TracedFunction(eqx.Module):
     """A function of (p, q). Its numbers and the arrays that it closes over are leaves.
 
     One that depends on time takes t as its last leaf, which `at` supplies. The engine's clocks
-    count from 0, so `at` adds any `start`.
+    count from 0, so `at` adds any `start`. The end of the point holds so many `spins`.
     """
 
     closure: list[ArrayLike]
     leaves: list[Array]
     program: Program = eqx.field(static=True)
     start: Scalar | None = None
+    spins: int = eqx.field(static=True, default=0)
 
     @property
     def dof(self) -> int:
@@ -207,7 +208,7 @@ class TracedFunction(eqx.Module):
             return self
         assert t is not None
         time = jnp.asarray(self.time_at(t), float)
-        return TracedFunction(self.closure, [*self.leaves, time], self.program)
+        return TracedFunction(self.closure, [*self.leaves, time], self.program, spins=self.spins)
 
     def __call__(self, p: Half, q: Half) -> PyTree[Array]:
         outputs = jax.core.eval_jaxpr(self.program.jaxpr, [], *self.closure, *self.leaves, p, q)

@@ -54,7 +54,7 @@ CONTINUOUS = (_LINEAR | _LINEAR_UNLESS.keys() | _SINGULAR.keys()) | frozenset(
 def separates(H: TracedFunction) -> bool:
     """Whether H = T(p) + V(q, t) with T at most quadratic."""
     terms = _program_terms(H.program, t_counts_as_q=H.is_timed)
-    return all(in_p == 0 or (in_q == 0 and in_p <= 2) for in_p, in_q in terms)
+    return not H.spins and all(in_p == 0 or (in_q == 0 and in_p <= 2) for in_p, in_q in terms)
 
 
 def degree(function: TracedFunction) -> float:

@@ -3,19 +3,18 @@
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Complex
 
 from .. import _checks as checks
 from .._core import AnyArray, Half, Numbers, PhaseFunction, Scalar
 from .._states import MeanField, State, bogoliubov_state, ground_state
 from .._system import BipartiteModes, Eigenmodes, OnSite, PlaneWaves, Split
-from .._tracing import capture_scalar, is_traced, known, on_device, on_host
+from .._tracing import capture_scalar, is_traced, known, on_host
 from ._amplitudes import Quadratures, particle_number
+from ._bonds import Bonds, half_form
 
-_MOST_NEIGHBOURS_TO_GATHER = 8
 # On a ring, an FFT is faster than a matrix from this size on. Other lattices keep their matrix up
 # to the second, where its cost overtakes that of more steps with their few bonds.
 _FEWEST_FOR_AN_FFT, _MOST_FOR_A_MATRIX = 24, 48
@@ -24,79 +23,8 @@ _FEWEST_FOR_AN_FFT, _MOST_FOR_A_MATRIX = 24, 48
 _TIGHTEST = 3e-8
 
 
-class Hopping(eqx.Module):
-    """A real symmetric or antisymmetric matrix: dense, or as each site's neighbours."""
-
-    weights: Float[Array, "neighbours sites"]
-    neighbours: Int[Array, "neighbours sites"] | None = None
-
-    @classmethod
-    def of(cls, matrix: AnyArray) -> "Hopping":
-        if is_traced(matrix):
-            return cls(jnp.asarray(matrix))
-        matrix = np.asarray(matrix)
-        most = max(int((matrix != 0).sum(1).max()), 1)
-        if most > _MOST_NEIGHBOURS_TO_GATHER:
-            return cls(jnp.asarray(matrix))
-        neighbours = np.argsort(matrix == 0, axis=1, kind="stable")[:, :most]
-        return cls(
-            jnp.asarray(np.take_along_axis(matrix, neighbours, 1).T), jnp.asarray(neighbours.T)
-        )
-
-    @classmethod
-    def of_chain(cls, J: Scalar, sites: int, periodic: bool) -> "Hopping":
-        """Lay out a chain as `of` would, with no matrix on the way."""
-        if sites <= 3:
-            bonds = np.eye(sites, k=1)
-            bonds[-1, 0] += periodic and sites > 2
-            neighbours = np.argsort(bonds + bonds.T == 0, axis=1, kind="stable")
-            present = np.take_along_axis(bonds + bonds.T, neighbours, 1)
-            most = max(sites - 1, 1)
-            present, neighbours = present[:, :most].T, neighbours[:, :most].T
-        else:
-            neighbours = np.sort((np.arange(sites) + np.array([[-1], [1]])) % sites, 0)
-            present = np.ones((2, sites))
-            if not periodic:
-                neighbours[:, 0], neighbours[:, -1], present[1, [0, -1]] = (1, 0), (sites - 2, 0), 0
-        with jax.ensure_compile_time_eval():  # A constant stays known inside jit.
-            return cls(*on_device((on_host(J) * present, neighbours)))
-
-    def entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The rows, columns and values of those that are not 0."""
-        weights = np.asarray(self.weights)
-        if self.neighbours is None:
-            rows, columns = np.nonzero(weights)
-            return rows, columns, weights[rows, columns]
-        place, rows = np.nonzero(weights)
-        return rows, np.asarray(self.neighbours)[place, rows], weights[place, rows]
-
-    def __matmul__(self, x: Half) -> Half:
-        if self.neighbours is None:
-            return self.weights @ x
-        gathered = (x.at[row].get(mode="promise_in_bounds") for row in self.neighbours)
-        terms = (weights * values for weights, values in zip(self.weights, gathered, strict=True))
-        return sum(terms, next(terms))
-
-
-@jax.custom_jvp
-def half_form(matrix: Hopping, x: Half) -> Scalar:
-    """x . matrix . x / 2, for a symmetric matrix."""
-    return jnp.sum(x * (matrix @ x)) / 2
-
-
-@half_form.defjvp
-def _half_form_jvp(
-    primals: tuple[Hopping, Half], tangents: tuple[Hopping, Half]
-) -> tuple[Scalar, Scalar]:
-    # By symmetry the gradient is one gather. Autodiff would add a scatter, which is far slower.
-    (matrix, x), (d_matrix, dx) = primals, tangents
-    change = Hopping(d_matrix.weights, matrix.neighbours)
-    slope = matrix @ x
-    return jnp.sum(x * slope) / 2, jnp.sum(dx * slope) + jnp.sum(x * (change @ x)) / 2
-
-
 def normal_modes(
-    real: Hopping, imaginary: Hopping | None, hbar: Scalar
+    real: Bonds, imaginary: Bonds | None, hbar: Scalar
 ) -> Eigenmodes | PlaneWaves | None:
     """Find the modes of H = -z^+ J z. Return None if J is traced, or they would not be cheap."""
     if is_traced(real, imaginary):
@@ -144,8 +72,8 @@ def _diagonalised(J: np.ndarray, hbar: Scalar) -> tuple[AnyArray, np.ndarray]:
 class BoseHubbard(Quadratures):
     """The Weyl symbol of the Bose-Hubbard Hamiltonian. Make one with `bose_hubbard`."""
 
-    hopping: Hopping
-    flux: Hopping | None  # The imaginary part of the hopping matrix.
+    hopping: Bonds
+    flux: Bonds | None  # The imaginary part of the hopping matrix.
     U: Array
     energies: Array
     sites: int = eqx.field(static=True)
@@ -229,7 +157,7 @@ def bose_hubbard(
     if J.ndim == 0:
         checks.require(not jnp.iscomplexobj(J), "J", "be real, or else a Hermitian matrix", J)
         sites = checks.whole_number("sites", sites)
-        hopping, flux = Hopping.of_chain(J, sites, periodic), None
+        hopping, flux = Bonds.of_chain(J, sites, periodic), None
     else:
         sites = len(J) if sites is None else checks.whole_number("sites", sites)
         hopping, flux = _from_matrix(J, sites)
@@ -243,7 +171,7 @@ def bose_hubbard(
     )
 
 
-def _from_matrix(J: Array, sites: int) -> tuple[Hopping, Hopping | None]:
+def _from_matrix(J: Array, sites: int) -> tuple[Bonds, Bonds | None]:
     rule = f"be one number or have shape ({sites}, {sites})"
     checks.require(J.shape == (sites, sites), "J", rule, J.shape)
     if (given := known(J)) is not None:
@@ -252,7 +180,7 @@ def _from_matrix(J: Array, sites: int) -> tuple[Hopping, Hopping | None]:
         rule = "have a zero diagonal (site energies go in `energies`)"
         checks.require(not given.diagonal().any(), "J", rule, given.diagonal())
     J = (J + J.conj().T) / 2
-    return Hopping.of(J.real), Hopping.of(J.imag) if jnp.iscomplexobj(J) else None
+    return Bonds.of(J.real), Bonds.of(J.imag) if jnp.iscomplexobj(J) else None
 
 
 def _per_site(name: str, value: Numbers, sites: int, dtype: type = float) -> Array:

@@ -1,0 +1,100 @@
+"""The terms of spins: one that holds a single component turns each spin about that axis.
+
+The component does not change, so neither do the angles, and the flow is exact. It keeps the length
+of every spin. `split_by_axis` finds these terms in a user's own function.
+"""
+
+import abc
+from collections.abc import Iterable
+from typing import cast
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._core import Batch, Components, Coordinates, Half, Scalar, cos_sin, with_spins, without_spins
+from .._tracing import TracedFunction, kept_static, products_between
+from .terms import Layout, Split, Term, lane_axis, unless_held
+
+Component = Float[Array, " N"]
+
+
+class Rotation(Term, Layout):
+    """An energy of one component of the spins. Its layout has an array for each component.
+
+    Attributes:
+        is_linear: whether the energy is only a field, so that the lanes share their angles.
+    """
+
+    axis: int = eqx.field(static=True)
+    is_linear: bool = eqx.field(static=True)
+
+    @abc.abstractmethod
+    def of_component(self, component: Component, t: Scalar | None) -> Scalar: ...
+
+    def energy(self, p: Half, q: Half, t: Scalar | None) -> Scalar:
+        return self.of_component(self.packed(Coordinates(p, q))[self.axis], t)
+
+    def packed(self, y: Coordinates) -> Components:
+        return without_spins(y, len(y.q) // 2)[1]
+
+    def unpacked(self, packed: Components) -> Coordinates:
+        return with_spins(None, packed)
+
+    def advanced(self, batch: Batch, propagator: Array, layout: Layout) -> Batch:
+        s, t = list(cast(Components, batch.y)), batch.reading if self.is_timed else None
+        along, first, second = s[self.axis], (self.axis + 1) % 3, (self.axis + 2) % 3
+        at = along
+        if self.is_linear:
+            at = jnp.zeros((len(along), 1 if t is None else t.size), along.dtype)
+        rates = jax.vmap(jax.grad(self.of_component), (1, lane_axis(t)), 1)(at, t)
+        cos, sin = cos_sin(rates * propagator)
+        s[first], s[second] = cos * s[first] - sin * s[second], sin * s[first] + cos * s[second]
+        moved = batch._replace(y=tuple(s))  # type: ignore[arg-type]
+        if batch.work is None or t is None:
+            return moved
+        power = jax.vmap(lax.stop_gradient(self)._power, (1, lane_axis(t)))
+        work = propagator * power(*lax.stop_gradient((along, t)))
+        return moved._replace(work=batch.work + unless_held(batch, work))
+
+    def _power(self, component: Component, t: Scalar) -> Scalar:
+        rate = jax.jvp(lambda t: self.of_component(component, t), (t,), (jnp.ones_like(t),))[1]
+        # The root of a drive that is still 0 has the slope 0 times infinity.
+        return jnp.where(jnp.isnan(rate), 0, rate)
+
+
+def split_of(rotations: Iterable[Rotation]) -> Split | None:
+    """Put the couplings first and last, where a stage takes them once, and mere fields between."""
+    first, *others = sorted(rotations, key=lambda term: term.is_linear) or [None]
+    return first and Split((first, *sorted(others, key=lambda term: not term.is_linear)))
+
+
+class _AlongAxis(Rotation):
+    """A whole Hamiltonian with two components at 0. Only one such term may keep its constant."""
+
+    H: TracedFunction
+    has_constant: bool = eqx.field(static=True)
+
+    @property
+    def is_timed(self) -> bool:
+        return self.H.is_timed
+
+    def of_component(self, component: Component, t: Scalar | None) -> Scalar:
+        held, zeros = self.H.at(t), [jnp.zeros_like(component)] * 3
+        energy = held(*with_spins(None, [*zeros[: self.axis], component, *zeros][:3]))
+        return energy if self.has_constant else energy - held(*with_spins(None, zeros))
+
+
+def split_by_axis(H: TracedFunction) -> Split | None:
+    """Return the rotations of an H of spins alone, if it never multiplies two unlike components."""
+    if 2 * H.spins != H.dof:
+        return None
+    groups = np.repeat(np.eye(3, 4, dtype=bool)[:, [1, 3, 0, 2]], H.spins, 1)
+    found = kept_static(f"axes {H.program.digest.hex()}", lambda: products_between(H, groups))
+    if found is None or np.any(found[1] & ~np.eye(3, dtype=bool)):
+        return None
+    axes, is_coupled = np.flatnonzero(found[0]).tolist(), found[1].diagonal()
+    return split_of(_AlongAxis(a, not is_coupled[a], H, a == axes[0]) for a in axes)
