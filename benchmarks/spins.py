@@ -50,8 +50,8 @@ def error_of(paths, truth):
     return np.sqrt(np.mean(abs(paths - truth).max((0, 1, 2)) ** 2))
 
 
-def taylor(J, start, truth):
-    """A call of heyoka at the loosest tolerance that meets the error, and at its best batch."""
+def taylor(J, start, truth, least):
+    """A call of heyoka that errs by just more than `least`, at its best size of batch."""
     import heyoka
 
     from benchmarks.peers import Heyoka
@@ -68,9 +68,9 @@ def taylor(J, start, truth):
         start.reshape(3 * count, -1),
         np.r_[0, TS],
     )
-    for tol in 10.0 ** -np.arange(2, 9, 0.5):
+    for tol in 10.0 ** -np.arange(6, 2, -0.25):
         paths = np.concatenate(list(Heyoka(system, 8, tol, True).paths(points, grid)), -1)
-        if (error := error_of(paths[1:].reshape(truth.shape), truth)) <= ERROR:
+        if (error := error_of(paths[1:].reshape(truth.shape), truth)) >= least:
             break
     each = [Heyoka(system, batch, tol, True) for batch in (8, 16, 32)]
     times = best_of({one: lambda one=one: one.propagate(points, grid) for one in each}, 3)
@@ -78,7 +78,12 @@ def taylor(J, start, truth):
 
 
 def speeds(count):
-    J, alpha, few, many = couplings(count), along_x(count), 2**13 // count, 2**20 // count
+    J, alpha, few, many = (
+        couplings(count),
+        along_x(count),
+        2**13 // count,
+        2**24 // count**2 * 4 + 2048,
+    )
     model = rd.models.spins(J, J)
 
     def paths(H, **keywords):
@@ -90,6 +95,7 @@ def speeds(count):
         "model": model,
         "own function": lambda s: (s[:, 0] @ J @ s[:, 0] + s[:, 1] @ J @ s[:, 1]) / 2,
         "own einsum": lambda s: jnp.einsum("ij,ia,ja->", J, s[:, :2], s[:, :2]) / 2,
+        "own outer": lambda s: sum(jnp.sum(J * jnp.outer(a, a)) for a in s.T[:2]) / 2,
         "own s+ s-": lambda s: ((s[:, 0] + 1j * s[:, 1]) @ J @ (s[:, 0] - 1j * s[:, 1])).real / 2,
     }
     calls, errors = {}, {}
@@ -105,12 +111,15 @@ def speeds(count):
         }
         calls[name] = lambda H=H, own=settings: rd.expectation(H, alpha, total_x, TS, **own)
         errors[name] = error
-    steps = next(n for n in range(1, 64) if error_of(runge_kutta(J, start, n), truth) <= ERROR)
+    # The peers get the last setting that is no more accurate than ours.
+    steps = next(
+        n for n in range(1, 64) if error_of(runge_kutta(J, start, n + 1), truth) < errors["model"]
+    )
     calls["NumPy"] = lambda: runge_kutta(J, start, steps)
     errors["NumPy"] = error_of(calls["NumPy"](), truth)
     if count <= 32:
-        calls["heyoka"], errors["heyoka"] = taylor(J, start, truth)
-    times = best_of(calls, 5)
+        calls["heyoka"], errors["heyoka"] = taylor(J, start, truth, errors["model"])
+    times = best_of(calls, 3)
     return {name: ((many if name in forms else few) / times[name], errors[name]) for name in calls}
 
 

@@ -249,10 +249,12 @@ class Jumps(NamedTuple):
 
     @property
     def functions(self) -> dict[str, TracedFunction]:
-        has_bath = self.bath is not None and self.bath.noises
-        return {"jumps": self.symbols} | (
-            {"spin_bath": self.bath.rates} if self.bath and has_bath else {}
-        )
+        both = {"jumps": self.symbols} | ({"spin_bath": self.bath.rates} if self.bath else {})
+        return {
+            name: function
+            for name, function in both.items()
+            if jax.tree.leaves(function.outputs)[0].size
+        }
 
     def move(self, batch: Batch, duration: ArrayLike, increments: Parts) -> Coordinates:
         """The drift over `duration`, plus the push of these Wiener increments."""

@@ -5,6 +5,7 @@ of every spin. `split_by_axis` finds these terms in a user's own function.
 """
 
 import abc
+import dataclasses
 from collections.abc import Iterable
 from typing import cast
 
@@ -16,7 +17,14 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._core import Batch, Components, Coordinates, Half, Scalar, cos_sin, with_spins, without_spins
-from .._tracing import TracedFunction, kept_static, products_between
+from .._tracing import (
+    TracedFunction,
+    compiled,
+    has_fixed_curvature,
+    kept_static,
+    largest_array,
+    products_between,
+)
 from .terms import Layout, Split, Term, lane_axis, unless_held
 
 Component = Float[Array, " N"]
@@ -35,6 +43,10 @@ class Rotation(Term, Layout):
     @abc.abstractmethod
     def of_component(self, component: Component, t: Scalar | None) -> Scalar: ...
 
+    def rates(self, component: Component, t: Scalar | None) -> Component:
+        """The angular velocity of each spin."""
+        return jax.grad(self.of_component)(component, t)
+
     def energy(self, p: Half, q: Half, t: Scalar | None) -> Scalar:
         return self.of_component(self.packed(Coordinates(p, q))[self.axis], t)
 
@@ -50,7 +62,7 @@ class Rotation(Term, Layout):
         at = along
         if self.is_linear:
             at = jnp.zeros((len(along), 1 if t is None else t.size), along.dtype)
-        rates = jax.vmap(jax.grad(self.of_component), (1, lane_axis(t)), 1)(at, t)
+        rates = jax.vmap(self.rates, (1, lane_axis(t)), 1)(at, t)
         cos, sin = cos_sin(rates * propagator)
         s[first], s[second] = cos * s[first] - sin * s[second], sin * s[first] + cos * s[second]
         moved = batch._replace(y=tuple(s))  # type: ignore[arg-type]
@@ -77,6 +89,9 @@ class _AlongAxis(Rotation):
 
     H: TracedFunction
     has_constant: bool = eqx.field(static=True)
+    # The second derivatives, if they are fixed. One product with them is two to ten times faster
+    # than the gradient of a function that holds a matrix.
+    couplings: Float[Array, "N N"] | None = None
 
     @property
     def is_timed(self) -> bool:
@@ -86,6 +101,20 @@ class _AlongAxis(Rotation):
         held, zeros = self.H.at(t), [jnp.zeros_like(component)] * 3
         energy = held(*with_spins(None, [*zeros[: self.axis], component, *zeros][:3]))
         return energy if self.has_constant else energy - held(*with_spins(None, zeros))
+
+    def rates(self, component: Component, t: Scalar | None) -> Component:
+        if self.couplings is None:
+            return super().rates(component, t)
+        return super().rates(jnp.zeros(len(component)), t) + self.couplings @ component
+
+
+@compiled()
+def _couplings_of(term: _AlongAxis) -> Float[Array, "N N"]:
+    def row(number: Array) -> Component:
+        unit, t = jax.nn.one_hot(number, term.H.spins), jnp.zeros(())
+        return jax.jvp(lambda component: term.rates(component, t), (0 * unit,), (unit,))[1]
+
+    return lax.map(row, jnp.arange(term.H.spins), batch_size=8)
 
 
 def split_by_axis(H: TracedFunction) -> Split | None:
@@ -97,4 +126,10 @@ def split_by_axis(H: TracedFunction) -> Split | None:
     if found is None or np.any(found[1] & ~np.eye(3, dtype=bool)):
         return None
     axes, is_coupled = np.flatnonzero(found[0]).tolist(), found[1].diagonal()
-    return split_of(_AlongAxis(a, not is_coupled[a], H, a == axes[0]) for a in axes)
+    terms = [_AlongAxis(a, not is_coupled[a], H, a == axes[0]) for a in axes]
+    if 2 * largest_array(H) < H.spins**2 or not has_fixed_curvature(H):
+        return split_of(terms)
+    return split_of(
+        term if term.is_linear else dataclasses.replace(term, couplings=_couplings_of(term))
+        for term in terms
+    )

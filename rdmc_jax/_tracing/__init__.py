@@ -41,7 +41,7 @@ from .derivatives import (
     with_typical_numbers,
     without_derivative,
 )
-from .entries import products_between
+from .entries import has_fixed_curvature, largest_array, products_between
 from .fusing import repeat_fused
 from .intermediates import (
     declared_breaks,

@@ -148,9 +148,9 @@ def _refuse_spins_among_modes(name: str, function: object, space: PhaseSpace) ->
         ["p", "q", "s", "t"],
     ):
         raise ValueError(
-            f"{name} must accept {space.in_words}, but {show(function)} takes s. Spins need a state "
-            "from rd.spin_state or rd.product_state, and then have means, correlations, OTOCs and "
-            "rd.ensemble. They have no overlaps, frames, thermal states or single orbits."
+            f"{name} must accept {space.in_words}, but {show(function)} takes s. Spins need a "
+            "state from rd.spin_state or rd.product_state, and then have means, correlations, "
+            "OTOCs and rd.ensemble. They have no overlaps, frames, thermal states or single orbits."
         )
 
 

@@ -142,7 +142,7 @@ def with_hbar(hbar: ArrayLike) -> Iterator[None]:
 
 @contextlib.contextmanager
 def state_in_reach(spins: tuple[float, ...]) -> Iterator[None]:
-    """Show the state's hbar and spins to the user's code. Our programs must not compile for each."""
+    """Show the state's hbar and spins to the user's code. Our own must not compile for each."""
     hbar = _OF_THE_STATE.get()
     with _HBAR(_Traced(hbar) if is_traced(hbar) else float(known(hbar))), _SPINS(spins):
         yield

@@ -13,10 +13,10 @@ from jax.extend import core
 from jaxtyping import Array, Bool
 
 from .compile import compiled
-from .dependence import On, bound, interpreted
+from .dependence import On, bound, dependences, interpreted, sources_of, union
 from .derivatives import with_typical_numbers
-from .program import TracedFunction
-from .structure import is_polynomial, operations_on
+from .program import TracedFunction, opened
+from .structure import degree, is_polynomial, operations_on
 
 
 def products_between(
@@ -36,6 +36,25 @@ def products_between(
     with jax.ensure_compile_time_eval():
         is_read, reached = map(np.asarray, _spread(typical, np.where(groups, np.nan, 1.0)))
     return is_read, reached @ groups.T
+
+
+def has_fixed_curvature(function: TracedFunction) -> bool:
+    """Whether a scalar's second derivatives surely depend on neither the point nor the time."""
+
+    def curvature(along: Array, t: Array, p: Array, q: Array) -> tuple[Array, Array]:
+        return jax.jvp(jax.grad(function.at(t), (0, 1)), (p, q), (along, along))[1]
+
+    if degree(function) > 2 or not function.is_timed:
+        return degree(function) <= 2
+    half, time = (jax.ShapeDtypeStruct(x, jnp.result_type(float)) for x in ((function.dof,), ()))
+    jaxpr = opened(jax.make_jaxpr(curvature)(half, time, half, half))[0]
+    return On.TIME not in union(map(dependences(jaxpr, sources_of(jaxpr, True)), jaxpr.outvars))
+
+
+def largest_array(function: TracedFunction) -> int:
+    """The most entries in any array that an operation on the point reads."""
+    operands = (atom for each in operations_on(function, On.POINT) for atom in each.equation.invars)
+    return max((getattr(atom.aval, "size", 0) for atom in operands), default=0)
 
 
 @compiled()

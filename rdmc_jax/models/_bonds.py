@@ -26,11 +26,14 @@ class Bonds(eqx.Module):
         matrix = np.asarray(matrix)
         most = max(int((matrix != 0).sum(1).max()), 1)
         if most > _MOST_NEIGHBOURS_TO_GATHER:
-            return cls(jnp.asarray(matrix))
+            return cls.on_device(matrix)
         neighbours = np.argsort(matrix == 0, axis=1, kind="stable")[:, :most]
-        return cls(
-            jnp.asarray(np.take_along_axis(matrix, neighbours, 1).T), jnp.asarray(neighbours.T)
-        )
+        return cls.on_device(np.take_along_axis(matrix, neighbours, 1).T, neighbours.T)
+
+    @classmethod
+    def on_device(cls, weights: AnyArray, neighbours: np.ndarray | None = None) -> "Bonds":
+        with jax.ensure_compile_time_eval():  # A constant stays known inside jit.
+            return cls(*on_device((weights, neighbours)))
 
     @classmethod
     def of_chain(cls, J: Scalar, sites: int, periodic: bool) -> "Bonds":
@@ -47,8 +50,7 @@ class Bonds(eqx.Module):
             present = np.ones((2, sites))
             if not periodic:
                 neighbours[:, 0], neighbours[:, -1], present[1, [0, -1]] = (1, 0), (sites - 2, 0), 0
-        with jax.ensure_compile_time_eval():  # A constant stays known inside jit.
-            return cls(*on_device((on_host(J) * present, neighbours)))
+        return cls.on_device(on_host(J) * present, neighbours)
 
     def entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The rows, columns and values of those that are not 0."""
@@ -112,5 +114,4 @@ class Edges(eqx.Module):
         places, starts = np.arange(counts.max())[:, None], np.cumsum(counts) - counts
         chosen = order[np.minimum(starts + places, len(order) - 1)]
         weights = xp.take(self.weights, chosen % len(self.weights)) * (places < counts)
-        with jax.ensure_compile_time_eval():  # A constant stays known inside jit.
-            return Bonds(*on_device((weights, columns[chosen])))
+        return Bonds.on_device(weights, columns[chosen])
