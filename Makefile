@@ -49,6 +49,7 @@ benchmark: $(VENV)/.installed-peers
 	$(BIN)/python -m benchmarks.gases
 	$(BIN)/python -m benchmarks.lossy_gas
 	$(BIN)/python -m benchmarks.experiments
+	$(BIN)/python -m benchmarks.spins
 	$(BIN)/python -m benchmarks.lossy_dimer
 	$(BIN)/python -m benchmarks.steps
 	$(BIN)/python -m benchmarks.precision

@@ -19,6 +19,7 @@ from jax.experimental import topologies  # noqa: TID251
 
 import rdmc_jax as rd
 from benchmarks.hlo_counts import STEPS, Counts, counted
+from benchmarks.spins import along_x, couplings
 from rdmc_jax._core import machine
 from rdmc_jax._running import kernel
 from rdmc_jax._running.chunks import chunk_lanes
@@ -72,6 +73,7 @@ RUNS = {
     "gas, in a moving trap": lambda: gas(potential=lambda x, t: jax.numpy.cos(np.pi * x / 32 - t)),
     "gas, two coupled components": lambda: gas(components=2, coupling=0.5),
     "sequence": mean(rd.sequence([lambda p, q: (p + q, q), (QUARTIC, 0.05)] * 6)),
+    "spins": mean(rd.models.spins(*[couplings(32)] * 2), along_x(32), rd.observables.collective_spin),
     "gradient": mean(QUARTIC),
 }  # fmt: skip
 

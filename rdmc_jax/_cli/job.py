@@ -10,6 +10,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Protocol, cast, runtime_checkable
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
@@ -31,15 +32,18 @@ from .._states import (
     custom_state,
     empirical_state,
     number_state,
+    product_state,
+    spin_state,
     thermal_state,
 )
-from .._system import SystemArgument, lindblad, sequence
+from .._system import SpinBath, SystemArgument, lindblad, sequence, spin_bath
 from .._tracing import at_time, capture, composed
 from ..observables import mean_field
 from .job_file import (
     METHODS,
     RATIOS,
     SAMPLERS,
+    SPIN_KEYS,
     EntryTable,
     HamiltonianTable,
     Job,
@@ -63,9 +67,14 @@ _PLAIN: dict[str, Callable[..., Array]] = {
     "q": lambda p, q: q,
     "conjugate_field": lambda p, q: observables.mean_field(p, q).conj(),
 }
+_OF_SPINS: dict[str, Callable[[Array], Array]] = {
+    "s": lambda s: s,
+    "collective_spin": observables.collective_spin,
+    "collective_spin_moments": observables.collective_spin_moments,
+}
 _OF_A_GAS = ["density", "momentum_occupations", "psi"]
 # The parameters of models that may be given as "file.py:name".
-_FUNCTIONS = ("g", "potential", "dispersion", "local", "coupling", "source")
+_FUNCTIONS = ("g", "potential", "dispersion", "local", "coupling", "source", "field")
 # Each mode has the jump operator sqrt(rate) times this.
 _SYMBOLS: dict[str, Callable[[Array], Array]] = {
     "loss": lambda z: z,
@@ -74,6 +83,8 @@ _SYMBOLS: dict[str, Callable[[Array], Array]] = {
     "two_body_loss": lambda z: z**2,
     "three_body_loss": lambda z: z**3,
 }
+# The keywords of `spin_bath`, by a job's names for them.
+_BATH = {"decay": "decay", "pump": "pump", "spin_dephasing": "dephasing"}
 
 
 def prepare(job: Job, folder: Path) -> Callable[..., Estimate]:
@@ -83,18 +94,21 @@ def prepare(job: Job, folder: Path) -> Callable[..., Estimate]:
     if job.alpha.psi is not None or job.alpha.particles is not None:
         del from_alpha["sites"]  # Neither tells a lattice its size.
     H = _hamiltonian(job.hamiltonian, from_alpha, folder)
-    alpha = drawn or state_from("alpha", job.alpha, 1.0, H, folder, run.start)
+    alpha = _with_spins(
+        "alpha", job.alpha, drawn or state_from("alpha", job.alpha, 1.0, H, folder, run.start)
+    )
     targets: list[State | PhaseFunction] = []
     if job.beta is not None:
-        targets.append(state_from("beta", job.beta, alpha.hbar, H, folder, run.start))
+        beta = state_from("beta", job.beta, alpha.hbar, H, folder, run.start)
+        targets.append(_with_spins("beta", job.beta, beta))
     if run.observables:
-        targets.append(f := _observables(run.observables, H, folder))
-        captured = capture("f", f, alpha.dof, may_be_timed=True)
+        targets.append(f := _observables(run.observables, H, alpha, folder))
+        captured = capture("f", f, alpha.space, may_be_timed=True)
         outputs = len(run.times) * Columns.of(captured.outputs).width
         rule = f"give at most {MOST_OUTPUTS:,} numbers over all times"
         checks.require(outputs <= MOST_OUTPUTS, "run.observables", rule, outputs)
     if run.initial_observable:
-        targets.append(_observable("initial_observable", run.initial_observable, H, folder))
+        targets.append(_observable("initial_observable", run.initial_observable, H, alpha, folder))
     passed = {
         "start",
         "breaks",
@@ -169,25 +183,39 @@ def _hamiltonian(table: HamiltonianTable, from_alpha: Description, folder: Path)
     return model(**parameters)
 
 
-def _observables(names: list[str], H: PhaseFunction, folder: Path) -> PhaseFunction:
+def _observables(names: list[str], H: PhaseFunction, alpha: State, folder: Path) -> PhaseFunction:
     functions: dict[str, PhaseFunction] = {}
     for name in names:
         label = name.rpartition(":")[2].strip() if ":" in name else name.lower()
         if label in functions:
             raise JobError(f"run.observables names {label!r} twice.")
-        functions[label] = _observable("observables", name, H, folder)
+        functions[label] = _observable("observables", name, H, alpha, folder)
     return composed(dict, functions)
 
 
-def _observable(key: str, name: str, H: PhaseFunction, folder: Path) -> PhaseFunction:
-    own: list[str] = _OF_A_GAS if isinstance(H, Gas) else []
+def _observable(key: str, name: str, H: PhaseFunction, alpha: State, folder: Path) -> PhaseFunction:
     if ":" in name:
         return users_function(name, folder)
-    if (label := name.lower()) in own:
-        return getattr(H, label)
-    if label not in (known := [*_OBSERVABLES, *_PLAIN]):
-        raise JobError(f"run.{key} cannot be {name!r}.{checks.nearest(name, own + known)}")
-    return _PLAIN.get(label) or getattr(observables, label)
+    of_modes = {
+        each: getattr(observables, each) for each in _OBSERVABLES if each not in _OF_SPINS
+    } | _PLAIN
+    of_modes |= {each: getattr(H, each) for each in _OF_A_GAS if isinstance(H, Gas)}
+    known = _for_points(of_modes, _OF_SPINS, alpha)
+    if (label := name.lower()) not in known:
+        raise JobError(f"run.{key} cannot be {name!r}.{checks.nearest(name, known)}")
+    return known[label]
+
+
+def _for_points(
+    of_modes: dict[str, PhaseFunction], of_spins: dict[str, PhaseFunction], alpha: State
+) -> dict[str, PhaseFunction]:
+    """Keep the functions that suit the state, and let each take the whole of its point."""
+    if not (alpha.space.modes and alpha.space.spins):
+        return of_modes if alpha.space.modes else of_spins
+    functions: dict[str, PhaseFunction] = {
+        name: lambda p, q, s, f=f: f(p, q) for name, f in of_modes.items()
+    }
+    return functions | {name: lambda p, q, s, f=f: f(s) for name, f in of_spins.items()}
 
 
 def _method(run: RunTable, folder: Path) -> Method:
@@ -211,12 +239,29 @@ class Gas(Protocol):
     def coherent_state(self, psi: Numbers | Callable[..., Numbers]) -> WavePacket: ...
 
 
+def _with_spins(name: str, table: PacketTable, modes: State | None) -> State:
+    if (directions := table.directions) is None:
+        return cast(State, modes)
+    with _in_table(name):
+        rows = np.atleast_2d(directions)
+        if table.spins is not None:
+            rule = "be a multiple of the number of directions, which are repeated"
+            checks.require(table.spins % max(len(rows), 1) == 0, "spins", rule, table.spins)
+            rows = np.resize(rows, (table.spins, *rows.shape[1:])) if rows.size else rows
+        spins = spin_state(rows, table.spin)
+        return spins if modes is None else product_state(modes, spins)
+
+
 def state_from(
     name: str, table: PacketTable, default_hbar: ArrayLike, H: PhaseFunction, folder: Path, t: float
-) -> State:
+) -> State | None:
+    """Build the state of the table's modes, if it has any."""
+    if not table.has_modes:
+        return None
     if drawn := _drawn_state(name, table, default_hbar, folder):
         return drawn
-    fields = {"hbar": default_hbar} | {key: getattr(table, key) for key in table.model_fields_set}
+    given = table.model_fields_set - SPIN_KEYS
+    fields = {"hbar": default_hbar} | {key: getattr(table, key) for key in given}
     with _in_table(name):
         if "psi" in fields or "particles" in fields:
             return _condensate(table, H, folder, t)
@@ -276,26 +321,39 @@ def _condensate(table: PacketTable, H: PhaseFunction, folder: Path, t: float) ->
     return H.coherent_state(psi) if isinstance(H, Gas) else coherent_state(psi, hbar=H.hbar)
 
 
-def jumps_from(table: JumpsTable, alpha: State, folder: Path) -> list[PhaseFunction]:
-    given = table.parameters("jumps")
+def jumps_from(table: JumpsTable, alpha: State, folder: Path) -> list[PhaseFunction | SpinBath]:
+    given, space = table.parameters("jumps"), alpha.space
     if table.function is not None:
         return [with_parameters("jumps", users_function(table.function, folder), given)]
-    for key in given.keys() - _SYMBOLS.keys():
-        hint = checks.nearest(key, [*_SYMBOLS, "function"])
+    of_spins = {"collective_decay": lambda s: jnp.sum(s[:, 0] - 1j * s[:, 1])}
+    symbols = _for_points(
+        {key: partial(_of_field, f) for key, f in _SYMBOLS.items()}, of_spins, alpha
+    )
+    bath = (_BATH | ({} if space.modes else {"dephasing": "dephasing"})) if space.spins else {}
+    for key in given.keys() - {*symbols, *bath}:
+        hint = checks.nearest(key, [*symbols, *bath, "function"])
         raise JobError(f"jumps has the unknown key {key!r}.{hint}")
-    return [
-        partial(_jump, symbol, _roots(key, given[key], alpha.dof))
-        for key, symbol in _SYMBOLS.items()
+    jumps: list[PhaseFunction | SpinBath] = [
+        partial(_jump, symbol, _roots(key, given[key], 1 if key in of_spins else space.modes))
+        for key, symbol in symbols.items()
         if key in given
     ]
+    with _in_table("jumps"):
+        return jumps + [
+            spin_bath(**{name: given[key]}) for key, name in bath.items() if key in given
+        ]
 
 
 def _roots(key: str, value: object, dof: int) -> np.ndarray:
     rates = np.ravel(checks.finite_array(f"jumps.{key}", value))
-    rule = f"be one rate or one for each of the {dof} modes, and not negative"
+    rule = f"be one rate{f' or one for each of the {dof} modes' * (dof > 1)}, and not negative"
     checks.require(len(rates) in (1, dof) and (rates >= 0).all(), f"jumps.{key}", rule, value)
     return np.sqrt(rates)
 
 
-def _jump(symbol: Callable[[Array], Array], roots: np.ndarray, p: Half, q: Half) -> Array:
-    return symbol(mean_field(p, q)) * roots
+def _of_field(symbol: Callable[[Array], Array], p: Half, q: Half) -> Array:
+    return symbol(mean_field(p, q))
+
+
+def _jump(symbol: PhaseFunction, roots: np.ndarray, *point: Array) -> Array:
+    return symbol(*point) * roots

@@ -16,7 +16,7 @@ from .._core import Description
 from .._methods import Method
 from .._running import DEFAULT_SAMPLES, MOST_SAMPLES
 from .._sampling import Sampler
-from .._states import MOST_MODES
+from .._states import MOST_MODES, MOST_SPINS
 from .._tracing import show
 from .job_text import JobError
 
@@ -30,7 +30,8 @@ _OF_OBSERVABLES = ("expectation", *_OF_TWO_TIMES)
 _OF_ONE_PACKET = ("return_probability", "autocorrelation")
 _OF_TWO_PACKETS = ("transport", "amplitude")
 # These are estimators of `rd.observables`, and are worked out from the means that a run keeps.
-RATIOS = ("g1", "g2", "condensate_fraction")
+RATIOS = ("g1", "g2", "condensate_fraction", "spin_squeezing")
+SPIN_KEYS = {"directions", "spins", "spin"}
 
 _Kind = TypeVar("_Kind")
 _Model = TypeVar("_Model", bound=BaseModel)
@@ -208,6 +209,13 @@ class PacketTable(_Table):
     dims: Annotated[_Whole, Field(ge=1)] | None = None
     starts: str | None = None
     hbar: _Positive | None = None
+    directions: _Array = None
+    spins: Annotated[_Whole, Field(ge=1, le=MOST_SPINS)] | None = None
+    spin: _Array = 0.5
+
+    @property
+    def has_modes(self) -> bool:
+        return bool(self.model_fields_set - SPIN_KEYS)
 
     @property
     def dof(self) -> int:
@@ -216,7 +224,11 @@ class PacketTable(_Table):
 
     @model_validator(mode="after")
     def _one_form(self) -> "PacketTable":
-        given = self.model_fields_set - {"hbar"}
+        if self.model_fields_set & SPIN_KEYS and self.directions is None:
+            raise ValueError("must give `directions` for its spins.")
+        if self.directions is not None and not self.has_modes:
+            return self
+        given = self.model_fields_set - {"hbar", *SPIN_KEYS}
         forms = ["p q", "p q b", "p q covariance", "z", "occupations", "occupations phases"]
         forms += [
             "p q temperature",
@@ -233,7 +245,7 @@ class PacketTable(_Table):
             raise ValueError(
                 "must give p and q (with b, covariance, or temperature and zero_modes), or z, or "
                 "occupations (with phases), or number_state, or a condensate's psi or particles "
-                "(with temperature), or draw and dims, or starts, but gives "
+                "(with temperature), or draw and dims, or starts, or directions, but gives "
                 f"{', '.join(sorted(given)) or 'none of them'}."
             )
         if self.dof > MOST_MODES:

@@ -104,10 +104,14 @@ def require_accepted(table: str, given: Description, accepted: list[inspect.Para
 
 
 def with_parameters(table: str, function: PhaseFunction, given: Description) -> PhaseFunction:
-    """A user's function of (p, q), with the table's other keys as its keywords."""
+    """A user's function of a point, with the table's other keys as its keywords."""
     if not given:
         return function
-    require_accepted(table, given, list(inspect.signature(function).parameters.values())[2:])
+    parameters = inspect.signature(function).parameters
+    point = (
+        list(parameters).index("s") + 1 if "s" in list(parameters)[:3:2] and "s" not in given else 2
+    )
+    require_accepted(table, given, list(parameters.values())[point:])
     return functools.partial(function, **given)
 
 

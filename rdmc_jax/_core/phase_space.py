@@ -4,7 +4,7 @@ The modes come first. The N spins follow as angular momenta S = hbar s, with (S_
 two halves must be equally long, so p holds S_y twice, and functions read the first copy.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
@@ -25,9 +25,10 @@ def without_spins(y: Coordinates, count: int) -> tuple[Coordinates, Components]:
     return modes, (y.q[first:second], y.p[first:second], y.q[second:])
 
 
-def with_spins(modes: Coordinates | None, spins: Sequence[Array]) -> Coordinates:
+def with_spins(modes: Coordinates | None, spins: Iterable[Array]) -> Coordinates:
     """The inverse of `without_spins`."""
-    (x, y, z), (p, q) = spins, modes or (spins[0][:0],) * 2
+    x, y, z = spins
+    p, q = modes or (x[:0], x[:0])
     return Coordinates(jnp.concatenate([p, y, y]), jnp.concatenate([q, x, z]))
 
 

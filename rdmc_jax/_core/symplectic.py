@@ -24,7 +24,7 @@ def joined(function: PhaseFunction) -> Callable[[Point], PyTree[Array]]:
 
 
 def hamiltonian_field(
-    by_p: PyTree[Array], by_q: PyTree[Array], at: Coordinates | None = None, spins: int = 0
+    by_p: PyTree[Array], by_q: PyTree[Array], *, at: Coordinates | None = None, spins: int = 0
 ) -> Coordinates:
     """Turn a function's gradient into the motion that it generates, by the Poisson bracket.
 

@@ -229,7 +229,7 @@ def measure_ends(H: TracedFunction, start: Batch, end: Batch) -> Ends:
 
 def _field(H: TracedFunction, p: Half, q: Half) -> tuple[Scalar, Coordinates]:
     energy, gradient = jax.value_and_grad(H, (0, 1))(p, q)
-    return energy, hamiltonian_field(*gradient, Coordinates(p, q), H.spins)
+    return energy, hamiltonian_field(*gradient, at=Coordinates(p, q), spins=H.spins)
 
 
 def _rate(

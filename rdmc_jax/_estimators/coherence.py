@@ -203,7 +203,7 @@ def condensate_fraction(
     tolerance = None if has_jumps(H) else _PILOT_TOLERANCE
     pilots = ensemble(H, alpha, times, samples=count, key=_PILOT_KEY, ode_tol=tolerance, **passed)
     size = np.clip(_MODE_NUMBERS // alpha.dof, _FEWEST_MODES, _MOST_MODES)
-    bases = _fullest_modes(*lax.stop_gradient(pilots), int(size))
+    bases = _fullest_modes(*lax.stop_gradient(cast(tuple[Array, Array], pilots)), int(size))
 
     def moments(p: Half, q: Half, t: Scalar) -> tuple[Array, Array]:
         z, basis = sites.amplitudes(p, q), bases[jnp.argmin(jnp.abs(lax.stop_gradient(times) - t))]

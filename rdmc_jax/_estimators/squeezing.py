@@ -18,7 +18,8 @@ from .._system import Rotation, System, SystemArgument, has_jumps
 from .._tracing import compiled, degree, hbar_or_default, spins_in_reach
 from .coherence import ratio_of_means
 
-_Vector, _Tensor = Float[Array, " 3"], Float[Array, "3 3"]
+_Vector = Float[Array, " 3"]
+_Tensor = Float[Array, "3 3"]
 
 
 def collective_spin(s: Spins) -> _Vector:

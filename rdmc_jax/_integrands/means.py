@@ -120,7 +120,7 @@ class SquaredBracket(Integrand):
 
         def generated(y: Coordinates) -> Coordinates:
             by = jax.tree.map(lambda half: self.hbar * half, jax.jacrev(parts, (0, 1))(*y))
-            return jax.vmap(lambda p, q: hamiltonian_field(p, q, y, self.g.spins))(*by)
+            return jax.vmap(lambda p, q: hamiltonian_field(p, q, at=y, spins=self.g.spins))(*by)
 
         batch = chunk.departure
         if chunk.dynamics.system.kicks:  # g is measured after any that come at the start.

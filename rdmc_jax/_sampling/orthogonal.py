@@ -5,7 +5,7 @@ in every row if its columns c_j add up to 0 in binary, and otherwise sums to exa
 rows. So an array errs only by those few products, and the flips make even their mean 0.
 
 The columns are chosen one at a time, to leave as few such products as they can, and fewest among
-short products of neighbouring spins. The choice holds for every r from 4 on, so any number of
+short products of neighbouring spins. The choice serves many r at once, so any number of
 samples begins with a good array. Codes of Bose, Chaudhuri and Hocquenghem reach degree 4 in fewer
 rows, but are poor until then, and by default a block has too few rows for them past 15 spins.
 """
@@ -25,8 +25,9 @@ from .._states import Starts
 from .sampler import Draw, Indices, Sampler, counter_key
 from .sobol import Sobol, mixed
 
-# The arrays are designed from 2^4 rows on. The default run's have 2^11, and count four times over.
-_FEWEST_BITS, _USUAL_BITS = 4, 11
+# Each sign sums to 0 over the first count. The design weighs every size from the second on, and
+# most of all the third, which is that of a block in a default run.
+_ROWS_TO_BALANCE, _FEWEST_ROWS, _USUAL_ROWS = 2**4, 2**6, 2**11
 # Past this many signs one shorter design serves all blocks, since designing takes longer.
 _MANY_SIGNS = 256
 # A product's weight has a factor for each gap between its spins, which is a sum of two powers.
@@ -36,7 +37,7 @@ _NEAR, _FALL = np.array([[0.1], [0.005]]), np.array([[0.4], [0.87]])
 class Orthogonal(Sampler):
     """Orthogonal arrays for the starting signs of spins 1/2. `Auto` takes it for any such state.
 
-    Each row is a fair draw, so no mean is biased. Once a block has 4N rows, and their number is a
+    Each row is a fair draw, so no mean is biased. Once a block has 8N rows, and their number is a
     power of 2, it sums all terms of degree 1 and 2 in the signs exactly. Longer blocks sum more and
     more of the higher terms, and those of spins whose indices are close come first. Modes and
     larger spins get Sobol points.
@@ -118,11 +119,13 @@ def _design(count: int, bits: int, seed: int) -> list[int]:
 
 def _costs(near: np.ndarray, anywhere: np.ndarray, taken: np.ndarray, count: int) -> np.ndarray:
     """What each value would cost as the next column: the product of its costs at each size."""
-    cost = near + 1e-18
-    cost = (np.square(np.square(cost)) if len(near) == 2**_USUAL_BITS else cost) * (anywhere + 0.1)
-    cost = np.where((taken > 0) & (len(near) >= 2 * count), np.inf, cost)
-    cost[0] = np.inf
-    if len(near) == 2**_FEWEST_BITS:
+    rows, weight = len(near), near + 1e-18
+    weight = np.square(np.square(weight)) if rows == _USUAL_ROWS else np.sqrt(np.sqrt(weight))
+    cost = np.where(
+        (taken > 0) & (rows >= 4 * count), np.inf, weight * np.sqrt(np.sqrt(anywhere + 0.1))
+    )
+    if rows == _FEWEST_ROWS:
+        cost[::_ROWS_TO_BALANCE] = np.inf
         return cost
-    halved = (np.add(*each.reshape(2, -1)) for each in (near, anywhere, taken))
-    return (cost.reshape(2, -1) * _costs(*halved, count)).ravel()
+    near, anywhere, taken = (np.add(*each.reshape(2, -1)) for each in (near, anywhere, taken))
+    return (cost.reshape(2, -1) * _costs(near, anywhere, taken, count)).ravel()

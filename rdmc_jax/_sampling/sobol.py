@@ -2,6 +2,7 @@
 
 import functools
 from importlib import resources
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -12,9 +13,10 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, PRNGKeyArray, UInt32
 
 from .. import _checks as checks
-from .._core import AnyArray, Count
+from .._core import Count
 from .sampler import Draw, Indices, Sampler
 
+_Words = TypeVar("_Words", Array, np.ndarray)
 BITS = 32
 MOST_DIMS = 21_201  # The table has this many.
 
@@ -105,7 +107,7 @@ def _scramble(digits: Array, seeds: Array) -> Array:
     return lax.scan(flip, digits, jnp.arange(BITS, dtype=jnp.uint32))[0]
 
 
-def mixed(x: AnyArray) -> AnyArray:
+def mixed(x: _Words) -> _Words:
     """The 32-bit finaliser of MurmurHash3."""
     x = (x ^ (x >> 16)) * np.uint32(0x85EBCA6B)
     x = (x ^ (x >> 13)) * np.uint32(0xC2B2AE35)

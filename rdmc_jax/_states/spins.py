@@ -67,18 +67,18 @@ class SpinState(State):
             pairs = pairs[np.argsort(np.argsort(is_half, kind="stable"))]
         pairs = jnp.where(is_half[:, None, None], jnp.where(pairs < 0, -1.0, 1.0), pairs)
         first, second = self.across[..., None] * self._widths
-        own = self.modes and as_coordinates(self.modes.displacements(modes))
+        own = as_coordinates(self.modes.displacements(modes)) if self.modes else None
         return as_points(with_spins(own, first * pairs[:, 0] + second * pairs[:, 1]))
 
     def in_widths(self, displacements: Points) -> Points:
         modes, spins = without_spins(as_coordinates(displacements), len(self.sizes))
-        own = self.modes and as_coordinates(self.modes.in_widths(as_points(modes)))
+        own = as_coordinates(self.modes.in_widths(as_points(modes))) if self.modes else None
         return as_points(with_spins(own, [each / self._widths for each in spins]))
 
     def probes(self, normals: Normals) -> Points:
         modes, spins = without_spins(as_coordinates(normals), len(self.sizes))
         centres = without_spins(Coordinates(self.p[:, None], self.q[:, None]), len(self.sizes))[1]
-        own = self.modes and as_coordinates(self.modes.probes(as_points(modes)))
+        own = as_coordinates(self.modes.probes(as_points(modes))) if self.modes else None
         both = zip(centres, spins, strict=True)
         return as_points(with_spins(own, [centre + self._widths * x for centre, x in both]))
 
@@ -131,7 +131,8 @@ def spin_state(directions: Numbers, spin: Numbers = 0.5) -> State:
     n = n / xp.sqrt(xp.sum(n * n, 0))
     x, y, z = sizes * n
     arrays = xp.concatenate([y, y]), xp.concatenate([x, z]), np.ones((), n.dtype), _across(n)
-    return SpinState(*on_device(arrays), tuple(sizes.tolist()))
+    p, q, hbar, across = on_device(arrays)
+    return SpinState(p, q, hbar, across, tuple(sizes.tolist()))
 
 
 def _sizes(spin: Numbers, count: int) -> np.ndarray:
@@ -172,7 +173,7 @@ def product_state(alpha: State, spins: State) -> State:
     if not isinstance(spins, SpinState) or spins.modes:
         raise TypeError(f"spins must come from rd.spin_state, but got a {type(spins).__name__}.")
     p, q = (
-        xp.concatenate([own, on_host(alpha.hbar) * on_host(theirs)])
+        on_device(xp.concatenate([own, on_host(alpha.hbar) * on_host(theirs)]))
         for own, theirs in ((alpha.p, spins.p), (alpha.q, spins.q))
     )
-    return SpinState(*on_device((p, q)), alpha.hbar, spins.across, spins.sizes, alpha)
+    return SpinState(p, q, alpha.hbar, spins.across, spins.sizes, alpha)

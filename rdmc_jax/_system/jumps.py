@@ -124,7 +124,7 @@ def _move(
     """Return the drift plus the push of the noise, which one pullback gives together."""
     L, pull = jax.vjp(lambda y: _symbols_at(jumps, y, batch.reading), batch.y)
     (by,) = pull(Parts(L.imag * duration + increments.real, increments.imag - L.real * duration))
-    return hamiltonian_field(hbar * by.p, hbar * by.q, batch.y, jumps.spins)
+    return hamiltonian_field(hbar * by.p, hbar * by.q, at=batch.y, spins=jumps.spins)
 
 
 class Damping(NamedTuple):
@@ -285,7 +285,7 @@ def _warn_of_lone_spins(functions: list[TracedFunction], space: PhaseSpace) -> N
 
 
 @compiled()
-def _damped_shares(jumps: TracedFunction, hbar: Scalar) -> Float[Array, "some_jumps N"]:
+def _damped_shares(jumps: TracedFunction, hbar: float) -> Float[Array, "some_jumps N"]:
     """How strongly a few of the jumps damp each spin. A Hermitian one only dephases, exactly."""
     x = hbar * (1 + np.sin(np.arange(2 * jumps.dof)) / 2) / 3
     symbols, pull = jax.vjp(lambda x: _as_parts(joined(jumps.at(1.0))(x)), x)

@@ -80,8 +80,9 @@ class Rotation(Term, Layout):
 
 def split_of(rotations: Iterable[Rotation]) -> Split | None:
     """Put the couplings first and last, where a stage takes them once, and mere fields between."""
-    first, *others = sorted(rotations, key=lambda term: term.is_linear) or [None]
-    return first and Split((first, *sorted(others, key=lambda term: not term.is_linear)))
+    terms = sorted(rotations, key=lambda term: term.is_linear)
+    terms[1:] = sorted(terms[1:], key=lambda term: not term.is_linear)
+    return Split(tuple(terms)) if terms else None
 
 
 class _AlongAxis(Rotation):

@@ -71,7 +71,12 @@ def spin_bath(decay: Rate = 0, pump: Rate = 0, dephasing: Rate = 0) -> SpinBath:
 
 
 class Bath(eqx.Module):
-    """The baths of a system's spins, captured. `rates` returns each channel's for all N in turn."""
+    """The baths of a system's spins, captured.
+
+    Attributes:
+        rates: returns those of all three channels in turn, or nothing if there is no bath.
+        channels: those that were given.
+    """
 
     rates: TracedFunction
     channels: tuple[str, ...] = eqx.field(static=True, default=())
@@ -85,16 +90,16 @@ class Bath(eqx.Module):
                 "give rd.lindblad the symbols of the jumps."
             )
         for name, rate in given:
-            shape = np.shape(rate(jnp.zeros(())) if callable(rate) else rate)
+            shape = jnp.asarray(rate(jnp.zeros(())) if callable(rate) else rate).shape
             rule = f"be one rate, or one for each of the {count} spins"
             checks.require(shape in ((), (count,)), name, rule, shape)
         channels = tuple(name for name in _POLES if name in dict(given))
 
         def rates(p: Half, q: Half, t: ArrayLike = 1.0) -> Array:
-            total = jnp.zeros((len(channels), count))
+            total = jnp.zeros((len(_POLES), count if channels else 0))
             for name, rate in given:
                 own = jnp.asarray(rate(jnp.asarray(t)) if callable(rate) else rate, float)
-                total = total.at[channels.index(name)].add(jnp.where(own < 0, jnp.nan, own))
+                total = total.at[[*_POLES].index(name)].add(jnp.where(own < 0, jnp.nan, own))
             return total.ravel()
 
         is_timed = any(callable(rate) for _, rate in given)
@@ -108,7 +113,7 @@ class Bath(eqx.Module):
     @property
     def noises(self) -> int:
         """How many real noises it takes. Each spin has one to turn it, and one for each pole."""
-        count = self.rates.outputs.size // max(len(self.channels), 1)
+        count = self.rates.outputs.size // len(_POLES)
         return count * (1 + sum(map(abs, map(_POLES.__getitem__, self.channels))))
 
     def moved(
@@ -125,7 +130,8 @@ class Bath(eqx.Module):
         t, kind = batch.reading, normals.dtype
         anywhere = Coordinates(*jnp.zeros((2, self.rates.dof, 1 if t is None else t.size)))
         rates = at_each(lambda held, p, q: held(p, q), self.rates, anywhere, t)
-        amounts = jnp.split((rates * duration).astype(kind), len(self.channels))
+        named = zip(_POLES, jnp.split((rates * duration).astype(kind), len(_POLES)), strict=True)
+        amounts = [amount for name, amount in named if name in self.channels]
         poles, count = [_POLES[name] for name in self.channels], len(amounts[0])
         modes, (x, y, z) = without_spins(batch.y, count)
         turns, *pushes = normals.reshape(-1, count, normals.shape[-1])

@@ -4,19 +4,21 @@ An entry is set to NaN, which spreads through every sum and product, even one wi
 could hide it, so each choice is replaced by the sum of its cases.
 """
 
+import functools
 from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
+from .._core import AnyArray
 from .compile import compiled
-from .dependence import On, bound, dependences, interpreted, sources_of, union
+from .dependence import On, bound, dependences, interpreted, operations, sources_of, union
 from .derivatives import with_typical_numbers
-from .program import TracedFunction, opened
-from .structure import degree, is_polynomial, operations_on
+from .program import Program, TracedFunction, opened
+from .structure import degree, is_inexact, is_polynomial, operations_on
 
 
 def products_between(
@@ -28,14 +30,24 @@ def products_between(
     """
     if not is_polynomial(function) or (typical := with_typical_numbers(function)) is None:
         return None
-    for equation, sources in operations_on(function, On.POINT):
-        kinds = (np.dtype(atom.aval.dtype).kind for atom in equation.invars)  # type: ignore[attr-defined]
-        moves = (kind in "iu" and On.TIME in on for kind, on in zip(kinds, sources, strict=True))
-        if equation.primitive.name != "select_n" and any(moves):
-            return None
+    if _has_moving_index(function.program):
+        return None
     with jax.ensure_compile_time_eval():
         is_read, reached = map(np.asarray, _spread(typical, np.where(groups, np.nan, 1.0)))
     return is_read, reached @ groups.T
+
+
+@functools.lru_cache(maxsize=64)
+def _has_moving_index(program: Program) -> bool:
+    """Whether the point is indexed by something that follows from the time or another number."""
+    *numbers, _, _ = program.jaxpr.invars
+    sources = [On.TIME if is_inexact(each) else On.NOTHING for each in numbers] + [On.POINT] * 2
+    return any(
+        On.TIME in on and not is_inexact(atom)
+        for equation, origins in operations(program.jaxpr, sources)
+        if On.POINT in union(origins) and equation.primitive.name != "select_n"
+        for atom, on in zip(equation.invars, origins, strict=True)
+    )
 
 
 def has_fixed_curvature(function: TracedFunction) -> bool:
@@ -58,7 +70,7 @@ def largest_array(function: TracedFunction) -> int:
 
 
 @compiled()
-def _spread(function: TracedFunction, points: Array) -> tuple[Array, Array]:
+def _spread(function: TracedFunction, points: Float[AnyArray, "groups n"]) -> tuple[Array, Array]:
     held = function.at(1.0)
 
     def value(x: Array) -> Array:
@@ -74,8 +86,14 @@ def _without_choices(equation: core.JaxprEqn, operands: list[Array]) -> Sequence
         return interpreted(equation.params["jaxpr"], operands, _without_choices)
     if name == "custom_jvp_call":
         return interpreted(equation.params["call_jaxpr"], operands, _without_choices)
-    if name == "select_n" and jnp.issubdtype(jnp.result_type(operands[1]), jnp.inexact):
+    if name == "select_n" and is_inexact(equation.outvars[0]):
         return [sum(map(_bounded, operands[2:]), _bounded(operands[1]))]
+    if (
+        name == "convert_element_type"
+        and is_inexact(equation.outvars[0])
+        and not is_inexact(equation.invars[0])
+    ):
+        operands = [jnp.ones_like(operands[0])]  # XLA turns a product with a flag into a choice.
     return bound(equation, operands)
 
 

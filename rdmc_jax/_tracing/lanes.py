@@ -98,7 +98,7 @@ def fields(function: TracedFunction, y: Coordinates, t: Array | None = None) -> 
     """The Hamiltonian vector field, in the layout that y has."""
     at, points = _as_evaluated(function, y)
     gradient = _with_times(jax.grad(at, (1, 2)), points, t)
-    return in_layout_of(y, hamiltonian_field(*gradient, points, function.spins))
+    return in_layout_of(y, hamiltonian_field(*gradient, at=points, spins=function.spins))
 
 
 @functools.partial(jax.jit, inline=True)

@@ -99,9 +99,9 @@ def is_discrete(equation: core.JaxprEqn) -> bool:
     name = equation.primitive.name
     # A conversion or a sort jumps only where it gives whole numbers.
     gives_whole = name in ("convert_element_type", "sort") and not all(
-        map(_is_inexact, equation.outvars)
+        map(is_inexact, equation.outvars)
     )
-    return any(map(_is_inexact, equation.invars)) and (gives_whole or name not in CONTINUOUS)
+    return any(map(is_inexact, equation.invars)) and (gives_whole or name not in CONTINUOUS)
 
 
 def is_singular(operation: Operation, source: On) -> bool:
@@ -117,7 +117,7 @@ def has_custom_rule(function: TracedFunction) -> bool:
     )
 
 
-def _is_inexact(atom: core.Var | core.Literal) -> bool:
+def is_inexact(atom: core.Var | core.Literal) -> bool:
     return getattr(getattr(atom.aval, "dtype", None), "kind", "") in ("f", "c")
 
 

@@ -121,7 +121,7 @@ def spins(
 
 def _is_zero(array: Any) -> bool:
     """A number that is traced may have a gradient, even at 0."""
-    return not is_traced(array) and not np.any(array)
+    return not is_traced(array) and not known(array).any()
 
 
 def _fields(field: Any) -> tuple[list[Any], int | None]:
