@@ -11,6 +11,7 @@ import rdmc_jax as rd
 from benchmarks.harness import best_of, in_new_process, seconds
 
 TS, ERROR = np.linspace(0.5, 4, 8), 2e-4
+SHARES = (0.95, 0.9, 0.8, 0.65, 0.5)  # Of the polarisation that is left.
 
 
 def couplings(count, power=1.5):
@@ -78,6 +79,7 @@ def taylor(J, start, truth, least):
 
 
 def speeds(count):
+    """Each code's trajectories a second, and its error."""
     J, alpha, few, many = (
         couplings(count),
         along_x(count),
@@ -95,7 +97,6 @@ def speeds(count):
         "model": model,
         "own function": lambda s: (s[:, 0] @ J @ s[:, 0] + s[:, 1] @ J @ s[:, 1]) / 2,
         "own einsum": lambda s: jnp.einsum("ij,ia,ja->", J, s[:, :2], s[:, :2]) / 2,
-        "own outer": lambda s: sum(jnp.sum(J * jnp.outer(a, a)) for a in s.T[:2]) / 2,
         "own s+ s-": lambda s: ((s[:, 0] + 1j * s[:, 1]) @ J @ (s[:, 0] - 1j * s[:, 1])).real / 2,
     }
     calls, errors = {}, {}
@@ -123,8 +124,8 @@ def speeds(count):
     return {name: ((many if name in forms else few) / times[name], errors[name]) for name in calls}
 
 
-def gains(power, samples, keys=64):
-    """The variance of pseudo-random signs over the default's and Sobol's, from the keys' scatter."""
+def gains(power, samples, keys=24):
+    """The variance of pseudo-random signs over the default's and Sobol's, pooled over the keys."""
     J, alpha = couplings(32, power), along_x(32)
     H, fine = rd.models.spins(J, J), np.linspace(0, 200 / J.sum(1).max(), 2001)
     left = rd.expectation(H, alpha, total_x, fine, samples=1024, ode_tol=1e-3).value / 16
@@ -136,16 +137,14 @@ def gains(power, samples, keys=64):
     def run(**settings):
         return rd.expectation(H, alpha, total_x, [*ts, 4 * ts[-1]], samples=samples, **settings)
 
-    random = run(sampler=rd.Random()).stderr ** 2
+    def variance(count, **settings):
+        return np.mean([run(key=key, **settings).stderr ** 2 for key in range(count)], 0)
+
+    random = variance(1, sampler=rd.Random())
     return {
-        name: (
-            random / np.var([run(key=key, **own).value for key in range(keys)], 0, ddof=1)
-        ).tolist()
-        for name, own in {"default": {}, "Sobol": {"sampler": rd.Sobol()}}.items()
+        "default": random / variance(keys),
+        "Sobol": random / variance(keys // 3, sampler=rd.Sobol()),
     }
-
-
-SHARES = (0.95, 0.9, 0.8, 0.65, 0.5)
 
 
 def large(count, is_chain):
@@ -161,7 +160,7 @@ if __name__ == "__main__":
         for name, (rate, error) in in_new_process("spins", "speeds", count, cores=1).items():
             print(f"| {count} | {name} | {rate:,.0f} | {error:.1e} |", flush=True)
     print("\n| power | samples | signs |", " | ".join(map(str, SHARES)), "| late |")
-    for power, samples in ((1.5, 2**14), (1.5, 2**16), (0.5, 2**14), (3, 2**14)):
+    for power, samples in ((1.5, 2**14), (1.5, 2**13), (1.5, 2**16), (0.5, 2**14), (3, 2**14)):
         for name, row in gains(power, samples).items():
             print(
                 f"| {power} | {samples:,} | {name} |",

@@ -200,22 +200,16 @@ def _observable(key: str, name: str, H: PhaseFunction, alpha: State, folder: Pat
         each: getattr(observables, each) for each in _OBSERVABLES if each not in _OF_SPINS
     } | _PLAIN
     of_modes |= {each: getattr(H, each) for each in _OF_A_GAS if isinstance(H, Gas)}
-    known = _for_points(of_modes, _OF_SPINS, alpha)
+    known = _suited(of_modes, _OF_SPINS, alpha)
     if (label := name.lower()) not in known:
         raise JobError(f"run.{key} cannot be {name!r}.{checks.nearest(name, known)}")
     return known[label]
 
 
-def _for_points(
+def _suited(
     of_modes: dict[str, PhaseFunction], of_spins: dict[str, PhaseFunction], alpha: State
 ) -> dict[str, PhaseFunction]:
-    """Keep the functions that suit the state, and let each take the whole of its point."""
-    if not (alpha.space.modes and alpha.space.spins):
-        return of_modes if alpha.space.modes else of_spins
-    functions: dict[str, PhaseFunction] = {
-        name: lambda p, q, s, f=f: f(p, q) for name, f in of_modes.items()
-    }
-    return functions | {name: lambda p, q, s, f=f: f(s) for name, f in of_spins.items()}
+    return (of_modes if alpha.space.modes else {}) | (of_spins if alpha.space.spins else {})
 
 
 def _method(run: RunTable, folder: Path) -> Method:
@@ -326,15 +320,16 @@ def jumps_from(table: JumpsTable, alpha: State, folder: Path) -> list[PhaseFunct
     if table.function is not None:
         return [with_parameters("jumps", users_function(table.function, folder), given)]
     of_spins = {"collective_decay": lambda s: jnp.sum(s[:, 0] - 1j * s[:, 1])}
-    symbols = _for_points(
-        {key: partial(_of_field, f) for key, f in _SYMBOLS.items()}, of_spins, alpha
-    )
+    symbols = _suited({key: partial(_of_field, f) for key, f in _SYMBOLS.items()}, of_spins, alpha)
     bath = (_BATH | ({} if space.modes else {"dephasing": "dephasing"})) if space.spins else {}
     for key in given.keys() - {*symbols, *bath}:
         hint = checks.nearest(key, [*symbols, *bath, "function"])
         raise JobError(f"jumps has the unknown key {key!r}.{hint}")
     jumps: list[PhaseFunction | SpinBath] = [
-        partial(_jump, symbol, _roots(key, given[key], 1 if key in of_spins else space.modes))
+        composed(
+            partial(jnp.multiply, _roots(key, given[key], 1 if key in of_spins else space.modes)),
+            symbol,
+        )
         for key, symbol in symbols.items()
         if key in given
     ]
@@ -353,7 +348,3 @@ def _roots(key: str, value: object, dof: int) -> np.ndarray:
 
 def _of_field(symbol: Callable[[Array], Array], p: Half, q: Half) -> Array:
     return symbol(mean_field(p, q))
-
-
-def _jump(symbol: PhaseFunction, roots: np.ndarray, *point: Array) -> Array:
-    return symbol(*point) * roots

@@ -8,7 +8,6 @@ from collections.abc import Iterable
 from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .types import Coordinates
@@ -79,6 +78,3 @@ class PhaseSpace(NamedTuple):
             return Coordinates(*arguments)
         modes = Coordinates(*arguments[:2]) if self.modes else None
         return with_spins(modes, jnp.unstack(arguments[-1] * self.hbar, axis=1))
-
-    def example(self) -> list[np.ndarray]:
-        return [np.ones(shape) for shape in self.shapes.values()]

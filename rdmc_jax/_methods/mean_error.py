@@ -28,7 +28,7 @@ from .._dynamics import (
     search_step,
     tolerance_from,
 )
-from .._results import Choice
+from .._results import ZERO_WITHIN, Choice
 from .._sampling import BlockSampler, Ensemble, Sums
 from .._solvers import SolverFamily
 from .._tracing import is_traced, jit_if_traced, on_host, without_gradient, xp
@@ -174,7 +174,9 @@ class _ClosedMean(_Mean[_Closed]):
         first = xp.where(stepping.is_finest, 0, np.inf)
         bound = xp.clip(xp.where(xp.isinf(last.bound), first, last.bound * fall), least, most)
         # Nothing finer than the default tolerance is sought, even for a number with no noise.
-        floor = own * xp.nan_to_num(xp.abs(halved.mean())).max(0)
+        sizes = xp.nan_to_num(xp.abs(halved.mean())).max(0)
+        is_zero = sizes <= ZERO_WITHIN * xp.sqrt(variance).max(0)
+        floor = own * xp.where(is_zero, self.pilot.columns.largest_in_each(sizes), sizes)
         allowed = _SHARE_OF_STDERR * _expected_error(probe, variance, self.aim) + floor
         unstable = (whole.failed != halved.failed) | (whole.energy_drift > _UNSTABLE)
         unstable &= ~stepping.is_finest

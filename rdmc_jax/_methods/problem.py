@@ -293,7 +293,7 @@ def captured_for(
     rule = "be empty for spins, which have no frame"
     checks.require(not (constants and alpha.space.spins), "constants", rule, constants)
     with with_hbar(alpha.hbar):
-        others = capture_constants(H, constants, alpha.dof)
+        others = () if alpha.space.spins else capture_constants(H, constants, alpha.dof)
         system = System.of(H, alpha.space, alpha.hbar)
     _require_suits(H, alpha)
     return Captured(system, others)

@@ -10,12 +10,11 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
 from .. import _checks as checks
-from .._core import AnyArray, Condition, Number, Table, activity
+from .._core import Condition, Number, Table, activity
 from .._dynamics import DRIFT_IN_SINGLE, output_order
-from .._sampling import Columns, Ensemble
+from .._sampling import Ensemble
 from .._tracing import is_traced, on_host, without_gradient, xp
 from .method import Pilot, Request
 from .paired import gap_between, pilot_size
@@ -79,7 +78,7 @@ def _measured(pilot: Pilot, problem: Problem, plan: Plan) -> _Rounding:
     mean, spread = xp.nan_to_num(xp.abs(double.mean())).max(0), xp.sqrt(size * variance).max(0)
     steps = xp.ceil(xp.abs(output_order(probe.ts).durations) / on_host(dynamics.flow.step)).sum()
     added_up = steps * _EPS * (mean + spread) + xp.sqrt(steps) * _blur(problem) * spread
-    is_gross = least > _GROSS * _per_array(mean + spread, pilot.columns)
+    is_gross = least > _GROSS * pilot.columns.largest_in_each(mean + spread)
     is_lost = single.failed > 2 * double.failed
     is_lost |= single.energy_drift > xp.maximum(DRIFT_IN_SINGLE, 4 * double.energy_drift)
     all_adapt = on_host(probe.dynamics.all_hard)
@@ -87,11 +86,6 @@ def _measured(pilot: Pilot, problem: Problem, plan: Plan) -> _Rounding:
         xp.where(all_adapt, 0, xp.clip(added_up, least, most)),
         all_adapt | ~(is_lost | is_gross.any()),
     )
-
-
-def _per_array(sizes: Float[AnyArray, " columns"], columns: Columns) -> Float[AnyArray, " columns"]:
-    """Give each number the size of its whole array, since it may itself be 0 but for rounding."""
-    return xp.concatenate([0 * sizes[own] + sizes[own].max(initial=0) for own in columns.spans])
 
 
 def _blur(problem: Problem) -> Number:

@@ -8,7 +8,7 @@ from .bias import (
     measure_bias,
     unchecked_after,
 )
-from .doubts import doubtful_since, lag_in_words, step_share
+from .doubts import ZERO_WITHIN, doubtful_since, lag_in_words, step_share
 from .estimate import Estimate
 from .fingerprint import describe_physics, differences, ran_as_written
 from .mapping import has_deviations

@@ -24,6 +24,8 @@ _Errors = Float[np.ndarray, "times ..."]
 _Times = Float[np.ndarray, " times"]
 # The default tolerance leaves this much of a value in doubt, even where nothing is sampled.
 _NEGLIGIBLE = 1e-7
+# A number within so many of its errors of 0 has no size of its own, and takes its array's.
+ZERO_WITHIN = 10
 
 
 def noisy_after(value: _Curves, stderr: _Errors, ts: _Times, quantity: str) -> float | None:
@@ -69,6 +71,11 @@ def step_share(estimate: "Estimate") -> float:
     trees = map(named_leaves, (estimate.step_error, estimate.stderr, estimate.value))
     for leaves in zip(*trees, strict=False):
         step, noise, size = (np.hypot.reduce(np.abs(leaf.array), 0) for leaf in leaves)
+        largest_size = np.max(size, initial=0)
+        is_zero = (
+            size <= ZERO_WITHIN * (noise + step) + 1e3 * np.finfo(size.dtype).eps * largest_size
+        )
+        size = np.where(is_zero, largest_size, size)
         counts = (step > _NEGLIGIBLE * size) & (noise > 0)
         largest = max(
             largest, np.max(np.extract(counts, step) / np.extract(counts, noise), initial=0)

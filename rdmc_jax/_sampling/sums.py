@@ -80,6 +80,12 @@ class Columns:
             [np.tile(np.ravel(leaf), 1 + is_complex) for leaf, is_complex in pairs]
         )
 
+    def largest_in_each(self, sizes: Float[AnyArray, " columns"]) -> Float[AnyArray, " columns"]:
+        """Give each number the size of its whole array, since it may be 0 but for rounding."""
+        return xp.concatenate(
+            [0 * sizes[own] + xp.max(sizes[own], initial=0) for own in self.spans]
+        )
+
     def errors(self, variances: Table) -> PyTree[Array]:
         """Standard errors. That of a complex number is real: the root of the summed variances."""
         return self.tree.unflatten([_root(part.sum(0)) for part in self.parts(variances)])

@@ -156,7 +156,8 @@ def _across(n: Float[AnyArray, "3 N"]) -> Float[AnyArray, "2 3 N"]:
 def product_state(alpha: State, spins: State) -> State:
     """The state of modes and spins together, such as those of a Dicke model.
 
-    Functions then take `(p, q, s)`, and `t` if they name it. The spins have alpha's hbar, so their
+    Functions then take `(p, q, s)`, and `t` if they name it. One that needs only the modes may take
+    `(p, q)`, and one that needs only the spins `s`. The spins have alpha's hbar, so their
     motion is ds_i/dt = (dH/ds_i) x s_i / hbar.
 
     Args:

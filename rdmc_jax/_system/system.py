@@ -87,7 +87,9 @@ class System(eqx.Module):
             closed = cls.of(H.H, dof)
             return dataclasses.replace(closed, jumps=Jumps.of(H.jumps, PhaseSpace.of(dof), hbar))  # type: ignore[arg-type]
         energy = capture_generator("H", H, dof, may_be_timed=True)
-        split = H.split_form() if isinstance(H, Splits) else None
+        # A model knows only its own terms, and not those of modes and spins together.
+        is_own = isinstance(H, Splits) and 2 * energy.spins in (0, energy.dof)
+        split = cast(Splits, H).split_form() if is_own else None
         return cls(energy, split.captured(energy.dof) if split else split_by_axis(energy))
 
     @classmethod

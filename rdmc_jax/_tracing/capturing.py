@@ -22,6 +22,7 @@ from .conventions import (
     named_parameters,
     require_time_in_place,
     state_in_reach,
+    taken_by,
     takes_time,
 )
 from .known_values import show
@@ -40,7 +41,7 @@ def capture(
 ) -> TracedFunction:
     """Trace `function` at D = `dof` or in that space, and explain what is wrong if that fails."""
     space = PhaseSpace.of(dof)
-    point, place = ", ".join(space.shapes), len(space.shapes)
+    point, place = ", ".join(space.shapes), len(taken_by(function, [*space.shapes]))
     if not callable(function):
         got = getattr(function, "refusal", None) or show(function)
         raise TypeError(f"{name} must be a function of ({point}), but got {got}.")
@@ -59,7 +60,7 @@ def capture(
     def call(arrays: list[Array], t: Scalar | None, p: Half, q: Half) -> PyTree[Array]:
         whole = eqx.combine(jax.tree.unflatten(tree, arrays), static)
         held = whole if t is None else at_time(whole, t, place)
-        return jax.tree.map(_inexact, held(*space.arguments(p, q)))
+        return jax.tree.map(_inexact, held(*taken_by(function, space.arguments(p, q))))
 
     half, time = (jax.ShapeDtypeStruct(x, jnp.result_type(float)) for x in ((space.dof,), ()))
     try:
@@ -141,12 +142,8 @@ def _inexact(leaf: ArrayLike) -> Array:
 
 
 def _refuse_spins_among_modes(name: str, function: object, space: PhaseSpace) -> None:
-    if not space.spins and named_parameters(function) in (
-        ["s"],
-        ["s", "t"],
-        ["p", "q", "s"],
-        ["p", "q", "s", "t"],
-    ):
+    names = [each for each in named_parameters(function) if each != "t"]
+    if not space.spins and names in (["s"], ["p", "q", "s"]):
         raise ValueError(
             f"{name} must accept {space.in_words}, but {show(function)} takes s. Spins need a "
             "state from rd.spin_state or rd.product_state, and then have means, correlations, "
@@ -160,7 +157,8 @@ def _refuse_indices_out_of_range(function: Callable[..., object], space: PhaseSp
     def call_on_numpy() -> None:
         try:
             with np.errstate(all="ignore"):
-                at_time(function, np.ones(()), len(space.shapes))(*space.example())
+                point = taken_by(function, [np.ones(shape) for shape in space.shapes.values()])
+                at_time(function, np.ones(()), len(point))(*point)
         except IndexError:
             raise
         except Exception:  # The function needs JAX arrays (.at, say), and has traced with them.

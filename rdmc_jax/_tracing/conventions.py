@@ -4,9 +4,9 @@ import contextlib
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextvars import ContextVar
-from typing import ClassVar
+from typing import ClassVar, TypeVar
 
 import equinox as eqx
 import jax
@@ -19,6 +19,7 @@ from .dependence import On
 from .known_values import is_traced, known, show
 from .program import TracedFunction, all_equations
 
+_Item = TypeVar("_Item")
 _OF_THE_STATE: ContextVar[ArrayLike] = ContextVar("hbar", default=1.0)
 # This context is part of jit's key. A plain global would leave one state's hbar in a user's jitted
 # function.
@@ -43,7 +44,26 @@ def _parameters(function: object) -> Mapping[str, inspect.Parameter]:
 
 def named_parameters(function: object) -> list[str]:
     """The names of the parameters that have no default."""
-    return [name for name, each in _parameters(function).items() if each.default is each.empty]
+    parameters = _parameters(function).values()
+    return [
+        each.name
+        for each in parameters
+        if each.default is each.empty and each.kind is not each.VAR_KEYWORD
+    ]
+
+
+def taken_by(function: object, point: Sequence[_Item]) -> Sequence[_Item]:
+    """The part of a point that a function takes. Of (p, q, s) it may take only modes or spins."""
+    names = [name for name in named_parameters(function) if name != "t"]
+    if len(point) == 3 and names == ["s"]:
+        return point[2:]
+    return (
+        point[:2]
+        if len(names) == 2
+        and "s" not in _parameters(function)
+        and not isinstance(function, _Composed)
+        else point
+    )
 
 
 def parameter_t(function: object, place: int) -> inspect.Parameter | None:
@@ -102,7 +122,8 @@ class _Composed(eqx.Module):
 
     def read(self, t: ArrayLike | None, *point: Array) -> PyTree[Array]:
         def value(function: PhaseFunction) -> PyTree[Array]:
-            return at_time(function, t, len(point))(*point)
+            own = taken_by(function, point)
+            return at_time(function, t, len(own))(*own)
 
         return self.outer(jax.tree.map(value, self.inner, is_leaf=callable))
 

@@ -209,3 +209,21 @@ def test_a_histogram_and_single_precision_serve_spins():
     result = rd.expectation(rd.models.spins(*JS), THREE, f, TS, precision="single", samples=2**11)
     above = (precessed(lambda s, t: exchange(s), STARTS, TS)[:, :, 0, 1] > 0).mean(1)
     np.testing.assert_allclose(result.value, np.stack([1 - above, above], 1), atol=1e-12)
+
+
+def test_a_function_of_modes_alone_or_of_spins_alone_is_given_only_those():
+    """Otherwise `occupations` would take s for its hbar."""
+    alpha, H = (
+        rd.product_state(rd.coherent_state(3.0), along_x(2)),
+        rd.models.spins(field=[0, 0, 1.0]),
+    )
+    result = rd.expectation(H, alpha, rd.observables.occupations, [1.0], samples=1024)
+    assert result.value.shape == (1, 1)
+    assert_agrees(result, 9)
+    f = rd.observables.histogram(lambda s, t: t * s[0, 2], [-2, 0, 2])
+    assert_agrees(rd.expectation(H, alpha, f, [1.0], samples=1024), 0.5)
+
+
+def test_a_mean_that_is_0_by_symmetry_does_not_inflate_the_steps_share():
+    result = rd.expectation(rd.models.spins(J, J), along_x(4), itself, TS, samples=2**11)
+    assert result.stderr.max() < 1e-14 and "of the standard error" not in str(result)

@@ -82,8 +82,7 @@ def test_collective_decay_of_40_spins_is_near_the_master_equation():
     result = rd.expectation(
         system, rd.spin_state([[0, 0, 1]] * 40), lambda s: s[:, 2].sum(), ts, samples=4096
     )
-    print("ERR", abs(result.value - truth).max() / 20, result.stderr.max() / 20)
-    assert_agrees(result, truth, 0.02 * 20)
+    assert_agrees(result, truth, 0.01 * 20)
 
 
 def test_a_lossy_dicke_model_of_20_spins_is_near_the_master_equation():
@@ -96,8 +95,7 @@ def test_a_lossy_dicke_model_of_20_spins_is_near_the_master_equation():
     def H(p, q, s):
         return (p @ p + q @ q) / 2 + s[:, 2].sum() + 2 * g * 2**0.5 * q[0] * s[:, 0].sum()
 
-    system = rd.lindblad(H, lambda p, q, s: rd.observables.mean_field(p, q))
+    system = rd.lindblad(H, rd.observables.mean_field)
     alpha = rd.product_state(rd.coherent_state(0.0), rd.spin_state([[0, 0, -1]] * 20))
     result = rd.expectation(system, alpha, lambda p, q, s: s[:, 2].sum(), ts, samples=4096)
-    print("ERR", abs(result.value - truth).max() / 10, result.stderr.max() / 10, truth)
-    assert_agrees(result, truth, 0.02 * 10)
+    assert_agrees(result, truth, 0.005 * 10)

@@ -41,7 +41,7 @@ REFUSALS = [
     ("s must have the shape \\(3, 3\\)", lambda: mean(rd.models.spins(np.ones((3, 3))))),
     ("array s of shape \\(2, 3\\)", lambda: mean(lambda p, q: p @ p)),
     ("IndexError", lambda: mean(lambda s: s[2, 0])),
-    ("length D = 1 and an array s", lambda: mean(MODEL, rd.product_state(MODE, TWO))),
+    ("length D = 1 and an array s", lambda: mean(lambda x: x, rd.product_state(MODE, TWO))),
     ("must take \\(s\\) or \\(s, t\\)", lambda: mean(lambda t, s: s[0, 0])),
     ("Spins need a state from rd.spin_state", lambda: mean(MODEL, MODE, lambda p, q: q)),
     ("no overlaps, frames, thermal states", lambda: rd.trajectory(MODEL, [0], [1], [1])),

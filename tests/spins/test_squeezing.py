@@ -39,7 +39,6 @@ def test_twisting_200_spins_squeezes_as_the_exact_solution_does(H, alpha):
     ts = np.array([0, 0.02, 0.05])
     np.testing.assert_allclose(truth := twisted(200, ts), [1, 0.0621, 0.0842], atol=5e-5)
     result = spin_squeezing(H, alpha, ts, samples=2**16)
-    print("ERR", result.value / truth, result.stderr / truth)
     assert_agrees(result, truth, truth * [1e-9, 0.02, 0.05])
 
 
@@ -64,6 +63,7 @@ def test_only_a_spin_one_half_has_its_product_with_itself_replaced():
         assert_agrees(result, np.diag([sum(sizes) / 2, sum(sizes) / 2, sum(sizes) ** 2]))
 
 
+@pytest.mark.slow
 def test_gradients_reach_couplings_pulses_and_directions():
     def loss(x):
         drive = rd.pulse([0, 0.4, 0.8], x[:2])
