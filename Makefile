@@ -8,7 +8,7 @@ QUICK := tests/storage tests/plots tests/sampling tests/dynamics/test_solvers.py
 	tests/estimators/test_closed_forms.py tests/cli/test_sweeps.py tests/open \
 	tests/amplitudes/test_results.py tests/tracing tests/models/test_conventions.py \
 	tests/dynamics/test_hard_drives.py tests/tuning/test_kernels.py tests/tuning/test_shapes.py \
-	tests/tuning/test_fit.py \
+	tests/tuning/test_fit.py tests/spins/test_closed.py \
 	tests/models/test_condensates.py::test_the_series_gives_the_matrixs_covariance \
 	tests/dynamics/test_sequences.py::test_stages_that_differ_in_their_numbers_are_one_kind
 

@@ -19,12 +19,12 @@ from jax.experimental import topologies  # noqa: TID251
 
 import rdmc_jax as rd
 from benchmarks.hlo_counts import STEPS, Counts, counted
-from benchmarks.spins import along_x, couplings
 from rdmc_jax._core import machine
 from rdmc_jax._running import kernel
 from rdmc_jax._running.chunks import chunk_lanes
 from rdmc_jax._sampling import Numbering, draw_chunk
 from tests.cases import kerr_dimer
+from tests.spins.classical import along_x, couplings
 
 # NVIDIA's figures for the A100 with 80 GB, in the form that XLA reads.
 A100 = """

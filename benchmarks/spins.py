@@ -9,18 +9,10 @@ from scipy.optimize import brentq
 
 import rdmc_jax as rd
 from benchmarks.harness import best_of, in_new_process, seconds
+from tests.spins.classical import along_x, couplings
 
 TS, ERROR = np.linspace(0.5, 4, 8), 2e-4
 SHARES = (0.95, 0.9, 0.8, 0.65, 0.5)  # Of the polarisation that is left.
-
-
-def couplings(count, power=1.5):
-    distances = abs(np.arange(count)[:, None] - np.arange(count))
-    return (distances > 0) / np.maximum(distances, 1) ** power
-
-
-def along_x(count):
-    return rd.spin_state([[1, 0, 0]] * count)
 
 
 def total_x(s):
@@ -84,7 +76,7 @@ def speeds(count):
         couplings(count),
         along_x(count),
         2**13 // count,
-        2**24 // count**2 * 4 + 2048,
+        2**21 // count,
     )
     model = rd.models.spins(J, J)
 
@@ -101,7 +93,7 @@ def speeds(count):
     }
     calls, errors = {}, {}
     for name, H in forms.items():
-        for tol in 10.0 ** -np.arange(2, 9, 0.25):
+        for tol in 10.0 ** -np.arange(3.5, 9, 0.25):
             if (error := error_of(paths(H, ts=TS, ode_tol=tol), truth)) <= ERROR:
                 break
         settings = {
@@ -160,7 +152,7 @@ if __name__ == "__main__":
         for name, (rate, error) in in_new_process("spins", "speeds", count, cores=1).items():
             print(f"| {count} | {name} | {rate:,.0f} | {error:.1e} |", flush=True)
     print("\n| power | samples | signs |", " | ".join(map(str, SHARES)), "| late |")
-    for power, samples in ((1.5, 2**14), (1.5, 2**13), (1.5, 2**16), (0.5, 2**14), (3, 2**14)):
+    for power, samples in ((1.5, 2**14), (1.5, 2**13), (0.5, 2**14), (3, 2**14)):
         for name, row in gains(power, samples).items():
             print(
                 f"| {power} | {samples:,} | {name} |",

@@ -279,13 +279,11 @@ class SpinNoise(FrozenNoise):
 
     def noisy_step(self, system: System, batch: Batch, h: Array, normals: NoiseNormals) -> Batch:
         bath, rows = self._bath(system), self._rows_of_jumps(system)
+        hbar = cast(Jumps, system.jumps).hbar
         reals = jnp.concatenate([normals.real[:, rows:], normals.imag[:, rows:]], 1)
 
         def bathed(y: Coordinates, half: int) -> Coordinates:
-            there, hbar = (
-                batch._replace(y=y).later((0.25 + half / 2) * h),
-                cast(Jumps, system.jumps).hbar,
-            )
+            there = batch._replace(y=y).later((0.25 + half / 2) * h)
             return bath.moved(there, hbar, h / 2, reals[half, : bath.noises], bool(half))
 
         def move(share: Scalar, y: Coordinates) -> Coordinates:

@@ -17,7 +17,6 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .. import _checks as checks
 from .._core import (
-    AccuracyWarning,
     Batch,
     Coordinates,
     Count,
@@ -28,10 +27,7 @@ from .._core import (
     as_coordinates,
     as_points,
     hamiltonian_field,
-    joined,
     safe_root,
-    warn,
-    without_spins,
 )
 from .._tracing import (
     TracedFunction,
@@ -40,17 +36,12 @@ from .._tracing import (
     capture_composed,
     compiled,
     degree,
-    known,
     possibly,
     require_gradient,
     with_typical_numbers,
-    without_gradient,
 )
 from .sequences import Sequence
-from .spin_bath import Bath, SpinBath
-
-# The Langevin equation of a jump that so many spins share errs by about a tenth.
-_FEW_SPINS = 3.5
+from .spin_bath import Bath, SpinBath, warn_of_lone_spins
 
 
 class Lindblad(eqx.Module):
@@ -244,7 +235,7 @@ class Jumps(NamedTuple):
         symbols = capture_composed("jumps", _as_parts, each)
         require_gradient("jumps", symbols)
         if 0.5 in space.spins:
-            _warn_of_lone_spins(each, space)
+            warn_of_lone_spins(each, space)
         return cls(symbols, hbar, _damping_of(symbols, hbar), bath)
 
     @property
@@ -263,47 +254,6 @@ class Jumps(NamedTuple):
 
 def no_jumps(*point: Array) -> Array:
     return jnp.zeros(1, complex)
-
-
-def _warn_of_lone_spins(functions: list[TracedFunction], space: PhaseSpace) -> None:
-    sizes = 2 * np.array(space.spins)
-    for function in map(with_typical_numbers, functions):
-        if function is None or not degree(function):
-            continue
-        with jax.ensure_compile_time_eval():
-            shares = np.asarray(
-                _damped_shares(function, known(without_gradient(space.hbar)) or 1.0)
-            )
-        # This counts a jump's spins 1/2 as a participation ratio does.
-        if np.any((shares @ sizes) ** 2 < _FEW_SPINS * (shares**2 @ sizes)):
-            warn(
-                "A jump damps only a few spins 1/2, for which its Langevin equation is wrong: one "
-                "spin would decay to s^z = -0.42. For local decay or a pump, use rd.spin_bath.",
-                AccuracyWarning,
-            )
-            return
-
-
-@compiled()
-def _damped_shares(jumps: TracedFunction, hbar: float) -> Float[Array, "some_jumps N"]:
-    """How strongly a few of the jumps damp each spin. A Hermitian one only dephases, exactly."""
-    x = hbar * (1 + np.sin(np.arange(2 * jumps.dof)) / 2) / 3
-    symbols, pull = jax.vjp(lambda x: _as_parts(joined(jumps.at(1.0))(x)), x)
-    count = len(symbols.real)
-
-    def slopes(parts: Parts) -> Array:
-        return hbar * jnp.stack(
-            without_spins(Coordinates(*jnp.split(pull(parts)[0], 2)), jumps.spins)[1], 1
-        )
-
-    def shares(chosen: Array) -> Array:
-        real, imag = slopes(Parts(chosen, 0 * chosen)), slopes(Parts(0 * chosen, chosen))
-        size = jnp.linalg.norm(jnp.cross(real, imag), axis=1)
-        return jnp.sqrt(jnp.where(size > 1e-5 * jnp.sum(real**2 + imag**2, 1), size, 0))
-
-    return lax.map(
-        shares, jax.nn.one_hot(np.unique(np.linspace(0, count - 1, 8, dtype=int)), count)
-    )
 
 
 def _as_parts(symbols: PyTree[Array]) -> Parts:

@@ -15,12 +15,14 @@ from collections.abc import Callable
 from typing import ClassVar, TypeAlias
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .. import _checks as checks
 from .._core import (
+    AccuracyWarning,
     Batch,
     Coordinates,
     Half,
@@ -28,14 +30,28 @@ from .._core import (
     PhaseSpace,
     cos_sin,
     safe_root,
+    warn,
     with_spins,
     without_spins,
 )
-from .._tracing import TracedFunction, at_each, capture, is_traced, on_host
+from .._tracing import (
+    TracedFunction,
+    at_each,
+    capture,
+    compiled,
+    degree,
+    is_traced,
+    known,
+    on_host,
+    with_typical_numbers,
+    without_gradient,
+)
 
 Rate: TypeAlias = Numbers | Callable[[Array], Numbers]
 # The value that each channel takes 2 s^z to, if it moves that at all.
 _POLES = {"decay": -1, "pump": 1, "dephasing": 0}
+# A jump that fewer spins than this share is warned of. Only so many of a function's are tried.
+_FEW_SPINS, _JUMPS_TRIED = 3.5, 8
 
 
 class SpinBath(eqx.Module):
@@ -137,14 +153,45 @@ class Bath(eqx.Module):
         turns, *pushes = normals.reshape(-1, count, normals.shape[-1])
         # The dephasing comes last, and has no push. `spread**2` stands in for an amount where it
         # is the noise's, so that a rate of 0 still has the Bloch equations' derivative.
-        for pole, amount, push in [*zip(poles, amounts, pushes, strict=False)][
-            :: 1 - 2 * is_reversed
-        ]:
+        pulls = [*zip(poles, amounts, pushes, strict=False)]
+        for pole, amount, push in reversed(pulls) if is_reversed else pulls:
             target, spread = jnp.asarray(pole * hbar / 2, kind), safe_root(amount)
             z = target + (z - target) * jnp.exp(spread * push - spread**2 / 2 - amount)
-        variance = sum(
-            amount * (1 if pole else 2) for pole, amount in zip(poles, amounts, strict=True)
+        variance = jnp.tensordot(
+            jnp.array([2 - abs(pole) for pole in poles], kind), jnp.stack(amounts), 1
         )
-        spread = safe_root(jnp.asarray(variance))
+        spread = safe_root(variance)
         cos, sin = (part * (1 + (spread**2 - variance) / 2) for part in cos_sin(spread * turns))
         return with_spins(modes, (cos * x - sin * y, sin * x + cos * y, z))
+
+
+def warn_of_lone_spins(jumps: list[TracedFunction], space: PhaseSpace) -> None:
+    """Warn if the general Langevin equation has been given what should be a local bath."""
+    sizes, hbar = 2 * np.array(space.spins), known(without_gradient(space.hbar)) or 1.0
+    for function in filter(None, map(with_typical_numbers, filter(degree, jumps))):
+        with jax.ensure_compile_time_eval():
+            shares = np.asarray(_damped_shares(function, hbar))
+        # This counts a jump's spins 1/2 as a participation ratio does.
+        if np.any((shares @ sizes) ** 2 < _FEW_SPINS * (shares**2 @ sizes)):
+            warn(
+                "A jump damps only a few spins 1/2, for which its Langevin equation is wrong: one "
+                "spin would decay to s^z = -0.42. For local decay or a pump, use rd.spin_bath.",
+                AccuracyWarning,
+            )
+            return
+
+
+@compiled()
+def _damped_shares(jumps: TracedFunction, hbar: ArrayLike) -> Float[Array, "tried N"]:
+    """How strongly some of the jumps damp each spin. A Hermitian one only dephases, exactly."""
+
+    def tried(y: Coordinates) -> Float[Array, "2 tried"]:
+        symbols = jnp.concatenate(list(map(jnp.ravel, jax.tree.leaves(jumps.at(1.0)(*y)))))
+        chosen = symbols[np.unique(np.linspace(0, len(symbols) - 1, _JUMPS_TRIED, dtype=int))]
+        return jnp.stack([chosen.real, chosen.imag])
+
+    point = hbar * (2 + jnp.sin(jnp.arange(2.0 * jumps.dof)).reshape(2, -1)) / 6
+    slopes = jax.tree.map(jnp.transpose, jax.jacrev(tried)(Coordinates(*point)))
+    real, imag = hbar * jnp.stack(without_spins(slopes, jumps.spins)[1]).T
+    size = jnp.linalg.norm(jnp.cross(real, imag), axis=-1)
+    return jnp.sqrt(jnp.where(size > 1e-5 * jnp.sum(real**2 + imag**2, -1), size, 0))

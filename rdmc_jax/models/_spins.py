@@ -21,7 +21,7 @@ Field: TypeAlias = Float[Array, "*N 3"]
 _COPIES, _MOST_DENSE = 8, 2**13
 
 
-class _AlongAxis(Rotation):
+class _AxisTerm(Rotation):
     """One component's couplings and field."""
 
     couplings: Couplings | None
@@ -32,11 +32,11 @@ class _AlongAxis(Rotation):
     def is_timed(self) -> bool:
         return callable(self.field)
 
-    def captured(self, dof: int) -> "_AlongAxis":
+    def captured(self, dof: int) -> "_AxisTerm":
         if not callable(field := self.field):
             return self
         whole = capture("field", lambda p, q, t: field(t), 1, may_be_timed=True)
-        return _AlongAxis(self.axis, self.is_linear, self.couplings, whole)
+        return _AxisTerm(self.axis, self.is_linear, self.couplings, whole)
 
     def of_component(self, component: Component, t: Scalar | None) -> Scalar:
         field, energy = self.field, jnp.zeros(())
@@ -52,7 +52,7 @@ class _AlongAxis(Rotation):
 class SpinModel(eqx.Module):
     """The Hamiltonian of `spins`. It has a term for each axis that has couplings or a field."""
 
-    terms: tuple[_AlongAxis, ...]
+    terms: tuple[_AxisTerm, ...]
     # The number of spins, if an argument's shape tells it.
     count: int | None = eqx.field(static=True)
 
@@ -110,7 +110,7 @@ def spins(
     rule = "be for one number of spins"
     checks.require(len({*sizes.values()}) <= 1, " and ".join(sizes), rule, [*sizes.values()])
     terms = tuple(
-        _AlongAxis(axis, J is None, J, own)
+        _AxisTerm(axis, J is None, J, own)
         for axis, (J, own) in enumerate(zip(couplings, fields, strict=True))
         if J is not None or own is not None
     )
