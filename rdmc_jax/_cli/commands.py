@@ -77,6 +77,10 @@ def _parser() -> argparse.ArgumentParser:
     many.add_argument("--processes", type=int, metavar="N", help="how many there are")
     many.add_argument("--process-id", type=int, metavar="I", help="this one, from 0")
 
+    check = command("check", _check, "validate and plan a job, and say what it would run and need")
+    check.add_argument("job", type=Path, help="a TOML job file")
+    check.add_argument("-q", "--quiet", action="store_true", help="show no progress")
+
     show = command("show", _show, "print a result's summary, or export it")
     show.add_argument("result", type=Path, help="a NetCDF result")
     show.add_argument("--csv", type=Path, metavar="FILE.csv", help="also write the curves as CSV")
@@ -169,6 +173,12 @@ def _run(options: argparse.Namespace) -> None:
     in_any_process(0)  # The others must outlast the last write.
     if is_main_process():
         print(f"{result}\nsaved to {output}")
+
+
+def _check(options: argparse.Namespace) -> None:
+    from .check_job import check_job
+
+    print(check_job(options.job, not options.quiet))
 
 
 def _save_new(result: Estimate, path: Path, overwrite: bool) -> None:

@@ -52,6 +52,7 @@ from .job_file import (
     RunTable,
     SequenceTable,
     names_functions,
+    validate,
     validated,
     with_functions,
 )
@@ -134,6 +135,18 @@ def prepare(job: Job, folder: Path) -> Callable[..., Estimate]:
         key=run.seed,
         **run.model_dump(include=passed),
     )
+
+
+def prepare_sweep(job: Job, tables: Description, folder: Path) -> list[Callable[..., Estimate]]:
+    """Build the call for each value of the job's sweep."""
+    assert job.sweep is not None
+    table, key = job.sweep.parameter.split(".")
+    if table not in tables:
+        raise JobError(f"sweep.parameter names [{table}], which the job does not have.")
+    return [
+        prepare(validate({**tables, table: {**tables[table], key: value}}), folder)
+        for value in job.sweep.values
+    ]
 
 
 def _with_jumps(

@@ -17,9 +17,9 @@ from .._results import Estimate, Record, Run, Sweep, shared_choice, sweep_of
 from .._running import OtherJobError, locked_for_all, require_same_job
 from .._storage import ResultFileError, load, require_writable, save
 from .._tracing import in_any_process, is_main_process
-from .job import prepare
+from .job import prepare, prepare_sweep
 from .job_file import RATIOS, Job, validate
-from .job_text import JobError, read
+from .job_text import read
 
 _CURVES = ("value", "stderr", "bias", "bias_stderr", "step_error")
 _Result = TypeVar("_Result")
@@ -103,13 +103,7 @@ def run_sweep(
     """Run the job at each value of its sweep, each with a checkpoint, and stack the results."""
     assert job.sweep is not None
     sweep = Sweep(job.sweep.parameter, job.sweep.values)
-    table, key = sweep.parameter.split(".")
-    if table not in tables:
-        raise JobError(f"sweep.parameter names [{table}], which the job does not have.")
-    calls = [
-        prepare(validate({**tables, table: {**tables[table], key: value}}), folder)
-        for value in sweep.values
-    ]
+    key, calls = sweep.parameter.split(".")[1], prepare_sweep(job, tables, folder)
     seed = np.asarray(jax.random.key_data(jax.random.key(job.run.seed))).tolist()
     require_writable(output)
     with locked_for_all(output):

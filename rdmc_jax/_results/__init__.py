@@ -26,6 +26,7 @@ from .record import (
     other_entries,
     outline,
     rebuilt,
+    sampler_used,
     shared_choice,
     sweep_of,
 )

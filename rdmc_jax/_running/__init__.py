@@ -23,4 +23,5 @@ from .options import (
     run_options_from,
     sampler_from,
 )
+from .preview import previewed
 from .replay import CallPlan, Evaluation, Health, evaluating, one_call

@@ -132,24 +132,39 @@ class ChunkRunner:
             self.meanwhile()
         return future.result()
 
-    def _within_memory(self, chunks: int) -> tuple[int, int]:
+    def bytes_needed(self) -> int:
+        """The memory that the whole run takes, if there is enough for all its threads."""
+        chunks = -(-self.samples // self.stride)
+        return sum(self._bytes(chunks, *self._threads(chunks)))
+
+    def _threads(self, chunks: int) -> tuple[int, int]:
         """Return how many threads to run, and how many chunks to queue ahead of the one in hand."""
-        threads, ahead = 1, 0  # Collectives must start in the same order everywhere.
-        if chunks > 1 and len(devices_in_use()) == 1:
-            # XLA runs a CPU loop on one core, so threads supply the rest. On a GPU a second one
-            # keeps the next chunk queued.
-            threads = usable_cores() if platform_in_use() == "cpu" else 2
-            ahead = 2 * threads
-        sums = self.kernel.tally_bytes
+        if chunks == 1 or len(devices_in_use()) > 1:
+            return 1, 0  # Collectives must start in the same order everywhere.
+        # XLA runs a CPU loop on one core, so threads supply the rest. On a GPU a second one keeps
+        # the next chunk queued.
+        threads = usable_cores() if platform_in_use() == "cpu" else 2
+        return threads, 2 * threads
+
+    def _bytes(self, chunks: int, threads: int, ahead: int) -> tuple[int, int]:
+        """The memory that is needed on the device, and on the host."""
+        sums, running = self.kernel.tally_bytes, min(threads, chunks)
         # A chunk's sums are made on its device. The host then joins them and puts them in order.
         on_device, on_host = self.kernel.working_bytes + sums, 2 * sums
         # The running sums, their successor, and the tables that their errors are worked out in.
         kept = 7 * sums
-        advice = "Lower chunk_size, ask for fewer output times, or use method=rd.Full()."
-        running, waiting = min(threads, chunks), min(ahead, chunks)
+        return running * on_device, running * on_host + min(ahead, chunks) * sums + kept
+
+    def _within_memory(self, chunks: int) -> tuple[int, int]:
+        """Do as `_threads` does, but fall back on one thread if memory is short."""
+
+        def required(threads: int, ahead: int) -> tuple[int, int]:
+            on_device, on_host = self._bytes(chunks, threads, ahead)
+            advice = "Lower chunk_size, ask for fewer output times, or use method=rd.Full()."
+            require_memory(on_device, advice, on_host)
+            return threads, ahead
+
         try:
-            require_memory(running * on_device, advice, running * on_host + waiting * sums + kept)
+            return required(*self._threads(chunks))
         except NotEnoughMemoryError:
-            require_memory(on_device, advice, on_host + kept)
-            return 1, 0
-        return threads, ahead
+            return required(1, 0)

@@ -16,11 +16,12 @@ import numpy as np
 from .._core import AccuracyWarning, Progress, activity, warn
 from .._dynamics import Fault
 from .._methods import Plan, Problem
-from .._results import Comparison, Estimate, Record, Run, in_structure_of
+from .._results import LEFT_OPEN, Comparison, Estimate, Record, Run, in_structure_of, sampler_used
 from .._sampling import Columns, Ensemble, Sampler, Sobol, Sums
 from .chunks import ChunkRunner
 from .diagnostics import causes_of_failure, in_words, warn_about
 from .options import RunOptions
+from .preview import Preview, is_preview
 from .statistics import Labels, as_estimate, conclude
 
 _FIRST_STAGE, _FIRST_BLOCKS = 2**10, 8
@@ -32,7 +33,7 @@ class EagerRun:
     """One run of a plan, from any checkpoint that it resumes to the warnings at its end."""
 
     def __init__(self, problem: Problem, plan: Plan, labels: Labels, options: RunOptions) -> None:
-        self.problem, self.plan, self.options = problem, plan, options
+        self.problem, self.plan, self.labels, self.options = problem, plan, labels, options
         self.columns = Columns.of(problem.quantity.outputs)
         self.build = partial(as_estimate, problem, labels)
         follows_error = problem.system.is_open or (
@@ -59,6 +60,8 @@ class EagerRun:
                 self.sums = earlier.sums
                 self._set_step(earlier.step)
         total = self.ensemble.usable(self.options.samples) if self.plan.ensemble else 0
+        if is_preview():
+            raise self._preview(total)
         runner = self._runner(total) if self.done < total and not self._met_before(found) else None
         # A check that the file already holds is kept, unless this call would make a better one.
         stale = found is None or found.bias is None or runner is not None
@@ -90,6 +93,21 @@ class EagerRun:
     @property
     def done(self) -> int:
         return 0 if self.sums is None else int(self.sums.samples)
+
+    def _preview(self, total: int) -> Preview:
+        labels, has_run = self.labels, self.plan.ensemble is not None
+        given = LEFT_OPEN if labels.sampler_left_open else type(labels.sampler).__name__
+        return Preview(
+            method=type(labels.method).__name__,
+            sampler=sampler_used(given, labels.chosen).__name__,
+            choice=labels.chosen and labels.chosen.plain(),
+            dims=self.problem.alpha.space.dims,
+            sampled_dims=int(self.plan.sampled_dims),
+            samples=total,
+            solver=self.settings["solver"],
+            step=self.step or None,
+            run_bytes=self._runner(total).bytes_needed() if has_run else 0,
+        )
 
     def _set_step(self, step: float) -> None:
         value = jax.device_put(np.asarray(step, self.ensemble.ts.dtype))

@@ -1,0 +1,57 @@
+"""Plans a job without running it, and describes what would be run."""
+
+from functools import partial
+from pathlib import Path
+
+import psutil
+
+from .._running import previewed
+from .job import prepare, prepare_sweep
+from .job_file import Job, validate
+from .job_text import read
+
+
+def check_job(path: Path, progress: bool) -> str:
+    """Raise whatever would stop the job from starting, or else return a report on it."""
+    job = validate(tables := read(path))
+    calls = prepare_sweep(job, tables, path.parent) if job.sweep else [prepare(job, path.parent)]
+    run, plan = job.run, previewed(partial(calls[0], progress=None if progress else False))
+    held = psutil.Process().memory_info().rss
+    cap = "up to " * (run.target_stderr is not None)
+    rows = {
+        "quantity": [run.quantity + f" of {', '.join(run.observables)}" * bool(run.observables)],
+        "system": [_system(job)],
+        "times": [f"{len(run.times):,}, from {min(run.times):g} to {max(run.times):g}"],
+        "sweep": [f"{len(calls):,} values of {job.sweep.parameter}; the first is planned"]
+        if job.sweep
+        else [],
+        "method": [
+            f"{plan.method}, {plan.sampler}",
+            *(plan.choice.in_words(plan.dims) if plan.choice else ()),
+        ],
+        "samples": [f"{cap}{plan.samples:,}, in {plan.sampled_dims:,} dimensions"],
+        "steps": [f"{plan.solver}, of at most {plan.step:.3g}"] if plan.step else [],
+        "memory": [
+            f"about {_size(held + plan.run_bytes)}: {_size(held)} for Python and the compiled "
+            f"programs, and {_size(plan.run_bytes)} for the trajectories and their sums"
+        ],
+    }
+    lines = (
+        f"  {'' if i else name:<10}{text}"
+        for name, texts in rows.items()
+        for i, text in enumerate(texts)
+    )
+    return "\n".join(
+        [f"{path} is valid. Only its pilots were run, and nothing was written.", *lines]
+    )
+
+
+def _system(job: Job) -> str:
+    parts = [job.hamiltonian.model or job.hamiltonian.function, job.jumps and "jumps"]
+    if job.sequence:
+        parts.append(f"a sequence of {len(job.sequence.entries) * job.sequence.repeats:,} entries")
+    return ", with ".join(map(str, filter(None, parts)))
+
+
+def _size(count: int) -> str:
+    return f"{count / 2**30:.1f} GiB" if count >= 2**30 else f"{max(count / 2**20, 1):.0f} MiB"
