@@ -25,11 +25,25 @@ __all__ = ["curvature", "reduction_gap"]
 
 
 def curvature(H: PhaseFunction, constants: ConstantsArgument = ()) -> Callable[[Gaussian], Scalar]:
-    """How much the invariants bend across the packet. It needs no trajectories.
+    """Make a loss that measures how much the invariants bend across a packet.
 
-    For each of H and `constants` it adds the squared curvature, as `find_frame` reports it, and
-    the squared shift of the mean on the same scale. With B = I'' Sigma, they come to
-    (2 tr(B^2) + tr(B)^2) / (4 I' Sigma I'). No constant is fitted out of the others.
+    It needs no trajectories.
+
+    For each of H and `constants` it adds the squared curvature, as `find_frame` reports it, and the
+    squared shift of the mean on the same scale. With B = I'' Sigma, they come to (2 tr(B^2) +
+    tr(B)^2) / (4 I' Sigma I'). No constant is fitted out of the others.
+
+    Args:
+        H: the Hamiltonian.
+        constants: conserved, commuting functions I(p, q) beside H.
+
+    Returns:
+        A function from a packet to one number, for `rd.tune_shape`.
+
+    Example:
+        >>> loss = rd.losses.curvature(rd.models.quartic())
+        >>> bool(loss(rd.WavePacket(p=30, q=4, b=7)) < loss(rd.WavePacket(p=30, q=4)))
+        True
     """
     given = as_constants(constants)
 
@@ -53,10 +67,26 @@ def reduction_gap(
     periods: Periods = None,
     **settings: Any,
 ) -> Callable[[Gaussian], Scalar]:
-    """The relative gap between the reduced estimate and the unbiased one, in the 2-norm over `ts`.
+    """Make a loss that measures the relative gap between the reduced estimate and an unbiased one.
 
-    It compares expectation values of `f`, or return probabilities if there is none. The points are
-    the same at every step, so judge the tuned packet on a fresh key. `settings` go to both runs.
+    The gap is taken in the 2-norm over `ts`. The points are the same at every step, so judge the
+    tuned packet on a fresh key.
+
+    Args:
+        H: the Hamiltonian.
+        ts: the output times.
+        f: the observable whose means are compared. Without one, return probabilities are.
+        method: the `Reduced` to judge. It is `Reduced()` by default.
+        samples: how many trajectories each of the two runs has.
+        periods: marks the coordinates that are angles. It has an entry for each q, which is its
+            period or None.
+        **settings: keywords of `rd.expectation`, which go to both runs.
+
+    Returns:
+        A function from a packet to one number, for `rd.tune_shape`.
+
+    Example:
+        >>> loss = rd.losses.reduction_gap(rd.models.quartic(), np.linspace(0, 1, 50))
     """
     method = Reduced() if method is None else method
     checks.require_type("method", method, Reduced, "an rd.Reduced")

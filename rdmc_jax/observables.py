@@ -51,28 +51,88 @@ __all__ = [
 
 
 def mean_field(p: Half, q: Half, hbar: ArrayLike | None = None) -> Complex[Array, " D"]:
-    """The amplitude z_i = (q_i + i p_i) / sqrt(2 hbar), whose mean is that of a_i."""
+    """The amplitude z_i = (q_i + i p_i) / sqrt(2 hbar), whose mean is that of a_i.
+
+    Args:
+        p, q: one point, each of length D.
+        hbar: by default it is that of the state being run, and 1 outside a run.
+
+    Returns:
+        A complex array of length D.
+
+    Example:
+        >>> print(rd.observables.mean_field(jnp.ones(1), jnp.ones(1), hbar=0.5))
+        [1.+1.j]
+    """
     return (q + 1j * p) / jnp.sqrt(2 * hbar_or_default(hbar))
 
 
 def occupations(p: Half, q: Half, hbar: ArrayLike | None = None) -> Float[Array, " D"]:
-    """n_i = |z_i|^2 - 1/2."""
+    """The Weyl symbol of each mode's occupation, n_i = |z_i|^2 - 1/2.
+
+    Args:
+        p, q: one point, each of length D.
+        hbar: by default it is that of the state being run, and 1 outside a run.
+
+    Returns:
+        An array of length D.
+
+    Example:
+        >>> print(rd.observables.occupations(jnp.array([1.0]), jnp.array([2.0])))
+        [2.]
+    """
     return (p * p + q * q) / (2 * hbar_or_default(hbar)) - 0.5
 
 
 def occupations_squared(p: Half, q: Half, hbar: ArrayLike | None = None) -> Float[Array, " D"]:
-    """n_i^2 = |z_i|^4 - |z_i|^2."""
+    """The Weyl symbol of each occupation's square, n_i^2 = |z_i|^4 - |z_i|^2.
+
+    Args:
+        p, q: one point, each of length D.
+        hbar: by default it is that of the state being run, and 1 outside a run.
+
+    Returns:
+        An array of length D.
+
+    Example:
+        >>> print(rd.observables.occupations_squared(jnp.array([1.0]), jnp.array([2.0])))
+        [3.75]
+    """
     return occupations(p, q, hbar) ** 2 - 0.25
 
 
 def one_body_density(p: Half, q: Half, hbar: ArrayLike | None = None) -> Complex[Array, "D D"]:
-    """a_i^+ a_j = conj(z_i) z_j - delta_ij / 2."""
+    """The Weyl symbol of the one-body density matrix, a_i^+ a_j = conj(z_i) z_j - delta_ij / 2.
+
+    Args:
+        p, q: one point, each of length D.
+        hbar: by default it is that of the state being run, and 1 outside a run.
+
+    Returns:
+        A complex array of shape (D, D).
+
+    Example:
+        >>> rd.observables.one_body_density(jnp.zeros(3), jnp.ones(3)).shape
+        (3, 3)
+    """
     z = mean_field(p, q, hbar)
     return jnp.outer(z.conj(), z) - jnp.eye(len(z)) / 2
 
 
 def momentum_occupations(p: Half, q: Half, hbar: ArrayLike | None = None) -> Float[Array, " D"]:
-    """n_k on a ring, for k = 2 pi m / D with m = 0, ..., D - 1."""
+    """The occupations n_k of a ring's plane waves, for k = 2 pi m / D with m = 0, ..., D - 1.
+
+    Args:
+        p, q: one point, each of length D.
+        hbar: by default it is that of the state being run, and 1 outside a run.
+
+    Returns:
+        An array of length D.
+
+    Example:
+        >>> print(rd.observables.momentum_occupations(jnp.zeros(2), jnp.ones(2), hbar=0.5))
+        [ 1.5 -0.5]
+    """
     modes = jnp.fft.fft(mean_field(p, q, hbar))
     return (modes.real**2 + modes.imag**2) / len(modes) - 0.5
 
@@ -86,10 +146,23 @@ def _within_range(edge: ArrayLike) -> ArrayLike:
 
 
 def histogram(f: PhaseFunction, edges: Numbers) -> PhaseFunction:
-    """The probability that f lies in each bin, along a new last axis. The last bin is closed.
+    """Make the observable whose mean is the probability that f lies in each bin.
 
     For a function that is linear in p and q this is the quantum distribution. For any other it is
     that of the Weyl symbol. It has no path gradient: use `gradient="score"`.
+
+    Args:
+        f: a real observable.
+        edges: those of the bins, in rising order. The outer ones may be infinite. The last bin is
+            closed.
+
+    Returns:
+        An observable, whose bins lie along a new last axis.
+
+    Example:
+        >>> bins = rd.observables.histogram(lambda p, q: q[0], [-np.inf, 0, np.inf])
+        >>> print(bins(jnp.zeros(1), jnp.ones(1)))
+        [0. 1.]
     """
     checks.require(callable(f), "f", "be a function of (p, q)", f)
     bounds = checks.vector("edges", jax.tree.map(_within_range, edges))
@@ -109,11 +182,26 @@ def histogram(f: PhaseFunction, edges: Numbers) -> PhaseFunction:
 def occupation_variances(
     H: SystemArgument, alpha: State, ts: Numbers, **settings: Unpack[Keywords]
 ) -> Estimate:
-    """<n_i^2> - <n_i>^2, at alpha's hbar. It takes the keywords of `rd.expectation`.
+    """Estimate the variance <n_i^2> - <n_i>^2 of each mode's occupation.
 
     A variance is not the mean of any symbol, so it is an `Estimate.map` of two moments. The default
     method is `Aligned`, or `Full` for a number state or an open system. `Reduced` is refused: a
     variance is of the order in hbar that it approximates.
+
+    Args:
+        H: the Hamiltonian, as a JAX function of the point; or an open system or a sequence.
+        alpha: the initial state.
+        ts: the output times.
+        **settings: the keywords of `rd.expectation`.
+
+    Returns:
+        An `Estimate` of shape (times, D).
+
+    Example:
+        >>> H, alpha = rd.models.bose_hubbard(2, U=0.01), rd.coherent_state([10, 10])
+        >>> variances = rd.observables.occupation_variances(H, alpha, [0.0], method=rd.Full())
+        >>> print(np.round(variances.value, -1))
+        [[100. 100.]]
     """
 
     def moments(p: Half, q: Half) -> tuple[Half, Half]:

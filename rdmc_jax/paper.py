@@ -1,7 +1,7 @@
 """The constructions of Tall and Tomsovic, arXiv:2311.06478, one function each.
 
-Those that the estimators use live in `_reduction`. This module adds the paper's local canonical
-coordinates, the stability matrix in them (Sec. III), and the terms of its `int3`.
+They include its local canonical coordinates, the stability matrix in those (Sec. III), and the
+terms of its `int3`. The estimators take theirs from `_reduction`.
 """
 
 import dataclasses
@@ -73,9 +73,19 @@ _PerTime = Float[np.ndarray, "times m m"]
 
 
 def homogeneity_degrees(function: PhaseFunction, p: Numbers, q: Numbers) -> Float[np.ndarray, " n"]:
-    """The degree k_i of each of (p, q), with sum_i (x_i / k_i) dI/dx_i = I + const.
+    """Find the degree k_i of each variable in a function I, such that sum_i (x_i / k_i) dI/dx_i = I
+    + const.
 
-    They are fitted around the given point. A variable that does not appear has infinite degree.
+    Args:
+        function: a function of (p, q).
+        p, q: the point that the degrees are fitted around.
+
+    Returns:
+        The degrees, in (p, q) order. That of a variable which does not appear is infinite.
+
+    Example:
+        >>> print(np.round(rd.paper.homogeneity_degrees(rd.models.quartic(), p=1, q=1), 6))
+        [2. 4.]
     """
     x = checks.phase_point(p, q)
     captured = capture_generator("function", function, len(x) // 2)
@@ -87,20 +97,42 @@ def homogeneity_degrees(function: PhaseFunction, p: Numbers, q: Numbers) -> Floa
 def local_coordinates(
     H: PhaseFunction, p: Numbers, q: Numbers, constants: ConstantsArgument = ()
 ) -> _Square:
-    """The symplectic S that takes (dp, dq) to (dE, dI..., dP..., dt, dtheta..., dQ...).
+    """Find the symplectic S that takes (dp, dq) to (dE, dI..., dP..., dt, dtheta..., dQ...).
 
     The pairs (dI, dtheta) come from Euler's theorem (Sec. IV), and (dP, dQ) span their symplectic
     complement. This replaces the paper's `matrix3`, which is not canonical.
+
+    Args:
+        H: a homogeneous Hamiltonian.
+        p, q: the point at which to find them.
+        constants: conserved, commuting functions I(p, q) beside H.
+
+    Returns:
+        The matrix S, of shape (2D, 2D).
+
+    Example:
+        >>> print(np.round(rd.paper.local_coordinates(rd.models.quartic(), p=2, q=1)[0], 6))
+        [2. 4.]
     """
     x = checks.phase_point(p, q)
     return _transformations(H, constants, x, x[None])[0][0]
 
 
 def diagonalise_symplectic(M: Numbers) -> tuple[_Square, Float[np.ndarray, " m"], _Square]:
-    """Orthogonal symplectic O_t and O_0, and s, with O_t M O_0^T = diag(s) (the paper's `direct2`).
+    """Diagonalise a symplectic matrix as O_t M O_0^T = diag(s), as in the paper's `direct2`.
 
     The first half of s contracts, and the second half holds their inverses, largest first. So the
     first rows of O_0 are the stable directions and the last the unstable ones.
+
+    Args:
+        M: a symplectic matrix in (p, q) order.
+
+    Returns:
+        (O_t, s, O_0), where the two matrices are orthogonal and symplectic.
+
+    Example:
+        >>> print(rd.paper.diagonalise_symplectic(np.diag([4.0, 0.25]))[1])
+        [0.25 4.  ]
     """
     M = np.asarray(checks.finite_array("M", M))
     square = M.ndim == 2 and len(M) == M.shape[1] and len(M) % 2 == 0
@@ -131,7 +163,9 @@ def _paired_basis(structure: _Square, M: _Square) -> _Square:
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Decomposition:
-    """M' = S_t M S_0^-1 at each of `ts`, ordered as in `local_coordinates`. Print it for a report.
+    """The result of `decompose`, which is M' = S_t M S_0^-1 at each of `ts`.
+
+    Its coordinates are ordered as in `local_coordinates`. Print it for a report.
 
     Attributes:
         shear_block, hyperbolic_block: M' on the constants' pairs, and on their complement.
@@ -140,6 +174,10 @@ class Decomposition:
         stable, unstable: initial directions as unit columns in (p, q) order, at the last time.
         t_c: the first of `ts` from which they stay within `tol` of that; None if only the last.
         coupling: the largest entry of M' between the two blocks, over its largest entry.
+
+    Example:
+        >>> rd.paper.decompose(rd.models.quartic(), p=2, q=0, ts=[1, 2]).M_prime.shape
+        (2, 2, 2)
     """
 
     ts: Float[np.ndarray, " times"]
@@ -172,7 +210,23 @@ def decompose(
     *,
     tol: float = 1e-3,
 ) -> Decomposition:
-    """Block-diagonalise the stability matrix of the orbit through (p, q), for homogeneous H."""
+    """Block-diagonalise the stability matrix of the orbit through (p, q), for a homogeneous H.
+
+    Args:
+        H: the Hamiltonian.
+        p, q: the point that the orbit starts from.
+        ts: the output times.
+        constants: conserved, commuting functions I(p, q) beside H.
+        tol: how closely the stable and unstable directions must have converged by the time t_c.
+
+    Returns:
+        A `Decomposition`.
+
+    Example:
+        >>> parts = rd.paper.decompose(rd.models.quartic(), p=2, q=0, ts=[1, 2])
+        >>> print(np.round(parts.shearing_rates, 4))
+        [0.125]
+    """
     x = checks.phase_point(p, q)
     ts = np.asarray(checks.times(ts))
     orbit = linearised_orbit(H, p, q, ts)
@@ -265,7 +319,19 @@ def _completed(raising: np.ndarray, flows: np.ndarray) -> _Square:
 
 
 def poisson_bracket(f: PhaseFunction, g: PhaseFunction, p: Numbers, q: Numbers) -> Scalar:
-    """{f, g} at (p, q), with {q, p} = 1."""
+    """Evaluate the Poisson bracket {f, g} at one point, with {q, p} = 1.
+
+    Args:
+        f, g: functions of (p, q) that each return one number.
+        p, q: the point.
+
+    Returns:
+        One number.
+
+    Example:
+        >>> print(rd.paper.poisson_bracket(lambda p, q: q[0], lambda p, q: p[0], 0, 0))
+        1.0
+    """
     x = checks.phase_point(p, q)
     return jax.grad(joined(f))(x) @ vector_field(g, x)
 
@@ -273,12 +339,27 @@ def poisson_bracket(f: PhaseFunction, g: PhaseFunction, p: Numbers, q: Numbers) 
 def expectation_terms(
     H: PhaseFunction, alpha: Gaussian, f: PhaseFunction, ts: Numbers, **settings: Unpack[Keywords]
 ) -> Estimate:
-    """The four terms of the paper's `int3`, whose sum is the reduced expectation value.
+    """Estimate the four terms of the paper's `int3`, whose sum is the reduced expectation value.
 
     The value is a dict. "f_j" is f on the sampled trajectories. "mean_shift" and "mean_square" are
     of first and second order in the conditional mean, which is 0 in the numeric frame. "variance"
-    is the trace term. It takes the keywords of `expectation`, but defaults to the paper's frame and
-    does not check the bias.
+    is the trace term.
+
+    Args:
+        H: the Hamiltonian.
+        alpha: a Gaussian state.
+        f: the observable.
+        ts: the output times.
+        **settings: the keywords of `rd.expectation`. By default the frame is the paper's, and the
+            bias is not checked.
+
+    Returns:
+        An `Estimate` whose value is that dict.
+
+    Example:
+        >>> H, alpha = rd.models.quartic(), rd.WavePacket(p=30, q=0)
+        >>> sorted(rd.paper.expectation_terms(H, alpha, lambda p, q: q[0], [0.1]).value)
+        ['f_j', 'mean_shift', 'mean_square', 'variance']
     """
     method = settings.get("method") or Reduced(frame="paper")
     if not isinstance(method, Reduced):

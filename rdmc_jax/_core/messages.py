@@ -21,15 +21,32 @@ _quiet = contextvars.ContextVar("quiet", default=False)
 
 
 class LinearizationWarning(UserWarning):
-    """A reduced result is measurably biased."""
+    """Warns that a result of `Reduced` is measurably biased.
+
+    Example:
+        >>> import warnings
+        >>> warnings.simplefilter("ignore", rd.LinearizationWarning)  # Accept the bias.
+    """
 
 
 class AccuracyWarning(UserWarning):
-    """Trajectories failed, a tolerance was missed, or the arithmetic is too coarse."""
+    """Warns that a result is less accurate than its standard error suggests.
+
+    The causes include failed trajectories, a missed tolerance and arithmetic that is too coarse.
+
+    Example:
+        >>> import warnings
+        >>> warnings.simplefilter("error", rd.AccuracyWarning)  # Stop on any such warning.
+    """
 
 
 class GradientNoiseWarning(UserWarning):
-    """A Monte Carlo gradient cannot be told from its own noise."""
+    """Warns that a Monte Carlo gradient cannot be told from its own noise.
+
+    Example:
+        >>> import warnings
+        >>> warnings.simplefilter("error", rd.GradientNoiseWarning)
+    """
 
 
 def warn(message: str, category: type[Warning]) -> None:

@@ -14,7 +14,18 @@ from .types import Coordinates, Matrix, PhaseFunction, Point
 
 
 def omega(dof: int) -> Float[np.ndarray, "n n"]:
-    """The symplectic form [[0, -1], [1, 0]] for `dof` degrees of freedom."""
+    """The symplectic form [[0, -1], [1, 0]], in (p, q) order.
+
+    Args:
+        dof: the number of degrees of freedom, D.
+
+    Returns:
+        A matrix of shape (2D, 2D).
+
+    Example:
+        >>> rd.paper.omega(2).shape
+        (4, 4)
+    """
     return np.kron([[0.0, -1.0], [1.0, 0.0]], np.eye(dof))
 
 

@@ -229,10 +229,24 @@ def trajectory(
     ode_tol: float | None = None,
     solver: SolverArgument = None,
 ) -> tuple[Float[Array, "times D"], Float[Array, "times D"]]:
-    """The orbit (p(t), q(t)) that passes through (p, q) at t = `start`.
+    """Follow the one classical orbit that passes through (p, q), with adaptive steps.
 
-    Each step is sized to keep its relative error under `ode_tol`, 1e-13 by default. H may
-    take a time t, and `breaks` then lists the times of its narrow pulses.
+    Args:
+        H: a Hamiltonian, which may take a time `t`, or a sequence.
+        p, q: the point at the time `start`.
+        ts: the output times.
+        start: the time at which the orbit is there.
+        breaks: the times of any narrow pulses in H.
+        ode_tol: the relative error that each step may make. It is 1e-13 by default.
+        solver: a single-step diffrax solver. By default one is picked from the form of H.
+
+    Returns:
+        (p, q), each of shape (times, D).
+
+    Example:
+        >>> p, q = rd.trajectory(rd.models.harmonic(), p=0, q=1, ts=[np.pi])
+        >>> print(np.round(q, 6))
+        [[-1.]]
     """
     clock, x = checks.Clock.of(ts, start), checks.phase_point(p, q)
     ts = clock.elapsed
@@ -255,9 +269,23 @@ def stability_matrix(
     ode_tol: float | None = None,
     solver: SolverArgument = None,
 ) -> Float[Array, "times n n"]:
-    """M(t) = d(p_t, q_t) / d(p, q): the forward-mode Jacobian of the flow, in (p, q) order.
+    """Find M(t) = d(p_t, q_t) / d(p, q), the Jacobian of the flow, along one orbit.
 
     The steps control the error of the tangents, so M is accurate at fixed points too.
+
+    Args:
+        H: a Hamiltonian or a sequence.
+        p, q: the point that the orbit starts from.
+        ts: the output times.
+        start, breaks, ode_tol, solver: as in `trajectory`.
+
+    Returns:
+        An array of shape (times, 2D, 2D), in (p, q) order.
+
+    Example:
+        >>> print(np.round(rd.stability_matrix(lambda p, q: p @ p / 2, p=1, q=0, ts=[3]), 6))
+        [[[1. 0.]
+          [3. 1.]]]
     """
     return linearised_orbit(H, p, q, ts, ode_tol, solver, breaks, start).stability
 
@@ -304,9 +332,24 @@ def lyapunov_exponents(
     ode_tol: float | None = 1e-10,
     solver: SolverArgument = None,
 ) -> Point:
-    """The 2D finite-time exponents log(singular values of M(t)) / |t - start|, largest first.
+    """Find the finite-time Lyapunov exponents of the orbit through (p, q).
 
-    M is kept as a rotation, logarithms of scales and a triangular factor, so it cannot overflow.
+    They are the logarithms of the singular values of M(t), over |t - start|. M is kept as a
+    rotation, logarithms of scales and a triangular factor, so it cannot overflow.
+
+    Args:
+        H: a Hamiltonian or a sequence.
+        p, q: the point that the orbit starts from.
+        t: the time to follow it until.
+        start, breaks, ode_tol, solver: as in `trajectory`.
+
+    Returns:
+        The 2D exponents, largest first.
+
+    Example:
+        >>> saddle = lambda p, q: (p @ p - q @ q) / 2
+        >>> print(np.round(rd.lyapunov_exponents(saddle, p=0, q=0, t=10), 4))
+        [ 1. -1.]
     """
     clock = checks.Clock.of(checks.scalar("t", t), start)
     t = checks.scalar("t", on_host(clock.elapsed)[0])

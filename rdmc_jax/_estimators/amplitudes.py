@@ -191,7 +191,7 @@ def amplitude(
     periods: Periods = None,
     **settings: Unpack[Keywords],
 ) -> Estimate:
-    """The complex <beta|alpha(t)>, by Herman and Kluk's semiclassical propagator.
+    """Estimate the complex <beta|alpha(t)>, by Herman and Kluk's semiclassical propagator.
 
     It has interference, and so revivals. It is exact for a quadratic H, and otherwise errs at the
     first order in hbar. The frozen Gaussians have alpha's shape, and each packet's phase is 0 at
@@ -199,8 +199,25 @@ def amplitude(
     which it exceeds the signal, which is the result's `noisy_after`.
 
     Each state is a packet or another pure Gaussian, such as a thermal state at a temperature of 0.
-    It takes the keywords of `transport`. `Reduced` has far less noise, and a bias that its `share`
-    lowers.
+    `Reduced` has far less noise, and a bias that its `share` lowers.
+
+    Args:
+        H: the Hamiltonian, which may take a time `t`.
+        alpha: the initial state.
+        beta: the Gaussian state to project onto.
+        ts: the output times.
+        periods: marks the coordinates that are angles. It has an entry for each q, which is its
+            period or None.
+        **settings: the keywords of `rd.expectation`.
+
+    Returns:
+        An `Estimate` whose value is complex, with an entry for each time.
+
+    Example:
+        >>> alpha, beta = rd.WavePacket(p=0, q=1), rd.WavePacket(p=0, q=-1)
+        >>> a = rd.amplitude(rd.models.harmonic(), alpha, beta, [np.pi])
+        >>> print(np.round(a.value.imag, 4))
+        [-1.]
     """
     packet = as_packet("alpha", alpha)
     quantity = Amplitude(checked_periods(periods, packet.dof), packet, as_packet("beta", beta))
@@ -215,9 +232,25 @@ def autocorrelation(
     periods: Periods = None,
     **settings: Unpack[Keywords],
 ) -> Estimate:
-    """The complex <alpha|alpha(t)>, whose `spectrum` has a line at each level that alpha fills.
+    """Estimate the complex <alpha|alpha(t)>, which is the `amplitude` from alpha to itself.
 
-    It takes the keywords of `amplitude`.
+    Its `spectrum` has a line at each level that alpha fills.
+
+    Args:
+        H: the Hamiltonian, which may take a time `t`.
+        alpha: a packet, or another pure Gaussian.
+        ts: the output times.
+        periods: marks the coordinates that are angles. It has an entry for each q, which is its
+            period or None.
+        **settings: the keywords of `rd.expectation`.
+
+    Returns:
+        An `Estimate` whose value is complex, with an entry for each time.
+
+    Example:
+        >>> a = rd.autocorrelation(rd.models.harmonic(), rd.WavePacket(p=0, q=1), [2 * np.pi])
+        >>> print(np.round(a.value.real, 4))
+        [-1.]
     """
     packet = as_packet("alpha", alpha)
     quantity = Autocorrelation(checked_periods(periods, packet.dof), packet, None)

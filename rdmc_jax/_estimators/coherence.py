@@ -126,12 +126,27 @@ def g1(
     point: Place | None = None,
     **settings: Unpack[Keywords],
 ) -> Estimate:
-    """The first-order coherence of each component. It takes the keywords of `rd.expectation`.
+    """Estimate the first-order coherence of each component of a gas.
 
     By default it is the integral of <psi^+(x) psi(x + r)> over x, divided by the number of
     particles, at each separation r = `gas.positions`. That falls off over a trapped cloud's size
-    even for a pure condensate. Given the grid's indices of a `point` y, it is
-    <psi^+(y) psi(x)> / sqrt(n(y) n(x)) at each x, which is NaN where a density is not positive.
+    even for a pure condensate. Given the grid's indices of a `point` y, it is <psi^+(y) psi(x)> /
+    sqrt(n(y) n(x)) at each x, which is NaN where a density is not positive.
+
+    Args:
+        H: the Hamiltonian, as a JAX function of the point; or an open system or a sequence.
+        alpha: the initial state.
+        ts: the output times.
+        point: the grid's indices of y, if it is to be held still.
+        **settings: the keywords of `rd.expectation`.
+
+    Returns:
+        A complex `Estimate` that has time first, and then the shape of the gas.
+
+    Example:
+        >>> H, alpha = rd.models.bose_hubbard(2, U=0.01), rd.coherent_state([10, 10])
+        >>> print(np.round(rd.observables.g1(H, alpha, [0.0], method=rd.Full()).value.real, 2))
+        [[1. 1.]]
     """
     sites = _Sites.of(H, alpha)
     marks = sites.marking((0,) * len(sites.axes) if point is None else point)
@@ -159,12 +174,27 @@ def g2(
     point: Place | str | None = None,
     **settings: Unpack[Keywords],
 ) -> Estimate:
-    """The normally ordered g2 of each component. It takes the keywords of `rd.expectation`.
+    """Estimate the normally ordered second-order coherence of each component of a gas.
 
     It is <psi^+(y) psi^+(x) psi(x) psi(y)> over n(y) n(x), and so is 1 for a coherent state. By
     default both are integrated over y at each separation x - y = `gas.positions`. Given the grid's
     indices of a `point`, y stays there. With `point="same"`, y is x. It is NaN where the divisor is
     not positive.
+
+    Args:
+        H: the Hamiltonian, as a JAX function of the point; or an open system or a sequence.
+        alpha: the initial state.
+        ts: the output times.
+        point: the grid's indices of y, or "same".
+        **settings: the keywords of `rd.expectation`.
+
+    Returns:
+        An `Estimate` that has time first, and then the shape of the gas.
+
+    Example:
+        >>> H, alpha = rd.models.bose_hubbard(2, U=0.01), rd.coherent_state([10, 10])
+        >>> print(np.round(rd.observables.g2(H, alpha, [0.0], method=rd.Full()).value, 2))
+        [[1. 1.]]
     """
     sites, is_local = _Sites.of(H, alpha), isinstance(point, str) and point == "same"
     marks = sites.marking((0,) * len(sites.axes) if point is None or is_local else point)  # type: ignore[arg-type]
@@ -188,12 +218,26 @@ def g2(
 def condensate_fraction(
     H: SystemArgument, alpha: State, ts: Numbers, **settings: Unpack[Keywords]
 ) -> Estimate:
-    """The largest eigenvalue of the one-body density matrix, over the number of particles.
+    """Estimate the largest eigenvalue of the one-body density matrix, over the number of particles.
 
     That is Penrose and Onsager's measure, and its mode may span the components. No matrix is
     formed. A pilot finds the 2 to 16 fullest modes at each time, and the run applies the matrix to
     those. If there is no condensate, and more modes than that are about equally full, the result
-    may be too low by their spread. It takes the keywords of `rd.expectation`.
+    may be too low by their spread.
+
+    Args:
+        H: the Hamiltonian, as a JAX function of the point; or an open system or a sequence.
+        alpha: the initial state.
+        ts: the output times.
+        **settings: the keywords of `rd.expectation`.
+
+    Returns:
+        An `Estimate` with one number for each time.
+
+    Example:
+        >>> H, alpha = rd.models.bose_hubbard(2, U=0.01), rd.coherent_state([10, 10])
+        >>> print(np.round(rd.observables.condensate_fraction(H, alpha, [0.0]).value, 2))
+        [1.]
     """
     require_unbiased(settings.get("method"), "condensate_fraction")
     require_modes(alpha)

@@ -239,12 +239,29 @@ def correlation(
     origin: ArrayLike | None = None,
     **settings: Unpack[Keywords],
 ) -> Estimate:
-    """The mean of f(x_t) g(x_s), which stands for <f(t) g(s) + g(s) f(t)> / 2.
+    """Estimate the mean of f(x_t) g(x_s), which stands for <f(t) g(s) + g(s) f(t)> / 2.
 
-    s is the `origin`, which is `start` by default, and `ts` may lie on both sides of it. For a
-    steady state, put it after the transient. Nothing is conjugated, and no mean is taken off.
-    Arrays are multiplied entry by entry, with broadcasting, and pytrees leaf by leaf. It takes the
-    keywords of `expectation`, and every method but `Reduced`.
+    Nothing is conjugated, and no mean is taken off. Arrays are multiplied entry by entry, with
+    broadcasting, and pytrees leaf by leaf. Every method but `Reduced` serves.
+
+    Args:
+        H: the Hamiltonian, as a JAX function of the point; or an open system or a sequence.
+        alpha: the initial state.
+        f: the observable at the times `ts`.
+        g: the observable at the origin.
+        ts: the output times.
+        origin: the time s, which is `start` by default. `ts` may lie on both sides of it. For a
+            steady state, put it after the transient.
+        **settings: the keywords of `rd.expectation`.
+
+    Returns:
+        An `Estimate` that has time first, and then the shape of the product.
+
+    Example:
+        >>> x = lambda p, q: q[0]
+        >>> c = rd.correlation(rd.models.harmonic(), rd.WavePacket(0, 0), x, x, [0, np.pi])
+        >>> print(np.round(c.value, 4))
+        [ 0.5 -0.5]
     """
     origin = None if origin is None else checks.scalar("origin", origin)
     return estimate(H, alpha, Correlation(f, g, alpha, start_from(settings), origin), ts, settings)
@@ -258,10 +275,27 @@ def otoc(
     ts: Numbers,
     **settings: Unpack[Keywords],
 ) -> Estimate:
-    """hbar^2 times the mean of |{f(x_t), g(x_0)}|^2, which stands for <|[f(t), g(0)]|^2>.
+    """Estimate an out-of-time-order correlator, <|[f(t), g(0)]|^2>.
 
-    `g` returns one number, and `f` any pytree. In chaos a few trajectories come to hold the mean,
-    and an eager call warns of the time from which they do. It takes the keywords of `expectation`,
-    and every method but `Reduced`.
+    It is taken as hbar^2 times the mean of the squared Poisson bracket |{f(x_t), g(x_0)}|^2. In
+    chaos a few trajectories come to hold the mean, and an eager call warns of the time from which
+    they do. Every method but `Reduced` serves.
+
+    Args:
+        H: the Hamiltonian, as a JAX function of the point; or an open system or a sequence.
+        alpha: the initial state.
+        f: the observable at the times `ts`. It may return any pytree.
+        g: the observable at the start. It must return one number.
+        ts: the output times.
+        **settings: the keywords of `rd.expectation`.
+
+    Returns:
+        An `Estimate` whose value has time first, and then the shape of f.
+
+    Example:
+        >>> x = lambda p, q: q[0]
+        >>> c = rd.otoc(rd.models.harmonic(), rd.WavePacket(0, 0), x, x, [0, np.pi / 2])
+        >>> print(np.round(c.value, 4))
+        [0. 1.]
     """
     return estimate(H, alpha, OutOfTimeOrder(f, g, alpha, start_from(settings)), ts, settings)

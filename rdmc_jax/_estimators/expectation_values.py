@@ -78,16 +78,24 @@ def _as_first_term(value: PyTree[Array]) -> dict[str, PyTree[Array]]:
 def expectation(
     H: SystemArgument, alpha: State, f: PhaseFunction, ts: Numbers, **settings: Unpack[Keywords]
 ) -> Estimate:
-    """The mean of f(p_t, q_t) over trajectories that start from alpha's Wigner function.
+    """Estimate the mean of an observable, over trajectories that start from alpha's Wigner
+    function.
 
-    `f` is a Weyl symbol. It may return an array or a pytree, complex too. `ts` may have any order
-    and sign. H and `f` depend on time if they have a required third parameter named `t`. The result
-    is pure: jit, vmap and grad go through it.
+    H and `f` depend on time if they have a required parameter named `t` after the point. The
+    function is pure, so jit, vmap and grad go through it.
+
+    Args:
+        H: the Hamiltonian, as a JAX function of the point; or an open system or a sequence.
+        alpha: the initial state.
+        f: the observable's Weyl symbol, as a JAX function of (p, q), or of `s` for spins. It may
+            return an array or a pytree, and may be complex.
+        ts: the output times.
+        **settings: any of the keywords below.
 
     Keyword Args:
         method: `Auto()` (default), `Reduced()`, `Aligned()` or `Full()`.
-        sampler: `Sobol()`, `Spherical()`, `Random()` or `Grid()`. By default `Auto` picks one of
-            the first two, and the other methods take `Sobol()`.
+        sampler: `Sobol()`, `Spherical()`, `Orthogonal()`, `Random()` or `Grid()`. By default `Auto`
+            picks one of the first three, and the other methods take `Sobol()`.
         samples: the total number of trajectories; 16,384 by default.
         key: a JAX key or an integer seed; 0 by default.
         start: the time at which the state is alpha; 0 by default.
@@ -107,6 +115,15 @@ def expectation(
         chunk_size: trajectories run at once on each core or device. It changes only rounding.
         checkpoint: a NetCDF file to keep the run in. The same call resumes or extends it.
         checkpoint_seconds: the time between writes; 30 by default.
+
+    Returns:
+        An `Estimate` whose value has time first, and then the shape of f.
+
+    Example:
+        >>> H, alpha = rd.models.harmonic(), rd.WavePacket(p=0, q=2)
+        >>> mean = rd.expectation(H, alpha, lambda p, q: q[0] ** 2, [0, np.pi / 2])
+        >>> print(np.round(mean.value, 4))
+        [4.5 0.5]
     """
     return estimate(H, alpha, Expectation(f, alpha), ts, settings)
 
@@ -130,15 +147,29 @@ def ensemble(
     solver: SolverArgument = None,
     chunk_size: int | None = None,
 ) -> tuple[Paths, ...] | Paths:
-    """The (p, q) of trajectories from alpha's Wigner function, each of shape (times, samples, D).
+    """Follow trajectories from alpha's Wigner function, and return them without averaging.
 
     They have equal weights, and start where those of `rd.Full()` do for the same key. One that
-    fails is NaN from then on. Sobol's points, the default, are not independent of one another:
-    for error bars of your own, or for single shots, pass `sampler=rd.Random()`. There are 1,024 by
-    default, or else an empirical state's own, in their order. The other keywords are those of
-    `expectation`. The result is pure.
+    fails is NaN from then on. The function is pure, so jit, vmap and grad go through it.
 
-    For spins it returns s, of shape (times, samples, N, 3), and for a product state (p, q, s).
+    Args:
+        H: the Hamiltonian, as a JAX function of the point; or an open system or a sequence.
+        alpha: the initial state.
+        ts: the output times.
+        samples: how many to run. The default is 1,024, or an empirical state's own starts in their
+            order.
+        key, start, breaks, ode_tol, solver, chunk_size: as in `expectation`.
+        sampler: the default's Sobol points are not independent of one another. For error bars of
+            your own, or for single shots, pass `rd.Random()`.
+
+    Returns:
+        (p, q), each of shape (times, samples, D). For spins it is s, of shape (times, samples, N,
+        3), and for a product state it is (p, q, s).
+
+    Example:
+        >>> p, q = rd.ensemble(rd.models.quartic(), rd.WavePacket(p=1, q=0), [0, 1], samples=64)
+        >>> q.shape
+        (2, 64, 1)
     """
     keywords = Keywords(
         key=key,

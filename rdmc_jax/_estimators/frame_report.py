@@ -24,10 +24,25 @@ def find_frame(
     ode_tol: float | None = None,
     solver: SolverArgument = None,
 ) -> Frame:
-    """The frame that `method` (by default `Reduced()`) would use over `ts`.
+    """Find which directions a reduced estimate would sample, and which it would integrate.
 
-    Pass it as `Reduced(frame=...)`, with the same constants, to fix its choices under jit or vmap.
-    The directions are still found for each packet, so gradients go through them.
+    Pass the result as `Reduced(frame=...)`, with the same constants, to fix its choices under jit
+    or vmap. The directions are still found for each packet, so gradients go through them.
+
+    Args:
+        H: the Hamiltonian, as a JAX function of the point; or an open system or a sequence.
+        alpha: a Gaussian state.
+        ts: the output times.
+        method: the `Reduced` whose frame is wanted. It is `Reduced()` by default.
+        start, breaks, ode_tol, solver: as in `expectation`.
+
+    Returns:
+        A `Frame`, which prints as a report.
+
+    Example:
+        >>> frame = rd.find_frame(rd.models.quartic(), rd.WavePacket(p=30, q=0), [0.1])
+        >>> frame.sampled_dims
+        1
     """
     method = Reduced() if method is None else method
     checks.require_type("method", method, Reduced, "an rd.Reduced")

@@ -23,17 +23,38 @@ _Tensor = Float[Array, "3 3"]
 
 
 def collective_spin(s: Spins) -> _Vector:
-    """S, the sum of all the spins."""
+    """The total spin S.
+
+    Args:
+        s: the spins, of shape (N, 3).
+
+    Returns:
+        Their sum, of shape (3,).
+
+    Example:
+        >>> print(rd.observables.collective_spin(jnp.full((4, 3), 0.5)))
+        [2. 2. 2.]
+    """
     return jnp.sum(s, 0)
 
 
 def collective_spin_moments(s: Spins) -> _Tensor:
-    """(S^a S^b + S^b S^a) / 2, where S is the sum of the spins that are given.
+    """The symmetrised products (S^a S^b + S^b S^a) / 2 of the total spin S.
 
-    The product of a spin 1/2 with itself is replaced by its exact value, which is 1/4 for a = b
-    and otherwise 0. That mends what a decay or a pump does to those terms. But under exchange
-    couplings their errors offset the others', and the plain outer product of S is more accurate.
-    The spins' sizes are those of the state being run, and 1/2 outside a run.
+    The product of a spin 1/2 with itself is replaced by its exact value, which is 1/4 for a = b and
+    otherwise 0. That mends what a decay or a pump does to those terms. But under exchange couplings
+    their errors offset the others', and the plain outer product of S is more accurate. The spins'
+    sizes are those of the state being run, and 1/2 outside a run.
+
+    Args:
+        s: the spins to sum, of shape (N, 3).
+
+    Returns:
+        An array of shape (3, 3).
+
+    Example:
+        >>> print(rd.observables.collective_spin_moments(jnp.full((1, 3), 0.5))[0])
+        [0.25 0.   0.  ]
     """
     s, sizes = jnp.asarray(s), np.array(spins_in_reach() or 0.5, ndmin=1)
     is_half = sizes[0] == 0.5 if (sizes == sizes[0]).all() else sizes == 0.5
@@ -86,17 +107,26 @@ def _wineland(mean: _Vector, moments: _Tensor, number: Scalar) -> Scalar:
 def spin_squeezing(
     H: SystemArgument, alpha: State, ts: Numbers, **settings: Unpack[Keywords]
 ) -> Estimate:
-    """Wineland's parameter: N times the least variance of S across its mean, over |<S>|^2.
+    """Estimate Wineland's parameter, N times the least variance of S across its mean, over |<S>|^2.
 
     It is 1 for a coherent state, and less for a squeezed one. S is the sum of the state's spins,
     and N is twice the sum of their sizes. For a state of two modes S is Schwinger's spin, and N is
-    the mean number of particles at each time. It takes the keywords of `rd.expectation`.
+    the mean number of particles at each time.
 
     It uses `collective_spin_moments` under a decay or a pump, unless H couples more than one
     component. Otherwise it uses the plain products, which keep the conservation laws.
 
     Where the variance is alike in all directions, noise lowers the least of them. The result is
     then too low by about its standard error.
+
+    Args:
+        H: the Hamiltonian, as a JAX function of the point; or an open system or a sequence.
+        alpha: the initial state.
+        ts: the output times.
+        **settings: the keywords of `rd.expectation`.
+
+    Returns:
+        An `Estimate` with one number for each time.
 
     Example:
         >>> alpha = rd.spin_state([[1, 0, 0]] * 50)

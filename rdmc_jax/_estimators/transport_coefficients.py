@@ -122,10 +122,24 @@ def transport(
     periods: Periods = None,
     **settings: Unpack[Keywords],
 ) -> Estimate:
-    """|<beta|alpha(t)>|^2, as (2 pi hbar)^D times the mean of beta's Wigner function.
+    """Estimate |<beta|alpha(t)>|^2, as (2 pi hbar)^D times the mean of beta's Wigner function.
 
-    It takes the keywords of `expectation`. `periods` marks the coordinates that are angles: it has
-    an entry for each q, which is its period or None.
+    Args:
+        H: the Hamiltonian, as a JAX function of the point; or an open system or a sequence.
+        alpha: the Gaussian state to start from.
+        beta: the Gaussian state to project onto.
+        ts: the output times.
+        periods: marks the coordinates that are angles. It has an entry for each q, which is its
+            period or None.
+        **settings: the keywords of `rd.expectation`.
+
+    Returns:
+        An `Estimate` with one number for each time.
+
+    Example:
+        >>> alpha, beta = rd.WavePacket(p=0, q=1), rd.WavePacket(p=0, q=-1)
+        >>> print(np.round(rd.transport(rd.models.harmonic(), alpha, beta, [0, np.pi]).value, 4))
+        [0.1353 1.    ]
     """
     return estimate(H, alpha, Transport(beta, periods), ts, settings)
 
@@ -138,8 +152,22 @@ def return_probability(
     periods: Periods = None,
     **settings: Unpack[Keywords],
 ) -> Estimate:
-    """|<alpha|alpha(t)>|^2: the transport from alpha to itself.
+    """Estimate |<alpha|alpha(t)>|^2, which is the `transport` from alpha to itself.
 
-    It takes the keywords of `transport`.
+    Args:
+        H: the Hamiltonian, as a JAX function of the point; or an open system or a sequence.
+        alpha: a Gaussian state.
+        ts: the output times.
+        periods: marks the coordinates that are angles. It has an entry for each q, which is its
+            period or None.
+        **settings: the keywords of `rd.expectation`.
+
+    Returns:
+        An `Estimate` with one number for each time.
+
+    Example:
+        >>> c = rd.return_probability(rd.models.harmonic(), rd.WavePacket(p=0, q=1), [0, np.pi])
+        >>> print(np.round(c.value, 4))
+        [1.     0.1353]
     """
     return estimate(H, alpha, ReturnProbability(alpha, periods), ts, settings)

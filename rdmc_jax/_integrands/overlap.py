@@ -121,7 +121,22 @@ def overlaps(beta: Gaussian, x: Points, images: _Columns) -> Lanes:
 
 
 def gaussian_overlap(beta: Gaussian, x: Point, image: Float[Array, "n k"]) -> Scalar:
-    """(2 pi hbar)^D times the mean of beta's density at x + image @ w, for unit normal w."""
+    """Find (2 pi hbar)^D times the mean of beta's density at x + image @ w, for unit normal w.
+
+    Args:
+        beta: a Gaussian state.
+        x: a point in (p, q) order.
+        image: a matrix of 2D rows, whose columns are the integrated directions as the flow has
+            moved them.
+
+    Returns:
+        One number, which is the integrand of the paper's `final_tc`.
+
+    Example:
+        >>> beta = rd.WavePacket(0, 0)
+        >>> print(np.round(rd.paper.gaussian_overlap(beta, np.zeros(2), np.eye(2) / 2**0.5), 6))
+        1.0
+    """
     return overlaps(beta, jnp.asarray(x)[:, None], jnp.asarray(image).T[:, :, None])[0]
 
 

@@ -44,7 +44,9 @@ _MANY_MODES = 4
 
 
 class Auto(Method):
-    """Pick the unbiased way that suits the problem. The result's summary says which, and why.
+    """The default method, which picks the unbiased way that suits the problem.
+
+    The result's summary says what it picked, and why.
 
     For a quadratic H, an overlap or the mean of a cubic is exact. Otherwise the stability matrix
     aligns Sobol points. For a mean, a pilot on points of its own may prefer `Spherical`, unless a
@@ -54,8 +56,14 @@ class Auto(Method):
 
     Unless `ode_tol` or `solver` is given, the step is as long as the sampling error allows.
 
-    The choice does not depend on the key. `constants` are conserved, commuting functions I(p, q)
-    beside H, whose gradients start the search for the frame.
+    The choice does not depend on the key.
+
+    Args:
+        constants: conserved, commuting functions I(p, q) beside H. Their gradients start the search
+            for the frame.
+
+    Example:
+        >>> method = rd.Auto()  # This is the same as giving no method.
     """
 
     constants: tuple[PhaseFunction, ...] = eqx.field(static=True)

@@ -75,7 +75,17 @@ class Method(eqx.Module):
 
 
 class Full(Method):
-    """Sample all 2D directions, with no bias (the paper's `wmexp` and `wmtc`)."""
+    """A method that samples all 2D directions, with no frame and no bias.
+
+    It is the textbook's Monte Carlo, which the paper calls `wmexp` and `wmtc`. It compiles the
+    fastest.
+
+    Example:
+        >>> H, alpha = rd.models.quartic(), rd.WavePacket(p=1, q=0)
+        >>> mean = rd.expectation(H, alpha, lambda p, q: q[0], [1.0], method=rd.Full())
+        >>> mean.sampled_dims
+        2
+    """
 
     def plan(self, problem: Problem, request: Request) -> PlanChoice:
         starts = problem.alpha.as_starts()

@@ -26,10 +26,23 @@ def initial_decay(
     short_time: bool = False,
     ode_tol: float | None = None,
 ) -> Float[Array, " times"]:
-    """C(t) with no sampling, linearised about the orbit that passes the centroid at t / 2.
+    """Find the first decay of a return probability, with no sampling.
 
-    It holds during the first decay only, unless H is quadratic. `short_time` takes
-    M = 1 + t Omega H'' in place of the computed stability matrix.
+    The motion is linearised about the orbit that passes the packet's centre at t / 2. That holds
+    during the first decay only, unless H is quadratic.
+
+    Args:
+        H: the Hamiltonian.
+        alpha: a Gaussian state.
+        ts: the output times.
+        short_time: whether to take M = 1 + t Omega H'' in place of the computed stability matrix.
+        ode_tol: the energy drift to stay under.
+
+    Returns:
+        The return probability at each time.
+
+    Example:
+        >>> c = rd.paper.initial_decay(rd.models.quartic(), rd.WavePacket(p=30, q=0), [0, 0.05])
     """
     require_gaussian("alpha", alpha)
     ts = checks.times(ts)

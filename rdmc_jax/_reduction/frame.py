@@ -28,7 +28,9 @@ class Pair:
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Frame:
-    """Which directions a reduced estimate samples. Print it for a report.
+    """The directions that a reduced estimate samples, as `find_frame` returns them.
+
+    Print it for a report.
 
     Attributes:
         sampled, integrated: the directions as columns in (p, q) order, one width long.
@@ -36,6 +38,11 @@ class Frame:
         curvature: for each constant, the spread of its quadratic part across the packet over that
             of its linear part. The method needs it well below 1.
         t_c: when the expanding directions have converged; None if not within the surveyed time.
+
+    Example:
+        >>> frame = rd.find_frame(rd.models.quartic(), rd.WavePacket(p=30, q=0), [0.1])
+        >>> frame.sampled.shape
+        (2, 1)
     """
 
     sampled: Float[np.ndarray, "n sampled"]

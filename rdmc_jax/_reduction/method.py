@@ -36,9 +36,12 @@ def surveyed(problem: Problem) -> OrbitSurvey:
 
 
 class Reduced(Method):
-    """Sample the expanding directions and the constants' gradients, and integrate the rest.
+    """The paper's method.
 
-    It linearises, and so has a bias that its standard error does not show.
+    It samples the expanding directions and the gradients of the constants, and integrates the other
+    directions beforehand.
+
+    It linearises the motion along those, and so has a bias that its standard error does not show.
 
     Args:
         constants: conserved, commuting functions I(p, q) beside H.
@@ -49,10 +52,16 @@ class Reduced(Method):
         linear_tol: integrate a direction whose motion three widths out stays within this many
             widths of linear. Raise it to take in those that are too weakly unstable to matter.
         sampled_dims: sample exactly this many: gradients first, then by rate of expansion.
-        carry: whether transport carries tangents along each trajectory. By default it does unless
-            a return probability's integrated directions all contract or follow a flow.
-        share: for an amplitude, how much of the integrated directions' variance is integrated; 1
-            by default. The rest is sampled, so towards 0 the bias goes and the noise returns.
+        carry: whether transport carries tangents along each trajectory. By default it does unless a
+            return probability's integrated directions all contract or follow a flow.
+        share: for an amplitude, how much of the integrated directions' variance is integrated; 1 by
+            default. The rest is sampled, so towards 0 the bias goes and the noise returns.
+
+    Example:
+        >>> H, alpha = rd.models.quartic(), rd.WavePacket(p=30, q=0)
+        >>> mean = rd.expectation(H, alpha, lambda p, q: q[0], [0.1], method=rd.Reduced())
+        >>> mean.sampled_dims, mean.biased
+        (1, False)
     """
 
     constants: tuple[PhaseFunction, ...] = eqx.field(static=True)
@@ -210,9 +219,16 @@ def _homogeneity(problem: Problem, survey: OrbitSurvey) -> Homogeneity:
 
 
 class Aligned(Method):
-    """Sample all 2D directions, giving the best Sobol coordinates to the frame's sampled ones.
+    """A method that samples all 2D directions, and gives the best Sobol coordinates to those that
+    `Reduced` would sample.
 
-    Unbiased. `constants` are conserved functions I(p, q) beside H.
+    It is unbiased.
+
+    Args:
+        constants: conserved, commuting functions I(p, q) beside H.
+
+    Example:
+        >>> method = rd.Aligned(constants=lambda p, q: q[0] * p[1] - q[1] * p[0])
     """
 
     constants: tuple[PhaseFunction, ...] = eqx.field(static=True)

@@ -98,11 +98,20 @@ def choose_partition(survey: OrbitSurvey, ts: Times, rules: PartitionRules) -> P
 
 
 class GaussianSplit(NamedTuple):
-    """x = centroid + start @ xi + spread @ w, with xi ~ N(0, 1) and w ~ N(offset @ xi, 1).
+    """A packet that is written as x = centroid + start @ xi + spread @ w, as `gaussian_split`
+    returns it.
 
-    `start` spans the sampled directions and carries the reduced Wigner function (the paper's
-    `reduced_wigner`). `spread` spans the integrated ones. `offset` gives their conditional mean,
-    and is 0 when the two are orthogonal in the packet's own metric.
+    Here xi ~ N(0, 1) and w ~ N(offset @ xi, 1).
+
+    Attributes:
+        start: spans the sampled directions, and carries the paper's `reduced_wigner`.
+        spread: spans the integrated directions.
+        offset: gives their conditional mean. It is 0 when the two sets are orthogonal in the
+            packet's own metric.
+
+    Example:
+        >>> rd.paper.gaussian_split(rd.WavePacket(0, 0), [[1], [0]], [[0], [1]]).start.shape
+        (2, 1)
     """
 
     start: Float[Array, "n sampled"]
@@ -111,7 +120,18 @@ class GaussianSplit(NamedTuple):
 
 
 def gaussian_split(alpha: Gaussian, sampled: Numbers, integrated: Numbers) -> GaussianSplit:
-    """Split `alpha` along any frame: columns in (p, q) order that together span phase space."""
+    """Split a packet into a marginal along some directions, and a conditional along the others.
+
+    Args:
+        alpha: a Gaussian state.
+        sampled, integrated: columns in (p, q) order, which together span phase space.
+
+    Returns:
+        A `GaussianSplit`.
+
+    Example:
+        >>> split = rd.paper.gaussian_split(rd.WavePacket(0, 0), [[1], [0]], [[0], [1]])
+    """
     require_gaussian("alpha", alpha)
     U, W = checks.finite_array("sampled", sampled), checks.finite_array("integrated", integrated)
     size = 2 * alpha.dof

@@ -193,8 +193,20 @@ def first_decay(curve: np.ndarray, ts: np.ndarray) -> Bool[np.ndarray, " times"]
 
 
 def after_initial_decay(curve: Numbers) -> slice:
-    """The times from where a return probability first falls below 1e-4, or all if it never does.
+    """Pick the times from where a return probability first falls below 1e-4, or all if it never
+    does.
 
-    Measure an error over these, or the decay from 1 hides the recurrences.
+    Measure an error over these, since otherwise the decay from 1 hides the recurrences.
+
+    Args:
+        curve: the return probability at each time.
+
+    Returns:
+        An index for the first axis of the curve.
+
+    Example:
+        >>> curve = np.array([1, 0.1, 1e-5, 0.2])
+        >>> len(curve[rd.paper.after_initial_decay(curve)])
+        2
     """
     return slice(int(np.argmax(np.asarray(curve) < DECAYED)), None)

@@ -27,7 +27,9 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Estimate:
-    """A curve with its errors. A pytree, so it passes through jit, vmap and grad.
+    """A curve with its errors, as every estimator returns it.
+
+    Print it for a summary. It is a pytree, so it passes through jit, vmap and grad.
 
     Attributes:
         ts: the output times.
@@ -57,6 +59,14 @@ class Estimate:
             its origin needs. It is None if that is not known.
         origin: the time that `lags` are counted from, which is a correlation's `origin` and else
             the `start`. It is None if neither was given.
+
+    Example:
+        >>> H, alpha = rd.models.quartic(), rd.WavePacket(p=1, q=0)
+        >>> mean = rd.expectation(H, alpha, lambda p, q: q[0], [0.5, 1.0], method=rd.Full())
+        >>> low, high = mean.interval(0.95)
+        >>> square = mean.map(lambda value: value**2)
+        >>> square.value.shape, square.stderr.shape
+        ((2,), (2,))
     """
 
     ts: Times
@@ -132,16 +142,27 @@ class Estimate:
         return noisy_after(value, stderr, ts, self.quantity)
 
     def map(self, function: Callable[[PyTree[Array]], PyTree[Array]]) -> "Estimate":
-        """`function(value)`, with its standard error by the jackknife over the replicates.
+        """Apply a function to the value, and find its standard error by the jackknife.
 
         It serves variances, ratios and g2, in which the errors of the means partly cancel.
-        `function` takes the whole of `value`, and must keep time as the first axis. The result has
-        no `step_error`, and cannot be merged or resumed: do those first.
+
+        Args:
+            function: takes the whole of `value`, and must keep time as the first axis.
+
+        Returns:
+            A new `Estimate`. It has no `step_error`, and cannot be merged or resumed.
         """
         return mapped(self, function)
 
     def interval(self, level: float = 0.95) -> tuple[PyTree[Array], PyTree[Array]]:
-        """The confidence interval of a real `value`, by Student's t. It leaves out any bias."""
+        """Find the confidence interval of a real `value`, by Student's t. It leaves out any bias.
+
+        Args:
+            level: the probability that the interval holds the true mean.
+
+        Returns:
+            The lower and the upper end, each shaped like `value`.
+        """
         checks.require(0 < level < 1, "level", "lie between 0 and 1", level)
         sampler = sampler_used(self.sampler, self.choice)
         # A mixture draws one more normal.
@@ -156,21 +177,32 @@ class Estimate:
         )
 
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
-        """Draw each curve with a band of two standard errors. `style` goes to Matplotlib.
+        """Draw each curve with a band of two standard errors.
 
         An observable with more than 32 entries is drawn by `rd.plots.image`, whose `x` and `t` may
         be given here. A style for lines, such as `color` or `label`, keeps the curves.
+
+        Args:
+            ax: the axes to draw on. By default a new figure is made.
+            **style: goes to Matplotlib.
+
+        Returns:
+            The axes.
         """
         from ..plots import _picture
 
         return _picture(self, ax, **style)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write NetCDF-4 atomically, or CSV if `path` ends in .csv. `rd.load` reads the former."""
+        """Write the result to a file. An earlier file is replaced only once the new one is whole.
+
+        Args:
+            path: a name that ends in .csv gives CSV. Any other gives NetCDF-4, for `rd.load`.
+        """
         _storage().save(self, path)
 
     def to_xarray(self) -> "xarray.Dataset":
-        """The dataset that `save` writes."""
+        """Return the xarray dataset that `save` writes."""
         return _storage().to_dataset(self)
 
     def __repr__(self) -> str:

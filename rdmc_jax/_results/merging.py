@@ -20,9 +20,21 @@ from .record import Record, in_structure_of, is_open, other_entries, shared_choi
 
 
 def merge(estimates: Sequence[Estimate]) -> Estimate:
-    """Pool runs that differ only in their key and number of samples, weighted by the latter.
+    """Pool runs that differ only in their key and their number of samples, which weights them.
 
     The bias is pooled too if every run measured it, and one biased run marks the whole.
+
+    Args:
+        estimates: results of eager calls, or those loaded from their files.
+
+    Returns:
+        One `Estimate`.
+
+    Example:
+        >>> problem = rd.models.quartic(), rd.WavePacket(p=1, q=0), lambda p, q: q[0], [1.0]
+        >>> runs = [rd.expectation(*problem, method=rd.Full(), key=key) for key in (1, 2)]
+        >>> rd.merge(runs).samples
+        32768
     """
     estimates = list(estimates)
     checks.require(estimates, "estimates", "hold at least one result", estimates)

@@ -90,7 +90,7 @@ class Band(NamedTuple):
 def spectrum(
     estimate: "Estimate", *, window: str | None = None, until: float | None = None
 ) -> "Estimate":
-    """S(omega) = the integral of w(t) C(t) exp(i omega t) over all t, with its standard error.
+    """Transform a correlation to S(omega), the integral of w(t) C(t) exp(i omega t) over all t.
 
     The result's `frequencies` are angular, and an amplitude that turns as exp(-i omega t) peaks at
     +omega. Here t is the estimate's `lags`, which count from any `origin` or `start`, and must be
@@ -108,6 +108,15 @@ def spectrum(
             sharp line. "none" is 1 throughout. The default is "tukey" for a correlation, and
             otherwise "hann".
         until: leave out the later times, such as those from an amplitude's `noisy_after`.
+
+    Returns:
+        An `Estimate` with a standard error, whose first axis is `frequencies` or `energies`.
+
+    Example:
+        >>> ts = np.linspace(0, 100, 501)
+        >>> a = rd.autocorrelation(rd.models.harmonic(), rd.WavePacket(p=0, q=1), ts)
+        >>> print(np.round(rd.spectrum(a).peaks.positions[:3], 2))
+        [0.5 1.5 2.5]
     """
     quantity = getattr(estimate, "quantity", estimate)
     rule = "be a correlation, an autocorrelation or an amplitude, as the estimator returned it"

@@ -131,7 +131,13 @@ def counter_key(key: PRNGKeyArray) -> PRNGKeyArray:
 
 
 class Random(Sampler):
-    """Pseudo-random points. The standard error comes from their sample variance."""
+    """A sampler of independent pseudo-random points.
+
+    The standard error comes from their sample variance.
+
+    Example:
+        >>> sampler = rd.Random()
+    """
 
     independent_points: ClassVar[bool] = True
 
@@ -151,10 +157,16 @@ class Random(Sampler):
 
 
 class Grid(Sampler):
-    """An even grid over +-`extent` standard deviations, weighted by the density.
+    """A sampler whose points lie on an even grid, and are weighted by the density.
 
-    It takes the largest number of points per axis that `samples` allows. A grid has no standard
-    error: `stderr` is NaN.
+    It takes the largest number of points on each axis that `samples` allows. A grid has no standard
+    error, so `stderr` is NaN.
+
+    Args:
+        extent: how many standard deviations the grid reaches on either side.
+
+    Example:
+        >>> sampler = rd.Grid(extent=6)
     """
 
     is_random: ClassVar[bool] = False

@@ -22,11 +22,19 @@ MOST_DIMS = 21_201  # The table has this many.
 
 
 class Sobol(Sampler):
-    """Sobol points under Owen's nested scrambling. Best when each scramble gets a power of 2.
+    """A sampler of Sobol points, under Owen's nested scrambling.
 
-    The standard error comes from `scrambles` independent copies, which share the samples. Fewer
-    give a smaller error and a noisier estimate of it. Dimensions past the 21,201 of Sobol's table
-    are those of a Latin hypercube: each is stratified on its own, and the mean is still unbiased.
+    It does best when each scramble gets a power of 2.
+
+    Dimensions past the 21,201 of Sobol's table are those of a Latin hypercube. Each of those is
+    stratified on its own, and the mean is still unbiased.
+
+    Args:
+        scrambles: how many independent copies share the samples. The standard error comes from
+            their scatter. Fewer give a smaller error, and a noisier estimate of it.
+
+    Example:
+        >>> sampler = rd.Sobol(scrambles=8)
     """
 
     scrambles: int = eqx.field(static=True)

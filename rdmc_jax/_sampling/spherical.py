@@ -16,7 +16,9 @@ _Vector = Float[Array, " N"]
 
 
 class Spherical(BlockSampler):
-    """The spherical-radial rule: unbiased for any function F of the start, and exact for a cubic.
+    """A sampler by the spherical-radial rule.
+
+    It is unbiased for any function F of the start, and exact for a cubic.
 
     So the linear, or Bogoliubov, part of the motion adds no noise, and only the rest is sampled.
     One block of 2N trajectories gives
@@ -28,8 +30,11 @@ class Spherical(BlockSampler):
     `samples` is rounded down to whole blocks, and the standard error comes from their scatter.
 
     A trajectory that fails is left out with its weight, as under any sampler. Its block is then no
-    longer exact, which the standard error shows. The central one may fail unnoticed: it only
-    lowers the noise.
+    longer exact, which the standard error shows. The central one may fail unnoticed: it only lowers
+    the noise.
+
+    Example:
+        >>> sampler = rd.Spherical()
     """
 
     @classmethod

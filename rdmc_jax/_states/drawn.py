@@ -118,13 +118,23 @@ def _pool_of(draw: TracedFunction) -> tuple[Point, Points]:
 
 
 def custom_state(draw: Draw, dims: int, hbar: ArrayLike = 1.0) -> State:
-    """The state whose starts are `draw(normals)`, for an array of `dims` unit normal numbers.
+    """Make a state from your own rule for the starts.
 
-    `draw` is a JAX function that returns one start, (p, q). For a uniform number, apply
-    `jax.scipy.special.ndtr` to a normal one. Sobol points serve the first normals best, so give
-    those to what matters most. Gradients reach any parameter that `draw` closes over, except
-    through the place of a jump, as in the odds of a random choice. The state has no overlaps, and
-    runs with `Auto` or `Full`.
+    Gradients reach any parameter that `draw` closes over, except through the place of a jump, as in
+    the odds of a random choice. The state has no overlaps, and runs with `Auto` or `Full`.
+
+    Args:
+        draw: a JAX function from an array of unit normal numbers to one start, (p, q). For a
+            uniform number, apply `jax.scipy.special.ndtr` to a normal one. Sobol points serve the
+            first normals best, so give those to what matters most.
+        dims: how many normal numbers it takes.
+        hbar: the reduced Planck constant, in your units.
+
+    Returns:
+        A state, for any estimator of means or correlations.
+
+    Example:
+        >>> beam = rd.custom_state(lambda normals: (1 + 0.1 * normals[0], normals[1]), dims=2)
     """
     dims = checks.whole_number("dims", dims, 1, 4 * MOST_MODES)
     captured, hbar = _captured(draw, dims), checks.positive("hbar", hbar)
@@ -200,12 +210,24 @@ class EmpiricalState(DrawnState):
 
 
 def empirical_state(p: Numbers, q: Numbers, hbar: ArrayLike = 1.0) -> State:
-    """The state that these starts are samples of. Each of p and q has shape (samples, D).
+    """Make a state from a list of starts, such as the output of another program.
 
     By default a closed system runs each start once, and an open one goes round them with fresh
     noise. The standard error allows for their finite number. It comes from 16 groups of consecutive
     starts, so it holds for a Markov chain too, and is too large for starts that are sorted.
     Gradients reach the starts. The state has no overlaps, and runs with `Auto` or `Full`.
+
+    Args:
+        p, q: the starts, each of shape (samples, D).
+        hbar: the reduced Planck constant, in your units.
+
+    Returns:
+        A state, for any estimator of means or correlations.
+
+    Example:
+        >>> p, q = np.random.default_rng(0).normal(size=(2, 1000, 3))
+        >>> rd.empirical_state(p, q).dof
+        3
     """
     p, q = checks.finite_array("p", p), checks.finite_array("q", q)
     suits = p.shape == q.shape and p.ndim == 2 and len(p) > 1 and p.size > 0

@@ -46,12 +46,22 @@ class NumberState(State):
 
 
 def number_state(occupations: Numbers, hbar: ArrayLike = 1.0) -> State:
-    """The Fock state with these occupations, as |z|^2 = n + 1/2 with independent, uniform phases.
+    """Make a Fock state, as rings |z|^2 = n + 1/2 with independent, uniform phases.
 
     That stands in for a Wigner function which is negative in places. The mean of n is exact, and
-    its variance is -1/4 where it should be 0, so it suits modes that are well filled, and one of
-    1 to 4 bosons warns. An empty mode is the Gaussian vacuum, which is exact. The state has no
+    its variance is -1/4 where it should be 0, so it suits modes that are well filled, and one of 1
+    to 4 bosons warns. An empty mode is the Gaussian vacuum, which is exact. The state has no
     overlaps, and runs with `Auto` or `Full`.
+
+    Args:
+        occupations: the whole number of bosons in each mode.
+        hbar: the reduced Planck constant, in your units.
+
+    Returns:
+        A state, for any estimator of means or correlations.
+
+    Example:
+        >>> twins = rd.number_state([100, 100])
     """
     n = checks.vector("occupations", occupations)
     given = known(n)

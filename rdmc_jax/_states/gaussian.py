@@ -201,9 +201,16 @@ def _has_cholesky(matrix: np.ndarray) -> bool:
 
 
 class GaussianState(Gaussian):
-    """A Gaussian density with any (2D, 2D) covariance in (p, q) order: thermal or classical.
+    """A Gaussian density with any covariance, such as a thermal or a classical one.
 
-    `hbar` enters only the normalisation (2 pi hbar)^D of transport coefficients.
+    Args:
+        p, q: the centre, each of length D.
+        covariance: a (2D, 2D) matrix in (p, q) order, or its diagonal.
+        hbar: the reduced Planck constant. It sets the factor (2 pi hbar)^D of an overlap, and the
+            amplitudes z of the observables.
+
+    Example:
+        >>> warm = rd.GaussianState(p=0, q=1, covariance=[[2, 0], [0, 2]])
     """
 
     _covariance: Matrix | Point  # A diagonal that is given for a large D is kept as one.

@@ -104,7 +104,7 @@ class SpinState(State):
 
 
 def spin_state(directions: Numbers, spin: Numbers = 0.5) -> State:
-    """The product state in which each spin points along its own direction.
+    """Make the product state in which each spin points along its own direction.
 
     With this state H, f, the jumps and any kicks take `s`, of shape (N, 3), in place of (p, q).
     They take `t` as well if they name it. The motion is ds_i/dt = (dH/ds_i) x s_i, with hbar = 1,
@@ -116,6 +116,9 @@ def spin_state(directions: Numbers, spin: Numbers = 0.5) -> State:
     Args:
         directions: an array of shape (N, 3), with at most 65,536 rows. Their lengths do not matter.
         spin: the size S of all the spins, or of each: 0.5, 1, 1.5 and so on.
+
+    Returns:
+        A state, for any estimator of means or correlations.
 
     Example:
         >>> alpha = rd.spin_state([[1, 0, 0]] * 8)
@@ -154,15 +157,18 @@ def _across(n: Float[AnyArray, "3 N"]) -> Float[AnyArray, "2 3 N"]:
 
 
 def product_state(alpha: State, spins: State) -> State:
-    """The state of modes and spins together, such as those of a Dicke model.
+    """Join modes and spins in one state, such as that of a Dicke model.
 
     Functions then take `(p, q, s)`, and `t` if they name it. One that needs only the modes may take
-    `(p, q)`, and one that needs only the spins `s`. The spins have alpha's hbar, so their
-    motion is ds_i/dt = (dH/ds_i) x s_i / hbar.
+    `(p, q)`, and one that needs only the spins `s`. The spins have alpha's hbar, so their motion is
+    ds_i/dt = (dH/ds_i) x s_i / hbar.
 
     Args:
         alpha: the state of the modes. It may be any but an empirical one.
         spins: a state from `spin_state`.
+
+    Returns:
+        A state, for any estimator of means or correlations.
 
     Example:
         >>> both = rd.product_state(rd.coherent_state(0.0), rd.spin_state([[0, 0, 1]] * 20))

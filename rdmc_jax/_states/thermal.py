@@ -74,15 +74,28 @@ def thermal_state(
     *,
     zero_modes: Literal["refuse", "freeze"] = "refuse",
 ) -> State:
-    """The Wigner density of H's normal modes about its minimum (p, q), with k_B = 1.
+    """Make the Wigner density of H's normal modes about a minimum, at a temperature.
 
     A mode of frequency w has the energy (hbar w / 2) coth(hbar w / 2 T), so a temperature of 0
-    gives the ground state. It is exact for a quadratic H. Otherwise it is not quite stationary.
-    A driven H is read at t = 0. Under jit the state is NaN where an eager call would be refused.
+    gives the ground state. It is exact for a quadratic H. Otherwise it is not quite stationary. A
+    driven H is read at t = 0. Under jit the state is NaN where an eager call would be refused.
 
-    A direction that is flat, or nearly so, has no thermal state and is refused. With
-    `zero_modes="freeze"`, a flat direction and its momentum get no width, as suits a molecule's
-    translations and rotations. The result is then a `custom_state`, and not a `GaussianState`.
+    Args:
+        H: the Hamiltonian.
+        p, q: its minimum.
+        temperature: in units of energy, so that k_B = 1.
+        hbar: the reduced Planck constant, in your units.
+        zero_modes: a direction that is flat, or nearly so, has no thermal state, and is refused by
+            default. With "freeze", it and its momentum get no width. That suits a molecule's
+            translations and rotations.
+
+    Returns:
+        A `GaussianState`, or with frozen modes a state like those of `custom_state`.
+
+    Example:
+        >>> ground = rd.thermal_state(rd.models.harmonic(omega=2.0), p=0, q=0, temperature=0)
+        >>> print(np.round(np.diag(ground.covariance), 6))
+        [1.   0.25]
     """
     x, hbar = checks.phase_point(p, q), checks.positive("hbar", hbar)
     temperature = checks.scalar("temperature", temperature)

@@ -17,11 +17,19 @@ from .state import State, require_state
 
 
 class WavePacket(Gaussian):
-    """The pure state psi(x) ~ exp(-(x - q) b (x - q) / 2 hbar + i p (x - q) / hbar).
+    """The pure Gaussian state psi(x) ~ exp(-(x - q) b (x - q) / 2 hbar + i p (x - q) / hbar).
 
-    `b` is a scalar, a diagonal of shape (D,) or a complex symmetric (D, D) matrix, with a
-    positive definite real part. It reads back as a complex matrix. b = 1 is a coherent state.
-    Past D = 1,024, a scalar or a diagonal is never written out unless it is asked for.
+    Args:
+        p, q: the centre, each of length D. For D = 1 each may be a number.
+        b: the shape, as a scalar, a diagonal of shape (D,) or a complex symmetric (D, D) matrix.
+            Its real part must be positive definite, and b = 1 is a coherent state. It reads back as
+            a complex matrix. Past D = 1,024, a scalar or a diagonal is written out only if you ask.
+        hbar: the reduced Planck constant, in your units.
+
+    Example:
+        >>> print(rd.WavePacket(p=0, q=1, b=4).covariance)
+        [[2.    0.   ]
+         [0.    0.125]]
     """
 
     b: Complex[Array, "D D"] = eqx.field(repr=False)
@@ -93,7 +101,21 @@ def coherent_state(
     phases: Numbers | None = None,
     hbar: ArrayLike = 1.0,
 ) -> WavePacket:
-    """The Glauber state with z = (q + ip) / sqrt(2 hbar), or z = sqrt(occupations) e^(i phases)."""
+    """Make a Glauber coherent state, from its amplitudes or from its occupations.
+
+    Args:
+        z: the amplitude (q + ip) / sqrt(2 hbar) of each mode.
+        occupations: the mean number of bosons in each mode, in place of z.
+        phases: these go with the occupations, so that z = sqrt(occupations) exp(i phases).
+        hbar: the reduced Planck constant, in your units.
+
+    Returns:
+        A `WavePacket` with b = 1.
+
+    Example:
+        >>> print(rd.coherent_state(occupations=[2, 8]).q)
+        [2. 4.]
+    """
     if (z is None) == (occupations is None) or (z is not None and phases is not None):
         raise ValueError(
             "coherent_state takes either z, or occupations with optional phases, but got "

@@ -34,7 +34,20 @@ def save(estimate: Estimate, path: str | os.PathLike[str]) -> None:
 
 
 def load(path: str | os.PathLike[str]) -> Estimate:
-    """Read a file that `Estimate.save`, a checkpoint or the `rdmc` command wrote."""
+    """Read a result that `Estimate.save`, a checkpoint or the `rdmc` command wrote.
+
+    Args:
+        path: the NetCDF file.
+
+    Returns:
+        The `Estimate`.
+
+    Example:
+        >>> H, alpha = rd.models.quartic(), rd.WavePacket(p=1, q=0)
+        >>> rd.expectation(H, alpha, lambda p, q: q[0], [1.0], method=rd.Full()).save("mean.nc")
+        >>> rd.load("mean.nc").samples
+        16384
+    """
     import xarray as xr
 
     content = Path(path).read_bytes()

@@ -69,22 +69,30 @@ def lindblad(
     H: PhaseFunction | Lindblad | Sequence,
     jumps: PhaseFunction | SpinBath | Iterable[PhaseFunction | SpinBath],
 ) -> Lindblad | Sequence:
-    """The system d rho/dt = -(i/hbar) [H, rho] + sum_k (L_k rho L_k^+ - {L_k^+ L_k, rho} / 2).
+    """Make an open system, which follows the master equation
 
-    It stands where H does, in the estimators and in `ensemble`. `jumps(p, q)` returns the complex
-    Weyl symbols of all the L_k, with the roots of their rates included, as an array or a pytree. It
-    may take a time `t`, and may be a list of such functions. If H is a sequence, every stage gets
-    the jumps.
+        d rho/dt = -(i/hbar) [H, rho] + sum_k (L_k rho L_k^+ - {L_k^+ L_k, rho} / 2).
 
     With real Wiener processes W and V, each trajectory follows, in Stratonovich's sense,
 
         dx = Omega grad H dt + hbar Omega sum_k [grad Re L_k (Im L_k dt + dW_k)
                                                  + grad Im L_k (-Re L_k dt + dV_k)].
 
-    That is exact for linear jumps and a quadratic H. Otherwise it needs well-filled modes.
+    That is exact for linear jumps and a quadratic H. Otherwise it needs well-filled modes, or jumps
+    that many spins share. For the decay of single spins, use `spin_bath`.
 
-    For spins the jumps take `s`, and the same equation holds with their bracket. It suits a jump
-    that many spins share. For the decay of single spins give an `rd.spin_bath`, in the list too.
+    Args:
+        H: the Hamiltonian. If it is a sequence, every stage gets the jumps.
+        jumps: a function of the point that returns the complex Weyl symbols of all the L_k, with
+            the roots of their rates, as an array or a pytree. It may take a time `t`. It may also
+            be a `spin_bath`, or a list of these and of such functions.
+
+    Returns:
+        A system that stands where H does, in the estimators and in `ensemble`.
+
+    Example:
+        >>> loss = lambda p, q: 0.5**0.5 * rd.observables.mean_field(p, q)  # L = sqrt(0.5) a
+        >>> cavity = rd.lindblad(rd.models.harmonic(), loss)
     """
     given = tuple(jumps) if isinstance(jumps, list | tuple) else (jumps,)
     rule = "be a function of (p, q) that returns the jump operators' symbols, or a list of such"

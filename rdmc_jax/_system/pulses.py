@@ -49,7 +49,7 @@ class Pulse(eqx.Module):
 def pulse(
     times: Numbers, values: Numbers, kind: Literal["constant", "linear", "cubic"] = "constant"
 ) -> Pulse:
-    """A function of t that passes through `values`, for use inside H, a jump or an observable.
+    """Make a function of t that passes through `values`, for use inside H, a jump or an observable.
 
     Steps land on its `times`, however close they are, with no need for `breaks`. Gradients reach
     both the values and the times. Before the first time and after the last, it keeps the value that
@@ -61,6 +61,9 @@ def pulse(
             pulse may have one fewer, for the intervals between the times, and is then 0 outside.
         kind: "constant" holds each value until the next time, "linear" joins them by straight
             lines, and "cubic" is the not-a-knot spline, as in SciPy's `CubicSpline`.
+
+    Returns:
+        A function of t, which is also a pytree of its numbers.
 
     Example:
         >>> force = rd.pulse([0, 1, 2], [0.5, -0.5])

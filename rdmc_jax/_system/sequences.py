@@ -51,10 +51,10 @@ class Sequence(eqx.Module):
 
 
 def sequence(entries: Iterable[Any]) -> Sequence:
-    """An experiment in stages, which stands where H does. It begins at `start`, 0 by default.
+    """Make an experiment in stages. It begins at `start`, which is 0 by default.
 
-    The output times must lie within it, and one that falls on a kick is measured after the kick.
-    A function that takes `t` is given the same time as `ts` counts, and not that since its stage
+    The output times must lie within it, and one that falls on a kick is measured after the kick. A
+    function that takes `t` is given the same time as `ts` counts, and not that since its stage
     began. Stages that differ only in their numbers are compiled once, however many there are.
     Gradients reach the durations too.
 
@@ -62,6 +62,9 @@ def sequence(entries: Iterable[Any]) -> Sequence:
         entries: each is a stage `(system, duration)`, whose system is a Hamiltonian or an
             `rd.lindblad`; or a kick, which is a JAX function from (p, q) to a new (p, q); or
             another sequence.
+
+    Returns:
+        A system that stands where H does. Its `duration` is the time that it takes.
 
     Example:
         >>> kick = lambda p, q: (p + 1.5 * jnp.sin(q), q)

@@ -63,7 +63,7 @@ class SpinBath(eqx.Module):
 
 
 def spin_bath(decay: Rate = 0, pump: Rate = 0, dephasing: Rate = 0) -> SpinBath:
-    """A bath of its own for each spin 1/2. Give it to `rd.lindblad`, alone or among other jumps.
+    """Give each spin 1/2 a bath of its own.
 
     One spin then follows the optical Bloch equations exactly. Each rate is one number or one for
     each spin, or a function of t that returns such.
@@ -72,6 +72,9 @@ def spin_bath(decay: Rate = 0, pump: Rate = 0, dephasing: Rate = 0) -> SpinBath:
         decay: the rate G of the jump sqrt(G) s^-, which takes s^z to -1/2.
         pump: the rate of the jump sqrt(G) s^+.
         dephasing: the rate 1 / T_2* at which s^x and s^y decay, from the jump sqrt(2G) s^z.
+
+    Returns:
+        A bath to pass to `rd.lindblad`, alone or in a list with other jumps.
 
     Example:
         >>> system = rd.lindblad(lambda s: s[:, 0].sum(), rd.spin_bath(decay=0.1))

@@ -137,8 +137,13 @@ def fit(
             data it is the error of each of the two parts.
         progress: whether to show it. By default long runs do, in a terminal or a notebook.
 
+    Returns:
+        A `Fit`, which has the parameters with their errors and covariance.
+
     Example:
-        >>> rd.fit(lambda slope: slope * jnp.arange(3), 1.0, [0.1, 1.9, 4.1], 0.1).stderr
+        >>> line = rd.fit(lambda slope: slope * jnp.arange(3), 1.0, [0.0, 2.0, 4.0], sigma=0.1)
+        >>> print(f"{line.params:.2f} +- {line.stderr:.3f}")
+        2.00 +- 0.045
     """
     with activity("compiling and fitting", quiet=progress is False):
         fitting = _Fitting(model, params, data, sigma)

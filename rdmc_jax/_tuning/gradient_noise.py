@@ -15,7 +15,14 @@ from .._tracing import is_traced
 
 
 class Gradient(NamedTuple):
-    """Means over independent keys, with their standard errors."""
+    """The outcome of `gradient`, as means over independent keys.
+
+    Attributes:
+        value: the mean of the loss.
+        value_stderr: its standard error.
+        grad: the mean of the gradient, in the form of x.
+        stderr: its standard error, in the same form.
+    """
 
     value: Scalar
     value_stderr: Scalar
@@ -30,10 +37,25 @@ def gradient(
     key: PRNGKeyArray | int | None = None,
     repeats: int = 16,
 ) -> Gradient:
-    """The gradient of `loss(x, key)` in the pytree `x`, averaged over `repeats` keys.
+    """Estimate a gradient together with its standard error, by repeating it on independent keys.
 
-    It follows the convention of `jax.grad` for complex leaves. It issues `GradientNoiseWarning`
-    when the mean cannot be told from 0, which is what chaos does to a path gradient.
+    It follows the convention of `jax.grad` for complex leaves. It warns with a
+    `GradientNoiseWarning` when the mean cannot be told from 0, which is what chaos does to a path
+    gradient.
+
+    Args:
+        loss: a function `loss(x, key)` that returns one real number.
+        x: the pytree to differentiate in.
+        key: a JAX key or an integer seed, from which the other keys are made.
+        repeats: how many keys to average over.
+
+    Returns:
+        A `Gradient`, whose `grad` and `stderr` have the form of x.
+
+    Example:
+        >>> slope = rd.gradient(lambda x, key: x * (3 + 0.01 * jax.random.normal(key)), 1.0)
+        >>> print(f"{slope.grad:.1f}")
+        3.0
     """
     repeats = checks.whole_number("repeats", repeats, 2)
     evaluate = jax.jit(jax.value_and_grad(loss))

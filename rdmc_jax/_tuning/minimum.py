@@ -93,8 +93,13 @@ def minimize(
         steps: how many updates to make.
         progress: whether to show it. By default long runs do, in a terminal or a notebook.
 
+    Returns:
+        A `Minimum`, which has the best `params` and the history of the `losses`.
+
     Example:
-        >>> rd.minimize(lambda x: (x - 3) ** 2, 1.0).params
+        >>> best = rd.minimize(lambda x: (x - 3) ** 2, 1.0)
+        >>> print(f"{best.params:.3f}")
+        3.000
     """
     descent, minimum = descended(loss, params, optimizer, steps, progress)
     if minimum.failure:

@@ -98,11 +98,30 @@ def tune_shape(
     move_centroid: bool = False,
     progress: bool | None = None,
 ) -> Tuning:
-    """Minimise `loss(packet)` over b, starting from `alpha`. Every step is a valid pure state.
+    """Minimise a loss over a packet's shape b. Every step is a valid pure state.
 
-    The default optimiser is Adam with a decaying rate, whatever the scale of the loss.
-    `real` and `diagonal` restrict b, and `move_centroid` frees p and q too. The run is that of
-    `minimize`, but a loss that is not finite raises an error, which holds the best packet so far.
+    The run is that of `minimize`. But a loss that is not finite raises an error, whose `tuning`
+    holds the best packet so far.
+
+    Args:
+        H: the Hamiltonian, whose contours the result's plot shows.
+        alpha: the `WavePacket` to start from.
+        loss: a function from a packet to one real number, such as those in `rd.losses`.
+        optimizer: any of optax's. The default is Adam with a decaying rate, which suits a loss of
+            any scale.
+        steps: how many updates to make.
+        real, diagonal: whether to keep b real, and whether to keep it diagonal.
+        move_centroid: whether to vary p and q too.
+        progress: whether to show it. By default long runs do, in a terminal or a notebook.
+
+    Returns:
+        A `Tuning`, which has the best `packet` and the `losses`.
+
+    Example:
+        >>> H, alpha = rd.models.quartic(), rd.WavePacket(p=30, q=4)
+        >>> tuning = rd.tune_shape(H, alpha, rd.losses.curvature(H))
+        >>> bool(tuning.losses[-1] < tuning.losses[0] / 10)
+        True
     """
     import optax  # This import is late, to keep it out of every other user's start-up.
 

@@ -51,10 +51,17 @@ class DrivenAmplitudes(FromAmplitudes):
 def from_amplitudes(function: Callable[..., Array], hbar: ArrayLike | None = None) -> PhaseFunction:
     """Turn a real function of the complex amplitudes z into one of (p, q).
 
-    If it has a required second parameter named `t`, the result takes the time too. With no `hbar`
-    it takes that of the state being run, and otherwise 1. A run refuses it if it is not real.
+    Args:
+        function: it must already be a Weyl symbol. So n is |z|^2 - 1/2, and n (n - 1) is |z|^4 - 2
+            |z|^2 + 1/2. It may have a second parameter named `t`. A run refuses it if it is not
+            real.
+        hbar: by default it is that of the state being run, and 1 outside a run.
 
-    It must already be a Weyl symbol: n is |z|^2 - 1/2, and n (n - 1) is |z|^4 - 2 |z|^2 + 1/2.
+    Returns:
+        A function of (p, q), which also takes t if `function` does.
+
+    Example:
+        >>> kerr = rd.models.from_amplitudes(lambda z: jnp.sum(abs(z) ** 4 - 2 * abs(z) ** 2))
     """
     checks.require(callable(function), "function", "be a function of z", function)
     require_time_in_place("function", function, 1, "(z) or (z, t)")

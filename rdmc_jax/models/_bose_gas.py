@@ -79,13 +79,20 @@ class BoseGas(Quadratures):
         return self.grid.wavenumbers
 
     def coherent_state(self, psi: OnGrid) -> WavePacket:
-        """The condensate `psi`, with |psi|^2 its density: a number, an array or a function."""
+        """Make a condensate with vacuum noise.
+
+        Args:
+            psi: a number, an array or a function of position. The density is |psi|^2.
+
+        Returns:
+            A `WavePacket`.
+        """
         return coherent_modes(self._modes_of("psi", psi), self.hbar)
 
     def ground_state(
         self, particles: Numbers, *, guess: OnGrid | None = None, t: ArrayLike = 0.0
     ) -> _Psi:
-        """The psi that has the least Gross-Pitaevskii energy, with the gas as it is at time t.
+        """Find the psi that has the least Gross-Pitaevskii energy.
 
         It is complex, and real at its peak. Gradients reach all of the gas's numbers.
 
@@ -93,6 +100,10 @@ class BoseGas(Quadratures):
             particles: their number, or one for each component if no coupling joins those.
             guess: a psi to descend from. Where there are several minima, as with vortices or
                 domains, it decides which is found.
+            t: the time at which a driven gas is read.
+
+        Returns:
+            psi, in the shape of the gas.
         """
         start = None if guess is None else self._modes_of("guess", guess)
         z = ground_state(self._mean_field(t), particles, start)
@@ -101,11 +112,18 @@ class BoseGas(Quadratures):
     def bogoliubov_state(
         self, psi: OnGrid, temperature: ArrayLike = 0.0, *, t: ArrayLike = 0.0
     ) -> State:
-        """The condensate `psi`, with its Bogoliubov modes at this temperature, and k_B = 1.
+        """Make a condensate whose noise is in its Bogoliubov modes.
 
-        The condensate's own mode is coherent, and an empty component is in its vacuum. A psi that
-        is not a minimum of the energy at time t is refused. Up to 1,024 modes the result is a
-        `GaussianState`. A larger one keeps no matrix, and has no overlaps or frames.
+        The condensate's own mode is coherent, and an empty component is in its vacuum.
+
+        Args:
+            psi: a minimum of the energy, as from `ground_state`. Any other is refused.
+            temperature: in units of energy, so that k_B = 1.
+            t: the time at which a driven gas is read.
+
+        Returns:
+            A `GaussianState`, up to 1,024 modes. A larger state keeps no matrix, and has no
+            overlaps or frames.
         """
         z = self._modes_of("psi", psi)
         return bogoliubov_state(self._mean_field(t), z, temperature, self.hbar)
@@ -311,14 +329,17 @@ def bose_gas(
     coupling: OnGrid | None = None,
     source: OnGrid | None = None,
 ) -> BoseGas:
-    """H = integral of psi^+ (-hbar^2 grad^2 / 2m + potential) psi + (g / 2) psi^+ psi^+ psi psi.
+    """Make a Bose gas on a periodic grid.
+
+    H = integral of psi^+ (-hbar^2 grad^2 / 2m + potential) psi + (g / 2) psi^+ psi^+ psi psi.
 
     Args:
         shape: the number of points along each of 1 to 3 periodic axes, at most 2^18 in all.
         lengths: of the box; one number, or one for each axis. Points lie at x = j * length / n.
-        g, potential: a number, an array of the grid's shape, or a function of position. That
-            takes an array for each axis, as `lambda x, y:` does, or one point as a vector. It may
-            take a last parameter `t`, or only that, and must then be written in JAX.
+        g, potential: a number, an array of the grid's shape, or a function of position. That takes
+            an array for each axis, as `lambda x, y:` does, or one point as a vector. It may take a
+            last parameter `t`, or only that, and must then be written in JAX.
+        mass, hbar: the mass of a particle, and the reduced Planck constant.
         dispersion: each plane wave's energy, in place of hbar^2 k^2 / 2m: a function of the
             wavenumber, or an array in the order of an FFT.
         local: a JAX function from |psi|^2 on the grid to an energy in unit volume, which is added.
@@ -330,6 +351,15 @@ def bose_gas(
             stands for C_01, which is hbar times half the Rabi frequency. It is given as `g` is.
         source: a coherent pump, which adds source psi^+ and its conjugate. It is given as
             `potential` is, and may be complex.
+
+    Returns:
+        A `BoseGas`. It is a Hamiltonian, and it also has its own states and observables.
+
+    Example:
+        >>> gas = rd.models.bose_gas(64, 20, g=0.01, potential=lambda x: (x - 10) ** 2 / 2)
+        >>> alpha = gas.bogoliubov_state(gas.ground_state(2000), temperature=0)
+        >>> alpha.dof
+        64
     """
     grid, hbar = Grid(shape, lengths), checks.positive("hbar", hbar)
     leading: tuple[int, ...] = ()

@@ -86,18 +86,30 @@ class BoseHubbard(Quadratures):
     def ground_state(
         self, particles: ArrayLike, *, guess: Numbers | None = None
     ) -> Complex[Array, " sites"]:
-        """The amplitudes z that have the least mean-field energy, with this sum of |z|^2.
+        """Find the amplitudes that have the least mean-field energy.
 
-        Where there are several minima, the `guess` that the search descends from decides which is
-        found. Gradients reach J, U and the energies.
+        Gradients reach J, U and the energies.
+
+        Args:
+            particles: the sum of |z|^2 over the sites.
+            guess: amplitudes to descend from. Where there are several minima, it decides which is
+                found.
+
+        Returns:
+            The complex amplitude z of each site.
         """
         start = None if guess is None else self._modes_of("guess", guess)
         return ground_state(self._mean_field(), particles, start)[0]
 
     def bogoliubov_state(self, psi: Numbers, temperature: ArrayLike = 0.0) -> State:
-        """The condensate with the amplitudes `psi`, and its Bogoliubov modes at this temperature.
+        """Make a condensate whose noise is in its Bogoliubov modes, as a gas's method does.
 
-        It is as a gas's `bogoliubov_state` is.
+        Args:
+            psi: the amplitudes of a minimum, as from `ground_state`.
+            temperature: in units of energy, so that k_B = 1.
+
+        Returns:
+            The state.
         """
         z = self._modes_of("psi", psi)
         return bogoliubov_state(self._mean_field(), z, temperature, self.hbar)
@@ -146,11 +158,23 @@ def bose_hubbard(
     periodic: bool = True,
     hbar: ArrayLike = 1.0,
 ) -> BoseHubbard:
-    """H = -sum_ij J_ij a_i^+ a_j + sum_i (U_i / 2) n_i (n_i - 1) + energies_i n_i.
+    """Make the Bose-Hubbard Hamiltonian.
 
-    `J` is one number, for nearest neighbours on a ring (or an open chain, with periodic=False), or
-    any Hermitian matrix with a zero diagonal. A ring of two sites has one bond. `U` and `energies`
-    are one number, or one for each site. `hbar` must be the packet's.
+    H = -sum_ij J_ij a_i^+ a_j + sum_i [(U_i / 2) n_i (n_i - 1) + energies_i n_i].
+
+    Args:
+        sites: their number. A matrix J already tells it.
+        J: one number for nearest neighbours, or any Hermitian matrix with a zero diagonal.
+        U, energies: one number, or one for each site.
+        periodic: whether one number J makes a ring or an open chain. A ring of two sites has one
+            bond.
+        hbar: it must be that of the state.
+
+    Returns:
+        A `BoseHubbard`, which is a Hamiltonian.
+
+    Example:
+        >>> ring = rd.models.bose_hubbard(8, J=1.0, U=0.01)
     """
     periodic = checks.flag("periodic", periodic)
     J = checks.finite_array("J", J, complex if np.iscomplexobj(J) else float)

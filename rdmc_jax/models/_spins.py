@@ -86,16 +86,21 @@ class _FieldInTime(eqx.Module):
 def spins(
     Jx: Any = 0, Jy: Any = 0, Jz: Any = 0, field: Numbers | Callable[[Scalar], Numbers] = 0
 ) -> SpinModel:
-    """H = sum over i < j and a = x, y, z of J^a_ij s^a_i s^a_j, plus the sum of field . s_i.
+    """Make a Hamiltonian of spins that are coupled in pairs.
 
-    It is a function of `s`, and is stepped by exact rotations. With sparse couplings its cost is
-    in proportion to their number. Gradients reach the couplings and the field.
+    H = sum over i < j and a = x, y, z of J^a_ij s^a_i s^a_j, plus the sum of field . s_i.
+
+    It is a function of `s`, and is stepped by exact rotations. With sparse couplings its cost is in
+    proportion to their number. Gradients reach the couplings and the field.
 
     Args:
         Jx, Jy, Jz: each is a matrix of shape (N, N) that is symmetric or upper triangular, or one
             number for all pairs alike. Its diagonal is never read, and may be infinite. It may be
             one of SciPy's sparse arrays or a JAX `BCOO`, and must be past 8,192 spins.
         field: an array of shape (3,) or (N, 3), or a function of t that returns one.
+
+    Returns:
+        A function H(s), which also takes t if the field does.
 
     Example:
         >>> J = np.eye(8, k=1)

@@ -51,10 +51,20 @@ def band(ax: "Axes", ts: AnyArray, curve: AnyArray, error: AnyArray, **style: An
 
 
 def curves(estimate: Estimate, ax: "Axes | Sequence[Axes] | None" = None, **style: Any) -> "Axes":
-    """Every curve of an estimate, or of a batch of them, with a band of two standard errors.
+    """Draw every curve of an estimate, with a band of two standard errors.
 
-    Give a sequence of axes to draw each observable on its own, as a sweep does unasked. The first
-    is returned.
+    Args:
+        estimate: an `Estimate`, or a batch of them from vmap.
+        ax: the axes to draw on. Give a sequence of them to draw each observable on its own, as a
+            sweep does by default.
+        **style: goes to Matplotlib's lines, as `color` and `label` do.
+
+    Returns:
+        The axes, or the first of them.
+
+    Example:
+        >>> H, alpha, ts = rd.models.harmonic(), rd.WavePacket(p=0, q=1), np.linspace(0, 6, 61)
+        >>> ax = rd.plots.curves(rd.return_probability(H, alpha, ts), label="return")
     """
     if is_traced(estimate):
         raise TypeError("An estimate must be plotted outside jit, vmap and grad.")
@@ -187,7 +197,21 @@ def comparison(
     axes: "Sequence[Axes] | None" = None,
     labels: Sequence[str] | None = None,
 ) -> "tuple[Axes, Axes]":
-    """Draw one real curve over a reference (an `Estimate` or an array), with their gap below."""
+    """Draw one real curve over a reference, with their difference below.
+
+    Args:
+        estimate: the `Estimate` to draw.
+        reference: another `Estimate`, or an array at the same times.
+        axes: the two axes to draw on. By default a new figure is made.
+        labels: the names of the two curves, for the legend.
+
+    Returns:
+        The two axes.
+
+    Example:
+        >>> H, alpha, ts = rd.models.harmonic(), rd.WavePacket(p=0, q=1), np.linspace(0, 6, 61)
+        >>> axes = rd.plots.comparison(rd.return_probability(H, alpha, ts), np.exp(np.cos(ts) - 1))
+    """
     ts, value = np.asarray(estimate.ts), estimate.value
     rule = "hold one real curve"
     one_curve = isinstance(value, jax.Array | np.ndarray) and value.shape == ts.shape

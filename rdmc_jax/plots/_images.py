@@ -77,16 +77,25 @@ def image(
     t: float | None = None,
     **style: Any,
 ) -> "Axes":
-    """A vector observable in space and time, or one on a grid at one time.
+    """Draw a vector observable in space and time, or an observable on a grid at one time.
 
     Each observable has its own axes, as have up to six values of a sweep, and the first is
     returned. Of a complex one the modulus is shown. A grid's third axis is averaged over. Short
     observables beside long ones are drawn as curves.
 
     Args:
+        estimate: the `Estimate` to draw.
+        ax: the axes to draw on. By default a new figure is made.
         x: the entries' coordinates, in any order, such as a gas's `positions` or `wavenumbers`.
         t: show the output time that is nearest to this. A grid shows the last by default.
-        style: goes to Matplotlib's image, as `cmap`, `norm`, `vmin` and `vmax` do.
+        **style: goes to Matplotlib's image, as `cmap`, `norm`, `vmin` and `vmax` do.
+
+    Returns:
+        The axes, or the first of them.
+
+    Example:
+        >>> H, alpha = rd.models.harmonic(np.linspace(1, 2, 4)), rd.coherent_state(np.ones(4))
+        >>> ax = rd.plots.image(rd.expectation(H, alpha, lambda p, q: q, np.linspace(0, 6, 61)))
     """
     if is_traced(estimate) or np.ndim(estimate.ts) != 1:
         raise TypeError("An image must be of one estimate, outside jit, vmap and grad.")

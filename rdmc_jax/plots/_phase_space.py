@@ -42,7 +42,20 @@ def wigner(
     index: int = 0,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """The density of one degree of freedom, on the grid of values `p` by `q`."""
+    """Draw the Wigner density of one degree of freedom.
+
+    Args:
+        packet: a Gaussian state.
+        p, q: the values along the two axes. By default they cover the packet.
+        index: which degree of freedom to show.
+        ax: the axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = rd.plots.wigner(rd.WavePacket(p=0, q=1, b=2 + 1j))
+    """
     plane = _marginal(packet, index)
     default = (
         plane.centroid + np.linspace(-4, 4, 121)[:, None] * np.diagonal(plane.covariance) ** 0.5
@@ -65,9 +78,24 @@ def ellipses(
     limits: Sequence[tuple[float, float]] | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Packets' Wigner ellipses over the contours of H, in the plane of one degree of freedom.
+    """Draw the Wigner ellipses of packets over the contours of H, in the plane of one degree of
+    freedom.
 
-    The others are held at the first centroid. `limits` is ((q_min, q_max), (p_min, p_max)).
+    The other degrees of freedom are held at the first packet's centre.
+
+    Args:
+        H: the Hamiltonian.
+        packets: one Gaussian state, or a dict of them by their labels.
+        index: which degree of freedom to show.
+        sigmas: the size of each ellipse, in standard deviations.
+        limits: the window, as ((q_min, q_max), (p_min, p_max)).
+        ax: the axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = rd.plots.ellipses(rd.models.quartic(), rd.WavePacket(p=3, q=1, b=4))
     """
     named = packets if isinstance(packets, Mapping) else {"": packets}
     first = next(iter(named.values()))
@@ -97,11 +125,25 @@ def ellipses(
 def section(
     H: PhaseFunction, alpha: Gaussian, t: float, *, orbits: int = 24, ax: "Axes | None" = None
 ) -> "Axes":
-    """The surface of section through alpha's centroid, for D = 2, followed for a time `t`.
+    """Draw the surface of section through a packet's centre, for D = 2.
 
     It shows (q1, p1) where q2 passes the centroid's value upward. The centroid's own orbit is red:
     it fills an area in a chaotic region, and traces a curve in a regular one. Other orbits of the
     same energy are grey.
+
+    Args:
+        H: the Hamiltonian.
+        alpha: the packet.
+        t: how long to follow each orbit.
+        orbits: how many orbits to draw.
+        ax: the axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> alpha = rd.WavePacket(p=[0.3, 0.3], q=[0, 0], hbar=0.01)
+        >>> ax = rd.plots.section(rd.models.henon_heiles(), alpha, t=100, orbits=4)
     """
     require_gaussian("alpha", alpha)
     checks.require(alpha.dof == 2, "alpha", "have D = 2 for a surface of section", alpha.dof)

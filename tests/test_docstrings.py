@@ -1,0 +1,39 @@
+"""Every public name has its arguments, its result and an example, and the examples run."""
+
+import doctest
+import inspect
+import re
+import warnings
+
+import jax
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import rdmc_jax as rd
+
+PUBLIC = {
+    f"{module.__name__}.{name}": getattr(module, name)
+    for module in (rd, rd.models, rd.observables, rd.losses, rd.plots, rd.paper)
+    for name in module.__all__
+    if callable(getattr(module, name))
+}
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_it_is_described_and_its_example_runs(name, tmp_path, monkeypatch):
+    member, text = PUBLIC[name], inspect.getdoc(PUBLIC[name])
+    is_class = inspect.isclass(member)
+    assert is_class or "\nReturns:\n" in text
+    if not (is_class and (issubclass(member, Warning) or "\nAttributes:\n" in text)):
+        listed = re.findall(r"\w+", " ".join(re.findall(r"^    ([\w, *]+):", text, re.M)))
+        assert {x for x in inspect.signature(member).parameters if x[0] != "_"} <= {*listed}
+    monkeypatch.chdir(tmp_path)
+    names = {"rd": rd, "np": np, "jax": jax, "jnp": jnp}
+    with warnings.catch_warnings():
+        outcome = doctest.DocTestRunner().run(
+            doctest.DocTestParser().get_doctest(text, names, name, None, 0)
+        )
+    plt.close("all")
+    assert outcome.attempted and not outcome.failed
