@@ -33,7 +33,7 @@ from ._storage import load
 from ._system import lindblad, pulse, sequence, spin_bath
 from ._tuning import fit, gradient, minimize, tune_shape
 
-__version__ = "0.1.0"  # pyproject.toml reads it from here.
+__version__ = "0.2.0"  # pyproject.toml reads it from here.
 __all__ = [
     "AccuracyWarning",
     "Aligned",

@@ -8,7 +8,7 @@ import pytest
 import rdmc_jax as rd
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 WITH_CODE = [page for page in PAGES if "```python" in page.read_text()]
 
 
@@ -22,7 +22,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
 
 
 def test_links_exist_and_every_export_is_described():
-    for page in PAGES:
+    for page in PAGES:  # The site's build checks their anchors too.
         for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):
             assert (page.parent / target).exists(), (page, target)
     interface = (ROOT / "docs" / "interface.md").read_text()
