@@ -5,14 +5,15 @@ BIN := $(VENV)/bin
 OLDEST_PYTHON ?= python3.11
 # Between them these use every dependency, and all that reads JAX's unstable interfaces.
 QUICK := tests/storage tests/plots tests/sampling tests/dynamics/test_solvers.py \
-	tests/estimators/test_closed_forms.py tests/cli/test_sweeps.py tests/open \
+	tests/estimators/test_closed_forms.py tests/cli/test_sweeps.py \
+	tests/open/test_jumps.py tests/open/test_noisy_solvers.py \
 	tests/amplitudes/test_results.py tests/tracing tests/models/test_conventions.py \
 	tests/dynamics/test_hard_drives.py tests/tuning/test_kernels.py tests/tuning/test_shapes.py \
 	tests/tuning/test_fit.py tests/spins/test_closed.py \
 	tests/models/test_condensates.py::test_the_series_gives_the_matrixs_covariance \
 	tests/dynamics/test_sequences.py::test_stages_that_differ_in_their_numbers_are_one_kind
 
-.PHONY: demo test test-slow test-oldest lint notebooks notebooks-small accuracy benchmark gpu-check
+.PHONY: demo docs test test-slow test-oldest lint notebooks notebooks-small accuracy benchmark gpu-check
 
 demo: $(VENV)/.installed
 	$(BIN)/rdmc demo
@@ -32,6 +33,9 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.installed-docs
+	$(BIN)/python docs/build.py
 
 notebooks: $(VENV)/.installed-dev
 	$(BIN)/python notebooks/rebuild.py
@@ -74,6 +78,10 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 
 $(VENV)/.installed-dev: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install --quiet -e ".[dev]"
+	touch $@ $(VENV)/.installed
+
+$(VENV)/.installed-docs: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet -e ".[docs]"
 	touch $@ $(VENV)/.installed
 
 $(VENV)/.installed-peers: $(VENV)/.installed
