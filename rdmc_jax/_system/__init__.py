@@ -19,6 +19,7 @@ from .constants import (
 )
 from .graded_mesh import SHARP
 from .jumps import Jumps, Lindblad, Parts, has_jumps, lindblad
+from .local_bath import Bath, SpinBath, spin_bath
 from .mixing import Mixing
 from .modes import BipartiteModes, Eigenmodes, Modes, OnSite, PlaneWaves
 from .pulses import pulse
@@ -26,7 +27,6 @@ from .reality import require_real
 from .rotations import Component, Rotation, split_of
 from .schedule import extremes, horizon_of, probe_times
 from .sequences import Sequence, sequence
-from .spin_bath import Bath, SpinBath, spin_bath
 from .system import System, SystemArgument, with_clocks_like
 from .terms import (
     Drift,

@@ -40,8 +40,8 @@ from .._tracing import (
     require_gradient,
     with_typical_numbers,
 )
+from .local_bath import Bath, SpinBath, warn_of_lone_spins
 from .sequences import Sequence
-from .spin_bath import Bath, SpinBath, warn_of_lone_spins
 
 
 class Lindblad(eqx.Module):

@@ -96,7 +96,7 @@ def captured_kick(number: int, kick: Callable[..., Any], dof: int | PhaseSpace) 
         parts = given if isinstance(given, tuple | list) else [given]
         arrays = [jnp.atleast_1d(jnp.asarray(part)) for part in parts]
         suits = [x.shape for x in arrays if not jnp.iscomplexobj(x)] == [*space.shapes.values()]
-        rule = f"return {space.in_words}, all real, or else be given with a duration"
+        rule = f"return real arrays, namely {space.in_words}, or else be given with a duration"
         got = jax.tree.map(lambda x: str(jax.typeof(x)), given)
         checks.require(suits and len(arrays) == len(space.shapes), name, rule, got)
         return space.point(*arrays)

@@ -47,10 +47,10 @@ from .._tracing import (
 from .constants import capture_generator, probe_normals
 from .finiteness import require_defined
 from .jumps import Jumps, Lindblad, has_jumps, no_jumps
+from .local_bath import Bath
 from .rotations import split_by_axis
 from .schedule import Schedule, extremes, probe_times, schedule_of, start_of, with_narrow_pieces
 from .sequences import Sequence
-from .spin_bath import Bath
 from .stages import StageMove, Stages, captured_kick, not_set_out, set_out
 from .terms import RangeCheck, Split, Splits
 

@@ -34,7 +34,7 @@ def test_ising_spins_are_exact_for_any_couplings():
 
 
 def test_the_xy_chain_has_the_mean_over_all_its_starts():
-    table = np.loadtxt(Path(__file__).parents[1] / "reference/spins_xy_8.csv", delimiter=",")
+    table = np.loadtxt(Path(__file__).parents[1] / "reference/spins/xy_8.csv", delimiter=",")
     H, truth = rd.models.spins(couplings(8), couplings(8), 0, [0, 0, 0.3]), table[:, 1:]
     assert_agrees(rd.expectation(H, along_x(8), jnp.ravel, table[:, 0]), truth)
 

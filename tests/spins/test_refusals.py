@@ -61,7 +61,7 @@ REFUSALS = [
     ("and no spins", lambda: rd.observables.g2(MODEL, TWO, [1])),
     ("and no spins", lambda: rd.observables.occupation_variances(MODEL, TWO, [1])),
     ("just two modes", lambda: rd.observables.spin_squeezing(rd.models.harmonic(), MODE, [1])),
-    ("must return an array s", lambda: mean(rd.sequence([lambda s: s[0], (MODEL, 1)]))),
+    ("real arrays, namely an array s", lambda: mean(rd.sequence([lambda s: s[0], (MODEL, 1)]))),
     ("needs H = T", lambda: mean(lambda s: s[0, 0], solver=diffrax.SemiImplicitEuler())),
     ("linear in modes", lambda: mean(rd.lindblad(MODEL, lambda s: s[:, 2]), solver=diffrax.SEA())),
     ("decay must not be negative", lambda: rd.spin_bath(-1)),
