@@ -32,8 +32,8 @@ def check_job(path: Path, progress: bool) -> str:
         "samples": [f"{cap}{plan.samples:,}, in {plan.sampled_dims:,} dimensions"],
         "steps": [f"{plan.solver}, of at most {plan.step:.3g}"] if plan.step else [],
         "memory": [
-            f"about {_size(held + plan.run_bytes)}: {_size(held)} for Python and the compiled "
-            f"programs, and {_size(plan.run_bytes)} for the trajectories and their sums"
+            f"up to about {_size(held + plan.run_bytes)}: {_size(held)} for Python and the "
+            f"compiled programs, and {_size(plan.run_bytes)} for the trajectories and their sums"
         ],
     }
     lines = (
