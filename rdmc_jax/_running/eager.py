@@ -16,7 +16,7 @@ import numpy as np
 from .._core import AccuracyWarning, Progress, activity, warn
 from .._dynamics import Fault
 from .._methods import Plan, Problem
-from .._results import LEFT_OPEN, Comparison, Estimate, Record, Run, in_structure_of, sampler_used
+from .._results import Comparison, Estimate, Record, Run, in_structure_of, sampler_used
 from .._sampling import Columns, Ensemble, Sampler, Sobol, Sums
 from .chunks import ChunkRunner
 from .diagnostics import causes_of_failure, in_words, warn_about
@@ -96,10 +96,9 @@ class EagerRun:
 
     def _preview(self, total: int) -> Preview:
         labels, has_run = self.labels, self.plan.ensemble is not None
-        given = LEFT_OPEN if labels.sampler_left_open else type(labels.sampler).__name__
         return Preview(
             method=type(labels.method).__name__,
-            sampler=sampler_used(given, labels.chosen).__name__,
+            sampler=sampler_used(labels.sampler_name, labels.chosen).__name__,
             choice=labels.chosen and labels.chosen.plain(),
             dims=self.problem.alpha.space.dims,
             sampled_dims=int(self.plan.sampled_dims),

@@ -53,6 +53,10 @@ class Labels(NamedTuple):
     chosen: Choice | None
     step_error: PyTree[AnyArray]
 
+    @property
+    def sampler_name(self) -> str:
+        return LEFT_OPEN if self.sampler_left_open else type(self.sampler).__name__
+
     def describe_sampler(self, samples: int) -> Description:
         return {"name": LEFT_OPEN} if self.sampler_left_open else self.sampler.describe(samples)
 
@@ -87,7 +91,7 @@ def as_estimate(problem: Problem, labels: Labels, statistics: Statistics) -> Est
         **counts,
         quantity=problem.quantity.name,
         method=type(labels.method).__name__,
-        sampler=LEFT_OPEN if labels.sampler_left_open else type(labels.sampler).__name__,
+        sampler=labels.sampler_name,
         dims=problem.alpha.space.dims,
         band=problem.quantity.band,
         origin=problem.clock.start if (own := problem.quantity.origin) is None else own,

@@ -19,7 +19,7 @@ from .compile import make_room_to_compile
 from .conventions import (
     at_time,
     composed,
-    named_parameters,
+    point_parameters,
     require_time_in_place,
     state_in_reach,
     taken_by,
@@ -142,8 +142,7 @@ def _inexact(leaf: ArrayLike) -> Array:
 
 
 def _refuse_spins_among_modes(name: str, function: object, space: PhaseSpace) -> None:
-    names = [each for each in named_parameters(function) if each != "t"]
-    if not space.spins and names in (["s"], ["p", "q", "s"]):
+    if not space.spins and point_parameters(function) in (["s"], ["p", "q", "s"]):
         raise ValueError(
             f"{name} must accept {space.in_words}, but {show(function)} takes s. Spins need a "
             "state from rd.spin_state or rd.product_state, and then have means, correlations, "

@@ -42,19 +42,19 @@ def _parameters(function: object) -> Mapping[str, inspect.Parameter]:
         return {}
 
 
-def named_parameters(function: object) -> list[str]:
-    """The names of the parameters that have no default."""
+def point_parameters(function: object) -> list[str]:
+    """The names of the parameters that have no default, other than the time."""
     parameters = _parameters(function).values()
     return [
         each.name
         for each in parameters
-        if each.default is each.empty and each.kind is not each.VAR_KEYWORD
+        if each.default is each.empty and each.kind is not each.VAR_KEYWORD and each.name != "t"
     ]
 
 
 def taken_by(function: object, point: Sequence[_Item]) -> Sequence[_Item]:
     """The part of a point that a function takes. Of (p, q, s) it may take only modes or spins."""
-    names = [name for name in named_parameters(function) if name != "t"]
+    names = point_parameters(function)
     if len(point) == 3 and names == ["s"]:
         return point[2:]
     return (
