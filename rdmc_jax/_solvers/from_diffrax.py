@@ -13,8 +13,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._core import Batch, Point, Scalar, as_coordinates, as_points, safe_root
-from .._system import Jumps, Parts, System, as_pair, from_pair, half_rate, rates
-from .._tracing import degree
+from .._system import Jumps, Parts, System, as_pair, from_pair, half_rate, has_additive_noise, rates
 from .noisy import NoiseNormals, NoisySolver
 from .solver import Solver, require_separable
 
@@ -165,7 +164,7 @@ class FromDiffraxSDE(NoisySolver):
     is_additive: bool
 
     def __init__(self, solver: object, jumps: Jumps) -> None:
-        self.is_additive, self.closed = degree(jumps.symbols) <= 1 and not jumps.symbols.spins, None
+        self.is_additive, self.closed = has_additive_noise(jumps.symbols), None
         reason = None
         if not isinstance(solver, _STOCHASTIC):
             reason = "is not one that takes such steps with no memory"

@@ -18,7 +18,7 @@ from .constants import (
     verify_constants,
 )
 from .graded_mesh import SHARP
-from .jumps import Jumps, Lindblad, Parts, has_jumps, lindblad
+from .jumps import Jumps, Lindblad, Parts, has_additive_noise, has_jumps, lindblad
 from .local_bath import Bath, SpinBath, spin_bath
 from .mixing import Mixing
 from .modes import BipartiteModes, Eigenmodes, Modes, OnSite, PlaneWaves

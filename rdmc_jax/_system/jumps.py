@@ -146,14 +146,20 @@ class Damping(NamedTuple):
         return jax.tree.map(size, self.rate, self.diffusion)
 
 
+def has_additive_noise(jumps: TracedFunction) -> bool:
+    """Whether the noise is the same at every point. The spins' bracket makes theirs vary."""
+    return degree(jumps) <= 1 and not jumps.spins
+
+
 def _damping_of(jumps: TracedFunction, hbar: Scalar) -> Damping | None:
     """Return the jumps as a `Damping`, if they only damp and shake each coordinate by itself.
 
     A traced number is tried at a typical value as well as at its own. One that is 0 may couple two
     modes in the gradient, though it does not in the value.
     """
-    is_additive = degree(jumps) <= 1 and not jumps.spins
-    if jumps.is_timed or not is_additive or (typical := with_typical_numbers(jumps)) is None:
+    if jumps.is_timed or not has_additive_noise(jumps):
+        return None
+    if (typical := with_typical_numbers(jumps)) is None:
         return None
     with jax.ensure_compile_time_eval():
         if not _only_damps(typical):
