@@ -12,6 +12,8 @@ import numpy as np
 import pytest
 
 import rdmc_jax as rd
+from rdmc_jax.models._bose_gas import BoseGas
+from rdmc_jax.models._bose_hubbard import BoseHubbard
 
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
@@ -19,16 +21,27 @@ PUBLIC = {
     for name in module.__all__
     if callable(getattr(module, name))
 }
+METHODS = {
+    rd.Estimate: "map interval plot save",
+    rd.WavePacket: "wigner",
+    BoseGas: "coherent_state ground_state bogoliubov_state",
+    BoseHubbard: "ground_state bogoliubov_state",
+}
+PUBLIC |= {
+    f"{kind.__name__}.{name}": getattr(kind, name)
+    for kind, names in METHODS.items()
+    for name in names.split()
+}
 
 
 @pytest.mark.parametrize("name", PUBLIC)
 def test_it_is_described_and_its_example_runs(name, tmp_path, monkeypatch):
     member, text = PUBLIC[name], inspect.getdoc(PUBLIC[name])
     is_class = inspect.isclass(member)
-    assert is_class or "\nReturns:\n" in text
+    assert is_class or member.__annotations__["return"] is None or "\nReturns:\n" in text
     if not (is_class and (issubclass(member, Warning) or "\nAttributes:\n" in text)):
         listed = re.findall(r"\w+", " ".join(re.findall(r"^    ([\w, *]+):", text, re.M)))
-        assert {x for x in inspect.signature(member).parameters if x[0] != "_"} <= {*listed}
+        assert {x for x in inspect.signature(member).parameters if x[0] != "_"} <= {"self", *listed}
     monkeypatch.chdir(tmp_path)
     names = {"rd": rd, "np": np, "jax": jax, "jnp": jnp}
     with warnings.catch_warnings():

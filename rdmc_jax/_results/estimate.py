@@ -151,6 +151,12 @@ class Estimate:
 
         Returns:
             A new `Estimate`. It has no `step_error`, and cannot be merged or resumed.
+
+        Example:
+            >>> H, alpha = rd.models.quartic(), rd.WavePacket(p=1, q=0)
+            >>> powers = lambda p, q: jnp.array([q[0], q[0] ** 2])
+            >>> means = rd.expectation(H, alpha, powers, [0.5, 1.0], method=rd.Full())
+            >>> variance = means.map(lambda value: value[:, 1] - value[:, 0] ** 2)
         """
         return mapped(self, function)
 
@@ -162,6 +168,11 @@ class Estimate:
 
         Returns:
             The lower and the upper end, each shaped like `value`.
+
+        Example:
+            >>> H, alpha = rd.models.quartic(), rd.WavePacket(p=1, q=0)
+            >>> mean = rd.expectation(H, alpha, lambda p, q: q[0], [0.5, 1.0], method=rd.Full())
+            >>> low, high = mean.interval(0.99)
         """
         checks.require(0 < level < 1, "level", "lie between 0 and 1", level)
         sampler = sampler_used(self.sampler, self.choice)
@@ -188,6 +199,11 @@ class Estimate:
 
         Returns:
             The axes.
+
+        Example:
+            >>> H, alpha = rd.models.quartic(), rd.WavePacket(p=1, q=0)
+            >>> mean = rd.expectation(H, alpha, lambda p, q: q[0], [0.5, 1.0], method=rd.Full())
+            >>> ax = mean.plot(color="black", label="position")
         """
         from ..plots import _picture
 
@@ -198,6 +214,11 @@ class Estimate:
 
         Args:
             path: a name that ends in .csv gives CSV. Any other gives NetCDF-4, for `rd.load`.
+
+        Example:
+            >>> H, alpha = rd.models.quartic(), rd.WavePacket(p=1, q=0)
+            >>> mean = rd.expectation(H, alpha, lambda p, q: q[0], [0.5, 1.0], method=rd.Full())
+            >>> mean.save("position.csv")
         """
         _storage().save(self, path)
 

@@ -68,7 +68,19 @@ class Gaussian(State):
         return self.hbar / 2 * self.whitening.T @ self.whitening
 
     def wigner(self, p: Numbers, q: Numbers) -> Float[Array, "..."]:
-        """The density at points whose last axis has length D. For D = 1 that axis is optional."""
+        """Evaluate the Wigner function.
+
+        Args:
+            p, q: points whose last axis has length D. For D = 1 that axis is optional.
+
+        Returns:
+            The density at each point.
+
+        Example:
+            >>> peak = rd.WavePacket(p=0, q=0).wigner(0, 0)
+            >>> round(float(np.pi * peak), 6)
+            1.0
+        """
         p, q = jnp.broadcast_arrays(checks.finite_array("p", p), checks.finite_array("q", q))
         if self.dof == 1 and p.shape[-1:] != (1,):
             p, q = p[..., None], q[..., None]

@@ -70,7 +70,14 @@ class Fit:
         return len(self.residuals) - len(self.covariance)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """The residuals, which scatter by about 1 in a good fit."""
+        """Draw the residuals, which scatter by about 1 in a good fit.
+
+        Args:
+            ax: the axes to draw on. By default a new figure is made.
+
+        Returns:
+            The axes.
+        """
         from ..plots import _residuals
 
         return _residuals(self.residuals, ax)

@@ -46,7 +46,14 @@ class Minimum:
     failure: str | None
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """The loss against the step, with its value on fresh samples."""
+        """Draw the loss against the step, with its value on fresh samples.
+
+        Args:
+            ax: the axes to draw on. By default a new figure is made.
+
+        Returns:
+            The axes.
+        """
         from ..plots import _descent
 
         return _descent(self.losses, self.fresh_loss, self.fresh_stderr, ax)

@@ -40,7 +40,15 @@ class Tuning(eqx.Module):
             return "\n  ".join([*self.summary, f"b = {show(self.packet.b)}"])
 
     def plot(self, ax: "Axes | None" = None, index: int = 0) -> "Axes":
-        """The ellipses before and after, over the energy contours of degree of freedom `index`."""
+        """Draw the packet's ellipses before and after, over the contours of the energy.
+
+        Args:
+            ax: the axes to draw on. By default a new figure is made.
+            index: the degree of freedom whose plane is drawn.
+
+        Returns:
+            The axes.
+        """
         from ..plots import ellipses
 
         return ellipses(self.H, {"before": self.initial, "after": self.packet}, index=index, ax=ax)

@@ -86,6 +86,10 @@ class BoseGas(Quadratures):
 
         Returns:
             A `WavePacket`.
+
+        Example:
+            >>> gas = rd.models.bose_gas(64, 20, g=0.01)
+            >>> wave = gas.coherent_state(lambda x: 10 + np.cos(np.pi * x / 10))
         """
         return coherent_modes(self._modes_of("psi", psi), self.hbar)
 
@@ -104,6 +108,12 @@ class BoseGas(Quadratures):
 
         Returns:
             psi, in the shape of the gas.
+
+        Example:
+            >>> gas = rd.models.bose_gas(64, 20, g=0.01, potential=lambda x: (x - 10) ** 2 / 2)
+            >>> density = abs(gas.ground_state(2000)) ** 2
+            >>> round(float(density.max()))
+            482
         """
         start = None if guess is None else self._modes_of("guess", guess)
         z = ground_state(self._mean_field(t), particles, start)
@@ -124,6 +134,10 @@ class BoseGas(Quadratures):
         Returns:
             A `GaussianState`, up to 1,024 modes. A larger state keeps no matrix, and has no
             overlaps or frames.
+
+        Example:
+            >>> gas = rd.models.bose_gas(64, 20, g=0.01, potential=lambda x: (x - 10) ** 2 / 2)
+            >>> warm = gas.bogoliubov_state(gas.ground_state(2000), temperature=5)
         """
         z = self._modes_of("psi", psi)
         return bogoliubov_state(self._mean_field(t), z, temperature, self.hbar)

@@ -97,6 +97,11 @@ class BoseHubbard(Quadratures):
 
         Returns:
             The complex amplitude z of each site.
+
+        Example:
+            >>> ring = rd.models.bose_hubbard(4, J=1.0, U=0.01, periodic=True)
+            >>> print(np.round(abs(ring.ground_state(400))))
+            [10. 10. 10. 10.]
         """
         start = None if guess is None else self._modes_of("guess", guess)
         return ground_state(self._mean_field(), particles, start)[0]
@@ -110,6 +115,10 @@ class BoseHubbard(Quadratures):
 
         Returns:
             The state.
+
+        Example:
+            >>> ring = rd.models.bose_hubbard(4, J=1.0, U=0.01, periodic=True)
+            >>> alpha = ring.bogoliubov_state([10, 10, 10, 10])
         """
         z = self._modes_of("psi", psi)
         return bogoliubov_state(self._mean_field(), z, temperature, self.hbar)
