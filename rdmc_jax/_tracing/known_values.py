@@ -9,6 +9,7 @@ import reprlib
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -131,4 +132,6 @@ def show(value: object) -> str:
     """How a value reads in a message."""
     if isinstance(value, np.ndarray | jax.Array) and (array := known(value)) is not None:
         return np.array2string(array, threshold=12, separator=", ").replace("\n", "")
+    if isinstance(value, eqx.Module) and not hasattr(value, "__name__"):
+        return type(value).__name__  # Its own text runs over many lines.
     return getattr(value, "__name__", None) or reprlib.repr(value)

@@ -146,6 +146,12 @@ def _fields(field: Any) -> tuple[list[Any], int | None]:
 
 
 def _couplings(name: str, J: Any) -> tuple[Couplings | None, int | None]:
+    if callable(J):
+        raise TypeError(
+            f"{name} must be a number or a matrix, since only the field may be a function of t. "
+            "For couplings that change in time, write H(s, t) yourself, as in "
+            "`lambda s, t: t * model(s)`. That gets the same solver."
+        )
     is_sparse = hasattr(J, "tocoo") or hasattr(J, "indices")
     if not (shape := J.shape if is_sparse else np.shape(J)):
         strength = checks.scalar(name, J)
