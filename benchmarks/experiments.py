@@ -32,6 +32,7 @@ def run_times(shape, particles, samples, end):
         "moving": trap(shape, lambda t: 0.3 * jnp.sin(2 * t)),
         "two components": trap(shape, g=g, components=2),
         "coupled": trap(shape, g=g, components=2, coupling=0.5),
+        "pulsed": trap(shape, g=g, components=2, coupling=lambda t: 0.5 * jnp.cos(t)),
     }
 
     def call(gas):

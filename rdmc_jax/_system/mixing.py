@@ -108,4 +108,6 @@ def _form(matrix: _Matrices, fields: _Fields) -> Scalar:
     image = _applied(matrix.at[:, -1].multiply(2), fields)
     points = fields.size // (len(matrix) - 1)
     constant = points * matrix[-1, -1].real.mean()
-    return (jnp.sum(fields.real * image.real + fields.imag * image.imag) + constant) / 2
+    # XLA would fuse all this arithmetic into the sum, and then not vectorise it.
+    terms = lax.optimization_barrier(fields.real * image.real + fields.imag * image.imag)
+    return (jnp.sum(terms) + constant) / 2
