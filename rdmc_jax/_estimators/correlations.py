@@ -111,6 +111,14 @@ class Correlation(_OfTwoTimes):
     def require_suits(self, system: System, alpha: State, ts: Times) -> Condition:
         if self.delay is None or not (system.is_open or system.stages):
             return True
+        if system.has_spin_decay:
+            warn(
+                "The decay or pump of rd.spin_bath keeps each spin's mean exact, but not its "
+                "product with itself. So with an origin after the start, the correlation of a spin "
+                "with itself can be too large by over a factor of 2, which the standard error does "
+                "not show. A weak drive is the worst case. A sum over spins holds such terms too.",
+                AccuracyWarning,
+            )
         rule = "not come before `start` with rd.lindblad or rd.sequence, which cannot be run back"
         return checks.require(on_host(self.delay) >= 0, "origin", rule, self.given_origin)
 
@@ -251,7 +259,8 @@ def correlation(
         g: the observable at the origin.
         ts: the output times.
         origin: the time s, which is `start` by default. `ts` may lie on both sides of it. For a
-            steady state, put it after the transient.
+            steady state, put it after the transient. Under a spin bath's decay or pump, a later
+            origin gives a warning, since a spin's correlation with itself is then inexact.
         **settings: the keywords of `rd.expectation`.
 
     Returns:

@@ -76,9 +76,7 @@ def _of_spins(replaces: bool, *point: Array) -> tuple[_Vector, _Tensor, Scalar]:
 
 def _replaces_own_terms(system: System) -> bool:
     """Whether a bath spoils the product of a spin with itself, and no exchange needs it kept."""
-    if not any(
-        each.jumps and each.jumps.bath and each.jumps.bath.changes_z for each in system.parts
-    ):
+    if not system.has_spin_decay:
         return False
     coupled = [each.split for each in system.parts if degree(each.H) > 1]
     terms = (cast(Rotation, term) for split in coupled if split for term in split.terms)

@@ -6,9 +6,14 @@ The general Langevin equation would take a lone spin's sigma^z to -0.844, and no
     decay:      d(x, y, z) = -G (x / 2, y / 2, z + 1) dt + sqrt(G) (-y dV, x dV, (z + 1) dW)
     dephasing:  d(x, y, z) = -G (x, y, 0) dt + sqrt(2G) (-y, x, 0) dV
 
-The pump is the decay's mirror image in z. The noise keeps the means of x^2, y^2 and z^2 at 1. V and
-W are independent, since one noise for both would give a spin along x a false mean of y z. Each
-channel has a closed solution: a turn about z, and a geometric Brownian motion of z + 1.
+The pump is the decay's mirror image in z. V and W are independent, since one noise for both would
+give a spin along x a false mean of y z. Each channel has a closed solution: a turn about z, and a
+geometric Brownian motion of z + 1.
+
+Without a drive, the noise keeps the means of x^2, y^2 and z^2 at 1. But the drift gives x z and y z
+false means, which a drive turns into those squares. The noise sqrt(G) (x, y, z + 1) dW would keep
+all the second moments exact. It is not used, since x and y would then shrink to 0 on almost every
+trajectory, and a rare few would hold their variance.
 """
 
 from collections.abc import Callable

@@ -153,6 +153,12 @@ class System(eqx.Module):
         return self.jumps is not None
 
     @property
+    def has_spin_decay(self) -> bool:
+        """Whether any stage has a local decay or pump. Those spoil a spin's own products."""
+        baths = (each.jumps.bath for each in self.parts if each.jumps)
+        return any(bath.changes_z for bath in baths if bath)
+
+    @property
     def is_timed(self) -> bool:
         return any(function.is_timed for function in self._stepped.values())
 
