@@ -8,9 +8,13 @@ QUICK := tests/storage tests/plots tests/sampling tests/dynamics/test_solvers.py
 	tests/estimators/test_closed_forms.py tests/cli/test_sweeps.py \
 	tests/open/test_jumps.py tests/open/test_noisy_solvers.py \
 	tests/amplitudes/test_results.py tests/tracing tests/models/test_conventions.py \
-	tests/dynamics/test_hard_drives.py tests/tuning/test_kernels.py tests/tuning/test_shapes.py \
-	tests/tuning/test_fit.py tests/spins/test_closed.py \
-	tests/models/test_condensates.py::test_the_series_gives_the_matrixs_covariance \
+	tests/tuning/test_kernels.py tests/tuning/test_shapes.py tests/tuning/test_fit.py \
+	tests/dynamics/test_hard_drives.py::test_pieces_however_they_are_written \
+	tests/spins/test_closed.py::test_only_a_function_that_never_mixes_components_is_split \
+	tests/spins/test_closed.py::test_all_forms_of_the_couplings_give_one_energy \
+	tests/spins/test_closed.py::test_the_xy_chain_has_the_mean_over_all_its_starts \
+	tests/models/test_driven_gases.py::test_the_terms_add_up_to_the_hamiltonian \
+	'tests/models/test_condensates.py::test_the_series_gives_the_matrixs_covariance[1.0]' \
 	tests/dynamics/test_sequences.py::test_stages_that_differ_in_their_numbers_are_one_kind
 
 .PHONY: demo docs test test-slow test-oldest lint notebooks notebooks-small accuracy benchmark gpu-check
@@ -22,7 +26,7 @@ test: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 2 --dist worksteal -m "not slow" --light
 
 test-slow: $(VENV)/.installed-dev
-	$(BIN)/pytest -n 2 --dist worksteal -m slow
+	$(BIN)/pytest -n 2 --dist worksteal -m slow --light
 
 test-oldest: .venv-oldest/.installed
 	.venv-oldest/bin/pytest -n 2 --dist worksteal -m "not slow" --light $(QUICK) \
