@@ -9,7 +9,6 @@ import reprlib
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -132,6 +131,5 @@ def show(value: object) -> str:
     """How a value reads in a message."""
     if isinstance(value, np.ndarray | jax.Array) and (array := known(value)) is not None:
         return np.array2string(array, threshold=12, separator=", ").replace("\n", "")
-    if isinstance(value, eqx.Module) and not hasattr(value, "__name__"):
-        return type(value).__name__  # Its own text runs over many lines.
-    return getattr(value, "__name__", None) or reprlib.repr(value)
+    text = getattr(value, "__name__", None) or reprlib.repr(value)
+    return type(value).__name__ if callable(value) and "\n" in text else text
