@@ -38,7 +38,7 @@ PUBLIC |= {
 def test_it_is_described_and_its_example_runs(name, tmp_path, monkeypatch):
     member, text = PUBLIC[name], inspect.getdoc(PUBLIC[name])
     is_class = inspect.isclass(member)
-    assert is_class or member.__annotations__["return"] is None or "\nReturns:\n" in text
+    assert is_class or member is rd.Estimate.save or "\nReturns:\n" in text
     if not (is_class and (issubclass(member, Warning) or "\nAttributes:\n" in text)):
         listed = re.findall(r"\w+", " ".join(re.findall(r"^    ([\w, *]+):", text, re.M)))
         assert {x for x in inspect.signature(member).parameters if x[0] != "_"} <= {"self", *listed}

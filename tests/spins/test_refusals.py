@@ -39,7 +39,10 @@ REFUSALS = [
     ("write H\\(s, t\\) yourself", lambda: rd.models.spins(Jz=jnp.sin)),
     ("field must have the shape", lambda: rd.models.spins(field=1.0)),
     ("field must have the shape", lambda: rd.models.spins(field=jnp.sin)),
-    ("SpinModel raised.*shape \\(3, 3\\)", lambda: mean(rd.models.spins(np.ones((3, 3))))),
+    (
+        "SpinModel raised.*s must have the shape \\(3, 3\\)",
+        lambda: mean(rd.models.spins(np.ones((3, 3)))),
+    ),
     ("array s of shape \\(2, 3\\)", lambda: mean(lambda p, q: p @ p)),
     ("IndexError", lambda: mean(lambda s: s[2, 0])),
     ("length D = 1 and an array s", lambda: mean(lambda x: x, rd.product_state(MODE, TWO))),
