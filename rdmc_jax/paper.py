@@ -232,7 +232,7 @@ def decompose(
     orbit = linearised_orbit(H, p, q, ts)
     points, M = orbit.points, orbit.stability
     rule = "end while the orbit and its stability matrix are finite"
-    checks.require(np.isfinite(M).all(), "ts", rule, ts)
+    checks.require(jnp.isfinite(M).all(), "ts", rule, ts)
     S, count = _transformations(H, constants, x, jnp.concatenate([x[None], points]))
     back = np.linalg.inv(S[0])
     M_prime, dof = S[1:] @ np.asarray(M) @ back, len(x) // 2

@@ -183,7 +183,7 @@ class _Phase(Measure[_Findings]):
             start = carry[0]._replace(tangents=none, action=(zeros, zeros))
 
             def run(parts: Array) -> Batch:
-                cut = dataclasses.replace(flow, step=1 / (search.effort * parts))
+                cut = dataclasses.replace(flow, step=1 / (parts * search.effort))
                 return cut.advance(start, spans)
 
             runs = lax.map(run, jnp.array([1, 2]))  # In one map, the solver is compiled once.

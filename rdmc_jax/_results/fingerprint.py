@@ -101,7 +101,8 @@ def _digest_of_numbers(function: TracedFunction) -> list[float]:
     terms = []
     for leaf in (*function.closure, *function.leaves):
         is_key = jax.dtypes.issubdtype(getattr(leaf, "dtype", None), jax.dtypes.prng_key)
-        flat = _mixed(np.ravel(jax.random.key_data(leaf) if is_key else leaf).astype(complex))
+        numbers = np.ravel(jax.random.key_data(leaf) if is_key else leaf).astype(complex)
+        flat = np.asarray(_mixed(numbers))
         flat = np.where(np.isfinite(flat), flat, 0)
         size = np.abs(flat).max(initial=0)
         terms.append(_weights(flat.size) @ (flat / size) + np.log(size) if size else 0.0)

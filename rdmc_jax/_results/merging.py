@@ -96,7 +96,8 @@ def merge(estimates: Sequence[Estimate]) -> Estimate:
         record=Record({**settings}, runs),
     )
     default = 1.01 * tolerance_from(None)
-    coarse = any(each.choice and np.greater(each.choice.tolerance, default) for each in estimates)
+    choices = [estimate.choice for estimate in estimates if estimate.choice]
+    coarse = any(np.asarray(choice.tolerance) > default for choice in choices)
     coarse |= is_open(records[0]) and records[0].settings.get("ode_tol") is None
     is_single = settings.get("precision") == "single"
     if (coarse or is_single) and (ratio := step_share(merged)) > 1:

@@ -1,5 +1,6 @@
 """Thermal states of a Hamiltonian's normal modes."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Literal, NamedTuple, overload
@@ -134,9 +135,9 @@ def _report(fit: _Fit, freezes: bool) -> None:
         "harmonic one"
     )
     remedy = '. To give flat directions no width, pass zero_modes="freeze"' * (not freezes)
-    if freezes and not np.isfinite(fit.offset):
+    if freezes and not math.isfinite(fit.offset):
         cause = "it is a saddle, or has no vibration, or H does not curve upward in every p"
-    elif not np.isfinite(fit.offset):
+    elif not math.isfinite(fit.offset):
         cause = (
             "H does not curve upward in every direction there: it is a saddle, or has a flat one"
             + remedy

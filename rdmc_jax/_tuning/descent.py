@@ -135,7 +135,7 @@ class Descent:
         from scipy import optimize
 
         origin, moves = start.x, _FIRST_MOVE * units
-        scale = max(np.abs(start.slope * moves).max(), self.losses[0] - start.value)
+        scale = float(max(np.abs(start.slope * moves).max(), self.losses[0] - start.value))
         lowest, reported, wall = start, start, None
 
         def trial(x: Vector) -> tuple[float, Vector]:
