@@ -13,7 +13,8 @@ geometric Brownian motion of z + 1.
 Without a drive, the noise keeps the means of x^2, y^2 and z^2 at 1. But the drift gives x z and y z
 false means, which a drive turns into those squares. The noise sqrt(G) (x, y, z + 1) dW would keep
 all the second moments exact. It is not used, since x and y would then shrink to 0 on almost every
-trajectory, and a rare few would hold their variance.
+trajectory, and a rare few would hold their variance. Mink, Petrosyan and Fleischhauer's form keeps
+each spin's length, but it is singular at the poles, and its means for coupled spins are no better.
 """
 
 from collections.abc import Callable

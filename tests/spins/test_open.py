@@ -87,6 +87,26 @@ def master_equation(H, start, jumps, observable, ts):
     return pytest.importorskip("qutip").mesolve(H, start, ts, jumps, e_ops=[observable]).expect[0]
 
 
+@pytest.mark.parametrize("V, share", [(1.0, 1.0), (16.0, 0.67)])
+def test_a_decaying_rydberg_ring_is_right_until_it_is_blockaded(V, share):
+    """The manual gives the share of the exact steady state that the discrete method reaches."""
+    qutip, ts = pytest.importorskip("qutip"), np.linspace(0, 16, 33)
+    x, lower, n = (
+        [qutip.expand_operator(each, [2] * 6, i) for i in range(6)]
+        for each in (qutip.sigmax() / 2, qutip.sigmam(), qutip.fock_dm(2, 0))
+    )
+    exact_H = sum(x[i] + V * n[i] * n[i - 1] for i in range(6))
+    truth = master_equation(exact_H, qutip.basis([2] * 6, [1] * 6), lower, n[0], ts)[-1]
+
+    def H(s):
+        return s[:, 0].sum() + V * (s[:, 2] + 0.5) @ jnp.roll(s[:, 2] + 0.5, 1)
+
+    system, down = rd.lindblad(H, rd.spin_bath(decay=1)), rd.spin_state([[0, 0, -1]] * 6)
+    result = rd.expectation(system, down, lambda s: s[:, 2].mean() + 0.5, ts[-1:], samples=8192)
+    assert_agrees(result, share * truth, 0.003)
+    assert result.stderr.max() < 0.003
+
+
 def test_collective_decay_of_40_spins_is_near_the_master_equation():
     qutip, ts = pytest.importorskip("qutip"), np.linspace(0, 0.25, 11)
     x, y, z = qutip.jmat(20)
