@@ -166,9 +166,8 @@ class Bath(eqx.Module):
         for pole, amount, push in reversed(pulls) if is_reversed else pulls:
             target, spread = jnp.asarray(pole * hbar / 2, kind), safe_root(amount)
             z = target + (z - target) * jnp.exp(spread * push - spread**2 / 2 - amount)
-        variance = jnp.tensordot(
-            jnp.array([2 - abs(pole) for pole in poles], kind), jnp.stack(amounts), 1
-        )
+        weights = jnp.array([2 - abs(pole) for pole in poles], kind)
+        variance = jnp.tensordot(weights, jnp.stack(amounts), 1, precision="highest")
         spread = safe_root(variance)
         cos, sin = (part * (1 + (spread**2 - variance) / 2) for part in cos_sin(spread * turns))
         return with_spins(modes, (cos * x - sin * y, sin * x + cos * y, z))

@@ -11,6 +11,7 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.extend import core
 from jaxtyping import Array
 
@@ -70,6 +71,9 @@ def _apply(equation: core.JaxprEqn, operands: list[Array]) -> Sequence[Array]:
     if name in _OF_FIXED_WIDTH or len(list(all_equations([equation]))) > 1:
         return narrowed(list(bound(equation, list(map(jnp.asarray, operands, written)))))
     types = {key: _NARROW.get(v, v) for key, v in parameters.items() if isinstance(v, np.dtype)}
+    if "precision" in parameters and parameters["precision"] is None:
+        # A GPU would round the factors of a product to TF32, which has three digits.
+        parameters = parameters | {"precision": (lax.Precision.HIGHEST,) * 2}
     return bound(equation.replace(params=parameters | types), narrowed(operands))
 
 

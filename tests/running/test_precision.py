@@ -1,5 +1,6 @@
 """Trajectories in float32, with the rounding's effect measured."""
 
+import re
 from functools import partial
 
 import diffrax
@@ -14,6 +15,7 @@ from rdmc_jax._core import cos_sin
 from rdmc_jax._tracing import in_precision_of
 from rdmc_jax._tracing.program import all_equations
 from tests.cases import relative
+from tests.spins.classical import along_x, couplings, itself
 
 TS, PACKET = np.linspace(0.5, 3, 6), rd.WavePacket(1.0, 0.5, hbar=0.1)
 HBAR = 1.05e-34
@@ -68,6 +70,30 @@ def test_only_what_reads_the_trajectories_is_narrow():
     assert wide <= {"convert_element_type", "scan", "sin"}
     quotients = [e for e in all_equations(program.jaxpr) if e.primitive.name == "div"]
     assert quotients and all(e.outvars[0].aval.dtype == "float32" for e in quotients)
+
+
+def of_coupled_modes(scale):
+    K = np.eye(6) + 0.1
+
+    def H(p, q):
+        return p @ K @ p / 2 + jnp.sum(jnp.convolve(q, q) ** 2)
+
+    return H, rd.WavePacket(np.zeros(6), scale * np.ones(6)), position
+
+
+def of_decaying_spins(scale):
+    H = rd.models.spins(scale * couplings(12), couplings(12))
+    return rd.lindblad(H, rd.spin_bath(decay=1.0)), along_x(12), itself
+
+
+@pytest.mark.parametrize("problem", [of_coupled_modes, of_decaying_spins])
+def test_no_product_is_left_for_a_gpu_to_round_to_ten_bits(problem):
+    def total(scale):
+        return mean(*problem(scale), ode_tol=1e-3, method=rd.Full(), precision="single").value.sum()
+
+    text = jax.jit(jax.grad(total)).trace(1.0).lower(lowering_platforms=("cuda",)).as_text()
+    products = re.findall(r"stablehlo\.(?:dot_general|convolution).*f32.*", text)
+    assert products and [each for each in products if "HIGHEST" not in each] == []
 
 
 def test_jit_and_grad_go_through():
