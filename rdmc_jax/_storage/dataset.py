@@ -5,7 +5,7 @@ import hashlib
 import json
 import re
 from collections.abc import Sequence
-from importlib import metadata
+from importlib import import_module
 from typing import TYPE_CHECKING
 
 import jax
@@ -90,7 +90,7 @@ def to_dataset(estimate: Estimate) -> "Dataset":
     attributes: Description = {
         "format": "rdmc_jax",
         "format_version": FORMAT_VERSION,
-        "versions": json.dumps({name: metadata.version(name) for name in _LIBRARIES}),
+        "versions": json.dumps({name: import_module(name).__version__ for name in _LIBRARIES}),
         "structure": json.dumps({"outline": outline(estimate.value), "suffixes": suffixes}),
     }
     for name, kind in (_LABELS | _NUMBERS).items():

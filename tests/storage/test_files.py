@@ -2,7 +2,9 @@
 
 import csv
 import errno
+import json
 import os
+from importlib import metadata
 from pathlib import Path
 
 import h5py
@@ -149,3 +151,14 @@ def test_a_stored_bias_check_outlives_a_call_that_makes_none_or_a_poorer_one(tmp
     for settings in ({"check": False}, {"samples": 64}):
         run(method=rd.Reduced(), checkpoint=path, **settings)
         assert_same(rd.load(path), first)
+
+
+def test_a_copy_that_was_never_installed_saves_with_its_version(tmp_path, monkeypatch):
+    def version(name, installed=metadata.version):
+        return installed(name.replace("rdmc_jax", "a_package_that_is_not_installed"))
+
+    monkeypatch.setattr(metadata, "version", version)
+    run().save(tmp_path / "run.nc")
+    with xr.open_dataset(tmp_path / "run.nc") as saved:
+        versions = json.loads(saved.attrs["versions"])
+    assert (versions["rdmc_jax"], versions["jax"]) == (rd.__version__, jax.__version__)
