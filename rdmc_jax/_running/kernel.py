@@ -15,10 +15,10 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from .._core import Count, as_points, is_double
+from .._core import Count, as_points, is_double, platform_in_use
 from .._dynamics import blocks_of, rejoined
 from .._sampling import Carry, Drawn, Ensemble, Intervals, Numbering, Sums, Tally, draw_chunk
-from .._tracing import on_device, traced_counts_are_cheap, working_bytes
+from .._tracing import compiler_options, on_device, traced_counts_are_cheap, working_bytes
 
 _Result = TypeVar("_Result")
 _draw = jax.jit(draw_chunk, static_argnames="dims")
@@ -58,8 +58,8 @@ def in_callers_context(function: Callable[..., _Result]) -> Callable[..., _Resul
 
 
 def in_background(lowered: jax.stages.Lowered) -> Future[jax.stages.Compiled]:
-    compiler = ThreadPoolExecutor(1)
-    program = compiler.submit(in_callers_context(lowered.compile))
+    compiler, options = ThreadPoolExecutor(1), compiler_options(platform_in_use())
+    program = compiler.submit(in_callers_context(lowered.compile), options)
     compiler.shutdown(wait=False)
     return program
 

@@ -6,7 +6,7 @@ derivatives. A new version of JAX should break nothing outside this folder.
 
 from .bits import Words, threefry
 from .capturing import capture, capture_composed, capture_scalar
-from .compile import compiled, compiled_once, working_bytes
+from .compile import compiled, compiled_once, compiler_options, working_bytes
 from .conventions import (
     at_time,
     composed,

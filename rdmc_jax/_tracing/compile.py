@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import ParamSpec, TypeVar
 
 import jax
+import jaxlib
 import numpy as np
 from jax._src.core import eval_context
 from jax.tree_util import PyTreeDef
@@ -30,20 +31,29 @@ _ADVICE = (
 )
 _WORKING_BYTES: weakref.WeakKeyDictionary[object, int] = weakref.WeakKeyDictionary()
 _COMPILATIONS_BETWEEN_COUNTS, _FULL = 8, 0.7
+# In these versions of jaxlib, FFTs that each spread over the cores wait for one another for ever.
+_FFTS_DEADLOCK = ("0.11.1", "0.11.2")
 _compilations = 0
+
+
+def compiler_options(platform: str) -> dict[str, bool | int]:
+    """What XLA is told for every program that an eager call compiles."""
+    if platform == "cpu" and jaxlib.__version__ in _FFTS_DEADLOCK:
+        return {"xla_cpu_multi_thread_eigen": False}
+    return {}
 
 
 @functools.cache
 def _options(platform: str) -> dict[str, bool | int]:
     """Ask for less optimisation, and for jaxlib 0.10's older CPU emitters, which compile faster."""
     if platform != "cpu":
-        return {}
-    light: dict[str, bool | int] = {"xla_backend_optimization_level": 1}
+        return compiler_options(platform)
+    light = compiler_options(platform) | {"xla_backend_optimization_level": 1}
     for options in (light | {"xla_cpu_use_fusion_emitters": False}, light):
         with contextlib.suppress(jax.errors.JaxRuntimeError):  # Other versions lack some.
             jax.jit(lambda x: x, compiler_options=options).lower(0.0).compile()
             return options
-    return {}
+    return compiler_options(platform)
 
 
 def compiled(
