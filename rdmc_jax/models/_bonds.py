@@ -69,19 +69,37 @@ class Bonds(eqx.Module):
         return sum(terms, next(terms))
 
 
+class UnevenBonds(eqx.Module):
+    """A symmetric matrix whose sites are grouped by their numbers of neighbours.
+
+    A list of edges would be summed by a scatter, whose order on a GPU changes from run to run.
+    """
+
+    weights: tuple[Float[Array, "neighbours group"], ...]
+    neighbours: tuple[Int[Array, "neighbours group"], ...]
+    places: Int[Array, " sites"]  # Where each site stands when the groups are laid end to end.
+
+    def __matmul__(self, x: Half) -> Half:
+        sums = [
+            jnp.sum(weights * x.at[neighbours].get(mode="promise_in_bounds"), 0)
+            for weights, neighbours in zip(self.weights, self.neighbours, strict=True)
+        ]
+        return jnp.concatenate(sums).at[self.places].get(mode="promise_in_bounds")
+
+
 @jax.custom_jvp
-def half_form(matrix: Bonds, x: Half) -> Scalar:
+def half_form(matrix: Bonds | UnevenBonds, x: Half) -> Scalar:
     """x . matrix . x / 2, for a symmetric matrix."""
     return jnp.sum(x * (matrix @ x)) / 2
 
 
 @half_form.defjvp
 def _half_form_jvp(
-    primals: tuple[Bonds, Half], tangents: tuple[Bonds, Half]
+    primals: tuple[Bonds | UnevenBonds, Half], tangents: tuple[Bonds | UnevenBonds, Half]
 ) -> tuple[Scalar, Scalar]:
     # By symmetry the gradient is one gather. Autodiff would add a scatter, which is far slower.
     (matrix, x), (d_matrix, dx) = primals, tangents
-    change = Bonds(d_matrix.weights, matrix.neighbours)
+    change = eqx.tree_at(lambda bonds: bonds.weights, matrix, d_matrix.weights)
     slope = matrix @ x
     return jnp.sum(x * slope) / 2, jnp.sum(dx * slope) + jnp.sum(x * (change @ x)) / 2
 
@@ -105,13 +123,22 @@ class Edges(eqx.Module):
     def energy(self, x: Half) -> Scalar:
         return jnp.sum(self.weights * x[self.first] * x[self.second])
 
-    def cheapest(self, sites: int) -> "Edges | Bonds":
-        """List each site's neighbours instead, unless some have so many that it would not pay."""
+    def as_neighbours(self, sites: int) -> Bonds | UnevenBonds:
+        """List each site's neighbours instead. The pairs must be known."""
         rows, columns = np.r_[self.first, self.second], np.r_[self.second, self.first]
         order, counts = np.argsort(rows, kind="stable"), np.bincount(rows, minlength=sites)
-        if not 0 < counts.max() <= min(_MOST_NEIGHBOURS_LISTED, 4 * counts.mean() + 2):
-            return self
-        places, starts = np.arange(counts.max())[:, None], np.cumsum(counts) - counts
-        chosen = order[np.minimum(starts + places, len(order) - 1)]
-        weights = xp.take(self.weights, chosen % len(self.weights)) * (places < counts)
-        return Bonds.on_device(weights, columns[chosen])
+        starts = np.cumsum(counts) - counts
+
+        def listed(group: np.ndarray) -> Bonds:
+            places = np.arange(counts[group].max())[:, None]
+            chosen = order[np.minimum(starts[group] + places, len(order) - 1)]
+            weights = xp.take(self.weights, chosen % len(self.weights)) * (places < counts[group])
+            return Bonds.on_device(weights, columns[chosen])
+
+        if counts.max() <= min(_MOST_NEIGHBOURS_LISTED, 4 * counts.mean() + 2):
+            return listed(np.arange(sites))
+        # Within a group the counts differ at most twofold, so little of it is padding.
+        octaves = np.frexp(np.maximum(counts, 1))[1]
+        groups = [listed(np.flatnonzero(octaves == each)) for each in np.unique(octaves)]
+        places = np.argsort(np.argsort(octaves, kind="stable"))
+        return UnevenBonds(*zip(*((g.weights, g.neighbours) for g in groups), strict=True), places)

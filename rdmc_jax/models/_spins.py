@@ -13,9 +13,9 @@ from .._core import Numbers, Scalar, Spins, require_memory
 from .._states import MOST_SPINS
 from .._system import Component, Rotation, Split, split_of
 from .._tracing import TracedFunction, capture, is_traced, known, on_host, xp
-from ._bonds import AllPairs, Bonds, Edges, half_form
+from ._bonds import AllPairs, Bonds, Edges, UnevenBonds, half_form
 
-Couplings: TypeAlias = Bonds | Edges | AllPairs
+Couplings: TypeAlias = Bonds | UnevenBonds | Edges | AllPairs
 Field: TypeAlias = Float[Array, "*N 3"]
 # A dense matrix is held several times over while it is checked and compiled.
 _COPIES, _MOST_DENSE = 8, 2**13
@@ -44,7 +44,7 @@ class _AxisTerm(Rotation):
             field = field.at(t)(*jnp.zeros((2, 1)))
         if field is not None:
             energy += jnp.sum((field(t) if callable(field) else field)[..., self.axis] * component)
-        if isinstance(self.couplings, Bonds):
+        if isinstance(self.couplings, Bonds | UnevenBonds):
             return energy + half_form(self.couplings, component)
         return energy if self.couplings is None else energy + self.couplings.energy(component)
 
@@ -217,4 +217,4 @@ def _from_sparse(name: str, J: Any) -> Couplings | None:
     if known(rows) is None:
         return Edges(rows, columns, xp.where(rows < columns, weights, 0))
     (kept,) = np.nonzero(counts & (rows < columns))
-    return Edges(rows[kept], columns[kept], weights[kept]).cheapest(count)
+    return Edges(rows[kept], columns[kept], weights[kept]).as_neighbours(count)

@@ -134,6 +134,25 @@ def test_all_forms_of_the_couplings_give_one_energy():
     assert np.isnan(jax.jit(lambda J: rd.models.spins(J)(s))(chain.T))
 
 
+def test_an_uneven_network_has_its_forces_and_their_slopes_with_no_scatter():
+    """On a GPU, the order of a scatter's sum changes from run to run."""
+    rng, reach = np.random.default_rng(2), 1 / np.arange(1, 61) ** 0.7
+    rows, columns = np.nonzero(np.triu(rng.random((60, 60)) < 9 * np.outer(reach, reach), 1))
+    weights = rng.normal(size=len(rows))
+    s = jnp.asarray(rng.normal(size=(61, 3)))  # The last spin has no neighbour.
+    H = rd.models.spins(Jz=scipy.sparse.coo_array((weights, (rows, columns)), (61, 61)))
+    (term,), J = H.terms, np.zeros((61, 61))
+    J[rows, columns] = J[columns, rows] = weights
+    assert (J != 0).sum(1).max() > 32
+    np.testing.assert_allclose(term.rates(s[:, 2], None), J @ s[:, 2], atol=1e-13)
+    assert "scatter" not in jax.jit(lambda z: term.rates(z, None)).lower(s[:, 2]).as_text()
+
+    def energy(weights):
+        return rd.models.spins(Jz=BCOO((weights, np.c_[rows, columns]), shape=(61, 61)))(s)
+
+    np.testing.assert_allclose(jax.grad(energy)(weights), s[rows, 2] * s[columns, 2], atol=1e-13)
+
+
 def test_starts_have_the_spins_moments_and_rotations_keep_their_lengths():
     sizes, n = (
         np.array([0.5, 10, 0.5, 1]),
