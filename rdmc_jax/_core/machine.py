@@ -1,6 +1,7 @@
 """What this process may use: its precision, devices, cores and memory, within any container.
 
-Importing this module turns on float64, unless the user has chosen otherwise.
+Importing this module turns on float64, and has JAX take a GPU's memory only as it is needed, unless
+the user has chosen otherwise.
 """
 
 import contextlib
@@ -15,6 +16,8 @@ import psutil
 
 if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)
+# JAX would take three quarters of a GPU's memory at once, and leave none for a second notebook.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 _MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 # So few bytes are not worth the milliseconds that it takes to ask how many are free.
 _TRIFLE = 2**26

@@ -19,6 +19,7 @@ from .._tracing import (
     TracedFunction,
     in_layout_of,
     narrowed,
+    on_cpu_if,
     repeat,
     repeat_fused,
     widened,
@@ -83,7 +84,8 @@ class Flow(eqx.Module):
 
         A GPU then launches one kernel for each step of a few modes, and its host never waits.
         """
-        counts = np.asarray(jax.vmap(self.steps_for)(jnp.asarray(durations)))
+        with on_cpu_if(True):
+            counts = np.asarray(jax.vmap(self.steps_for)(jnp.asarray(durations)))
         schedule, is_family = self.system.schedule, isinstance(self.solver, SolverFamily)
         is_even = (schedule is None or schedule.stops is None) and 2 * counts.mean() >= counts.max()
         is_even &= self.system.stages is None

@@ -48,6 +48,7 @@ from .._tracing import (
     compiled,
     kept,
     known,
+    on_cpu_if,
     on_host,
     with_each_function,
     with_hbar,
@@ -63,6 +64,8 @@ if TYPE_CHECKING:
 # A point's rounding, in widths, is warned of above the first. An overlap is refused above the
 # second.
 _BLURRED, _BLURRED_OUT = 1e-3, 0.03
+# The search for a step follows so few trajectories that a GPU is slower at it, up to this D.
+_MOST_DOF_ON_CPU = 2**10
 
 
 class Sampling(NamedTuple):
@@ -313,21 +316,25 @@ def pose(
     """Check the physics and choose the step."""
     if not is_double():
         warn("JAX is in float32, which loses accuracy. Set JAX_ENABLE_X64=1.", AccuracyWarning)
-    clock = checks.Clock.of(ts, start)
-    stand_in, alpha, others = alpha.stand_in, alpha.prepared(), captured.constants
-    system = captured.system.starting_at(clock.start)
-    quantity = quantity.prepared(alpha).starting_at(clock.start)
-    times = quantity.stops(clock.elapsed)
-    valid = quantity.require_suits(system, alpha, times)
-    energy = _energy(*without_gradient((system.H, alpha)))
-    checks.require(xp.isfinite(energy), "H", "be finite at the centroid", energy)
-    system = system.scheduled(times, breaks, alpha)
-    valid = valid & system.require_covers(times)
-    valid = valid & kept("checks", partial(_functions_suit, system, others, quantity, alpha, times))
-    quantity, dynamics = quantity.with_dynamics(system, alpha, times, ode_tol, solver)
-    constants = (*others, system.H if system.conserves_energy else no_constant(alpha.dof))
-    valid = valid & quantity.require_followed(dynamics)
-    valid = valid & on_host(dynamics.converged) & resolves_packet(dynamics.rounding, quantity)
+    inputs = without_gradient((captured, alpha, quantity, ts, breaks, start))
+    with on_cpu_if(alpha.dof <= _MOST_DOF_ON_CPU, inputs):
+        clock = checks.Clock.of(ts, start)
+        stand_in, alpha, others = alpha.stand_in, alpha.prepared(), captured.constants
+        system = captured.system.starting_at(clock.start)
+        quantity = quantity.prepared(alpha).starting_at(clock.start)
+        times = quantity.stops(clock.elapsed)
+        valid = quantity.require_suits(system, alpha, times)
+        energy = _energy(*without_gradient((system.H, alpha)))
+        checks.require(xp.isfinite(energy), "H", "be finite at the centroid", energy)
+        system = system.scheduled(times, breaks, alpha)
+        valid = valid & system.require_covers(times)
+        valid = valid & kept(
+            "checks", partial(_functions_suit, system, others, quantity, alpha, times)
+        )
+        quantity, dynamics = quantity.with_dynamics(system, alpha, times, ode_tol, solver)
+        constants = (*others, system.H if system.conserves_energy else no_constant(alpha.dof))
+        valid = valid & quantity.require_followed(dynamics)
+        valid = valid & on_host(dynamics.converged) & resolves_packet(dynamics.rounding, quantity)
     return Problem(
         dynamics, constants, alpha, clock.elapsed, quantity, score, valid, clock, stand_in
     )

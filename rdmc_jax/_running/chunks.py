@@ -22,6 +22,10 @@ from .._sampling import Ensemble, Sums
 from .kernel import Kernel, SpreadKernel, in_callers_context
 
 _SECONDS_BETWEEN_CALLS = 0.25
+# On a GPU, a pass over the first outlasts a step's launches. No chunk there exceeds the other two.
+_NUMBERS_ON_GPU, _MOST_NUMBERS, _MOST_LANES = 2**22, 2**24, 2**20
+# A chunk holds no more numbers than this for its observable, or for its intervals.
+_MOST_HELD = 2**27
 
 _Result = TypeVar("_Result")
 
@@ -38,11 +42,11 @@ def chunk_lanes(
         lanes = ensemble.dynamics.flow.solver.cpu_lanes(numbers) * ensemble.integrand.cpu_batching
         lanes = min(lanes, 2**10, max(2**20 // ensemble.dims, 1))
     else:
-        # A pass over 2^22 numbers outlasts a step's launches. Some integrands also hold a number
-        # for each lane and interval.
+        # Some integrands hold a number for each lane and interval.
         intervals = max(intervals, ensemble.integrand.intervals_at_once)
-        lanes = max(min(2**22 // numbers, 2**27 // intervals, 2**20), 2**8)
-        lanes = min(lanes, max(2**24 // ensemble.dims, 1))
+        lanes = max(min(_NUMBERS_ON_GPU // numbers, _MOST_HELD // intervals, _MOST_LANES), 2**8)
+        lanes = min(lanes, max(_MOST_NUMBERS // ensemble.dims, 1))
+    lanes = min(lanes, max(_MOST_HELD // ensemble.integrand.width, 1))
     lanes = asked or 1 << (lanes.bit_length() - 1)
     if ensemble.starts.sampled_dims == 0:
         lanes = 1

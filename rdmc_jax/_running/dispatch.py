@@ -39,7 +39,7 @@ from .._sampling import (
     Sums,
     Tally,
 )
-from .._tracing import is_traced, stacked, surely, without_gradient
+from .._tracing import is_traced, on_cpu_if, stacked, surely, without_gradient
 from .chunks import ChunkRunner
 from .diagnostics import causes_of_failure, in_words, many_mode_doubt, missed_tolerance
 from .eager import EagerRun
@@ -51,6 +51,8 @@ from .statistics import Labels, as_estimate
 _PILOT = 0x9170
 Paths = Float[Array, "times samples D"]
 _COPIES = 3
+# Up to this D, the CPU finds a frame and runs the pilots of a mean sooner than a GPU does.
+_MOST_DOF_ON_CPU = 16
 
 
 class PilotRunner(Pilot):
@@ -109,14 +111,17 @@ def run_problem(
     problem = call.to_run(problem)
     columns = Columns.of(problem.quantity.outputs)
     request = call.settled(request_for(problem, method, sampler, options))
-    choice = plan_with(method, problem, request)
-    choice = in_single(choice, problem, request) if options.is_single else choice
+    is_small = request.is_eager and problem.alpha.dof <= _MOST_DOF_ON_CPU
+    with on_cpu_if(is_small):
+        choice = plan_with(method, problem, request)
+        choice = in_single(choice, problem, request) if options.is_single else choice
     left_open = sampler is None and choice.chosen is not None
     step_error = None if choice.step_error is None else columns.errors(choice.step_error**2)
     labels = Labels(method, request.sampler, left_open, choice.chosen, step_error)
     dynamics = problem.dynamics
     if request.is_eager:
-        eager = EagerRun(problem, choice.routes[0].build(), labels, options)
+        with on_cpu_if(is_small):
+            eager = EagerRun(problem, choice.routes[0].build(), labels, options)
         estimate = eager.run(choice.control if options.check_bias else None)
         dynamics = eager.ensemble.dynamics if eager.plan.ensemble else dynamics
     else:

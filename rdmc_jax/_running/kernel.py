@@ -18,7 +18,13 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from .._core import Count, as_points, is_double, platform_in_use
 from .._dynamics import blocks_of, rejoined
 from .._sampling import Carry, Drawn, Ensemble, Intervals, Numbering, Sums, Tally, draw_chunk
-from .._tracing import compiler_options, on_device, traced_counts_are_cheap, working_bytes
+from .._tracing import (
+    compiler_options,
+    on_device,
+    to_device_in_use,
+    traced_counts_are_cheap,
+    working_bytes,
+)
 
 _Result = TypeVar("_Result")
 _draw = jax.jit(draw_chunk, static_argnames="dims")
@@ -112,7 +118,7 @@ class Kernel:
         self._lower()
 
     def _lower(self) -> None:
-        self.leaves, tree = jax.tree.flatten(self.ensemble)
+        self.leaves, tree = jax.tree.flatten(to_device_in_use(self.ensemble))
         dims = self.ensemble.starts.sampled_dims
         inputs = (self.ensemble.sampler, self.key, self._numbering(0, 0), self.samples)
         context = is_double(), jax.config.jax_default_device  # type: ignore[attr-defined]

@@ -42,11 +42,12 @@ class Ensemble(eqx.Module):
         return dataclasses.replace(self, dynamics=self.dynamics.with_guard())
 
     def specialised(self) -> "Ensemble":
-        """Fix the count of steps, unless the integrand takes its own with tangents."""
-        if self.integrand.tangents:
-            return self
-        flow = self.dynamics.flow.specialised(self.output_schedule().intervals.duration)
-        return dataclasses.replace(self, dynamics=dataclasses.replace(self.dynamics, flow=flow))
+        """Fix the sampler, and the count of steps unless the integrand takes its own."""
+        flow = self.dynamics.flow
+        if not self.integrand.tangents:
+            flow = flow.specialised(self.output_schedule().intervals.duration)
+        dynamics = dataclasses.replace(self.dynamics, flow=flow)
+        return dataclasses.replace(self, dynamics=dynamics, sampler=self.sampler.specialised())
 
     def without_times(self) -> "Ensemble":
         """Drop the arrays whose shapes follow `ts`, so that other times compile nothing."""

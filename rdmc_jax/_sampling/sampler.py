@@ -98,6 +98,10 @@ class Sampler(eqx.Module):
         """The sampler for a small pilot, which may have to run in this one's compiled program."""
         return self
 
+    def specialised(self) -> "Sampler":
+        """The same points, for a program that no pilot shares."""
+        return self
+
     def for_raw_points(self) -> "Sampler":
         """The sampler for trajectories that are handed over, and need no replicates."""
         return self

@@ -1,6 +1,7 @@
 """Scrambled Sobol points, from SciPy's copy of Joe and Kuo's (2008) direction numbers."""
 
 import functools
+from collections.abc import Callable
 from importlib import resources
 from typing import TypeVar
 
@@ -10,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.special import ndtri
-from jaxtyping import Array, PRNGKeyArray, UInt32
+from jaxtyping import Array, PRNGKeyArray, PyTree, UInt32
 
 from .. import _checks as checks
-from .._core import Count
+from .._core import Count, platform_in_use
 from .sampler import Draw, Indices, Sampler
 
 _Words = TypeVar("_Words", Array, np.ndarray)
@@ -86,7 +87,7 @@ def sobol_digits(index: UInt32[Array, " lanes"], dims: int) -> UInt32[Array, "di
         return digits ^ (directions[:, None] * ((gray >> bit) & 1)), None
 
     rows = (jnp.arange(BITS, dtype=jnp.uint32), jnp.asarray(direction_numbers(dims).T))
-    return lax.scan(add_bit, jnp.zeros((dims, len(index)), jnp.uint32), rows)[0]
+    return _over_bits(add_bit, jnp.zeros((dims, len(index)), jnp.uint32), rows)
 
 
 def latin_digits(index: UInt32[Array, " lanes"], seeds: Array) -> UInt32[Array, "dims lanes"]:
@@ -112,7 +113,12 @@ def _scramble(digits: Array, seeds: Array) -> Array:
         node = ((digits >> 1) | jnp.uint32(1 << (BITS - 1))) >> bit
         return result ^ (mixed(mixed(node) + seeds) >> (BITS - 1) << bit), None
 
-    return lax.scan(flip, digits, jnp.arange(BITS, dtype=jnp.uint32))[0]
+    return _over_bits(flip, digits, jnp.arange(BITS, dtype=jnp.uint32))
+
+
+def _over_bits(step: Callable[..., tuple[Array, None]], digits: Array, rows: PyTree) -> Array:
+    """A GPU takes all the bits in one pass, if the loop is written out."""
+    return lax.scan(step, digits, rows, unroll=platform_in_use() != "cpu")[0]
 
 
 def mixed(x: _Words) -> _Words:

@@ -37,6 +37,9 @@ class SobolOrSpherical(BlockSampler):
     def for_probing(self, shares_program: bool) -> Sampler:
         return self.won_by(False) if shares_program else Sobol()
 
+    def specialised(self) -> Sampler:
+        return {_SOBOL: Sobol(), _SPHERICAL: Spherical()}.get(int(self.mode), self)
+
     @staticmethod
     def pilot_size(dims: int) -> int:
         return _SOBOL_PILOT + max(_SPHERICAL_PILOT, 2 * Spherical.block(dims))

@@ -90,6 +90,7 @@ from .loop import (
     scan_first,
     traced_counts_are_cheap,
 )
+from .placement import on_cpu_if, to_device_in_use
 from .precision import in_precision_of, narrowed, widened
 from .processes import from_main_process, in_any_process, is_main_process, join_processes
 from .program import TracedFunction, with_each_function

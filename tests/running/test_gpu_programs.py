@@ -16,7 +16,7 @@ from rdmc_jax._dynamics import blocks_of
 from rdmc_jax._estimators import Expectation, ReturnProbability
 from rdmc_jax._estimators.amplitudes import Autocorrelation
 from rdmc_jax._methods import Request, captured_for, pose
-from rdmc_jax._running.chunks import ChunkRunner
+from rdmc_jax._running.chunks import ChunkRunner, chunk_lanes
 from rdmc_jax._running.dispatch import PilotRunner
 from rdmc_jax._running.kernel import Kernel, initial_carry, walk_block
 from rdmc_jax._sampling import Columns, Numbering, draw_chunk
@@ -156,6 +156,13 @@ def test_a_long_run_has_no_traced_loop_and_the_cpus_values(name, monkeypatch):
     assert sums.energy_drift == pytest.approx(on_cpu.energy_drift, rel=1e-3, abs=tolerance)
     specialised = dataclasses.replace(runner.kernel.ensemble, ts=ensemble.ts)
     assert traced_loops(lowered_for_cuda(specialised).compiler_ir().operation) == 0
+
+
+def test_a_wide_observable_takes_a_smaller_chunk():
+    with mock.patch("rdmc_jax._running.chunks.Kernel", wraps=Kernel) as seen:
+        wide = lambda p, q: q[0] * np.arange(4096.0)  # noqa: E731
+        rd.expectation(QUARTIC, PACKET, wide, [0.1], method=rd.Full(), samples=64)
+    assert chunk_lanes(seen.call_args.args[0], None, None, "gpu") * 4096 * 8 == 2**30
 
 
 def test_times_that_take_very_unlike_steps_keep_their_traced_count():
