@@ -1,77 +1,128 @@
-"""Checks and times runs on whatever devices JAX finds. It fails if any answer is wrong.
+"""Checks a GPU's answers and times it. It fails if any answer is wrong or any row is missing.
 
-Each run is set beside an independent reference curve. The gap is the root mean square of their
-difference, in units of their joint standard error, so it should be near 1. A CPU takes small runs.
+Each row has a process of its own. Several compile side by side, and then take turns to be timed
+while the others stand still.
 """
 
+import argparse
+import contextlib
+import json
+import os
+import subprocess
 import sys
-from functools import partial
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
-import jax.numpy as jnp
-import numpy as np
+import psutil
 
-import rdmc_jax as rd
-from benchmarks.harness import best_of
-from tests.cases import case, many_modes
+from benchmarks import gpu_checks, gpu_races
+from rdmc_jax._core import usable_cores
 
-LARGEST_GAP = 2.0
-
-
-def of_case(name, quantity):
-    reference = case(name)
-    return partial(reference.run, quantity), *reference.curves[quantity]
+TABLES = gpu_checks, gpu_races
+ROWS = {name: row for table in TABLES for name, row in table.ROWS.items()}
+# A row has so many seconds to get ready, and as many again to be timed.
+LIMIT, LIMIT_ON_CPU = 120, 600
 
 
-def of_many_modes(name):
-    reference = many_modes(name)
-    return reference.run, reference.truth, reference.noise
+def serve(name):
+    """Get the row ready, wait for its turn, and then time it."""
+    report, sys.stdout = sys.stdout, sys.stderr
+    timed = ROWS[name].prepared()
+    print(json.dumps("ready"), file=report, flush=True)
+    sys.stdin.readline()
+    print(json.dumps(timed()), file=report, flush=True)
 
 
-def lossy_cavity():
-    """A driven, damped mode stays coherent, so its occupation is known."""
-    ts, H = np.linspace(0.5, 10, 20), rd.models.from_amplitudes(driven_mode)
-    system = rd.lindblad(H, rd.observables.mean_field)
-    z = sum(
-        -3j * (np.exp(1j * w * ts) - np.exp(-(0.5 + 1j) * ts)) / (0.5 + 1j + 1j * w)
-        for w in (2, -2)
-    )
-    run = partial(rd.expectation, system, rd.coherent_state(0), rd.observables.occupations, ts)
-    return run, np.abs(z[:, None]) ** 2, 0.0
+class Process:
+    """The process of one row. Its `fault` says why it has ended with no figures."""
+
+    def __init__(self, name, limit, code="from benchmarks.gpu import serve"):
+        self.name, self.limit, self.fault = name, limit, None
+        self.log = tempfile.TemporaryFile("w+")  # noqa: SIM115
+        self.child = psutil.Popen(
+            [sys.executable, "-c", f"{code}; serve({name!r})"],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=self.log,
+            text=True,
+            env=os.environ | {"TQDM_DISABLE": "1"},
+        )
+
+    def answer(self):
+        with ThreadPoolExecutor(1) as reader:
+            try:
+                if line := reader.submit(self.child.stdout.readline).result(self.limit):
+                    return json.loads(line)
+                self.fault = f"it ended with the status {self.child.wait()}"
+            except TimeoutError:
+                self.fault = f"it took over {self.limit} s"
+                self.kill()
+
+    def outcome(self):
+        """Give the row its turn. Return its cells, and what is wrong with them."""
+        if self.fault is None:
+            print(file=self.child.stdin, flush=True)
+            found = self.answer()
+        self.kill()
+        self.log.seek(0)
+        sys.stderr.write(self.log.read())
+        return found if self.fault is None else ([], [self.fault])
+
+    def kill(self):
+        with contextlib.suppress(psutil.NoSuchProcess):
+            for each in (*self.child.children(recursive=True), self.child):
+                each.kill()
+        self.child.wait()
 
 
-def driven_mode(z, t):
-    return abs(z[0]) ** 2 + 12 * jnp.cos(2 * t) * z[0].real
+def outcomes(names, at_once, start):
+    for first in range(0, len(names), at_once):
+        processes = [start(name) for name in names[first : first + at_once]]
+        try:
+            with ThreadPoolExecutor(at_once) as pool:
+                list(pool.map(Process.answer, processes))
+            yield from ((each.name, *each.outcome()) for each in processes)
+        finally:
+            for each in processes:
+                each.kill()
 
 
-# Each has its samples on a GPU, and on a CPU.
-PROBLEMS = {
-    "the quartic's mean": (of_case("chaotic_hbar1", "n1"), 2**23, 2**15),
-    "its return probability": (of_case("chaotic_hbar1", "C"), 2**23, 2**15),
-    "a trimer": (of_case("bose_hubbard_trimer", "n1"), 2**22, 2**14),
-    "a driven, lossy mode": (lossy_cavity(), 2**23, 2**14),
-    "a ring of 32 sites": (of_many_modes("ring32_quench"), 2**19, 2**12),
-    "a gas of 256 points": (of_many_modes("gas_1d"), 2**16, 2**9),
-}
+def write(rows):
+    """Print each row as it comes, under its table's heading. Return the names of the wrong ones."""
+    wrong, heading = [], None
+    for name, cells, faults in rows:
+        if heading != (heading := next(each.COLUMNS for each in TABLES if name in each.ROWS)):
+            print(f"\n| {' | '.join(heading)} |\n{'|---' * len(heading)}|")
+        verdict = [f"**FAILED: {'; '.join(faults)}**"] * bool(faults)
+        print(f"| {' | '.join([name, *cells, *verdict])} |", flush=True)
+        wrong += [name] * bool(faults)
+    return wrong
 
 
-def gap_of(result, truth, noise):
-    own = np.hypot(result.stderr, 0 if result.step_error is None else result.step_error)
-    return np.linalg.norm(result.value - truth) / np.linalg.norm(np.hypot(own, noise))
+def main():
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.gpu", description=__doc__)
+    parser.add_argument("words", nargs="*", help="run only the rows whose names hold one of these")
+    parser.add_argument("--cpu", action="store_true", help="rehearse on the CPU, with short runs")
+    parser.add_argument("--at-once", type=int, metavar="N", help="rows that compile side by side")
+    options = parser.parse_args()
+    if options.cpu:
+        jax.config.update("jax_platforms", "cpu")
+        os.environ["JAX_PLATFORMS"] = "cpu"
+    elif jax.default_backend() != "gpu":
+        sys.exit(
+            'JAX finds no GPU. Install ".[cuda13]" or ".[cuda12]", or pass --cpu for a rehearsal.'
+        )
+    names = [name for name in ROWS if any(word in name for word in options.words or [""])]
+    if not names:
+        sys.exit(f"No row has such a name. They are: {'; '.join(ROWS)}.")
+    kinds = ", ".join(device.device_kind for device in jax.devices())
+    print(f"{kinds}, beside {usable_cores()} cores, under JAX {jax.__version__}", flush=True)
+    at_once = options.at_once or max(usable_cores() // 2, 1)
+    limit = LIMIT_ON_CPU if options.cpu else LIMIT
+    if wrong := write(outcomes(names, at_once, lambda name: Process(name, limit))):
+        sys.exit(f"These rows failed: {'; '.join(wrong)}.")
 
 
 if __name__ == "__main__":
-    print(jax.devices())
-    print(f"| run | settings | trajectories/s | gap |\n{'|---' * 4}|")
-    gaps = []
-    for name, ((run, truth, noise), on_gpu, on_cpu) in PROBLEMS.items():
-        samples = on_cpu if jax.default_backend() == "cpu" else on_gpu
-        for settings in ({}, {"precision": "single"}, {"chunk_size": samples // 64}):
-            call = partial(run, samples=samples, progress=False, **settings)
-            gaps.append(gap_of(call(), truth, noise))
-            rate = samples / best_of({"": call}, 1)[""]
-            print(
-                f"| {name} | {settings or 'default'} | {rate:,.0f} | {gaps[-1]:.2f} |", flush=True
-            )
-    if not np.all(np.array(gaps) < LARGEST_GAP):
-        sys.exit(f"A gap is over {LARGEST_GAP:g}, so these devices give a wrong answer.")
+    main()

@@ -15,6 +15,7 @@ os.environ["XLA_FLAGS"] = "--xla_gpu_autotune_level=0"  # Tuning would need the 
 import equinox as eqx
 import jax
 import numpy as np
+import scipy.sparse
 from jax.experimental import topologies  # noqa: TID251
 
 import rdmc_jax as rd
@@ -56,11 +57,13 @@ def gas(**keywords):
 
 
 DIMER, RING = rd.coherent_state([3.0, 0.0]), rd.coherent_state(np.full(64, 5.0))
+STAR = scipy.sparse.csr_array(np.outer(np.eye(64)[0], np.arange(64) > 0))
 RUNS = {
     "mean": mean(QUARTIC),
     "mean, by default": mean(QUARTIC, method=None),
     "mean, in single precision": mean(QUARTIC, precision="single"),
     "mean, in a short run": mean(QUARTIC),
+    "mean, with reruns": mean(QUARTIC),
     "overlap": lambda: rd.return_probability(QUARTIC, PACKET, EARLY, **FULL),
     "amplitude": lambda: rd.autocorrelation(QUARTIC, PACKET, EARLY, **FULL),
     "drive": mean(lambda p, q, t: QUARTIC(p, q) + q[0] * jax.numpy.sin(t)),
@@ -74,6 +77,8 @@ RUNS = {
     "gas, two coupled components": lambda: gas(components=2, coupling=0.5),
     "sequence": mean(rd.sequence([lambda p, q: (p + q, q), (QUARTIC, 0.05)] * 6)),
     "spins": mean(rd.models.spins(*[couplings(32)] * 2), along_x(32), rd.observables.collective_spin),
+    "spins on a star": mean(rd.models.spins(STAR, STAR), along_x(64), rd.observables.collective_spin),
+    "spins with a bath": mean(rd.lindblad(rd.models.spins(couplings(32), field=[0, 0, 1]), rd.spin_bath(0.1)), along_x(32), rd.observables.collective_spin),
     "gradient": mean(QUARTIC),
 }  # fmt: skip
 
@@ -129,6 +134,7 @@ def compiled(program, ensemble, lanes, outputs, device):
 
 def row(name, device):
     ensemble, program = planned(RUNS[name]), walk_back if name == "gradient" else walk
+    ensemble = ensemble.with_guard() if "reruns" in name else ensemble
     with as_on_gpu():
         lanes = chunk_lanes(ensemble, None, None, "gpu")
     ensemble = as_long_run(ensemble) if program is walk and "short" not in name else ensemble

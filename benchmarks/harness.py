@@ -9,10 +9,20 @@ import time
 import jax
 
 
-def seconds(call):
+def timed_result(call):
     start = time.perf_counter()
-    jax.block_until_ready(call())
-    return time.perf_counter() - start
+    result = jax.block_until_ready(call())
+    return time.perf_counter() - start, result
+
+
+def seconds(call):
+    return timed_result(call)[0]
+
+
+def peak_gib():
+    """The most that JAX has held on its first device, as a table's cell. A CPU does not say."""
+    stats = jax.devices()[0].memory_stats()
+    return f"{stats['peak_bytes_in_use'] / 2**30:.2f}" if stats else ""
 
 
 def best_of(calls, rounds=5):
