@@ -141,4 +141,5 @@ class Edges(eqx.Module):
         octaves = np.frexp(np.maximum(counts, 1))[1]
         groups = [listed(np.flatnonzero(octaves == each)) for each in np.unique(octaves)]
         places = np.argsort(np.argsort(octaves, kind="stable"))
-        return UnevenBonds(*zip(*((g.weights, g.neighbours) for g in groups), strict=True), places)
+        weights, neighbours = zip(*((own.weights, own.neighbours) for own in groups), strict=True)
+        return UnevenBonds(weights, neighbours, jnp.asarray(places))
