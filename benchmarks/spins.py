@@ -44,7 +44,7 @@ def error_of(paths, truth):
 
 
 def taylor(J, start, truth, least):
-    """A call of heyoka that errs by just more than `least`, at its best size of batch."""
+    """A call of heyoka that errs by just more than `least`, in its fastest mode and size of batch."""
     import heyoka
 
     from benchmarks.peers import Heyoka
@@ -65,7 +65,9 @@ def taylor(J, start, truth, least):
         paths = np.concatenate(list(Heyoka(system, 8, tol, True).paths(points, grid)), -1)
         if (error := error_of(paths[1:].reshape(truth.shape), truth)) >= least:
             break
-    each = [Heyoka(system, batch, tol, True) for batch in (8, 16, 32)]
+    each = [
+        Heyoka(system, batch, tol, compact) for batch in (4, 8, 16, 32) for compact in (True, False)
+    ]
     times = best_of({one: lambda one=one: one.propagate(points, grid) for one in each}, 3)
     return (lambda: min(times, key=times.get).propagate(points, grid)), error
 
@@ -104,6 +106,8 @@ def speeds(count):
         }
         calls[name] = lambda H=H, own=settings: rd.expectation(H, alpha, total_x, TS, **own)
         errors[name] = error
+    calls["default"] = lambda: rd.expectation(model, alpha, total_x, TS, samples=many)
+    errors["default"] = np.nan  # Its step follows the sampling error.
     # The peers get the last setting that is no more accurate than ours.
     steps = next(
         n for n in range(1, 64) if error_of(runge_kutta(J, start, n + 1), truth) < errors["model"]
@@ -113,7 +117,10 @@ def speeds(count):
     if count <= 32:
         calls["heyoka"], errors["heyoka"] = taylor(J, start, truth, errors["model"])
     times = best_of(calls, 3)
-    return {name: ((many if name in forms else few) / times[name], errors[name]) for name in calls}
+    return {
+        name: ((few if name in ("NumPy", "heyoka") else many) / times[name], errors[name])
+        for name in calls
+    }
 
 
 def gains(power, samples, keys=24):

@@ -36,7 +36,8 @@ def require_type(name: str, value: object, kinds: type | UnionType, description:
 
 
 def finite_array(name: str, value: Any, dtype: type = float) -> Array:
-    """Convert to a real (or complex) JAX array, refusing text, NaN and infinity."""
+    """Convert to a real (or complex) JAX array, refusing text, masks, NaN and infinity."""
+    ensure(not np.ma.is_masked(value), lambda: f"{name} must have no masked entries, but has some.")
     try:
         array = xp.asarray(value)
     except (TypeError, ValueError):

@@ -30,7 +30,7 @@ from ._reduction import Aligned
 from ._results import Estimate
 from ._running import Keywords
 from ._states import Gaussian, State
-from ._system import SystemArgument, has_jumps
+from ._system import SystemArgument, count_in, has_jumps
 from ._tracing import composed, hbar_or_default, is_traced, on_host, xp
 
 __all__ = [
@@ -151,6 +151,9 @@ def histogram(f: PhaseFunction, edges: Numbers) -> PhaseFunction:
     For a function that is linear in p and q this is the quantum distribution. For any other it is
     that of the Weyl symbol. It has no path gradient: use `gradient="score"`.
 
+    Of spins 1/2, f must be a count, such as the number that are up. It then takes only the values
+    that its operator has, and the distribution is exact for independent spins.
+
     Args:
         f: a real observable.
         edges: those of the bins, in rising order. The outer ones may be infinite. The last bin is
@@ -170,13 +173,23 @@ def histogram(f: PhaseFunction, edges: Numbers) -> PhaseFunction:
     checks.require(rise, "edges", "be two or more numbers that rise", edges)
     is_last = np.arange(len(bounds) - 1) == len(bounds) - 2
 
-    def bins(value: ArrayLike) -> Array:
-        x = jnp.asarray(value)[..., None]
-        checks.require(not jnp.iscomplexobj(x), "f", "return real numbers", x.dtype)
-        inside = (x >= bounds[:-1]) & ((x < bounds[1:]) | (is_last & (x == bounds[-1])))
+    def bins(value: Array, slack: ArrayLike = 0.0) -> Array:
+        x = value[..., None]
+        above = x + slack >= bounds
+        inside = above[..., :-1] & (~above[..., 1:] | (is_last & (x - slack <= bounds[-1])))
         return jnp.where(jnp.isnan(x), jnp.nan, inside * 1.0)
 
-    return composed(bins, f)
+    def probabilities(held: PhaseFunction, *point: Array) -> Array:
+        value = jnp.asarray(held(*point))
+        checks.require(not jnp.iscomplexobj(value), "f", "return real numbers", value.dtype)
+        if (count := count_in(held, *point)) is None:
+            return bins(value)
+        # A count often falls on an edge, and rounding must not choose its bin.
+        values, shares = count
+        slack = 1e3 * jnp.finfo(values.dtype).eps * jnp.abs(values).max()
+        return jnp.einsum("...v,...vb->...b", shares, bins(values, slack))
+
+    return composed(probabilities, f, calls=True)
 
 
 def occupation_variances(

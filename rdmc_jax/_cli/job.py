@@ -10,6 +10,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Protocol, cast, runtime_checkable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
@@ -88,7 +89,7 @@ _SYMBOLS: dict[str, Callable[[Array], Array]] = {
 _BATH = {"decay": "decay", "pump": "pump", "spin_dephasing": "dephasing"}
 
 
-def prepare(job: Job, folder: Path) -> Callable[..., Estimate]:
+def prepare(job: Job, folder: Path) -> partial[Estimate]:
     """Build the call, all but `checkpoint` and `progress`. Files are relative to `folder`."""
     run, drawn = job.run, _drawn_state("alpha", job.alpha, 1.0, folder)
     from_alpha = {"sites": (drawn or job.alpha).dof, "hbar": job.alpha.hbar or 1.0}
@@ -121,7 +122,7 @@ def prepare(job: Job, folder: Path) -> Callable[..., Estimate]:
         "checkpoint_seconds",
     }
     passed |= {"periods"} if run.periods else set()
-    passed |= {"origin", "point"} & run.model_fields_set
+    passed |= {"origin", "ordered", "point"} & run.model_fields_set
     passed |= {"samples"} & run.model_fields_set  # An empirical state has a default of its own.
     system = H if job.sequence is None else _sequence(job, job.sequence, from_alpha, alpha, folder)
     return functools.partial(
@@ -137,16 +138,32 @@ def prepare(job: Job, folder: Path) -> Callable[..., Estimate]:
     )
 
 
-def prepare_sweep(job: Job, tables: Description, folder: Path) -> list[Callable[..., Estimate]]:
+def prepare_sweep(job: Job, tables: Description, folder: Path) -> list[partial[Estimate]]:
     """Build the call for each value of the job's sweep."""
     assert job.sweep is not None
     table, key = job.sweep.parameter.split(".")
     if table not in tables:
         raise JobError(f"sweep.parameter names [{table}], which the job does not have.")
-    return [
+    calls = [
         prepare(validate({**tables, table: {**tables[table], key: value}}), folder)
         for value in job.sweep.values
     ]
+    shapes = [_shapes_of(job.run.quantity, *call.args[1:]) for call in calls]
+    for value, own in zip(job.sweep.values, shapes, strict=True):
+        if own != shapes[0]:
+            raise JobError(
+                f"A sweep's results must have one shape, but they have {shapes[0]} at "
+                f"{job.sweep.parameter} = {job.sweep.values[0]:g} and {own} at {value:g}. Observe "
+                "a sum or a mean, or write a job for each value."
+            )
+    return calls
+
+
+def _shapes_of(quantity: str, alpha: State, *others: Any) -> list[tuple[int, ...]]:
+    if quantity in ("g1", "g2"):
+        return [(alpha.dof,)]
+    each = (capture("f", f, alpha.space, may_be_timed=True) for f in others if callable(f))
+    return [leaf.shape for f in each for leaf in jax.tree.leaves(f.outputs)]
 
 
 def _with_jumps(

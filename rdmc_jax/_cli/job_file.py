@@ -66,6 +66,10 @@ def _one_of(choices: Iterable[str]) -> BeforeValidator:
     return BeforeValidator(chosen)
 
 
+def _zero_modes(value: object) -> object:
+    return value if type(value) is int else _one_of(["refuse", "freeze"]).func(value)  # type: ignore[call-arg]
+
+
 def _listed(value: object) -> list[object]:
     return value if isinstance(value, list) else [value]
 
@@ -202,7 +206,7 @@ class PacketTable(_Table):
     phases: _Array = None
     number_state: _Array = None
     temperature: Annotated[_Real, Field(ge=0)] | None = None
-    zero_modes: Annotated[str | None, _one_of(["refuse", "freeze"])] = None
+    zero_modes: Annotated[Any, BeforeValidator(_zero_modes)] = None
     psi: Annotated[Any, BeforeValidator(_field)] = None
     particles: _Array = None
     draw: str | None = None
@@ -300,6 +304,7 @@ class RunTable(_Table):
     ]
     start: _Real = 0.0
     origin: _Real | None = None
+    ordered: bool | None = None
     point: Annotated[list[_Whole] | str | None, BeforeValidator(_point)] = None
     breaks: Annotated[list[_Real], BeforeValidator(_expanded), Field(max_length=MOST_BREAKS)] = []
     observables: _Names = []
@@ -328,7 +333,8 @@ class RunTable(_Table):
                 raise ValueError(
                     f"must have `{key}` if, and only if, its quantity is {' or '.join(users)}."
                 )
-        for key, takers in (("origin", ["correlation"]), ("point", ["g1", "g2"])):
+        users_of = {"origin": ["correlation"], "ordered": ["correlation"], "point": ["g1", "g2"]}
+        for key, takers in users_of.items():
             if getattr(self, key) is not None and self.quantity not in takers:
                 raise ValueError(f"has `{key}`, which only {' or '.join(takers)} uses.")
         if self.periods is not None and (self.observables or self.quantity in RATIOS):

@@ -108,10 +108,13 @@ def with_parameters(table: str, function: PhaseFunction, given: Description) -> 
     if not given:
         return function
     parameters = inspect.signature(function).parameters
-    point = (
-        list(parameters).index("s") + 1 if "s" in list(parameters)[:3:2] and "s" not in given else 2
+    # The point comes first, under any names. For spins it is a single parameter.
+    accepted = list(parameters.values())[1:]
+    require_accepted(
+        table,
+        given,
+        [each for each in accepted if each.name not in ("q", "s") or each.name in given],
     )
-    require_accepted(table, given, list(parameters.values())[point:])
     return functools.partial(function, **given)
 
 

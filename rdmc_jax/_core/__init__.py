@@ -3,7 +3,7 @@
 It imports nothing else from the package. Importing it turns on float64, before any array is made.
 """
 
-from .arithmetic import Matrices, cos_sin, product, row_sum, safe_root, scaled, solved
+from .arithmetic import Matrices, cos_sin, log, product, row_sum, safe_root, scaled, solved
 from .machine import (
     NotEnoughMemoryError,
     devices_in_use,
@@ -29,6 +29,7 @@ from .symplectic import (
     joined,
     omega,
     orthonormalise,
+    turning,
     vector_field,
     vector_fields,
 )

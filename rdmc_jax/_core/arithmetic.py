@@ -108,6 +108,17 @@ def _cos_sin_jvp(
     return (cos, sin), (-sin * tangents[0], cos * tangents[0])
 
 
+def log(share: Array) -> Array:
+    """The logarithm to 1e-12, by the series of atanh. XLA's own does not vectorise in float64."""
+    bits = lax.bitcast_convert_type(share.astype(jnp.float32) * jnp.float32(2**0.5), jnp.int32)
+    power = (bits >> 23) - 127
+    near_1 = share * lax.bitcast_convert_type((127 - power) << 23, jnp.float32).astype(share.dtype)
+    ratio, series = (near_1 - 1) / (near_1 + 1), jnp.zeros((), share.dtype)
+    for k in range(13, 0, -2):
+        series = series * (ratio * ratio) + 2 / k
+    return power.astype(share.dtype) * math.log(2) + ratio * series
+
+
 def row_sum(array: Float[Array, "*columns rows lanes"]) -> Float[Array, "*columns lanes"]:
     """Sum over the rows. A short sum is written out, since XLA vectorises only additions."""
     if not 0 < array.shape[-2] <= 16:

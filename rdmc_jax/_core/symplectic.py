@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .phase_space import with_spins, without_spins
+from .phase_space import Components, with_spins, without_spins
 from .types import Coordinates, Matrix, PhaseFunction, Point
 
 
@@ -44,8 +44,13 @@ def hamiltonian_field(
     if at is None or not spins:
         return Coordinates(jax.tree.map(operator.neg, by_q), by_p)
     (modes, B), S = without_spins(Coordinates(by_p, by_q), spins), without_spins(at, spins)[1]
-    turning = [B[a - 2] * S[a - 1] - B[a - 1] * S[a - 2] for a in range(3)]
-    return with_spins(hamiltonian_field(*modes), turning)
+    return with_spins(hamiltonian_field(*modes), turning(B, S))
+
+
+def turning(B: Components, S: Components) -> Components:
+    """The velocity B x S of spins in a field."""
+    x, y, z = (B[a - 2] * S[a - 1] - B[a - 1] * S[a - 2] for a in range(3))
+    return x, y, z
 
 
 def vector_field(function: PhaseFunction, x: Point) -> Point:

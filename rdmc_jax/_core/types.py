@@ -64,6 +64,7 @@ class Batch(NamedTuple):
         tangents: k displacements of each point, which the linearised flow carries along.
         action: the integral of p . dq - H dt. A splitting's kicks add to its first part and its
             drifts to the second, so their sum is the generating function of the steps taken.
+        bloch: the Bloch vectors of the spins, if a local bath needs them to size its noise.
         extras: anything else that a trajectory carries. Solvers never see it.
     """
 
@@ -74,6 +75,7 @@ class Batch(NamedTuple):
     steps: Scalar | None = None
     tangents: Coordinates | None = None
     action: tuple[Lanes, Lanes] | None = None
+    bloch: tuple[Array, Array, Array] | None = None
     extras: PyTree[Array] = None
 
     @property

@@ -72,6 +72,7 @@ class Pilots(NamedTuple):
     in_widths: Callable[[Points], Points]
     energy: Lanes
     energy_noise: Scalar
+    in_pulses: Scalar  # The spins' kinetic energy within any narrow pulse, which no round sees.
     readings: Float[Array, "readings lanes"]  # A model's `RangeCheck` takes these.
 
 
@@ -95,7 +96,17 @@ def pilots_for(flow: Flow, alpha: State, ts: Times) -> Pilots:
     noise = jnp.max(jnp.nan_to_num(differences / 2 + 2 * last_digit, posinf=0))
     noise += _clock_noise(system, points)
     initial = system.energy(start) if system.stages else energies[0]
-    return Pilots(start, spans, alpha.in_widths, initial, noise, _readings(system, start))
+    peak, readings = _in_pulses(system, points), _readings(system, start)
+    return Pilots(start, spans, alpha.in_widths, initial, noise, peak, readings)
+
+
+def _in_pulses(system: System, points: Points) -> Scalar:
+    if system.schedule is None or system.schedule.listed is None or not system.H.spins:
+        return jnp.zeros(())
+    each = lax.map(
+        lambda t: _kinetic(system, Batch(as_coordinates(points), t)), system.schedule.peaks
+    )
+    return jnp.median(jnp.nan_to_num(each, posinf=0).max(0))
 
 
 def pilot_radius(size: int) -> float:
@@ -210,6 +221,7 @@ def _errors(
     whole = xp.isfinite(drift)
     # A typical pilot sets the scales, so that one which escapes cannot inflate them.
     scale = median(kinetic.max(0), whole, median(kinetic[0], xp.isfinite(kinetic[0]), 1))
+    scale = xp.maximum(scale, on_host(pilots.in_pulses))
     scale = xp.where(scale > 0, scale, 1.0)
     # The slip must be small against the orbit, and against the packet, which may be far narrower.
     extent = 1 + median(_lengths(fine - fine[:1]).max(0), whole, 0)

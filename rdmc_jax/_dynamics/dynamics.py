@@ -27,11 +27,12 @@ from .._core import (
     Times,
     activity,
     as_coordinates,
+    as_points,
     warn,
 )
 from .._solvers import Noise, SolverArgument, SplitStep, pick_solver
 from .._states import State
-from .._system import SHARP, System, extremes, horizon_of
+from .._system import SHARP, System, extremes, horizon_of, longest_safe_step
 from .._tracing import (
     compiled,
     jit_if_traced,
@@ -92,6 +93,7 @@ class Dynamics(eqx.Module):
         guarded: whether trajectories whose energy drifts are run again with adaptive steps.
             Compiling that is put off until there is such a trajectory, which is called hard.
         noise_sign: that of an open system's noise, which a pilot reverses.
+        safe_step: the longest at which an open system's bath cannot resonate with its motion.
     """
 
     flow: Flow
@@ -105,6 +107,7 @@ class Dynamics(eqx.Module):
     rounding: Scalar
     guarded: bool = eqx.field(static=True, default=False)
     noise_sign: Number | None = None
+    safe_step: Number | None = None
 
     @property
     def system(self) -> System:
@@ -233,11 +236,11 @@ def _searched(
             dynamics = dataclasses.replace(dynamics, flow=flow)
     _check_pilots(dynamics, fixed, solution, alpha, ts, tolerance)
     if system.is_open:
-        return _ready_for_noise(dynamics, *without_gradient((alpha, ts)))
+        return _ready_for_noise(dynamics, fixed.pilots, *without_gradient((alpha, ts)))
     return dynamics
 
 
-def _ready_for_noise(dynamics: Dynamics, alpha: State, ts: Times) -> Dynamics:
+def _ready_for_noise(dynamics: Dynamics, pilots: Pilots, alpha: State, ts: Times) -> Dynamics:
     """Set an open system at the longest step that the pilot of its mean may try."""
     converged, kinked = dynamics.converged, dynamics.kinked
     if may_jump(dynamics.system.H):  # Only the energy shows a wall, so H is tried without the bath.
@@ -248,7 +251,12 @@ def _ready_for_noise(dynamics: Dynamics, alpha: State, ts: Times) -> Dynamics:
     converged = xp.logical_and(converged, xp.min(ts) >= 0)
     dynamics = dataclasses.replace(dynamics, converged=converged, kinked=kinked, guarded=True)
     # The step is rounded up to land on the outputs, since that pilot can only shorten it.
-    return dynamics.at_step(landing_steps(ts, dynamics.flow.step)[1], tolerance=_OPEN_TOLERANCE)
+    step, safe = landing_steps(ts, dynamics.flow.step)[1], xp.asarray(np.inf, ts.dtype)
+    if dynamics.flow.solver.splits_a_field:
+        safe = on_host(longest_safe_step(dynamics.system, as_points(pilots.start.y), ts))
+        step = xp.where(step > safe, landing_steps(ts, xp.minimum(safe, step))[0], step)
+    dynamics = dataclasses.replace(dynamics, safe_step=safe)
+    return dynamics.at_step(step, tolerance=_OPEN_TOLERANCE)
 
 
 class _Fixed(NamedTuple):

@@ -115,8 +115,8 @@ class Flow(eqx.Module):
         steps = self.steps_for(self.system.paced(batch, duration))
         if not self.is_single:
             return self._repeated(batch, duration / steps, steps)
-        y, work, tangents, action = narrowed((batch.y, batch.work, batch.tangents, batch.action))
-        batch = batch._replace(y=y, work=work, tangents=tangents, action=action)
+        names = "y", "work", "tangents", "action", "bloch"
+        batch = batch._replace(**{name: narrowed(getattr(batch, name)) for name in names})
         return widened(self._repeated(batch, duration / steps, steps))
 
     def _repeated(self, batch: Batch, h: Array, steps: Count) -> Batch:
@@ -134,15 +134,16 @@ class Flow(eqx.Module):
 
         def after(number: Count, moved: Batch) -> Batch:
             taken = None if batch.steps is None else batch.steps + number * (h != 0)
-            return batch.later(number * h)._replace(y=moved.y, work=moved.work, steps=taken)
+            later = batch.later(number * h)
+            return later._replace(y=moved.y, work=moved.work, bloch=moved.bloch, steps=taken)
 
         def step(number: Count, before: Batch) -> Batch:
             moved = self._step(after(number, before), h, static.member)
-            return jax.tree.map(
-                partial(jnp.where, number < steps), Batch(moved.y, work=moved.work), before
-            )
+            moved = Batch(moved.y, work=moved.work, bloch=moved.bloch)
+            return jax.tree.map(partial(jnp.where, number < steps), moved, before)
 
-        start = Batch(self.solver.fused_layout(self.system, batch.y), work=batch.work)
+        y = self.solver.fused_layout(self.system, batch.y)
+        start = Batch(y, work=batch.work, bloch=batch.bloch)
         h = jnp.where(steps <= static.most, h, jnp.nan)
         end = repeat_fused(step, static.most, start)
         return after(steps, end.laid_out(partial(in_layout_of, batch.y)))

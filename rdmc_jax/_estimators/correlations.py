@@ -22,7 +22,14 @@ from .._core import (
     warn,
 )
 from .._dynamics import Dynamics, require_continuous_force
-from .._integrands import CubicProduct, Product, ProductWithOrigin, SquaredBracket, products
+from .._integrands import (
+    CubicProduct,
+    OrderedProduct,
+    Product,
+    ProductWithOrigin,
+    SquaredBracket,
+    products,
+)
 from .._methods import Quantity, captured_observable
 from .._results import Estimate
 from .._running import Keywords
@@ -46,6 +53,8 @@ from .._tracing import (
 from .pipeline import estimate, start_from
 
 _PROBES = 16
+# Each number of g takes a tangent in an ordered correlation.
+_MOST_ORDERED = 2**8
 
 
 class _OfTwoTimes(Quantity):
@@ -70,6 +79,8 @@ class Correlation(_OfTwoTimes):
     given_origin: Scalar | None
     # The origin as the engine counts it, or None if g is measured on the starts themselves.
     delay: Scalar | None
+    # This is None unless the product is ordered, which takes the commutator too.
+    hbar: Scalar | None
 
     def __init__(
         self,
@@ -78,11 +89,21 @@ class Correlation(_OfTwoTimes):
         alpha: State,
         start: ArrayLike = 0.0,
         origin: Scalar | None = None,
+        ordered: bool = False,
     ) -> None:
         super().__init__(f, g, alpha, time := start if origin is None else origin)
         delay = checks.scalar("origin", xp.subtract(time, start))
         is_start = origin is None or (not is_traced(delay) and known(delay) == 0)
         self.given_origin, self.delay = (None, None) if is_start else (origin, delay)
+        self.hbar = alpha.hbar if ordered else None
+        if ordered:
+            self.delay, size = delay, sum(leaf.size for leaf in jax.tree.leaves(self.g.outputs))
+            rule = f"return at most {_MOST_ORDERED} numbers with ordered=True"
+            checks.require(size <= _MOST_ORDERED, "g", rule, size)
+            require_forward_mode("f", self.f, "; a commutator takes its derivative.")
+            require_gradient("g", self.g)
+            rule = "not jump with ordered=True, since a commutator takes their derivatives"
+            checks.require(not (may_jump(self.f) or may_jump(self.g)), "f and g", rule, (f, g))
         try:
             jax.eval_shape(products, self.f.outputs, self.g.outputs)
         except (TypeError, ValueError) as error:
@@ -103,24 +124,32 @@ class Correlation(_OfTwoTimes):
 
     @property
     def options(self) -> Description:
-        return {} if self.given_origin is None else {"origin": float(self.given_origin)}
+        origin = {} if self.given_origin is None else {"origin": float(self.given_origin)}
+        return origin if self.hbar is None else {**origin, "ordered": True}
 
     def stops(self, ts: Times) -> Times:
         return ts if self.delay is None else checks.times(xp.append(ts, self.delay))
 
     def require_suits(self, system: System, alpha: State, ts: Times) -> Condition:
-        if self.delay is None or not (system.is_open or system.stages):
-            return True
-        if system.has_spin_decay:
-            warn(
-                "The decay or pump of rd.spin_bath keeps each spin's mean exact, but not its "
-                "product with itself. So with an origin after the start, the correlation of a spin "
-                "with itself can be too large by over a factor of 2, which the standard error does "
-                "not show. A weak drive is the worst case. A sum over spins holds such terms too.",
-                AccuracyWarning,
+        is_after: Condition = True
+        if self.hbar is not None:
+            require_hessian("H", system.H, ", since a commutator needs the stability matrix.")
+            times = on_host(ts)
+            is_after = checks.ensure(
+                xp.all((times >= times[-1]) & (times[-1] >= 0)),
+                lambda: (
+                    "ts must follow the origin with ordered=True, and that must follow `start`."
+                ),
             )
+        if self.delay is None or not (system.is_open or system.stages):
+            return is_after
         rule = "not come before `start` with rd.lindblad or rd.sequence, which cannot be run back"
-        return checks.require(on_host(self.delay) >= 0, "origin", rule, self.given_origin)
+        return is_after & checks.require(
+            on_host(self.delay) >= 0, "origin", rule, self.given_origin
+        )
+
+    def require_followed(self, dynamics: Dynamics) -> Condition:
+        return self.hbar is None or require_continuous_force(dynamics.kinked, "a commutator")
 
     def with_dynamics(
         self,
@@ -142,7 +171,8 @@ class Correlation(_OfTwoTimes):
 
     @property
     def outputs(self) -> PyTree[jax.ShapeDtypeStruct]:
-        return jax.eval_shape(products, self.f.outputs, self.g.outputs)
+        shapes = jax.eval_shape(products, self.f.outputs, self.g.outputs)
+        return shapes if self.hbar is None else jax.eval_shape(products, shapes, 1j)
 
     @property
     def exact_if_linear(self) -> bool:
@@ -151,6 +181,8 @@ class Correlation(_OfTwoTimes):
     def integrand(self) -> Integrand:
         if self.delay is None:
             return Product(self.f, self.g)
+        if self.hbar is not None:
+            return OrderedProduct(self.f, self.g, self.delay, self.hbar)
         return ProductWithOrigin(self.f, self.g, self.delay)
 
     def linear_integrand(self, alpha: Gaussian) -> Integrand:
@@ -245,6 +277,7 @@ def correlation(
     ts: Numbers,
     *,
     origin: ArrayLike | None = None,
+    ordered: bool = False,
     **settings: Unpack[Keywords],
 ) -> Estimate:
     """Estimate the mean of f(x_t) g(x_s), which stands for <f(t) g(s) + g(s) f(t)> / 2.
@@ -259,8 +292,10 @@ def correlation(
         g: the observable at the origin.
         ts: the output times.
         origin: the time s, which is `start` by default. `ts` may lie on both sides of it. For a
-            steady state, put it after the transient. Under a spin bath's decay or pump, a later
-            origin gives a warning, since a spin's correlation with itself is then inexact.
+            steady state, put it after the transient.
+        ordered: whether to estimate <f(t) g(s)> itself, as a spectrum of emission needs. The
+            commutator is then added, as i hbar times the Poisson bracket, and `ts` must not come
+            before the origin.
         **settings: the keywords of `rd.expectation`.
 
     Returns:
@@ -273,7 +308,10 @@ def correlation(
         [ 0.5 -0.5]
     """
     origin = None if origin is None else checks.scalar("origin", origin)
-    return estimate(H, alpha, Correlation(f, g, alpha, start_from(settings), origin), ts, settings)
+    quantity = Correlation(
+        f, g, alpha, start_from(settings), origin, checks.flag("ordered", ordered)
+    )
+    return estimate(H, alpha, quantity, ts, settings)
 
 
 def otoc(

@@ -128,9 +128,13 @@ def expectation(
     return estimate(H, alpha, Expectation(f, alpha), ts, settings)
 
 
-def _moments(*point: Array) -> tuple[Array, ...]:
+class _Moments(eqx.Module):
     """The observables for which an open system's step is chosen, when raw points are asked for."""
-    return *point, *(each * each for each in point)
+
+    is_its_own_symbol: ClassVar[bool] = True  # These are the points' own squares.
+
+    def __call__(self, *point: Array) -> tuple[Array, ...]:
+        return *point, *(each * each for each in point)
 
 
 def ensemble(
@@ -191,7 +195,7 @@ def ensemble(
         one_call(options) as call,
     ):
         captured = captured_for(alpha, H)
-        moments = Expectation(_moments, alpha)
+        moments = Expectation(_Moments(), alpha)
         problem = pose(captured, alpha, moments, ts, ode_tol, solver, breaks=breaks, start=start)
         paths = run_for_points(problem, sampler, call)
     if not alpha.space.spins:

@@ -1,7 +1,6 @@
 """The collective spin's moments, and Wineland's squeezing parameter that is made of them."""
 
-from functools import partial
-from typing import Unpack, cast
+from typing import Unpack
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +9,11 @@ from jaxtyping import Array, Float
 
 from .. import _checks as checks
 from .._core import Half, Numbers, PhaseFunction, Scalar, Spins, safe_root
-from .._methods import captured_for
 from .._results import Estimate
 from .._running import Keywords
 from .._states import State, require_state
-from .._system import Rotation, System, SystemArgument, has_jumps
-from .._tracing import compiled, degree, hbar_or_default, spins_in_reach
+from .._system import SystemArgument
+from .._tracing import compiled, hbar_or_default, spins_in_reach
 from .coherence import ratio_of_means
 
 _Vector = Float[Array, " 3"]
@@ -42,9 +40,9 @@ def collective_spin_moments(s: Spins) -> _Tensor:
     """The symmetrised products (S^a S^b + S^b S^a) / 2 of the total spin S.
 
     The product of a spin 1/2 with itself is replaced by its exact value, which is 1/4 for a = b and
-    otherwise 0. That mends what a decay or a pump does to those terms. But under exchange couplings
-    their errors offset the others', and the plain outer product of S is more accurate. The spins'
-    sizes are those of the state being run, and 1/2 outside a run.
+    otherwise 0. Under exchange couplings the errors of those terms offset the others', so the plain
+    outer product of S is more accurate there. The spins' sizes are those of the state being run,
+    and 1/2 outside a run.
 
     Args:
         s: the spins to sum, of shape (N, 3).
@@ -65,22 +63,10 @@ def collective_spin_moments(s: Spins) -> _Tensor:
     return jnp.outer(total, total) - own + halves.sum() / 4 * np.eye(3)
 
 
-def _of_spins(replaces: bool, *point: Array) -> tuple[_Vector, _Tensor, Scalar]:
-    total, number = collective_spin(point[-1]), jnp.asarray(2 * sum(spins_in_reach()))
-    return (
-        total,
-        collective_spin_moments(point[-1]) if replaces else jnp.outer(total, total),
-        number,
-    )
-
-
-def _replaces_own_terms(system: System) -> bool:
-    """Whether a bath spoils the product of a spin with itself, and no exchange needs it kept."""
-    if not system.has_spin_decay:
-        return False
-    coupled = [each.split for each in system.parts if degree(each.H) > 1]
-    terms = (cast(Rotation, term) for split in coupled if split for term in split.terms)
-    return all(coupled) and len({term.axis for term in terms if not term.is_linear}) <= 1
+def _of_spins(s: Spins) -> tuple[_Vector, _Tensor, Scalar]:
+    """The plain products of the total spin keep the conservation laws."""
+    total = collective_spin(s)
+    return total, jnp.outer(total, total), jnp.asarray(2 * sum(spins_in_reach()))
 
 
 def _of_two_modes(p: Half, q: Half) -> tuple[_Vector, _Tensor, Scalar]:
@@ -111,9 +97,6 @@ def spin_squeezing(
     and N is twice the sum of their sizes. For a state of two modes S is Schwinger's spin, and N is
     the mean number of particles at each time.
 
-    It uses `collective_spin_moments` under a decay or a pump, unless H couples more than one
-    component. Otherwise it uses the plain products, which keep the conservation laws.
-
     Where the variance is alike in all directions, noise lowers the least of them. The result is
     then too low by about its standard error.
 
@@ -133,9 +116,5 @@ def spin_squeezing(
     require_state("alpha", alpha)
     rule = "have spins, or else just two modes"
     checks.require(alpha.space.spins or alpha.dof == 2, "alpha", rule, f"{alpha.dof} modes")
-    moments: PhaseFunction = _of_two_modes
-    if alpha.space.spins:
-        moments = partial(
-            _of_spins, has_jumps(H) and _replaces_own_terms(captured_for(alpha, H).system)
-        )
+    moments: PhaseFunction = _of_spins if alpha.space.spins else _of_two_modes
     return ratio_of_means("spin_squeezing", H, alpha, moments, _wineland, ts, settings)

@@ -16,7 +16,7 @@ from .herman_kluk import (
     frozen_gaussians,
 )
 from .linear_motion import CubicAverage, CubicProduct, GaussianOverlap
-from .means import Average, Product, ProductWithOrigin, SquaredBracket, products
+from .means import Average, OrderedProduct, Product, ProductWithOrigin, SquaredBracket, products
 from .overlap import (
     Blocks,
     FinalDensity,

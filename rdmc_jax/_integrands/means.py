@@ -1,5 +1,6 @@
 """What a trajectory adds to the mean of an observable, at one time or between two."""
 
+from functools import partial
 from typing import cast
 
 import jax
@@ -95,6 +96,64 @@ class ProductWithOrigin(Product):
         return observe
 
 
+class OrderedProduct(ProductWithOrigin):
+    """The same product, plus i hbar / 2 times the Poisson bracket, which stands for the commutator.
+
+    From the origin on, each real number of g has a tangent along the motion that it generates.
+    """
+
+    hbar: Scalar
+
+    @property
+    def tangents(self) -> int:
+        return Columns.of(self.g.outputs).width
+
+    @property
+    def width(self) -> int:
+        leaves = jax.tree.leaves(jax.eval_shape(products, self.f.outputs, self.g.outputs))
+        return 2 * sum(leaf.size for leaf in leaves)
+
+    def begin(self, chunk: Chunk) -> Batch:
+        none = jax.tree.map(lambda x: jnp.zeros((self.tangents, *x.shape)), chunk.start)
+        return chunk.departure._replace(tangents=none)
+
+    def arrived(self, batch: Batch, is_origin: Array) -> Batch:
+        def generated() -> Coordinates:
+            return over_lanes(partial(_generated, self.g, self.hbar))(batch.y)
+
+        return batch._replace(tangents=lax.cond(is_origin, generated, lambda: batch.tangents))
+
+    def observer(self, chunk: Chunk) -> Observer:
+        units = Columns.of(self.g.outputs).values(jnp.eye(self.tangents))
+
+        def observe(batch: Batch, alive: LaneFlags, at_origin: _AtOrigin) -> Tally:
+            def bracket(tangent: Coordinates, unit: PyTree[Array]) -> PyTree[Array]:
+                change = jax.jvp(partial(evaluate, self.f), (batch.y,), (tangent,))[1]
+                return over_lanes(partial(products, first=unit))(change)
+
+            values = jax.tree.map(
+                lambda product, brackets: product + 0.5j * brackets.sum(0),
+                over_lanes(products)(evaluate(self.f, batch.y), at_origin[0]),
+                jax.vmap(bracket)(cast(Coordinates, batch.tangents), units),
+            )
+            return chunk.tally(values, alive & at_origin[1])
+
+        return observe
+
+
+def _generated(g: TracedFunction, hbar: Scalar, y: Coordinates) -> Coordinates:
+    """hbar times the Hamiltonian vector field of each real number of g, at one point."""
+
+    def parts(p: Half, q: Half) -> Array:
+        leaves = (
+            (x.real, x.imag) if jnp.iscomplexobj(x) else (x,) for x in jax.tree.leaves(g(p, q))
+        )
+        return hbar * jnp.concatenate([part.ravel() for own in leaves for part in own])
+
+    by = jax.jacrev(parts, (0, 1))(*y)
+    return jax.vmap(lambda p, q: hamiltonian_field(p, q, at=y, spins=g.spins))(*by)
+
+
 class SquaredBracket(Integrand):
     """hbar^2 |{f(x_t), g(x_0)}|^2. The bracket is grad f . M Omega grad g, up to its sign.
 
@@ -114,18 +173,10 @@ class SquaredBracket(Integrand):
         return sum(leaf.size for leaf in jax.tree.leaves(self.f.outputs))
 
     def begin(self, chunk: Chunk) -> Batch:
-        def parts(p: Half, q: Half) -> Array:
-            value = self.g(p, q).reshape(())
-            return jnp.stack([value.real, value.imag][: self.tangents])
-
-        def generated(y: Coordinates) -> Coordinates:
-            by = jax.tree.map(lambda half: self.hbar * half, jax.jacrev(parts, (0, 1))(*y))
-            return jax.vmap(lambda p, q: hamiltonian_field(p, q, at=y, spins=self.g.spins))(*by)
-
         batch = chunk.departure
         if chunk.dynamics.system.kicks:  # g is measured after any that come at the start.
             batch = chunk.dynamics.flow.advance(batch, jnp.zeros(()))
-        return batch._replace(tangents=over_lanes(generated)(batch.y))
+        return batch._replace(tangents=over_lanes(partial(_generated, self.g, self.hbar))(batch.y))
 
     def observer(self, chunk: Chunk) -> Observer:
         def squared(parts: Array) -> Array:

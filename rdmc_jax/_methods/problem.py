@@ -23,7 +23,7 @@ from .._core import (
     warn,
 )
 from .._dynamics import Dynamics, packet_dynamics
-from .._results import Band, BiasTest, Comparison, describe_physics, measure_bias
+from .._results import Band, BiasTest, Comparison, Corrections, describe_physics, measure_bias
 from .._sampling import Columns, Ensemble, Integrand, Sampler, Sobol
 from .._solvers import SolverArgument
 from .._states import FactoredGaussian, Gaussian, Starts, State, require_state
@@ -33,9 +33,12 @@ from .._system import (
     Sequence,
     System,
     SystemArgument,
+    as_operator,
     capture_constants,
     constant_names,
+    counts_spins,
     extremes,
+    had_own_products,
     has_jumps,
     no_constant,
     probe_times,
@@ -270,6 +273,19 @@ class Problem(NamedTuple):
             physics["sequence"] = stages.describe()
         return {"quantity": self.quantity.name, **self.quantity.options, **physics}
 
+    def corrections(self) -> Corrections:
+        system, safe = self.system, self.dynamics.safe_step
+        functions = [*(part.H for part in system.parts), *self.quantity.functions.values()]
+        is_short = system.stages is not None and system.stages.has_very_short()
+        return Corrections(
+            spin_decay=system.has_spin_decay,
+            own_products=any(map(had_own_products, functions)),
+            histogram=any(map(counts_spins, functions)),
+            short_event=is_short or bool(system.schedule and system.schedule.had_hidden),
+            safe_step=float(safe) if safe is not None and safe < np.inf else None,
+            given_starts=self.alpha.given_starts,
+        )
+
 
 class Captured(NamedTuple):
     """The user's system and constants of the motion, as programs."""
@@ -382,7 +398,7 @@ def captured_observable(name: str, function: PhaseFunction, alpha: State) -> Tra
         captured = capture(name, function, alpha.space, may_be_timed=True)
     _require_suits(function, alpha)
     checks.require(Columns.of(captured.outputs).width, name, "return at least one number", function)
-    return captured
+    return as_operator(name, function, captured, alpha.space)
 
 
 def _require_suits(function: SystemArgument, alpha: State) -> None:

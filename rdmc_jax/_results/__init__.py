@@ -8,6 +8,7 @@ from .bias import (
     measure_bias,
     unchecked_after,
 )
+from .corrections import Corrections, why_outdated
 from .doubts import ZERO_WITHIN, doubtful_since, lag_in_words, step_share
 from .estimate import Estimate
 from .fingerprint import describe_physics, differences, ran_as_written

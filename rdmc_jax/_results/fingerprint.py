@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 from .._core import AnyArray, Description, Points, Times, joined
 from .._states import State
 from .._tracing import TracedFunction, compiled
+from .corrections import CORRECTIONS
 
 _PROBES = 24
 _PROBE_WIDTHS = np.geomspace(1, 1e4, _PROBES)
@@ -20,6 +21,8 @@ _MOST_TIMES_PROBED, _NUMBERS_PROBED = 2**10, 2**20
 _MOST_TIMES_IN_DETAIL, _NUMBERS_IN_DETAIL, _BLOCKS = 2**14, 2**22, 32
 # The key of those digests. Files from before it was added are compared without it.
 _DETAILS = "details"
+# Two numbers agree to the first share of their size, or to the second of the state's width.
+_ROUNDING, _IN_WIDTHS = 1e-11, 1e-9
 _IN_REAL_ARITHMETIC = "in_real_arithmetic"
 # Past this D, a covariance that couples no modes is described by its diagonals.
 _MOST_DOF_IN_FULL = 32
@@ -115,7 +118,8 @@ def _by_diagonals(state: Description) -> Description:
         return state
     whole = np.asarray(state["covariance"], float)
     variances, mixed = whole.diagonal(), whole.diagonal(len(whole) // 2)
-    if np.count_nonzero(whole) > len(whole) + 2 * np.count_nonzero(mixed):
+    counts = np.abs(whole) > _IN_WIDTHS * np.outer(*[np.sqrt(variances)] * 2)
+    if counts.sum() > len(whole) + 2 * counts.diagonal(len(whole) // 2).sum():
         return state
     others = {name: value for name, value in state.items() if name != "covariance"}
     return {**others, "variances": variances.tolist(), "pq_covariances": mixed.tolist()}
@@ -179,7 +183,7 @@ def _digest_of_entries(values: _Entries, sizes: _Entries) -> Float[np.ndarray, "
 
 def differences(ours: Description, theirs: Description) -> Sequence[str]:
     """The settings that differ by more than rounding."""
-    keys = {*ours, *theirs} - {_DETAILS}
+    keys = {*ours, *theirs} - {_DETAILS, CORRECTIONS}
     changed = {key for key in keys if not _agree(ours.get(key), theirs.get(key))}
     own, other = ours.get(_DETAILS, {}), theirs.get(_DETAILS, {})
     changed |= {name for name in own.keys() & other if not _same_function(own[name], other[name])}
@@ -193,11 +197,40 @@ def _same_function(ours: Description, theirs: Description) -> bool:
     return bool(np.all(np.abs(a - b) <= 1e-9 + 1e-13 * size))
 
 
+def _same_state(ours: Description, theirs: Description) -> bool:
+    """A computed state's small entries are mostly rounding, so each is judged by the widths."""
+    if ours.keys() != theirs.keys():
+        ours, theirs = map(_by_diagonals, (ours, theirs))
+    variances = (
+        np.diagonal(ours["covariance"]) if "covariance" in ours else ours.get("variances", [])
+    )
+    in_p, in_q = np.sqrt(np.array(variances, float)).reshape(2, -1)
+    # Any spins come last, and are as wide as hbar.
+    spins = np.full(2 * len(ours.get("spins", [])), ours["hbar"])
+    both = np.r_[in_p, in_q] if "covariance" in ours else np.zeros(0)
+    widths = {
+        "p": np.r_[in_p, spins],
+        "q": np.r_[in_q, spins],
+        "covariance": np.outer(both, both),
+        "pq_covariances": in_p * in_q,
+    }
+
+    def agree(name: str) -> bool:
+        a, b = (np.array(each[name], float) for each in (ours, theirs))
+        if name not in widths or a.shape != b.shape:
+            return _agree(ours[name], theirs[name])
+        known = widths[name].shape == a.shape
+        slack = _IN_WIDTHS * widths[name] if known else _ROUNDING * np.abs(a).max()
+        return bool(np.all(np.abs(a - b) <= slack + _ROUNDING * np.abs(a)))
+
+    return ours.keys() == theirs.keys() and all(map(agree, ours))
+
+
 def _agree(a: object, b: object) -> bool:
     if isinstance(a, dict) and isinstance(b, dict):
-        return not differences(_by_diagonals(a), _by_diagonals(b))
+        return _same_state(a, b) if "hbar" in a.keys() & b else not differences(a, b)
     if isinstance(a, list) and isinstance(b, list):
         return len(a) == len(b) and all(map(_agree, a, b))
     if isinstance(a, float) and isinstance(b, float):
-        return abs(a - b) <= 1e-11 * max(abs(a), abs(b))
+        return abs(a - b) <= _ROUNDING * max(abs(a), abs(b))
     return a == b or (a in _LATTICE_SOLVERS and b in _LATTICE_SOLVERS)

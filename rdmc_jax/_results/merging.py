@@ -12,6 +12,7 @@ from .. import _checks as checks
 from .._core import AccuracyWarning, warn
 from .._dynamics import tolerance_from
 from .._sampling import sampler_named
+from .corrections import why_outdated
 from .doubts import step_share
 from .estimate import Estimate
 from .fingerprint import differences
@@ -39,6 +40,9 @@ def merge(estimates: Sequence[Estimate]) -> Estimate:
     estimates = list(estimates)
     checks.require(estimates, "estimates", "hold at least one result", estimates)
     records = [_record_of(estimate, number) for number, estimate in enumerate(estimates, 1)]
+    for (i, a), (_, b) in itertools.permutations(enumerate(records, 1), 2):
+        if reason := why_outdated(a, estimates[i - 1].samples, b.settings):
+            raise ValueError(f"Result {i} {reason}")
     for (i, a), (j, b) in itertools.combinations(enumerate(records, 1), 2):
         keys = other_entries(estimates[i - 1].value, estimates[j - 1].value)
         if changed := [*differences(a.settings, b.settings), *filter(None, [keys])]:

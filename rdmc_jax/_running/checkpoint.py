@@ -12,7 +12,7 @@ from typing import Self
 from jaxtyping import PyTree
 
 from .._core import Description
-from .._results import Estimate, Run, differences, other_entries
+from .._results import Estimate, Run, differences, other_entries, why_outdated
 from .._storage import InUseError, load, locked, require_writable, save
 from .._tracing import from_main_process, in_any_process, is_main_process
 
@@ -29,6 +29,8 @@ def require_same_job(
     path: Path, found: Estimate, settings: Description, seed: list[int], outputs: PyTree = None
 ) -> None:
     """Raise unless the file holds this job. `outputs` has the structure of its value, if known."""
+    if found.record and (reason := why_outdated(found.record, found.samples, settings)):
+        raise OtherJobError(f"{path} {reason} It was left as it is. Choose another path.")
     changed = list(differences(settings, found.record.settings if found.record else {}))
     if outputs is not None and (keys := other_entries(found.value, outputs)):
         changed.append(keys)

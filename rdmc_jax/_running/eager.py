@@ -41,6 +41,7 @@ class EagerRun:
         )
         self.settings = {
             **problem.describe(),
+            **problem.corrections().describe(),
             "method": labels.method.describe(),
             "sampler": labels.describe_sampler(options.samples),
             "ode_tol": options.ode_tol if follows_error else options.tolerance,

@@ -20,6 +20,7 @@ from .._core import Scalar
 from .._dynamics import Dynamics, tolerance_from
 from .._methods import Problem, Request
 from .._results import Choice
+from .._sampling import InTurn
 from .._tracing import (
     Decisions,
     Static,
@@ -27,6 +28,7 @@ from .._tracing import (
     deciding,
     is_only_batched,
     without_gradient,
+    xp,
 )
 from .options import RunOptions
 
@@ -153,6 +155,10 @@ class Call:
 
     def settled(self, request: Request) -> Request:
         """A replay leaves a method no choices, just as a checkpoint does."""
+        if self.evaluation is not None and isinstance(request.sampler, InTurn):
+            # Given starts cannot be drawn afresh, so a fresh draw takes half of them.
+            half = xp.asarray(self.evaluation.draw, np.uint32)
+            request = request._replace(sampler=dataclasses.replace(request.sampler, half=half))
         if self.plan is None or not self.is_replay:
             return request
         earlier = self.plan.runs[self.runs].choice.value

@@ -148,6 +148,10 @@ class Integrand(eqx.Module):
     def advance(self, flow: Flow, batch: Batch, duration: Scalar) -> Batch:
         return flow.advance(batch, duration)
 
+    def arrived(self, batch: Batch, entry: PyTree[Array]) -> Batch:
+        """Change what the trajectories carry, at the end of an interval."""
+        return batch
+
     def recalled(
         self, memory: PyTree[Array], batch: Batch, alive: LaneFlags, entry: PyTree[Array]
     ) -> tuple[PyTree[Array], PyTree[Array]]:
@@ -194,7 +198,7 @@ class Integrand(eqx.Module):
             chosen = partial(jnp.where, interval.restart)
             batch, drift = jax.tree.map(chosen, start, (carry.batch, carry.drift))
             batch = self.advance(chunk.flow_for(drift), batch, jnp.asarray(interval.duration))
-            drift = chunk.drift_after(drift, batch)
+            batch, drift = self.arrived(batch, interval.entry), chunk.drift_after(drift, batch)
             worst = jnp.maximum(carry.worst_drift, jnp.where(interval.counts, drift, 0))
             memory, entry = self.recalled(carry.memory, batch, drift < jnp.inf, interval.entry)
             seen = observe(batch, drift < jnp.inf, interval._replace(entry=entry))

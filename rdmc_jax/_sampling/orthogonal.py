@@ -30,6 +30,8 @@ from .sobol import Sobol, mixed
 _ROWS_TO_BALANCE, _FEWEST_ROWS, _USUAL_ROWS = 2**4, 2**6, 2**11
 # Past this many signs one shorter design serves all blocks, since designing takes longer.
 _MANY_SIGNS = 256
+# So few signs need no design, since even a short run has room for all their starts.
+_FEW_SIGNS = 6
 # A product's weight has a factor for each gap between its spins, which is a sum of two powers.
 _NEAR, _FALL = np.array([[0.1], [0.005]]), np.array([[0.4], [0.87]])
 
@@ -82,6 +84,8 @@ class Orthogonal(Sampler):
 
     def draw(self, key: PRNGKeyArray, index: Indices, dims: int, samples: Count | int) -> Draw:
         count, (own, others) = dims - self.continuous, jax.random.split(counter_key(key))
+        if count == dims <= _FEW_SIGNS and self.blocks.bit_count() == 1:
+            return self._in_turn(own, index, count)
         designs, bits = designed_columns(count)
         upper, choices = jax.random.bits(own, (2, count, self.blocks), jnp.uint32)
         columns = jnp.asarray(designs.T[:, np.arange(self.blocks) % len(designs)])
@@ -92,6 +96,17 @@ class Orthogonal(Sampler):
         is_odd = (lax.population_count(columns[:, block] & row) ^ choices[:, block]) & 1
         rest = Sobol(self.blocks).draw(others, index, self.continuous, samples)
         return rest._replace(normals=jnp.concatenate([rest.normals, 1 - 2 * is_odd.astype(float)]))
+
+    def _in_turn(self, key: PRNGKeyArray, index: Indices, count: int) -> Draw:
+        """Go through all the starts. The blocks share them out, and then each has them all."""
+        own_bits = max(count - (self.blocks.bit_length() - 1), 0)
+        block, row = (
+            each.astype(jnp.uint32) for each in (index % self.blocks, index // self.blocks)
+        )
+        flips = jax.random.bits(key, (1 + self.blocks,), jnp.uint32)
+        start = row ^ flips[-1] ^ block << own_bits ^ flips[block] % 2**own_bits
+        is_odd = start >> np.arange(count, dtype=np.uint32)[:, None] & 1
+        return Draw(1 - 2 * is_odd.astype(float), jnp.ones(len(index)))
 
 
 @functools.lru_cache(maxsize=8)

@@ -12,8 +12,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.scipy.special import ndtri
-from jaxtyping import Array, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray
 
 from .. import _checks as checks
 from .._core import AccuracyWarning, AnyArray, Count, Description, Lanes, Normals, Table, warn
@@ -222,12 +223,18 @@ class InTurn(Sampler):
     """Goes round the starts of an empirical state, whatever the key.
 
     Each replicate has a block of consecutive starts to itself. So the replicates' scatter holds
-    the error of having so few starts, however often each one is run.
+    the error of having so few starts, however often each one is run. It strides through its block,
+    so that a run which ends early has still seen all parts of it.
+
+    Attributes:
+        half: if it is not 0, only half of the blocks count. Each number below theirs picks another
+            half, and the scatter of those means is the error of the whole one.
     """
 
     has_given_starts: ClassVar[bool] = True
     starts: int = eqx.field(static=True)
     blocks: int = eqx.field(static=True, default=16)
+    half: ArrayLike = eqx.field(default_factory=lambda: np.uint32(0))
 
     @property
     def replicates(self) -> int:
@@ -236,11 +243,24 @@ class InTurn(Sampler):
     def draw(self, key: PRNGKeyArray, index: Indices, dims: int, samples: Count | int) -> Draw:
         (size, longer), block = divmod(self.starts, self.replicates), index % self.replicates
         first = block * size + jnp.minimum(block, longer)
-        place = first + index // self.replicates % (size + (block < longer))
-        return Draw(ndtri((place + 0.5) / self.starts)[None], jnp.ones(len(index)))
+        own, turn = size + (block < longer), index // self.replicates
+        if self.blocks > 1:
+            offsets = (size * (np.arange(self.replicates) * 2**0.5 % 1)).astype(int)
+            turn = turn % own * _stride(size, index.dtype) + jnp.asarray(offsets)[block]
+        is_left_out = lax.population_count(block & jnp.asarray(self.half, block.dtype)) % 2 == 1
+        return Draw(ndtri((first + turn % own + 0.5) / self.starts)[None], 1.0 - is_left_out)
+
+    def describe(self, samples: int) -> Description:
+        return {"name": type(self).__name__, "starts": self.starts, "blocks": self.blocks}
 
     def for_raw_points(self) -> "InTurn":
         return InTurn(self.starts, 1)
+
+
+def _stride(size: int, kind: np.dtype) -> int:
+    """A stride near the golden section that visits all of `size` places, and all of one more."""
+    golden = min(int(0.618 * size), np.iinfo(kind).max // (2 * size + 2))
+    return next(n for n in range(max(golden, 1), 0, -1) if math.gcd(n, size * (size + 1)) == 1)
 
 
 class Centre(Sampler):

@@ -17,6 +17,8 @@ SolverArgument: TypeAlias = Solver | diffrax.AbstractSolver | None
 # These members have order 4 and a long reach, since under noise each step pays for its random
 # numbers.
 _FOR_PARTICLES, _FOR_TERMS = ClosedSolver(BlanesMoan(), 2), ClosedSolver(SplitStep(), 5)
+# Under a decay of spins the steps are short and each stage is dearer, so this member has fewer.
+_UNDER_DECAY = ClosedSolver(SplitStep(), 2)
 
 
 def pick_solver(system: System, given: SolverArgument, tolerance: float) -> Solver:
@@ -39,7 +41,7 @@ def _noisy_solver(system: System, jumps: Jumps, given: SolverArgument) -> NoisyS
     # A lattice's few bonds make Runge-Kutta steps cheaper than its split ones.
     closed = _FOR_TERMS if system.split is not None and not system.split.tightest else None
     if jumps.bath is not None:
-        return SpinNoise(closed=closed)
+        return SpinNoise(closed=_UNDER_DECAY if closed and system.has_spin_decay else closed)
     if jumps.damping is None:
         return FrozenNoise(closed=closed)
     return LinearLoss(closed=closed or (_FOR_PARTICLES if separates(system.H) else None))

@@ -171,7 +171,10 @@ class FromDiffraxSDE(NoisySolver):
         elif isinstance(solver, _FOR_ADDITIVE_NOISE) and not self.is_additive:
             reason = "is right only for jumps that are linear in modes"
         elif "spin_bath" in jumps.functions:
-            raise ValueError("solver must be None with rd.spin_bath, which takes steps of its own.")
+            raise ValueError(
+                "solver must be None with rd.spin_bath or a jump that damps one spin, since those "
+                "take steps of their own."
+            )
         if reason:
             raise ValueError(
                 "solver must take single steps of a Stratonovich equation with rd.lindblad, but "
@@ -201,7 +204,7 @@ class FromDiffraxSDE(NoisySolver):
 
             def pushed(there: Batch, duration: Array | float, increments: Array) -> Point:
                 push = Parts(*jnp.split(increments[:, None], 2))
-                return as_points(jumps.move(there, duration, push))[:, 0]
+                return as_points(jumps.move(there, duration, push).y)[:, 0]
 
             def drift(share: Any, x: Point, _: None) -> Point:
                 own = as_points(system.velocity(at(share, x)))[:, 0]

@@ -6,7 +6,6 @@ the step, a Brownian bridge cuts each in two, so the path is the same.
 """
 
 import abc
-import math
 from collections.abc import Callable
 from functools import partial
 from typing import ClassVar, NamedTuple, cast
@@ -19,7 +18,7 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Complex, Int, PyTree, UInt32
 
-from .._core import Batch, Coordinates, Count, Flag, Scalar, add_scaled, cos_sin, safe_root
+from .._core import Batch, Coordinates, Count, Flag, Scalar, add_scaled, cos_sin, log, safe_root
 from .._system import Bath, Jumps, Modes, Parts, System
 from .._tracing import (
     Words,
@@ -97,20 +96,9 @@ class Noise(NamedTuple):
         first, second = (
             lax.bitcast_convert_type(word, jnp.int32) for word in threefry(self.keys, step, places)
         )
-        radius = jnp.sqrt(-2 * _log(((first & 0x7FFFFFFF).astype(kind) + 0.5) * 2.0**-31))
+        radius = jnp.sqrt(-2 * log(((first & 0x7FFFFFFF).astype(kind) + 0.5) * 2.0**-31))
         cos, sin = cos_sin(second.astype(kind) * (np.pi * 2.0**-31))
         return Parts(radius * cos, radius * sin)
-
-
-def _log(share: Array) -> Array:
-    """The logarithm to 1e-12, by the series of atanh. XLA's own does not vectorise in float64."""
-    bits = lax.bitcast_convert_type(share.astype(jnp.float32) * np.float32(2**0.5), jnp.int32)
-    power = (bits >> 23) - 127
-    near_1 = share * lax.bitcast_convert_type((127 - power) << 23, jnp.float32).astype(share.dtype)
-    ratio, series = (near_1 - 1) / (near_1 + 1), jnp.zeros((), share.dtype)
-    for k in range(13, 0, -2):
-        series = series * (ratio * ratio) + 2 / k
-    return power.astype(share.dtype) * math.log(2) + ratio * series
 
 
 class ClosedSolver(NamedTuple):
@@ -119,8 +107,10 @@ class ClosedSolver(NamedTuple):
     family: Splitting
     member: int
 
-    def step(self, system: System, batch: Batch, h: Array) -> Coordinates:
-        return self.family.single_step(system, batch, h, self.member).y
+    def step(self, system: System, batch: Batch, h: Array) -> Batch:
+        """Move the batch, but not its clock."""
+        member = 0 if self.family.is_exact_for(system) else self.member
+        return self.family.single_step(system, batch, h, member)._replace(t=batch.t)
 
 
 class NoisySolver(Solver):
@@ -211,7 +201,7 @@ class LinearLoss(NoisySolver):
         if self.closed is None:
             y = _runge_kutta(move, y)
         else:
-            y = self.closed.step(system, batch._replace(y=y), h)
+            y = self.closed.step(system, batch._replace(y=y), h).y
         return batch._replace(y=kicked(decayed(y, h / 2), normals[1])).later(h)
 
     def aligned(
@@ -243,16 +233,16 @@ class FrozenNoise(NoisySolver):
         return 2
 
     def noisy_step(self, system: System, batch: Batch, h: Array, normals: NoiseNormals) -> Batch:
-        def move(start: Batch, push: Parts, share: Scalar, y: Coordinates) -> Coordinates:
-            there = start._replace(y=y).later(share * h / 2)
+        def move(start: Batch, push: Parts, share: Scalar, own: Batch) -> Batch:
+            there = _with_points(start, own).later(share * h / 2)
             moved = cast(Jumps, system.jumps).move(there, h / 2, push)
-            return moved if self.closed else add_scaled(moved, h / 2, system.velocity(there))
+            return moved if self.closed else add_scaled(moved, h / 2, system.motion(there))
 
-        def half(y: Coordinates, row: tuple[Scalar, Parts]) -> tuple[Coordinates, None]:
-            return _runge_kutta(partial(move, batch.later(row[0] * h), row[1]), y), None
+        def half(own: Batch, row: tuple[Scalar, Parts]) -> tuple[Batch, None]:
+            return _runge_kutta(partial(move, batch.later(row[0] * h), row[1]), own), None
 
-        def closed_half(start: Batch) -> Coordinates:
-            return start.y if self.closed is None else self.closed.step(system, start, h / 2)
+        def closed_half(start: Batch) -> Batch:
+            return start if self.closed is None else self.closed.step(system, start, h / 2)
 
         pushes = Parts(
             *(
@@ -260,12 +250,12 @@ class FrozenNoise(NoisySolver):
                 for part in (normals.real, normals.imag)
             )
         )
-        y = lax.scan(half, closed_half(batch), (jnp.array([0, 0.5]), pushes))[0]
-        return batch._replace(y=closed_half(batch._replace(y=y).later(h / 2))).later(h)
+        own = lax.scan(half, _points(closed_half(batch)), (jnp.array([0, 0.5]), pushes))[0]
+        return _with_points(batch, closed_half(_with_points(batch, own).later(h / 2))).later(h)
 
 
 class SpinNoise(FrozenNoise):
-    """The steps of `FrozenNoise`, between two exact half steps of the spins' local bath."""
+    """The steps of `FrozenNoise`, between two half steps of the spins' local bath."""
 
     def rows(self, system: System) -> int:
         return self._rows_of_jumps(system) + (self._bath(system).noises + 1) // 2
@@ -282,20 +272,33 @@ class SpinNoise(FrozenNoise):
         hbar = cast(Jumps, system.jumps).hbar
         reals = jnp.concatenate([normals.real[:, rows:], normals.imag[:, rows:]], 1)
 
-        def bathed(y: Coordinates, half: int) -> Coordinates:
-            there = batch._replace(y=y).later((0.25 + half / 2) * h)
-            return bath.moved(there, hbar, h / 2, reals[half, : bath.noises], bool(half))
+        def bathed(own: Batch, half: int) -> Batch:
+            there = _with_points(batch, own).later((0.25 + half / 2) * h)
+            return _with_points(batch, bath.moved(there, hbar, h / 2, reals[half, : bath.noises]))
 
-        def move(share: Scalar, y: Coordinates) -> Coordinates:
-            velocity = system.velocity(batch._replace(y=y).later(share * h))
-            return jax.tree.map(lambda rate: h * rate, velocity)
+        def move(share: Scalar, own: Batch) -> Batch:
+            motion = system.motion(_with_points(batch, own).later(share * h))
+            return jax.tree.map(lambda rate: h * rate, motion)
 
-        start = batch._replace(y=bathed(batch.y, 0))
+        start = bathed(batch, 0)
         if rows:
-            y = super().noisy_step(system, start, h, normals[:, :rows]).y
+            moved = super().noisy_step(system, start, h, normals[:, :rows])
+        elif not degree(system.H):
+            moved = start
+        elif self.closed:
+            moved = self.closed.step(system, start, h)
         else:
-            y = self.closed.step(system, start, h) if self.closed else _runge_kutta(move, start.y)
-        return batch._replace(y=bathed(y, 1)).later(h)
+            moved = _runge_kutta(move, _points(start))
+        return bathed(moved, 1).later(h)
+
+
+def _points(batch: Batch) -> Batch:
+    """All that the equations of motion move."""
+    return Batch(batch.y, bloch=batch.bloch)
+
+
+def _with_points(batch: Batch, other: Batch) -> Batch:
+    return batch._replace(y=other.y, bloch=other.bloch)
 
 
 def _runge_kutta(move: Callable[[Scalar, PyTree], PyTree], y: PyTree) -> PyTree:

@@ -173,6 +173,11 @@ class Splitting(SolverFamily):
     def members(self) -> tuple[Member, ...]:
         return self.table.members
 
+    def is_exact_for(self, system: System) -> bool:
+        """Whether H is a lone term, whose flow any member then follows exactly."""
+        first, *others = self.terms_of(system)
+        return not (others or first.is_timed)
+
     def single_step(
         self, system: System, batch: Batch, h: Array, member: Count | int = -1
     ) -> Batch:
@@ -230,10 +235,9 @@ class SplitStep(Splitting):
     def steps_by(
         self, member: Count | int, system: System, batch: Batch, h: Array, steps: Count
     ) -> Batch:
-        first, *others = self.terms_of(system)
-        if others or first.is_timed:
-            return super().steps_by(member, system, batch, h, steps)
-        return self.single_step(system, batch, h * steps, 0)  # A lone term's flow is exact.
+        if self.is_exact_for(system):
+            return self.single_step(system, batch, h * steps, 0)
+        return super().steps_by(member, system, batch, h, steps)
 
     def require_suits(self, system: System) -> None:
         rule = "suit H, and this one needs rd.models.bose_gas, bose_hubbard or spins"

@@ -15,6 +15,7 @@ from jaxtyping import ArrayLike
 from .. import _checks as checks
 from .._core import (
     AccuracyWarning,
+    Count,
     Flag,
     Matrix,
     Numbers,
@@ -35,6 +36,7 @@ from .._tracing import (
     require_hessian,
     show,
     with_hbar,
+    without_gradient,
 )
 from .drawn import custom_state
 from .gaussian import GaussianState
@@ -50,6 +52,8 @@ _MATRICES = 12
 # A direction is flat if its squared frequency is under 10 to minus this power of the highest.
 _FLAT_DIGITS = 9
 _FLAT = 10.0**-_FLAT_DIGITS
+# Failing any such, it is flat if it is under this share of the highest and of the next.
+_SOFT, _LISTED = 1e-4, 10
 
 
 @overload
@@ -64,7 +68,7 @@ def thermal_state(
     temperature: ArrayLike,
     hbar: ArrayLike = 1.0,
     *,
-    zero_modes: Literal["refuse", "freeze"],
+    zero_modes: Literal["refuse", "freeze"] | int,
 ) -> State: ...
 def thermal_state(
     H: PhaseFunction,
@@ -73,7 +77,7 @@ def thermal_state(
     temperature: ArrayLike,
     hbar: ArrayLike = 1.0,
     *,
-    zero_modes: Literal["refuse", "freeze"] = "refuse",
+    zero_modes: Literal["refuse", "freeze"] | int = "refuse",
 ) -> State:
     """Make the Wigner density of H's normal modes about a minimum, at a temperature.
 
@@ -88,7 +92,8 @@ def thermal_state(
         hbar: the reduced Planck constant, in your units.
         zero_modes: a direction that is flat, or nearly so, has no thermal state, and is refused by
             default. With "freeze", it and its momentum get no width. That suits a molecule's
-            translations and rotations.
+            translations and rotations. A number freezes so many of the softest directions, for a
+            surface whose symmetries are not exact.
 
     Returns:
         A `GaussianState`, or with frozen modes a state like those of `custom_state`.
@@ -101,16 +106,23 @@ def thermal_state(
     x, hbar = checks.phase_point(p, q), checks.positive("hbar", hbar)
     temperature = checks.scalar("temperature", temperature)
     checks.require(on_host(temperature) >= 0, "temperature", "not be negative", temperature)
-    is_known = isinstance(zero_modes, str) and zero_modes in ("refuse", "freeze")
-    checks.require(is_known, "zero_modes", "be 'refuse' or 'freeze'", zero_modes)
-    freezes = zero_modes == "freeze"
+    if isinstance(zero_modes, str):
+        rule = "be 'refuse' or 'freeze', or a count"
+        checks.require(zero_modes in ("refuse", "freeze"), "zero_modes", rule, zero_modes)
+    else:
+        zero_modes = checks.whole_number("zero_modes", zero_modes, 0, len(x) // 2 - 1)
+    freezes = zero_modes not in ("refuse", 0)
+    count = None if isinstance(zero_modes, str) else zero_modes
     checks.require(is_double() or not freezes, "zero_modes", "be 'refuse' in float32", zero_modes)
     with with_hbar(hbar):
         captured = capture_scalar("H", H, len(x) // 2, may_be_timed=True).at(0.0)
     require_hessian("H", captured)
     require_room_for_matrix(len(x), _MATRICES)
-    fit = (_fitted_frozen if freezes else _fitted)(captured, x, temperature, hbar)
+    problem = captured, x, temperature, hbar
+    fit = _fitted_frozen(*problem, count) if freezes else _fitted(*problem)
     if known(fit.offset) is not None:
+        if not np.isfinite(known(fit.offset)):
+            _require_smooth(*without_gradient((captured, x)))
         _report(jax.tree.map(known, fit), freezes)
     if freezes:
         return custom_state(lambda n: jnp.split(fit.minimum + fit.spread @ n, 2), len(x), hbar)
@@ -123,10 +135,36 @@ class _Fit(NamedTuple):
     minimum: Point
     offset: Scalar  # NaN unless the Hessian is positive definite, by more than its rounding.
     anharmonicity: Scalar
+    # The lowest squared frequencies over the highest, if they leave it open which are flat.
+    unclear: Point | None = None
 
     def nan_if_refused(self, temperature: Scalar) -> "_Fit":
         usable = (self.offset <= _MOST_OFFSET) & (self.anharmonicity <= _MOST_ANHARMONIC)
         return self._replace(spread=jnp.where(usable & (temperature >= 0), self.spread, jnp.nan))
+
+
+def _require_smooth(H: TracedFunction, x: Point) -> None:
+    """A Hessian that is NaN, or is far from that of a point nearby, is no saddle's."""
+    nudge = (
+        1e-4
+        * np.abs(known(x)).reshape(2, -1).max(1, keepdims=True)
+        * np.sin(np.arange(len(x)) ** 2).reshape(2, -1)
+    )
+    here, nearby = (known(_hessian(H, each)) for each in (x, x + nudge.ravel()))
+    sizes = np.sqrt(np.abs(nearby.diagonal()) + np.abs(here.diagonal()))
+    sizes = np.repeat(sizes.reshape(2, -1).max(1), len(x) // 2)
+    is_flat = np.abs(here) < 1e-12 * np.abs(nearby).max()  # As a quartic well is, at its bottom.
+    if not np.all(is_flat | (np.abs(here - nearby) <= 0.1 * np.outer(sizes, sizes))):
+        raise ValueError(
+            "H must have second derivatives at (p, q), but JAX finds none there. That happens at "
+            "the root or the norm of 0, and at arccos of 1 or -1. Write a linear molecule's bend "
+            "with 1 + cos(theta), which is (theta - pi)^2 / 2 near there."
+        )
+
+
+@compiled()
+def _hessian(H: TracedFunction, x: Point) -> Matrix:
+    return jax.hessian(joined(H))(x)
 
 
 def _report(fit: _Fit, freezes: bool) -> None:
@@ -135,6 +173,13 @@ def _report(fit: _Fit, freezes: bool) -> None:
         "harmonic one"
     )
     remedy = '. To give flat directions no width, pass zero_modes="freeze"' * (not freezes)
+    if fit.unclear is not None and np.isfinite(known(fit.unclear)).all():
+        lowest = (f"{abs(each) ** 0.5:.2g}{'i' * bool(each < 0)}" for each in fit.unclear)
+        raise ValueError(
+            "It is not clear which directions are flat. As shares of the highest, the lowest "
+            f"frequencies are {', '.join(lowest)}. Say how many of the softest to freeze, as in "
+            "zero_modes=6, or pass zero_modes=0."
+        )
     if freezes and not math.isfinite(fit.offset):
         cause = "it is a saddle, or has no vibration, or H does not curve upward in every p"
     elif not math.isfinite(fit.offset):
@@ -190,19 +235,21 @@ def _fitted(H: TracedFunction, x: Point, temperature: Scalar, hbar: Scalar) -> _
     return fit.nan_if_refused(temperature)
 
 
-@compiled()
-def _fitted_frozen(H: TracedFunction, x: Point, temperature: Scalar, hbar: Scalar) -> _Fit:
+@compiled("count")
+def _fitted_frozen(
+    H: TracedFunction, x: Point, temperature: Scalar, hbar: Scalar, count: int | None
+) -> _Fit:
     """Do as `_fitted` does, for the modes that vibrate.
 
     L is now the symmetric root of the Hessian, and has no inverse. But a mode that vibrates lies
     along Omega L, and that takes y back to x once it is divided by the frequency.
     """
     scales, frequency = _balancing(jax.hessian(joined(H))(x))
-    minimum = _polished(H, x, scales / jnp.sqrt(frequency))
+    minimum, flat = _polished(H, x, scales / jnp.sqrt(frequency), count)
     hessian, bracket = jax.hessian(joined(H))(minimum), omega(len(x) // 2)
     curvatures = hessian * scales * scales[:, None] / frequency
     warmth = temperature / (hbar * frequency / 2)
-    L = _of_matrix(_root, curvatures, warmth)
+    L = _of_matrix(_root, curvatures, flat)
     rotation = L @ bracket @ L
     squares = rotation.T @ rotation
     to_x = jnp.sqrt(hbar / 2) * scales[:, None] * (bracket @ L)
@@ -210,10 +257,11 @@ def _fitted_frozen(H: TracedFunction, x: Point, temperature: Scalar, hbar: Scala
     values, modes = jnp.linalg.eigh(lax.stop_gradient(squares))
     moved = modes.T @ L @ ((minimum - x) / scales / jnp.sqrt(hbar / 2))
     offset = jnp.linalg.norm(moved / jnp.sqrt(thermal_energy(jnp.maximum(values, _FLAT), warmth)))
-    lowest = jnp.linalg.eigvalsh(lax.stop_gradient(curvatures))[0]
-    offset = lax.stop_gradient(jnp.where(lowest > -_FLAT, offset, jnp.nan))
+    lowest = jnp.linalg.eigvalsh(lax.stop_gradient(curvatures))[: min(len(x) // 2, _LISTED)]
+    offset = lax.stop_gradient(jnp.where(lowest[0] > -flat, offset, jnp.nan))
+    unclear = jnp.where(jnp.isnan(flat) & (lowest[0] > -_SOFT), lowest, jnp.nan)
     anharmonicity = _anharmonicity(H, minimum, hessian, to_x @ modes * _amplitude(values, warmth))
-    return _Fit(factor, minimum, offset, anharmonicity).nan_if_refused(temperature)
+    return _Fit(factor, minimum, offset, anharmonicity, unclear).nan_if_refused(temperature)
 
 
 def _balancing(hessian: Matrix) -> tuple[Point, Scalar]:
@@ -227,23 +275,57 @@ def _balancing(hessian: Matrix) -> tuple[Point, Scalar]:
     return jnp.concatenate([1 / lengths, lengths]), frequency
 
 
-def _polished(H: TracedFunction, x: Point, scales: Point) -> Point:
+def _polished(
+    H: TracedFunction, x: Point, scales: Point, count: int | None
+) -> tuple[Point, Scalar]:
     """Find the minimum to rounding by Newton's method, in ever softer directions.
 
     A force that is left gives a free rotation a curvature, which would pass for a soft vibration.
+    The curvature below which a direction is flat is returned too, or NaN if that is not clear.
     """
 
-    def newton(H: TracedFunction, x: Point, scales: Point, softest: ArrayLike) -> Point:
-        curvatures = lax.stop_gradient(jax.hessian(joined(H))(x) * scales * scales[:, None])
-        values, V = jnp.linalg.eigh(curvatures)
+    def curvatures(H: TracedFunction, x: Point) -> Matrix:
+        return lax.stop_gradient(jax.hessian(joined(H))(x) * scales * scales[:, None])
+
+    def newton(H: TracedFunction, x: Point, softest: ArrayLike) -> tuple[Point, Point]:
+        values, V = jnp.linalg.eigh(curvatures(H, x))
+        sizes = jnp.sort(jnp.abs(values))
+        softest = jnp.maximum(softest, sizes[count - 1] if count else 0)
         stiff = jnp.where(jnp.abs(values) > softest, values, jnp.inf)
-        return x - scales * (V / stiff @ (V.T @ (scales * jax.grad(joined(H))(x))))
+        return x - scales * (V / stiff @ (V.T @ (scales * jax.grad(joined(H))(x)))), sizes
+
+    def trip(x: Point, floor: Scalar) -> tuple[Point, tuple[Point, Point]]:
+        moved, sizes = newton(still, x, floor)
+        return moved, (x, sizes)
 
     still, start, scales = lax.stop_gradient((H, x, scales))
     floors = np.repeat(10.0 ** -np.arange(1, _FLAT_DIGITS + 1), 3)
-    found = lax.scan(lambda x, floor: (newton(still, x, scales, floor), None), start, floors)[0]
+    points, sizes = lax.scan(trip, start, jnp.append(floors, _FLAT))[1]
+    if count:
+        found, flat = points[-1], _between(sizes[-1], count)
+    else:
+        # A direction that is only nearly flat may lead far away, so it is judged before that.
+        early, exact = int(np.sum(floors >= _SOFT)), jnp.sum(sizes[-1] < _FLAT)
+        nearly = _clearly_soft(sizes[early])
+        # A surface may keep its translations exactly, and its rotations only nearly.
+        is_exact = (exact > 0) & ~((exact == 3) & ((nearly == 5) | (nearly == 6)))
+        found = jnp.where(is_exact, points[-1], points[early])
+        flat = jnp.where((exact == 0) & (nearly > 0), _between(sizes[early], nearly), jnp.nan)
+        flat = jnp.where(is_exact, _FLAT, flat)
     # One more step from the minimum has the minimum's own derivative.
-    return newton(H, found + (x - start), scales, _FLAT)
+    return newton(H, found + (x - start), jnp.nan_to_num(flat, nan=_SOFT))[0], flat
+
+
+def _clearly_soft(sizes: Point) -> Count:
+    """How many of the sorted curvatures are soft, and lie far below all the others."""
+    gaps = jnp.where(sizes[:-1] < _SOFT, sizes[1:] / jnp.maximum(sizes[:-1], _FLAT), 0)
+    return jnp.where(gaps.max() > 1 / _SOFT, jnp.argmax(gaps) + 1, 0)
+
+
+def _between(sizes: Point, count: Count | int) -> Scalar:
+    """A curvature that parts so many of the softest from the rest, or NaN if none does."""
+    last, first = jnp.maximum(sizes[count - 1], _FLAT), sizes[count]
+    return jnp.where(first > 1.01 * last, jnp.sqrt(last * first), jnp.nan)
 
 
 def _has_flat_direction(hessian: Matrix) -> Flag:
@@ -279,8 +361,8 @@ def thermal_energy(square: Point, temperature: Scalar) -> Point:
     return jnp.where(frozen, least, least / jnp.tanh(least / jnp.where(frozen, least, temperature)))
 
 
-def _root(curvature: Point, _: Scalar) -> Point:
-    return jnp.where(curvature > _FLAT, jnp.sqrt(jnp.maximum(curvature, _FLAT)), 0)
+def _root(curvature: Point, flat: Scalar) -> Point:
+    return jnp.where(curvature > flat, jnp.sqrt(jnp.maximum(curvature, _FLAT)), 0)
 
 
 def _amplitude(square: Point, temperature: Scalar) -> Point:

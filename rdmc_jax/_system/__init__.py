@@ -22,11 +22,14 @@ from .jumps import Jumps, Lindblad, Parts, has_additive_noise, has_jumps, lindbl
 from .local_bath import Bath, SpinBath, spin_bath
 from .mixing import Mixing
 from .modes import BipartiteModes, Eigenmodes, Modes, OnSite, PlaneWaves
+from .own_products import as_operator, had_own_products
 from .pulses import pulse
 from .reality import require_real
+from .resonance import longest_safe_step
 from .rotations import Component, Rotation, split_of
 from .schedule import extremes, horizon_of, probe_times
 from .sequences import Sequence, sequence
+from .spin_counts import count_in, counts_spins
 from .system import System, SystemArgument, with_clocks_like
 from .terms import (
     Drift,

@@ -36,12 +36,16 @@ from .._tracing import (
     capture_composed,
     compiled,
     degree,
+    entries_read,
     possibly,
     require_gradient,
     with_typical_numbers,
 )
-from .local_bath import Bath, SpinBath, warn_of_lone_spins
+from .local_bath import Bath, SpinBath
+from .local_jumps import parted
+from .lone_spins import warn_of_few_spins
 from .sequences import Sequence
+from .terms import generated
 
 
 class Lindblad(eqx.Module):
@@ -79,7 +83,8 @@ def lindblad(
                                                  + grad Im L_k (-Re L_k dt + dV_k)].
 
     That is exact for linear jumps and a quadratic H. Otherwise it needs well-filled modes, or jumps
-    that many spins share. For the decay of single spins, use `spin_bath`.
+    that many spins share. Whatever damps one spin 1/2 by itself is found, however it is written,
+    and is treated as `spin_bath` is.
 
     Args:
         H: the Hamiltonian. If it is a sequence, every stage gets the jumps.
@@ -119,11 +124,11 @@ def _symbols_at(jumps: TracedFunction, y: Coordinates, t: Array | None = None) -
 
 def _move(
     jumps: TracedFunction, hbar: Scalar, batch: Batch, duration: ArrayLike, increments: Parts
-) -> Coordinates:
+) -> Batch:
     """Return the drift plus the push of the noise, which one pullback gives together."""
     L, pull = jax.vjp(lambda y: _symbols_at(jumps, y, batch.reading), batch.y)
     (by,) = pull(Parts(L.imag * duration + increments.real, increments.imag - L.real * duration))
-    return hamiltonian_field(hbar * by.p, hbar * by.q, at=batch.y, spins=jumps.spins)
+    return generated(Coordinates(hbar * by.p, hbar * by.q), batch, jumps.spins)
 
 
 class Damping(NamedTuple):
@@ -178,8 +183,8 @@ def _images(
     L, slopes = jax.jvp(
         partial(_symbols_at, jumps), (y,), (hamiltonian_field(-hbar * y.p, -hbar * y.q),)
     )
-    drift = _move(jumps, hbar, Batch(y), -1.0, jax.tree.map(jnp.zeros_like, slopes))
-    return Damping(drift, _move(jumps, hbar, Batch(y), 0.0, Parts(*slopes))), (L, slopes)
+    drift = _move(jumps, hbar, Batch(y), -1.0, jax.tree.map(jnp.zeros_like, slopes)).y
+    return Damping(drift, _move(jumps, hbar, Batch(y), 0.0, Parts(*slopes)).y), (L, slopes)
 
 
 @compiled()
@@ -213,7 +218,9 @@ def _only_damps(jumps: TracedFunction) -> Flag:
 
         def is_rounding(image: Coordinates, pulled: Parts) -> Flag:
             size = jnp.hypot(*pulled)
-            terms = jax.vmap(lambda r: _move(jumps, one, Batch(y), 0.0, Parts(*(r * size))))(signs)
+            terms = jax.vmap(lambda r: _move(jumps, one, Batch(y), 0.0, Parts(*(r * size))).y)(
+                signs
+            )
             slack = 1e3 * jnp.finfo(one.dtype).eps * jnp.abs(as_points(terms)).sum(0)
             return jnp.all((jnp.abs(as_points(image)) <= slack) | ~as_points(is_empty))
 
@@ -241,15 +248,19 @@ class Jumps(NamedTuple):
         cls, given: tuple[PhaseFunction | SpinBath, ...], space: PhaseSpace, hbar: Scalar
     ) -> "Jumps":
         baths = [each for each in given if isinstance(each, SpinBath)]
-        bath = Bath.of(baths, space) if baths or space.spins else None
-        functions = [each for each in given if callable(each)] or [no_jumps]
-        each = [capture("jumps", function, space, may_be_timed=True) for function in functions]
-        sizes = [leaf.size for function in each for leaf in jax.tree.leaves(function.outputs)]
-        checks.require(sum(sizes), "jumps", "return at least one number", functions[0])
-        symbols = capture_composed("jumps", _as_parts, each)
+        functions = [each for each in given if callable(each)]
+        written = [capture("jumps", function, space, may_be_timed=True) for function in functions]
+        sizes = [leaf.size for function in written for leaf in jax.tree.leaves(function.outputs)]
+        checks.require(sum(sizes) or not functions, "jumps", "return at least one number", given[0])
+        parts = [parted(function, space) for function in written]
+        generators = [part.generator for part in parts if part.generator]
+        bath = Bath.of(baths, generators, space) if baths or space.spins else None
+        each = [part.rest for part in parts if part.rest]
+        each += [capture("decay", own.shared, space) for own in baths if own.shared]
+        symbols = capture_composed("jumps", _as_parts, each or [capture("jumps", no_jumps, space)])
         require_gradient("jumps", symbols)
-        if 0.5 in space.spins:
-            warn_of_lone_spins(each, space)
+        if bath and 0.5 in space.spins:
+            warn_of_few_spins(each, bath, space)
         return cls(symbols, hbar, _damping_of(symbols, hbar), bath)
 
     @property
@@ -261,7 +272,14 @@ class Jumps(NamedTuple):
             if jax.tree.leaves(function.outputs)[0].size
         }
 
-    def move(self, batch: Batch, duration: ArrayLike, increments: Parts) -> Coordinates:
+    @property
+    def reach_modes(self) -> bool:
+        is_mode = np.tile(
+            np.arange(self.symbols.dof) < self.symbols.dof - 2 * self.symbols.spins, 2
+        )
+        return (read := entries_read(self.symbols, is_mode[None])) is None or bool(read.any())
+
+    def move(self, batch: Batch, duration: ArrayLike, increments: Parts) -> Batch:
         """The drift over `duration`, plus the push of these Wiener increments."""
         return _move(self.symbols, self.hbar, batch, duration, increments)
 

@@ -1,81 +1,70 @@
-"""The local bath of spins 1/2: decay, pump and dephasing, with exact means for one spin.
+"""The local bath of spins 1/2: its rates as users give them, and as a solver takes them.
 
-The general Langevin equation would take a lone spin's sigma^z to -0.844, and not to -1. So with
-(x, y, z) = 2s, each channel here is an Ito equation whose drift is the Bloch equations':
-
-    decay:      d(x, y, z) = -G (x / 2, y / 2, z + 1) dt + sqrt(G) (-y dV, x dV, (z + 1) dW)
-    dephasing:  d(x, y, z) = -G (x, y, 0) dt + sqrt(2G) (-y, x, 0) dV
-
-The pump is the decay's mirror image in z. V and W are independent, since one noise for both would
-give a spin along x a false mean of y z. Each channel has a closed solution: a turn about z, and a
-geometric Brownian motion of z + 1.
-
-Without a drive, the noise keeps the means of x^2, y^2 and z^2 at 1. But the drift gives x z and y z
-false means, which a drive turns into those squares. The noise sqrt(G) (x, y, z + 1) dW would keep
-all the second moments exact. It is not used, since x and y would then shrink to 0 on almost every
-trajectory, and a rare few would hold their variance. Mink, Petrosyan and Fleischhauer's form keeps
-each spin's length, but it is singular at the poles, and its means for coupled spins are no better.
+The general Langevin equation would take a lone spin's sigma^z to -0.844, and not to -1. So whatever
+damps one spin by itself has the steps of `bloch_step`.
 """
 
 from collections.abc import Callable
-from typing import ClassVar, TypeAlias
+from typing import ClassVar, TypeAlias, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jax import lax
+from jaxtyping import Array, ArrayLike, Complex, Float
 
 from .. import _checks as checks
 from .._core import (
-    AccuracyWarning,
     Batch,
+    Components,
     Coordinates,
     Half,
     Numbers,
     PhaseSpace,
-    cos_sin,
-    safe_root,
-    warn,
+    Spins,
     with_spins,
     without_spins,
 )
-from .._tracing import (
-    TracedFunction,
-    at_each,
-    capture,
-    compiled,
-    degree,
-    is_traced,
-    known,
-    on_host,
-    with_typical_numbers,
-    without_gradient,
-)
+from .._tracing import TracedFunction, at_each, capture, compiled, is_traced, known, on_host, xp
+from .bloch_step import BlochMap, dephased, stepped
 
 Rate: TypeAlias = Numbers | Callable[[Array], Numbers]
-# The value that each channel takes 2 s^z to, if it moves that at all.
-_POLES = {"decay": -1, "pump": 1, "dephasing": 0}
-# A jump that fewer spins than this share is warned of. Only so many of a function's are tried.
-_FEW_SPINS, _JUMPS_TRIED = 3.5, 8
+# Bloch's equations for each spin. The last column is their constant term.
+Generator: TypeAlias = Float[Array, "3 4 N"]
+_CHANNELS = ("decay", "pump", "dephasing")
+# The channel for the user's own jumps that act on one spin.
+_JUMPS = "jumps"
+_MOST_CORRELATED = 2**11
+
+
+class SharedDecay(eqx.Module):
+    """The jumps for what a matrix of rates holds beyond each spin's own decay."""
+
+    factor: Complex[Array, "N N"]
+
+    def __call__(self, s: Spins) -> Complex[Array, " N"]:
+        return self.factor @ (s[:, 0] - 1j * s[:, 1])
 
 
 class SpinBath(eqx.Module):
-    """A local bath, as the user gives it. Make one with `spin_bath`."""
+    """A bath of spins, as the user gives it. Make one with `spin_bath`."""
 
     rates: dict[str, Array | Callable[[Array], Numbers]]
+    shared: SharedDecay | None = None
 
     refusal: ClassVar[str] = "a spin bath. Pass it to rd.lindblad, after H"
 
 
 def spin_bath(decay: Rate = 0, pump: Rate = 0, dephasing: Rate = 0) -> SpinBath:
-    """Give each spin 1/2 a bath of its own.
+    """Give each spin 1/2 a bath.
 
-    One spin then follows the optical Bloch equations exactly. Each rate is one number or one for
-    each spin, or a function of t that returns such.
+    Free spins then have the exact means, variances and correlations in time. Each rate is one
+    number or one for each spin, or a function of t that returns such.
 
     Args:
-        decay: the rate G of the jump sqrt(G) s^-, which takes s^z to -1/2.
+        decay: the rate G of the jump sqrt(G) s^-, which takes s^z to -1/2. For correlated decay it
+            is a Hermitian matrix, which adds G_ij (s^-_j rho s^+_i - {s^+_i s^-_j, rho} / 2).
         pump: the rate of the jump sqrt(G) s^+.
         dephasing: the rate 1 / T_2* at which s^x and s^y decay, from the jump sqrt(2G) s^z.
 
@@ -86,20 +75,66 @@ def spin_bath(decay: Rate = 0, pump: Rate = 0, dephasing: Rate = 0) -> SpinBath:
         >>> system = rd.lindblad(lambda s: s[:, 0].sum(), rd.spin_bath(decay=0.1))
     """
     rates: dict[str, Array | Callable[[Array], Numbers]] = {}
-    for name, rate in zip(_POLES, (decay, pump, dephasing), strict=True):
+    shared = None
+    for name, rate in zip(_CHANNELS, (decay, pump, dephasing), strict=True):
         if callable(rate):
             rates[name] = rate
+        elif name == "decay" and checks.finite_array(name, rate, complex).ndim == 2:
+            rates[name], shared = _parted(checks.finite_array(name, rate, complex))
         elif np.ndim(array := checks.finite_array(name, rate)) or is_traced(array) or rate != 0:
             checks.require((on_host(array) >= 0).all(), name, "not be negative", rate)
             rates[name] = array
-    return SpinBath(rates)
+    return SpinBath(rates, shared)
+
+
+def _parted(matrix: Complex[Array, "N N"]) -> tuple[Float[Array, " N"], SharedDecay | None]:
+    """Part a matrix of rates into each spin's own decay and the rest."""
+    rule = f"be a square matrix, for at most {_MOST_CORRELATED:,} spins"
+    suits = 0 < len(matrix) == matrix.shape[1] <= _MOST_CORRELATED
+    checks.require(suits, "decay", rule, matrix.shape)
+    given, slack = on_host(matrix), jnp.finfo(matrix.dtype).eps ** 0.5
+    is_hermitian = xp.abs(given - given.conj().T).max() <= slack * xp.abs(given).max()
+    is_hermitian = checks.require(is_hermitian, "decay", "be a Hermitian matrix", matrix)
+    own, factor, least = _own_and_shared(matrix)
+    is_positive = checks.ensure(
+        on_host(least) >= -slack,
+        lambda: (
+            "decay must have no negative eigenvalue, but it has one of "
+            f"{np.linalg.eigvalsh(known(matrix))[0]:.3g}."
+        ),
+    )
+    is_local = not is_traced(matrix) and not np.any(given - np.diag(given.diagonal()))
+    own = jnp.where(is_hermitian & is_positive, own, jnp.nan)
+    return own, None if is_local else SharedDecay(factor)
+
+
+@compiled()
+def _own_and_shared(matrix: Complex[Array, "N N"]) -> tuple[Array, Array, Array]:
+    """Return the spins' own rates, a factor of the rest, and the least relative eigenvalue.
+
+    Spins that are linked all take the largest share of their rates that leaves the rest positive.
+    """
+    rates, slack = matrix.diagonal().real, jnp.finfo(matrix.dtype).eps ** 0.5
+    # A spin with no rate is measured by the others', so that a negative eigenvalue still shows.
+    roots = jnp.sqrt(jnp.where(rates > 0, rates, jnp.where(matrix.any(), abs(matrix).max(), 1)))
+    relative = (matrix + matrix.conj().T) / (2 * roots * roots[:, None])
+    values, vectors = jnp.linalg.eigh(lax.stop_gradient(relative))
+    is_linked = (jnp.abs(relative) > slack**1.5) | np.eye(len(rates), dtype=bool)
+    for _ in range(len(rates).bit_length()):
+        is_linked = jnp.matmul(*[is_linked.astype(np.float32)] * 2) > 0
+    # An eigenvalue that repeats may mix several groups, but then it is an eigenvalue of each.
+    lowest = vectors[:, jnp.argmax(is_linked @ jnp.abs(vectors) ** 2 > slack, 1)]
+    shares = jnp.sum(lowest.conj() * (relative @ lowest), 0).real
+    factor = jnp.linalg.cholesky(relative - jnp.diag(shares - slack)).conj().T
+    return rates * jnp.maximum(shares, 0), factor * roots * (rates > 0), values[0]
 
 
 class Bath(eqx.Module):
-    """The baths of a system's spins, captured.
+    """The local baths of a system's spins, captured.
 
     Attributes:
-        rates: returns those of all three channels in turn, or nothing if there is no bath.
+        rates: returns those of all three channels in turn, and then any `Generator` of the user's
+            jumps. It returns nothing if there is no bath.
         channels: those that were given.
     """
 
@@ -107,7 +142,8 @@ class Bath(eqx.Module):
     channels: tuple[str, ...] = eqx.field(static=True, default=())
 
     @classmethod
-    def of(cls, baths: list[SpinBath], space: PhaseSpace) -> "Bath":
+    def of(cls, baths: list[SpinBath], jumps: list[TracedFunction], space: PhaseSpace) -> "Bath":
+        """Join the baths, and the `jumps` that each return a `Generator`."""
         count, given = len(space.spins), [each for bath in baths for each in bath.rates.items()]
         if baths and set(space.spins) != {0.5}:
             raise ValueError(
@@ -117,89 +153,74 @@ class Bath(eqx.Module):
         for name, rate in given:
             shape = jnp.asarray(rate(jnp.zeros(())) if callable(rate) else rate).shape
             rule = f"be one rate, or one for each of the {count} spins"
+            rule += ", or a matrix of that size that is no function of t" * (name == "decay")
             checks.require(shape in ((), (count,)), name, rule, shape)
-        channels = tuple(name for name in _POLES if name in dict(given))
+        channels = (*(name for name in _CHANNELS if name in dict(given)), *[_JUMPS] * bool(jumps))
 
         def rates(p: Half, q: Half, t: ArrayLike = 1.0) -> Array:
-            total = jnp.zeros((len(_POLES), count if channels else 0))
+            total = jnp.zeros((len(_CHANNELS), count if channels else 0))
             for name, rate in given:
                 own = jnp.asarray(rate(jnp.asarray(t)) if callable(rate) else rate, float)
-                total = total.at[[*_POLES].index(name)].add(jnp.where(own < 0, jnp.nan, own))
-            return total.ravel()
+                total = total.at[_CHANNELS.index(name)].add(jnp.where(own < 0, jnp.nan, own))
+            generator = sum(each.at(t)(p, q) for each in jumps)
+            return jnp.append(total, generator) if jumps else total.ravel()
 
-        is_timed = any(callable(rate) for _, rate in given)
+        is_timed = any(callable(rate) for _, rate in given) or any(f.is_timed for f in jumps)
         whole = (lambda p, q, t: rates(p, q, t)) if is_timed else (lambda p, q: rates(p, q))
         return cls(capture("spin_bath", whole, space.dof, may_be_timed=True), channels)
 
     @property
-    def changes_z(self) -> bool:
-        return any(map(_POLES.get, self.channels))
+    def relaxes(self) -> bool:
+        """Whether it does more than dephase, so that trajectories must carry Bloch vectors."""
+        return bool({*self.channels} - {"dephasing"})
+
+    @property
+    def is_about_z(self) -> bool:
+        return _JUMPS not in self.channels
+
+    @property
+    def _spins(self) -> int:
+        return self.rates.outputs.size // (len(_CHANNELS) + 12 * (not self.is_about_z))
 
     @property
     def noises(self) -> int:
-        """How many real noises it takes. Each spin has one to turn it, and one for each pole."""
-        count = self.rates.outputs.size // len(_POLES)
-        return count * (1 + sum(map(abs, map(_POLES.__getitem__, self.channels))))
+        """How many real noises it takes."""
+        return self._spins * (1 + self.relaxes)
+
+    def damping(self, held: TracedFunction) -> Float[np.ndarray, " N"]:
+        """How fast each spin is drawn to a pole, if `rates` is held at known numbers."""
+        with jax.ensure_compile_time_eval():
+            rows = np.asarray(_anywhere(held)).reshape(-1, self._spins)
+        pulls = np.linalg.norm(rows[3:].reshape(-1, 4, self._spins)[:, 3], axis=0)
+        return rows[0] + rows[1] + pulls
 
     def moved(
-        self,
-        batch: Batch,
-        hbar: ArrayLike,
-        duration: Array,
-        normals: Float[Array, "noises lanes"],
-        is_reversed: bool,
-    ) -> Coordinates:
-        """Apply each channel in turn for `duration`, at the rates of the batch's time."""
+        self, batch: Batch, hbar: ArrayLike, duration: Array, normals: Float[Array, "noises lanes"]
+    ) -> Batch:
+        """Apply the bath for `duration`, at the rates of the batch's time. The clock stands."""
         if not self.channels:
-            return batch.y
-        t, kind = batch.reading, normals.dtype
+            return batch
+        t, kind, count = batch.reading, normals.dtype, self._spins
         anywhere = Coordinates(*jnp.zeros((2, self.rates.dof, 1 if t is None else t.size)))
-        rates = at_each(lambda held, p, q: held(p, q), self.rates, anywhere, t)
-        named = zip(_POLES, jnp.split((rates * duration).astype(kind), len(_POLES)), strict=True)
-        amounts = [amount for name, amount in named if name in self.channels]
-        poles, count = [_POLES[name] for name in self.channels], len(amounts[0])
-        modes, (x, y, z) = without_spins(batch.y, count)
-        turns, *pushes = normals.reshape(-1, count, normals.shape[-1])
-        # The dephasing comes last, and has no push. `spread**2` stands in for an amount where it
-        # is the noise's, so that a rate of 0 still has the Bloch equations' derivative.
-        pulls = [*zip(poles, amounts, pushes, strict=False)]
-        for pole, amount, push in reversed(pulls) if is_reversed else pulls:
-            target, spread = jnp.asarray(pole * hbar / 2, kind), safe_root(amount)
-            z = target + (z - target) * jnp.exp(spread * push - spread**2 / 2 - amount)
-        weights = jnp.array([2 - abs(pole) for pole in poles], kind)
-        variance = jnp.tensordot(weights, jnp.stack(amounts), 1, precision="highest")
-        spread = safe_root(variance)
-        cos, sin = (part * (1 + (spread**2 - variance) / 2) for part in cos_sin(spread * turns))
-        return with_spins(modes, (cos * x - sin * y, sin * x + cos * y, z))
-
-
-def warn_of_lone_spins(jumps: list[TracedFunction], space: PhaseSpace) -> None:
-    """Warn if the general Langevin equation has been given what should be a local bath."""
-    sizes, hbar = 2 * np.array(space.spins), known(without_gradient(space.hbar)) or 1.0
-    for function in filter(None, map(with_typical_numbers, filter(degree, jumps))):
-        with jax.ensure_compile_time_eval():
-            shares = np.asarray(_damped_shares(function, hbar))
-        # This counts a jump's spins 1/2 as a participation ratio does.
-        if np.any((shares @ sizes) ** 2 < _FEW_SPINS * (shares**2 @ sizes)):
-            warn(
-                "A jump damps only a few spins 1/2, for which its Langevin equation is wrong: one "
-                "spin would decay to s^z = -0.42. For local decay or a pump, use rd.spin_bath.",
-                AccuracyWarning,
-            )
-            return
+        amounts = at_each(lambda held, p, q: held(p, q), self.rates, anywhere, t) * duration
+        decay, pump, dephasing, *others = amounts.reshape(-1, count, amounts.shape[-1])
+        modes, spins = without_spins(batch.y, count)
+        if not self.relaxes:
+            turn = dephasing.astype(kind), normals
+            bloch = batch.bloch and dephased(batch.bloch, *turn)
+            return batch._replace(y=with_spins(modes, dephased(spins, *turn)), bloch=bloch)
+        step = BlochMap.about_z(decay, pump, dephasing)
+        if others:
+            across, along = (decay + pump) / 2 + dephasing, decay + pump
+            generator = jnp.reshape(jnp.stack(others), (3, 4, *decay.shape))
+            own = jnp.stack([-across, -across, -along, pump - decay])
+            step = BlochMap.generated(generator.at[[0, 1, 2, 2], [0, 1, 2, 3]].add(own))
+        half = jnp.asarray(hbar / 2, kind)
+        a = cast(Components, tuple(each * (1 / half) for each in spins))
+        a, b = stepped(step, a, cast(Components, batch.bloch), normals.reshape(2, count, -1))
+        return batch._replace(y=with_spins(modes, (half * each for each in a)), bloch=b)
 
 
 @compiled()
-def _damped_shares(jumps: TracedFunction, hbar: ArrayLike) -> Float[Array, "tried N"]:
-    """How strongly some of the jumps damp each spin. A Hermitian one only dephases, exactly."""
-
-    def tried(y: Coordinates) -> Float[Array, "2 tried"]:
-        symbols = jnp.concatenate(list(map(jnp.ravel, jax.tree.leaves(jumps.at(1.0)(*y)))))
-        chosen = symbols[np.unique(np.linspace(0, len(symbols) - 1, _JUMPS_TRIED, dtype=int))]
-        return jnp.stack([chosen.real, chosen.imag])
-
-    point = hbar * (2 + jnp.sin(jnp.arange(2.0 * jumps.dof)).reshape(2, -1)) / 6
-    slopes = jax.tree.map(jnp.transpose, jax.jacrev(tried)(Coordinates(*point)))
-    real, imag = hbar * jnp.stack(without_spins(slopes, jumps.spins)[1]).T
-    size = jnp.linalg.norm(jnp.cross(real, imag), axis=-1)
-    return jnp.sqrt(jnp.where(size > 1e-5 * jnp.sum(real**2 + imag**2, -1), size, 0))
+def _anywhere(rates: TracedFunction) -> Array:
+    return rates(*jnp.zeros((2, rates.dof)))

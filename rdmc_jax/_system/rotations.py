@@ -7,6 +7,7 @@ of every spin. `split_by_axis` finds these terms in a user's own function.
 import abc
 import dataclasses
 from collections.abc import Iterable
+from functools import partial
 from typing import cast
 
 import equinox as eqx
@@ -57,20 +58,23 @@ class Rotation(Term, Layout):
         return with_spins(None, packed)
 
     def advanced(self, batch: Batch, propagator: Array, layout: Layout) -> Batch:
-        s, t = list(cast(Components, batch.y)), batch.reading if self.is_timed else None
-        along, first, second = s[self.axis], (self.axis + 1) % 3, (self.axis + 2) % 3
-        at = along
+        s, t = cast(Components, batch.y), batch.reading if self.is_timed else None
+        at = along = s[self.axis]
         if self.is_linear:
             at = jnp.zeros((len(along), 1 if t is None else t.size), along.dtype)
         rates = jax.vmap(self.rates, (1, lane_axis(t)), 1)(at, t)
-        cos, sin = cos_sin(rates * propagator)
-        s[first], s[second] = cos * s[first] - sin * s[second], sin * s[first] + cos * s[second]
-        moved = batch._replace(y=tuple(s))  # type: ignore[arg-type]
+        turned = partial(self._turned, *cos_sin(rates * propagator))
+        moved = batch._replace(y=turned(s), bloch=batch.bloch and turned(batch.bloch))  # type: ignore[arg-type]
         if batch.work is None or t is None:
             return moved
         power = jax.vmap(lax.stop_gradient(self)._power, (1, lane_axis(t)))
         work = propagator * power(*lax.stop_gradient((along, t)))
         return moved._replace(work=batch.work + unless_held(batch, work))
+
+    def _turned(self, cos: Array, sin: Array, vectors: Components) -> Components:
+        s, first, second = list(vectors), (self.axis + 1) % 3, (self.axis + 2) % 3
+        s[first], s[second] = cos * s[first] - sin * s[second], sin * s[first] + cos * s[second]
+        return s[0], s[1], s[2]
 
     def _power(self, component: Component, t: Scalar) -> Scalar:
         rate = jax.jvp(lambda t: self.of_component(component, t), (t,), (jnp.ones_like(t),))[1]

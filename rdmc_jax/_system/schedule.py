@@ -11,10 +11,12 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .. import _checks as checks
-from .._core import AnyArray, Count, Flag, Point, Scalar, Times
+from .._core import AnyArray, Condition, Count, Flag, Point, Scalar, Times
 from .._tracing import (
     TracedFunction,
     along,
+    compared_times,
+    compares_times,
     compiled,
     declared_breaks,
     declares_breaks,
@@ -34,6 +36,7 @@ from .._tracing import (
 )
 from .finiteness import BadTimes, bad_times, require_finite
 from .graded_mesh import GradedMesh, graded_mesh, nearest, neighbours, sharp_times
+from .hidden_pieces import hidden_edges
 
 # The even scan has fewer cells where the drive is a large array.
 _MOST_CELLS, _FEWEST_CELLS, _MOST_NUMBERS = 2**14, 2**10, 2**21
@@ -48,6 +51,8 @@ _MARGIN = 32
 _CELLS_TO_A_CENTRE = 16
 # A pulse's piece is narrow if it has under this share of the mean length.
 _NARROW = 1 / 64
+# A piece that matters must last so many margins, or its length would be mostly rounding.
+_RESOLVED = 2**10
 
 Breaks = Float[Array, " breaks"]
 _Drives = Callable[[Scalar], Float[Array, " drives"]]
@@ -68,6 +73,7 @@ class Schedule(NamedTuple):
         peaks: the time of the sharpest feature, and then those of each drive's extremes.
         margin: a time that is just past rounding.
         usable: False where an eager call would have been refused.
+        had_hidden: whether some of the listed edges were found only by the drive's comparisons.
     """
 
     breaks: Breaks | None
@@ -79,6 +85,7 @@ class Schedule(NamedTuple):
     peaks: Times
     margin: Scalar
     usable: Flag
+    had_hidden: Condition = False
 
     @property
     def stops(self) -> Breaks | None:
@@ -124,6 +131,7 @@ class Schedule(NamedTuple):
 class _Kinds(NamedTuple):
     is_jump: tuple[bool, ...]  # Each function that depends on time has an entry.
     is_closed: bool
+    may_hide: bool  # Whether a trace has kept `with_narrow_pieces` from looking.
 
 
 class _Faults(NamedTuple):
@@ -132,6 +140,7 @@ class _Faults(NamedTuple):
     bad_times: BadTimes
     too_many_jumps: Flag
     too_many_roots: Flag
+    too_short: Scalar  # The time of a piece that the clock cannot resolve, or infinity.
 
 
 def schedule_of(
@@ -144,7 +153,8 @@ def schedule_of(
     names = [name for name, function in functions.items() if function.is_timed]
     timed = [functions[name] for name in names]
     room = _ROOM_IN_A_TRACE if is_traced(timed, ends, listed, x) or inside_jit() else _MOST_CELLS
-    kinds = _Kinds(tuple(name == "jumps" for name in names), "jumps" not in functions)
+    may_hide = is_traced(without_gradient((timed, ends))) and any(map(compares_times, timed))
+    kinds = _Kinds(tuple(name == "jumps" for name in names), "jumps" not in functions, may_hide)
     changes, may_jump = (
         list(map(variation, timed)),
         listed is not None or any(map(may_break, timed)),
@@ -168,36 +178,65 @@ def schedule_of(
             f"than a scan can resolve, such as t = {when:.4g}. Smooth it, as "
             "sqrt(x + 1e-2) does for sqrt(x), or shorten ts."
         )
+    if np.isfinite(faults.too_short):
+        raise ValueError(
+            f"The drive has a pulse at t = {known(timed[0].time_at(faults.too_short)):.6g} that is "
+            "so short that its length is lost in the rounding of the time. Make it a stage of "
+            "rd.sequence, which keeps its own duration."
+        )
     return _trimmed(schedule, may_jump)
 
 
 def with_narrow_pieces(
     listed: Times | None, functions: Iterable[TracedFunction], ts: Times
-) -> Times | None:
-    """List the edges of any narrow piece of a pulse too, so that steps may adapt within it.
+) -> tuple[Times | None, bool]:
+    """List the edges of any narrow piece of a drive too, so that steps may adapt within it.
 
     Even steps would land on them, but a tall piece would then make all the steps short. The times
-    must be known for this.
+    must be known for this. It also returns whether only the comparisons showed some of them.
     """
 
     def blanked(leaf: Array) -> AnyArray:
         blank = np.nan if leaf.dtype.kind in "fc" else 0
         return np.full(leaf.shape, blank, leaf.dtype) if is_traced(leaf) else leaf
 
-    pulsed = without_gradient([f for f in functions if f.is_timed and declares_breaks(f)])
-    if not pulsed or (times := known(ts)) is None:
-        return listed
-    with jax.ensure_compile_time_eval():
-        found = [np.asarray(_declared(jax.tree.map(blanked, function))) for function in pulsed]
+    timed = jax.tree.map(blanked, without_gradient([f for f in functions if f.is_timed]))
+    if (times := known(ts)) is None:
+        return listed, False
     first, last = min(times.min(), 0), max(times.max(), 0)
-    edges = np.unique([*(t for t in np.concatenate(found) if first < t < last), first, last])
+    with jax.ensure_compile_time_eval():
+        found = [np.asarray(_declared(each)) for each in filter(declares_breaks, timed)]
+        hidden = np.zeros(0)
+        if any(map(compares_times, timed)):
+            hidden = np.asarray(_hidden(timed, jnp.array([first, last], times.dtype), _MOST_CELLS))
+    inside = (t for t in np.concatenate([np.zeros(0), *found]) if first < t < last)
+    edges = np.unique([*inside, first, last])
     lengths = np.diff(edges) / max(last - first, np.finfo(float).tiny)
     # Two pulses may share a time but for rounding.
-    is_narrow = (lengths * len(lengths) < _NARROW) & (lengths > _MARGIN * np.finfo(times.dtype).eps)
-    if not is_narrow.any():
-        return listed
+    rounding = _MARGIN * np.finfo(times.dtype).eps
+    is_narrow = (lengths * len(lengths) < _NARROW) & (lengths > rounding)
     own = np.union1d(edges[:-1][is_narrow], edges[1:][is_narrow])
-    return checks.vector("breaks", own if listed is None else xp.concatenate([listed, own]))
+    others = np.r_[edges[1:-1], () if listed is None or is_traced(listed) else listed]
+    is_new = np.abs(hidden[np.isfinite(hidden), None] - others) > rounding * (last - first)
+    hidden = hidden[np.isfinite(hidden)][is_new.all(1)]
+    if not len(own := np.union1d(own, hidden)):
+        return listed, False
+    joined = own if listed is None else xp.concatenate([listed, own])
+    return checks.vector("breaks", joined), bool(len(hidden))
+
+
+@compiled("room")
+def _hidden(functions: list[TracedFunction], ends: Times, room: int) -> Breaks:
+    compared, margin = list(filter(compares_times, functions)), _margin(functions, ends)
+    sizes = [jax.eval_shape(compared_times, each, margin).size for each in compared]
+    cells = _cells(max(sum(map(drive_size, functions)), sum(sizes)))
+    return hidden_edges(compared, _grid(ends, None, cells, margin), margin, room)
+
+
+def _margin(functions: list[TracedFunction], ends: Times) -> Scalar:
+    horizon = horizon_of(ends)
+    size = horizon if (start := start_of(functions)) is None else horizon + jnp.abs(start)
+    return _MARGIN * jnp.finfo(horizon.dtype).eps * size
 
 
 _declared = compiled()(declared_breaks)
@@ -233,9 +272,7 @@ def _scanned(
 ) -> tuple[Schedule, _Faults]:
     still, changes, ends, x = lax.stop_gradient((functions, changes, ends, x))
     horizon, limits = horizon_of(ends), jnp.stack(span_of(ends))
-    size = horizon if (start := start_of(still)) is None else horizon + jnp.abs(start)
-    margin = _MARGIN * jnp.finfo(horizon.dtype).eps * size
-    cells = _cells(sum(map(drive_size, still)))
+    margin, cells = _margin(still, ends), _cells(sum(map(drive_size, still)))
     grid = _grid(ends, lax.stop_gradient(listed), cells, margin)
     is_singular = any(map(may_be_singular, still))
 
@@ -258,15 +295,20 @@ def _scanned(
         grid,
         batch_size=256,
     )
-    breaks, complete = listed, jnp.array(True)
+    breaks, complete, hidden, is_seen = listed, jnp.array(True), jnp.zeros(0), jnp.array(True)
+    if kinds.may_hide:
+        hidden = _hidden(still, ends, room // _CELLS_TO_A_CENTRE)
+        is_seen = _shows_all(drives, hidden, grid) & (hidden[-1] == jnp.inf)
     if is_singular or any(map(may_break, still)):
         jumps = _jumps(drives, grid, scan, min(room, cells))
+        is_new = _distances(jnp.sort(jumps), hidden) > margin
+        jumps = jnp.r_[jumps, jnp.where(is_new, hidden, jnp.inf)]
         given = [declared_breaks(each) for each in still if declares_breaks(each)]
         given = [jnp.where((at > limits[0]) & (at < limits[1]), at, jnp.inf) for at in given]
         if given := given + ([] if listed is None else [listed]):
             is_new = _distances(jnp.sort(jnp.concatenate(given)), jumps) > margin
             jumps = jnp.where(is_new, jumps, jnp.inf)
-        complete = jnp.any(jumps == jnp.inf)
+        complete = jnp.any(jumps[: min(room, cells)] == jnp.inf)
         breaks = jnp.concatenate([*given, jumps])
         if any(map(jax.tree.leaves, changes)):
             breaks = _following_their_switches(functions, margin, breaks)
@@ -286,8 +328,10 @@ def _scanned(
     each = scales_in(scan)
     scales, shares, mesh = each.min(1), jnp.ones_like(grid), None
     apart, poles, too_many_roots = scales, jnp.zeros(0), jnp.array(False)
+    too_short = jnp.array(jnp.inf)
     if breaks is not None:
         breaks = jnp.sort(breaks)
+        too_short = _too_short(drives, lax.stop_gradient(breaks), margin, horizon)
         if is_singular or listed is not None:
             most = min(room, cells) // _CELLS_TO_A_CENTRE
             centres = sharp_times(scale_at, grid, scales, breaks, most)
@@ -303,9 +347,37 @@ def _scanned(
     values = scan[:, 0]
     peaks = grid[jnp.r_[jnp.argmin(scales / shares), jnp.argmax(values, 0), jnp.argmin(values, 0)]]
     bad = bad_times(still, x, grid, is_finite, poles, margin)
-    faults = _Faults(bad, ~complete, too_many_roots)
-    usable = complete & ~too_many_roots & jnp.isinf(jnp.stack(bad)).all()
+    faults = _Faults(bad, ~complete, too_many_roots, too_short)
+    usable = (
+        is_seen
+        & complete
+        & ~too_many_roots
+        & jnp.isinf(jnp.append(jnp.stack(bad), too_short)).all()
+    )
     return Schedule(breaks, listed, mesh, shortest, longest, varied, peaks, margin, usable), faults
+
+
+def _shows_all(drives: _Drives, hidden: Breaks, grid: Times) -> Flag:
+    """Whether the drive is constant on each piece between these edges that the grid leaps."""
+    lengths = jnp.diff(hidden)
+    is_leapt = (jnp.diff(jnp.searchsorted(grid, hidden)) < 2) & jnp.isfinite(lengths)
+    within = jnp.where(is_leapt, hidden[:-1] + np.c_[[0.3, 0.55]] * lengths, grid[0])
+    first, second = jax.vmap(jax.vmap(drives))(within)
+    return jnp.all(jnp.abs(first - second) <= 1e-3 * jnp.abs(first))
+
+
+def _too_short(drives: _Drives, breaks: Breaks, margin: Scalar, horizon: Scalar) -> Scalar:
+    """Find a piece whose length is mostly rounding, though it is so tall that its area counts."""
+    lengths = jnp.diff(breaks)
+    is_short = (lengths > 0) & (lengths < _RESOLVED * margin)
+    (places,) = jnp.nonzero(is_short, size=_AT_ONCE, fill_value=jnp.argmax(is_short))
+    middles = breaks[places] + lengths[places] / 2
+    before, within, after = jnp.abs(
+        jax.vmap(jax.vmap(drives))(middles + np.c_[[-1, 0, 1]] * lengths[places])
+    )
+    areas = within * lengths[places, None]
+    counts = is_short[places] & jnp.any(areas > 1e-6 * horizon * jnp.maximum(before, after), 1)
+    return jnp.min(jnp.where(counts, middles, jnp.inf))
 
 
 def _cells(numbers: int, fewest: int = _FEWEST_CELLS) -> int:

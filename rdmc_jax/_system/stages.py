@@ -31,6 +31,8 @@ from .._core import (
     PhaseSpace,
     Scalar,
     Times,
+    with_spins,
+    without_spins,
 )
 from .._tracing import (
     TracedFunction,
@@ -116,7 +118,8 @@ class Stages(eqx.Module):
         kicks: one function that stands for all the kicks, if there are any.
         start: the time that the functions are given when the clock reads 0, if that is not 0.
         usual: the mean duration of the stages that the run reaches. `for_times` sets it.
-        slack: the rounding of a time, as a sum of all the durations has it.
+        slacks: the rounding of each end, as a sum of the durations has it.
+        dues: the time from which each entry counts as over.
     """
 
     kinds: tuple[Kind, ...]
@@ -124,14 +127,16 @@ class Stages(eqx.Module):
     row_of: Int[AnyArray, " entries"]
     durations: Times
     ends: Times
+    hbar: Scalar
     check: RangeCheck | None = None
     kicks: TracedFunction | None = None
     start: Scalar | None = None
     usual: Scalar = None  # type: ignore[assignment]
-    slack: Scalar = None  # type: ignore[assignment]
+    slacks: Times = None  # type: ignore[assignment]
+    dues: Times = None  # type: ignore[assignment]
 
     @classmethod
-    def of(cls, given: Sequence, parts: list[Any]) -> "Stages":
+    def of(cls, given: Sequence, parts: list[Any], hbar: ArrayLike) -> "Stages":
         """Sort the sequence's captured `parts` into kinds."""
         groups: dict[object, list[Any]] = {}
         places = []
@@ -145,7 +150,13 @@ class Stages(eqx.Module):
             ends = xp.append(ends[:-1], np.array(np.inf, ends.dtype))
         kind_of, row_of = np.array(places, jax.dtypes.canonicalize_dtype(int))[[*given.order]].T
         kinds = tuple(map(Kind.of, groups.values()))
-        return cls(kinds, kind_of, row_of, given.durations, on_device(ends))
+        return cls(
+            kinds,
+            kind_of,
+            row_of,
+            given.durations,
+            *on_device((ends, xp.asarray(hbar, ends.dtype))),
+        )
 
     def stand_in(
         self, name: str, pick: Callable[[Any], TracedFunction], kicks: bool = False
@@ -188,14 +199,27 @@ class Stages(eqx.Module):
         durations, ends = map(on_host, without_gradient((self.durations, self.ends)))
         horizon, begins = horizon_of(ts), xp.append(0, ends[:-1])
         count = xp.maximum(xp.sum((durations > 0) & (begins < horizon)), 1)
-        size = horizon if self.start is None else horizon + abs(without_gradient(self.start))
-        slack = (32 + len(durations)) * np.finfo(durations.dtype).eps * size
-        usual, slack = (xp.asarray(x, durations.dtype) for x in (horizon / count, slack))
-        return dataclasses.replace(self, usual=usual, slack=slack)
+        finishes = xp.cumsum(durations)
+        sizes = finishes if self.start is None else finishes + abs(without_gradient(self.start))
+        rounding = np.finfo(durations.dtype).eps * sizes
+        slacks = (32 + len(durations)) * rounding
+        # An output at the beginning of a very short stage comes before it, if the clock can tell.
+        early = xp.where(durations > 8 * rounding, xp.minimum(slacks, durations / 2), slacks)
+        dues = (
+            lax.cummax(finishes - early)
+            if is_traced(early)
+            else np.maximum.accumulate(finishes - early)
+        )
+        usual, slacks, dues = (
+            xp.asarray(x, durations.dtype) for x in (horizon / count, slacks, dues)
+        )
+        return dataclasses.replace(self, usual=usual, slacks=slacks, dues=dues)
 
     def require_covers(self, ts: Times) -> Condition:
         times, durations = on_host(ts), on_host(self.durations)
-        is_inside = (times.min() >= 0) & (times.max() <= durations.sum() * (1 + 1e-9) + self.slack)
+        is_inside = (times.min() >= 0) & (
+            times.max() <= durations.sum() * (1 + 1e-9) + self.slacks[-1]
+        )
 
         def message() -> str:
             first = 0.0 if self.start is None else known(self.start)
@@ -206,6 +230,11 @@ class Stages(eqx.Module):
             )
 
         return checks.ensure(is_inside & (durations.min() >= 0), message)
+
+    def has_very_short(self) -> bool:
+        """Whether a stage is no longer than the rounding of the time."""
+        durations = np.asarray(self.durations)
+        return bool(np.any((durations > 0) & (durations <= np.asarray(self.slacks)[-1])))
 
     def describe(self) -> Description:
         """The plain data that, beside the stand-ins, tells this sequence from another."""
@@ -224,19 +253,24 @@ class Stages(eqx.Module):
 
         No H is conserved throughout, so the batch's `work` holds minus the stages' own drifts.
         """
-        ends, slack, clock = self.ends, self.slack, cast(Array, batch.t)
+        ends, clock = self.ends, cast(Array, batch.t)
         now, end = set_out(clock), set_out(clock) + duration
-        first, last = (jnp.searchsorted(ends, t + slack, side="right") for t in (clock, end))
+        dues = jnp.where(ends < jnp.inf, self.dues, jnp.inf)
+        first, last = (jnp.searchsorted(dues, t, side="right") for t in (clock, end))
         first = jnp.where(clock < 0, 0, first)
+
+        def spent(entry: Count) -> Scalar:
+            return self._spent(entry, end) - jnp.where(clock < 0, 0, self._spent(entry, now))
+
         rest = end - jnp.maximum(now, jnp.where(last > 0, ends[last - 1], 0))
-        has_rest = (last < len(ends)) & ((rest > slack) | is_differentiated(rest))
+        has_rest = (last < len(ends)) & ((spent(last) > 0) | is_differentiated(rest))
 
         def trip(carry: tuple[Scalar, Batch, _Log]) -> tuple[Scalar, Batch, _Log]:
             place, batch, log = carry
             entry = place.astype(int)
             until = jnp.where(entry < last, ends[entry], end)
             part = until - cast(Array, batch.t)
-            part -= lax.stop_gradient(jnp.where(part <= slack, part, 0))
+            part = spent(entry) + (part - lax.stop_gradient(part))
             branches = [partial(self._through, kind, move, schedule) for kind in self.kinds]
             batch, log = lax.switch(
                 jnp.asarray(self.kind_of)[entry], branches, entry, batch, part, log
@@ -246,6 +280,15 @@ class Stages(eqx.Module):
         carry = first.astype(float), batch._replace(t=now), log
         _, batch, log = repeat(trip, last - first + has_rest, carry)
         return batch._replace(t=end), log
+
+    def _spent(self, entry: Count, t: Scalar) -> Scalar:
+        """The time spent in an entry by t. The clock would round a short one's duration."""
+        ends, durations, t = lax.stop_gradient((self.ends, self.durations, t))
+        since = t - jnp.where(entry > 0, ends[entry - 1], 0)
+        own, slack = durations[entry], jnp.asarray(self.slacks)[entry]
+        overruns = (ends[entry] == jnp.inf) & (since > own + slack)
+        is_over = (t >= jnp.asarray(self.dues)[entry]) & ~overruns
+        return jnp.where(is_over, own, jnp.where(since > slack, since, 0))
 
     def _through(
         self,
@@ -259,22 +302,26 @@ class Stages(eqx.Module):
     ) -> tuple[Batch, _Log]:
         part = kind.member(jnp.asarray(self.row_of)[entry]).starting_at(self.start)
         if kind.is_kick:
-            kicked = partial(_kicked, part)
+            kicked = partial(_kicked, part, self.hbar)
             return kicked(batch) if batch.tangents is None else pushed(kicked, batch), log
         # A short stage is often a strong one, so it takes as many steps as a usual one does.
         own = lax.stop_gradient(self.durations[entry])
-        pace = jnp.maximum(self.usual / jnp.where(own > self.slack, own, jnp.inf), 1)
+        pace = jnp.maximum(self.usual / jnp.where(own > 0, own, jnp.inf), 1)
         system = dataclasses.replace(part, pace=pace, schedule=schedule if part.is_timed else None)
         begun = system.initial_batch(batch.y, batch.t)
-        begun = begun._replace(steps=batch.steps, tangents=batch.tangents, extras=batch.extras)
+        begun = _carrying(begun, batch)
         moved, log = move(system, begun, duration, log)
-        batch = batch._replace(
-            y=moved.y, steps=moved.steps, tangents=moved.tangents, extras=moved.extras
-        )
+        batch = _carrying(batch, moved)
         if batch.work is None:
             return batch, log
         system, moved, begun = lax.stop_gradient((system, moved, begun))
         return batch._replace(work=batch.work - system.energy(moved) + system.energy(begun)), log
+
+
+def _carrying(batch: Batch, other: Batch) -> Batch:
+    """Take over all that passes from one stage to the next."""
+    names = "y", "steps", "tangents", "bloch", "extras"
+    return batch._replace(**{name: getattr(other, name) for name in names})
 
 
 def not_set_out(t: Array) -> Array:
@@ -286,9 +333,19 @@ def set_out(t: Array) -> Array:
     return t - lax.stop_gradient(jnp.minimum(t, 0))
 
 
-def _kicked(kick: TracedFunction, batch: Batch) -> Batch:
-    y = at_each(lambda held, p, q: held(p, q), kick, stacked(batch.y), batch.t)
-    return batch._replace(y=in_layout_of(batch.y, y))
+def _kicked(kick: TracedFunction, hbar: Scalar, batch: Batch) -> Batch:
+    def moved(y: Coordinates) -> Coordinates:
+        return at_each(lambda held, p, q: held(p, q), kick, y, batch.t)
+
+    y, bloch = stacked(batch.y), batch.bloch
+    if bloch is not None:  # It is kicked at the size of the spins, and is kept within its sphere.
+        modes = without_spins(y, kick.spins)[0]
+        bloch = without_spins(moved(with_spins(modes, (hbar / 2 * b for b in bloch))), kick.spins)[
+            1
+        ]
+        size = jnp.sqrt(jnp.maximum(sum(b * b for b in bloch), (hbar / 2) ** 2))
+        bloch = bloch[0] / size, bloch[1] / size, bloch[2] / size
+    return batch._replace(y=in_layout_of(batch.y, moved(y)), bloch=bloch)
 
 
 def _added(each: list[PyTree[Array]]) -> PyTree[Array]:

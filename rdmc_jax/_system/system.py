@@ -18,6 +18,7 @@ from jaxtyping import Array, ArrayLike, Float
 from .. import _checks as checks
 from .._core import (
     Batch,
+    Components,
     Condition,
     Coordinates,
     Lanes,
@@ -28,10 +29,12 @@ from .._core import (
     Scalar,
     Times,
     as_coordinates,
+    without_spins,
 )
-from .._states import Starts
+from .._states import Starts, State
 from .._tracing import (
     TracedFunction,
+    at_each,
     compiled,
     degree,
     fields,
@@ -48,11 +51,13 @@ from .constants import capture_generator, probe_normals
 from .finiteness import require_defined
 from .jumps import Jumps, Lindblad, has_jumps, no_jumps
 from .local_bath import Bath
+from .lone_spins import warn_of_few_in_a_cavity
+from .own_products import as_operator
 from .rotations import split_by_axis
 from .schedule import Schedule, extremes, probe_times, schedule_of, start_of, with_narrow_pieces
 from .sequences import Sequence
 from .stages import StageMove, Stages, captured_kick, not_set_out, set_out
-from .terms import RangeCheck, Split, Splits
+from .terms import RangeCheck, Split, Splits, generated
 
 _Log = TypeVar("_Log")
 # What stands where H does.
@@ -69,6 +74,7 @@ class System(eqx.Module):
         schedule: where H or the jumps change abruptly or fast, if either depends on time.
         stages: those of a sequence. The fields above then only stand for its stages in checks.
         pace: for one stage of a sequence, how many times shorter its steps are than the flow's.
+        bloch: the spins' Bloch vectors at the start, if a bath needs them carried along.
     """
 
     H: TracedFunction
@@ -77,6 +83,7 @@ class System(eqx.Module):
     schedule: Schedule | None = None
     stages: Stages | None = None
     pace: Scalar | None = None
+    bloch: Components | None = None
 
     @classmethod
     def of(cls, H: SystemArgument, dof: int | PhaseSpace, hbar: ArrayLike = 1.0) -> "System":
@@ -85,8 +92,12 @@ class System(eqx.Module):
             return cls._of_stages(H, dof, hbar)
         if isinstance(H, Lindblad):
             closed = cls.of(H.H, dof)
-            return dataclasses.replace(closed, jumps=Jumps.of(H.jumps, PhaseSpace.of(dof), hbar))  # type: ignore[arg-type]
+            jumps = Jumps.of(H.jumps, space := PhaseSpace.of(dof), hbar)  # type: ignore[arg-type]
+            if space.modes and 0.5 in space.spins and jumps.reach_modes:
+                warn_of_few_in_a_cavity(closed.H, space)
+            return dataclasses.replace(closed, jumps=jumps)
         energy = capture_generator("H", H, dof, may_be_timed=True)
+        energy = as_operator("H", H, energy, PhaseSpace.of(dof))
         # A model knows only its own terms, and not those of modes and spins together.
         is_own = isinstance(H, Splits) and 2 * energy.spins in (0, energy.dof)
         split = cast(Splits, H).split_form() if is_own else None
@@ -102,7 +113,10 @@ class System(eqx.Module):
             captured_kick(given.order.index(i), part, dof) if is_kick else cls.of(part, dof, hbar)
             for i, (part, is_kick) in enumerate(zip(given.parts, given.are_kicks, strict=True))
         ]
-        systems, stages = [part for part in parts if isinstance(part, cls)], Stages.of(given, parts)
+        systems, stages = (
+            [part for part in parts if isinstance(part, cls)],
+            Stages.of(given, parts, hbar),
+        )
         check = next((each.range_check for each in systems if each.range_check), None)
         kicks = stages.stand_in("kicks", lambda f: f, True) if any(given.are_kicks) else None
         # A solver is picked from what all the stages have.
@@ -154,9 +168,9 @@ class System(eqx.Module):
 
     @property
     def has_spin_decay(self) -> bool:
-        """Whether any stage has a local decay or pump. Those spoil a spin's own products."""
+        """Whether any stage has a local bath that does more than dephase."""
         baths = (each.jumps.bath for each in self.parts if each.jumps)
-        return any(bath.changes_z for bath in baths if bath)
+        return any(bath.relaxes for bath in baths if bath)
 
     @property
     def is_timed(self) -> bool:
@@ -193,6 +207,10 @@ class System(eqx.Module):
         any_given = any(np.size(leaf) for leaf in jax.tree.leaves(breaks))
         listed = checks.vector("breaks", breaks) if any_given else None
         system = dataclasses.replace(self, stages=self.stages and self.stages.for_times(ts))
+        if isinstance(start, State) and self.has_spin_decay:
+            centre = without_spins(Coordinates(start.p, start.q), self.H.spins)[1]
+            x, y, z = (2 / start.hbar * each for each in centre)
+            system = dataclasses.replace(system, bloch=(x, y, z))
         if not self.is_timed:
             rule = "be None unless H depends on time, through a required third parameter named t"
             checks.require(listed is None, "breaks", rule, breaks)
@@ -201,14 +219,16 @@ class System(eqx.Module):
             listed = checks.vector("breaks", on_host(listed) - on_host(first))
         # A pulse in a discarded imaginary part must be found too, so that it can be refused.
         functions = {name: function.as_written for name, function in self._stepped.items()}
-        listed = with_narrow_pieces(listed, functions.values(), ts)
+        listed, had_hidden = with_narrow_pieces(listed, functions.values(), ts)
         x = _typical_point(without_gradient(start))
         # Keeping the times too has the scan run again if they are differentiated.
         schedule, _ = kept(
             "schedule",
             lambda: (schedule_of(functions, extremes(ts), listed, x), ts),
         )
-        return dataclasses.replace(system, schedule=schedule)
+        return dataclasses.replace(
+            system, schedule=schedule._replace(had_hidden=np.array(had_hidden))
+        )
 
     def time_at(self, t: Scalar) -> Scalar:
         """The time that a drive is given when the clock reads t."""
@@ -233,7 +253,8 @@ class System(eqx.Module):
         elif self.schedule is not None and self.schedule.breaks is not None:
             batch = batch._replace(window=self.schedule.window(t, 1.0))
         if self.is_open:
-            return batch._replace(steps=jnp.zeros(()))
+            bloch = jax.tree.map(lambda b: jnp.repeat(b[:, None], batch.lanes, 1), self.bloch)
+            return batch._replace(steps=jnp.zeros(()), bloch=bloch)
         return batch._replace(work=jnp.zeros(batch.lanes))
 
     def linearised(self, x: Point, columns: Float[Array, "n k"], t: ArrayLike = 0.0) -> Batch:
@@ -257,6 +278,15 @@ class System(eqx.Module):
     def velocity(self, batch: Batch) -> Coordinates:
         """The motion under H alone."""
         return fields(self.H, batch.y, batch.reading)
+
+    def motion(self, batch: Batch) -> Batch:
+        """The same, for any Bloch vectors too."""
+        if batch.bloch is None:
+            return Batch(self.velocity(batch))
+        by = at_each(
+            lambda held, p, q: jax.grad(held, (0, 1))(p, q), self.H, batch.y, batch.reading
+        )
+        return generated(Coordinates(*by), batch, self.H.spins)
 
     def retimed(self, batch: Batch, t: Array, heading: ArrayLike) -> Batch:
         """Set the clock, and read H on the side that `heading` points to. A jump does work."""
@@ -293,7 +323,7 @@ class System(eqx.Module):
 
         def stretch(batch: Batch) -> Batch:
             t = cast(Array, batch.t)
-            part = schedule.until_a_stop(t, end - t)
+            part = schedule.until_a_stop(t, duration - (t - start))
             return move(self.retimed(batch, t, part), part)._replace(t=t + part)
 
         first, last = jnp.minimum(start, end), jnp.maximum(start, end)

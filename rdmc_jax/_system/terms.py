@@ -13,7 +13,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from .._core import Batch, Coordinates, Half, Lanes, PhaseFunction, Scalar, add_scaled
+from .._core import (
+    Batch,
+    Coordinates,
+    Half,
+    Lanes,
+    PhaseFunction,
+    Scalar,
+    add_scaled,
+    hamiltonian_field,
+    turning,
+    without_spins,
+)
 from .._tracing import TracedFunction, at_time, fields, powers, separates, values
 
 # Gauss and Legendre's rule on [0, 1], whose order is that of the finest splitting.
@@ -30,6 +41,12 @@ def rates(H: TracedFunction, batch: Batch) -> Batch:
         work = unless_held(batch, powers(*lax.stop_gradient((H, batch.y, t))))
     window, steps = jax.tree.map(jnp.zeros_like, (batch.window, batch.steps))
     return Batch(fields(H, batch.y, t), jax.tree.map(jnp.ones_like, t), window, work, steps)
+
+
+def generated(gradient: Coordinates, batch: Batch, spins: int) -> Batch:
+    """The motion of the points and of any Bloch vectors, under a function with this gradient."""
+    bloch = batch.bloch and turning(without_spins(gradient, spins)[1], batch.bloch)
+    return Batch(hamiltonian_field(*gradient, at=batch.y, spins=spins), bloch=bloch)
 
 
 def unless_held(batch: Batch, work: Lanes) -> Lanes:

@@ -41,9 +41,11 @@ from .derivatives import (
     with_typical_numbers,
     without_derivative,
 )
-from .entries import has_fixed_curvature, largest_array, products_between
+from .entries import entries_read, has_fixed_curvature, largest_array, products_between
 from .fusing import repeat_fused
 from .intermediates import (
+    compared_times,
+    compares_times,
     declared_breaks,
     declares_breaks,
     declaring_breaks,
@@ -93,7 +95,7 @@ from .loop import (
 from .placement import on_cpu_if, to_device_in_use
 from .precision import in_precision_of, narrowed, widened
 from .processes import from_main_process, in_any_process, is_main_process, join_processes
-from .program import TracedFunction, with_each_function
+from .program import TracedFunction, has_mark, marked, with_each_function
 from .structure import (
     degree,
     has_branch_points,
@@ -102,4 +104,5 @@ from .structure import (
     may_jump,
     separates,
 )
+from .sums import OfSums, functions_of_sums, linear_in_sums
 from .unbatching import one_by_one, plain_batch_size

@@ -80,6 +80,8 @@ def capture(
             "Use jax.numpy in place of NumPy or math, and jnp.where in place of `if`."
         ) from error
     except (TypeError, ValueError, IndexError) as error:
+        if str(error).startswith(f"{name} must be a count"):
+            raise
         lacks_argument = "required positional argument" in str(error)
         raise ValueError(
             f"{name} must accept {space.in_words}, but {label} raised "

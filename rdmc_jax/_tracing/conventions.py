@@ -113,19 +113,23 @@ def at_time(function: PhaseFunction, t: ArrayLike | None, place: int = 2) -> Pha
 
 
 class _Composed(eqx.Module):
-    outer: Callable[[PyTree[Array]], PyTree[Array]]
+    outer: Callable[..., PyTree[Array]]
     inner: PyTree[PhaseFunction]
+    calls: bool = eqx.field(static=True)
     is_timed: ClassVar[bool] = False
 
     def __call__(self, *point: Array) -> PyTree[Array]:
         return self.read(0.0, *point)
 
     def read(self, t: ArrayLike | None, *point: Array) -> PyTree[Array]:
-        def value(function: PhaseFunction) -> PyTree[Array]:
-            own = taken_by(function, point)
-            return at_time(function, t, len(own))(*own)
+        def results(*point: Array) -> PyTree[Array]:
+            def value(function: PhaseFunction) -> PyTree[Array]:
+                own = taken_by(function, point)
+                return at_time(function, t, len(own))(*own)
 
-        return self.outer(jax.tree.map(value, self.inner, is_leaf=callable))
+            return jax.tree.map(value, self.inner, is_leaf=callable)
+
+        return self.outer(results, *point) if self.calls else self.outer(results(*point))
 
 
 class _ComposedInTime(_Composed):
@@ -136,12 +140,15 @@ class _ComposedInTime(_Composed):
 
 
 def composed(
-    outer: Callable[[PyTree[Array]], PyTree[Array]], inner: PyTree[PhaseFunction]
+    outer: Callable[..., PyTree[Array]], inner: PyTree[PhaseFunction], calls: bool = False
 ) -> PhaseFunction:
-    """Apply `outer` to the results of a function, or of a pytree of them, which may take t."""
+    """Apply `outer` to the results of a function, or of a pytree of them, which may take t.
+
+    If it `calls` them itself, it is given one function of the point, and then the point.
+    """
     functions = jax.tree.leaves(inner, is_leaf=callable)
     timed = any(takes_time(f, place) for f in functions for place in (1, 2, 3))
-    return (_ComposedInTime if timed else _Composed)(outer, inner)
+    return (_ComposedInTime if timed else _Composed)(outer, inner, calls)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

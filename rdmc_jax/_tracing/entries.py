@@ -28,13 +28,26 @@ def products_between(
 
     It returns None unless the function is a polynomial whose indices are all known.
     """
-    if not is_polynomial(function) or (typical := with_typical_numbers(function)) is None:
-        return None
-    if _has_moving_index(function.program):
+    if (typical := _readable(function)) is None:
         return None
     with jax.ensure_compile_time_eval():
         is_read, reached = map(np.asarray, _spread(typical, np.where(groups, np.nan, 1.0)))
     return is_read, reached @ groups.T
+
+
+def entries_read(
+    function: TracedFunction, groups: Bool[np.ndarray, "groups n"]
+) -> Bool[np.ndarray, "groups results"] | None:
+    """Say which groups of entries each number of the result may read, or None as above."""
+    if (typical := _readable(function)) is None:
+        return None
+    with jax.ensure_compile_time_eval():
+        return np.asarray(_reached(typical, np.where(groups, np.nan, 1.0)))
+
+
+def _readable(function: TracedFunction) -> TracedFunction | None:
+    is_plain = is_polynomial(function) and not _has_moving_index(function.program)
+    return with_typical_numbers(function) if is_plain else None
 
 
 @functools.lru_cache(maxsize=64)
@@ -71,21 +84,30 @@ def largest_array(function: TracedFunction) -> int:
 
 @compiled()
 def _spread(function: TracedFunction, points: Float[AnyArray, "groups n"]) -> tuple[Array, Array]:
+    both = jax.value_and_grad(lambda x: _results(function, x)[0])
+    return jax.tree.map(jnp.isnan, jax.lax.map(both, points))
+
+
+@compiled()
+def _reached(function: TracedFunction, points: Float[AnyArray, "groups n"]) -> Array:
+    def is_lost(x: Array) -> Array:
+        return jnp.concatenate([jnp.isnan(each).ravel() for each in _results(function, x)])
+
+    return jax.lax.map(is_lost, points)
+
+
+def _results(function: TracedFunction, x: Array) -> list[Array]:
     held = function.at(1.0)
-
-    def value(x: Array) -> Array:
-        inputs = [*held.closure, *held.leaves, *jnp.split(x, 2)]
-        return interpreted(held.program.jaxpr, inputs, _without_choices)[0]  # type: ignore[arg-type]
-
-    return jax.tree.map(jnp.isnan, jax.lax.map(jax.value_and_grad(value), points))
+    inputs = [*held.closure, *held.leaves, *jnp.split(x, 2)]
+    return interpreted(held.program.jaxpr, inputs, without_choices)  # type: ignore[arg-type]
 
 
-def _without_choices(equation: core.JaxprEqn, operands: list[Array]) -> Sequence[Array]:
+def without_choices(equation: core.JaxprEqn, operands: list[Array]) -> Sequence[Array]:
     name = equation.primitive.name
     if name == "jit":
-        return interpreted(equation.params["jaxpr"], operands, _without_choices)
+        return interpreted(equation.params["jaxpr"], operands, without_choices)
     if name == "custom_jvp_call":
-        return interpreted(equation.params["call_jaxpr"], operands, _without_choices)
+        return interpreted(equation.params["call_jaxpr"], operands, without_choices)
     if name == "select_n" and is_inexact(equation.outvars[0]):
         return [sum(map(_bounded, operands[2:]), _bounded(operands[1]))]
     if (

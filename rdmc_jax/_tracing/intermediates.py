@@ -9,13 +9,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.ad_checkpoint import checkpoint_name
 from jax.extend import core
 from jaxtyping import Array, Float, PyTree
 
 from .._core import Half, PhaseFunction, Scalar
 from .dependence import On, Selector, bound, interpreted, union
-from .program import TracedFunction, all_equations
+from .program import TracedFunction, has_mark, marked
 from .structure import CONTINUOUS, is_discrete, is_singular, operations_on
 
 _Rules = dict[str, Callable[..., Array]]
@@ -25,6 +24,16 @@ ALL_SWITCHES: _Rules = {
     **dict.fromkeys(("floor", "ceil", "convert_element_type"), lambda x: x - jnp.round(x)),
     "round": lambda x: x - jnp.floor(x) - 0.5,
     "rem": lambda x, y: x / y - jnp.round(x / y),
+}
+# Beside its switches, a drive may turn on at a kink, or where a tail rises out of the rounding.
+_EDGES: _Rules = {
+    **{name: rule for name, rule in ALL_SWITCHES.items() if name != "convert_element_type"},
+    **dict.fromkeys(("max", "min", "lt_to", "le_to"), jnp.subtract),
+    **dict.fromkeys(("logistic", "cosh"), lambda x: jnp.abs(x) - 36),
+    **dict.fromkeys(("erf", "erfc"), lambda x: jnp.abs(x) - 6),
+    "clamp": lambda low, x, high: (x - low) * (x - high),
+    "exp": lambda x: x + 36,
+    "tanh": lambda x: jnp.abs(x) - 18,
 }
 _KINKED = frozenset(
     {"abs", "max", "min", "clamp", "reduce_max", "reduce_min", "cummax", "cummin", "sort"}
@@ -143,11 +152,11 @@ def drive_switches(function: TracedFunction, t: Scalar) -> list[Float[Array, " s
 
 def declaring_breaks(gaps: Array) -> Array:
     """Mark numbers that pass through 0 at a drive's breaks, for `declared_breaks` to find."""
-    return checkpoint_name(gaps, _BREAKS)
+    return marked(gaps, _BREAKS)
 
 
 def declares_breaks(function: TracedFunction) -> bool:
-    return any(each.params.get("name") == _BREAKS for each in all_equations(function.program.jaxpr))
+    return has_mark(function, _BREAKS)
 
 
 def declared_breaks(function: TracedFunction) -> Float[Array, " breaks"]:
@@ -164,6 +173,29 @@ def declared_breaks(function: TracedFunction) -> Float[Array, " breaks"]:
 
     gap, rate = jax.jvp(gaps, (jnp.zeros(()),), (jnp.ones(()),))
     return -gap / rate
+
+
+def compared_times(function: TracedFunction, t: Scalar) -> Float[Array, " switches"]:
+    """Numbers that pass through 0 wherever a drive may turn on, as a comparison's gap does."""
+    return jnp.concatenate(
+        [jnp.zeros(0), *map(jnp.ravel, _gathered_at(function, t, _compared_times))]
+    )
+
+
+def compares_times(function: TracedFunction) -> bool:
+    """Whether there are such numbers, beside those of a pulse that declares its breaks."""
+    equations = [each.equation for each in operations_on(function, On.TIME)]
+    declared = [each.outvars[0] for each in equations if each.params.get("name") == _BREAKS]
+    return any(
+        each.primitive.name in _EDGES
+        and each.invars[0].aval.dtype.kind == "f"  # type: ignore[attr-defined]
+        and not any(each.invars[0] is own for own in declared)
+        for each in equations
+    )
+
+
+def _compared_times(name: str, operands: list[Array], sources: list[On]) -> list[Array]:
+    return gaps_of(name, operands, _EDGES) if union(sources) == On.TIME else []
 
 
 def may_break(function: TracedFunction) -> bool:

@@ -15,6 +15,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.ad_checkpoint import checkpoint_name
 from jax.extend import core
 from jaxtyping import Array, ArrayLike, PyTree
 
@@ -219,6 +220,16 @@ class TracedFunction(eqx.Module):
         inputs = [*self.closure, *self.leaves, p, q]
         sources = sources_of(self.program.jaxpr, is_timed)
         return gathered(self.program.jaxpr, inputs, sources, select)  # type: ignore[arg-type]
+
+
+def marked(value: Array, mark: str) -> Array:
+    """The same value, which `has_mark` then finds in any function that computes it."""
+    return checkpoint_name(value, mark)
+
+
+def has_mark(function: TracedFunction, mark: str) -> bool:
+    equations = all_equations(function.as_written.program.jaxpr)
+    return any(each.params.get("name") == mark for each in equations)
 
 
 def with_each_function(change: Callable[[TracedFunction], TracedFunction], tree: _Tree) -> _Tree:

@@ -164,6 +164,12 @@ def _custom_call(equation: core.JaxprEqn, operands: list[_Terms], read_rules: bo
     return [terms | ruled for terms in results]
 
 
+def is_linear_in(equation: core.JaxprEqn, varies: list[bool]) -> bool:
+    """Whether an operation is linear in these of its operands together."""
+    terms = _apply(equation, [frozenset({(1, 0)}) if own else _CONSTANT for own in varies])
+    return max(in_p for in_p, _ in terms) <= 1
+
+
 def _apply(equation: core.JaxprEqn, operands: list[_Terms]) -> _Terms:
     name, union = equation.primitive.name, _CONSTANT.union(*operands)
     if name in _LINEAR:

@@ -88,14 +88,24 @@ class Descent:
             def loss(numbers: Numbers) -> Scalar:
                 return _as_scalar(self.objective.replayed(numbers, plans)[0])
 
-            # The keywords serve line searches, such as that of optax.lbfgs.
+            # The keywords serve line searches and estimates of the curvature.
             numbers, uphill = layout.numbers(x), layout.numbers(slope)
-            move, state = rule.update(
-                uphill, state, numbers, value=value, grad=uphill, value_fn=loss
+            extras = {"value": value, "grad": uphill, "value_fn": loss, "obj_fn": loss}
+            own, slow = state
+            params = numbers if slow is None else optax.LookaheadParams(numbers, slow)
+            move, own = rule.update(uphill, own, params, **extras)
+            params = optax.apply_updates(params, move)
+            return (
+                (flat(params), (own, None))
+                if slow is None
+                else (flat(params.fast), (own, params.slow))
             )
-            return flat(optax.apply_updates(numbers, move)), state
 
-        state = rule.init(jax.device_put(layout.numbers(point.x)))
+        first = jax.device_put(layout.numbers(point.x))
+        # Lookahead keeps a slow copy of the parameters.
+        looks_ahead = "lookahead" in getattr(optimizer.init, "__qualname__", "")
+        both = optax.LookaheadParams.init_synced(first) if looks_ahead else first
+        state = rule.init(both), first if looks_ahead else None
         while self._goes_on:
             x, state = update(point.x, point.value, point.slope, state, point.plans)
             point = self._reached(self.at(x))

@@ -1,39 +1,28 @@
 """Fits a model to data by least squares, and gives the parameters' errors."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING
 
 import jax
-import jax.numpy as jnp
-import lineax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PyTree
-from optimistix import (
-    AbstractDescent,
-    AbstractSearch,
-    ClassicalTrustRegion,
-    DampedNewtonDescent,
-    FunctionInfo,
-)
+from jaxtyping import Array, Float, PyTree
 from scipy.special import chdtrc
 
 from .. import _checks as checks
-from .._core import AccuracyWarning, Flag, Progress, Scalar, activity, warn
-from .._tracing import compiled
+from .._core import AccuracyWarning, Progress, activity, warn
+from .measurements import Measurements
 from .objective import FRESH_DRAWS, Linearised, Objective
 from .parameters import Vector, described, flat
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_Residuals = Float[np.ndarray, " data"]
-_Jacobian = Float[np.ndarray, "data parameters"]
-# A trust region's radius and state, or None before the first step.
-_Region = tuple[Scalar, PyTree] | None
-_MOST_TRIALS = 200
+# A search may try so many points for each parameter, and may be begun so many times.
+_TRIALS, _MOST_SEARCHES = 500, 16
 # A fit has converged if its next step would be under the first share of a standard error. It stops
-# at the second, or when its steps have shrunk to that.
+# at the second, or when it can gain no more.
 _SETTLED, _EXACT = 0.01, 1e-8
 # A chi-squared that is less likely than this is warned of.
 _UNLIKELY = 1e-6
@@ -51,7 +40,8 @@ class Fit:
             array gives its real parts and then its imaginary ones.
         losses: chi-squared at the start, and after each step.
         converged: whether a further step would be far smaller than the errors.
-        residuals: (model - data) / sigma, as real numbers in the same order.
+        residuals: (model - data) / sigma for the data that count, as real numbers in the same
+            order. A covariance's Cholesky factor stands for sigma.
     """
 
     params: PyTree
@@ -90,36 +80,6 @@ class Fit:
         return "\n  ".join(lines + described(self.params, self.stderr))
 
 
-def _measurements(shapes: PyTree[Array], data: PyTree, sigma: PyTree) -> tuple[PyTree, PyTree]:
-    """Check the data and their errors, and give both the form of what the model returns."""
-    values, tree = jax.tree.leaves(shapes), cast(PyTree, jax.tree.structure(shapes))
-    try:
-        arrays = tree.flatten_up_to(data)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"data must have the form of the model's result, {tree}.") from error
-    try:
-        errors = tree.flatten_up_to(sigma)
-    except (TypeError, ValueError):
-        errors = [sigma] * len(arrays)
-
-    def checked(value: Array, array: ArrayLike, error: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-        own = checks.finite_array("data", array, complex if np.iscomplexobj(value) else float)
-        shape, width = np.shape(value), np.asarray(checks.finite_array("sigma", error))
-        checks.require(own.shape == shape, "data", f"have the model's shape {shape}", own.shape)
-        checks.require((width > 0).all(), "sigma", "be positive", width)
-        try:
-            return np.asarray(own), np.broadcast_to(width, shape) * (
-                1 + 1j if own.dtype.kind == "c" else 1
-            )
-        except ValueError:
-            raise ValueError(
-                f"sigma must broadcast to the data's shape {shape}, but got {width.shape}."
-            ) from None
-
-    pairs = list(map(checked, values, arrays, errors))
-    return tree.unflatten(each for each, _ in pairs), tree.unflatten(each for _, each in pairs)
-
-
 def fit(
     model: Callable[[PyTree], PyTree],
     params: PyTree,
@@ -128,7 +88,7 @@ def fit(
     *,
     progress: bool | None = None,
 ) -> Fit:
-    """Fit `model(params)` to `data` by least squares, with Levenberg and Marquardt's method.
+    """Fit `model(params)` to `data` by least squares, with SciPy's trust-region method.
 
     The model may call any estimators, which are planned as in `minimize`. The parameters' errors
     come from `sigma`, taken as it is given, and from the model's own sampling error.
@@ -139,9 +99,10 @@ def fit(
     Args:
         model: a pure function that returns an array, or a pytree of them.
         params: the first guess, as any pytree. Its numbers may be complex.
-        data: the measurements, in the form of the model's result.
+        data: the measurements, in the form of the model's result. Masked ones and NaN are left out.
         sigma: their independent standard errors, as one number or in the same form. For complex
-            data it is the error of each of the two parts.
+            data it is the error of each of the two parts. It may instead be the covariance matrix
+            of the data's real numbers, in the order that `Fit` gives.
         progress: whether to show it. By default long runs do, in a terminal or a notebook.
 
     Returns:
@@ -154,7 +115,7 @@ def fit(
     """
     with activity("compiling and fitting", quiet=progress is False):
         fitting = _Fitting(model, params, data, sigma)
-        with Progress(progress, _MOST_TRIALS, "trials") as bar:
+        with Progress(progress, fitting.most_trials, "trials") as bar:
             failure = fitting.run(bar)
         return fitting.concluded(failure)
 
@@ -169,14 +130,14 @@ def _distance(point: Linearised) -> float:
 
 
 class _Fitting:
-    """Drives optimistix's parts from outside, so that the model is compiled only once."""
+    """Runs SciPy's least squares on the model's kernel, and renews its plans on the way."""
 
     def __init__(
         self, model: Callable[[PyTree], PyTree], params: PyTree, data: PyTree, sigma: PyTree
     ) -> None:
         self.objective = objective = Objective("model", model, params)
-        self._data, self._sigma = map(flat, _measurements(objective.first_value, data, sigma))
-        count, unknowns = len(self._data), len(objective.start)
+        self._data = Measurements.of(objective.first_value, data, sigma)
+        count, unknowns = len(self._data.values), len(objective.start)
         rule = f"hold at least as many numbers as the {unknowns} parameters"
         checks.require(count >= unknowns, "data", rule, count)
         self._kernel = objective.linearised(flat)
@@ -184,45 +145,73 @@ class _Fitting:
         if not self.best.is_finite:
             raise ValueError(f"At the first guess, {self._why_not_finite(self.best)}")
         self.losses = [_chi_squared(self.best)]
+        self.most_trials, self._trials = _TRIALS * unknowns, 0
+        self._wall: Linearised | None = None
 
     def _at(self, x: Vector, draw: int = 0) -> Linearised:
         """The residuals and their Jacobian. The kernel holds no data, so it serves other fits."""
-        point, sigma = self._kernel(x, draw), self._sigma
-        residuals = (point.value - self._data) / sigma
-        return point._replace(value=residuals, slope=point.slope / sigma[:, None])
+        point, data = self._kernel(x, draw), self._data
+        residuals = data.weighed(point.value[data.counts] - data.values)
+        return point._replace(value=residuals, slope=data.weighed(point.slope[data.counts]))
 
     def run(self, bar: Progress) -> str | None:
-        """Take steps until they gain no more. Return what stopped them, if anything else did."""
-        objective, region, lengths, wall = self.objective, None, 0.0, None
-        for number in range(_MOST_TRIALS):
-            best = tried = self.best
-            # This is Moré's scaling, but a parameter that hardly matters moves by its own size.
-            lengths = np.maximum(lengths, np.linalg.norm(best.slope, axis=0))
-            units = 1 / np.maximum(lengths, 1 / objective.layout.units_at(best.x)[0])
-            here = best.value, best.slope * units
-            move = np.asarray(_damped_step(here, region))
-            if not (is_last := not min(_distance(best), np.linalg.norm(move)) > _EXACT):
-                tried = self._at(best.x + units * move)
-                wall = wall if tried.is_finite else tried
-                there = np.where(tried.is_finite, tried.value, np.inf)
-                is_better, region = _judged(here, move, there, region)
-                if not is_better:
-                    continue
+        """Search anew on each new plan. Return what stopped it, unless that was a lack of gain."""
+        for _ in range(_MOST_SEARCHES):
+            is_stale = self._search(bar)
             try:
-                if (is_last or objective.has_worsened(tried)) and objective.replan(tried):
-                    tried, region = self._at(tried.x), None
-                elif is_last:
+                if self.objective.replan(self.best):
+                    again = self._at(self.best.x)
+                    if not again.is_finite:
+                        return f"On its way, {self._why_not_finite(again)}"
+                    self.best = again
+                    self.losses.append(_chi_squared(again))
+                elif not is_stale:
                     break
             except ValueError as error:
                 return f"The parameters that it reached were refused. {error}"
-            if not tried.is_finite:
-                return f"On its way, {self._why_not_finite(tried)}"
-            self.best = tried
-            self.losses.append(_chi_squared(tried))
-            bar.reach(number, f"chi-squared {self.losses[-1]:.4g}")
-        if wall is None or _distance(self.best) <= _SETTLED:
+        if self._wall is None or self._is_settled():
             return None
-        return f"On its way, {self._why_not_finite(wall)}"
+        return f"On its way, {self._why_not_finite(self._wall)}"
+
+    def _search(self, bar: Progress) -> bool:
+        """Go on from the best point. Return whether it ended because the plans are in doubt."""
+        from scipy.optimize import least_squares
+
+        tried = self.best
+
+        def residuals(x: Vector) -> np.ndarray:
+            nonlocal tried
+            self._trials += 1
+            tried = self._at(x.astype(self.best.x.dtype))
+            self._wall = self._wall if tried.is_finite else tried
+            return np.where(tried.is_finite, tried.value, np.inf)
+
+        def jacobian(_: Vector) -> np.ndarray:
+            """SciPy asks for this at each point that it accepts, just after it has tried it."""
+            if _chi_squared(tried) < _chi_squared(self.best):
+                self.best = tried
+                self.losses.append(_chi_squared(tried))
+                bar.reach(self._trials, f"chi-squared {self.losses[-1]:.4g}")
+            if _distance(tried) <= _EXACT or self.objective.has_worsened(tried):
+                raise StopIteration
+            return tried.slope
+
+        rounding, left = np.finfo(float).eps, max(self.most_trials - self._trials, 1)
+        limits = {"ftol": rounding, "xtol": rounding, "gtol": None, "max_nfev": left}
+        with contextlib.suppress(StopIteration), np.errstate(all="ignore"):
+            least_squares(
+                residuals,
+                self.best.x,
+                jacobian,
+                x_scale="jac",
+                **limits,
+            )
+        return self.objective.has_worsened(self.best)
+
+    def _is_settled(self) -> bool:
+        """Errors may be so small that the model's rounding alone seems to call for a step."""
+        rounding = np.finfo(self.best.x.dtype).eps * self._data.weighed(np.abs(self._data.values))
+        return _distance(self.best) <= _SETTLED + 4 * float(np.linalg.norm(rounding))
 
     def _why_not_finite(self, point: Linearised) -> str:
         what, cause = self.objective.why_not_finite(point, "derivative")
@@ -232,7 +221,7 @@ class _Fitting:
         """Find the errors, with the model's own sampling error in them, and warn of any doubt."""
         objective, layout, best = self.objective, self.objective.layout, self.best
         noise = np.zeros((0, len(best.value)))
-        converged = not failure and _distance(best) <= _SETTLED
+        converged = not failure and self._is_settled()
         if objective.is_sampled:
             converged &= objective.checked(best.x) is not None
             fresh = np.array([self._at(best.x, draw).value for draw in FRESH_DRAWS])
@@ -253,32 +242,6 @@ class _Fitting:
         )
         _warn_about(result, failure, layout.names(undetermined), float(np.sum(noise**2)))
         return result
-
-
-def _info(here: tuple[_Residuals, _Jacobian]) -> FunctionInfo:
-    return FunctionInfo.ResidualJac(here[0], lineax.MatrixLinearOperator(here[1]))
-
-
-@compiled()
-def _damped_step(here: tuple[_Residuals, _Jacobian], region: _Region) -> Vector:
-    descent: AbstractDescent = DampedNewtonDescent(lineax.QR())
-    info, origin = _info(here), 0 * here[1][0]
-    radius = jnp.ones(()) if region is None else region[0]
-    return descent.step(radius, descent.query(origin, info, descent.init(origin, info)))[0]
-
-
-@compiled()
-def _judged(
-    here: tuple[_Residuals, _Jacobian], move: Vector, there: _Residuals, region: _Region
-) -> tuple[Flag, _Region]:
-    """Whether to accept a move, and the new trust region."""
-    search: AbstractSearch = ClassicalTrustRegion()
-    info, origin = _info(here), 0 * move
-    state = search.init(origin, info) if region is None else region[1]
-    radius, accept, _, state = search.step(
-        jnp.array(False), origin, move, info, FunctionInfo.Residual(there), state
-    )
-    return accept, (radius, state)
 
 
 def _inverted(jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

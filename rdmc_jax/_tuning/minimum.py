@@ -95,6 +95,7 @@ def minimize(
     Args:
         loss: a pure function that returns one real number.
         params: the first guess. Its numbers may be complex, and its other leaves are left alone.
+            So are a model's indices and its hbar.
         optimizer: any of optax's. The default is L-BFGS, which needs no learning rate, works in any
             units, and stops as soon as it can gain no more.
         steps: how many updates to make.
@@ -136,8 +137,10 @@ def descended(
     """Do the work of `minimize`, but leave a failure to the caller."""
     steps = checks.whole_number("steps", steps, 0)
     if optimizer is not None:
-        from optax import GradientTransformation
+        from optax import GradientTransformation, MultiSteps
 
+        if isinstance(optimizer, MultiSteps):
+            optimizer = optimizer.gradient_transformation()
         checks.require_type("optimizer", optimizer, GradientTransformation, "an optax optimiser")
     with activity("planning", quiet=progress is False):
         descent = Descent(loss, params, steps)

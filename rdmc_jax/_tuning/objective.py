@@ -19,7 +19,7 @@ from .parameters import Layout, Numbers, Vector, flat, separated
 
 Plans = list[CallPlan] | None
 # A function's sampling error is measured on this many sets of fresh samples.
-FRESH_DRAWS = range(1, 9)
+FRESH_DRAWS = range(1, 16)
 # For up to this many numbers, forward mode compiles and runs faster than reverse mode.
 _FEW_NUMBERS = 2
 _NEEDS_VALUES = (

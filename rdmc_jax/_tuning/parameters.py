@@ -20,13 +20,27 @@ def separated(params: PyTree) -> tuple[Numbers, PyTree]:
     """Split parameters into their numbers, which are checked, and their other leaves."""
     if is_traced(params):
         raise TypeError("params must be known, but are traced. Optimise outside jit and vmap.")
-    numbers, others = eqx.partition(params, _is_number)
+    numbers, others = eqx.partition(params, _varied(params))
     checks.require(sum(map(np.size, jax.tree.leaves(numbers))), "params", "hold a number", params)
     return jax.tree_util.tree_map_with_path(_inexact, numbers), others
 
 
 def _is_number(leaf: object) -> bool:
     return eqx.is_array_like(leaf) and jnp.issubdtype(jnp.result_type(leaf), jnp.number)
+
+
+def _varied(node: PyTree, in_module: bool = False) -> PyTree[bool]:
+    """Which leaves are varied. A module's arrays of whole numbers are taken for indices."""
+    if jax.tree_util.all_leaves([node]):
+        is_index = in_module and eqx.is_array(node) and np.ndim(node) and node.dtype.kind in "iu"
+        return _is_number(node) and not is_index
+    in_module |= isinstance(node, eqx.Module)
+
+    def of_child(path: tuple, child: PyTree) -> PyTree[bool]:
+        is_held = getattr(path[0], "name", None) in getattr(node, "held_fixed", ())
+        return False if is_held else _varied(child, in_module)
+
+    return jax.tree.map_with_path(of_child, node, is_leaf=lambda child: child is not node)
 
 
 def _inexact(path: tuple, leaf: ArrayLike) -> Array:
@@ -101,4 +115,4 @@ def described(params: PyTree, stderr: Numbers = None) -> list[str]:
         with np.printoptions(formatter={"float": "{:.2g}".format}):
             return f"{text} +- {show(errors[path])}" if errors else text
 
-    return [line(*each) for each in jax.tree.leaves_with_path(params) if _is_number(each[1])]
+    return [line(*each) for each in jax.tree.leaves_with_path(eqx.filter(params, _varied(params)))]

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from .. import _checks as checks
 from .._core import Matrix, PhaseFunction, Scalar
 from .._methods import captured_for
-from .._states import WavePacket
+from .._states import State, WavePacket, as_packet
 from .._tracing import compiled, show
 from .minimum import descended, summary
 from .objective import without_jit
@@ -96,7 +96,7 @@ def _exponential(A: Matrix) -> Matrix:
 
 def tune_shape(
     H: PhaseFunction,
-    alpha: WavePacket,
+    alpha: State,
     loss: Callable[[WavePacket], Scalar],
     optimizer: "optax.GradientTransformation | None" = None,
     steps: int = 60,
@@ -113,7 +113,7 @@ def tune_shape(
 
     Args:
         H: the Hamiltonian, whose contours the result's plot shows.
-        alpha: the `WavePacket` to start from.
+        alpha: the pure Gaussian state to start from.
         loss: a function from a packet to one real number, such as those in `rd.losses`.
         optimizer: any of optax's. The default is Adam with a decaying rate, which suits a loss of
             any scale.
@@ -133,7 +133,7 @@ def tune_shape(
     """
     import optax  # This import is late, to keep it out of every other user's start-up.
 
-    checks.require_type("alpha", alpha, WavePacket, "a WavePacket")
+    alpha = as_packet("alpha", alpha)
     checks.require(callable(loss), "loss", "be a function of a packet", loss)
     captured_for(alpha, H)
     steps, b = checks.whole_number("steps", steps, 0), np.asarray(alpha.b)

@@ -1,6 +1,7 @@
 """Functions of the amplitudes z = (q + ip) / sqrt(2 hbar) of bosonic modes."""
 
 from collections.abc import Callable
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -21,6 +22,9 @@ class Quadratures(eqx.Module):
     """A function of z, and so tied to one hbar."""
 
     hbar: Scalar
+
+    # An optimiser leaves these alone, since the state shares them.
+    held_fixed: ClassVar[tuple[str, ...]] = ("hbar", "grid")
 
     def require_suits(self, alpha: State) -> None:
         alpha.require_hbar("alpha", self.hbar, "the model's")

@@ -4,7 +4,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._core import AnyArray, Half, Scalar
 from .._tracing import is_traced, on_device, on_host, xp
@@ -18,6 +18,8 @@ class Bonds(eqx.Module):
 
     weights: Float[Array, "neighbours sites"]
     neighbours: Int[Array, "neighbours sites"] | None = None
+    # The other weights are padding, and get no gradient that would unbalance the matrix.
+    is_bond: Bool[Array, "neighbours sites"] | None = None
 
     @classmethod
     def of(cls, matrix: AnyArray) -> "Bonds":
@@ -26,14 +28,17 @@ class Bonds(eqx.Module):
         matrix = np.asarray(matrix)
         most = max(int((matrix != 0).sum(1).max()), 1)
         if most > _MOST_NEIGHBOURS_TO_GATHER:
-            return cls.on_device(matrix)
+            return cls.on_device(matrix, None, matrix != 0)
         neighbours = np.argsort(matrix == 0, axis=1, kind="stable")[:, :most]
-        return cls.on_device(np.take_along_axis(matrix, neighbours, 1).T, neighbours.T)
+        weights = np.take_along_axis(matrix, neighbours, 1).T
+        return cls.on_device(weights, neighbours.T, weights != 0)
 
     @classmethod
-    def on_device(cls, weights: AnyArray, neighbours: np.ndarray | None = None) -> "Bonds":
+    def on_device(
+        cls, weights: AnyArray, neighbours: np.ndarray | None, is_bond: np.ndarray
+    ) -> "Bonds":
         with jax.ensure_compile_time_eval():  # A constant stays known inside jit.
-            return cls(*on_device((weights, neighbours)))
+            return cls(*on_device((weights, neighbours, is_bond)))
 
     @classmethod
     def of_chain(cls, J: Scalar, sites: int, periodic: bool) -> "Bonds":
@@ -50,7 +55,7 @@ class Bonds(eqx.Module):
             present = np.ones((2, sites))
             if not periodic:
                 neighbours[:, 0], neighbours[:, -1], present[1, [0, -1]] = (1, 0), (sites - 2, 0), 0
-        return cls.on_device(on_host(J) * present, neighbours)
+        return cls.on_device(on_host(J) * present, neighbours, present != 0)
 
     def entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The rows, columns and values of those that are not 0."""
@@ -77,6 +82,7 @@ class UnevenBonds(eqx.Module):
 
     weights: tuple[Float[Array, "neighbours group"], ...]
     neighbours: tuple[Int[Array, "neighbours group"], ...]
+    is_bond: tuple[Bool[Array, "neighbours group"], ...]
     places: Int[Array, " sites"]  # Where each site stands when the groups are laid end to end.
 
     def __matmul__(self, x: Half) -> Half:
@@ -99,7 +105,10 @@ def _half_form_jvp(
 ) -> tuple[Scalar, Scalar]:
     # By symmetry the gradient is one gather. Autodiff would add a scatter, which is far slower.
     (matrix, x), (d_matrix, dx) = primals, tangents
-    change = eqx.tree_at(lambda bonds: bonds.weights, matrix, d_matrix.weights)
+    d_weights = d_matrix.weights
+    if matrix.is_bond is not None:
+        d_weights = jax.tree.map(jnp.multiply, d_weights, matrix.is_bond)
+    change = eqx.tree_at(lambda bonds: bonds.weights, matrix, d_weights)
     slope = matrix @ x
     return jnp.sum(x * slope) / 2, jnp.sum(dx * slope) + jnp.sum(x * (change @ x)) / 2
 
@@ -132,8 +141,9 @@ class Edges(eqx.Module):
         def listed(group: np.ndarray) -> Bonds:
             places = np.arange(counts[group].max())[:, None]
             chosen = order[np.minimum(starts[group] + places, len(order) - 1)]
-            weights = xp.take(self.weights, chosen % len(self.weights)) * (places < counts[group])
-            return Bonds.on_device(weights, columns[chosen])
+            is_bond = places < counts[group]
+            weights = xp.take(self.weights, chosen % len(self.weights)) * is_bond
+            return Bonds.on_device(weights, columns[chosen], is_bond)
 
         if counts.max() <= min(_MOST_NEIGHBOURS_LISTED, 4 * counts.mean() + 2):
             return listed(np.arange(sites))
@@ -141,5 +151,5 @@ class Edges(eqx.Module):
         octaves = np.frexp(np.maximum(counts, 1))[1]
         groups = [listed(np.flatnonzero(octaves == each)) for each in np.unique(octaves)]
         places = np.argsort(np.argsort(octaves, kind="stable"))
-        weights, neighbours = zip(*((own.weights, own.neighbours) for own in groups), strict=True)
-        return UnevenBonds(weights, neighbours, jnp.asarray(places))
+        weights, neighbours, is_bond = zip(*map(jax.tree.leaves, groups), strict=True)
+        return UnevenBonds(weights, neighbours, is_bond, jnp.asarray(places))

@@ -387,6 +387,7 @@ def bose_gas(
     if dispersion is None:
         squares = sum(k * k for k in grid.wavenumbers)
         dispersion = xp.tensordot(on_host(hbar) ** 2 / (2 * on_host(masses)), squares, 0)
+        dispersion = dispersion * np.ones(leading + grid.shape)
     energies = on_host(tabulated("dispersion", dispersion, grid.wavenumbers, leading))
     checks.require(local is None or callable(local), "local", "be a function of |psi|^2", local)
     require_time_in_place("local", local, None, "only |psi|^2")

@@ -1,7 +1,7 @@
 """Spins that are coupled in pairs, component by component, in a field."""
 
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -55,6 +55,8 @@ class SpinModel(eqx.Module):
     terms: tuple[_AxisTerm, ...]
     # The number of spins, if an argument's shape tells it.
     count: int | None = eqx.field(static=True)
+
+    is_its_own_symbol: ClassVar[bool] = True  # It never multiplies a spin by itself.
 
     def __call__(self, s: Spins) -> Scalar:
         return self._at(s, None)

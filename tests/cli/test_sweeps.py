@@ -69,3 +69,31 @@ def test_a_finished_sweep_is_not_replaced_by_a_poorer_one(tmp_path, capsys):
     np.testing.assert_array_equal(rd.load(output).value["f"]["n[k]"], before.value["f"]["n[k]"])
     assert rdmc("run", sweep(tmp_path, samples=64), "--overwrite") == 0
     assert rd.load(output).samples == 64
+
+
+SPINS = """
+hamiltonian = {function = "m.py:H", J = 1}
+alpha = {directions = [1, 0, 0], spins = 2}
+[run]
+quantity = "expectation"
+observables = "s"
+times = [1.0]
+samples = 128
+"""
+ISING = "def H(spins, J):\n    return J * spins[0, 2] * spins[1, 2]\n"
+
+
+def test_a_sweep_whose_results_differ_in_shape_is_refused_before_it_runs(tmp_path, capsys):
+    written(tmp_path, ISING, "m.py")
+    job = written(tmp_path, SPINS + '[sweep]\nparameter = "alpha.spins"\nvalues = [4, 6]')
+    assert rdmc("run", job) != 0
+    assert "[(4, 3)] at alpha.spins = 4 and [(6, 3)] at 6" in capsys.readouterr().err
+    assert not list(tmp_path.glob("job.nc*"))
+
+
+def test_a_function_of_spins_may_name_them_freely(tmp_path, capsys):
+    written(tmp_path, ISING, "m.py")
+    assert rdmc("run", written(tmp_path, SPINS)) == 0
+    assert rd.load(tmp_path / "job.nc").value["s"][0, 0, 0] == pytest.approx(np.cos(0.5) / 2)
+    assert rdmc("run", written(tmp_path, SPINS.replace("J =", "j ="))) != 0
+    assert "Did you mean 'J'?" in capsys.readouterr().err

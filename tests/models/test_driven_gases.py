@@ -166,3 +166,8 @@ def test_a_matrix_that_stops_being_hermitian_is_refused(name):
     gas = rd.models.bose_gas(8, 8, components=2, **matrix)
     with pytest.raises(ValueError, match="must be Hermitian and g symmetric"):
         rd.expectation(gas, gas.coherent_state(10), gas.density, [1.0], samples=32)
+
+
+def test_a_gas_may_have_as_many_points_as_components():
+    gas = rd.models.bose_gas(2, 2.0, 0.01, components=2)
+    np.testing.assert_allclose(gas.dispersion, [[0, np.pi**2 / 2]] * 2)

@@ -4,6 +4,8 @@ import itertools
 
 import numpy as np
 from scipy.integrate import solve_ivp
+from scipy.linalg import expm
+from scipy.spatial.transform import Rotation
 
 import rdmc_jax as rd
 
@@ -44,3 +46,23 @@ def precessed(field, s, ts, start=0.0):
 def assert_agrees(result, truth, slack=1e-7):
     """Student's t for 8 blocks passes 7 twice in 10,000."""
     assert np.all(abs(result.value - truth) <= 7 * result.stderr + slack)
+
+
+def bloch(field, rates, direction, ts):
+    """The mean spin under constant rates of decay, pump and dephasing."""
+    (decay, pump, dephasing), generator = rates, np.zeros((4, 4))
+    across = (decay + pump) / 2 + dephasing
+    generator[:3, :3] = np.cross(np.eye(3), field) - np.diag([across, across, decay + pump])
+    generator[2, 3] = (pump - decay) / 2
+    start = np.append(direction / np.linalg.norm(direction) / 2, 1)
+    return np.array([expm(generator * t) @ start for t in ts])[:, :3]
+
+
+def lowering(s):
+    return s[:, 0] - 1j * s[:, 1]
+
+
+def turn(*axis):
+    """The kick that turns every spin by this rotation vector."""
+    matrix = Rotation.from_rotvec(axis).as_matrix()
+    return lambda s: s @ matrix.T

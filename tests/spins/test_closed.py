@@ -226,8 +226,8 @@ def test_spins_exchange_their_energy_with_a_mode(hbar):
 def test_a_histogram_and_single_precision_serve_spins():
     f = rd.observables.histogram(lambda s, t: t * s[0, 1], [-2, 0, 2])
     result = rd.expectation(rd.models.spins(*JS), THREE, f, TS, precision="single", samples=2**11)
-    above = (precessed(lambda s, t: exchange(s), STARTS, TS)[:, :, 0, 1] > 0).mean(1)
-    np.testing.assert_allclose(result.value, np.stack([1 - above, above], 1), atol=1e-12)
+    above = 0.5 + precessed(lambda s, t: exchange(s), STARTS, TS)[:, :, 0, 1].mean(1)
+    np.testing.assert_allclose(result.value, np.stack([1 - above, above], 1), atol=1e-5)
 
 
 def test_a_function_of_modes_alone_or_of_spins_alone_is_given_only_those():

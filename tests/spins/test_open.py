@@ -57,7 +57,7 @@ def test_a_bath_acts_only_in_its_own_stage():
     assert_agrees(result, -np.array([0, np.exp(-0.25), 1 - np.exp(-0.5)]) / 2, 1e-5)
 
 
-def test_a_correlation_is_exact_from_the_start_and_warns_from_a_later_origin():
+def test_a_correlation_is_exact_from_the_start_and_under_dephasing():
     def correlation(bath, ts, **keywords):
         system = rd.lindblad(lambda s: 0.5 * s[0, 0], bath)
         down, x = rd.spin_state([0, 0, -1]), lambda s: s[0, 0]
@@ -66,18 +66,9 @@ def test_a_correlation_is_exact_from_the_start_and_warns_from_a_later_origin():
     # By the regression theorem, it falls from 1/4 as the mean of s^x does.
     assert_agrees(correlation(rd.spin_bath(decay=1), TS), np.exp(-TS / 2) / 4)
     assert_agrees(correlation(rd.spin_bath(dephasing=0.5), TS + 6, origin=6), np.exp(-TS / 2) / 4)
-    with pytest.warns(rd.AccuracyWarning, match="correlation of a spin with itself"):
-        correlation(rd.spin_bath(decay=1), TS + 6, origin=6)
 
 
-def test_a_jump_that_damps_few_spins_warns_and_one_that_dephases_them_is_exact():
-    with pytest.warns(rd.AccuracyWarning, match="use rd.spin_bath"):
-        rd.ensemble(
-            rd.lindblad(rd.models.spins(), lambda s: s[:, 0] - 1j * s[:, 1]),
-            along_x(9),
-            [0.1],
-            samples=16,
-        )
+def test_a_jump_that_dephases_few_spins_is_exact():
     system = rd.lindblad(rd.models.spins(), lambda s: (0.6 + 0.8j) * s[:, 2])
     result = rd.expectation(system, along_x(2), lambda s: s[:, 0], TS, samples=4096)
     assert_agrees(result, np.exp(-TS / 2)[:, None] / 2)

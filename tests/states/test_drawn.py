@@ -259,3 +259,10 @@ def test_a_job_takes_a_rule_or_a_file_of_starts(tmp_path, capsys):
     for wrong in ("missing.npz", "own.py"):
         assert run(f'starts = "{wrong}"', "wrong") == 2
         assert "In [alpha]: starts must name a file that np.savez" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("settings", [{"samples": 1024}, {"target_stderr": 0.02}])
+def test_a_short_run_sees_all_parts_of_starts_that_are_sorted(settings):
+    q = np.sort(np.random.default_rng(0).normal(size=(16, 1024))).reshape(-1, 1)
+    result = rd.expectation(oscillator, rd.empirical_state(0 * q, q), position, [0.0], **settings)
+    assert result.samples == 1024 and abs(result.value) < 4 * result.stderr < 0.08

@@ -77,16 +77,18 @@ def test_a_rounded_geometry_gives_no_rotation_a_width(seed):
     np.testing.assert_allclose(covariance_of(alpha)[9:, 9:], in_q, atol=1e-11)
 
 
-def test_freezing_changes_nothing_where_nothing_is_flat():
+def test_freezing_one_mode_leaves_the_others_as_they_were():
     root = np.random.default_rng(0).normal(size=(6, 6))
 
     def H(p, q):
-        return (x := jnp.concatenate([p, q])) @ (root @ root.T + np.eye(6)) @ x / 2
+        return (x := jnp.concatenate([p[:3], q[:3]])) @ (root @ root.T + np.eye(6)) @ x / 2
 
-    arguments = H, np.zeros(3), np.zeros(3), 0.8, 0.7
-    frozen = rd.thermal_state(*arguments, zero_modes="freeze")
-    truth = rd.thermal_state(*arguments).covariance
-    np.testing.assert_allclose(covariance_of(frozen), truth, atol=1e-12)
+    def with_a_free_mode(p, q):
+        return H(p, q) + p[3] ** 2
+
+    frozen = rd.thermal_state(with_a_free_mode, *np.zeros((2, 4)), 0.8, 0.7, zero_modes="freeze")
+    truth, own = rd.thermal_state(H, *np.zeros((2, 3)), 0.8, 0.7).covariance, np.r_[0:3, 4:7]
+    np.testing.assert_allclose(covariance_of(frozen)[own][:, own], truth, atol=1e-12)
 
 
 def test_the_gradient_follows_the_force_field_and_its_minimum():
@@ -111,7 +113,7 @@ def test_the_gradient_follows_the_force_field_and_its_minimum():
         (water, np.zeros(9), WATER.ravel(), "frozen", "zero_modes must be 'refuse' or 'freeze'"),
         (water, np.zeros(9), 1.05 * WATER.ravel(), "freeze", "its slope points to one near"),
         (water, MASSES * 1e-4, WATER.ravel(), "freeze", "its slope points to one near"),
-        (lambda p, q: p @ p + q[0] ** 2 - 1e-4 * q[1] ** 2, [0, 0], [0, 0], "freeze", "saddle"),
+        (lambda p, q: p @ p + q[0] ** 2 - 1e-3 * q[1] ** 2, [0, 0], [0, 0], "freeze", "saddle"),
         (lambda p, q: p @ p, [0, 0], [0, 0], "freeze", "has no vibration"),
     ],
 )
@@ -141,3 +143,35 @@ def test_a_job_freezes_a_centre_of_mass(tmp_path):
     assert rdmc("run", written(tmp_path, JOB)) == 0
     result = rd.load(tmp_path / "job.nc").map(lambda mean: mean["squares"])
     assert_within_errors(result, np.full((2, 2), 1 / 8), floor=1e-3)
+
+
+def chain(error):
+    stiffness = 4 * np.array([[1, -1, 0], [-1, 2, -1], [0, -1, 1]]) + error
+    return lambda p, q: p @ p / 2 + q @ stiffness @ q / 2
+
+
+@pytest.mark.parametrize(("error", "zero_modes"), [(1e-6, "freeze"), (-1e-6, "freeze"), (0.01, 1)])
+def test_a_symmetry_that_is_not_exact_is_frozen(error, zero_modes):
+    alpha = rd.thermal_state(chain(error), np.zeros(3), np.zeros(3), 0.5, zero_modes=zero_modes)
+    frequencies = np.array([2, 12**0.5])
+    variances = np.r_[0, np.sort(1 / (2 * frequencies * np.tanh(frequencies)))]
+    np.testing.assert_allclose(
+        np.linalg.eigvalsh(covariance_of(alpha)[3:, 3:]), variances, atol=1e-9
+    )
+
+
+def test_a_direction_that_is_only_soft_needs_a_count():
+    with pytest.raises(ValueError, match="frequencies are 0.05, 0.58, 1. .*zero_modes=6"):
+        rd.thermal_state(chain(0.01), np.zeros(3), np.zeros(3), 0.5, zero_modes="freeze")
+
+
+@pytest.mark.parametrize("zero_modes", ["refuse", "freeze"])
+def test_a_bend_with_no_derivative_is_not_called_a_saddle(zero_modes):
+    def H(p, q):
+        a, b = q[:3] - q[3:6], q[6:] - q[3:6]
+        lengths = jnp.linalg.norm(a), jnp.linalg.norm(b)
+        bend = jnp.arccos(a @ b / lengths[0] / lengths[1]) - np.pi
+        return p @ p / 2 + (lengths[0] - 9) ** 2 + (lengths[1] - 9) ** 2 + bend**2
+
+    with pytest.raises(ValueError, match="H must have second derivatives"):
+        rd.thermal_state(H, np.zeros(9), np.r_[-9, np.zeros(5), 9, 0, 0], 0, zero_modes=zero_modes)

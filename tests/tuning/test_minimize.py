@@ -256,3 +256,27 @@ def test_a_loss_that_averages_over_a_vmap():
     gains = np.array([0.5, 1.0, 1.5])
     expected = 1.5 * gains.sum() / (gains @ gains)
     assert rd.minimize(loss, 1.0).params == pytest.approx(expected, rel=2e-3)
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        optax.MultiSteps(optax.adam(0.1), 2),
+        optax.lookahead(optax.sgd(0.1), 5, 0.5),
+        optax.contrib.sophia(0.05, weight_decay=0),
+    ],
+    ids=["MultiSteps", "lookahead", "sophia"],
+)
+def test_optimisers_with_needs_of_their_own(optimizer):
+    best = rd.minimize(lambda x: (x["a"] - 3) ** 2, {"a": 1.0}, optimizer, 400)
+    assert best.params["a"] == pytest.approx(3, abs=0.01)
+
+
+def test_a_model_keeps_its_indices_its_hbar_and_its_symmetry():
+    first, x = rd.models.bose_hubbard(4, 1.0, 0.01), jnp.arange(1.0, 5)
+    best = rd.minimize(lambda H: (H(x, x[::-1]) - 1) ** 2, first).params
+    assert float(best(x, x[::-1])) == pytest.approx(1, abs=1e-5) and best.hbar == 1
+    rows, columns, weights = best.hopping.entries()
+    J = np.zeros((4, 4))
+    J[rows, columns] = weights
+    assert len(weights) == 6 and np.all(weights != 1) and np.allclose(J, J.T)

@@ -52,3 +52,11 @@ def test_a_loss_that_is_not_finite_stops_and_keeps_the_best():
             rd.models.harmonic(), rd.WavePacket(0, 0), lambda a: jnp.log(a.b[0, 0].real - 0.5)
         )
     assert 0.5 < stopped.value.tuning.packet.b[0, 0].real < 1
+
+
+def test_a_thermal_state_at_zero_temperature_is_a_packet():
+    H = rd.models.harmonic(2.0)
+    tuning = rd.tune_shape(H, rd.thermal_state(H, 0, 0, 0), lambda a: abs(a.b[0, 0] - 1) ** 2)
+    np.testing.assert_allclose([tuning.initial.b, tuning.packet.b], [[[2]], [[1]]], atol=0.01)
+    with pytest.raises(TypeError, match="not that of a pure state"):
+        rd.tune_shape(H, rd.thermal_state(H, 0, 0, 1), lambda a: a.b[0, 0].real)
