@@ -109,12 +109,8 @@ def with_parameters(table: str, function: PhaseFunction, given: Description) -> 
         return function
     parameters = inspect.signature(function).parameters
     # The point comes first, under any names. For spins it is a single parameter.
-    accepted = list(parameters.values())[1:]
-    require_accepted(
-        table,
-        given,
-        [each for each in accepted if each.name not in ("q", "s") or each.name in given],
-    )
+    names = [name for name in list(parameters)[1:] if name in given or name not in ("q", "s")]
+    require_accepted(table, given, [parameters[name] for name in names])
     return functools.partial(function, **given)
 
 

@@ -15,7 +15,6 @@ from jaxtyping import ArrayLike
 from .. import _checks as checks
 from .._core import (
     AccuracyWarning,
-    Count,
     Flag,
     Matrix,
     Numbers,
@@ -39,6 +38,7 @@ from .._tracing import (
     without_gradient,
 )
 from .drawn import custom_state
+from .flat_directions import FLAT, SOFT, polished
 from .gaussian import GaussianState
 from .maps import require_room_for_matrix
 from .state import State
@@ -49,11 +49,8 @@ _MOST_OFFSET = 0.05
 # without a refusal.
 _ANHARMONIC, _MOST_ANHARMONIC = 5.0, 100.0
 _MATRICES = 12
-# A direction is flat if its squared frequency is under 10 to minus this power of the highest.
-_FLAT_DIGITS = 9
-_FLAT = 10.0**-_FLAT_DIGITS
-# Failing any such, it is flat if it is under this share of the highest and of the next.
-_SOFT, _LISTED = 1e-4, 10
+# So many of the lowest frequencies are listed in a refusal.
+_LISTED = 10
 
 
 @overload
@@ -245,7 +242,7 @@ def _fitted_frozen(
     along Omega L, and that takes y back to x once it is divided by the frequency.
     """
     scales, frequency = _balancing(jax.hessian(joined(H))(x))
-    minimum, flat = _polished(H, x, scales / jnp.sqrt(frequency), count)
+    minimum, flat = polished(H, x, scales / jnp.sqrt(frequency), count)
     hessian, bracket = jax.hessian(joined(H))(minimum), omega(len(x) // 2)
     curvatures = hessian * scales * scales[:, None] / frequency
     warmth = temperature / (hbar * frequency / 2)
@@ -256,10 +253,10 @@ def _fitted_frozen(
     factor = to_x @ _of_matrix(_amplitude, squares, warmth)
     values, modes = jnp.linalg.eigh(lax.stop_gradient(squares))
     moved = modes.T @ L @ ((minimum - x) / scales / jnp.sqrt(hbar / 2))
-    offset = jnp.linalg.norm(moved / jnp.sqrt(thermal_energy(jnp.maximum(values, _FLAT), warmth)))
+    offset = jnp.linalg.norm(moved / jnp.sqrt(thermal_energy(jnp.maximum(values, FLAT), warmth)))
     lowest = jnp.linalg.eigvalsh(lax.stop_gradient(curvatures))[: min(len(x) // 2, _LISTED)]
     offset = lax.stop_gradient(jnp.where(lowest[0] > -flat, offset, jnp.nan))
-    unclear = jnp.where(jnp.isnan(flat) & (lowest[0] > -_SOFT), lowest, jnp.nan)
+    unclear = jnp.where(jnp.isnan(flat) & (lowest[0] > -SOFT), lowest, jnp.nan)
     anharmonicity = _anharmonicity(H, minimum, hessian, to_x @ modes * _amplitude(values, warmth))
     return _Fit(factor, minimum, offset, anharmonicity, unclear).nan_if_refused(temperature)
 
@@ -273,59 +270,6 @@ def _balancing(hessian: Matrix) -> tuple[Point, Scalar]:
     frequency = jnp.sqrt(jnp.max(in_p * in_q))
     lengths = jnp.sqrt(in_p / frequency)
     return jnp.concatenate([1 / lengths, lengths]), frequency
-
-
-def _polished(
-    H: TracedFunction, x: Point, scales: Point, count: int | None
-) -> tuple[Point, Scalar]:
-    """Find the minimum to rounding by Newton's method, in ever softer directions.
-
-    A force that is left gives a free rotation a curvature, which would pass for a soft vibration.
-    The curvature below which a direction is flat is returned too, or NaN if that is not clear.
-    """
-
-    def curvatures(H: TracedFunction, x: Point) -> Matrix:
-        return lax.stop_gradient(jax.hessian(joined(H))(x) * scales * scales[:, None])
-
-    def newton(H: TracedFunction, x: Point, softest: ArrayLike) -> tuple[Point, Point]:
-        values, V = jnp.linalg.eigh(curvatures(H, x))
-        sizes = jnp.sort(jnp.abs(values))
-        softest = jnp.maximum(softest, sizes[count - 1] if count else 0)
-        stiff = jnp.where(jnp.abs(values) > softest, values, jnp.inf)
-        return x - scales * (V / stiff @ (V.T @ (scales * jax.grad(joined(H))(x)))), sizes
-
-    def trip(x: Point, floor: Scalar) -> tuple[Point, tuple[Point, Point]]:
-        moved, sizes = newton(still, x, floor)
-        return moved, (x, sizes)
-
-    still, start, scales = lax.stop_gradient((H, x, scales))
-    floors = np.repeat(10.0 ** -np.arange(1, _FLAT_DIGITS + 1), 3)
-    points, sizes = lax.scan(trip, start, jnp.append(floors, _FLAT))[1]
-    if count:
-        found, flat = points[-1], _between(sizes[-1], count)
-    else:
-        # A direction that is only nearly flat may lead far away, so it is judged before that.
-        early, exact = int(np.sum(floors >= _SOFT)), jnp.sum(sizes[-1] < _FLAT)
-        nearly = _clearly_soft(sizes[early])
-        # A surface may keep its translations exactly, and its rotations only nearly.
-        is_exact = (exact > 0) & ~((exact == 3) & ((nearly == 5) | (nearly == 6)))
-        found = jnp.where(is_exact, points[-1], points[early])
-        flat = jnp.where((exact == 0) & (nearly > 0), _between(sizes[early], nearly), jnp.nan)
-        flat = jnp.where(is_exact, _FLAT, flat)
-    # One more step from the minimum has the minimum's own derivative.
-    return newton(H, found + (x - start), jnp.nan_to_num(flat, nan=_SOFT))[0], flat
-
-
-def _clearly_soft(sizes: Point) -> Count:
-    """How many of the sorted curvatures are soft, and lie far below all the others."""
-    gaps = jnp.where(sizes[:-1] < _SOFT, sizes[1:] / jnp.maximum(sizes[:-1], _FLAT), 0)
-    return jnp.where(gaps.max() > 1 / _SOFT, jnp.argmax(gaps) + 1, 0)
-
-
-def _between(sizes: Point, count: Count | int) -> Scalar:
-    """A curvature that parts so many of the softest from the rest, or NaN if none does."""
-    last, first = jnp.maximum(sizes[count - 1], _FLAT), sizes[count]
-    return jnp.where(first > 1.01 * last, jnp.sqrt(last * first), jnp.nan)
 
 
 def _has_flat_direction(hessian: Matrix) -> Flag:
@@ -362,13 +306,13 @@ def thermal_energy(square: Point, temperature: Scalar) -> Point:
 
 
 def _root(curvature: Point, flat: Scalar) -> Point:
-    return jnp.where(curvature > flat, jnp.sqrt(jnp.maximum(curvature, _FLAT)), 0)
+    return jnp.where(curvature > flat, jnp.sqrt(jnp.maximum(curvature, FLAT)), 0)
 
 
 def _amplitude(square: Point, temperature: Scalar) -> Point:
     """The root of each mode's energy, over its frequency. It is 0 for a flat direction."""
-    safe = jnp.maximum(square, _FLAT)
-    return jnp.where(square > _FLAT, jnp.sqrt(thermal_energy(safe, temperature) / safe), 0)
+    safe = jnp.maximum(square, FLAT)
+    return jnp.where(square > FLAT, jnp.sqrt(thermal_energy(safe, temperature) / safe), 0)
 
 
 _OfValues = Callable[[Point, Scalar], Point]

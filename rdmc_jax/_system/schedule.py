@@ -1,6 +1,6 @@
 """Where a drive jumps and how fast it changes, from a scan of what depends on the time alone."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from functools import partial
 from typing import NamedTuple, cast
 
@@ -15,7 +15,6 @@ from .._core import AnyArray, Condition, Count, Flag, Point, Scalar, Times
 from .._tracing import (
     TracedFunction,
     along,
-    compared_times,
     compares_times,
     compiled,
     declared_breaks,
@@ -31,12 +30,13 @@ from .._tracing import (
     on_device,
     on_host,
     variation,
+    with_typical_numbers,
     without_gradient,
     xp,
 )
 from .finiteness import BadTimes, bad_times, require_finite
 from .graded_mesh import GradedMesh, graded_mesh, nearest, neighbours, sharp_times
-from .hidden_pieces import hidden_edges
+from .hidden_pieces import Drives, are_flat, hidden_edges, too_short_at
 
 # The even scan has fewer cells where the drive is a large array.
 _MOST_CELLS, _FEWEST_CELLS, _MOST_NUMBERS = 2**14, 2**10, 2**21
@@ -51,11 +51,8 @@ _MARGIN = 32
 _CELLS_TO_A_CENTRE = 16
 # A pulse's piece is narrow if it has under this share of the mean length.
 _NARROW = 1 / 64
-# A piece that matters must last so many margins, or its length would be mostly rounding.
-_RESOLVED = 2**10
 
 Breaks = Float[Array, " breaks"]
-_Drives = Callable[[Scalar], Float[Array, " drives"]]
 
 
 class Schedule(NamedTuple):
@@ -200,7 +197,8 @@ def with_narrow_pieces(
         blank = np.nan if leaf.dtype.kind in "fc" else 0
         return np.full(leaf.shape, blank, leaf.dtype) if is_traced(leaf) else leaf
 
-    timed = jax.tree.map(blanked, without_gradient([f for f in functions if f.is_timed]))
+    given = [function for function in functions if function.is_timed]
+    timed = jax.tree.map(blanked, without_gradient(given))
     if (times := known(ts)) is None:
         return listed, False
     first, last = min(times.min(), 0), max(times.max(), 0)
@@ -208,7 +206,8 @@ def with_narrow_pieces(
         found = [np.asarray(_declared(each)) for each in filter(declares_breaks, timed)]
         hidden = np.zeros(0)
         if any(map(compares_times, timed)):
-            hidden = np.asarray(_hidden(timed, jnp.array([first, last], times.dtype), _MOST_CELLS))
+            typical = list(filter(None, map(with_typical_numbers, filter(is_traced, given))))
+            hidden = np.asarray(_hidden(timed, typical, jnp.array([first, last], times.dtype)))
     inside = (t for t in np.concatenate([np.zeros(0), *found]) if first < t < last)
     edges = np.unique([*inside, first, last])
     lengths = np.diff(edges) / max(last - first, np.finfo(float).tiny)
@@ -225,12 +224,16 @@ def with_narrow_pieces(
     return checks.vector("breaks", joined), bool(len(hidden))
 
 
-@compiled("room")
-def _hidden(functions: list[TracedFunction], ends: Times, room: int) -> Breaks:
-    compared, margin = list(filter(compares_times, functions)), _margin(functions, ends)
-    sizes = [jax.eval_shape(compared_times, each, margin).size for each in compared]
-    cells = _cells(max(sum(map(drive_size, functions)), sum(sizes)))
-    return hidden_edges(compared, _grid(ends, None, cells, margin), margin, room)
+@compiled()
+def _hidden(functions: list[TracedFunction], others: list[TracedFunction], ends: Times) -> Breaks:
+    """`others` have typical numbers, so that a pulse shows even if its height is traced or is 0."""
+
+    def drives(t: Scalar) -> Array:
+        return jnp.concatenate([drives_at(each, t) for each in (*functions, *others)])
+
+    margin, cells = _margin(functions, ends), _cells(sum(map(drive_size, functions)))
+    compared, grid = list(filter(compares_times, functions)), _grid(ends, None, cells, margin)
+    return hidden_edges(compared, drives, grid, margin, _MOST_CELLS)
 
 
 def _margin(functions: list[TracedFunction], ends: Times) -> Scalar:
@@ -297,8 +300,9 @@ def _scanned(
     )
     breaks, complete, hidden, is_seen = listed, jnp.array(True), jnp.zeros(0), jnp.array(True)
     if kinds.may_hide:
-        hidden = _hidden(still, ends, room // _CELLS_TO_A_CENTRE)
-        is_seen = _shows_all(drives, hidden, grid) & (hidden[-1] == jnp.inf)
+        even = _grid(ends, None, cells, margin)
+        hidden = hidden_edges(list(filter(compares_times, still)), drives, even, margin, room)
+        is_seen = are_flat(drives, hidden, grid)
     if is_singular or any(map(may_break, still)):
         jumps = _jumps(drives, grid, scan, min(room, cells))
         is_new = _distances(jnp.sort(jumps), hidden) > margin
@@ -331,7 +335,7 @@ def _scanned(
     too_short = jnp.array(jnp.inf)
     if breaks is not None:
         breaks = jnp.sort(breaks)
-        too_short = _too_short(drives, lax.stop_gradient(breaks), margin, horizon)
+        too_short = too_short_at(drives, lax.stop_gradient(breaks), margin, horizon)
         if is_singular or listed is not None:
             most = min(room, cells) // _CELLS_TO_A_CENTRE
             centres = sharp_times(scale_at, grid, scales, breaks, most)
@@ -348,36 +352,9 @@ def _scanned(
     peaks = grid[jnp.r_[jnp.argmin(scales / shares), jnp.argmax(values, 0), jnp.argmin(values, 0)]]
     bad = bad_times(still, x, grid, is_finite, poles, margin)
     faults = _Faults(bad, ~complete, too_many_roots, too_short)
-    usable = (
-        is_seen
-        & complete
-        & ~too_many_roots
-        & jnp.isinf(jnp.append(jnp.stack(bad), too_short)).all()
-    )
+    usable = is_seen & complete & ~too_many_roots & jnp.isinf(too_short)
+    usable &= jnp.isinf(jnp.stack(bad)).all()
     return Schedule(breaks, listed, mesh, shortest, longest, varied, peaks, margin, usable), faults
-
-
-def _shows_all(drives: _Drives, hidden: Breaks, grid: Times) -> Flag:
-    """Whether the drive is constant on each piece between these edges that the grid leaps."""
-    lengths = jnp.diff(hidden)
-    is_leapt = (jnp.diff(jnp.searchsorted(grid, hidden)) < 2) & jnp.isfinite(lengths)
-    within = jnp.where(is_leapt, hidden[:-1] + np.c_[[0.3, 0.55]] * lengths, grid[0])
-    first, second = jax.vmap(jax.vmap(drives))(within)
-    return jnp.all(jnp.abs(first - second) <= 1e-3 * jnp.abs(first))
-
-
-def _too_short(drives: _Drives, breaks: Breaks, margin: Scalar, horizon: Scalar) -> Scalar:
-    """Find a piece whose length is mostly rounding, though it is so tall that its area counts."""
-    lengths = jnp.diff(breaks)
-    is_short = (lengths > 0) & (lengths < _RESOLVED * margin)
-    (places,) = jnp.nonzero(is_short, size=_AT_ONCE, fill_value=jnp.argmax(is_short))
-    middles = breaks[places] + lengths[places] / 2
-    before, within, after = jnp.abs(
-        jax.vmap(jax.vmap(drives))(middles + np.c_[[-1, 0, 1]] * lengths[places])
-    )
-    areas = within * lengths[places, None]
-    counts = is_short[places] & jnp.any(areas > 1e-6 * horizon * jnp.maximum(before, after), 1)
-    return jnp.min(jnp.where(counts, middles, jnp.inf))
 
 
 def _cells(numbers: int, fewest: int = _FEWEST_CELLS) -> int:
@@ -408,7 +385,7 @@ def _grid(ends: Times, listed: Times | None, cells: int, margin: Scalar) -> Time
     return jnp.sort(jnp.concatenate([grid, jnp.clip(near.ravel(), first, last)]))
 
 
-def _with_derivatives(drives: _Drives, t: Scalar) -> Float[Array, "3 drives"]:
+def _with_derivatives(drives: Drives, t: Scalar) -> Float[Array, "3 drives"]:
     def with_slope(t: Scalar) -> tuple[Array, Array]:
         return jax.jvp(drives, (t,), (jnp.ones_like(t),))
 
@@ -427,7 +404,7 @@ def _as_rates(rows: Array, in_a_jump: np.ndarray) -> tuple[Array, Array]:
     return jnp.where(in_a_jump, rate, value), jnp.where(in_a_jump, curved, bend)
 
 
-def _are_roots(drives: _Drives, centres: Times, margin: Scalar) -> Bool[Array, " centres"]:
+def _are_roots(drives: Drives, centres: Times, margin: Scalar) -> Bool[Array, " centres"]:
     """Whether a drive's slope still grows toward each centre, within a few roundings of it."""
 
     def slopes(t: Scalar) -> Array:
@@ -438,7 +415,7 @@ def _are_roots(drives: _Drives, centres: Times, margin: Scalar) -> Bool[Array, "
     return jnp.any(nearer.max(1) > 1.5 * further.max(1), 1) & jnp.isfinite(centres)
 
 
-def _jumps(drives: _Drives, grid: Times, scan: Array, room: int) -> Breaks:
+def _jumps(drives: Drives, grid: Times, scan: Array, room: int) -> Breaks:
     """Find where a drive or its slope jumps, by bisecting the cells that look least smooth."""
     sizes = jnp.abs(scan[:, :2]).max(0)
     sizes = jnp.where(sizes > 0, sizes, 1)

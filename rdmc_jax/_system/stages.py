@@ -150,13 +150,8 @@ class Stages(eqx.Module):
             ends = xp.append(ends[:-1], np.array(np.inf, ends.dtype))
         kind_of, row_of = np.array(places, jax.dtypes.canonicalize_dtype(int))[[*given.order]].T
         kinds = tuple(map(Kind.of, groups.values()))
-        return cls(
-            kinds,
-            kind_of,
-            row_of,
-            given.durations,
-            *on_device((ends, xp.asarray(hbar, ends.dtype))),
-        )
+        ends, hbar = on_device((ends, xp.asarray(hbar, ends.dtype)))
+        return cls(kinds, kind_of, row_of, given.durations, ends, hbar)
 
     def stand_in(
         self, name: str, pick: Callable[[Any], TracedFunction], kicks: bool = False
@@ -205,21 +200,15 @@ class Stages(eqx.Module):
         slacks = (32 + len(durations)) * rounding
         # An output at the beginning of a very short stage comes before it, if the clock can tell.
         early = xp.where(durations > 8 * rounding, xp.minimum(slacks, durations / 2), slacks)
-        dues = (
-            lax.cummax(finishes - early)
-            if is_traced(early)
-            else np.maximum.accumulate(finishes - early)
-        )
-        usual, slacks, dues = (
-            xp.asarray(x, durations.dtype) for x in (horizon / count, slacks, dues)
-        )
+        latest = lax.cummax if is_traced(early) else np.maximum.accumulate
+        found = horizon / count, slacks, latest(finishes - early)  # type: ignore[operator]
+        usual, slacks, dues = (xp.asarray(x, durations.dtype) for x in found)
         return dataclasses.replace(self, usual=usual, slacks=slacks, dues=dues)
 
     def require_covers(self, ts: Times) -> Condition:
         times, durations = on_host(ts), on_host(self.durations)
-        is_inside = (times.min() >= 0) & (
-            times.max() <= durations.sum() * (1 + 1e-9) + self.slacks[-1]
-        )
+        longest = durations.sum() * (1 + 1e-9) + self.slacks[-1]
+        is_inside = (times.min() >= 0) & (times.max() <= longest)
 
         def message() -> str:
             first = 0.0 if self.start is None else known(self.start)
@@ -340,9 +329,8 @@ def _kicked(kick: TracedFunction, hbar: Scalar, batch: Batch) -> Batch:
     y, bloch = stacked(batch.y), batch.bloch
     if bloch is not None:  # It is kicked at the size of the spins, and is kept within its sphere.
         modes = without_spins(y, kick.spins)[0]
-        bloch = without_spins(moved(with_spins(modes, (hbar / 2 * b for b in bloch))), kick.spins)[
-            1
-        ]
+        kicked = moved(with_spins(modes, (hbar / 2 * b for b in bloch)))
+        bloch = without_spins(kicked, kick.spins)[1]
         size = jnp.sqrt(jnp.maximum(sum(b * b for b in bloch), (hbar / 2) ** 2))
         bloch = bloch[0] / size, bloch[1] / size, bloch[2] / size
     return batch._replace(y=in_layout_of(batch.y, moved(y)), bloch=bloch)

@@ -51,6 +51,7 @@ from .intermediates import (
     declaring_breaks,
     drive_size,
     drive_switches,
+    drive_tails,
     drives_at,
     may_be_singular,
     may_break,

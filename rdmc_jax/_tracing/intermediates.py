@@ -25,15 +25,17 @@ ALL_SWITCHES: _Rules = {
     "round": lambda x: x - jnp.floor(x) - 0.5,
     "rem": lambda x, y: x / y - jnp.round(x / y),
 }
-# Beside its switches, a drive may turn on at a kink, or where a tail rises out of the rounding.
+# A drive may turn on at a switch or a kink, or where a tail rises out of the rounding.
 _EDGES: _Rules = {
     **{name: rule for name, rule in ALL_SWITCHES.items() if name != "convert_element_type"},
     **dict.fromkeys(("max", "min", "lt_to", "le_to"), jnp.subtract),
-    **dict.fromkeys(("logistic", "cosh"), lambda x: jnp.abs(x) - 36),
-    **dict.fromkeys(("erf", "erfc"), lambda x: jnp.abs(x) - 6),
     "clamp": lambda low, x, high: (x - low) * (x - high),
+}
+_TAILS: _Rules = {
+    **dict.fromkeys(("logistic", "cosh"), lambda x: jnp.abs(x) - 36),
+    **dict.fromkeys(("erf", "erfc"), lambda x: x * x - 36),
     "exp": lambda x: x + 36,
-    "tanh": lambda x: jnp.abs(x) - 18,
+    "tanh": lambda x: 2 * jnp.abs(x) - 36,
 }
 _KINKED = frozenset(
     {"abs", "max", "min", "clamp", "reduce_max", "reduce_min", "cummax", "cummin", "sort"}
@@ -176,26 +178,32 @@ def declared_breaks(function: TracedFunction) -> Float[Array, " breaks"]:
 
 
 def compared_times(function: TracedFunction, t: Scalar) -> Float[Array, " switches"]:
-    """Numbers that pass through 0 wherever a drive may turn on, as a comparison's gap does."""
-    return jnp.concatenate(
-        [jnp.zeros(0), *map(jnp.ravel, _gathered_at(function, t, _compared_times))]
-    )
+    """Numbers that pass through 0 wherever a comparison of the time may turn a drive on."""
+    return _gaps_in_time(_EDGES, function, t)
+
+
+def drive_tails(function: TracedFunction, t: Scalar) -> Float[Array, " tails"]:
+    """The exponents of a drive's tails, counted from where they are as small as the rounding."""
+    return _gaps_in_time(_TAILS, function, t)
+
+
+def _gaps_in_time(rules: _Rules, function: TracedFunction, t: Scalar) -> Array:
+    def select(name: str, operands: list[Array], sources: list[On]) -> list[Array]:
+        return gaps_of(name, operands, rules) if union(sources) == On.TIME else []
+
+    return jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, _gathered_at(function, t, select))])
 
 
 def compares_times(function: TracedFunction) -> bool:
-    """Whether there are such numbers, beside those of a pulse that declares its breaks."""
+    """Whether there are any such numbers, beside those of a pulse that declares its breaks."""
     equations = [each.equation for each in operations_on(function, On.TIME)]
     declared = [each.outvars[0] for each in equations if each.params.get("name") == _BREAKS]
     return any(
-        each.primitive.name in _EDGES
+        each.primitive.name in _EDGES | _TAILS
         and each.invars[0].aval.dtype.kind == "f"  # type: ignore[attr-defined]
         and not any(each.invars[0] is own for own in declared)
         for each in equations
     )
-
-
-def _compared_times(name: str, operands: list[Array], sources: list[On]) -> list[Array]:
-    return gaps_of(name, operands, _EDGES) if union(sources) == On.TIME else []
 
 
 def may_break(function: TracedFunction) -> bool:

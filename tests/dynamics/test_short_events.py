@@ -68,3 +68,13 @@ def test_a_stage_keeps_its_own_duration(length):
     )
     found = z_after(system, [0, 199, 200.5, system.duration])
     np.testing.assert_allclose(found, [0.5, -0.5, 0.5, -0.5], atol=1e-9)
+
+
+def test_a_moving_trap_and_two_close_steps_hide_nothing():
+    x = np.linspace(0, 10, 2048)
+
+    def H(p, q, t):
+        return p @ p + q[0] * (jnp.exp(-4 * (x - t) ** 2).sum() + (t > 3) + 1.0 * (t > 3 + 1e-6))
+
+    alpha = rd.WavePacket(0, 0)
+    assert System.of(H, 1).scheduled(jnp.array([9.0]), None, alpha).schedule.listed is None
