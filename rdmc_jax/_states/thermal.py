@@ -254,9 +254,10 @@ def _fitted_frozen(
     values, modes = jnp.linalg.eigh(lax.stop_gradient(squares))
     moved = modes.T @ L @ ((minimum - x) / scales / jnp.sqrt(hbar / 2))
     offset = jnp.linalg.norm(moved / jnp.sqrt(thermal_energy(jnp.maximum(values, FLAT), warmth)))
-    lowest = jnp.linalg.eigvalsh(lax.stop_gradient(curvatures))[: min(len(x) // 2, _LISTED)]
-    offset = lax.stop_gradient(jnp.where(lowest[0] > -flat, offset, jnp.nan))
-    unclear = jnp.where(jnp.isnan(flat) & (lowest[0] > -SOFT), lowest, jnp.nan)
+    lowest = jnp.linalg.eigvalsh(lax.stop_gradient(curvatures))[0]
+    in_q = jnp.linalg.eigvalsh(lax.stop_gradient(curvatures)[len(x) // 2 :, len(x) // 2 :])
+    offset = lax.stop_gradient(jnp.where(lowest > -flat, offset, jnp.nan))
+    unclear = jnp.where(jnp.isnan(flat) & (lowest > -SOFT), in_q[:_LISTED] / in_q[-1], jnp.nan)
     anharmonicity = _anharmonicity(H, minimum, hessian, to_x @ modes * _amplitude(values, warmth))
     return _Fit(factor, minimum, offset, anharmonicity, unclear).nan_if_refused(temperature)
 

@@ -122,7 +122,7 @@ def are_flat(drives: Drives, hidden: Edges, grid: Times) -> Flag:
 
 def too_short_at(drives: Drives, breaks: Edges, margin: Scalar, horizon: Scalar) -> Scalar:
     """Find a piece whose length is mostly rounding, though it is so tall that its area counts."""
-    lengths = jnp.diff(breaks)
+    lengths = jnp.diff(breaks, append=jnp.inf)
     is_short = (lengths > 0) & (lengths < _RESOLVED * margin)
     (places,) = jnp.nonzero(is_short, size=_MOST_TOO_SHORT, fill_value=jnp.argmax(is_short))
     own = lengths[places]

@@ -83,6 +83,9 @@ class Descent:
 
         rule, layout = optax.with_extra_args_support(optimizer), self.objective.layout
 
+        def is_sophias(state: object) -> bool:
+            return isinstance(state, optax.contrib.SophiaState)
+
         @compiled_once
         def update(x: Vector, value: Scalar, slope: Vector, state: PyTree, plans: Plans) -> PyTree:
             def loss(numbers: Numbers) -> Scalar:
@@ -90,8 +93,10 @@ class Descent:
 
             # The keywords serve line searches and estimates of the curvature.
             numbers, uphill = layout.numbers(x), layout.numbers(slope)
-            extras = {"value": value, "grad": uphill, "value_fn": loss, "obj_fn": loss}
+            extras = {"value": value, "grad": uphill, "value_fn": loss}
             own, slow = state
+            if any(map(is_sophias, jax.tree.leaves(own, is_leaf=is_sophias))):
+                extras["obj_fn"] = loss
             params = numbers if slow is None else optax.LookaheadParams(numbers, slow)
             move, own = rule.update(uphill, own, params, **extras)
             params = optax.apply_updates(params, move)

@@ -60,7 +60,8 @@ def test_the_xy_chain_has_the_mean_over_all_its_starts():
                 [
                     t * s[:, 1, 2],
                     t * s[:, 0, 2],
-                    *np.cos(s[:, 0, 0] * s[:, 2, 1]) * [s[:, 2, 1], s[:, 0, 0]],
+                    # The operator's square is 1/16, so its sine is a multiple of it.
+                    *4 * np.sin(0.25) * np.array([s[:, 2, 1], s[:, 0, 0]]),
                 ],
                 np.eye(9)[[2, 5, 0, 7]].reshape(4, 3, 3),
             ),

@@ -76,7 +76,7 @@ def test_a_nan_on_the_way_keeps_the_best():
     ("data", "sigma", "message"),
     [
         (TS[1:], 1, "data must have the model's shape"),
-        (TS * np.nan, 1, "data must be finite"),
+        (TS * np.inf, 1, "data must be finite"),
         (TS * 1j, 1, "data must be"),
         (TS, 0, "sigma must be positive"),
         (TS, TS[1:], "sigma must broadcast"),

@@ -273,7 +273,7 @@ def test_optimisers_with_needs_of_their_own(optimizer):
 
 
 def test_a_model_keeps_its_indices_its_hbar_and_its_symmetry():
-    first, x = rd.models.bose_hubbard(4, 1.0, 0.01), jnp.arange(1.0, 5)
+    first, x = rd.models.bose_hubbard(4, 1.0, 0.01, periodic=False), jnp.arange(1.0, 5)
     best = rd.minimize(lambda H: (H(x, x[::-1]) - 1) ** 2, first).params
     assert float(best(x, x[::-1])) == pytest.approx(1, abs=1e-5) and best.hbar == 1
     rows, columns, weights = best.hopping.entries()
