@@ -124,6 +124,7 @@ def kerr(z, t):
 
 KERR, DIMER = rd.models.from_amplitudes(kerr), rd.coherent_state([3.0, 0.5])
 QUARTIC, PACKET = rd.models.coupled_quartic(), rd.WavePacket([2, 1], [0.3, 0], hbar=0.1)
+DECAYING = rd.lindblad(rd.models.spins(field=[1, 0, 0]), rd.spin_bath(decay=0.5))
 # The intervals take unlike numbers of steps, and the first takes none.
 UNEVEN = [0.0, 0.5, 0.9, 1.5, 2.0]
 
@@ -139,6 +140,9 @@ LONG_RUNS = {
     "drive": mean(KERR, DIMER),
     "loss": mean(rd.lindblad(KERR, rd.observables.mean_field), DIMER),
     "dephasing": mean(rd.lindblad(KERR, lambda p, q: 0.1 * (p * p + q * q)), DIMER),
+    "spin decay": partial(
+        rd.expectation, DECAYING, rd.spin_state([0, 0, 1]), lambda s: s[0, 1], UNEVEN
+    ),
     "lattice": mean(rd.models.bose_hubbard(2, 1.0, 0.1), DIMER),
 }
 
