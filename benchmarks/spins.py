@@ -66,7 +66,7 @@ def taylor(J, start, truth, least):
         if (error := error_of(paths[1:].reshape(truth.shape), truth)) >= least:
             break
     each = [
-        Heyoka(system, batch, tol, compact) for batch in (4, 8, 16, 32) for compact in (True, False)
+        Heyoka(system, batch, tol, compact) for batch in (4, 8, 16) for compact in (True, False)
     ]
     times = best_of({one: lambda one=one: one.propagate(points, grid) for one in each}, 3)
     return (lambda: min(times, key=times.get).propagate(points, grid)), error

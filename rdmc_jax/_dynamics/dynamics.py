@@ -30,7 +30,7 @@ from .._core import (
     as_points,
     warn,
 )
-from .._solvers import Noise, SolverArgument, SplitStep, pick_solver
+from .._solvers import Noise, SolverArgument, SplitStep, for_frequency, pick_solver
 from .._states import State
 from .._system import SHARP, System, extremes, horizon_of, longest_safe_step
 from .._tracing import (
@@ -255,7 +255,9 @@ def _ready_for_noise(dynamics: Dynamics, pilots: Pilots, alpha: State, ts: Times
     if dynamics.flow.solver.splits_a_field:
         safe = on_host(longest_safe_step(dynamics.system, as_points(pilots.start.y), ts))
         step = xp.where(step > safe, landing_steps(ts, xp.minimum(safe, step))[0], step)
-    dynamics = dataclasses.replace(dynamics, safe_step=safe)
+    solver = for_frequency(dynamics.flow.solver, dynamics.system, np.pi / safe)
+    flow = dataclasses.replace(dynamics.flow, solver=solver)
+    dynamics = dataclasses.replace(dynamics, flow=flow, safe_step=safe)
     return dynamics.at_step(step, tolerance=_OPEN_TOLERANCE)
 
 

@@ -5,8 +5,9 @@ from typing import TypeAlias
 import diffrax
 
 from .. import _checks as checks
+from .._core import Number
 from .._system import Jumps, System
-from .._tracing import separates
+from .._tracing import is_traced, separates, surely, without_gradient
 from .extrapolation import Extrapolation
 from .from_diffrax import FromDiffrax, FromDiffraxSDE
 from .noisy import ClosedSolver, FrozenNoise, LinearLoss, NoisySolver, SpinNoise
@@ -17,8 +18,8 @@ SolverArgument: TypeAlias = Solver | diffrax.AbstractSolver | None
 # These members have order 4 and a long reach, since under noise each step pays for its random
 # numbers.
 _FOR_PARTICLES, _FOR_TERMS = ClosedSolver(BlanesMoan(), 2), ClosedSolver(SplitStep(), 5)
-# Under a decay of spins the steps are short and each stage is dearer, so this member has fewer.
-_UNDER_DECAY = ClosedSolver(SplitStep(), 2)
+# Once a decay is this share of the fastest frequency, its own error outweighs that of two stages.
+_STRONG_DECAY, _UNDER_STRONG_DECAY = 0.03, ClosedSolver(SplitStep(), 1)
 
 
 def pick_solver(system: System, given: SolverArgument, tolerance: float) -> Solver:
@@ -35,13 +36,25 @@ def pick_solver(system: System, given: SolverArgument, tolerance: float) -> Solv
     return solver
 
 
+def for_frequency(solver: Solver, system: System, frequency: Number) -> Solver:
+    """Spare the stages that a strong decay of spins makes idle, if all the numbers are known."""
+    bath = system.jumps and system.jumps.bath
+    if not (bath and bath.relaxes and solver.splits_a_field) or bath.rates.is_timed:
+        return solver
+    rates = without_gradient(bath.rates)
+    is_strong = not is_traced(rates) and surely(
+        bath.damping(rates).min() > _STRONG_DECAY * frequency
+    )
+    return SpinNoise(closed=_UNDER_STRONG_DECAY) if is_strong else solver
+
+
 def _noisy_solver(system: System, jumps: Jumps, given: SolverArgument) -> NoisySolver:
     if given is not None:
         return given if isinstance(given, NoisySolver) else FromDiffraxSDE(given, jumps)
     # A lattice's few bonds make Runge-Kutta steps cheaper than its split ones.
     closed = _FOR_TERMS if system.split is not None and not system.split.tightest else None
     if jumps.bath is not None:
-        return SpinNoise(closed=_UNDER_DECAY if closed and system.has_spin_decay else closed)
+        return SpinNoise(closed=closed)
     if jumps.damping is None:
         return FrozenNoise(closed=closed)
     return LinearLoss(closed=closed or (_FOR_PARTICLES if separates(system.H) else None))
