@@ -104,7 +104,7 @@ def _steep_tails(functions: list[TracedFunction], grid: Times) -> Bool[Array, " 
         return is_steep | (jnp.abs(change) > jnp.maximum(jnp.abs(gap), _STEEP)), None
 
     none = jnp.zeros(jax.eval_shape(_tails, functions, grid[0]).shape, bool)
-    return lax.scan(seen, none, (grid, jnp.gradient(grid)))[0] if none.size else none
+    return lax.scan(seen, none, (grid, jnp.asarray(jnp.gradient(grid))))[0] if none.size else none
 
 
 def are_flat(drives: Drives, hidden: Edges, grid: Times) -> Flag:

@@ -150,8 +150,8 @@ class Stages(eqx.Module):
             ends = xp.append(ends[:-1], np.array(np.inf, ends.dtype))
         kind_of, row_of = np.array(places, jax.dtypes.canonicalize_dtype(int))[[*given.order]].T
         kinds = tuple(map(Kind.of, groups.values()))
-        ends, hbar = on_device((ends, xp.asarray(hbar, ends.dtype)))
-        return cls(kinds, kind_of, row_of, given.durations, ends, hbar)
+        ends, unit = on_device((ends, xp.asarray(hbar, ends.dtype)))
+        return cls(kinds, kind_of, row_of, given.durations, ends, unit)
 
     def stand_in(
         self, name: str, pick: Callable[[Any], TracedFunction], kicks: bool = False

@@ -28,7 +28,7 @@ ALL_SWITCHES: _Rules = {
 # A drive may turn on at a switch or a kink, or where a tail rises out of the rounding.
 _EDGES: _Rules = {
     **{name: rule for name, rule in ALL_SWITCHES.items() if name != "convert_element_type"},
-    **dict.fromkeys(("max", "min", "lt_to", "le_to"), jnp.subtract),
+    **dict.fromkeys(("max", "min", "lt_to", "le_to"), _COMPARED["lt"]),
     "clamp": lambda low, x, high: (x - low) * (x - high),
 }
 _TAILS: _Rules = {

@@ -177,12 +177,13 @@ class _Fitting:
         """Go on from the best point. Return whether it ended because the plans are in doubt."""
         from scipy.optimize import least_squares
 
-        tried = self.best
+        # SciPy stops at a step that is small beside all the parameters, so each has its own unit.
+        units, tried = self.objective.layout.units_at(self.best.x)[-1], self.best
 
         def residuals(x: Vector) -> np.ndarray:
             nonlocal tried
             self._trials += 1
-            tried = self._at(x.astype(self.best.x.dtype))
+            tried = self._at((units * x).astype(self.best.x.dtype))
             self._wall = self._wall if tried.is_finite else tried
             return np.where(tried.is_finite, tried.value, np.inf)
 
@@ -194,14 +195,14 @@ class _Fitting:
                 bar.reach(self._trials, f"chi-squared {self.losses[-1]:.4g}")
             if _distance(tried) <= _EXACT or self.objective.has_worsened(tried):
                 raise StopIteration
-            return tried.slope
+            return tried.slope * units
 
         rounding, left = np.finfo(float).eps, max(self.most_trials - self._trials, 1)
         limits = {"ftol": rounding, "xtol": rounding, "gtol": None, "max_nfev": left}
         with contextlib.suppress(StopIteration), np.errstate(all="ignore"):
             least_squares(
                 residuals,
-                self.best.x,
+                self.best.x / units,
                 jacobian,
                 x_scale="jac",
                 **limits,

@@ -25,7 +25,7 @@ def test_a_linear_model_has_the_normal_equations_covariance(seed):
     assert fit.losses[-1] == pytest.approx(fit.chi_squared)
 
 
-@pytest.mark.parametrize(("metre", "second"), [(1, 1), (1e-9, 1e-6), (1e20, 1e8)])
+@pytest.mark.parametrize(("metre", "second"), [(1, 1), (1e-9, 1e-6), (1e20, 1e8), (1e-34, 1e34)])
 def test_a_damped_wave_in_any_units(metre, second):
     def wave(t, height, rate, omega):
         return height * jnp.exp(-rate * t) * jnp.cos(omega * t)
