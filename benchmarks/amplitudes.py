@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 import rdmc_jax as rd
-from rdmc_jax._reduction import amplitude
+from rdmc_jax._estimators import amplitude
 from rdmc_jax._running import kernel
 from tests.quantum import Quantum, on_a_grid, quantum
 

@@ -21,9 +21,9 @@ from jax.experimental import topologies  # noqa: TID251
 import rdmc_jax as rd
 from benchmarks.hlo_counts import STEPS, Counts, counted
 from rdmc_jax._core import machine
+from rdmc_jax._kernel import Numbering, draw_chunk
 from rdmc_jax._running import kernel
 from rdmc_jax._running.chunks import chunk_lanes
-from rdmc_jax._sampling import Numbering, draw_chunk
 from tests.cases import kerr_dimer
 from tests.spins.classical import along_x, couplings
 

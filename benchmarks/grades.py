@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import rdmc_jax as rd
-from rdmc_jax._dynamics import packet_dynamics
-from rdmc_jax._solvers import Solver, SplitStep
-from rdmc_jax._system import System
+from rdmc_jax._kernel import Solver, SplitStep
+from rdmc_jax._physics import System
+from rdmc_jax._planning import packet_dynamics
 
 ERROR, DEFAULT, TS = 1e-5, 1e-8, np.array([0.0, 100.0])
 

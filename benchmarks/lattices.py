@@ -33,8 +33,8 @@ def weyl_energy(paths):
 
 def energy_on_our_scale(H, alpha):
     """H itself nearly cancels on these rings, so all drifts are taken against one kinetic energy."""
-    from rdmc_jax._dynamics import packet_dynamics
-    from rdmc_jax._system import System
+    from rdmc_jax._physics import System
+    from rdmc_jax._planning import packet_dynamics
 
     captured = System.of(H, alpha.dof)
     scale = float(packet_dynamics(captured, alpha, TS, None, None).energy_scale)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import least_squares
 
-from rdmc_jax._solvers.splitting import palindrome
+from rdmc_jax._kernel.splitting import palindrome
 
 DEGREE, STEP, STARTS = 7, 1.5, 60
 

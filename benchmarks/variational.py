@@ -17,11 +17,11 @@ import numpy as np
 import rdmc_jax as rd
 from benchmarks.harness import best_of, in_new_process
 from benchmarks.throughput import H, packet
+from rdmc_jax._capture import in_layout_of, stacked
 from rdmc_jax._core import Batch, as_coordinates, as_points
-from rdmc_jax._dynamics import Flow
-from rdmc_jax._solvers.splitting import BlanesMoan
-from rdmc_jax._system import System
-from rdmc_jax._tracing import in_layout_of, stacked
+from rdmc_jax._kernel import Flow
+from rdmc_jax._kernel.splitting import BlanesMoan
+from rdmc_jax._physics import System
 from tests.cases import PERIOD
 
 LANES, FEW, MANY = 1024, 4096, 2**15  # A call's chunks have that many lanes too.

@@ -2,7 +2,6 @@
 
 from . import losses, models, observables, paper, plots
 from ._core import AccuracyWarning, GradientNoiseWarning, LinearizationWarning
-from ._dynamics import lyapunov_exponents, stability_matrix, trajectory
 from ._estimators import (
     amplitude,
     autocorrelation,
@@ -14,23 +13,25 @@ from ._estimators import (
     return_probability,
     transport,
 )
-from ._methods import Auto, Full
-from ._reduction import Aligned, Frame, Reduced
-from ._results import Estimate, merge, spectrum
-from ._sampling import Grid, Orthogonal, Random, Sobol, Spherical
-from ._states import (
+from ._kernel import Grid, Orthogonal, Random, Sobol, Spherical
+from ._physics import (
     GaussianState,
     WavePacket,
     coherent_state,
     custom_state,
     empirical_state,
+    lindblad,
     number_state,
     product_state,
+    pulse,
+    sequence,
+    spin_bath,
     spin_state,
     thermal_state,
 )
-from ._storage import load
-from ._system import lindblad, pulse, sequence, spin_bath
+from ._planning import Auto, Full, lyapunov_exponents, stability_matrix, trajectory
+from ._reduction import Aligned, Frame, Reduced
+from ._results import Estimate, load, merge, spectrum
 from ._tuning import fit, gradient, minimize, tune_shape
 
 __version__ = "0.2.0"  # pyproject.toml reads it from here.

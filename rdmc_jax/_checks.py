@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ._capture import is_traced, known, on_host, possibly, show, surely, xp
 from ._core import Condition, Half, Point, Scalar, Times
-from ._tracing import is_traced, known, on_host, possibly, show, surely, xp
 
 
 def ensure(holds: Any, message: Callable[[], str]) -> Condition:

@@ -11,15 +11,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from . import _checks as checks
+from ._capture import with_hbar
 from ._core import Numbers, PhaseFunction, Scalar
 from ._estimators import Expectation, ReturnProbability, estimate_by_each
-from ._integrands import Periods
+from ._kernel import Periods, Sobol
+from ._physics import ConstantsArgument, Gaussian, as_constants, capture_with_energy
 from ._reduction import Aligned, Expansion, Reduced
 from ._running import Keywords
-from ._sampling import Sobol
-from ._states import Gaussian
-from ._system import ConstantsArgument, as_constants, capture_with_energy
-from ._tracing import with_hbar
 
 __all__ = ["curvature", "reduction_gap"]
 

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from . import _checks as checks
+from ._capture import composed, hbar_or_default, is_traced, on_host, xp
 from ._core import Half, Numbers, PhaseFunction
 from ._estimators import (
     collective_spin,
@@ -25,13 +26,11 @@ from ._estimators import (
     require_unbiased,
     spin_squeezing,
 )
-from ._methods import Full
+from ._physics import Gaussian, State, SystemArgument, count_in, has_jumps
+from ._planning import Full
 from ._reduction import Aligned
 from ._results import Estimate
 from ._running import Keywords
-from ._states import Gaussian, State
-from ._system import SystemArgument, count_in, has_jumps
-from ._tracing import composed, hbar_or_default, is_traced, on_host, xp
 
 __all__ = [
     "collective_spin",

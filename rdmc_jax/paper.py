@@ -15,6 +15,7 @@ import scipy.linalg
 from jaxtyping import Array, Float
 
 from . import _checks as checks
+from ._capture import TracedFunction, compiled, show
 from ._core import (
     AccuracyWarning,
     Numbers,
@@ -26,9 +27,19 @@ from ._core import (
     vector_field,
     warn,
 )
-from ._dynamics import linearised_orbit
 from ._estimators import Expectation, estimate
-from ._integrands import gaussian_overlap
+from ._kernel import gaussian_overlap
+from ._physics import (
+    ConstantsArgument,
+    Gaussian,
+    Subspace,
+    as_constants,
+    capture_generator,
+    constant_names,
+    energy_first,
+    verify_constants,
+)
+from ._planning import linearised_orbit
 from ._reduction import (
     ConjugatePairs,
     GaussianSplit,
@@ -41,16 +52,6 @@ from ._reduction import (
 )
 from ._results import Estimate, after_initial_decay
 from ._running import Keywords
-from ._states import Gaussian, Subspace
-from ._system import (
-    ConstantsArgument,
-    as_constants,
-    capture_generator,
-    constant_names,
-    energy_first,
-    verify_constants,
-)
-from ._tracing import TracedFunction, compiled, show
 
 __all__ = [
     "Decomposition",

@@ -9,14 +9,13 @@ import pytest
 from jax.scipy.special import ndtr
 
 import rdmc_jax as rd
+from rdmc_jax._capture import fields, stacked
 from rdmc_jax._core import Coordinates
 from rdmc_jax._estimators import estimate
-from rdmc_jax._methods import Method, PlanChoice, Quantity
-from rdmc_jax._sampling import Integrand, Sampler
-from rdmc_jax._sampling.sampler import Draw
-from rdmc_jax._solvers import Solver
-from rdmc_jax._states import State, Subspace
-from rdmc_jax._tracing import fields, stacked
+from rdmc_jax._kernel import Integrand, Sampler, Solver
+from rdmc_jax._kernel.sampler import Draw
+from rdmc_jax._physics import State, Subspace
+from rdmc_jax._planning import Method, PlanChoice, Quantity
 from tests.cases import assert_within_errors
 
 H, ALPHA, TS = rd.models.harmonic(), rd.WavePacket(0, 1), np.array([0.0, 1.0, 2.0])

@@ -17,11 +17,10 @@ import jax
 
 import rdmc_jax
 
+from .._capture import in_any_process, is_main_process, join_processes
 from .._core import activity
-from .._results import Estimate, merge, spectrum
+from .._results import Estimate, load, locked, merge, require_writable, spectrum
 from .._running import STOP_SIGNALS, UNSAVED
-from .._storage import load, locked, require_writable
-from .._tracing import in_any_process, is_main_process, join_processes
 from ..plots import _as_figure
 from .users_code import users_line
 

@@ -10,11 +10,10 @@ from matplotlib.figure import Figure
 
 from .. import models, plots
 from .._estimators import expectation, return_probability
-from .._methods import Full
+from .._physics import WavePacket
+from .._planning import Full
 from .._reduction import Reduced
-from .._results import Estimate, after_initial_decay
-from .._states import WavePacket
-from .._storage import require_writable
+from .._results import Estimate, after_initial_decay, require_writable
 
 _PERIOD = 0.746868375  # The paper's tau_11 for this packet.
 

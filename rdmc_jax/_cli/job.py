@@ -19,26 +19,30 @@ import rdmc_jax
 
 from .. import _checks as checks
 from .. import models, observables
+from .._capture import at_time, capture, composed
 from .._core import Description, Half, Numbers, PhaseFunction, Scalar
-from .._methods import Method
-from .._results import Estimate
-from .._sampling import Columns
-from .._states import (
+from .._kernel import Columns
+from .._physics import (
     MOST_MODES,
     Draw,
     GaussianState,
+    SpinBath,
     State,
+    SystemArgument,
     WavePacket,
     coherent_state,
     custom_state,
     empirical_state,
+    lindblad,
     number_state,
     product_state,
+    sequence,
+    spin_bath,
     spin_state,
     thermal_state,
 )
-from .._system import SpinBath, SystemArgument, lindblad, sequence, spin_bath
-from .._tracing import at_time, capture, composed
+from .._planning import Method
+from .._results import Estimate
 from ..observables import mean_field
 from .job_file import (
     METHODS,

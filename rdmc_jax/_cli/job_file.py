@@ -12,12 +12,12 @@ from pydantic_core import ErrorDetails
 import rdmc_jax
 
 from .. import _checks as checks
+from .._capture import show
 from .._core import Description
-from .._methods import Method
+from .._kernel import Sampler
+from .._physics import MOST_MODES, MOST_SPINS
+from .._planning import Method
 from .._running import DEFAULT_SAMPLES, MOST_SAMPLES
-from .._sampling import Sampler
-from .._states import MOST_MODES, MOST_SPINS
-from .._tracing import show
 from .job_text import JobError
 
 MOST_TIMES = 100_000

@@ -6,8 +6,8 @@ import tomllib
 from pathlib import Path
 from typing import NoReturn
 
+from .._capture import show
 from .._core import Description
-from .._tracing import show
 
 _STRINGS_AND_COMMENTS = re.compile(r'"""[\s\S]*?"""|"(?:\\.|[^"\\\n])*"|\'[^\'\n]*\'|#.*')
 _WITH_COMMA = r"[-+]?\d+,\d+(?:[eE][-+]?\d+)?"

@@ -11,12 +11,22 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .._capture import in_any_process, is_main_process
 from .._core import Description, warn
 from .._reduction import Reduced
-from .._results import Estimate, Record, Run, Sweep, shared_choice, sweep_of
+from .._results import (
+    Estimate,
+    Record,
+    ResultFileError,
+    Run,
+    Sweep,
+    load,
+    require_writable,
+    save,
+    shared_choice,
+    sweep_of,
+)
 from .._running import OtherJobError, locked_for_all, require_same_job
-from .._storage import ResultFileError, load, require_writable, save
-from .._tracing import in_any_process, is_main_process
 from .job import prepare, prepare_sweep
 from .job_file import RATIOS, Job, validate
 from .job_text import read

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import _checks as checks
+from .._capture import TracedFunction, compiled, known, on_host, require_hessian, values
 from .._core import (
     AccuracyWarning,
     Condition,
@@ -19,38 +20,36 @@ from .._core import (
     as_coordinates,
     warn,
 )
-from .._dynamics import (
+from .._kernel import (
     Dynamics,
-    Turning,
-    fitted_to_phase,
-    packet_dynamics,
-    require_continuous_force,
-)
-from .._integrands import (
     FrozenGaussians,
     HermanKluk,
+    Integrand,
     Periods,
+    Sampler,
+    Sobol,
     ThawedGaussian,
+    Turning,
     checked_periods,
     frozen_gaussians,
+    require_continuous_force,
 )
-from .._methods import Quantity, Route, Sampling
-from .._reduction import Reduction, ReductionOptions, amplitude_routes
-from .._results import Band, BiasTest, Comparison, Estimate, measure_amplitude_bias
-from .._running import Keywords
-from .._sampling import Integrand, Sampler, Sobol
-from .._solvers import SolverArgument
-from .._states import (
+from .._physics import (
     Gaussian,
     Starts,
     State,
+    System,
     WavePacket,
     Widened,
     as_packet,
+    extremes,
+    probe_normals,
     require_room_for_matrix,
 )
-from .._system import System, extremes, probe_normals
-from .._tracing import TracedFunction, compiled, known, on_host, require_hessian, values
+from .._planning import Quantity, Route, Sampling, SolverArgument, fitted_to_phase, packet_dynamics
+from .._reduction import Reduction, ReductionOptions, amplitude_routes
+from .._results import Band, BiasTest, Comparison, Estimate, measure_amplitude_bias
+from .._running import Keywords
 from .pipeline import estimate
 from .transport_coefficients import TwoStates
 

@@ -16,14 +16,13 @@ from jax import lax
 from jaxtyping import Array, Complex, Float, PyTree
 
 from .. import _checks as checks
+from .._capture import compiled, hbar_or_default
 from .._core import AnyArray, Half, Numbers, PhaseFunction, Scalar
-from .._methods import Method
+from .._physics import Lindblad, Sequence, State, SystemArgument, has_jumps, require_state
+from .._planning import Method
 from .._reduction import Reduced
 from .._results import Estimate
 from .._running import Keywords
-from .._states import State, require_state
-from .._system import Lindblad, Sequence, SystemArgument, has_jumps
-from .._tracing import compiled, hbar_or_default
 from .expectation_values import ensemble, expectation
 
 Place = int | tuple[int, ...] | list[int]

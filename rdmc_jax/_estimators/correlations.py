@@ -9,35 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from .. import _checks as checks
-from .._core import (
-    AccuracyWarning,
-    Condition,
-    Description,
-    Flag,
-    Numbers,
-    PhaseFunction,
-    Scalar,
-    Times,
-    joined,
-    warn,
-)
-from .._dynamics import Dynamics, require_continuous_force
-from .._integrands import (
-    CubicProduct,
-    OrderedProduct,
-    Product,
-    ProductWithOrigin,
-    SquaredBracket,
-    products,
-)
-from .._methods import Quantity, captured_observable
-from .._results import Estimate
-from .._running import Keywords
-from .._sampling import Integrand
-from .._solvers import SolverArgument
-from .._states import Gaussian, State
-from .._system import System, SystemArgument, probe_normals
-from .._tracing import (
+from .._capture import (
     TracedFunction,
     compiled,
     degree,
@@ -50,6 +22,33 @@ from .._tracing import (
     require_hessian,
     xp,
 )
+from .._core import (
+    AccuracyWarning,
+    Condition,
+    Description,
+    Flag,
+    Numbers,
+    PhaseFunction,
+    Scalar,
+    Times,
+    joined,
+    warn,
+)
+from .._kernel import (
+    CubicProduct,
+    Dynamics,
+    Integrand,
+    OrderedProduct,
+    Product,
+    ProductWithOrigin,
+    SquaredBracket,
+    products,
+    require_continuous_force,
+)
+from .._physics import Gaussian, State, System, SystemArgument, probe_normals
+from .._planning import Quantity, SolverArgument, captured_observable
+from .._results import Estimate
+from .._running import Keywords
 from .pipeline import estimate, start_from
 
 _PROBES = 16

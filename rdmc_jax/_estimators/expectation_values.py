@@ -8,17 +8,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from .. import _checks as checks
+from .._capture import TracedFunction, capture_composed, compiled, degree, rounding_error
 from .._core import Numbers, PhaseFunction, activity, as_coordinates, exact_products
-from .._integrands import Average, CubicAverage
-from .._methods import Quantity, Route, captured_for, captured_observable, pose
+from .._kernel import Average, BlockSampler, CubicAverage, Integrand, Sampler
+from .._physics import Gaussian, State, SystemArgument, probe_normals
+from .._planning import Quantity, Route, SolverArgument, captured_for, captured_observable, pose
 from .._reduction import EXPECTATION_TERMS, Reduction, ReductionOptions, expectation_routes
 from .._results import Estimate
 from .._running import Keywords, Paths, one_call, run_for_points, run_options_from, sampler_from
-from .._sampling import BlockSampler, Integrand, Sampler
-from .._solvers import SolverArgument
-from .._states import Gaussian, State
-from .._system import SystemArgument, probe_normals
-from .._tracing import TracedFunction, capture_composed, compiled, degree, rounding_error
 from .pipeline import estimate, with_given_starts
 
 _RAW_SAMPLES = 1024

@@ -3,13 +3,11 @@
 from jaxtyping import ArrayLike
 
 from .. import _checks as checks
+from .._capture import compiled, is_traced
 from .._core import Numbers
-from .._methods import captured_for, pose
+from .._physics import Gaussian, SystemArgument
+from .._planning import SolverArgument, captured_for, pose
 from .._reduction import Frame, GaussianSplit, Reduced, Reduction, report_frame, surveyed
-from .._solvers import SolverArgument
-from .._states import Gaussian
-from .._system import SystemArgument
-from .._tracing import compiled, is_traced
 from .transport_coefficients import ReturnProbability
 
 

@@ -8,8 +8,11 @@ from typing import NamedTuple
 from jaxtyping import PRNGKeyArray
 
 from .. import _checks as checks
+from .._capture import one_by_one, plain_batch_size, with_each_function
 from .._core import Numbers, Scalar, Times, activity, exact_products, platform_in_use
-from .._methods import Auto, Captured, Method, Quantity, captured_for, pose
+from .._kernel import Extrapolation, Grid, InTurn
+from .._physics import State, SystemArgument, has_jumps, require_state
+from .._planning import Auto, Captured, Method, Quantity, SolverArgument, captured_for, pose
 from .._reduction import Reduced
 from .._results import Estimate, ran_as_written
 from .._running import (
@@ -22,11 +25,6 @@ from .._running import (
     run_problem,
     sampler_from,
 )
-from .._sampling import Grid, InTurn
-from .._solvers import Extrapolation, SolverArgument
-from .._states import State, require_state
-from .._system import SystemArgument, has_jumps
-from .._tracing import one_by_one, plain_batch_size, with_each_function
 
 # Each call costs tens of milliseconds, so a great many short runs are better batched.
 _FEW_MEMBERS, _MANY_SAMPLES = 256, 2**12

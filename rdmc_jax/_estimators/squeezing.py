@@ -8,12 +8,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .. import _checks as checks
+from .._capture import compiled, hbar_or_default, spins_in_reach
 from .._core import Half, Numbers, PhaseFunction, Scalar, Spins, safe_root
+from .._physics import State, SystemArgument, require_state
 from .._results import Estimate
 from .._running import Keywords
-from .._states import State, require_state
-from .._system import SystemArgument
-from .._tracing import compiled, hbar_or_default, spins_in_reach
 from .coherence import ratio_of_means
 
 _Vector = Float[Array, " 3"]

@@ -6,23 +6,22 @@ import equinox as eqx
 import numpy as np
 
 from .. import _checks as checks
+from .._capture import TracedFunction
 from .._core import Condition, Description, Half, Numbers, Times
-from .._integrands import (
+from .._kernel import (
     FinalDensity,
     GaussianOverlap,
+    Integrand,
     Periods,
     checked_periods,
     require_narrow,
     require_periodic,
 )
-from .._methods import Quantity, Route
+from .._physics import FactoredGaussian, Gaussian, State, System, SystemArgument, require_gaussian
+from .._planning import Quantity, Route
 from .._reduction import Reduction, ReductionOptions, transport_routes
 from .._results import Estimate
 from .._running import Keywords
-from .._sampling import Integrand
-from .._states import FactoredGaussian, Gaussian, State, require_gaussian
-from .._system import System, SystemArgument
-from .._tracing import TracedFunction
 from .pipeline import estimate
 
 

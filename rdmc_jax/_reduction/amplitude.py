@@ -17,23 +17,24 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .. import _checks as checks
+from .._capture import compiled
 from .._core import Batch, Coordinates, Matrices, Points, Scalar, product, row_sum, solved
-from .._dynamics import action_of, shape_of
-from .._integrands import (
+from .._kernel import (
     Amplitudes,
     Blocks,
+    Chunk,
     FrozenGaussians,
     Propagator,
+    action_of,
     amplitudes_of,
     dot,
     exponential,
     orthogonalise,
+    shape_of,
     transformed,
 )
-from .._methods import Plan, Route
-from .._sampling import Chunk
-from .._states import Subspace
-from .._tracing import compiled
+from .._physics import Subspace
+from .._planning import Plan, Route
 from .reduction import Reduction, ReductionOptions
 from .sliding import RIDGE
 

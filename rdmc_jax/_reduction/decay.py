@@ -5,13 +5,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .. import _checks as checks
+from .._capture import compiled, require_hessian, with_hbar
 from .._core import Batch, Flag, Numbers, PhaseFunction, Times, as_coordinates, omega, vector_field
-from .._dynamics import Flow, packet_dynamics
-from .._integrands import overlaps
-from .._methods import ClosedForm
-from .._states import Gaussian, require_gaussian
-from .._system import System, capture_generator
-from .._tracing import compiled, require_hessian, with_hbar
+from .._kernel import Flow, overlaps
+from .._physics import Gaussian, System, capture_generator, require_gaussian
+from .._planning import ClosedForm, packet_dynamics
 
 # The join to the reduced estimate, in the times that the centroid takes to move one width. A
 # packet in straight motion has decayed to 2e-3 at its start, and to 5e-6 at its end.

@@ -6,8 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._states import Gaussian
-from .._system import constant_names
+from .._physics import Gaussian, constant_names
 from .partition import GaussianSplit, Partition
 from .survey import EXPANDING, FLOW, GRADIENT, SEGMENTS, OrbitSurvey
 

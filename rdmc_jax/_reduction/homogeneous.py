@@ -9,8 +9,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._capture import TracedFunction, compiled, known, on_host, possibly
 from .._core import Flag, Point, gradients, joined, omega
-from .._tracing import TracedFunction, compiled, known, on_host, possibly
 
 InverseDegrees = Float[Array, "n constants"]
 

@@ -13,11 +13,10 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
+from .._capture import fields, in_layout_of
 from .._core import Coordinates, Matrix, Point, Times, as_coordinates, vector_fields
-from .._dynamics import Flow
-from .._states import Gaussian
-from .._system import Constants
-from .._tracing import fields, in_layout_of
+from .._kernel import Flow
+from .._physics import Constants, Gaussian
 from .survey import FLOW, SEGMENTS, OrbitSurvey, images_at_nodes
 
 # A vector field on phase space.

@@ -7,12 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from .._capture import TracedFunction, compiled, degree, evaluate, require_forward_mode, stacked
 from .._core import Batch, Coordinates, LaneFlags, Normals, Point, as_coordinates
-from .._methods import Plan, Route
-from .._sampling import Chunk, Columns, Integrand, Observer, Tally
-from .._states import Subspace
-from .._system import Constants
-from .._tracing import TracedFunction, compiled, degree, evaluate, require_forward_mode, stacked
+from .._kernel import Chunk, Columns, Integrand, Observer, Tally
+from .._physics import Constants, Subspace
+from .._planning import Plan, Route
 from .images import IntegratedImage, arcs, mean_arc
 from .reduction import Reduction, ReductionOptions
 

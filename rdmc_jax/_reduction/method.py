@@ -9,12 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import _checks as checks
+from .._capture import compiled, kept_static, require_hessian, xp
 from .._core import Description, PhaseFunction, activity
-from .._methods import Method, Plan, PlanChoice, Problem, Quantity, Request, Route, open_routes
-from .._sampling import Ensemble, Sampler
-from .._states import Gaussian, Subspace, require_room_for_matrix
-from .._system import ConstantsArgument, as_constants, constant_names, energy_first, extremes
-from .._tracing import compiled, kept_static, require_hessian, xp
+from .._kernel import Ensemble, Sampler
+from .._physics import (
+    ConstantsArgument,
+    Gaussian,
+    Subspace,
+    as_constants,
+    constant_names,
+    energy_first,
+    extremes,
+    require_room_for_matrix,
+)
+from .._planning import Method, Plan, PlanChoice, Problem, Quantity, Request, Route, open_routes
 from .frame import Frame
 from .homogeneous import Homogeneity, fit_degrees
 from .partition import Partition, PartitionRules, choose_partition

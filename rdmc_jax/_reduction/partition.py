@@ -11,9 +11,9 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
 from .. import _checks as checks
+from .._capture import compiled, known
 from .._core import AnyArray, Matrix, Numbers, Times, orthonormalise
-from .._states import Gaussian, require_gaussian
-from .._tracing import compiled, known
+from .._physics import Gaussian, require_gaussian
 from .survey import CONTRACTING, FLOW, GRADIENT, OrbitSurvey
 
 

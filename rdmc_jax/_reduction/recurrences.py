@@ -13,11 +13,19 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .._capture import fields, repeat, repeat_adding, repeat_bounded, xp
 from .._core import Batch, Coordinates, Count, Flag, LaneFlags, Lanes, Points, Table, Times, row_sum
-from .._dynamics import Flow
-from .._integrands import dot, offset_from, transformed
-from .._sampling import Carry, Chunk, Intervals, OutputSchedule, Tally
-from .._tracing import fields, repeat, repeat_adding, repeat_bounded, xp
+from .._kernel import (
+    Carry,
+    Chunk,
+    Flow,
+    Intervals,
+    OutputSchedule,
+    Tally,
+    dot,
+    offset_from,
+    transformed,
+)
 from .sliding import STEPS_BETWEEN_SLIDES, CarriedOverlap, SlidingTangents
 
 _NEGLIGIBLE, _REACH = 1e-16, 9.0

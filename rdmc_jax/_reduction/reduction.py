@@ -9,11 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int, PyTree
 
 from .._core import Times, as_coordinates, as_points
-from .._dynamics import Dynamics, over_times
-from .._methods import ClosedForm, Plan
-from .._sampling import Ensemble, Integrand, Sampler
-from .._states import Gaussian, Starts, Subspace
-from .._system import Constants, energy_first
+from .._kernel import Dynamics, Ensemble, Integrand, Sampler, over_times
+from .._physics import Constants, Gaussian, Starts, Subspace, energy_first
+from .._planning import ClosedForm, Plan
 from .homogeneous import Homogeneity, complement_part, conjugate_pairs
 from .images import IntegratedImage, arc_sag, central_images, split_image
 from .partition import GaussianSplit, Partition, split_along

@@ -18,10 +18,15 @@ from typing import NamedTuple, cast
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._capture import repeat
 from .._core import Batch, Coordinates, LaneFlags, Lanes, Normals, Scalar, as_coordinates, row_sum
-from .._dynamics import Flow
-from .._integrands import (
+from .._kernel import (
     Blocks,
+    Chunk,
+    Flow,
+    Integrand,
+    Observer,
+    Tally,
     dot,
     integrate_out,
     offset_from,
@@ -29,9 +34,7 @@ from .._integrands import (
     tally_overlaps,
     transformed,
 )
-from .._sampling import Chunk, Integrand, Observer, Tally
-from .._states import FactoredGaussian
-from .._tracing import repeat
+from .._physics import FactoredGaussian
 
 # Sliding starts once a sampled direction has stretched by about this much. Sooner, it errs because
 # the slide varies along the sampled directions: 20% against 2.5% in a Henon-Heiles island at 1.

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from .._capture import TracedFunction, compiled
 from .._core import (
     Batch,
     Flag,
@@ -25,10 +26,9 @@ from .._core import (
     orthonormalise,
     vector_fields,
 )
-from .._dynamics import Flow, central_orbit
-from .._states import Gaussian
-from .._system import Constants, probe_normals
-from .._tracing import TracedFunction, compiled
+from .._kernel import Flow
+from .._physics import Constants, Gaussian, probe_normals
+from .._planning import central_orbit
 
 SEGMENTS = 32
 EXPANDING, GRADIENT, FLOW, CONTRACTING = range(4)

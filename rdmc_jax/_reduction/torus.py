@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from .._capture import compiled, over_lanes, repeat
 from .._core import (
     Batch,
     Count,
@@ -29,11 +30,8 @@ from .._core import (
     as_points,
     vector_fields,
 )
-from .._integrands import integrate_out, overlaps
-from .._solvers import extrapolated
-from .._states import Gaussian
-from .._system import Constants, energy_first, pushed
-from .._tracing import compiled, over_lanes, repeat
+from .._kernel import extrapolated, integrate_out, overlaps
+from .._physics import Constants, Gaussian, energy_first, pushed
 from .survey import independent_constants
 
 _SEEDS = 256

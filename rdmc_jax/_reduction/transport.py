@@ -11,6 +11,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, PyTree
 
 from .. import _checks as checks
+from .._capture import compiled, possibly
 from .._core import (
     Batch,
     Condition,
@@ -21,13 +22,18 @@ from .._core import (
     orthonormalise,
     vector_field,
 )
-from .._dynamics import over_times
-from .._integrands import offset_from, tally_overlaps, whitened_overlaps
-from .._methods import ClosedForm, Plan, Route
-from .._sampling import Chunk, Integrand, Observer, Tally
-from .._states import FactoredGaussian, Gaussian, Subspace, same_density
-from .._system import Constants, extremes
-from .._tracing import compiled, possibly
+from .._kernel import (
+    Chunk,
+    Integrand,
+    Observer,
+    Tally,
+    offset_from,
+    over_times,
+    tally_overlaps,
+    whitened_overlaps,
+)
+from .._physics import Constants, FactoredGaussian, Gaussian, Subspace, extremes, same_density
+from .._planning import ClosedForm, Plan, Route
 from .decay import fading_decay
 from .images import IntegratedImage, arc_sag, arcs, mean_arc
 from .recurrences import Recurrences

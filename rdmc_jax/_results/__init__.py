@@ -1,4 +1,4 @@
-"""What calls return, and the record that lets a run be resumed, extended and merged."""
+"""What calls return, its files, and the record that lets a run be resumed and merged."""
 
 from .bias import (
     BiasTest,
@@ -11,8 +11,8 @@ from .bias import (
 from .corrections import Corrections, why_outdated
 from .doubts import ZERO_WITHIN, doubtful_since, lag_in_words, step_share
 from .estimate import Estimate
+from .files import InUseError, ResultFileError, load, locked, require_writable, save
 from .fingerprint import describe_physics, differences, ran_as_written
-from .mapping import has_deviations
 from .merging import merge
 from .record import (
     LEFT_OPEN,
@@ -25,10 +25,8 @@ from .record import (
     named_curves,
     named_leaves,
     other_entries,
-    outline,
-    rebuilt,
     sampler_used,
     shared_choice,
     sweep_of,
 )
-from .spectra import SPECTRUM, Band, axis_label, peaks_of, spectrum
+from .spectra import Band, axis_label, peaks_of, spectrum

@@ -3,7 +3,6 @@
 import dataclasses
 import os
 from collections.abc import Callable
-from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -12,8 +11,8 @@ from jaxtyping import Array, PyTree
 from scipy.special import stdtrit
 
 from .. import _checks as checks
+from .._capture import is_traced, on_host
 from .._core import Scalar, Times
-from .._tracing import is_traced, on_host
 from .doubts import AMPLITUDES, noisy_after
 from .mapping import mapped
 from .record import Choice, Record, sampler_used
@@ -220,20 +219,18 @@ class Estimate:
             >>> mean = rd.expectation(H, alpha, lambda p, q: q[0], [0.5, 1.0], method=rd.Full())
             >>> mean.save("position.csv")
         """
-        _storage().save(self, path)
+        from .files import save  # This import is late because files are built on this module.
+
+        save(self, path)
 
     def to_xarray(self) -> "xarray.Dataset":
         """Return the xarray dataset that `save` writes."""
-        return _storage().to_dataset(self)
+        from .dataset import to_dataset
+
+        return to_dataset(self)
 
     def __repr__(self) -> str:
         return summary(self)
-
-
-def _storage() -> ModuleType:
-    from .. import _storage  # This import is late because `_storage` is built on this module.
-
-    return _storage
 
 
 _LABELS = ["quantity", "method", "sampler", "dims", "replicates", "is_mapped"]

@@ -9,9 +9,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from .._capture import TracedFunction, compiled
 from .._core import AnyArray, Description, Points, Times, joined
-from .._states import State
-from .._tracing import TracedFunction, compiled
+from .._physics import State
 from .corrections import CORRECTIONS
 
 _PROBES = 24

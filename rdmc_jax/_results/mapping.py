@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .. import _checks as checks
+from .._capture import is_traced
 from .._core import Times
-from .._sampling import sampler_named
-from .._tracing import is_traced
+from .._kernel import sampler_named
 
 if TYPE_CHECKING:
     from .estimate import Estimate

@@ -10,8 +10,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from .. import _checks as checks
 from .._core import AccuracyWarning, warn
-from .._dynamics import tolerance_from
-from .._sampling import sampler_named
+from .._kernel import sampler_named, tolerance_from
 from .corrections import why_outdated
 from .doubts import step_share
 from .estimate import Estimate

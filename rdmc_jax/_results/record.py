@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._core import Description
-from .._sampling import Orthogonal, Sampler, Sobol, Spherical, Sums, sampler_named
+from .._kernel import Orthogonal, Sampler, Sobol, Spherical, Sums, sampler_named
 
 # The sampler's label where it was left to `Auto`. It is the same whichever was picked, since
 # labels are part of an estimate's pytree structure.

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .. import _checks as checks
+from .._capture import is_traced, known
 from .._core import AccuracyWarning, Condition, Times, warn
-from .._tracing import is_traced, known
 from .doubts import AMPLITUDES, lag_in_words
 from .mapping import mapped
 

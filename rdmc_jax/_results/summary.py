@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._sampling import sampler_named
-from .._tracing import is_traced
+from .._capture import is_traced
+from .._kernel import sampler_named
 from .bias import amplitude_bias_range, bias_range, unchecked_after
 from .doubts import AMPLITUDES, doubtful_since, lag_in_words, step_share
 from .record import LEFT_OPEN, Sweep, is_open, named_curves, named_leaves, sampler_used, sweep_of

@@ -4,14 +4,7 @@ Under jit, vmap or grad that is one pure loop. An eager call adds what a trace c
 and devices, progress, stopping at a target, checkpoints, the bias check and warnings.
 """
 
-from .checkpoint import (
-    STOP_SIGNALS,
-    UNSAVED,
-    Checkpoint,
-    OtherJobError,
-    locked_for_all,
-    require_same_job,
-)
+from .checkpoint import STOP_SIGNALS, UNSAVED, OtherJobError, locked_for_all, require_same_job
 from .dispatch import Paths, run_for_points, run_problem
 from .options import (
     DEFAULT_SAMPLES,

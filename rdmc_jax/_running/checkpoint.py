@@ -11,10 +11,20 @@ from typing import Self
 
 from jaxtyping import PyTree
 
+from .._capture import from_main_process, in_any_process, is_main_process
 from .._core import Description
-from .._results import Estimate, Run, differences, other_entries, why_outdated
-from .._storage import InUseError, load, locked, require_writable, save
-from .._tracing import from_main_process, in_any_process, is_main_process
+from .._results import (
+    Estimate,
+    InUseError,
+    Run,
+    differences,
+    load,
+    locked,
+    other_entries,
+    require_writable,
+    save,
+    why_outdated,
+)
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 # This is set while a run has work that it would save before stopping.

@@ -18,8 +18,8 @@ from .._core import (
     require_memory,
     usable_cores,
 )
-from .._sampling import Ensemble, Sums
-from .kernel import Kernel, SpreadKernel, in_callers_context
+from .._kernel import Ensemble, Sums
+from .programs import Kernel, SpreadKernel, in_callers_context
 
 _SECONDS_BETWEEN_CALLS = 0.25
 # On a GPU, a pass over the first outlasts a step's launches. No chunk there exceeds the other two.

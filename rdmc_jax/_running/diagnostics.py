@@ -8,9 +8,10 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 from scipy.special import gammainc, gammaincinv
 
+from .._capture import known
 from .._core import AccuracyWarning, AnyArray, LinearizationWarning, activity, warn
-from .._dynamics import DRIFT_IN_SINGLE, Fault
-from .._methods import Problem
+from .._kernel import DRIFT_IN_SINGLE, FEW_FAILED, NO_POINT, Ensemble, Fault, starting_points
+from .._planning import Problem
 from .._results import (
     Estimate,
     doubtful_since,
@@ -19,8 +20,6 @@ from .._results import (
     step_share,
     unchecked_after,
 )
-from .._sampling import FEW_FAILED, NO_POINT, Ensemble, starting_points
-from .._tracing import known
 from .options import RunOptions
 
 # A standard error of this share of the value means that about ten trajectories hold it.

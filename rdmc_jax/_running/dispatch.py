@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._capture import is_traced, on_cpu_if, stacked, surely, without_gradient
 from .._core import (
     AccuracyWarning,
     AnyArray,
@@ -25,11 +26,9 @@ from .._core import (
     require_memory,
     warn,
 )
-from .._dynamics import KINK
-from .._methods import Full, Method, Pilot, PlanChoice, Problem, Request, in_single, plan_with
-from .._results import Estimate
-from .._sampling import (
+from .._kernel import (
     FEW_FAILED,
+    KINK,
     Chunk,
     Columns,
     Ensemble,
@@ -39,7 +38,8 @@ from .._sampling import (
     Sums,
     Tally,
 )
-from .._tracing import is_traced, on_cpu_if, stacked, surely, without_gradient
+from .._planning import Full, Method, Pilot, PlanChoice, Problem, Request, in_single, plan_with
+from .._results import Estimate
 from .chunks import ChunkRunner
 from .diagnostics import causes_of_failure, in_words, many_mode_doubt, missed_tolerance
 from .eager import EagerRun

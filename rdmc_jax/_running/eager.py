@@ -14,10 +14,9 @@ import jax
 import numpy as np
 
 from .._core import AccuracyWarning, Progress, activity, warn
-from .._dynamics import Fault
-from .._methods import Plan, Problem
+from .._kernel import Columns, Ensemble, Fault, Sampler, Sobol, Sums
+from .._planning import Plan, Problem
 from .._results import Comparison, Estimate, Record, Run, in_structure_of, sampler_used
-from .._sampling import Columns, Ensemble, Sampler, Sobol, Sums
 from .chunks import ChunkRunner
 from .diagnostics import causes_of_failure, in_words, warn_about
 from .options import RunOptions

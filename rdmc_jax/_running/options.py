@@ -9,11 +9,9 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 
 from .. import _checks as checks
 from .._core import Numbers, is_double
-from .._dynamics import tolerance_from
-from .._methods import Method
+from .._kernel import Sampler, tolerance_from
+from .._planning import Method, SolverArgument
 from .._results import Estimate
-from .._sampling import Sampler
-from .._solvers import SolverArgument
 from .checkpoint import Checkpoint
 
 DEFAULT_SAMPLES = 2**14

@@ -16,12 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
-from .._core import Scalar
-from .._dynamics import Dynamics, tolerance_from
-from .._methods import Problem, Request
-from .._results import Choice
-from .._sampling import InTurn
-from .._tracing import (
+from .._capture import (
     Decisions,
     Static,
     current_trace,
@@ -30,6 +25,10 @@ from .._tracing import (
     without_gradient,
     xp,
 )
+from .._core import Scalar
+from .._kernel import Dynamics, InTurn, tolerance_from
+from .._planning import Problem, Request
+from .._results import Choice
 from .options import RunOptions
 
 _Tree = TypeVar("_Tree")

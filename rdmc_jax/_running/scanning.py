@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from .._capture import known
 from .._core import Condition, Count, platform_in_use
-from .._methods import Plan, PlanChoice
-from .._sampling import Ensemble, Numbering, OutputSchedule, Sums, run_chunk
-from .._tracing import known
+from .._kernel import Ensemble, Numbering, OutputSchedule, Sums, run_chunk
+from .._planning import Plan, PlanChoice
 from .chunks import chunk_lanes
 from .options import RunOptions
 from .statistics import Statistics, conclude

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import ArrayLike, Float, PyTree
 
+from .._capture import is_traced, jit_if_traced, on_device, xp
 from .._core import AnyArray, Description, Table
-from .._methods import Method, Plan, Problem
+from .._kernel import Columns, Sampler, Sums
+from .._planning import Method, Plan, Problem
 from .._results import LEFT_OPEN, Choice, Estimate
-from .._sampling import Columns, Sampler, Sums
-from .._tracing import is_traced, jit_if_traced, on_device, xp
 
 
 class Statistics(NamedTuple):

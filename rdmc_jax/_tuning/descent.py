@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .. import _checks as checks
+from .._capture import compiled_once
 from .._core import Progress, Scalar, activity
-from .._tracing import compiled_once
 from .objective import Linearised, Objective, Plans
 from .parameters import Numbers, Vector, flat
 

@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .. import _checks as checks
+from .._capture import is_traced
 from .._core import GradientNoiseWarning, Scalar, warn
 from .._running import as_key
-from .._tracing import is_traced
 
 
 class Gradient(NamedTuple):

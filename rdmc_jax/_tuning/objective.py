@@ -11,10 +11,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from .. import _checks as checks
+from .._capture import compiled_once, without_gradient
 from .._core import AccuracyWarning, AnyArray, Scalar, activity, warn
 from .._results import Estimate
 from .._running import CallPlan, Evaluation, Health, evaluating
-from .._tracing import compiled_once, without_gradient
 from .parameters import Layout, Numbers, Vector, flat, separated
 
 Plans = list[CallPlan] | None

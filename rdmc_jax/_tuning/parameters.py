@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .. import _checks as checks
-from .._tracing import is_traced, show, xp
+from .._capture import is_traced, show, xp
 
 # The parameters' arrays, with None in place of whatever is not a number.
 Numbers: TypeAlias = PyTree[Array]

@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .. import _checks as checks
+from .._capture import compiled, show
 from .._core import Matrix, PhaseFunction, Scalar
-from .._methods import captured_for
-from .._states import State, WavePacket, as_packet
-from .._tracing import compiled, show
+from .._physics import State, WavePacket, as_packet
+from .._planning import captured_for
 from .minimum import descended, summary
 from .objective import without_jit
 

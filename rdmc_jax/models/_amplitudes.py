@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from .. import _checks as checks
+from .._capture import hbar_or_default, parameter_t, promised_real, require_time_in_place
 from .._core import Half, PhaseFunction, Scalar
-from .._states import State
-from .._tracing import hbar_or_default, parameter_t, promised_real, require_time_in_place
+from .._physics import State
 
 
 def particle_number(p: Half, q: Half) -> Scalar:

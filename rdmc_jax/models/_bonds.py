@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from .._capture import is_traced, on_device, on_host, xp
 from .._core import AnyArray, Half, Scalar
-from .._tracing import is_traced, on_device, on_host, xp
 
 # A gather beats a dense matrix up to the first, and a list of edges up to the second.
 _MOST_NEIGHBOURS_TO_GATHER, _MOST_NEIGHBOURS_LISTED = 8, 32

@@ -12,18 +12,22 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from .. import _checks as checks
+from .._capture import capture_scalar, known, on_host, promised_real, require_time_in_place, xp
 from .._core import AnyArray, Half, Numbers, PhaseFunction, Scalar
-from .._states import (
+from .._physics import (
     MOST_MODES,
     MeanField,
+    Mixing,
+    OnSite,
+    PlaneWaves,
+    Split,
     State,
+    Term,
     WavePacket,
     bogoliubov_state,
     coherent_modes,
     ground_state,
 )
-from .._system import Mixing, OnSite, PlaneWaves, Split, Term
-from .._tracing import capture_scalar, known, on_host, promised_real, require_time_in_place, xp
 from ._amplitudes import Quadratures, particle_number
 from ._grid import (
     Coefficient,

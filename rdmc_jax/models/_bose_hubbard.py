@@ -8,10 +8,19 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex
 
 from .. import _checks as checks
+from .._capture import capture_scalar, is_traced, known, on_host
 from .._core import AnyArray, Half, Numbers, PhaseFunction, Scalar
-from .._states import MeanField, State, bogoliubov_state, ground_state
-from .._system import BipartiteModes, Eigenmodes, OnSite, PlaneWaves, Split
-from .._tracing import capture_scalar, is_traced, known, on_host
+from .._physics import (
+    BipartiteModes,
+    Eigenmodes,
+    MeanField,
+    OnSite,
+    PlaneWaves,
+    Split,
+    State,
+    bogoliubov_state,
+    ground_state,
+)
 from ._amplitudes import Quadratures, particle_number
 from ._bonds import Bonds, half_form
 

@@ -13,10 +13,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .. import _checks as checks
+from .._capture import is_traced, known, on_host, parameter_t, require_time_in_place, show, xp
 from .._core import AccuracyWarning, AnyArray, Coordinates, Numbers, Scalar, warn
-from .._states import MOST_MODES
-from .._system import RangeCheck
-from .._tracing import is_traced, known, on_host, parameter_t, require_time_in_place, show, xp
+from .._physics import MOST_MODES, RangeCheck
 
 # Waves count as high beyond this share of the largest wavenumber, along any axis.
 _HIGH = 0.75

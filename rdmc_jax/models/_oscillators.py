@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from .. import _checks as checks
+from .._capture import xp
 from .._core import Half, Numbers, Scalar
-from .._tracing import xp
 
 
 class Particle(eqx.Module):

@@ -9,10 +9,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .. import _checks as checks
+from .._capture import TracedFunction, capture, is_traced, known, on_host, xp
 from .._core import Numbers, Scalar, Spins, require_memory
-from .._states import MOST_SPINS
-from .._system import Component, Rotation, Split, split_of
-from .._tracing import TracedFunction, capture, is_traced, known, on_host, xp
+from .._physics import MOST_SPINS, Component, Rotation, Split, split_of
 from ._bonds import AllPairs, Bonds, Edges, UnevenBonds, half_form
 
 Couplings: TypeAlias = Bonds | UnevenBonds | Edges | AllPairs

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from .. import _checks as checks
+from .._capture import is_traced
 from .._core import AnyArray, Numbers
 from .._results import (
     Curve,
@@ -18,7 +19,6 @@ from .._results import (
     peaks_of,
     sweep_of,
 )
-from .._tracing import is_traced
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from .. import _checks as checks
+from .._capture import is_traced
 from .._core import Numbers
 from .._results import Estimate, axis_label, named_leaves, sweep_of
-from .._tracing import is_traced
 from ._curves import as_text, axes_or_new, band, curves
 
 if TYPE_CHECKING:

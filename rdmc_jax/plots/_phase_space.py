@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .. import _checks as checks
+from .._capture import compiled, fields, values, with_hbar
 from .._core import Batch, Numbers, PhaseFunction, Points, Times, as_coordinates, as_points
-from .._dynamics import Flow, packet_dynamics, states_at
-from .._states import Gaussian, GaussianState, require_gaussian
-from .._system import System, capture_generator
-from .._tracing import compiled, fields, values, with_hbar
+from .._kernel import Flow, states_at
+from .._physics import Gaussian, GaussianState, System, capture_generator, require_gaussian
+from .._planning import packet_dynamics
 from ._curves import as_text, axes_or_new
 
 if TYPE_CHECKING:

@@ -8,11 +8,10 @@ from scipy.special import ellipe, ellipk
 
 import rdmc_jax as rd
 from rdmc_jax._core import Batch, Coordinates
-from rdmc_jax._dynamics import Flow, semiclassical
 from rdmc_jax._estimators import amplitudes
-from rdmc_jax._solvers import Extrapolation
-from rdmc_jax._solvers.splitting import BlanesMoan
-from rdmc_jax._system import System
+from rdmc_jax._kernel import Extrapolation, Flow, semiclassical
+from rdmc_jax._kernel.splitting import BlanesMoan
+from rdmc_jax._physics import System
 from tests.cases import assert_within_errors, relative
 from tests.quantum import on_a_grid, quantum
 

@@ -189,7 +189,7 @@ def test_when_one_process_dies_the_other_stops(job, tmp_path):
 
 def test_processes_on_one_node_take_a_gpu_each():
     code = (
-        "import sys, jax; from rdmc_jax._tracing import join_processes; "
+        "import sys, jax; from rdmc_jax._capture import join_processes; "
         f"join_processes('{free_address()}', 2, int(sys.argv[1])); "
         "print(jax.config.read('jax_cuda_visible_devices'))"
     )

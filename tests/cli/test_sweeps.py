@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import rdmc_jax as rd
-from rdmc_jax._running.kernel import Kernel
+from rdmc_jax._running.programs import Kernel
 from tests.cli.jobs import JOB, rdmc, written
 
 

@@ -9,10 +9,9 @@ from scipy.integrate import solve_ivp
 
 import rdmc_jax as rd
 from rdmc_jax._core import Coordinates
-from rdmc_jax._dynamics import Flow
-from rdmc_jax._solvers import Extrapolation
-from rdmc_jax._solvers.splitting import BlanesMoan
-from rdmc_jax._system import System
+from rdmc_jax._kernel import Extrapolation, Flow
+from rdmc_jax._kernel.splitting import BlanesMoan
+from rdmc_jax._physics import System
 from tests.cases import assert_within_errors
 
 TS = np.array([-1.5, 0.0, 1.0, 2.5, 4.0])

@@ -8,7 +8,7 @@ from jax import lax
 from scipy.integrate import quad
 
 import rdmc_jax as rd
-from rdmc_jax._system import System
+from rdmc_jax._physics import System
 from tests.cases import ANY_UNITS, assert_within_errors
 
 EDGES, HEIGHTS = jnp.array([0.7, 1.3, 2.2]), jnp.array([0.5, -1.0, 2.0, 0.3])

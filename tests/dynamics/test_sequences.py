@@ -7,7 +7,7 @@ import pytest
 from scipy.integrate import quad
 
 import rdmc_jax as rd
-from rdmc_jax._system import System
+from rdmc_jax._physics import System
 from tests.models.units import in_both_units
 
 z = rd.observables.mean_field

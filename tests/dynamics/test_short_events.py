@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import rdmc_jax as rd
-from rdmc_jax._system import System
+from rdmc_jax._physics import System
 
 UP, WHEN, WIDTH = rd.spin_state([0, 0, 1]), 2e-3, 16e-9
 PULSES = {

@@ -7,9 +7,9 @@ import pytest
 import scipy.special
 
 from rdmc_jax._core import Batch, Coordinates
-from rdmc_jax._solvers import Extrapolation
-from rdmc_jax._solvers.splitting import BlanesMoan
-from rdmc_jax._system import System
+from rdmc_jax._kernel import Extrapolation
+from rdmc_jax._kernel.splitting import BlanesMoan
+from rdmc_jax._physics import System
 
 
 @pytest.mark.parametrize("solver", [BlanesMoan(), Extrapolation()], ids=lambda s: s.name)

@@ -8,9 +8,9 @@ from scipy.integrate import solve_ivp
 
 import rdmc_jax as rd
 from rdmc_jax._core import Batch, Coordinates, cos_sin
-from rdmc_jax._dynamics import packet_dynamics
-from rdmc_jax._solvers import SplitStep
-from rdmc_jax._system import System
+from rdmc_jax._kernel import SplitStep
+from rdmc_jax._physics import System
+from rdmc_jax._planning import packet_dynamics
 
 
 def ring_with_flux(sites):

@@ -9,9 +9,9 @@ import pytest
 
 import rdmc_jax as rd
 from rdmc_jax._core import Coordinates
-from rdmc_jax._solvers import Extrapolation, SplitStep
-from rdmc_jax._system import Drift, Kick, System, Term
-from rdmc_jax._system.terms import sum_of
+from rdmc_jax._kernel import Extrapolation, SplitStep
+from rdmc_jax._physics import Drift, Kick, System, Term
+from rdmc_jax._physics.terms import sum_of
 from rdmc_jax.observables import mean_field
 from tests.dynamics.test_split_step import MODELS
 

@@ -7,8 +7,8 @@ import pytest
 
 import rdmc_jax as rd
 from rdmc_jax._estimators import ReturnProbability
-from rdmc_jax._methods import captured_for, pose
-from rdmc_jax._methods.ranking import rank_directions
+from rdmc_jax._planning import captured_for, pose
+from rdmc_jax._planning.ranking import rank_directions
 from tests.cases import assert_covers, assert_within_errors, random_packet, ring
 
 TS = np.array([1.0, 2.0])

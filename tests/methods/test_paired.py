@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import rdmc_jax as rd
-from rdmc_jax._methods.paired import gap_between
-from rdmc_jax._sampling import Columns, Sums, Tally
+from rdmc_jax._kernel import Columns, Sums, Tally
+from rdmc_jax._planning.paired import gap_between
 
 TIMES, REPLICATES = 20, 16
 PROBE = SimpleNamespace(

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import rdmc_jax as rd
-from rdmc_jax._states import bogoliubov
+from rdmc_jax._physics import bogoliubov
 
 from .units import NATURAL, in_both_units
 

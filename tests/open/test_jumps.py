@@ -8,7 +8,7 @@ import pytest
 from scipy.linalg import expm
 
 import rdmc_jax as rd
-from rdmc_jax._system import System
+from rdmc_jax._physics import System
 from rdmc_jax.observables import mean_field
 from tests.cases import ANY_UNITS, SI, SI_HBAR, Units, assert_within_errors
 

@@ -11,10 +11,11 @@ import pytest
 from scipy import stats
 
 import rdmc_jax as rd
+from rdmc_jax._capture import threefry
 from rdmc_jax._core import Batch, as_coordinates, as_points, omega
-from rdmc_jax._solvers import Noise, pick_solver
-from rdmc_jax._system import System
-from rdmc_jax._tracing import threefry
+from rdmc_jax._kernel import Noise
+from rdmc_jax._physics import System
+from rdmc_jax._planning import pick_solver
 from rdmc_jax.observables import mean_field
 
 HBAR, T0 = 0.7, 0.3

@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 import rdmc_jax as rd
+from rdmc_jax._capture import processes
 from rdmc_jax._core import machine, require_memory, usable_cores
-from rdmc_jax._tracing import processes
 from tests.running.test_machines import PROBLEM, printed
 
 

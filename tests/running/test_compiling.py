@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import rdmc_jax as rd
-from rdmc_jax._tracing import compile as mappings
+from rdmc_jax._capture import compile as mappings
 
 
 def run(quantity, method, coupling=1.2, scale=0.5, hbar=1.0, times=101, **settings):

@@ -11,16 +11,15 @@ import numpy as np
 import pytest
 
 import rdmc_jax as rd
+from rdmc_jax._capture import loop
 from rdmc_jax._core import machine
-from rdmc_jax._dynamics import blocks_of
 from rdmc_jax._estimators import Expectation, ReturnProbability
 from rdmc_jax._estimators.amplitudes import Autocorrelation
-from rdmc_jax._methods import Request, captured_for, pose
+from rdmc_jax._kernel import Columns, Numbering, blocks_of, draw_chunk
+from rdmc_jax._planning import Request, captured_for, pose
 from rdmc_jax._running.chunks import ChunkRunner, chunk_lanes
 from rdmc_jax._running.dispatch import PilotRunner
-from rdmc_jax._running.kernel import Kernel, initial_carry, walk_block
-from rdmc_jax._sampling import Columns, Numbering, draw_chunk
-from rdmc_jax._tracing import loop
+from rdmc_jax._running.programs import Kernel, initial_carry, walk_block
 from tests.cases import case, n1
 
 KEY, LANES = jax.random.key(0), 64

@@ -12,7 +12,7 @@ import pytest
 import rdmc_jax as rd
 from rdmc_jax._core import activity, machine, messages
 from rdmc_jax._estimators import Expectation
-from rdmc_jax._methods import captured_for, pose
+from rdmc_jax._planning import captured_for, pose
 from rdmc_jax._running.chunks import lanes_per_device
 
 PROBLEM = "rd.models.harmonic(), rd.WavePacket(0, 1), lambda p, q: q[0], [1.0]"

@@ -11,9 +11,9 @@ import pytest
 from jax import lax
 
 import rdmc_jax as rd
+from rdmc_jax._capture import in_precision_of
+from rdmc_jax._capture.program import all_equations
 from rdmc_jax._core import cos_sin
-from rdmc_jax._tracing import in_precision_of
-from rdmc_jax._tracing.program import all_equations
 from tests.cases import relative
 from tests.spins.classical import along_x, couplings, itself
 

@@ -7,7 +7,7 @@ import pytest
 from scipy.stats import qmc
 
 import rdmc_jax as rd
-from rdmc_jax._sampling.sobol import latin_digits, sobol_digits
+from rdmc_jax._kernel.sobol import latin_digits, sobol_digits
 from tests.cases import assert_covers
 
 H, ALPHA, TS = rd.models.harmonic(), rd.WavePacket(0.3, 1), np.array([0.0, 1.0])

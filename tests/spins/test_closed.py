@@ -10,7 +10,7 @@ import scipy.sparse
 from jax.experimental.sparse import BCOO  # noqa: TID251
 
 import rdmc_jax as rd
-from rdmc_jax._system import System
+from rdmc_jax._physics import System
 from tests.spins.classical import all_starts, along_x, assert_agrees, couplings, itself, precessed
 
 RNG = np.random.default_rng(3)

@@ -9,7 +9,7 @@ import pytest
 from scipy.special import j0
 
 import rdmc_jax as rd
-from rdmc_jax._system.bloch_step import BlochMap, stepped
+from rdmc_jax._physics.bloch_step import BlochMap, stepped
 from rdmc_jax.observables import spin_squeezing
 from tests.spins.classical import along_x, assert_agrees, couplings, turn
 

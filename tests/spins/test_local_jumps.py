@@ -7,7 +7,7 @@ import pytest
 
 import rdmc_jax as rd
 from rdmc_jax._core import PhaseSpace
-from rdmc_jax._system import System
+from rdmc_jax._physics import System
 from tests.spins.classical import along_x, assert_agrees, itself, lowering
 
 FREE, FOURIER = rd.models.spins(), np.fft.fft(np.eye(8), norm="ortho")

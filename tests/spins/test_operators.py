@@ -7,9 +7,9 @@ import pytest
 from scipy.stats import binom
 
 import rdmc_jax as rd
+from rdmc_jax._capture import capture
 from rdmc_jax._core import PhaseSpace
-from rdmc_jax._system import System, as_operator
-from rdmc_jax._tracing import capture
+from rdmc_jax._physics import System, as_operator
 from rdmc_jax.observables import histogram
 from tests.spins.classical import along_x, assert_agrees, lowering
 

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import rdmc_jax as rd
-from rdmc_jax._sampling.orthogonal import designed_columns
+from rdmc_jax._kernel.orthogonal import designed_columns
 from tests.spins.classical import along_x, couplings
 
 

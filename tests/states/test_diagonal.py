@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import rdmc_jax as rd
+from rdmc_jax._physics import coherent_modes
 from rdmc_jax._results import differences
-from rdmc_jax._states import coherent_modes
 
 TS = np.array([0.0, 0.7])
 

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import rdmc_jax as rd
+from rdmc_jax._capture import capture
 from rdmc_jax._results import describe_physics, differences
-from rdmc_jax._tracing import capture
 from tests.cases import SI, Units
 
 MASS = SI.p * SI.t / SI.q

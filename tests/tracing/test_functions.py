@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import rdmc_jax as rd
-from rdmc_jax._tracing import rounding_error
+from rdmc_jax._capture import rounding_error
 from tests.cases import assert_within_errors
 
 

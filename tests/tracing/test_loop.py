@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from rdmc_jax._tracing import repeat
+from rdmc_jax._capture import repeat
 
 
 def test_the_traced_loop_differentiates_in_both_modes_past_every_checkpoint_level():

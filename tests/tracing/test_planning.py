@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import rdmc_jax as rd
-from rdmc_jax._dynamics import packet_dynamics
-from rdmc_jax._system import System
-from rdmc_jax._tracing import possibly, surely, xp
+from rdmc_jax._capture import possibly, surely, xp
+from rdmc_jax._physics import System
+from rdmc_jax._planning import packet_dynamics
 
 
 def test_known_values_stay_on_the_host(compilations):

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import rdmc_jax as rd
-from rdmc_jax._tracing import TracedFunction, capture, degree, real_arithmetic
-from rdmc_jax._tracing.program import Program
+from rdmc_jax._capture import TracedFunction, capture, degree, real_arithmetic
+from rdmc_jax._capture.program import Program
 from rdmc_jax.models import from_amplitudes
 from rdmc_jax.observables import mean_field
 from tests.cases import SI_HBAR

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import rdmc_jax as rd
-from rdmc_jax._tracing import capture
+from rdmc_jax._capture import capture
 from tests.cases import looped_ring, ring
 
 D = 24

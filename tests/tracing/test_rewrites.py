@@ -7,8 +7,8 @@ import pytest
 from jax import lax
 
 import rdmc_jax as rd
+from rdmc_jax._capture import capture, capturing, lanes, may_jump, values
 from rdmc_jax._core import Coordinates
-from rdmc_jax._tracing import capture, capturing, lanes, may_jump, values
 from tests.cases import looped_ring
 
 M = np.array([[1.0, 2.0], [-3.0, 0.5]])

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from rdmc_jax._tracing import capture, degree, separates
+from rdmc_jax._capture import capture, degree, separates
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,16 @@
+"""All that decides: pilots, the search for a step, and the methods. The outcome is a `Plan`.
+
+`search` is the one search for a step. Its measure of error is the `drift` of the energy, the
+`phase` of an amplitude, or the `mean_error` itself.
+"""
+
+from .auto import Auto
+from .mean_error import plan_with
+from .method import Full, Method, Pilot, Request
+from .orbit import central_orbit, linearised_orbit, lyapunov_exponents, stability_matrix, trajectory
+from .phase import fitted_to_phase
+from .problem import Captured, Problem, Quantity, Sampling, captured_for, captured_observable, pose
+from .rounding import in_single
+from .routes import ClosedForm, Plan, PlanChoice, Route, open_routes
+from .solver_choice import SolverArgument, pick_solver
+from .steps import packet_dynamics

@@ -1,0 +1,483 @@
+"""The measure of a step by the drift of a few pilot trajectories' energy.
+
+The longest time T is cut into 16 segments of N steps each, so h = T / 16N. A pilot's excess is
+
+    max(2 drift / tolerance, slip / allowed slip).
+
+Drift is its largest change of H over a typical kinetic energy. That alone proves nothing, since a
+symplectic solver keeps the energy while its phase slips. So each segment also begins with 4 steps
+of h beside 8 of h / 2. Slip is the distance between the two, scaled up to N steps and summed over
+the segments. It is a local error, which chaos does not amplify.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+from typing import ClassVar, NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from .._capture import compiled, is_polynomial, jit_if_traced, may_be_singular, on_host, values, xp
+from .._core import (
+    AnyArray,
+    Batch,
+    Condition,
+    Count,
+    Flag,
+    LaneFlags,
+    Lanes,
+    Number,
+    Points,
+    Scalar,
+    Times,
+    as_coordinates,
+    as_points,
+)
+from .._kernel import Flow, SolverFamily, change_beyond, output_order
+from .._physics import State, System
+from .search import MOST_STEPS, SLACK, Measure, Search, Trial, search_step
+
+TRIAL_SEGMENTS = 16
+_SPOT_STEPS = 4
+_MOST_PILOTS = 32
+# All pilots together have this many degrees of freedom. A field needs fewer, since each of its
+# sites stands for the others.
+_PILOT_DOF, _PILOT_SITES = 2**15, 2**10
+# The worst of an ensemble is worse than the worst pilot.
+_DRIFT_MARGIN = 2.0
+_SLIP_PER_DRIFT = 100.0
+# The slip is judged for each group of this many, or a larger box would need a shorter step.
+_MODES_TOGETHER = 32
+# A segment begins with few steps, unless H may have a narrow feature that the first round must see.
+_FIRST_STEPS, _FIRST_STEPS_TO_SEE = 4, 128
+_MOST_IN_A_SEGMENT = MOST_STEPS // TRIAL_SEGMENTS
+# With this many steps a full round is costly, so it is run only at a step that follows the motion.
+_COSTLY_STEPS = 1024
+# A pilot that needs this many times a typical one's steps is left to adapt its own.
+_HARD_FACTOR = 4
+
+
+class Pilots(NamedTuple):
+    """The few trajectories that a step is tried on, with their energies as they set out."""
+
+    start: Batch
+    spans: Lanes  # How long each runs for.
+    in_widths: Callable[[Points], Points]
+    energy: Lanes
+    energy_noise: Scalar
+    in_pulses: Scalar  # The spins' kinetic energy within any narrow pulse, which no round sees.
+    readings: Float[Array, "readings lanes"]  # A model's `RangeCheck` takes these.
+
+
+@compiled()
+def pilots_for(flow: Flow, alpha: State, ts: Times) -> Pilots:
+    """Place the pilots in the state's tails, and measure the rounding error of their energy."""
+    system, (normals, spans) = flow.system, pilot_starts(flow, alpha, ts)
+    points = alpha.outliers(jnp.asarray(normals))
+    nudges = 1e-4 * alpha.displacements(jnp.asarray(normals[:, ::-1]))
+    # H may be a small difference of large terms. Fourth differences show its rounding.
+    start = system.initial_batch(as_coordinates(points))
+
+    def energy(k: Scalar) -> Lanes:
+        batch = start._replace(y=as_coordinates(points + k * nudges))
+        is_summed = system.stages and not system.is_open  # Its drift begins at exactly 0.
+        return values(system.H, batch.y, batch.t) if is_summed else system.energy(batch)
+
+    energies = jax.vmap(energy)(jnp.arange(5.0))
+    differences = jnp.abs(jnp.diff(energies, 4, axis=0)[0])
+    last_digit = jnp.finfo(energies.dtype).eps * jnp.abs(energies[0])
+    noise = jnp.max(jnp.nan_to_num(differences / 2 + 2 * last_digit, posinf=0))
+    noise += _clock_noise(system, points)
+    initial = system.energy(start) if system.stages else energies[0]
+    peak, readings = _in_pulses(system, points), _readings(system, start)
+    return Pilots(start, spans, alpha.in_widths, initial, noise, peak, readings)
+
+
+def _in_pulses(system: System, points: Points) -> Scalar:
+    if system.schedule is None or system.schedule.listed is None or not system.H.spins:
+        return jnp.zeros(())
+    each = lax.map(
+        lambda t: _kinetic(system, Batch(as_coordinates(points), t)), system.schedule.peaks
+    )
+    return jnp.median(jnp.nan_to_num(each, posinf=0).max(0))
+
+
+def pilot_radius(size: int) -> float:
+    """The pilots' distance in widths, which is far out in the tails at any dimension."""
+    return size**0.5 + 2.5
+
+
+def pilot_starts(flow: Flow, alpha: State, ts: Times) -> tuple[np.ndarray, Lanes]:
+    """Return the normals of the pilots' starts, and how long each runs for."""
+    size, together = alpha.sampled_dims, _PILOT_SITES if flow.solver.splits_a_field else _PILOT_DOF
+    count = min(max(together // alpha.dof, 2), _MOST_PILOTS)
+    normals = np.random.default_rng(0).normal(size=(size, count))
+    normals *= pilot_radius(size) / np.linalg.norm(normals, axis=0)
+    # When `ts` has both signs, every other pilot runs the other way.
+    longest = ts[jnp.argmax(jnp.abs(ts))]
+    opposite = jnp.where(longest > 0, jnp.min(ts), jnp.max(ts))
+    turns_back = (jnp.arange(count) % 2 == 1) & (opposite * longest < 0)
+    return normals, jnp.where(turns_back, opposite, longest)
+
+
+def _clock_noise(system: System, points: Points) -> Scalar | float:
+    """Estimate how much H changes when the time is rounded, beside the drive's sharp times."""
+    schedule = system.schedule
+    if schedule is None or (mesh := schedule.mesh) is None:
+        return 0.0
+
+    def change(t: Scalar) -> Scalar:
+        rounded = t * (1 + 4 * jnp.finfo(t.dtype).eps)
+        before, after = (values(system.H, as_coordinates(points), each) for each in (t, rounded))
+        return jnp.max(jnp.nan_to_num(jnp.abs(after - before), posinf=0))
+
+    return jnp.sum(lax.map(change, jnp.r_[mesh.centres - mesh.core, mesh.centres + mesh.core]))
+
+
+class Observed(NamedTuple):
+    """The scales of the motion that the pilots have shown, at the best step so far."""
+
+    energy_scale: Scalar
+    rounding: Scalar
+    readings: Float[Array, "segments readings lanes"]
+
+
+class _Errors(NamedTuple):
+    excess: Lanes  # Error over allowance: a pilot passes at 1 or less.
+    drift: Lanes
+    starts_well: LaneFlags
+    resolved: Flag  # Whether a typical step follows the motion at all.
+    observed: Observed
+
+
+class _History(NamedTuple):
+    """The pilots' record of each segment. Points are in the state's widths."""
+
+    start: Float[Array, "segments n lanes"]
+    # After a few steps, after twice as many of half the length, and at the segment's end.
+    places: Float[Array, "segments 3 n lanes"]
+    energy: Float[Array, "segments 3 lanes"]
+    kinetic: Float[Array, "segments 3 lanes"]
+    readings: Float[Array, "segments readings lanes"]
+
+
+@compiled()
+def _followed(flow: Flow, pilots: Pilots, h: Lanes, counts: Int[Array, " 3"]) -> _History:
+    """Run one round of the pilots. The rest of a round holds no H, and compiles nothing.
+
+    The first two pilots have the two steps that there can be. Each is run by itself, so that the
+    lanes share a clock, and a drive is worked out once for them all.
+    """
+
+    def one_way(number: Count, kept: _History) -> _History:
+        found = _followed_together(flow, pilots, h[number], counts)
+        return jax.tree.map(partial(jnp.where, h == h[number]), found, kept)
+
+    shapes = jax.eval_shape(_followed_together, flow, pilots, h[0], counts)
+    return lax.fori_loop(0, 1 + (h[1] != h[0]), one_way, jax.tree.map(jnp.zeros_like, shapes))
+
+
+@jax.jit
+def _followed_together(flow: Flow, pilots: Pilots, h: Scalar, counts: Int[Array, " 3"]) -> _History:
+    system = flow.system
+
+    def measure(y: Batch) -> Points:
+        return pilots.in_widths(as_points(y.y))
+
+    def segment(y: Batch, _: None) -> tuple[Batch, _History]:
+        def run(row: tuple[Count, Scalar]) -> Batch:
+            count, share = row
+            return lax.fori_loop(0, count, lambda _, y: _one_step(flow, y, h * share), y)
+
+        # The three runs share one map, so that the solver is compiled once.
+        runs = lax.map(run, (counts, jnp.array([1.0, 0.5, 1.0])))
+        seen = jax.vmap(lambda y: (measure(y), system.energy(y), _kinetic(system, y)))(runs)
+        end = jax.tree.map(lambda leaf: leaf[2], runs)
+        return end, _History(measure(y), *seen, _readings(system, end))
+
+    return lax.scan(segment, pilots.start, None, length=TRIAL_SEGMENTS)[1]
+
+
+def _errors(
+    flow: Flow, pilots: Pilots, steps: Number, in_full: Condition, tolerance: ArrayLike
+) -> _Errors:
+    """Run `steps` steps in each segment. Unless `in_full`, each segment is cut short."""
+    spans, spot = on_host(pilots.spans), xp.minimum(steps, _SPOT_STEPS)
+    counts = xp.stack([spot, 2 * spot, xp.where(in_full, steps, spot)]).astype(np.int32)
+    h, eps = xp.divide(spans, TRIAL_SEGMENTS * steps), np.finfo(spans.dtype).eps
+    history = jax.tree.map(on_host, _followed(flow, pilots, h, counts))
+    coarse, fine, kinetic = history.places[:, 0], history.places[:, 1], history.kinetic.max(1)
+    size, moved = _lengths(fine), _lengths(fine - history.start)
+    slip = xp.maximum(_lengths(coarse - fine) - 32 * eps * size, 0)
+    noise, initial = on_host(pilots.energy_noise), on_host(pilots.energy)
+    drift = change_beyond(noise, history.energy, initial).max((0, 1))
+    whole = xp.isfinite(drift)
+    # A typical pilot sets the scales, so that one which escapes cannot inflate them.
+    scale = median(kinetic.max(0), whole, median(kinetic[0], xp.isfinite(kinetic[0]), 1))
+    scale = xp.maximum(scale, on_host(pilots.in_pulses))
+    scale = xp.where(scale > 0, scale, 1.0)
+    # The slip must be small against the orbit, and against the packet, which may be far narrower.
+    extent = 1 + median(_lengths(fine - fine[:1]).max(0), whole, 0)
+    groups = max(len(pilots.start.y.p) / _MODES_TOGETHER, 1)
+    allowed = xp.minimum(_SLIP_PER_DRIFT * tolerance * extent, 10 * xp.sqrt(tolerance * groups))
+    excess = xp.maximum(
+        _DRIFT_MARGIN * drift / (tolerance * scale), slip.sum(0) * steps / spot / allowed
+    )
+    # Once the pilots have parted, the packet is no longer as narrow as it began.
+    apart = _lengths(fine - xp.roll(fine, 2, 2))
+    blur = xp.max(eps * size / xp.maximum(apart / 8, 1), 0)
+    return _Errors(
+        excess=xp.where(xp.isnan(excess), np.inf, excess),
+        drift=drift / scale,
+        starts_well=slip[0] <= 1e-4 * size[0],
+        resolved=2 * xp.sum(slip <= 0.01 * moved) > xp.sum(xp.isfinite(slip)),
+        observed=Observed(scale, median(blur, whole & xp.isfinite(blur), 0), history.readings),
+    )
+
+
+def _lengths(vectors: Float[AnyArray, "segments n lanes"]) -> Float[Array, "segments lanes"]:
+    return xp.sqrt(xp.einsum("snl,snl->sl", vectors, vectors))
+
+
+def median(values: Lanes, usable: Array, otherwise: ArrayLike) -> Scalar:
+    """The median of the usable values, or `otherwise` if there are none."""
+    middle = xp.sort(xp.where(usable, values, np.inf))[xp.sum(usable) // 2]
+    return xp.where(xp.any(usable), middle, otherwise)
+
+
+def _one_step(flow: Flow, batch: Batch, h: Scalar) -> Batch:
+    """Take a step by the flow's member. It is cut at each break, and where steps are shortened."""
+    member = () if flow.member is None else (flow.member,)
+
+    def move(system: System, batch: Batch, duration: Scalar, _: None) -> tuple[Batch, None]:
+        def step(batch: Batch, h: Scalar) -> Batch:
+            return flow.solver.single_step(system, batch, h, *member)
+
+        def graded(batch: Batch, part: Scalar) -> Batch:
+            needed = jnp.maximum(jnp.ceil(system.paced(batch, part) / h - 1e-6), 1)
+            count = jnp.where(h == 0, 1, needed)
+            return lax.fori_loop(0, count.astype(int), lambda _, y: step(y, part / count), batch)
+
+        is_even = system.pace is None and (system.schedule is None or system.schedule.mesh is None)
+        return system.in_stretches(step if is_even else graded, batch, duration), None
+
+    system = flow.system
+    return (
+        system.in_stages(move, batch, h, None) if system.stages else move(system, batch, h, None)
+    )[0]
+
+
+def _readings(system: System, batch: Batch) -> Float[Array, "readings lanes"]:
+    check = system.range_check
+    return jnp.zeros((0, batch.lanes)) if check is None else check.readings(batch.y)
+
+
+def _kinetic(system: System, batch: Batch) -> Lanes:
+    """The kinetic energy, taken as |p . dq/dt| / 2 so that no constant added to H changes it."""
+    terms = batch.y.p * system.velocity(batch).q
+    # The terms of a spin could cancel, as they do in a field along (1, 0, 1).
+    return jnp.abs(jnp.sum(jnp.abs(terms) if system.H.spins else terms, 0)) / 2
+
+
+class _Full(NamedTuple):
+    """The findings of the rounds that were run in full."""
+
+    ceiling: Scalar  # Pilots that fail at this many steps are written off.
+    strikes: Int[Array, " lanes"]  # A pilot is written off at three.
+    slow_rounds: Count
+    tried: Scalar  # This and the next two are of the last such round.
+    typical: Scalar
+    drift: Scalar
+    observed: Observed
+
+
+class _Findings(NamedTuple):
+    full: _Full
+    was_full: Flag
+    resolved: Flag
+
+
+class _Drift(Measure[_Findings]):
+    """The drift of the pilots' energy. The effort is the number of steps in each segment.
+
+    Pilots that escape, and those that need far more steps than most, are written off. It gives up
+    once the typical excess has twice fallen more slowly than at half the solver's order, or calls
+    for more steps than are allowed.
+    """
+
+    most_rounds: ClassVar[int] = 40
+    margin: ClassVar[float] = 1.05
+    most_change: ClassVar[float] = 4.0
+
+    flow: Flow
+    pilots: Pilots
+    tolerance: ArrayLike
+    fewest: Scalar
+
+    @property
+    def order(self) -> int:
+        return self.flow.solver.convergence_order
+
+    @property
+    def most_effort(self) -> int:
+        return _MOST_IN_A_SEGMENT
+
+    def trial(self, search: Search[_Findings]) -> Trial[_Findings]:
+        steps, (before, was_full, resolved) = xp.asarray(search.effort), search.findings
+        in_full = resolved | (was_full & (steps < _COSTLY_STEPS))
+        errors = _errors(self.flow, self.pilots, steps, in_full, self.tolerance)
+        worst, full = self._judged(errors, search)
+        # Steps that failed only for the sake of a pilot that is now written off may do after all.
+        counted = full.strikes < 3
+        reopens = in_full & (worst <= 1) & counted.any() & xp.any(~counted & (before.strikes < 3))
+        failing = xp.where(reopens, xp.maximum(steps // 16, self.fewest - 1), search.failing)
+        full = jax.tree.map(partial(xp.where, in_full), full, before)
+        typical = median(errors.excess, xp.isfinite(errors.excess), 0)
+        needed = steps * typical ** (1 / self.order)
+        hopeless = errors.resolved & (needed > _MOST_IN_A_SEGMENT) & (search.rounds > 2)
+        findings = _Findings(full, in_full, errors.resolved)
+        return Trial(steps, worst, findings, hopeless | (full.slow_rounds >= 2), in_full, failing)
+
+    def next_effort(self, foretold: Number, search: Search[_Findings]) -> Scalar:
+        full, was_full, resolved = search.findings
+        steps = xp.maximum(xp.minimum(xp.ceil(foretold), full.ceiling), search.failing + 1)
+        steps = xp.where(xp.any(full.strikes < 3), steps, search.passing)
+        return xp.where(was_full, steps, search.effort * xp.where(resolved, 1, 4))
+
+    def _judged(self, errors: _Errors, search: Search[_Findings]) -> tuple[Scalar, _Full]:
+        """Return the worst excess among the pilots that count, and what a full round has shown."""
+        steps, before, smooth = search.effort, search.findings.full, is_polynomial(self.flow.H)
+        # A pilot that starts accurately, yet blows up at three finer steps running, has escaped.
+        strikes = before.strikes + (xp.isinf(errors.excess) & errors.starts_well)
+        typical, ceiling = median(errors.excess, strikes < 3, 0), before.ceiling
+        if not smooth:
+            enough = steps * xp.maximum(typical ** (1 / self.order), 0.25)
+            hard_from = xp.ceil(_HARD_FACTOR * enough)
+            ceiling = xp.where(typical <= 1, xp.minimum(ceiling, hard_from), ceiling)
+            is_hard = (steps >= ceiling) & (typical <= 1) & (errors.excess > 1)
+            strikes = xp.where(is_hard, 3, strikes)
+        counted = strikes < 3
+        worst = xp.max(xp.where(counted, errors.excess, 0))
+        drift = xp.max(xp.where(counted & xp.isfinite(errors.drift), errors.drift, 0))
+        expected = before.typical * (before.tried / steps) ** (self.order / 2)
+        slow = errors.resolved & (typical > xp.maximum(expected, 1)) & xp.isfinite(typical)
+        if smooth and not may_be_singular(self.flow.H):  # Then only rounding can hold the error up.
+            slow &= drift < 1e7 * np.finfo(self.pilots.spans.dtype).eps
+        is_best = (worst <= 1) | (search.passing > _MOST_IN_A_SEGMENT)
+        return worst, _Full(
+            ceiling=ceiling,
+            strikes=strikes,
+            slow_rounds=xp.where(slow, before.slow_rounds + 1, 0),
+            tried=xp.asarray(steps),
+            typical=xp.where(errors.resolved, typical, np.inf),
+            drift=xp.where(errors.resolved & (drift > 0), drift, np.inf),
+            observed=jax.tree.map(partial(xp.where, is_best), errors.observed, before.observed),
+        )
+
+
+class StepChoice(NamedTuple):
+    """The step that was found, or the last one tried if the search has not `converged`."""
+
+    step: Scalar
+    converged: Flag
+    all_lost: Flag  # Whether every pilot was written off.
+    drift: Scalar  # The drift of the worst pilot that counts, in the last full round.
+    observed: Observed
+
+
+def longest_step(flow: Flow, pilots: Pilots, tolerance: float) -> StepChoice:
+    """Find the longest step at which every pilot passes that a fixed step can serve."""
+    span, schedule = xp.max(xp.abs(pilots.spans)), flow.system.schedule
+    one = xp.ones((), span.dtype)
+    # A longer step could leap a pulse, and show no error.
+    longest = np.inf if schedule is None else schedule.longest_fixed_step
+    if stages := flow.system.stages:  # Half of a longer step would be cut to the same pieces.
+        longest = xp.minimum(longest, stages.usual)
+    fewest = xp.clip(xp.ceil(span / TRIAL_SEGMENTS / longest), 1, 2 * _MOST_IN_A_SEGMENT)
+    readings = xp.stack([on_host(pilots.readings)] * TRIAL_SEGMENTS)
+    unknown = _Full(
+        ceiling=2 * _MOST_IN_A_SEGMENT * one,
+        strikes=xp.zeros(len(pilots.spans), int),
+        slow_rounds=xp.zeros((), int),
+        tried=one,
+        typical=np.inf * one,
+        drift=np.inf * one,
+        observed=Observed(one, 0 * one, readings),
+    )
+    first = xp.maximum(fewest, _FIRST_STEPS if is_polynomial(flow.H) else _FIRST_STEPS_TO_SEE)
+    findings = _Findings(unknown, xp.array(True), xp.array(True))
+    search = search_step(_Drift(flow, pilots, tolerance, fewest), first, findings, fewest - 1)
+    full, converged = search.findings.full, xp.asarray(search.passing <= _MOST_IN_A_SEGMENT)
+    step = span / (TRIAL_SEGMENTS * xp.where(converged, search.passing, full.tried))
+    step, all_lost = xp.where(step > 0, step, 1.0), xp.all(full.strikes >= 3)
+    return StepChoice(step, converged, all_lost, full.drift, full.observed)
+
+
+class _DriftOfMembers(Measure[Scalar]):
+    """The drift under a family's members. The effort is a member's number; the finding, a step.
+
+    A step must land on each output time. Where those are close, the finest member is far more
+    accurate than was asked, and one with fewer stages will do at the same step.
+    """
+
+    most_rounds: ClassVar[int] = 16
+
+    flow: Flow
+    pilots: Pilots
+    tolerance: Number
+    longer: Scalar  # The finest member tries this step first.
+
+    @property
+    def order(self) -> int:
+        return 1
+
+    @property
+    def finest(self) -> int:
+        return len(cast(SolverFamily, self.flow.solver).members) - 1
+
+    def trial(self, search: Search[Scalar]) -> Trial[Scalar]:
+        member, spans = search.effort, on_host(self.pilots.spans)
+        step = xp.where(search.rounds == 0, self.longer, search.findings)
+        count = xp.ceil(xp.max(xp.abs(spans)) / (TRIAL_SEGMENTS * step) - 1e-6)
+        pilots = self.pilots._replace(spans=xp.sign(spans) * TRIAL_SEGMENTS * count * step)
+        flow = dataclasses.replace(self.flow, member=member.astype(int))
+        steps = xp.maximum(count, 1)
+        worst = xp.max(_errors(flow, pilots, steps, xp.array(True), self.tolerance).excess)
+        # One member may suit a problem badly, so the search ends at the second to fail.
+        is_second = (worst > 1) & (xp.minimum(search.passing, self.finest) > member + 1)
+        kept = xp.where(worst <= 1, step, search.findings)
+        return Trial(member, worst, kept, is_second | (member == 0))
+
+    def next_effort(self, foretold: Number, search: Search[Scalar]) -> Number:
+        return search.effort - 1
+
+
+@jit_if_traced
+def cheapest_member(
+    flow: Flow, pilots: Pilots, steps: tuple[AnyArray, AnyArray], tolerance: Scalar
+) -> Flow:
+    """Find the family's cheapest member that meets the tolerance, at one of `landing_steps`."""
+    safe, longer = map(xp.asarray, steps)
+    measure = _DriftOfMembers(flow, pilots, on_host(tolerance), longer)
+    search = search_step(measure, xp.full_like(safe, measure.finest), safe)
+    member = xp.minimum(search.passing, measure.finest).astype(int)
+    return dataclasses.replace(flow, step=search.findings, member=member, substeps=np.ones((), int))
+
+
+def landing_steps(ts: Times, found: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """The longest step that is taken through `ts`, at `found` and at `found` rounded up.
+
+    The search stops within its slack of the longest step, or within one step in each segment.
+    """
+    durations, found = xp.abs(output_order(ts).durations), xp.asarray(found)
+    count = xp.maximum(xp.abs(on_host(ts)).max() / (TRIAL_SEGMENTS * found), 2)
+
+    def longest(limit: AnyArray) -> AnyArray:
+        step = xp.max(durations / xp.maximum(xp.ceil(durations / limit - 1e-6), 1))
+        return xp.where(step > 0, step, found).astype(found.dtype)
+
+    return longest(found), longest(found * xp.maximum(count / (count - 1), 1 + SLACK))

@@ -1,0 +1,370 @@
+"""The measure of a step by its error in the mean, which may hide under the sampling error.
+
+A round runs a pilot at some step, and again at half of it. Chaos parts the two runs however short
+the step is, and their difference is then noise. But the mean stays smooth in the step, so each
+round also scales down the bound that the one before it found.
+
+`Auto` steps a closed system this way. Every method steps an open system this way, since no energy
+is conserved there.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+from typing import Any, ClassVar, NamedTuple, TypeVar, cast
+
+import numpy as np
+from jaxtyping import ArrayLike, Int
+
+from .._capture import is_traced, jit_if_traced, on_host, without_gradient, xp
+from .._core import AnyArray, Condition, Number, Table, Times, activity
+from .._kernel import (
+    BlockSampler,
+    Dynamics,
+    Ensemble,
+    SolverFamily,
+    Sums,
+    output_order,
+    tolerance_from,
+)
+from .._results import ZERO_WITHIN, Choice
+from .drift import landing_steps
+from .method import Method, Pilot, Request
+from .paired import Gap, gap_between, pilot_groups, pilot_size
+from .problem import Problem
+from .routes import PlanChoice, Route
+from .search import MOST_STEPS, Measure, Search, Trial, search_step
+
+# The step's error may be this share of the standard error. The aim is a fifth, but the pilot only
+# estimates the standard error.
+_SHARE_OF_STDERR = 1 / 7
+# That share holds for the root mean square over time. One time may have this many times more.
+_WORST_OF_TIMES = 3.0
+# A shorter run takes the step of one this long, and so begins as that one does.
+_FEWEST_PLANNED = 2**14
+# The error that the search tries first, on the scale of `ode_tol`.
+_COARSEST = 2.0**-13
+# A bound is mostly noise if less than this share of it is certain. A step may then be shortened by
+# up to the second factor with no further round.
+_CERTAIN_SHARE, _FURTHEST_FORETOLD = 0.1, 16.0
+# A drift above the first may hide an unstable step. A run's worst drift may be the second times its
+# pilot's, but no more than the third.
+_UNSTABLE, _TAIL, _LOOSEST = 1e-3, 300.0, 1e-2
+_Found = TypeVar("_Found")
+
+
+class _ErrorTarget(NamedTuple):
+    """The figures that foretell the run's standard error."""
+
+    samples: float
+    target_stderr: float
+    # The variance for one point of the run's sampler, where the pilot's is another; else NaN.
+    variance: Table | float
+
+    @classmethod
+    def of(cls, request: Request, variance: Table | float) -> "_ErrorTarget":
+        return cls(
+            float(max(request.samples, _FEWEST_PLANNED)), request.target_stderr or 0.0, variance
+        )
+
+
+class _Stepping(NamedTuple):
+    """A member of the solver's family, its longest step, and its error as `ode_tol` counts it."""
+
+    member: Int[AnyArray, ""]
+    order: Int[AnyArray, ""]
+    step: Number
+    error: Number
+    is_finest: Condition
+
+
+def _cheapest_stepping(dynamics: Dynamics, ts: Times, error: ArrayLike) -> _Stepping:
+    """Find the fewest passes through `ts` that are foretold to keep within `error`.
+
+    A step must land on each output time, so close ones favour a low order. Where H is rough, or
+    `error` is no looser than the search's tolerance, the search's own step stands.
+    """
+    found, tolerance, all_hard, kinked = map(
+        on_host, (dynamics.flow.step, dynamics.tolerance, dynamics.all_hard, dynamics.kinked)
+    )
+    orders, passes, reaches = map(
+        np.array, zip(*cast(SolverFamily, dynamics.flow.solver).members, strict=True)
+    )
+    rough = all_hard | kinked | (tolerance > 1.01 * tolerance_from(None))
+    is_finest = rough | (error <= tolerance)
+    units = reaches * found / tolerance ** (1 / orders[-1])
+    longest = units * error ** (1 / orders)
+    if (schedule := dynamics.system.schedule) is not None:
+        # The pilots see only values, and a drive of height 0 still has a gradient to resolve.
+        longest = xp.minimum(longest, on_host(schedule.varied) * (orders / orders[-1]) ** 2)
+    longest = xp.where(is_finest, found, longest)
+    durations = xp.abs(output_order(ts).durations)[:, None]
+    counts = xp.maximum(xp.ceil(durations / longest - 1e-6), 1)
+    member = xp.where(is_finest, len(orders) - 1, xp.argmin(counts.sum(0) * passes))
+    # Close outputs may leave the finest member no longer a step than the search's own.
+    as_short = (durations / counts)[:, -1].max() <= found
+    is_finest |= (member == len(orders) - 1) & as_short
+    steps, order = xp.take(durations / counts, member, 1), xp.take(orders, member)
+    shares = durations[:, 0] / xp.where(durations.any(), durations.sum(), 1)
+    return _Stepping(
+        member=member,
+        order=order,
+        step=xp.where(is_finest | ~durations.any(), found, steps.max()).astype(found.dtype),
+        error=xp.sum(shares * (steps / xp.take(units, member)) ** order),
+        is_finest=is_finest,
+    )
+
+
+class _Mean(Measure[_Found]):
+    """The error in a mean, which a pilot of the `probe` ensemble measures."""
+
+    pilot: Pilot
+    probe: Ensemble
+    aim: _ErrorTarget
+
+    def runs(self, at: Callable[[AnyArray], Dynamics], rows: np.ndarray) -> list[Sums]:
+        """Run the pilot under the dynamics of each row."""
+
+        def probe(row: AnyArray) -> Ensemble:
+            return dataclasses.replace(self.probe, dynamics=at(row))
+
+        return self.pilot.each(probe, rows, pilot_size(self.probe))
+
+    def error_of(self, whole: Sums, halved: Sums, variance: Table, order: ArrayLike) -> Gap:
+        """The longer step's error in the mean."""
+        gap = gap_between(whole, halved, self.probe, self.pilot.columns, variance)
+        return gap.times(xp.asarray(1 / (1 - 0.5**order)))
+
+    def unknown_bound(self) -> Table:
+        return np.full((len(self.probe.ts), self.pilot.columns.width), np.inf, self.probe.ts.dtype)
+
+
+class _Closed(NamedTuple):
+    stepping: _Stepping
+    bound: Table  # A bound on the step's error in the mean.
+    drift: Number
+
+
+class _ClosedMean(_Mean[_Closed]):
+    """The mean of a closed system.
+
+    The effort is 1 over the error as `ode_tol` counts it, which picks a member and its step.
+    """
+
+    most_rounds: ClassVar[int] = 4
+    margin: ClassVar[float] = 1.25
+
+    @property
+    def order(self) -> int:
+        return 1
+
+    def trial(self, search: Search[_Closed]) -> Trial[_Closed]:
+        last, probe = search.findings, self.probe
+        stepping = _cheapest_stepping(probe.dynamics, probe.ts, 1 / search.effort)
+        own = on_host(probe.dynamics.tolerance)
+        at = partial(_at, probe.dynamics, stepping, xp.where(stepping.is_finest, own, np.inf))
+        whole, halved = self.runs(at, np.array([1, 2]))
+        variance = xp.nan_to_num(xp.maximum(*map(probe.sampler.variance, (whole, halved))))
+        least, most = self.error_of(whole, halved, variance, stepping.order)
+        # Each family member has a constant of its own, which the drift shows.
+        fall = xp.fmin(whole.energy_drift / last.drift, 1)
+        fall = xp.nan_to_num(xp.fmax(stepping.error / last.stepping.error, fall))
+        first = xp.where(stepping.is_finest, 0, np.inf)
+        bound = xp.clip(xp.where(xp.isinf(last.bound), first, last.bound * fall), least, most)
+        # Nothing finer than the default tolerance is sought, even for a number with no noise.
+        sizes = xp.nan_to_num(xp.abs(halved.mean())).max(0)
+        is_zero = sizes <= ZERO_WITHIN * xp.sqrt(variance).max(0)
+        floor = own * xp.where(is_zero, self.pilot.columns.largest_in_each(sizes), sizes)
+        allowed = _SHARE_OF_STDERR * _expected_error(probe, variance, self.aim) + floor
+        unstable = (whole.failed != halved.failed) | (whole.energy_drift > _UNSTABLE)
+        unstable &= ~stepping.is_finest
+        excess = xp.where(unstable, 100, _excess(bound, allowed))
+        findings = _Closed(stepping, xp.where(unstable, np.inf, bound), whole.energy_drift)
+        return Trial(1 / stepping.error, excess, findings, stepping.is_finest | (excess <= 1))
+
+    def next_effort(self, foretold: Number, search: Search[_Closed]) -> Number:
+        """The last round takes the finest step."""
+        is_usable = (search.rounds + 1 < self.most_rounds) & ~xp.isnan(foretold)
+        return xp.where(is_usable, _rounded_up(foretold), np.inf)
+
+    def searched(self) -> tuple[_Closed, Number]:
+        """Return the last round, and the drift beyond which a trajectory is to adapt its steps."""
+        dynamics, ts = self.probe.dynamics, self.probe.ts
+        effort = xp.asarray(1 / _COARSEST if self.probe.starts.sampled_dims else np.inf, ts.dtype)
+        stepping = _cheapest_stepping(dynamics, ts, 1 / effort)
+        unknown = _Closed(stepping, self.unknown_bound(), xp.ones_like(effort))
+        last = search_step(self, effort, unknown).findings
+        own, stepping = on_host(dynamics.tolerance), last.stepping
+        loose = xp.clip(_TAIL * xp.maximum(stepping.error, last.drift), own, _LOOSEST)
+        if not self.pilot.reruns_hard:  # Then it cannot vouch for a run that adapts its steps.
+            untold = stepping.is_finest & (dynamics.all_hard | (last.drift > own))
+            last = last._replace(bound=xp.where(untold, np.nan, last.bound))
+        return last, xp.where(stepping.is_finest, own, loose)
+
+
+class _Noisy(NamedTuple):
+    step: Number
+    bound: Table  # A bound on the step's error in the mean.
+
+
+class _NoisyMean(_Mean[_Noisy]):
+    """The mean of an open system. The effort is 1 over the step.
+
+    The two steps follow the same Wiener paths, and each is run again with the noise's sign
+    reversed. That cancels what is linear in the noise, which differs between the two steps on every
+    trajectory but has no effect on a mean.
+    """
+
+    most_rounds: ClassVar[int] = 8
+    margin: ClassVar[float] = 1.1
+    most_change: ClassVar[float] = 8.0
+
+    ode_tol: float | None
+
+    @property
+    def order(self) -> int:
+        return self.probe.dynamics.flow.solver.convergence_order
+
+    @property
+    def most_effort(self) -> Number:
+        # The first step is tried whatever it is, since the drift has passed at it.
+        return xp.maximum(
+            MOST_STEPS / 2 / xp.abs(on_host(self.probe.ts)).max(), 1 / self.first_step
+        )
+
+    @property
+    def first_step(self) -> Number:
+        return on_host(self.probe.dynamics.flow.step)
+
+    def trial(self, search: Search[_Noisy]) -> Trial[_Noisy]:
+        last, probe = search.findings, self.probe
+        step, size = landing_steps(probe.ts, 1 / search.effort)[0], pilot_size(probe)
+        rows = np.array([[1, 1], [1, -1], [2, 1], [2, -1]])  # The substeps, and the noise's sign.
+        runs = self.runs(lambda row: probe.dynamics.at_step(step, row[0], row[1]), rows)
+        whole, halved = runs[0].joined(runs[1]), runs[2].joined(runs[3])
+        variance = xp.nan_to_num(sum(map(probe.sampler.variance, runs[2:])) / 2)
+        least, most = self.error_of(whole, halved, variance, self.order)
+        bound = xp.clip(last.bound * (step / last.step) ** self.order, least, most)
+        scale = (xp.nan_to_num(xp.abs(halved.mean())) + xp.sqrt(size * variance)).max(0)
+        allowed = np.finfo(step.dtype).eps ** 0.5 * scale
+        if self.ode_tol is None:
+            error = _expected_error(probe, variance, self.aim._replace(variance=size * variance))
+            allowed = allowed + _SHARE_OF_STDERR * error
+            excess = _excess(bound, allowed)
+        else:
+            allowed = xp.maximum(allowed, self.ode_tol * scale)
+            excess = xp.max(xp.where(bound > 0, bound / allowed, 0))
+        unstable = whole.failed > 2 * halved.failed
+        excess = xp.where(unstable, 4**self.order, excess)
+        # A pilot that can hardly see the error at this step would see none at a shorter one.
+        change = _rounded_up((self.margin * xp.maximum(excess, 1)) ** (1 / self.order))
+        foretells = (excess > 1) & (
+            _excess(least, allowed) < _CERTAIN_SHARE * _excess(bound, allowed)
+        )
+        foretells &= change <= xp.minimum(_FURTHEST_FORETOLD, self.most_effort * step)
+        foretells &= (whole.failed == 0) & ~on_host(probe.dynamics.kinked)
+        taken = landing_steps(probe.ts, step / xp.where(foretells, change, 1))[0]
+        bound = xp.where(unstable, np.inf, bound * (taken / step) ** self.order).astype(step.dtype)
+        is_last = (excess <= 1) | foretells | ~on_host(probe.dynamics.converged)
+        return Trial(1 / step, excess, _Noisy(taken, bound), is_last)
+
+    def next_effort(self, foretold: Number, search: Search[_Noisy]) -> Number:
+        return search.effort * _rounded_up(foretold / search.effort)
+
+    def searched(self) -> _Noisy:
+        step = xp.asarray(self.first_step)
+        return search_step(self, 1 / step, _Noisy(step, self.unknown_bound())).findings
+
+
+def _rounded_up(factor: Number) -> Number:
+    """Round up to a power of 2^(1/4), so that a small edit seldom changes the step."""
+    return 2 ** (xp.ceil(4 * xp.log2(factor) - 1e-9) / 4)
+
+
+def _excess(bound: Table, allowed: Table) -> Number:
+    """The error over its allowance, for the worst of the numbers that are observed.
+
+    Both are noisy, so their largest ratio at any time would mostly measure that noise.
+    """
+    ratios = xp.minimum(xp.where(bound > 0, bound / allowed, 0), 1e15)
+    return xp.maximum(xp.sqrt((ratios**2).mean(0)), ratios.max(0) / _WORST_OF_TIMES).max()
+
+
+@jit_if_traced
+def _searched(measure: _ClosedMean | _NoisyMean) -> Any:
+    with activity("running a pilot, to pick the step"):
+        return measure.searched()
+
+
+def _at(
+    dynamics: Dynamics, stepping: _Stepping, tolerance: ArrayLike, substeps: ArrayLike = 1
+) -> Dynamics:
+    return dynamics.at_step(stepping.step, substeps, member=stepping.member, tolerance=tolerance)
+
+
+def for_comparing_samplers(ensemble: Ensemble) -> Ensemble:
+    """Set the step that the search will try first, in the program that the run will use."""
+    stepping = _cheapest_stepping(*without_gradient((ensemble.dynamics, ensemble.ts)), _COARSEST)
+    return dataclasses.replace(ensemble, dynamics=_at(ensemble.dynamics, stepping, np.inf))
+
+
+def with_budgeted_step(
+    ensemble: Ensemble, chosen: Choice, request: Request, variance: Table | float = np.nan
+) -> tuple[Ensemble, Choice, Table | None]:
+    """Set a closed system's step, and bound its error. A resumed run keeps the step that it had."""
+    dynamics, bound = ensemble.dynamics, None
+    if (kept := request.earlier) is not None:
+        dynamics = dynamics.at_step(dynamics.flow.step, member=kept.grade, tolerance=kept.tolerance)
+        chosen = chosen.with_step(kept.grade, kept.order, kept.tolerance)
+    else:
+        probe = without_gradient(ensemble)
+        sampler = probe.sampler.for_probing(shares_program=not is_traced(probe))
+        probe = dataclasses.replace(probe, sampler=sampler)
+        measure = _ClosedMean(
+            request.run_pilot, probe, without_gradient(_ErrorTarget.of(request, variance))
+        )
+        (stepping, bound, _), tolerance = _searched(measure)
+        if not ensemble.starts.sampled_dims:  # This needs no pilot, which jit may then drop.
+            stepping = _cheapest_stepping(probe.dynamics, probe.ts, 0.0)
+            tolerance = probe.dynamics.tolerance
+        dynamics = _at(dynamics, stepping, tolerance)
+        chosen = chosen.with_step(stepping.member, stepping.order, tolerance)
+    return dataclasses.replace(ensemble, dynamics=dynamics), chosen, bound
+
+
+def plan_with(method: Method, problem: Problem, request: Request) -> PlanChoice:
+    """Return the method's own plan, at the step that any noise calls for."""
+    if not problem.system.is_open:
+        return method.plan(problem, request)
+    sampler = request.sampler
+    if isinstance(sampler, BlockSampler) or not sampler.is_random:
+        raise ValueError(
+            f"sampler must be rd.Sobol() or Random() with rd.lindblad, but got "
+            f"{type(sampler).__name__}, whose weights suit only a function of the start."
+        )
+    choice = method.plan(problem, request._replace(sampler_is_open=False, step_is_open=False))
+    if request.resumes:
+        return choice
+    plan, aim = choice.routes[0].build(), _ErrorTarget.of(request, np.nan)
+    ensemble = cast(Ensemble, plan.ensemble)
+    step, bound = _searched(
+        _NoisyMean(request.run_pilot, without_gradient(ensemble), aim, request.ode_tol)
+    )
+    ensemble = dataclasses.replace(ensemble, dynamics=ensemble.dynamics.at_step(step))
+    plan = plan._replace(ensemble=ensemble)
+    return choice._replace(routes=[Route(True, lambda: plan)], step_error=bound)
+
+
+def _expected_error(probe: Ensemble, variance: Table, aim: _ErrorTarget) -> Table:
+    """Foretell the run's standard error from the pilot's variance."""
+    size = pilot_size(probe)
+    given = ~xp.isnan(aim.variance)
+    rate = xp.where(given, 0.5, probe.sampler.best_rate(probe.starts.sampled_dims))
+    variance = xp.where(given, aim.variance / size, variance)
+    # From a few blocks, a variance is now and then far too small.
+    variance = xp.where(
+        given | (pilot_groups(probe) < 8), (variance + variance.mean(0)) / 2, variance
+    )
+    for_target = 4 * size * variance.max() / aim.target_stderr**2
+    samples = xp.fmin(aim.samples, xp.maximum(for_target, _FEWEST_PLANNED))
+    return xp.sqrt(variance) * (size / samples) ** rate

@@ -1,0 +1,233 @@
+"""The result format: an `Estimate` as an xarray dataset, and back."""
+
+import dataclasses
+import hashlib
+import json
+import re
+from collections.abc import Sequence
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+import jax
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from .._capture import is_traced
+from .._core import AnyArray, Description
+from .._kernel import Columns, Sums, Tally
+from .estimate import Estimate
+from .mapping import has_deviations
+from .record import Choice, Record, Run, named_leaves, outline, rebuilt, sweep_of
+from .spectra import SPECTRUM, Band
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+
+FORMAT_VERSION = 1
+_CURVES = ("value", "stderr", "bias", "bias_stderr", "step_error")
+_NUMBERS = {
+    "samples": int,
+    "sampled_dims": int,
+    "energy_drift": float,
+    "failed": int,
+    "relative_bias": float,
+    "biased": bool,
+    "converged": bool,
+    "is_mapped": bool,
+    "is_conjugate_pair": bool,
+    "origin": float,
+}
+_LABELS = {"quantity": str, "method": str, "sampler": str, "dims": int, "replicates": int}
+_LIBRARIES = ("rdmc_jax", "jax", "jaxlib", "diffrax", "equinox", "numpy", "scipy")
+# The variable that holds each field of a tally, with its axes; and of the sums around it.
+_TALLY = {
+    "total": ("sum_total", "time", "replicate", "column"),
+    "weight": ("sum_weight", "time", "replicate"),
+    "scatter": ("sum_scatter", "time", "column"),
+}
+_COUNTS = {field: f"run_{field}" for field in ("energy_drift", "failed", "samples")}
+
+
+def to_dataset(estimate: Estimate) -> "Dataset":
+    """Lay out an estimate and its record as a dataset, with a checksum."""
+    import xarray as xr
+
+    if is_traced(estimate) or np.ndim(estimate.ts) != 1:
+        raise ValueError(
+            "Only one finished estimate can be stored, but this one is traced or batched, with ts "
+            f"of shape {np.shape(estimate.ts)}. Pick one with jax.tree.map(lambda x: x[i], ...)."
+        )
+    record = estimate.record
+    sweep = sweep_of(record)
+    first = _first_axis(estimate.quantity, estimate.band)
+    dataset = xr.Dataset(coords={first: np.asarray(estimate.ts)})
+    paths = [leaf.path for leaf in named_leaves(estimate.value)]
+    suffixes = _suffixes(paths)
+    with_deviations = not follow_from_sums(estimate) and has_deviations(estimate)
+    for field in _CURVES + ("deviations",) * with_deviations:
+        leaves = named_leaves(getattr(estimate, field))
+        for suffix, named in zip(suffixes, leaves, strict=False):
+            path, leaf = named.path, named.array
+            axes = [first, "deviation"] if field == "deviations" else [first]
+            axes += [f"axis{suffix}_{i}" for i in range(leaf.ndim - len(axes))]
+            if sweep:
+                axes[1] = "sweep"
+            if np.iscomplexobj(leaf):  # NetCDF has no complex numbers.
+                axes, leaf = [*axes, "real_imag"], np.stack([leaf.real, leaf.imag], -1)
+            dataset[field + suffix] = (axes, leaf, {"long_name": f"{field} {path}".strip()})
+    if sweep:
+        dataset.coords["sweep"] = ("sweep", sweep.values, {"long_name": sweep.parameter})
+    attributes: Description = {
+        "format": "rdmc_jax",
+        "format_version": FORMAT_VERSION,
+        "versions": json.dumps({name: import_module(name).__version__ for name in _LIBRARIES}),
+        "structure": json.dumps({"outline": outline(estimate.value), "suffixes": suffixes}),
+    }
+    for name, kind in (_LABELS | _NUMBERS).items():
+        if (value := getattr(estimate, name)) is not None:
+            attributes[name] = int(value) if kind is bool else kind(value)
+    if estimate.choice is not None:
+        attributes["choice"] = json.dumps(estimate.choice.plain()._asdict())
+    if estimate.band is not None:
+        attributes["band"] = json.dumps(jax.tree.map(float, estimate.band._asdict()))
+    if record is not None:
+        attributes["settings"] = json.dumps(record.settings)
+        attributes["complete"] = int(record.complete)
+        _add_runs(dataset, record.runs)
+    dataset.attrs = attributes
+    dataset.attrs["checksum"] = _checksum(dataset)
+    return dataset
+
+
+def _first_axis(quantity: str, band: Band | None) -> str:
+    if quantity != SPECTRUM:
+        return "time"
+    return "frequency" if band is None else "energy"
+
+
+def _suffixes(paths: list[str]) -> list[str]:
+    """Safe, distinct endings for the variables' names. The user's own text is in `long_name`."""
+    plain = [path and "_" + re.sub(r"[^A-Za-z0-9]+", "_", path)[:100] for path in paths]
+    if len(set(plain)) == len(plain) and not any(s.startswith("_stderr") for s in plain):
+        return plain
+    return [f"_{number}{suffix}" for number, suffix in enumerate(plain)]
+
+
+def _add_runs(dataset: "Dataset", runs: tuple[Run, ...]) -> None:
+    dataset["seed"] = (("run", "seed_word"), np.array([run.seed for run in runs], np.int64))
+    dataset["step"] = ("run", np.array([run.step for run in runs]))
+    # A closed form has no sums, and a sweep keeps its own in one file for each value.
+    sums = [run.sums for run in runs if run.sums is not None]
+    if len(sums) < len(runs):
+        return
+    for field, (name, *axes) in _TALLY.items():
+        if (values := np.array([getattr(each.tally, field) for each in sums])).size:
+            dataset[name] = (("run", *axes), values)
+    for field, name in _COUNTS.items():
+        dataset[name] = ("run", np.array([getattr(each, field) for each in sums]))
+
+
+def _checksum(dataset: "Dataset") -> str:
+    digest = hashlib.sha256()
+    for name in sorted(map(str, dataset.variables)):
+        digest.update(name.encode() + np.asarray(dataset[name].values, "<f8").tobytes())
+    for name in sorted(dataset.attrs.keys() - {"checksum"}):
+        digest.update(f"{name}={dataset.attrs[name]}".encode())
+    return digest.hexdigest()
+
+
+def is_intact(dataset: "Dataset") -> bool:
+    return dataset.attrs.get("checksum") == _checksum(dataset)
+
+
+def from_dataset(dataset: "Dataset") -> Estimate:
+    """Rebuild the estimate that `to_dataset` laid out, under this or an earlier release."""
+    attributes = dataset.attrs
+    structure = json.loads(attributes["structure"])
+
+    def leaves(field: str) -> list[np.ndarray] | None:
+        if any(field + suffix not in dataset for suffix in structure["suffixes"]):
+            return None
+        variables = [dataset[field + suffix] for suffix in structure["suffixes"]]
+        return [
+            v.values[..., 0] + 1j * v.values[..., 1] if "real_imag" in v.dims else v.values
+            for v in variables
+        ]
+
+    def tree(arrays: list[np.ndarray] | None) -> PyTree[Array]:
+        return arrays and rebuilt(structure["outline"], map(jax.device_put, arrays))
+
+    scalars = {
+        n: kind(attributes[n]) for n, kind in (_LABELS | _NUMBERS).items() if n in attributes
+    }
+    record = None
+    if "settings" in attributes:
+        runs = tuple(_run(dataset.isel(run=i)) for i in range(dataset.sizes["run"]))
+        record = Record(json.loads(attributes["settings"]), runs, bool(attributes["complete"]))
+    curves = {field: tree(leaves(field)) for field in _CURVES}
+    choice = Choice(**json.loads(attributes["choice"])) if "choice" in attributes else None
+    band = Band(**json.loads(attributes["band"])) if "band" in attributes else None
+    ts = jax.device_put(dataset[_first_axis(attributes["quantity"], band)].values)
+    estimate = Estimate(ts, **curves, **scalars, record=record, choice=choice, band=band)
+    deviations = leaves("deviations") or deviations_from_sums(estimate, leaves("value") or [])
+    return dataclasses.replace(estimate, deviations=tree(deviations))
+
+
+def _run(part: "Dataset") -> Run:
+    sums = None
+    if "sum_total" in part:
+        nothing = np.zeros((part.sizes["time"], 0))
+        tallied = {
+            f: part[name].values if name in part else nothing for f, (name, *_) in _TALLY.items()
+        }
+        sums = Sums(Tally(**tallied), **{f: part[name].values for f, name in _COUNTS.items()})
+    return Run(part["seed"].values.tolist(), float(part["step"]), sums)
+
+
+def _sums(estimate: Estimate, leaves: Sequence[AnyArray]) -> list[Sums]:
+    """Return each run's sums, or none unless all are as wide as these leaves."""
+    runs = estimate.record.runs if estimate.record else ()
+    sums = [run.sums for run in runs if run.sums is not None]
+    if not sums or len(sums) < len(runs):
+        return []
+    return sums if sums[0].tally.total.shape[-1] == _columns(leaves).width else []
+
+
+def _shares(sums: list[Sums]) -> np.ndarray:
+    counts = np.array([each.samples for each in sums])
+    return counts / counts.sum()
+
+
+def _columns(leaves: Sequence[AnyArray]) -> Columns:
+    return Columns.of([jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in leaves])
+
+
+def follow_from_sums(estimate: Estimate) -> bool:
+    """Whether the deviations follow from the sums in the file.
+
+    They do not if the leaves have changed places, as a named tuple's do when it is loaded as a
+    dict.
+    """
+    leaves = jax.tree.leaves(estimate.value)
+    if not (sums := _sums(estimate, leaves)):
+        return False
+    pooled = np.average([each.mean() for each in sums], 0, _shares(sums))
+    pairs = zip(_columns(leaves).values(pooled), leaves, strict=True)
+    return len(leaves) == 1 or all(np.allclose(*both, 1e-5, 0, equal_nan=True) for both in pairs)
+
+
+def deviations_from_sums(
+    estimate: Estimate, leaves: Sequence[AnyArray]
+) -> list[PyTree[Array]] | None:
+    """Work out the deviations of the `leaves`, which are in the order of the file and its sums."""
+    if not (sums := _sums(estimate, leaves)):
+        return None
+    with np.errstate(all="ignore"):
+        shared = zip(_shares(sums), sums, strict=True)
+        table = np.concatenate([share * each.deviations() for share, each in shared], 1)
+        # A closed form may have had a share of an overlap.
+        if estimate.quantity in ("transport", "return_probability"):
+            size, stderr = np.hypot.reduce(table, 1), np.reshape(estimate.stderr, (-1, 1))
+            table *= np.where(size > 0, stderr / size, 1)[:, None]
+    return _columns(leaves).by_replicate(table if estimate.sampled_dims else np.zeros_like(table))
