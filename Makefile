@@ -1,13 +1,14 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+BOTH_CORES := -n 2 --dist worksteal
 # The oldest Python that is declared, for `make test-oldest`.
 OLDEST_PYTHON ?= python3.11
 # Between them these use every dependency, and all that reads JAX's unstable interfaces.
 QUICK := tests/storage tests/plots tests/sampling tests/dynamics/test_solvers.py \
 	tests/estimators/test_closed_forms.py tests/cli/test_sweeps.py \
 	tests/open/test_jumps.py tests/open/test_noisy_solvers.py \
-	tests/amplitudes/test_results.py tests/tracing tests/models/test_conventions.py \
+	tests/amplitudes/test_results.py tests/capture tests/models/test_conventions.py \
 	tests/tuning/test_kernels.py tests/tuning/test_shapes.py tests/tuning/test_fit.py \
 	tests/dynamics/test_hard_drives.py::test_pieces_however_they_are_written \
 	tests/spins/test_closed.py::test_only_a_function_that_never_mixes_components_is_split \
@@ -23,13 +24,14 @@ demo: $(VENV)/.installed
 	$(BIN)/rdmc demo
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -n 2 --dist worksteal -m "not slow" --light
+	$(BIN)/pytest $(BOTH_CORES) --light -m "not (slow or optimised or examples)"
 
 test-slow: $(VENV)/.installed-dev
-	$(BIN)/pytest -n 2 --dist worksteal -m slow --light
+	$(BIN)/pytest $(BOTH_CORES) --light -m "slow and not optimised"
+	$(BIN)/pytest $(BOTH_CORES) -m optimised
 
 test-oldest: .venv-oldest/.installed
-	.venv-oldest/bin/pytest -n 2 --dist worksteal -m "not slow" --light $(QUICK) \
+	.venv-oldest/bin/pytest $(BOTH_CORES) -m "not slow" --light $(QUICK) \
 		-W ignore::pyparsing.PyparsingDeprecationWarning  # Raised inside old Matplotlib.
 
 lint: $(VENV)/.installed-dev
@@ -40,6 +42,7 @@ lint: $(VENV)/.installed-dev
 
 docs: $(VENV)/.installed-docs
 	$(BIN)/python docs/build.py
+	$(BIN)/pytest $(BOTH_CORES) --light -m examples tests/test_manual.py tests/test_docstrings.py
 
 notebooks: $(VENV)/.installed-dev
 	$(BIN)/python notebooks/rebuild.py
@@ -67,6 +70,7 @@ benchmark: $(VENV)/.installed-peers
 	$(BIN)/python -m benchmarks.variational
 	$(BIN)/python -m benchmarks.time_to_accuracy
 	$(BIN)/python -m benchmarks.default
+	$(BIN)/python -m benchmarks.first_calls
 	$(BIN)/python -m benchmarks.notebook
 	$(BIN)/python -m benchmarks.costs
 

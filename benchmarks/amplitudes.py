@@ -12,8 +12,8 @@ import jax
 import numpy as np
 
 import rdmc_jax as rd
-from rdmc_jax._estimators import amplitude
-from rdmc_jax._running import kernel
+from rdmc_jax._reduction import amplitude
+from rdmc_jax._running import programs
 from tests.quantum import Quantum, on_a_grid, quantum
 
 KEYS, FEW = 8, 1024
@@ -52,7 +52,7 @@ def changed(constants):
         return
     with mock.patch.multiple(amplitude, **constants):
         jax.clear_caches()
-        kernel._programs.cache_clear()
+        programs._walking.cache_clear()
         yield
 
 

@@ -96,6 +96,20 @@ def rotor(kicks):
     return f"{seconds(run):.1f} s, and then {seconds(run):.2f} s"
 
 
+def different_stages(count):
+    def stage(number):
+        force = np.sin(number / 7).item()
+        return lambda p, q: (p @ p + q @ q) / 2 + 0.01 * q[0] ** 4 - force * q[0]
+
+    def run():
+        steps = rd.sequence([(stage(i), (6 + np.cos(i) / 2) / count) for i in range(count)])
+        return rd.expectation(steps, rd.WavePacket(0, 1), lambda p, q: q[0], [5.5], progress=False)
+
+    return (
+        f"{seconds(run):.1f} s, {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB"
+    )
+
+
 if __name__ == "__main__":
     for function, *arguments in (
         ("run_times", 64, 2000, 4096, 5),
@@ -107,5 +121,7 @@ if __name__ == "__main__":
         ("quench", 5),
         ("rotor", 10),
         ("rotor", 1000),
+        ("different_stages", 600),
+        ("different_stages", 6000),
     ):
         print(function, *arguments, in_new_process("experiments", function, *arguments), flush=True)

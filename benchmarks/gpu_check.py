@@ -22,7 +22,7 @@ import rdmc_jax as rd
 from benchmarks.hlo_counts import STEPS, Counts, counted
 from rdmc_jax._core import machine
 from rdmc_jax._kernel import Numbering, draw_chunk
-from rdmc_jax._running import kernel
+from rdmc_jax._running import programs
 from rdmc_jax._running.chunks import chunk_lanes
 from tests.cases import kerr_dimer
 from tests.spins.classical import along_x, couplings
@@ -85,7 +85,7 @@ RUNS = {
 
 def planned(run):
     """The ensemble of a run, which is planned and made on the CPU."""
-    with mock.patch("rdmc_jax._running.chunks.Kernel", wraps=kernel.Kernel) as seen:
+    with mock.patch("rdmc_jax._running.chunks.Kernel", wraps=programs.Kernel) as seen:
         run()
     return seen.call_args.args[0]
 
@@ -102,8 +102,8 @@ def as_long_run(ensemble):
 
 
 def walk(ensemble, drawn, intervals):
-    return kernel.walk_block(
-        ensemble, drawn, kernel.initial_carry(ensemble, drawn), intervals, None
+    return programs.walk_block(
+        ensemble, drawn, programs.initial_carry(ensemble, drawn), intervals, None
     )
 
 

@@ -24,13 +24,16 @@ class Problem(NamedTuple):
     breaks: np.ndarray | None = None
     damping: float = 0.0
 
-    def ours(self, params, **keywords):
+    def estimate(self, params, plan=None):
         H = self.H(params)
         if self.damping:
             H = rd.lindblad(H, lambda p, q: self.damping**0.5 * rd.observables.mean_field(p, q))
-        keywords = {"samples": self.samples, **keywords}
-        mean = rd.expectation(H, self.state(params), self.f, [self.last], **keywords).value
-        return self.cost(mean[0])
+        return rd.expectation(
+            H, self.state(params), self.f, [self.last], samples=self.samples, plan=plan
+        )
+
+    def ours(self, params, plan=None):
+        return self.cost(self.estimate(params, plan).value[0])
 
     def draws(self, seed=0):
         """The normals and keys of `plain`. It gets Sobol points too."""

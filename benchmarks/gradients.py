@@ -15,7 +15,7 @@ import optax
 
 import rdmc_jax as rd
 from benchmarks.gradient_problems import PROBLEMS
-from benchmarks.harness import best_of, in_new_process, seconds
+from benchmarks.harness import best_of, in_new_process, seconds, timed_result
 
 STEPS, ADAM = 200, optax.adam(0.03)
 
@@ -31,6 +31,14 @@ def timed(both, params):
 
 
 def ours(name):
+    """The first result includes the eager call that makes the plan."""
+    problem = PROBLEMS[name]
+    eager, plan = timed_result(lambda: problem.estimate(problem.params).plan)
+    figures = timed(jax.jit(jax.value_and_grad(partial(problem.ours, plan=plan))), problem.params)
+    return figures | {"first": eager + figures["first"]}
+
+
+def unplanned(name):
     problem = PROBLEMS[name]
     return timed(jax.jit(jax.value_and_grad(problem.ours)), problem.params)
 
@@ -68,7 +76,8 @@ def reference(name):
 
 
 def row(name):
-    own, peer, run = (in_new_process("gradients", f, name) for f in ("ours", "plain", "minimized"))
+    ways = "ours", "unplanned", "plain", "minimized"
+    own, bare, peer, run = (in_new_process("gradients", way, name) for way in ways)
     true = in_new_process("gradients", "reference", name)
 
     def error(figures):
@@ -82,6 +91,7 @@ def row(name):
     return [
         name,
         pair("{:.1f}", own["first"], peer["first"]),
+        f"{bare['first']:.1f}",
         pair("{:.0f}", 1e3 * own["further"], 1e3 * peer["further"]),
         pair("{:.2f}", own["GiB"], peer["GiB"]),
         pair("{}", error(own), error(peer)),
@@ -93,7 +103,9 @@ def row(name):
 
 if __name__ == "__main__":
     print("Each cell gives ours, and then plain diffrax's. The last three are for minimize.")
-    print("| | first, s | further, ms | GiB | gradient's error | run, s | step, ms | least loss |")
-    print("|---" * 8 + "|")
+    print(
+        "| | first, s | with no plan, s | further, ms | GiB | gradient's error | run, s | step, ms | least loss |"
+    )
+    print("|---" * 9 + "|")
     for name in sys.argv[1:] or PROBLEMS:
         print(f"| {' | '.join(row(name))} |", flush=True)

@@ -15,6 +15,7 @@ import rdmc_jax as rd
 from benchmarks import xmds
 from benchmarks.gases import Gas, their_step
 from benchmarks.harness import in_new_process, seconds
+from rdmc_jax._planning import make_plan
 from rdmc_jax._running import dispatch
 from tests.cases import relative
 
@@ -26,10 +27,12 @@ ODE_TOL = 1e-2
 def at_step(gas, samples, *stepping):
     """The mean density at this step, cut into so many parts, with the noise times a factor."""
 
-    def plan(method, problem, request):
-        return method.plan(problem._replace(dynamics=problem.dynamics.at_step(*stepping)), request)
+    def planned(problem, method, request):
+        made = make_plan(problem, method, request)
+        problem = made.problem._replace(dynamics=made.problem.dynamics.at_step(*stepping))
+        return made._replace(problem=problem, routes=method.routes(problem, made.plan, request))
 
-    with mock.patch.object(dispatch, "plan_with", plan):
+    with mock.patch.object(dispatch, "make_plan", planned):
         return gas.run(method=rd.Full(), samples=samples, progress=False).value
 
 

@@ -1,10 +1,7 @@
-"""What a user waits for in a notebook: a first call, an edit, a batch, a loop, and tuning."""
+"""What a user waits for in a notebook: an edit, a batch, a loop, and tuning."""
 
-import re
-import subprocess
 import sys
 from functools import partial
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -13,24 +10,6 @@ import numpy as np
 import rdmc_jax as rd
 from benchmarks.harness import best_of, in_new_process, seconds
 from tests.cases import case, looped_ring, ring
-
-
-def readme_example():
-    example = re.search(r"```python\n(.*?)```", Path("README.md").read_text(), re.S)[1]
-    return seconds(lambda: exec(example.replace("c.plot()", ""), {}))
-
-
-def first_call():
-    command = [sys.executable, "-c", "import jax"]
-    rounds = [
-        (
-            seconds(lambda: subprocess.run(command).returncode),
-            in_new_process("notebook", "readme_example"),
-        )
-        for _ in range(4)
-    ]
-    importing, first = np.median(rounds, 0)
-    print(f"the README's example: {first:.1f} s, {first / importing:.1f} times importing JAX")
 
 
 def example(coupling=1.2, p=(30.0, 40.0), hbar=1.0, times=801, **settings):
@@ -97,6 +76,6 @@ def tuning():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (first_call, edits, batches, loops, tuning)}
+    parts = {part.__name__: part for part in (edits, batches, loops, tuning)}
     for name in sys.argv[1:] or parts:
         parts[name]()

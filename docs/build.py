@@ -28,7 +28,7 @@ MODULES = {
 # The methods that users call. Any others are the engine's.
 MEMBERS = {
     "Estimate": "map, interval, plot, save, to_xarray, lags, frequencies, energies, peaks, "
-    "noisy_after",
+    "noisy_after, why_nan",
     "WavePacket": "wigner, covariance, A, symplectic_factor, dof",
     "GaussianState": "wigner, A, dof",
     "BoseGas": "coherent_state, ground_state, bogoliubov_state, psi, density, "

@@ -31,7 +31,7 @@ from ._physics import (
 )
 from ._planning import Auto, Full, lyapunov_exponents, stability_matrix, trajectory
 from ._reduction import Aligned, Frame, Reduced
-from ._results import Estimate, load, merge, spectrum
+from ._results import Estimate, Plan, load, merge, spectrum
 from ._tuning import fit, gradient, minimize, tune_shape
 
 __version__ = "0.2.0"  # pyproject.toml reads it from here.
@@ -47,6 +47,7 @@ __all__ = [
     "Grid",
     "LinearizationWarning",
     "Orthogonal",
+    "Plan",
     "Random",
     "Reduced",
     "Sobol",

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ._capture import is_traced, known, on_host, possibly, show, surely, xp
-from ._core import Condition, Half, Point, Scalar, Times
+from ._core import AccuracyWarning, Condition, Half, Point, Scalar, Times, warn
 
 
 def ensure(holds: Any, message: Callable[[], str]) -> Condition:
@@ -28,6 +28,17 @@ def ensure(holds: Any, message: Callable[[], str]) -> Condition:
 
 def require(holds: Any, name: str, rule: str, value: object) -> Condition:
     return ensure(holds, lambda: f"{name} must {rule}, but got {show(value)}.")
+
+
+def warn_if(doubt: Any, message: Callable[[], str]) -> None:
+    """Give an `AccuracyWarning`, unless a trace hides the doubt."""
+    if surely(doubt):
+        warn(message(), AccuracyWarning)
+
+
+def require_untraced(name: str, value: object) -> None:
+    if is_traced(value):
+        raise TypeError(f"{name} must be known, but is traced. Do this outside jit, vmap and grad.")
 
 
 def require_type(name: str, value: object, kinds: type | UnionType, description: str) -> None:

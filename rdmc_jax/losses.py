@@ -13,7 +13,7 @@ from jaxtyping import Array, PyTree
 from . import _checks as checks
 from ._capture import with_hbar
 from ._core import Numbers, PhaseFunction, Scalar
-from ._estimators import Expectation, ReturnProbability, estimate_by_each
+from ._estimators import Expectation, ReturnProbability, estimate
 from ._kernel import Periods, Sobol
 from ._physics import ConstantsArgument, Gaussian, as_constants, capture_with_energy
 from ._reduction import Aligned, Expansion, Reduced
@@ -96,8 +96,10 @@ def reduction_gap(
         keywords = cast(
             Keywords, {"sampler": Sobol(2), **settings, "samples": samples, "check": False}
         )
-        both = method, Aligned(method.constants)
-        reduced, full = estimate_by_each(both, H, packet, quantity, ts, keywords)
+        reduced, full = (
+            estimate(H, packet, quantity, ts, {**keywords, "method": each})
+            for each in (method, Aligned(method.constants))
+        )
         return _relative_gap(reduced.value, full.value)
 
     return loss

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from . import _checks as checks
-from ._capture import composed, hbar_or_default, is_traced, on_host, xp
+from ._capture import composed, hbar_or_default, on_host, xp
 from ._core import Half, Numbers, PhaseFunction
 from ._estimators import (
     collective_spin,
@@ -138,10 +138,10 @@ def momentum_occupations(p: Half, q: Half, hbar: ArrayLike | None = None) -> Flo
 
 def _within_range(edge: ArrayLike) -> ArrayLike:
     """An infinite edge, which takes in a whole tail, becomes the largest number."""
-    if is_traced(edge) or np.asarray(edge).dtype.kind != "f":
+    if xp.asarray(edge).dtype.kind != "f":
         return edge
     largest = np.finfo(jnp.result_type(float)).max
-    return np.clip(np.asarray(edge, float), -largest, largest)
+    return xp.clip(xp.asarray(edge, float), -largest, largest)
 
 
 def histogram(f: PhaseFunction, edges: Numbers) -> PhaseFunction:
@@ -221,9 +221,9 @@ def occupation_variances(
 
     require_modes(alpha)
     has_frame = isinstance(alpha, Gaussian) and not has_jumps(H)
-    method = settings.get("method") or (Aligned() if has_frame else Full())
-    require_unbiased(method, "a variance")
-    settings["method"] = method
+    if not (settings.get("method") or settings.get("plan")):
+        settings["method"] = Aligned() if has_frame else Full()
+    require_unbiased(settings, "a variance")
     both = expectation(H, alpha, moments, ts, **settings)
     variances, errors = both.map(lambda mean: mean[1] - mean[0] ** 2), both.step_error
     step_error = errors and errors[1] + 2 * abs(both.value[0]) * errors[0]

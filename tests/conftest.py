@@ -12,7 +12,7 @@ gc.set_threshold(100_000)  # Tracing makes millions of objects, and JAX keeps mo
 
 
 def pytest_addoption(parser):
-    parser.addoption("--light", action="store_true", help="have XLA optimise less, to save time")
+    parser.addoption("--light", action="store_true", help="have XLA not optimise, to save time")
 
 
 def xla_knows(flag):
@@ -23,8 +23,9 @@ def xla_knows(flag):
 
 
 def pytest_configure(config):
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # The workers already fill the cores.
     if config.option.light and "XLA_FLAGS" not in os.environ:
-        flags = ["--xla_backend_optimization_level=1", "--xla_cpu_use_fusion_emitters=false"]
+        flags = ["--xla_backend_optimization_level=0", "--xla_cpu_use_fusion_emitters=false"]
         os.environ["XLA_FLAGS"] = " ".join(filter(xla_knows, flags))
 
 

@@ -35,13 +35,19 @@ PUBLIC |= {
 
 
 @pytest.mark.parametrize("name", PUBLIC)
-def test_it_is_described_and_its_example_runs(name, tmp_path, monkeypatch):
+def test_it_is_described(name):
     member, text = PUBLIC[name], inspect.getdoc(PUBLIC[name])
     is_class = inspect.isclass(member)
     assert is_class or member is rd.Estimate.save or "\nReturns:\n" in text
     if not (is_class and (issubclass(member, Warning) or "\nAttributes:\n" in text)):
         listed = re.findall(r"\w+", " ".join(re.findall(r"^    ([\w, *]+):", text, re.M)))
         assert {x for x in inspect.signature(member).parameters if x[0] != "_"} <= {"self", *listed}
+
+
+@pytest.mark.examples
+@pytest.mark.parametrize("name", PUBLIC)
+def test_its_example_runs(name, tmp_path, monkeypatch):
+    text = inspect.getdoc(PUBLIC[name])
     monkeypatch.chdir(tmp_path)
     names = {"rd": rd, "np": np, "jax": jax, "jnp": jnp}
     with warnings.catch_warnings():

@@ -15,7 +15,7 @@ from rdmc_jax._estimators import estimate
 from rdmc_jax._kernel import Integrand, Sampler, Solver
 from rdmc_jax._kernel.sampler import Draw
 from rdmc_jax._physics import State, Subspace
-from rdmc_jax._planning import Method, PlanChoice, Quantity
+from rdmc_jax._planning import Method, Quantity, Routes
 from tests.cases import assert_within_errors
 
 H, ALPHA, TS = rd.models.harmonic(), rd.WavePacket(0, 1), np.array([0.0, 1.0, 2.0])
@@ -27,10 +27,10 @@ def position(p, q):
 
 def test_a_method():
     class MeanField(Method):
-        def plan(self, problem, request):
+        def routes(self, problem, plan, request):
             centroid = problem.alpha.centroid
             starts = Subspace(centroid, jnp.zeros((2, 0)))
-            return PlanChoice.only(problem.sampled(starts, request.sampler))
+            return Routes.only(problem.sampled(starts, request.sampler))
 
     result = rd.expectation(H, ALPHA, lambda p, q: q[0] ** 2, TS, method=MeanField())
     np.testing.assert_allclose(result.value, np.cos(TS) ** 2, atol=1e-7)

@@ -4,9 +4,16 @@ Users' functions are captured here, their structure is read, and loops of a trac
 derivatives. A new version of JAX should break nothing outside this folder.
 """
 
-from .bits import Words, threefry
+from .bits import Words, as_two_words, threefry
 from .capturing import capture, capture_composed, capture_scalar
-from .compile import compiled, compiled_once, compiler_options, working_bytes
+from .compile import (
+    compiled,
+    compiled_once,
+    compiler_options,
+    host_function,
+    on_host_if_short,
+    working_bytes,
+)
 from .conventions import (
     at_time,
     composed,
@@ -19,15 +26,6 @@ from .conventions import (
     spins_in_reach,
     takes_time,
     with_hbar,
-)
-from .decisions import (
-    Decisions,
-    Static,
-    current_trace,
-    deciding,
-    is_only_batched,
-    kept,
-    kept_static,
 )
 from .derivatives import (
     along,
@@ -60,7 +58,11 @@ from .intermediates import (
     switches,
 )
 from .known_values import (
+    as_if_eager,
+    as_numpy,
+    current_trace,
     inside_jit,
+    is_only_batched,
     is_traced,
     jit_if_traced,
     known,
@@ -106,4 +108,3 @@ from .structure import (
     separates,
 )
 from .sums import OfSums, functions_of_sums, linear_in_sums
-from .unbatching import one_by_one, plain_batch_size

@@ -15,6 +15,14 @@ Words = tuple[UInt32[Array, "..."], UInt32[Array, "..."]]
 _ROTATIONS, _PARITY = ((13, 15, 26, 6), (17, 29, 16, 24)), np.uint32(0x1BD11BDA)
 
 
+def as_two_words(words: UInt32[Array, " words"]) -> Words:
+    """Fold a key of any kind into one for `threefry`."""
+    key = words[0], words[1]
+    for first, second in words[2:].reshape(-1, 2):
+        key = threefry(key, first, second)
+    return key
+
+
 def threefry(key: Words, first: ArrayLike, second: ArrayLike) -> Words:
     """Return two random words for each key and pair of counters. All four broadcast together."""
     *keys, x, y = (jnp.asarray(each).astype(jnp.uint32) for each in (*key, first, second))

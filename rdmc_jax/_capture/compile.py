@@ -5,6 +5,7 @@ import dataclasses
 import functools
 import gc
 import hashlib
+import os
 import weakref
 from collections.abc import Callable
 from pathlib import Path
@@ -17,14 +18,15 @@ from jax._src.core import eval_context
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array, PyTree
 
-from .._core import exact_products, platform_in_use, require_memory
+from .._core import exact_products, is_double, platform_in_use, require_memory
+from .host import as_host_array, suits_host, whole_in_numpy
 from .known_values import inside_jit, is_traced
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
 # With no array this large among its arguments, a stage is not worth sizing up.
-_LARGE = 2**12
+_LARGE, _SMALL = 2**12, 2**9
 _ADVICE = (
     "Frames and stability matrices grow as D^2, and with the number of output times. Ask for fewer "
     "times; or, for an estimate, use method=rd.Full(), which needs no frame."
@@ -33,6 +35,7 @@ _WORKING_BYTES: weakref.WeakKeyDictionary[object, int] = weakref.WeakKeyDictiona
 _COMPILATIONS_BETWEEN_COUNTS, _FULL = 8, 0.7
 # In these versions of jaxlib, FFTs that each spread over the cores wait for one another for ever.
 _FFTS_DEADLOCK = ("0.11.1", "0.11.2")
+_LEVEL = "xla_backend_optimization_level"
 _compilations = 0
 
 
@@ -44,11 +47,13 @@ def compiler_options(platform: str) -> dict[str, bool | int]:
 
 
 @functools.cache
-def _options(platform: str) -> dict[str, bool | int]:
+def _options(platform: str, level: int = 1) -> dict[str, bool | int]:
     """Ask for less optimisation, and for jaxlib 0.10's older CPU emitters, which compile faster."""
     if platform != "cpu":
         return compiler_options(platform)
-    light = compiler_options(platform) | {"xla_backend_optimization_level": 1}
+    light = compiler_options(platform)
+    if _LEVEL not in os.environ.get("XLA_FLAGS", ""):  # A level that the user has set stands.
+        light[_LEVEL] = level
     for options in (light | {"xla_cpu_use_fusion_emitters": False}, light):
         with contextlib.suppress(jax.errors.JaxRuntimeError):  # Other versions lack some.
             jax.jit(lambda x: x, compiler_options=options).lower(0.0).compile()
@@ -57,16 +62,20 @@ def _options(platform: str) -> dict[str, bool | int]:
 
 
 def compiled(
-    *static: str,
+    *static: str, runs_seldom: bool = False
 ) -> Callable[[Callable[_Arguments, _Result]], Callable[_Arguments, _Result]]:
-    """Return a decorator like `jax.jit`, given the names of the static arguments."""
+    """Return a decorator like `jax.jit`, given the names of the static arguments.
+
+    One that `runs_seldom` is not optimised for small arrays. That halves the time to compile it.
+    """
 
     def decorate(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
         nested = jax.jit(function, static_argnames=static)
 
         @functools.cache
-        def outermost(platform: str) -> jax.stages.Wrapped:
-            return jax.jit(function, static_argnames=static, compiler_options=_options(platform))
+        def outermost(platform: str, level: int) -> jax.stages.Wrapped:
+            options = _options(platform, level)
+            return jax.jit(function, static_argnames=static, compiler_options=options)
 
         @functools.wraps(function)
         def call(*args: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
@@ -77,9 +86,10 @@ def compiled(
             # Compiler options are allowed only outside every other trace.
             if is_traced(args, keywords) or inside_jit():
                 return nested(*args, **keywords)
-            program = outermost(platform_in_use())
+            largest = max(map(np.size, jax.tree.leaves((args, keywords))), default=0)
+            program = outermost(platform_in_use(), int(largest > _SMALL or not runs_seldom))
             with eval_context():  # Under grad, JAX would take its slow path even for known values.
-                if any(np.size(leaf) >= _LARGE for leaf in jax.tree.leaves((args, keywords))):
+                if largest >= _LARGE:
                     needed = working_bytes(program.lower(*args, **keywords).compile())
                     require_memory(needed, _ADVICE)
                 return program(*args, **keywords)
@@ -87,6 +97,42 @@ def compiled(
         return call
 
     return decorate
+
+
+def on_host_if_short(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Do as `compiled` does, unless NumPy can run the stage at once. Its arrays then come back."""
+    otherwise = compiled()(function)
+
+    @functools.lru_cache(maxsize=256)
+    def prepared(tree: PyTreeDef, types: tuple, is_double: bool) -> Callable[..., _Result] | None:
+        args, keywords = tree.unflatten(types)
+        with exact_products():
+            traced = jax.jit(function).trace(*args, **keywords)
+        return host_function(traced) if suits_host(traced.jaxpr.jaxpr) else None
+
+    @functools.wraps(function)
+    def call(*args: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
+        leaves, tree = jax.tree.flatten((args, keywords))
+        if is_traced(leaves):
+            return otherwise(*args, **keywords)
+        with eval_context():
+            run = prepared(tree, tuple(map(jax.typeof, leaves)), is_double())
+            return run(leaves) if run else otherwise(*args, **keywords)
+
+    return call
+
+
+def host_function(traced: jax.stages.Traced) -> Callable[..., PyTree]:
+    """A traced function for NumPy to run. It takes the arguments that are not static."""
+    kinds = [each.dtype for each in traced.jaxpr.in_avals]  # type: ignore[attr-defined]
+    with np.errstate(all="ignore"):
+        flat, tree = whole_in_numpy(traced.jaxpr), traced.out_tree
+
+    @np.errstate(all="ignore")
+    def run(*arguments: PyTree) -> PyTree:
+        return tree.unflatten(flat(*map(as_host_array, jax.tree.leaves(arguments), kinds)))
+
+    return run
 
 
 def compiled_once(function: Callable[..., _Result]) -> Callable[..., _Result]:

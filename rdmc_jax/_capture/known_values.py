@@ -1,9 +1,10 @@
-"""Lets one piece of code plan with values that are known and with values that are traced.
+"""Tells values that are known from those that jit or vmap hides.
 
-Planning computes with `xp`, and skips work only where `surely` or `possibly` shows it to be
-needless. It therefore gives the same plan in an eager call as under jit.
+The search for a step computes with `xp`, so that it runs on the host wherever it can, and is traced
+only where it must be.
 """
 
+import contextlib
 import functools
 import reprlib
 from collections.abc import Callable
@@ -13,7 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax._src.core import trace_state_clean
+from jax._src.core import eval_context, trace_ctx, trace_state_clean
+from jax._src.interpreters.batching import BatchTrace
 from jaxtyping import PyTree
 
 from .._core import AnyArray
@@ -32,11 +34,34 @@ def inside_jit() -> bool:
     return not trace_state_clean() and is_traced(jax.device_put(np.zeros(0)))
 
 
+def as_if_eager() -> contextlib.AbstractContextManager[None]:
+    """Compute at once within this context, even inside jit. No tracer may enter it."""
+    return eval_context()
+
+
+def current_trace() -> object:
+    """The innermost transformation that is under way."""
+    return trace_ctx.trace
+
+
+def is_only_batched(outer: object) -> bool:
+    """Whether nothing but vmaps lies between that trace and the current one."""
+    trace = trace_ctx.trace
+    while trace is not outer and isinstance(trace, BatchTrace):
+        trace = trace.parent_trace
+    return trace is outer
+
+
 def known(value: Any) -> Any:
     """The value as a NumPy array, or None where jit or vmap hides it."""
     if isinstance(value, jax.core.Tracer):
         value = value.to_concrete_value()
     return None if value is None else np.asarray(value)
+
+
+def as_numpy(value: Any) -> Any:
+    """Convert a value that must be known, as it is in a message. Any derivative is dropped."""
+    return np.asarray(without_gradient(value))
 
 
 def possibly(condition: object) -> bool:

@@ -19,8 +19,9 @@ from .._core import Coordinates, Lanes, PhaseFunction, Scalar, hamiltonian_field
 from .dependence import bound, dependences, sources_of
 from .derivatives import has_forward_mode
 from .intermediates import may_be_singular
+from .known_values import as_if_eager
 from .program import Program, TracedFunction
-from .rewriting import agrees, can_be_tried
+from .rewriting import agrees, can_be_tried, evaluated
 
 _Result = TypeVar("_Result")
 
@@ -166,10 +167,14 @@ def _can_rewrite(program: Program) -> bool:
 
     def on_scalars(inputs: list[ArrayLike]) -> list[Array]:
         results = _interpret(program.jaxpr, inputs[:-2], *map(_entries, inputs[-2:]))
-        return [np.array(each.tolist()) for each in results]  # type: ignore[misc]
+        return [each.item() for each in results]
 
     try:
-        return all(map(allowed, program.jaxpr.eqns)) and agrees(program.jaxpr, [], on_scalars)
+        if not all(map(allowed, program.jaxpr.eqns)):
+            return False
+        with as_if_eager():
+            rewritten = jax.make_jaxpr(on_scalars)([each.aval for each in program.jaxpr.invars])
+        return agrees(program.jaxpr, [], functools.partial(evaluated, rewritten))
     except Exception:
         return False
 

@@ -12,7 +12,8 @@ import numpy as np
 from jax.extend import core
 from jaxtyping import Array, ArrayLike
 
-from .dependence import bound, interpreted
+from .dependence import interpreted
+from .host import as_host_array, in_numpy
 from .known_values import is_traced
 from .program import Program, all_equations, opened, with_inputs
 
@@ -41,7 +42,7 @@ def rewritten(
             trial = _of_order_1(plain.jaxpr.invars[: len(closure)], closure)
             jaxpr, own = rewrite(plain.jaxpr, trial) or (plain.jaxpr, trial)
             _VERDICTS[program.digest] = agrees(
-                plain.jaxpr, trial, lambda inputs: _evaluated(jaxpr, [*own, *inputs])
+                plain.jaxpr, trial, lambda inputs: evaluated(jaxpr, [*own, *inputs])
             )
     except Exception:
         return plain, closure
@@ -57,7 +58,7 @@ def agrees(
         for number in range(_POINTS):
             # The first is positive throughout, so that roots and logarithms have a value.
             inputs = [_drawn(rng, each, number > 0) for each in plain.invars[len(closure) :]]
-            ours.append(_evaluated(plain, [*closure, *inputs]))
+            ours.append(evaluated(plain, [*closure, *inputs]))
             theirs.append(other(inputs))
     leaves = zip(zip(*ours, strict=True), zip(*theirs, strict=True), strict=True)
     return all(_are_close(np.array(a), np.array(b)) for a, b in leaves)
@@ -102,24 +103,21 @@ def zero_part(number: ArrayLike) -> str | None:
     return next((name for name in ("imag", "real") if not getattr(array, name).any()), None)
 
 
-def _evaluated(jaxpr: core.Jaxpr | core.ClosedJaxpr, inputs: Sequence) -> list[Array]:
+def evaluated(jaxpr: core.Jaxpr | core.ClosedJaxpr, inputs: Sequence) -> list[Array]:
     """Evaluate one operation at a time, since a long program would take far longer to compile."""
 
     def apply(equation: core.JaxprEqn, operands: list[Array]) -> Sequence:
         name, parameters = equation.primitive.name, equation.params
         if name == "jit":
-            return _evaluated(parameters["jaxpr"], operands)
-        if name == "slice":  # JAX would compile a program for each index.
-            ends = parameters["start_indices"], parameters["limit_indices"]
-            steps = parameters["strides"] or [1] * len(ends[0])
-            return [np.asarray(operands[0])[tuple(map(slice, *ends, steps))]]
+            return evaluated(parameters["jaxpr"], operands)
         if not can_be_tried(equation):
             total = sum(np.sum(np.real(each)) for each in map(np.asarray, operands))
             results = jax.tree.map(lambda each: each.aval, equation.outvars)
             return [np.full(each.shape, total).astype(each.dtype) for each in results]
-        return bound(equation, operands)
+        return in_numpy(equation)(*map(as_host_array, operands))
 
-    return interpreted(jaxpr, inputs, apply)
+    with np.errstate(all="ignore"):
+        return interpreted(jaxpr, inputs, apply)
 
 
 def with_literals_lifted(

@@ -5,7 +5,8 @@ from pathlib import Path
 
 import psutil
 
-from .._running import previewed
+from .._results import in_columns
+from .._running import until_ready
 from .job import prepare, prepare_sweep
 from .job_file import Job, validate
 from .job_text import read
@@ -15,7 +16,7 @@ def check_job(path: Path, progress: bool) -> str:
     """Raise whatever would stop the job from starting, or else return a report on it."""
     job = validate(tables := read(path))
     calls = prepare_sweep(job, tables, path.parent) if job.sweep else [prepare(job, path.parent)]
-    run, plan = job.run, previewed(partial(calls[0], progress=None if progress else False))
+    run, ready = job.run, until_ready(partial(calls[0], progress=None if progress else False))
     held = psutil.Process().memory_info().rss
     cap = "up to " * (run.target_stderr is not None)
     rows = {
@@ -25,25 +26,15 @@ def check_job(path: Path, progress: bool) -> str:
         "sweep": [f"{len(calls):,} values of {job.sweep.parameter}; the first is planned"]
         if job.sweep
         else [],
-        "method": [
-            f"{plan.method}, {plan.sampler}",
-            *(plan.choice.in_words(plan.dims) if plan.choice else ()),
-        ],
-        "samples": [f"{cap}{plan.samples:,}, in {plan.sampled_dims:,} dimensions"],
-        "steps": [f"{plan.solver}, of at most {plan.step:.3g}"] if plan.step else [],
+        **ready.plan.decisions(),
+        "samples": [f"{cap}{ready.samples:,}, in {ready.plan.sampled_dims:,} dimensions"],
         "memory": [
-            f"up to about {_size(held + plan.run_bytes)}: {_size(held)} for Python and the "
-            f"compiled programs, and {_size(plan.run_bytes)} for the trajectories and their sums"
+            f"up to about {_size(held + ready.run_bytes)}: {_size(held)} for Python and the "
+            f"compiled programs, and {_size(ready.run_bytes)} for the trajectories and their sums"
         ],
     }
-    lines = (
-        f"  {'' if i else name:<10}{text}"
-        for name, texts in rows.items()
-        for i, text in enumerate(texts)
-    )
-    return "\n".join(
-        [f"{path} is valid. Only its pilots were run, and nothing was written.", *lines]
-    )
+    title = f"{path} is valid. Only its pilots were run, and nothing was written."
+    return in_columns(title, rows, 10)
 
 
 def _system(job: Job) -> str:

@@ -1,6 +1,5 @@
-"""Reads a job file's text, however an editor saved it and wherever its author learnt to count."""
+"""Reads a job file's text, and refuses numbers that are marked as in another country."""
 
-import codecs
 import re
 import tomllib
 from pathlib import Path
@@ -26,31 +25,21 @@ class JobError(ValueError):
 
 
 def read(path: Path) -> Description:
-    """The file's tables, however an editor saved it."""
-    with path.open("rb") as file:
-        content = file.read(MOST_BYTES + 1)
-    if len(content) > MOST_BYTES:
+    """The file's tables."""
+    try:
+        with path.open(encoding="utf-8-sig") as file:
+            text = file.read(MOST_BYTES + 1).replace("\u00a0", " ")
+    except UnicodeDecodeError as error:
+        raise JobError(f"{path} is not UTF-8 text. Save it as UTF-8.") from error
+    if len(text) > MOST_BYTES:
         raise JobError(f"{path} is past the limit of {MOST_BYTES // 2**20} MiB for a job file.")
-    text = content.decode(_encoding(content), errors="replace").removeprefix("\ufeff")
-    text = re.sub(r"\r\n?", "\n", text).replace("\u00a0", " ")
+    if "\0" in text:
+        raise JobError(f"{path} is not UTF-8 text. Save it as UTF-8.")
     _refuse_other_marks(path, text)
     try:
-        tables = tomllib.loads(text)
+        return tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise JobError(f"{path} is not valid TOML: {error}") from error
-    # A legacy code page does no harm in a comment. In a value it would have to be guessed.
-    if "\ufffd" in repr(tables):
-        raise JobError(f"{path} has a value that is not UTF-8 or UTF-16. Save it as UTF-8.")
-    return tables
-
-
-def _encoding(content: bytes) -> str:
-    for name in ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be"):
-        if content.startswith(codecs.encode("\ufeff", name)):
-            return name
-    if b"\0" in content[:2]:  # UTF-16 without its mark.
-        return "utf-16-be" if content[0] == 0 else "utf-16-le"
-    return "utf-8"
 
 
 def _refuse_other_marks(path: Path, text: str) -> None:

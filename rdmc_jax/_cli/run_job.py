@@ -13,7 +13,6 @@ from jaxtyping import Array, PyTree
 
 from .._capture import in_any_process, is_main_process
 from .._core import Description, warn
-from .._reduction import Reduced
 from .._results import (
     Estimate,
     Record,
@@ -38,20 +37,22 @@ _Result = TypeVar("_Result")
 def run_job(path: Path, output: Path, overwrite: bool, progress: bool) -> Estimate:
     """Run, resume or extend the job in a file."""
     tables, progress = read(path), progress and is_main_process()
-    validate(tables)
-    if "method" not in tables["run"] and _was_begun_reduced(output):
-        reduced = {**tables, "run": {**tables["run"], "method": "reduced"}}
+    job = validate(tables)
+    recorded = None if "method" in tables["run"] else _recorded_method(output)
+    if recorded not in (None, job.run.method) and job.run.method == "auto":
+        as_recorded = {**tables, "run": {**tables["run"], "method": recorded}}
         # If the output is another job's and is to be replaced, the default method replaces it.
         with contextlib.suppress(*(OtherJobError, ResultFileError) * overwrite):
-            return _run(reduced, path.parent, output, False, progress)
+            return _run(as_recorded, path.parent, output, False, progress)
     return _run(tables, path.parent, output, overwrite, progress)
 
 
-def _was_begun_reduced(output: Path) -> bool:
+def _recorded_method(output: Path) -> str | None:
+    """A job that names no method goes on with this one, for all the values of a sweep too."""
     for path in [output, *sorted(parts_of(output).glob("*.nc"))]:
         with contextlib.suppress(OSError):
-            return load(path).method == Reduced.__name__
-    return False
+            return load(path).method.lower()
+    return None
 
 
 def _run(
@@ -205,7 +206,7 @@ def _stacked(results: list[Estimate], record: Record) -> Estimate:
         "choice": shared_choice,
     }
     fields = {field: gathered(field, combine) for field, combine in rules.items()}
-    return dataclasses.replace(results[0], **fields, record=record, deviations=None)
+    return dataclasses.replace(results[0], **fields, record=record, plan=None, deviations=None)
 
 
 def replacing(path: Path, overwrite: bool, attempt: Callable[[], _Result]) -> _Result:

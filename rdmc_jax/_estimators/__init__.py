@@ -5,6 +5,6 @@ from .coherence import condensate_fraction, g1, g2, require_modes, require_unbia
 from .correlations import correlation, otoc
 from .expectation_values import Expectation, ensemble, expectation
 from .frame_report import find_frame
-from .pipeline import estimate, estimate_by_each
+from .pipeline import estimate
 from .squeezing import collective_spin, collective_spin_moments, spin_squeezing
 from .transport_coefficients import ReturnProbability, return_probability, transport

@@ -9,16 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import _checks as checks
-from .._capture import TracedFunction, compiled, known, on_host, require_hessian, values
+from .._capture import (
+    TracedFunction,
+    as_numpy,
+    on_host,
+    on_host_if_short,
+    require_hessian,
+    values,
+    xp,
+)
 from .._core import (
-    AccuracyWarning,
     Condition,
     Numbers,
     PhaseFunction,
     Times,
     activity,
     as_coordinates,
-    warn,
 )
 from .._kernel import (
     Dynamics,
@@ -46,7 +52,7 @@ from .._physics import (
     probe_normals,
     require_room_for_matrix,
 )
-from .._planning import Quantity, Route, Sampling, SolverArgument, fitted_to_phase, packet_dynamics
+from .._planning import Quantity, Route, Sampling, fitted_to_phase
 from .._reduction import Reduction, ReductionOptions, amplitude_routes
 from .._results import Band, BiasTest, Comparison, Estimate, measure_amplitude_bias
 from .._running import Keywords
@@ -77,7 +83,7 @@ class Amplitude(TwoStates):
 
     alpha: WavePacket
     beta: WavePacket | None
-    # `with_dynamics` fills this in, once the pilots have run.
+    # `with_turning` fills this in, once the pilots have run.
     fitted: _Fitted = None  # type: ignore[assignment]
 
     @property
@@ -107,37 +113,38 @@ class Amplitude(TwoStates):
         require_room_for_matrix(2 * alpha.dof, _MATRICES_IN_A_PILOT)
         return self.require_comparable(system.H, self.alpha, self.beta or self.alpha, ts, reach=2)
 
-    def with_dynamics(
-        self,
-        system: System,
-        alpha: State,
-        ts: Times,
-        ode_tol: float | None,
-        solver: SolverArgument,
-    ) -> tuple[Quantity, Dynamics]:
-        system = dataclasses.replace(system, split=None)  # Exact flows keep no action.
-        density = _widened(self.alpha, _WIDENING)
-        dynamics = packet_dynamics(system, density, ts, ode_tol, solver)
+    def suited_to(self, system: System) -> tuple[Quantity, System]:
+        return self, dataclasses.replace(system, split=None)  # Exact flows keep no action.
+
+    def pilot_state(self, alpha: State) -> State:
+        return _widened(self.alpha, _WIDENING)
+
+    def refined(self, dynamics: Dynamics, alpha: State, ts: Times) -> tuple[Dynamics, Turning]:
         with activity("compiling, and fitting the step to the phase"):
-            dynamics, turning = fitted_to_phase(dynamics, density, extremes(ts), alpha.hbar)
-            gaussians = frozen_gaussians(self.alpha, self.beta, self.periods, turning.metric)
-            fitted = _Fitted(gaussians, turning, _band(system.H, alpha))
-        return dataclasses.replace(self, fitted=fitted), dynamics
+            return fitted_to_phase(dynamics, self.pilot_state(alpha), extremes(ts), alpha.hbar)
+
+    def with_turning(self, turning: Turning | None, system: System, alpha: State) -> Quantity:
+        assert turning is not None
+        gaussians = frozen_gaussians(self.alpha, self.beta, self.periods, turning.metric)
+        return dataclasses.replace(self, fitted=_Fitted(gaussians, turning, _band(system.H, alpha)))
 
     def require_followed(self, dynamics: Dynamics) -> Condition:
         rounding = self.fitted.turning.rounding
         smooth = require_continuous_force(dynamics.kinked, f"an {self.name}")
-        if (blur := known(rounding)) is None:
-            return smooth & (rounding < _BLURRED_OUT)
-        cause = (
-            f"its rounding is {blur:.1g} radians. Shorten ts, take any large constant off H, or "
-            "use rd.transport, which needs no phase"
+
+        def cause() -> str:
+            return (
+                f"its rounding is {as_numpy(rounding):.1g} radians. Shorten ts, take any large "
+                "constant off H, or use rd.transport, which needs no phase"
+            )
+
+        has_phase = checks.ensure(
+            ~xp.greater_equal(rounding, _BLURRED_OUT),
+            lambda: f"The action over hbar must keep its phase, but {cause()}.",
         )
-        if blur >= _BLURRED_OUT:
-            raise ValueError(f"The action over hbar must keep its phase, but {cause}.")
-        if blur >= _BLURRED:
-            warn(f"The action over hbar is inaccurate: {cause}.", AccuracyWarning)
-        return smooth
+        is_blurred = xp.greater_equal(rounding, _BLURRED)
+        checks.warn_if(is_blurred, lambda: f"The action over hbar is inaccurate: {cause()}.")
+        return smooth & has_phase
 
     def integrand(self, variance: float = 1.0) -> Integrand:
         return HermanKluk(self.fitted.gaussians, self.fitted.turning.stretch, variance)
@@ -173,7 +180,7 @@ def _widened(alpha: WavePacket, variance: float) -> State:
     return eqx.tree_at(lambda packet: packet.hbar, alpha, hbar).prepared()
 
 
-@compiled()
+@on_host_if_short
 def _band(H: TracedFunction, alpha: State) -> Band:
     normals = probe_normals(_ENERGY_PROBES, 2 * alpha.dof).T
     energies = values(H.at(0), as_coordinates(alpha.points(jnp.hstack([normals, -normals]))))

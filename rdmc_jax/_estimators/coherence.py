@@ -19,11 +19,11 @@ from .. import _checks as checks
 from .._capture import compiled, hbar_or_default
 from .._core import AnyArray, Half, Numbers, PhaseFunction, Scalar
 from .._physics import Lindblad, Sequence, State, SystemArgument, has_jumps, require_state
-from .._planning import Method
 from .._reduction import Reduced
 from .._results import Estimate
 from .._running import Keywords
 from .expectation_values import ensemble, expectation
+from .pipeline import with_plans_keywords
 
 Place = int | tuple[int, ...] | list[int]
 _Modes = Complex[Array, "*times D modes"]
@@ -97,7 +97,8 @@ def require_modes(alpha: State) -> None:
     )
 
 
-def require_unbiased(method: Method | None, what: str) -> None:
+def require_unbiased(settings: Keywords, what: str) -> None:
+    method = with_plans_keywords(settings).get("method")
     rule = f"be rd.Auto(), Aligned() or Full(), since the bias of {what} is not checked"
     checks.require(not isinstance(method, Reduced), "method", rule, type(method))
 
@@ -112,7 +113,7 @@ def ratio_of_means(
     settings: Keywords,
 ) -> Estimate:
     """Estimate the moments, and apply `ratio` to their means."""
-    require_unbiased(settings.get("method"), name)
+    require_unbiased(settings, name)
     means = expectation(H, alpha, moments, ts, **settings)
     return dataclasses.replace(means.map(lambda both: ratio(*both)), quantity=name)
 
@@ -238,7 +239,7 @@ def condensate_fraction(
         >>> print(np.round(rd.observables.condensate_fraction(H, alpha, [0.0]).value, 2))
         [1.]
     """
-    require_unbiased(settings.get("method"), "condensate_fraction")
+    require_unbiased(settings, "condensate_fraction")
     require_modes(alpha)
     times, sites = checks.times(ts), _Sites((alpha.dof,), (-1,))
     count = np.clip(_PILOT_NUMBERS // (len(times) * alpha.dof), _FEWEST_PILOTS, _MOST_PILOTS)

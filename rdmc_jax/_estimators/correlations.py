@@ -11,12 +11,12 @@ from jaxtyping import Array, ArrayLike, PyTree
 from .. import _checks as checks
 from .._capture import (
     TracedFunction,
-    compiled,
     degree,
     is_traced,
     known,
     may_jump,
     on_host,
+    on_host_if_short,
     require_forward_mode,
     require_gradient,
     require_hessian,
@@ -46,7 +46,7 @@ from .._kernel import (
     require_continuous_force,
 )
 from .._physics import Gaussian, State, System, SystemArgument, probe_normals
-from .._planning import Quantity, SolverArgument, captured_observable
+from .._planning import Quantity, captured_observable
 from .._results import Estimate
 from .._running import Keywords
 from .pipeline import estimate, start_from
@@ -150,19 +150,11 @@ class Correlation(_OfTwoTimes):
     def require_followed(self, dynamics: Dynamics) -> Condition:
         return self.hbar is None or require_continuous_force(dynamics.kinked, "a commutator")
 
-    def with_dynamics(
-        self,
-        system: System,
-        alpha: State,
-        ts: Times,
-        ode_tol: float | None,
-        solver: SolverArgument,
-    ) -> tuple[Quantity, Dynamics]:
-        _, dynamics = super().with_dynamics(system, alpha, ts, ode_tol, solver)
+    def suited_to(self, system: System) -> tuple[Quantity, System]:
         if self.delay is not None or not system.kicks:
-            return self, dynamics
+            return self, system
         now = checks.scalar("origin", 0.0)  # g is measured after any kicks that come at the start.
-        return eqx.tree_at(lambda own: own.delay, self, now, is_leaf=lambda x: x is None), dynamics
+        return eqx.tree_at(lambda own: own.delay, self, now, is_leaf=lambda x: x is None), system
 
     @property
     def is_conjugate_pair(self) -> Flag:
@@ -188,7 +180,7 @@ class Correlation(_OfTwoTimes):
         return CubicProduct(alpha.factor, alpha.centroid, Product(self.f, self.g))
 
 
-@compiled()
+@on_host_if_short
 def _are_conjugates(f: TracedFunction, g: TracedFunction, alpha: State) -> Flag:
     """Whether g is f's conjugate in each entry, up to a real factor and a constant.
 

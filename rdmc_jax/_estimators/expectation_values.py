@@ -12,7 +12,7 @@ from .._capture import TracedFunction, capture_composed, compiled, degree, round
 from .._core import Numbers, PhaseFunction, activity, as_coordinates, exact_products
 from .._kernel import Average, BlockSampler, CubicAverage, Integrand, Sampler
 from .._physics import Gaussian, State, SystemArgument, probe_normals
-from .._planning import Quantity, Route, SolverArgument, captured_for, captured_observable, pose
+from .._planning import Quantity, Route, SolverArgument, captured_for, captured_observable
 from .._reduction import EXPECTATION_TERMS, Reduction, ReductionOptions, expectation_routes
 from .._results import Estimate
 from .._running import Keywords, Paths, one_call, run_for_points, run_options_from, sampler_from
@@ -91,6 +91,8 @@ def expectation(
 
     Keyword Args:
         method: `Auto()` (default), `Reduced()`, `Aligned()` or `Full()`.
+        plan: the `plan` of an earlier result, for the same kind of problem. Nothing is then
+            searched for, so jit, vmap and grad compile far sooner. See `rd.Plan`.
         sampler: `Sobol()`, `Spherical()`, `Orthogonal()`, `Random()` or `Grid()`. By default `Auto`
             picks one of the first three, and the other methods take `Sobol()`.
         samples: the total number of trajectories; 16,384 by default.
@@ -191,9 +193,8 @@ def ensemble(
         exact_products(),
         one_call(options) as call,
     ):
-        captured = captured_for(alpha, H)
-        moments = Expectation(_Moments(), alpha)
-        problem = pose(captured, alpha, moments, ts, ode_tol, solver, breaks=breaks, start=start)
+        captured, moments = captured_for(alpha, H), Expectation(_Moments(), alpha)
+        problem = call.posed(captured, alpha, moments, ts, False, breaks, start)
         paths = run_for_points(problem, sampler, call)
     if not alpha.space.spins:
         return paths

@@ -3,10 +3,10 @@
 from jaxtyping import ArrayLike
 
 from .. import _checks as checks
-from .._capture import compiled, is_traced
+from .._capture import compiled, inside_jit, is_traced
 from .._core import Numbers
 from .._physics import Gaussian, SystemArgument
-from .._planning import SolverArgument, captured_for, pose
+from .._planning import SolverArgument, captured_for, packet_dynamics, pose
 from .._reduction import Frame, GaussianSplit, Reduced, Reduction, report_frame, surveyed
 from .transport_coefficients import ReturnProbability
 
@@ -44,17 +44,11 @@ def find_frame(
     """
     method = Reduced() if method is None else method
     checks.require_type("method", method, Reduced, "an rd.Reduced")
-    problem = pose(
-        captured_for(alpha, H, method.constants),
-        alpha,
-        ReturnProbability(alpha),
-        ts,
-        ode_tol,
-        solver,
-        breaks=breaks,
-        start=start,
-    )
-    if is_traced(problem):
+    captured, quantity = captured_for(alpha, H, method.constants), ReturnProbability(alpha)
+    problem = pose(captured, alpha, quantity, ts, breaks=breaks, start=start)
+    dynamics = packet_dynamics(problem.system, problem.alpha, problem.ts, ode_tol, solver)
+    problem = problem.with_dynamics(dynamics, None)
+    if is_traced(problem) or inside_jit():
         raise TypeError("find_frame must be called outside jit, vmap and grad, on known values.")
     method.require_closed(problem)
     survey = surveyed(problem)

@@ -2,23 +2,19 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
-
-from jaxtyping import PRNGKeyArray
+from typing import cast
 
 from .. import _checks as checks
-from .._capture import one_by_one, plain_batch_size, with_each_function
-from .._core import Numbers, Scalar, Times, activity, exact_products, platform_in_use
-from .._kernel import Extrapolation, Grid, InTurn
+from .._capture import is_traced
+from .._core import Numbers, Scalar, activity, exact_products
+from .._kernel import Grid, InTurn, sampler_named
 from .._physics import State, SystemArgument, has_jumps, require_state
-from .._planning import Auto, Captured, Method, Quantity, SolverArgument, captured_for, pose
+from .._planning import Auto, Method, Problem, Quantity, captured_for, method_described
 from .._reduction import Reduced
-from .._results import Estimate, ran_as_written
+from .._results import Estimate, Plan, differences
 from .._running import (
     DEFAULT_SAMPLES,
     Keywords,
-    RunOptions,
     one_call,
     require_known,
     run_options_from,
@@ -26,31 +22,40 @@ from .._running import (
     sampler_from,
 )
 
-# Each call costs tens of milliseconds, so a great many short runs are better batched.
-_FEW_MEMBERS, _MANY_SAMPLES = 256, 2**12
+
+def with_plans_keywords(keywords: Keywords) -> Keywords:
+    """Take from any plan the keywords that it was made with, unless the call gives its own."""
+    if (plan := keywords.get("plan")) is None:
+        return keywords
+    checks.require_type("plan", plan, Plan, "the `plan` of an eager call's result")
+    made_for, sampler = plan.made_for, plan.made_for["sampler"]
+    own = {"ode_tol": made_for["ode_tol"], "precision": made_for["precision"]}
+    own["method"] = method_described(made_for["method"])
+    if sampler and not (kind := sampler_named(sampler.pop("name"))).has_given_starts:
+        own["sampler"] = kind(**sampler)
+    given = {name: each for name, each in keywords.items() if each is not None or name not in own}
+    return cast(Keywords, own | given)
 
 
-def method_from(
-    method: Method | None, keywords: Keywords, quantity: Quantity, found: Estimate | None
-) -> Method:
-    """Check the method, or pick the default. `found` is what the checkpoint holds."""
-    gradient = keywords.get("gradient", "path")
+def method_from(keywords: Keywords, quantity: Quantity) -> Method:
+    """Check the method, or pick the default."""
+    method, gradient = keywords.get("method"), keywords.get("gradient", "path")
     if method is None:
-        resumes_reduced = found is not None and found.method == Reduced.__name__
         # A grid resolves only a few dimensions, and has no standard error to say when it fails.
-        on_grid = isinstance(keywords.get("sampler"), Grid)
-        method = Reduced() if resumes_reduced or on_grid else Auto()
+        method = Reduced() if isinstance(keywords.get("sampler"), Grid) else Auto()
     checks.require_type("method", method, Method, "rd.Auto(), Reduced(), Aligned() or Full()")
     checks.require(gradient in ("path", "score"), "gradient", "be 'path' or 'score'", gradient)
     method.require_serves(quantity, gradient)
     return method
 
 
-def solver_from(keywords: Keywords, found: Estimate | None) -> SolverArgument:
-    """Pick the solver. A run that was begun by extrapolation goes on with it."""
-    stored = found.record.settings.get("solver") if found and found.record else None
-    given = keywords.get("solver")
-    return Extrapolation() if given is None and stored == Extrapolation.__name__ else given
+def recorded_method(found: Estimate | None, problem: Problem) -> Method | None:
+    """The method that began a checkpoint, if that holds this problem."""
+    if found is None or found.record is None:
+        return None
+    ours, theirs = problem.describe(), found.record.settings
+    is_same = not differences(ours, {name: theirs[name] for name in ours.keys() & theirs})
+    return method_described(theirs["method"]) if is_same else None
 
 
 def start_from(keywords: Keywords) -> Scalar:
@@ -74,20 +79,8 @@ def estimate(
     H: SystemArgument, alpha: State, quantity: Quantity, ts: Numbers, keywords: Keywords
 ) -> Estimate:
     """Estimate a quantity. Every public estimator is a call of this."""
-    return estimate_by_each([keywords.get("method")], H, alpha, quantity, ts, keywords)[0]
-
-
-def estimate_by_each(
-    given: Sequence[Method | None],
-    H: SystemArgument,
-    alpha: State,
-    quantity: Quantity,
-    ts: Numbers,
-    keywords: Keywords,
-) -> list[Estimate]:
-    """Pose a problem once, and run it by each method. They must have the same constants."""
     require_known(keywords)
-    keywords = with_given_starts(keywords, H, alpha, DEFAULT_SAMPLES)
+    keywords = with_given_starts(with_plans_keywords(keywords), H, alpha, DEFAULT_SAMPLES)
     sampler, options = sampler_from(keywords), run_options_from(keywords)
     with (
         activity("compiling and planning", quiet=options.progress is False),
@@ -95,68 +88,11 @@ def estimate_by_each(
         one_call(options) as call,
         options.checkpoint or contextlib.nullcontext(),
     ):
-        methods = [method_from(each, keywords, quantity, options.found) for each in given]
-
-        def run(physics: Physics, options: RunOptions) -> list[Estimate]:
-            problem = pose(
-                physics.captured,
-                physics.alpha,
-                physics.quantity,
-                physics.ts,
-                ode_tol=keywords.get("ode_tol"),
-                solver=solver_from(keywords, options.found),
-                score=keywords.get("gradient") == "score",
-                breaks=physics.breaks,
-                start=physics.start,
-            )
-            return [run_problem(problem, method, sampler, options, call) for method in methods]
-
-        captured = captured_for(alpha, H, methods[0].conserved)
+        method, score = method_from(keywords, quantity), keywords.get("gradient") == "score"
+        captured = captured_for(alpha, H, method.conserved)
         times, start = checks.times(ts), start_from(keywords)
-        physics = Physics(captured, alpha, quantity, times, keywords.get("breaks"), start)
-        physics = call.to_pose(physics.as_begun(options.found))
-        estimates = unbatched_if_faster(run, physics, call.options)
-        return [dataclasses.replace(each, value=call.marked(each.value)) for each in estimates]
-
-
-class Physics(NamedTuple):
-    """The inputs that may differ between the members of a vmap, beside the key."""
-
-    captured: Captured
-    alpha: State
-    quantity: Quantity
-    ts: Times
-    breaks: Numbers | None
-    start: Scalar
-
-    def as_begun(self, found: Estimate | None) -> "Physics":
-        """Let a checkpoint go on with its functions as written, if it was begun so.
-
-        In real arithmetic they may prove to be polynomials, whose plan its sums would not fit.
-        """
-        if found is None or found.record is None or not ran_as_written(found.record.settings):
-            return self
-        return with_each_function(lambda function: function.as_written, self)
-
-
-def unbatched_if_faster(
-    run: Callable[[Physics, RunOptions], list[Estimate]], physics: Physics, options: RunOptions
-) -> list[Estimate]:
-    """Under a plain vmap, run each member of the batch as an eager call would.
-
-    A batched program compiles anew for each size of batch, keeps to one core, and makes every
-    member take the steps of the slowest. If any member raises, the batched program runs after all.
-    It gives NaN for a member whose values are refused, and raises any other error again.
-    """
-
-    def member(inputs: tuple[Physics, PRNGKeyArray]) -> list[Estimate]:
-        own = options._replace(key=inputs[1], check_bias=False, progress=False)
-        return [dataclasses.replace(each, record=None) for each in run(inputs[0], own)]
-
-    members = plain_batch_size((physics, options.key))
-    if members and platform_in_use() == "cpu":
-        options.require_traceable()
-        if members <= _FEW_MEMBERS or options.samples >= _MANY_SAMPLES:
-            with contextlib.suppress(ValueError):
-                return one_by_one(member, (physics, options.key))
-    return run(physics, options)
+        problem = call.posed(captured, alpha, quantity, times, score, keywords.get("breaks"), start)
+        if keywords.get("method") is None and not is_traced(problem):
+            method = recorded_method(options.found, problem) or method
+        result = run_problem(problem, method, sampler, call)
+        return dataclasses.replace(result, value=call.marked(result.value))

@@ -11,7 +11,7 @@ many times over: on a lattice that is twenty times slower, and compiles twenty t
 from .adaptive import AdaptiveFlow, Solution, faults_of, solve_adaptively
 from .along_flow import DensityAlongFlow, flow_stride
 from .angles import Periods, checked_periods, require_narrow, require_periodic
-from .dynamics import DRIFT_IN_SINGLE, Dynamics, change_beyond
+from .dynamics import DRIFT_IN_SINGLE, Dynamics, Steps, change_beyond
 from .ensemble import Drawn, Ensemble, Numbering, draw_chunk, run_chunk, starting_points
 from .extrapolation import Extrapolation, extrapolated
 from .flow import Extras, Flow
@@ -48,7 +48,7 @@ from .overlap import (
     whitened_overlaps,
 )
 from .prefactor import Turning, action_of, shape_of
-from .sampler import BlockSampler, Centre, Grid, InTurn, Random, Sampler, sampler_named
+from .sampler import STREAM, BlockSampler, Centre, Grid, InTurn, Random, Sampler, sampler_named
 from .sobol import Sobol
 from .sobol_or_spherical import SobolOrSpherical, spherical_gain, spherical_variance
 from .solver import Solver, SolverFamily

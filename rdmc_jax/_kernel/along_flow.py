@@ -19,10 +19,10 @@ from jaxtyping import Array, Float, Int
 
 from .._capture import (
     TracedFunction,
-    compiled,
     is_differentiated,
     known,
     on_host,
+    on_host_if_short,
     without_gradient,
     xp,
 )
@@ -66,7 +66,7 @@ def flow_stride(H: TracedFunction, alpha: Gaussian, ts: Times) -> Int[AnyArray, 
     return xp.where(suits & helps, stride, 0).astype(int)
 
 
-@compiled()
+@on_host_if_short
 def _speed(H: TracedFunction, alpha: Gaussian) -> Scalar:
     H, alpha = lax.stop_gradient((H, alpha))
     return jnp.linalg.norm(alpha.whitening_map @ vector_field(H, alpha.centroid))

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from .. import _checks as checks
-from .._capture import TracedFunction, compiled, known, on_host, values, xp
+from .._capture import TracedFunction, as_numpy, compiled, on_host, values, xp
 from .._core import Condition, Coordinates, Count, Half, Lanes, Scalar, Times, as_coordinates
 from .._physics import Gaussian, State, extremes, probe_normals, probe_times
 
@@ -55,10 +55,8 @@ def require_periodic(H: TracedFunction, alpha: State, periods: Half, ts: Times) 
     repeats = _repeats(H, alpha, periods, extremes(ts))
 
     def message() -> str:
-        i = np.argmin(known(repeats))
-        return (
-            f"H must be periodic in q[{i}], but it changes over the period {known(periods)[i]:g}."
-        )
+        period = as_numpy(periods)[i := np.argmin(as_numpy(repeats))]
+        return f"H must be periodic in q[{i}], but it changes over the period {period:g}."
 
     return checks.ensure(xp.all(repeats), message)
 

@@ -1,6 +1,7 @@
 """How a state's trajectories are stepped, with all that is needed to judge them."""
 
 import dataclasses
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -25,12 +26,28 @@ from .._physics import System
 from .adaptive import AdaptiveFlow, Guard, Solution, faults_of
 from .flow import Flow
 from .noisy import Noise
+from .solver import Solver
 from .step_control import Control, Fault
 
 # A trajectory is hard once it has used this share of the tolerance. The rest is for its mending.
 _HARD_SHARE = 0.9
 # In float32 the rounding alone may give a drift of nearly this, which no shorter step would mend.
 DRIFT_IN_SINGLE = 1e-3
+
+
+class Steps(NamedTuple):
+    """The numbers of a `Dynamics` and of its flow, which are what a plan keeps of them."""
+
+    step: Number
+    member: Int[AnyArray, ""] | None
+    control: Control
+    energy_scale: Scalar
+    energy_noise: Scalar
+    tolerance: Scalar
+    all_hard: Flag
+    kinked: Flag
+    rounding: Scalar
+    safe_step: Number | None
 
 
 class Dynamics(eqx.Module):
@@ -63,6 +80,19 @@ class Dynamics(eqx.Module):
     noise_sign: Number | None = None
     safe_step: Number | None = None
 
+    @classmethod
+    def of(cls, system: System, solver: Solver, steps: Steps, guarded: bool) -> "Dynamics":
+        step, member, *_ = steps
+        others = {name: getattr(steps, name) for name in Steps._fields[2:]}
+        flow = Flow(system, cast(Scalar, step), solver)
+        found = cls(flow, converged=xp.asarray(True), guarded=guarded, **others)
+        return found if member is None else found.at_step(step, member=member)
+
+    @property
+    def steps(self) -> Steps:
+        others = (getattr(self, name) for name in Steps._fields[2:])
+        return Steps(self.flow.step, self.flow.member, *others)
+
     @property
     def system(self) -> System:
         return self.flow.system
@@ -74,9 +104,8 @@ class Dynamics(eqx.Module):
         """Whether a trajectory with this drift must adapt its steps. A failed one's is infinite."""
         return drift > _HARD_SHARE * float(self.tolerance)
 
-    def with_system(self, system: System | None) -> "Dynamics":
-        """The same steps for another system. With None, only the decisions remain."""
-        return dataclasses.replace(self, flow=dataclasses.replace(self.flow, system=system))  # type: ignore[arg-type]
+    def with_solver(self, solver: Solver) -> "Dynamics":
+        return dataclasses.replace(self, flow=dataclasses.replace(self.flow, solver=solver))
 
     def with_guard(self) -> "Dynamics":
         return dataclasses.replace(self, guarded=True)

@@ -53,6 +53,10 @@ class Ensemble(eqx.Module):
         """Drop the arrays whose shapes follow `ts`, so that other times compile nothing."""
         return dataclasses.replace(self, ts=None, per_time=None)  # type: ignore[arg-type]
 
+    def without_sampler(self) -> "Ensemble":
+        """Keep what a walk needs, so that it serves all samplers whose weights have one form."""
+        return dataclasses.replace(self, sampler=None)  # type: ignore[arg-type]
+
     def output_schedule(self) -> OutputSchedule:
         return self.integrand.output_schedule(self.ts, self.per_time)
 

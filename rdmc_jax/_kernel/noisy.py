@@ -20,6 +20,7 @@ from jaxtyping import Array, ArrayLike, Complex, Int, PyTree, UInt32
 
 from .._capture import (
     Words,
+    as_two_words,
     degree,
     in_layout_of,
     in_precision_of,
@@ -51,9 +52,7 @@ class Noise(NamedTuple):
     def of(
         cls, key: UInt32[Array, " words"], numbers: Int[Array, " lanes"], sign: ArrayLike = 1.0
     ) -> "Noise":
-        stream = threefry((key[0], key[1]), _STREAM, _STREAM)
-        for first, second in key[2:].reshape(-1, 2):
-            stream = threefry(stream, first, second)
+        stream = threefry(as_two_words(key), _STREAM, _STREAM)
         return cls(threefry(stream, numbers >> 16 >> 16, numbers), sign)
 
     def for_step(

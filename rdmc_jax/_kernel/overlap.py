@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._capture import compiled
+from .._capture import on_host_if_short
 from .._core import (
     Batch,
     Coordinates,
@@ -193,7 +193,7 @@ class FinalDensity(Integrand):
         return observe
 
 
-@compiled()
+@on_host_if_short
 def mixture_variances(
     alpha: Gaussian, beta: FactoredGaussian, growth: Float[Array, " n"]
 ) -> Float[Array, "4 n"]:

@@ -14,17 +14,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.special import ndtri
-from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
 
 from .. import _checks as checks
-from .._capture import xp
-from .._core import AccuracyWarning, AnyArray, Count, Description, Lanes, Normals, Table, warn
+from .._capture import Words, as_two_words, xp
+from .._core import AccuracyWarning, Count, Description, Lanes, Normals, Table, warn
 from .._physics import Starts
 from .sums import Sums
 
+# A file records this. Raise it with any change to the points or the noise that a key gives.
+STREAM = 1
+
 Indices: TypeAlias = Int[Array, " lanes"]
 
-_THREEFRY = "threefry2x32"
 # With fewer points on an axis, the spacing passes 1.25 standard deviations and even the variance
 # comes out wrong.
 _FEWEST_POINTS = 9
@@ -73,8 +75,8 @@ class Sampler(eqx.Module):
         """How many successive points belong together, and so count as one for the error."""
         return 1
 
-    def block_in_use(self, dims: int) -> Int[AnyArray, ""] | int:
-        """The size of a block, for a sampler whose choice of rule may be traced."""
+    def block_in_use(self, dims: int) -> int:
+        """The size of a block, for a sampler that has a choice of rules."""
         return self.block(dims)
 
     @abc.abstractmethod
@@ -95,8 +97,12 @@ class Sampler(eqx.Module):
         """The notes for a result's summary on any fallback in this many dimensions."""
         return []
 
-    def for_probing(self, shares_program: bool) -> "Sampler":
-        """The sampler for a small pilot, which may have to run in this one's compiled program."""
+    def is_drawn_on_host(self, dims: int) -> bool:
+        """Whether its points are so few, and so often the same, that no program would pay."""
+        return False
+
+    def for_probing(self) -> "Sampler":
+        """The sampler for a small pilot, which runs in this one's compiled program."""
         return self
 
     def specialised(self) -> "Sampler":
@@ -130,9 +136,18 @@ def sampler_named(name: str) -> type[Sampler]:
 
 def counter_key(key: PRNGKeyArray) -> PRNGKeyArray:
     """Other kinds of key give numbers that depend on what else is in the batch."""
-    if jax.random.key_impl(key) == _THREEFRY:
-        return key
-    return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl=_THREEFRY)
+    return jax.random.wrap_key_data(jnp.stack(words_of(key)), impl="threefry2x32")
+
+
+def words_of(key: PRNGKeyArray) -> Words:
+    return as_two_words(jax.random.key_data(key))
+
+
+def normals_from(digits: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The quantiles of binary fractions. They are folded about 1/2, so neither tail rounds to 1."""
+    upper = digits >> 31 == 1
+    tail = (jnp.where(upper, ~digits, digits).astype(float) + 0.5) / 2.0**32
+    return jnp.where(upper, -1, 1) * ndtri(tail)
 
 
 class Random(Sampler):

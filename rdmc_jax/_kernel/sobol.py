@@ -6,16 +6,15 @@ from importlib import resources
 from typing import TypeVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.special import ndtri
 from jaxtyping import Array, PRNGKeyArray, PyTree, UInt32
 
 from .. import _checks as checks
+from .._capture import threefry
 from .._core import Count, platform_in_use
-from .sampler import Draw, Indices, Sampler
+from .sampler import Draw, Indices, Sampler, normals_from, words_of
 
 _Words = TypeVar("_Words", Array, np.ndarray)
 BITS = 32
@@ -66,16 +65,13 @@ class Sobol(Sampler):
     def draw(self, key: PRNGKeyArray, index: Indices, dims: int, samples: Count | int) -> Draw:
         if dims == 0:
             return Draw(jnp.zeros((0, len(index))), jnp.ones(len(index)))
-        seeds = jax.random.bits(key, (dims, self.scrambles), jnp.uint32)[:, index % self.scrambles]
+        places = jnp.arange(dims * self.scrambles, dtype=jnp.uint32).reshape(dims, -1)
+        seeds = jnp.bitwise_xor(*threefry(words_of(key), 0, places))[:, index % self.scrambles]
         numbers = (index // self.scrambles).astype(jnp.uint32)
         digits = sobol_digits(numbers, min(dims, MOST_DIMS))
         if dims > MOST_DIMS:
             digits = jnp.concatenate([digits, latin_digits(numbers, seeds[MOST_DIMS:])])
-        digits = _scramble(digits, seeds)
-        # The digits are folded about 1/2, so that neither tail rounds to 1, even in float32.
-        upper = digits >> (BITS - 1) == 1
-        tail = (jnp.where(upper, ~digits, digits).astype(float) + 0.5) / 2.0**BITS
-        return Draw(jnp.where(upper, -1, 1) * ndtri(tail), jnp.ones(len(index)))
+        return Draw(normals_from(_scramble(digits, seeds)), jnp.ones(len(index)))
 
 
 def sobol_digits(index: UInt32[Array, " lanes"], dims: int) -> UInt32[Array, "dims lanes"]:

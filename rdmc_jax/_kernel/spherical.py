@@ -1,18 +1,18 @@
 """The stochastic spherical-radial rule."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .. import _checks as checks
+from .._capture import threefry
 from .._core import Count
-from .sampler import BlockSampler, Draw, Indices, counter_key
+from .sampler import BlockSampler, Draw, Indices, normals_from, words_of
 
 # In fewer dimensions the weights would have no variance.
 _FEWEST_DIMS = 4
 _Vector = Float[Array, " N"]
+_Rows = Float[Array, "lanes N"]
 
 
 class Spherical(BlockSampler):
@@ -51,21 +51,19 @@ class Spherical(BlockSampler):
         return index // self.block(dims) % self.replicates
 
     def draw(self, key: PRNGKeyArray, index: Indices, dims: int, samples: Count | int) -> Draw:
-        size, key = _padded(dims), counter_key(key)
         if dims == 0:
             return Draw(jnp.zeros((0, len(index))), jnp.ones(len(index)))
-
-        def point(index: Array) -> tuple[Array, Array]:
-            block, place = jnp.divmod(index, 2 * size)
-            column, side = jnp.divmod(place, 2)
-            of_block = jax.random.fold_in(key, block.astype(jnp.uint32))
-            normals = jax.random.normal(jax.random.fold_in(of_block, size), (2, size))
-            uniforms = jax.random.uniform(jax.random.fold_in(of_block, column), (size // 2 + 1,))
-            square = -2 * jnp.sum(jnp.log1p(-uniforms))
-            direction = functools.reduce(_mixed, normals, _butterfly_column(normals[0], column))
-            return (1 - 2 * side) * jnp.sqrt(square) * direction[:dims], size / square
-
-        return Draw(*jax.vmap(point, out_axes=(1, 0))(index))
+        size = _padded(dims)
+        # The size is a power of 2, and shifts compile far faster than divisions do.
+        block, column, side = index >> size.bit_length(), index >> 1 & size - 1, index & 1
+        of_block = threefry(words_of(key), 0, block[:, None])
+        digits, signs = threefry(of_block, size, jnp.arange(size))
+        fractions = threefry(of_block, column[:, None], jnp.arange(size // 2 + 1))[0]
+        square = -2 * jnp.sum(jnp.log((fractions.astype(float) + 0.5) / 2.0**32), 1)
+        direction = jax.vmap(_butterfly_column)(normals_from(digits), column)
+        for bit in (1, 2):
+            direction = _mixed(direction, signs & bit == 0)
+        return Draw((1 - 2 * side) * jnp.sqrt(square) * direction[:, :dims].T, size / square)
 
 
 def _padded(dims: int) -> int:
@@ -88,7 +86,7 @@ def _butterfly_column(normals: _Vector, column: Array) -> _Vector:
     return entries
 
 
-def _mixed(vector: _Vector, normals: _Vector) -> _Vector:
+def _mixed(vectors: _Rows, flips: Bool[Array, "lanes N"]) -> _Rows:
     """Random signs and a Hartley transform, so that the columns share no pattern of sizes."""
-    waves = jnp.fft.fft(jnp.where(normals < 0, -vector, vector), norm="ortho")
+    waves = jnp.fft.fft(jnp.where(flips, -vectors, vectors), norm="ortho")
     return waves.real - waves.imag

@@ -16,10 +16,10 @@ from jaxtyping import Array, Float, PyTree
 from .. import _checks as checks
 from .._capture import (
     TracedFunction,
+    as_numpy,
     at_each,
     has_forward_mode,
     is_polynomial,
-    known,
     may_jump,
     on_host,
     rounding_error,
@@ -323,6 +323,6 @@ def tolerance_from(ode_tol: float | None, default: float = 1e-8, in_float32: flo
     """Check the user's `ode_tol`, or return the default for the precision in use."""
     if ode_tol is None:
         return default if is_double() else in_float32
-    tolerance = float(known(checks.positive("ode_tol", ode_tol)))
+    tolerance = float(as_numpy(checks.positive("ode_tol", ode_tol)))
     checks.require(tolerance <= 0.01, "ode_tol", "be at most 0.01", ode_tol)
     return tolerance

@@ -23,7 +23,7 @@ from .constants import (
 from .drawn import Draw, custom_state, empirical_state
 from .fock import number_state
 from .gaussian import FactoredGaussian, Gaussian, GaussianState, require_gaussian, same_density
-from .graded_mesh import SHARP
+from .graded_mesh import SHARP, GradedMesh
 from .jumps import Jumps, Lindblad, Parts, has_additive_noise, has_jumps, lindblad
 from .local_bath import Bath, SpinBath, spin_bath
 from .maps import (
@@ -42,7 +42,7 @@ from .pulses import pulse
 from .reality import require_real
 from .resonance import longest_safe_step
 from .rotations import Component, Rotation, split_of
-from .schedule import extremes, horizon_of, probe_times
+from .schedule import Schedule, extremes, horizon_of, probe_times
 from .sequences import Sequence, sequence
 from .spin_counts import count_in, counts_spins
 from .spins import MOST_SPINS, product_state, spin_state

@@ -22,7 +22,7 @@ from jax.scipy.fft import dct
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from .. import _checks as checks
-from .._capture import TracedFunction, compiled, is_traced, known, on_host, repeat, xp
+from .._capture import TracedFunction, as_numpy, compiled, is_traced, known, on_host, repeat, xp
 from .._core import (
     AccuracyWarning,
     AnyArray,
@@ -93,8 +93,8 @@ def _is_usable(findings: _Findings, x: Field) -> Condition:
     valid = checks.ensure(
         misfit**2 <= _MOST_MISFIT + 1e6 * eps**2 * number,
         lambda: (
-            f"psi must be stationary, but it is off by about {known(misfit / number**0.5):.1e} of "
-            "its size. Take it from `ground_state` of this same model, which may have it as its "
+            f"psi must be stationary, but it is off by about {as_numpy(misfit / number**0.5):.1e} "
+            "of its size. Take it from `ground_state` of this same model, which may have it as its "
             "`guess`. For a quench, make the state with the model as it was before."
         ),
     )
@@ -147,7 +147,7 @@ class SmallBogoliubovState(GaussianState):
         return self.recipe
 
 
-@compiled()
+@compiled(runs_seldom=True)
 def _as_matrix(field: MeanField, x: Field, temperature: Scalar) -> tuple[Matrix, _Findings]:
     """Return the covariance over the vacuum's."""
 

@@ -15,7 +15,7 @@ from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Complex, Float
 
 from .. import _checks as checks
-from .._capture import TracedFunction, compiled, is_traced, known, on_host, xp
+from .._capture import TracedFunction, as_numpy, compiled, is_traced, on_host, xp
 from .._core import AnyArray, Count, Numbers, Scalar, is_double
 
 Field = Float[Array, "2 components *grid"]
@@ -176,17 +176,17 @@ def ground_state(
         field, numbers * np.ones(count), start, guess is None, is_varied=is_traced(field, numbers)
     )
     valid &= checks.ensure(
-        misfit < (1e-6 if is_double() else 1e-3),
+        on_host(misfit) < (1e-6 if is_double() else 1e-3),
         lambda: (
             f"The search for the ground state did not converge: it is still off by "
-            f"{known(misfit):.1e} of its size. Check that the energy has a lower bound, or pass a "
-            "closer `guess`."
+            f"{as_numpy(misfit):.1e} of its size. Check that the energy has a lower bound, or pass "
+            "a closer `guess`."
         ),
     )
     return z if valid is True else z * jnp.where(valid, 1, jnp.nan)
 
 
-@compiled("is_varied")
+@compiled("is_varied", runs_seldom=True)
 def _ground_state(
     field: MeanField,
     numbers: Float[AnyArray, " components"],

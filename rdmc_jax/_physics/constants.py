@@ -11,8 +11,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .. import _checks as checks
-from .._capture import TracedFunction, capture_scalar, compiled, known, require_gradient
+from .._capture import TracedFunction, capture_scalar, known, on_host_if_short, require_gradient
 from .._core import (
+    AnyArray,
     Condition,
     PhaseFunction,
     PhaseSpace,
@@ -73,7 +74,7 @@ def energy_first(items: Sequence[_Item]) -> tuple[_Item, ...]:
 
 def verify_constants(
     constants: Constants,
-    centres: Float[Array, "points n"],
+    centres: Float[AnyArray, "points n"],
     spread: Starts,
     ts: Times | None = None,
 ) -> Condition:
@@ -104,9 +105,9 @@ def probe_normals(count: int, size: int) -> Float[Array, "count n"]:
     return jnp.asarray(np.random.default_rng(1).normal(size=(count, size)))
 
 
-@compiled()
+@on_host_if_short
 def _brackets(
-    constants: Constants, centres: Array, spread: Starts, ts: Times | None
+    constants: Constants, centres: AnyArray, spread: Starts, ts: Times | None
 ) -> tuple[Array, Array]:
     constants, centres, spread, ts = lax.stop_gradient((constants, centres, spread, ts))
     near = centres[:, None] + spread.displacements(2 * probe_normals(4, spread.sampled_dims).T).T
@@ -126,5 +127,5 @@ def _brackets(
     # A bracket is judged against the terms that must cancel in it, so units do not matter.
     slack = jnp.sqrt(jnp.finfo(terms.dtype).eps) * (terms + jnp.nanmean(terms[:5], 0))
     wrong = jnp.abs(brackets) > slack
-    first = jnp.take_along_axis(brackets, jnp.argmax(wrong, 0)[None], 0)[0]
-    return first, wrong.any(0)
+    is_first = jnp.arange(len(wrong))[:, None, None] == jnp.argmax(wrong, 0)
+    return jnp.where(is_first, brackets, 0).sum(0), wrong.any(0)

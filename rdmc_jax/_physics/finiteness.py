@@ -10,7 +10,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
-from .._capture import TracedFunction, compiled, known
+from .._capture import TracedFunction, as_numpy, compiled
 from .._core import Flag, Point, Scalar, Times, joined
 
 # How many stretches in which a drive is not finite are tried on the function itself.
@@ -82,7 +82,9 @@ def require_defined(functions: Mapping[str, TracedFunction], x: Point, ts: Times
     """
     for name, function in functions.items():
         if function.is_timed and _first_undefined(function, x, 0 * ts) == np.inf:
-            _require_never(name, float(known(function.time_at(_first_undefined(function, x, ts)))))
+            _require_never(
+                name, float(as_numpy(function.time_at(_first_undefined(function, x, ts))))
+            )
 
 
 def _require_never(name: str, undefined: float) -> None:

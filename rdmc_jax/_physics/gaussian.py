@@ -10,7 +10,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Float
 
 from .. import _checks as checks
-from .._capture import compiled, known, on_host
+from .._capture import compiled, known, on_host, on_host_if_short
 from .._core import Flag, Half, Lanes, Matrix, Normals, Numbers, Point, Points, Scalar
 from .maps import MOST_DENSE_DOF, Factor, ModeWise, written_out
 from .state import Starts, State, Subspace, require_one
@@ -122,7 +122,7 @@ class _Factors(NamedTuple):
     log_volume: Scalar
 
 
-@compiled()
+@on_host_if_short
 def _factorised(state: Gaussian) -> _Factors:
     return _Factors(state.centroid, state.factor_map, state.whitening_map, state.log_volume)
 

@@ -21,12 +21,13 @@ from .._capture import (
     at_each,
     capture,
     capture_composed,
-    compiled,
     degree,
     entries_read,
+    on_host_if_short,
     possibly,
     require_gradient,
     with_typical_numbers,
+    without_gradient,
 )
 from .._core import (
     Batch,
@@ -46,6 +47,8 @@ from .local_jumps import parted
 from .lone_spins import warn_of_few_spins
 from .sequences import Sequence
 from .terms import generated
+
+_NUMBERS_AT_ONCE = 2**16
 
 
 class Lindblad(eqx.Module):
@@ -166,10 +169,9 @@ def _damping_of(jumps: TracedFunction, hbar: Scalar) -> Damping | None:
         return None
     if (typical := with_typical_numbers(jumps)) is None:
         return None
-    with jax.ensure_compile_time_eval():
-        if not _only_damps(typical):
-            return None
-    fits = typical is jumps or _only_damps(lax.stop_gradient(jumps))
+    if not _only_damps(typical):
+        return None
+    fits = typical is jumps or _only_damps(without_gradient(jumps))
     if not possibly(fits):
         return None
     return _read_off(jumps, hbar, fits)
@@ -187,7 +189,7 @@ def _images(
     return Damping(drift, _move(jumps, hbar, Batch(y), 0.0, Parts(*slopes)).y), (L, slopes)
 
 
-@compiled()
+@on_host_if_short
 def _read_off(jumps: TracedFunction, hbar: Scalar, fits: Flag | bool) -> Damping:
     """Read off the damping, or NaN unless it `fits`. p and q are read apart, as one may hide."""
     apart = as_coordinates(jnp.repeat(jnp.eye(2), jumps.dof, 0))
@@ -196,7 +198,7 @@ def _read_off(jumps: TracedFunction, hbar: Scalar, fits: Flag | bool) -> Damping
     return Damping(*(Coordinates(poison * each.p[:, :1], poison * each.q[:, 1:]) for each in both))
 
 
-@compiled()
+@on_host_if_short
 def _only_damps(jumps: TracedFunction) -> Flag:
     """Whether a coordinate that is 0 feels no drift, and shares no noise, whatever the others are.
 
@@ -226,7 +228,8 @@ def _only_damps(jumps: TracedFunction) -> Flag:
 
         return jnp.stack(list(map(is_rounding, *_images(jumps, one, y)))).all()
 
-    return lax.map(stays_empty, jnp.arange(2 * bits + 1)).all()
+    at_once = max(_NUMBERS_AT_ONCE // dof, 1)
+    return lax.map(stays_empty, jnp.arange(2 * bits + 1), batch_size=at_once).all()
 
 
 class Jumps(NamedTuple):

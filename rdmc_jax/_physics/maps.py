@@ -4,10 +4,10 @@ from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from .._core import Half, Matrix, require_memory
+from .._capture import xp
+from .._core import AnyArray, Half, Matrix, require_memory
 
 _Vectors = Float[Array, "n *k"]
 # Past this D, a state that is given by a diagonal is kept as one, and gets no frame unasked.
@@ -33,9 +33,9 @@ class ModeWise(NamedTuple):
         return self._replace(pq=self.qp, qp=self.pq)
 
     def __matmul__(self, vectors: _Vectors) -> _Vectors:
-        p, q = jnp.split(vectors, 2)
+        p, q = xp.split(vectors, 2)
         pp, pq, qp, qq = (entry.reshape(-1, *[1] * (vectors.ndim - 1)) for entry in self)
-        return jnp.concatenate([pp * p + pq * q, qp * p + qq * q])
+        return xp.concatenate([pp * p + pq * q, qp * p + qq * q])
 
     def diagonal(self) -> Float[Array, " n"]:
         return jnp.concatenate([self.pp, self.qq])
@@ -52,16 +52,14 @@ class ModeWise(NamedTuple):
 
 
 class Turned(NamedTuple):
-    """factor @ Q, where Q is the product of the reflections 1 - v v^T in the columns v."""
+    """factor @ Q, for the rotation Q = 1 - left right^T."""
 
     factor: ModeWise
-    normals: Float[Array, "n k"]
+    left: Float[AnyArray, "n k"]
+    right: Float[AnyArray, "n k"]
 
     def __matmul__(self, vectors: _Vectors) -> _Vectors:
-        # Schreiber and Van Loan's compact form takes all the reflections at once.
-        V = self.normals
-        shares = solve_triangular(V.T @ V, V.T @ vectors, unit_diagonal=True)
-        return self.factor @ (vectors - V @ shares)
+        return self.factor @ (vectors - self.left @ (self.right.T @ vectors))
 
 
 Factor: TypeAlias = Matrix | ModeWise

@@ -6,13 +6,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
+from .. import _checks as checks
 from .._capture import (
     TracedFunction,
     along,
+    as_numpy,
     compiled,
     has_branch_points,
     has_forward_mode,
-    known,
+    on_host,
     promised_values,
     promises_real,
     variation,
@@ -45,21 +47,21 @@ def require_real(
     share, t, has_real_slope = _checked(
         *lax.stop_gradient((function, changes, state, ends, schedule))
     )
-    if known(share) is None:
-        return (share == 0) & has_real_slope
-    if share > 0 or not has_real_slope:
-        when = f" at t = {float(known(function.time_at(t))):g}" * function.is_timed
+
+    def message() -> str:
+        when = f" at t = {float(as_numpy(function.time_at(t))):g}" * function.is_timed
         cause = (
             f"its imaginary part is {float(share):.2g} of its size{when}"
             if share > 0
             else "a change in a number that is being differentiated gives it an imaginary part"
         )
-        raise ValueError(
+        return (
             f"The function of the amplitudes in {name} must be real, but {cause}. Write "
             "each term's conjugate too. For a loss or a gain, use rd.lindblad. In a gas, the "
             "coupling must be Hermitian and g symmetric."
         )
-    return True
+
+    return checks.ensure(~(on_host(share) > 0) & on_host(has_real_slope), message)
 
 
 @compiled()

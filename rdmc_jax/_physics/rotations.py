@@ -21,7 +21,6 @@ from .._capture import (
     TracedFunction,
     compiled,
     has_fixed_curvature,
-    kept_static,
     largest_array,
     products_between,
 )
@@ -127,7 +126,7 @@ def split_by_axis(H: TracedFunction) -> Split | None:
     if 2 * H.spins != H.dof:
         return None
     groups = np.repeat(np.eye(3, 4, dtype=bool)[:, [1, 3, 0, 2]], H.spins, 1)
-    found = kept_static(f"axes {H.program.digest.hex()}", lambda: products_between(H, groups))
+    found = products_between(H, groups)
     if found is None or np.any(found[1] & ~np.eye(3, dtype=bool)):
         return None
     axes, is_coupled = np.flatnonzero(found[0]).tolist(), found[1].diagonal()

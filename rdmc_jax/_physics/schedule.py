@@ -263,6 +263,29 @@ def _trimmed(schedule: Schedule, may_jump: bool) -> Schedule:
     return schedule._replace(breaks=trimmed(breaks), mesh=mesh)
 
 
+def trimmed_like(own: Schedule, other: Schedule, may_jump: bool) -> tuple[Schedule, Condition]:
+    """Trim a traced schedule to the sizes of another, and return whether only padding was lost."""
+    if known(own.usable) is not None:
+        return own, True
+    lost = []
+
+    def trimmed(times: Breaks, size: int) -> Breaks:
+        lost.append(jnp.isfinite(times[size:]).any())
+        return times[:size]
+
+    breaks, mesh = own.breaks, own.mesh
+    if mesh is not None:
+        centres = trimmed(mesh.centres, len(other.mesh.centres) if other.mesh else 0)
+        stops = other.mesh and trimmed(mesh.stops, len(other.mesh.stops))
+        mesh = other.mesh and mesh._replace(centres=centres, stops=cast(Breaks, stops))
+    if breaks is not None and other.breaks is not None:
+        breaks = trimmed(breaks, len(other.breaks))
+    elif breaks is not None and not (may_jump or own.listed is not None):
+        trimmed(breaks, 2)  # These are the two ends.
+        breaks = None
+    return own._replace(breaks=breaks, mesh=mesh), ~jnp.array(lost, bool).any()
+
+
 @compiled("kinds", "room")
 def _scanned(
     functions: list[TracedFunction],
@@ -350,7 +373,9 @@ def _scanned(
     varied = jnp.min(each[:, count:] / shares[:, None], initial=jnp.inf)
     values = scan[:, 0]
     peaks = grid[jnp.r_[jnp.argmin(scales / shares), jnp.argmax(values, 0), jnp.argmin(values, 0)]]
-    bad = bad_times(still, x, grid, is_finite, poles, margin)
+    bad = BadTimes(*jnp.full((2, len(still)), jnp.inf))
+    if breaks is not None:  # Any other drive can only overflow, which its trajectories show.
+        bad = bad_times(still, x, grid, is_finite, poles, margin)
     faults = _Faults(bad, ~complete, too_many_roots, too_short)
     usable = is_seen & complete & ~too_many_roots & jnp.isinf(too_short)
     usable &= jnp.isinf(jnp.stack(bad)).all()

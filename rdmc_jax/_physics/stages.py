@@ -22,6 +22,7 @@ from jaxtyping import Array, ArrayLike, Int, PyTree
 from .. import _checks as checks
 from .._capture import (
     TracedFunction,
+    as_numpy,
     at_each,
     capture,
     capture_composed,
@@ -29,7 +30,6 @@ from .._capture import (
     in_layout_of,
     is_differentiated,
     is_traced,
-    known,
     on_device,
     on_host,
     repeat,
@@ -167,10 +167,11 @@ class Stages(eqx.Module):
         kinds, weights = [], []
         for number, kind in enumerate(self.kinds):
             if kind.is_kick == kicks:
-                is_own = self.kind_of == number
-                rows = np.arange(1 + int(self.row_of[is_own].max()))[:, None]
+                (own,) = np.nonzero(self.kind_of == number)
+                by_row = shares[own[np.argsort(self.row_of[own])]]
+                sums = xp.cumsum(by_row)[np.cumsum(np.bincount(self.row_of[own])) - 1]
                 kinds.append(kind)
-                weights.append(((self.row_of == rows) & is_own) * 1.0 @ shares)
+                weights.append(xp.diff(sums, prepend=0))
 
         def means(p: Half, q: Half, t: ArrayLike = 0.0) -> list[PyTree[Array]]:
             def mean(kind: Kind, weights: AnyArray) -> PyTree[Array]:
@@ -211,11 +212,11 @@ class Stages(eqx.Module):
         is_inside = (times.min() >= 0) & (times.max() <= longest)
 
         def message() -> str:
-            first = 0.0 if self.start is None else known(self.start)
+            first = 0.0 if self.start is None else as_numpy(self.start)
             return (
                 f"ts must lie within the sequence, from {first:g} to "
-                f"{first + known(durations.sum()):g}, but they run from "
-                f"{first + known(times.min()):g} to {first + known(times.max()):g}."
+                f"{first + as_numpy(durations.sum()):g}, but they run from "
+                f"{first + as_numpy(times.min()):g} to {first + as_numpy(times.max()):g}."
             )
 
         return checks.ensure(is_inside & (durations.min() >= 0), message)

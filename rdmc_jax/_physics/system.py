@@ -19,12 +19,12 @@ from .. import _checks as checks
 from .._capture import (
     TracedFunction,
     at_each,
-    compiled,
     degree,
     fields,
     is_polynomial,
-    kept,
+    may_break,
     on_host,
+    on_host_if_short,
     repeat,
     stacked,
     values,
@@ -53,7 +53,15 @@ from .local_bath import Bath
 from .lone_spins import warn_of_few_in_a_cavity
 from .own_products import as_operator
 from .rotations import split_by_axis
-from .schedule import Schedule, extremes, probe_times, schedule_of, start_of, with_narrow_pieces
+from .schedule import (
+    Schedule,
+    extremes,
+    probe_times,
+    schedule_of,
+    start_of,
+    trimmed_like,
+    with_narrow_pieces,
+)
 from .sequences import Sequence
 from .stages import StageMove, Stages, captured_kick, not_set_out, set_out
 from .state import Starts, State
@@ -202,8 +210,13 @@ class System(eqx.Module):
         owner = self.stages or self.split
         return owner.check if owner else None
 
-    def scheduled(self, ts: Times, breaks: Numbers | None, start: Starts) -> "System":
-        """Scan any drive over these times. This raises if it cannot be followed from `start`."""
+    def scheduled(
+        self, ts: Times, breaks: Numbers | None, start: Starts, schedule: Schedule | None = None
+    ) -> "System":
+        """Scan any drive over these times, unless its `schedule` is given.
+
+        This raises if the drive cannot be followed from `start`.
+        """
         any_given = any(np.size(leaf) for leaf in jax.tree.leaves(breaks))
         listed = checks.vector("breaks", breaks) if any_given else None
         system = dataclasses.replace(self, stages=self.stages and self.stages.for_times(ts))
@@ -215,20 +228,26 @@ class System(eqx.Module):
             rule = "be None unless H depends on time, through a required third parameter named t"
             checks.require(listed is None, "breaks", rule, breaks)
             return system
+        if schedule is not None:
+            return dataclasses.replace(system, schedule=schedule)
         if listed is not None and (first := start_of(self._stepped.values())) is not None:
             listed = checks.vector("breaks", on_host(listed) - on_host(first))
         # A pulse in a discarded imaginary part must be found too, so that it can be refused.
         functions = {name: function.as_written for name, function in self._stepped.items()}
         listed, had_hidden = with_narrow_pieces(listed, functions.values(), ts)
         x = _typical_point(without_gradient(start))
-        # Keeping the times too has the scan run again if they are differentiated.
-        schedule, _ = kept(
-            "schedule",
-            lambda: (schedule_of(functions, extremes(ts), listed, x), ts),
-        )
+        schedule = schedule_of(functions, extremes(ts), listed, x)
         return dataclasses.replace(
             system, schedule=schedule._replace(had_hidden=np.array(had_hidden))
         )
+
+    def within(self, planned: Schedule | None) -> tuple["System", Condition]:
+        """Give a traced schedule only the room that a plan's has, and say whether that will do."""
+        if self.schedule is None or planned is None:
+            return self, True
+        may_jump = any(may_break(each) for each in self._stepped.values() if each.is_timed)
+        schedule, fits = trimmed_like(self.schedule, planned, may_jump)
+        return dataclasses.replace(self, schedule=schedule), fits
 
     def time_at(self, t: Scalar) -> Scalar:
         """The time that a drive is given when the clock reads t."""
@@ -338,7 +357,7 @@ def with_clocks_like(batch: Batch, h: Array) -> Batch:
     return batch._replace(t=t, window=window)
 
 
-@compiled()
+@on_host_if_short
 def _typical_point(start: Starts) -> Point:
     """Pick a point away from the centre, where a symmetry could make a term vanish."""
     return start.points(probe_normals(1, start.sampled_dims).T)[:, 0]

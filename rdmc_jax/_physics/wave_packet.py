@@ -128,8 +128,9 @@ def coherent_state(
         angle = checks.vector("phases", 0.0 if phases is None else phases)
         rule = f"be one number or one for each of the {len(n)} occupations"
         checks.require(len(angle) in (1, len(n)), "phases", rule, angle)
-        z = jnp.sqrt(n) * jnp.exp(1j * angle)
-    x = checks.vector("z", z, complex) * jnp.sqrt(2 * checks.positive("hbar", hbar))
+        z = xp.sqrt(n) * xp.exp(1j * on_host(angle))
+    unit = xp.sqrt(2 * on_host(checks.positive("hbar", hbar)))
+    x = on_host(checks.vector("z", z, complex)) * unit
     return WavePacket(x.imag, x.real, hbar=hbar)
 
 

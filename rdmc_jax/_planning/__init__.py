@@ -5,12 +5,12 @@
 """
 
 from .auto import Auto
-from .mean_error import plan_with
-from .method import Full, Method, Pilot, Request
+from .mean_error import FEWEST_PLANNED
+from .method import Decided, Full, Method, Pilot, Request, method_described
 from .orbit import central_orbit, linearised_orbit, lyapunov_exponents, stability_matrix, trajectory
 from .phase import fitted_to_phase
-from .problem import Captured, Problem, Quantity, Sampling, captured_for, captured_observable, pose
-from .rounding import in_single
-from .routes import ClosedForm, Plan, PlanChoice, Route, open_routes
+from .planner import Planned, adapt_plan, follow_plan, make_plan, misfits
+from .problem import Problem, Quantity, Sampling, captured_for, captured_observable, pose
+from .routes import ClosedForm, Recipe, Route, Routes, open_routes
 from .solver_choice import SolverArgument, pick_solver
 from .steps import packet_dynamics

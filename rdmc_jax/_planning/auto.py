@@ -1,18 +1,16 @@
 """The default method: picks the unbiased way that needs the fewest trajectories."""
 
-import dataclasses
+from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import ClassVar, cast
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Float
 
-from .._capture import is_differentiated, on_host, possibly, surely, xp
-from .._core import AnyArray, PhaseFunction, Table, Times, activity
+from .._capture import is_differentiated, is_traced, on_device, on_host, surely, xp
+from .._core import PhaseFunction, Table, Times, activity
 from .._kernel import (
     Centre,
     DensityAlongFlow,
@@ -36,18 +34,17 @@ from .._physics import (
     Subspace,
     as_constants,
 )
-from .._results import Choice
-from .mean_error import for_comparing_samplers, with_budgeted_step
-from .method import Method, Request
+from .._results import Plan, Ranking
+from .mean_error import for_comparing_samplers
+from .method import Decided, Method, Request
 from .problem import Problem
-from .ranking import FEW_DOF, Ranking, affordable_ranking, unranked
-from .routes import ClosedForm, Plan, PlanChoice, Route
+from .ranking import FEW_DOF, affordable_ranking, directions_of
+from .routes import ClosedForm, Recipe, Routes
 
 # A run needs this many blocks to pay for a pilot, which itself takes two or more.
 _BLOCKS_FOR_A_PILOT = 8
 # No frame could give Sobol points such a gain, at the default size of a run.
 _BEYOND_A_FRAME = 1e3
-_Gain = Float[AnyArray, ""]
 # Below this D the density's second moment is under 2.4, and Sobol points do best undivided.
 _MANY_MODES = 4
 
@@ -65,7 +62,8 @@ class Auto(Method):
 
     Unless `ode_tol` or `solver` is given, the step is as long as the sampling error allows.
 
-    The choice does not depend on the key.
+    The choice does not depend on the key. Under jit or vmap with no `plan`, it takes Sobol points
+    and no frame.
 
     Args:
         constants: conserved, commuting functions I(p, q) beside H. Their gradients start the search
@@ -75,6 +73,8 @@ class Auto(Method):
         >>> method = rd.Auto()  # This is the same as giving no method.
     """
 
+    lengthens_step: ClassVar[bool] = True
+
     constants: tuple[PhaseFunction, ...] = eqx.field(static=True)
 
     def __init__(self, constants: ConstantsArgument = ()) -> None:
@@ -83,84 +83,61 @@ class Auto(Method):
     def usual_sampler(self, problem: Problem) -> Sampler:
         return Orthogonal() if problem.alpha.signs else super().usual_sampler(problem)
 
-    def plan(self, problem: Problem, request: Request) -> PlanChoice:
-        alpha, quantity, dims = problem.alpha, problem.quantity, 2 * problem.alpha.dof
-        if not isinstance(alpha, FactoredGaussian):
-            mean = _mean_plan(problem, request)
-            plan = Plan(mean.ensemble, alpha.sampled_dims)
-            chosen = mean.chosen._replace(orthogonal=isinstance(request.sampler, Orthogonal))
-            return _with_step(plan, chosen, request, mean.variance)
-        if problem.system.is_linear and quantity.exact_if_linear and not alpha.is_matrix_free:
-            centroid = Subspace(alpha.centroid, jax.device_put(np.zeros((dims, 0))))
-            integrand = quantity.linear_integrand(alpha)
-            exact = Ensemble(problem.dynamics, problem.ts, centroid, integrand, Centre())
-            return _with_step(Plan(exact, 0), Choice(exact=True), request)
+    def decide(self, problem: Problem, plan: Plan, request: Request) -> Decided:
+        alpha, quantity = problem.alpha, problem.quantity
         variance: Table | float = np.nan
-        if quantity.is_overlap:
-            ranking = affordable_ranking(problem, request)
-            plan, chosen = _overlap_plan(problem, ranking, request)
+        is_exact = plan.made_for["closed form"] and isinstance(alpha, Gaussian)
+        is_mixed = quantity.is_overlap and alpha.dof >= _MANY_MODES and request.sampler.is_random
+        plan = replace(plan, route="exact" if is_exact else "mixture" if is_mixed else "sampled")
+        enough = request.samples >= _BLOCKS_FOR_A_PILOT * Spherical.block(alpha.sampled_dims)
+        if is_exact or is_traced(problem):  # A frame and a choice of sampler only save time.
+            pass
+        elif enough and _has_a_choice(problem, request):
+            plan, variance = _piloted(problem, plan, request)
         else:
-            mean = _mean_plan(problem, request)
-            plan, ranking, chosen, variance = (
-                Plan(mean.ensemble, dims),
-                mean.ranking,
-                mean.chosen,
-                mean.variance,
+            plan = replace(plan, ranking=affordable_ranking(problem, request))
+        routes = self.routes(problem, plan, request)
+        integrand = cast(Ensemble, routes.first.ensemble).integrand
+        along_flow = isinstance(integrand, DensityAlongFlow) and integrand.stride > 0
+        return Decided(replace(plan, along_flow=along_flow), problem, routes, variance)
+
+    def routes(self, problem: Problem, plan: Plan, request: Request) -> Routes:
+        alpha, sampler = problem.alpha, request.sampler
+        if plan.route == "exact":
+            centroid = Subspace(alpha.centroid, on_device(np.zeros((2 * alpha.dof, 0))))
+            integrand = problem.quantity.linear_integrand(problem.packet)
+            return Routes.only(
+                Ensemble(problem.dynamics, problem.ts, centroid, integrand, Centre())
             )
-        valid = problem.constants_hold(ranking.nodes)
-        choice = _with_step(plan, chosen._replace(ranked=ranking.found), request, variance)
-        return choice._replace(valid=valid)
+        if plan.route == "mixture":
+            return Routes.only(_from_mixture(problem, plan.ranking, sampler))
+        if problem.quantity.is_overlap:
+            return Routes.only(_overlap(problem, plan.ranking, sampler))
+        # The winner keeps the pilot's form, so their trajectories share a program.
+        if _has_a_choice(problem, request):
+            is_spherical = plan.sampler == "Spherical"
+            sampler = SobolOrSpherical.won_by(is_spherical)
+            if is_traced(problem) or (alpha.is_matrix_free and not surely(plan.gain > 0)):
+                sampler = sampler.specialised()
+        return Routes.only(_along(plan.ranking, problem, sampler))
 
 
-def _with_step(
-    plan: Plan, chosen: Choice, request: Request, variance: Table | float = np.nan
-) -> PlanChoice:
-    ensemble, step_error = plan.ensemble, None
-    # A grid has no standard error for the step to follow.
-    if ensemble is not None and request.step_is_open and request.sampler.is_random:
-        ensemble, chosen, step_error = with_budgeted_step(ensemble, chosen, request, variance)
-    route = Route(True, lambda: plan._replace(ensemble=ensemble))
-    return PlanChoice([route], chosen=chosen, step_error=step_error)
+def _has_a_choice(problem: Problem, request: Request) -> bool:
+    """Whether a pilot could pick the sampler.
+
+    Where a few trajectories hold the sum, its variance is far too small, and most so for the worst
+    way of sampling.
+    """
+    quantity = problem.quantity
+    is_steady = not (quantity.has_heavy_tails or quantity.is_overlap or problem.system.is_open)
+    return request.sampler_is_open and problem.alpha.may_suit_spherical and is_steady
 
 
-class _MeanPlan(NamedTuple):
-    ensemble: Ensemble
-    ranking: Ranking
-    chosen: Choice
-    # The variance for one point of the spherical rule if the pilot picked that, and else NaN.
-    variance: Table | float
-
-
-def _mean_plan(problem: Problem, request: Request) -> _MeanPlan:
-    """Plan a mean. A pilot picks aligned Sobol points or the spherical rule."""
-    alpha, chosen = problem.alpha, request.earlier or Choice()
-    dims = alpha.sampled_dims
-    variance: Table | float = np.nan
-    if problem.quantity.has_heavy_tails or not alpha.may_suit_spherical:
-        request = request._replace(sampler_is_open=False)
-    enough = request.samples >= _BLOCKS_FOR_A_PILOT * Spherical.block(dims)
-    if request.sampler_is_open and request.earlier is None and enough:
-        ranking, gain, variance = _piloted(problem, request)
-        chosen = Choice(gain=gain, spherical=gain > _gain_to_win(dims))
-        variance = xp.where(chosen.spherical, variance, np.nan)
-    else:
-        ranking = affordable_ranking(problem, request)
-    # The winner stays in the pilot's program, so an eager call needs one for any number of samples.
-    sampler: Sampler = SobolOrSpherical.won_by(chosen.spherical)
-    if not request.is_eager and surely(chosen.spherical):
-        sampler = Spherical()
-    elif not request.is_eager and not possibly(chosen.spherical):
-        sampler = request.sampler
-    if not request.sampler_is_open or (alpha.is_matrix_free and surely(chosen.gain == 0)):
-        sampler = request.sampler
-    return _MeanPlan(_along(ranking, problem, sampler), ranking, chosen, variance)
-
-
-def _piloted(problem: Problem, request: Request) -> tuple[Ranking, _Gain, Table]:
+def _piloted(problem: Problem, plan: Plan, request: Request) -> tuple[Plan, Table | float]:
+    """Pick aligned Sobol points or the spherical rule. If the latter, return its variance too."""
     alpha, dims = problem.alpha, problem.alpha.sampled_dims
-    is_cheap = alpha.dof <= FEW_DOF or not isinstance(alpha, Gaussian)
 
-    def pilot(ranking: Ranking, count: int) -> Sums:
+    def pilot(ranking: Ranking | None, count: int) -> Sums:
         both = _along(ranking, problem, SobolOrSpherical())
         with activity("running a pilot, to pick the sampler"):
             return request.run_pilot(
@@ -168,27 +145,23 @@ def _piloted(problem: Problem, request: Request) -> tuple[Ranking, _Gain, Table]
             )
 
     # A large system first tries to do without a frame, which the spherical rule has no use for.
-    ranking = affordable_ranking(problem, request) if is_cheap else unranked(problem.packet)
+    ranking = affordable_ranking(problem, request) if alpha.dof <= FEW_DOF else None
     first = pilot(ranking, SobolOrSpherical.pilot_size(dims))
-    gain, variance = spherical_gain(first), spherical_variance(first)
-    frameless = gain > _BEYOND_A_FRAME
-    if is_cheap or surely(frameless):
-        return ranking, gain, variance
-    framed = affordable_ranking(problem, request)
-    stands = frameless | (gain <= _gain_to_win(dims)) | (on_host(framed.found) == 0)
-    if not surely(stands):
-        second = SobolOrSpherical.with_sobol_rerun(first, partial(pilot, framed))
-        gain = xp.where(stands, gain, spherical_gain(second))
-    if possibly(frameless):
-        plain = ranking._replace(nodes=framed.nodes)
-        framed = jax.tree.map(lambda a, b: jnp.where(frameless, a, b), plain, framed)
-    return framed, gain, variance
+    gain = spherical_gain(first)
+    if alpha.dof > FEW_DOF and gain <= _BEYOND_A_FRAME:
+        ranking = affordable_ranking(problem, request)
+        if ranking is not None and gain > _gain_to_win(dims):
+            gain = spherical_gain(SobolOrSpherical.with_sobol_rerun(first, partial(pilot, ranking)))
+    plan = replace(plan, ranking=ranking, gain=gain)
+    if gain <= _gain_to_win(dims):
+        return plan, np.nan
+    return replace(plan, sampler="Spherical"), spherical_variance(first)
 
 
-def _along(ranking: Ranking, problem: Problem, sampler: Sampler) -> Ensemble:
-    if not isinstance(problem.alpha, Gaussian):
-        return problem.sampled(problem.alpha.as_starts(), sampler)
-    return problem.sampled(Subspace(problem.alpha.centroid, ranking.directions), sampler)
+def _along(ranking: Ranking | None, problem: Problem, sampler: Sampler) -> Ensemble:
+    if not isinstance(alpha := problem.alpha, Gaussian):
+        return problem.sampled(alpha.as_starts(), sampler)
+    return problem.sampled(Subspace(alpha.centroid, directions_of(alpha, ranking)), sampler)
 
 
 def _gain_to_win(dims: int) -> float:
@@ -200,39 +173,28 @@ def _gain_to_win(dims: int) -> float:
     return max(200 / dims, 3.0)
 
 
-def _overlap_plan(problem: Problem, ranking: Ranking, request: Request) -> tuple[Plan, Choice]:
-    """Plan an overlap, with no pilot.
-
-    Where a few trajectories hold the sum, a pilot's variance is far too small, and most so for the
-    worst way of sampling.
-    """
-    alpha, ts, sampler = problem.packet, problem.ts, request.sampler
-    if alpha.dof >= _MANY_MODES and sampler.is_random:
-        return _from_mixture(problem, ranking, sampler), Choice(mixture=True)
-    ensemble = problem.sampled(Subspace(alpha.centroid, ranking.directions), sampler)
+def _overlap(problem: Problem, ranking: Ranking | None, sampler: Sampler) -> Ensemble:
+    alpha, ensemble = problem.packet, _along(ranking, problem, sampler)
     if problem.score or sampler.independent_points or not problem.system.conserves_energy:
-        return Plan(ensemble, 2 * alpha.dof), Choice()
-    stride = flow_stride(problem.system.H, alpha, ts)
-    # An eager call keeps the one program for any times.
-    if possibly(stride != 0) or request.is_eager:
-        beta = problem.quantity.target()
-        is_beta = problem.quantity.returns and beta.periods is None
-        along = DensityAlongFlow(beta, None if is_beta else _unwrapped(alpha, beta), stride)
-        ensemble = dataclasses.replace(ensemble, integrand=along)
-    return Plan(ensemble, 2 * alpha.dof), Choice(along_flow=stride > 0)
+        return ensemble
+    beta, stride = problem.quantity.target(), flow_stride(problem.system.H, alpha, problem.ts)
+    is_beta = problem.quantity.returns and beta.periods is None
+    along = DensityAlongFlow(beta, None if is_beta else _unwrapped(alpha, beta), stride)
+    return replace(ensemble, integrand=along)
 
 
-def _from_mixture(problem: Problem, ranking: Ranking, sampler: Sampler) -> Plan:
+def _from_mixture(problem: Problem, ranking: Ranking | None, sampler: Sampler) -> Recipe:
     alpha, beta = problem.packet, problem.quantity.target()
-    variances = mixture_variances(alpha, beta, ranking.growth)
-    mixture = Mixture(alpha.centroid, ranking.directions, variances)
+    growth = np.zeros(2 * alpha.dof) if ranking is None else ranking.growth
+    variances = mixture_variances(alpha, beta, on_device(growth))
+    mixture = Mixture(alpha.centroid, directions_of(alpha, ranking), variances)
     if problem.score:
         mixture = lax.stop_gradient(mixture)
     integrand = ReweightedDensity(beta, mixture, alpha if problem.score else None)
     ensemble = Ensemble(problem.dynamics, problem.ts, mixture, integrand, sampler)
     is_known = problem.quantity.returns and not problem.system.kicks  # One may come at the start.
     start = _purity_at_start(alpha, problem.ts) if is_known else None
-    return Plan(ensemble, 2 * alpha.dof, start)
+    return Recipe(ensemble, 2 * alpha.dof, start)
 
 
 def _unwrapped(alpha: FactoredGaussian, beta: FactoredGaussian) -> FactoredGaussian:

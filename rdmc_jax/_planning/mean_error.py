@@ -19,7 +19,6 @@ from jaxtyping import ArrayLike, Int
 from .._capture import is_traced, jit_if_traced, on_host, without_gradient, xp
 from .._core import AnyArray, Condition, Number, Table, Times, activity
 from .._kernel import (
-    BlockSampler,
     Dynamics,
     Ensemble,
     SolverFamily,
@@ -27,12 +26,11 @@ from .._kernel import (
     output_order,
     tolerance_from,
 )
-from .._results import ZERO_WITHIN, Choice
+from .._results import ZERO_WITHIN, Plan
 from .drift import landing_steps
-from .method import Method, Pilot, Request
+from .method import Decided, Method, Pilot, Request
 from .paired import Gap, gap_between, pilot_groups, pilot_size
 from .problem import Problem
-from .routes import PlanChoice, Route
 from .search import MOST_STEPS, Measure, Search, Trial, search_step
 
 # The step's error may be this share of the standard error. The aim is a fifth, but the pilot only
@@ -41,7 +39,7 @@ _SHARE_OF_STDERR = 1 / 7
 # That share holds for the root mean square over time. One time may have this many times more.
 _WORST_OF_TIMES = 3.0
 # A shorter run takes the step of one this long, and so begins as that one does.
-_FEWEST_PLANNED = 2**14
+FEWEST_PLANNED = 2**14
 # The error that the search tries first, on the scale of `ode_tol`.
 _COARSEST = 2.0**-13
 # A bound is mostly noise if less than this share of it is certain. A step may then be shortened by
@@ -64,7 +62,7 @@ class _ErrorTarget(NamedTuple):
     @classmethod
     def of(cls, request: Request, variance: Table | float) -> "_ErrorTarget":
         return cls(
-            float(max(request.samples, _FEWEST_PLANNED)), request.target_stderr or 0.0, variance
+            float(max(request.samples, FEWEST_PLANNED)), request.target_stderr or 0.0, variance
         )
 
 
@@ -196,7 +194,9 @@ class _ClosedMean(_Mean[_Closed]):
         last = search_step(self, effort, unknown).findings
         own, stepping = on_host(dynamics.tolerance), last.stepping
         loose = xp.clip(_TAIL * xp.maximum(stepping.error, last.drift), own, _LOOSEST)
-        if not self.pilot.reruns_hard:  # Then it cannot vouch for a run that adapts its steps.
+        if is_traced(
+            self.probe
+        ):  # Such a pilot reruns nothing, and cannot vouch for a run that does.
             untold = stepping.is_finest & (dynamics.all_hard | (last.drift > own))
             last = last._replace(bound=xp.where(untold, np.nan, last.bound))
         return last, xp.where(stepping.is_finest, own, loose)
@@ -308,51 +308,37 @@ def for_comparing_samplers(ensemble: Ensemble) -> Ensemble:
     return dataclasses.replace(ensemble, dynamics=_at(ensemble.dynamics, stepping, np.inf))
 
 
-def with_budgeted_step(
-    ensemble: Ensemble, chosen: Choice, request: Request, variance: Table | float = np.nan
-) -> tuple[Ensemble, Choice, Table | None]:
-    """Set a closed system's step, and bound its error. A resumed run keeps the step that it had."""
-    dynamics, bound = ensemble.dynamics, None
-    if (kept := request.earlier) is not None:
-        dynamics = dynamics.at_step(dynamics.flow.step, member=kept.grade, tolerance=kept.tolerance)
-        chosen = chosen.with_step(kept.grade, kept.order, kept.tolerance)
+def with_step_for_mean(
+    method: Method, problem: Problem, plan: Plan, request: Request
+) -> tuple[Decided, Table | None]:
+    """Let the method decide, and then fit the step to the mean if that is left open.
+
+    It returns a bound on the step's error too.
+    """
+    decided, is_open = method.decide(problem, plan, request), problem.system.is_open
+    # A grid has no standard error for the step to follow.
+    is_left = method.lengthens_step and request.step_is_open and request.sampler.is_random
+    if not (is_open or is_left):
+        return decided, None
+    probe = without_gradient(cast(Ensemble, decided.routes.first.ensemble))
+    probe, dynamics = (
+        dataclasses.replace(probe, sampler=probe.sampler.for_probing()),
+        problem.dynamics,
+    )
+    aim = _ErrorTarget.of(request, decided.variance)
+    if is_open:
+        step, bound = _searched(_NoisyMean(request.run_pilot, probe, aim, request.ode_tol))
+        dynamics = dynamics.at_step(step)
     else:
-        probe = without_gradient(ensemble)
-        sampler = probe.sampler.for_probing(shares_program=not is_traced(probe))
-        probe = dataclasses.replace(probe, sampler=sampler)
-        measure = _ClosedMean(
-            request.run_pilot, probe, without_gradient(_ErrorTarget.of(request, variance))
-        )
-        (stepping, bound, _), tolerance = _searched(measure)
-        if not ensemble.starts.sampled_dims:  # This needs no pilot, which jit may then drop.
+        (stepping, bound, _), tolerance = _searched(_ClosedMean(request.run_pilot, probe, aim))
+        if not probe.starts.sampled_dims:  # This needs no pilot, which jit may then drop.
             stepping = _cheapest_stepping(probe.dynamics, probe.ts, 0.0)
             tolerance = probe.dynamics.tolerance
         dynamics = _at(dynamics, stepping, tolerance)
-        chosen = chosen.with_step(stepping.member, stepping.order, tolerance)
-    return dataclasses.replace(ensemble, dynamics=dynamics), chosen, bound
-
-
-def plan_with(method: Method, problem: Problem, request: Request) -> PlanChoice:
-    """Return the method's own plan, at the step that any noise calls for."""
-    if not problem.system.is_open:
-        return method.plan(problem, request)
-    sampler = request.sampler
-    if isinstance(sampler, BlockSampler) or not sampler.is_random:
-        raise ValueError(
-            f"sampler must be rd.Sobol() or Random() with rd.lindblad, but got "
-            f"{type(sampler).__name__}, whose weights suit only a function of the start."
-        )
-    choice = method.plan(problem, request._replace(sampler_is_open=False, step_is_open=False))
-    if request.resumes:
-        return choice
-    plan, aim = choice.routes[0].build(), _ErrorTarget.of(request, np.nan)
-    ensemble = cast(Ensemble, plan.ensemble)
-    step, bound = _searched(
-        _NoisyMean(request.run_pilot, without_gradient(ensemble), aim, request.ode_tol)
-    )
-    ensemble = dataclasses.replace(ensemble, dynamics=ensemble.dynamics.at_step(step))
-    plan = plan._replace(ensemble=ensemble)
-    return choice._replace(routes=[Route(True, lambda: plan)], step_error=bound)
+    samples = int(aim.samples) if request.ode_tol is None else 0
+    plan = dataclasses.replace(decided.plan, samples=samples)
+    problem = problem._replace(dynamics=dynamics)
+    return Decided(plan, problem, method.routes(problem, plan, request)), bound
 
 
 def _expected_error(probe: Ensemble, variance: Table, aim: _ErrorTarget) -> Table:
@@ -366,5 +352,5 @@ def _expected_error(probe: Ensemble, variance: Table, aim: _ErrorTarget) -> Tabl
         given | (pilot_groups(probe) < 8), (variance + variance.mean(0)) / 2, variance
     )
     for_target = 4 * size * variance.max() / aim.target_stderr**2
-    samples = xp.fmin(aim.samples, xp.maximum(for_target, _FEWEST_PLANNED))
+    samples = xp.fmin(aim.samples, xp.maximum(for_target, FEWEST_PLANNED))
     return xp.sqrt(variance) * (size / samples) ** rate

@@ -2,16 +2,18 @@
 
 import abc
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import numpy as np
 
-from .._core import AnyArray, Description, PhaseFunction
+from .._core import AnyArray, Description, PhaseFunction, Table
 from .._kernel import Columns, Ensemble, Sampler, Sobol, Sums
-from .._results import Choice
+from .._results import Plan
+from .drift import Pilots
 from .problem import Problem, Quantity
-from .routes import PlanChoice
+from .routes import Routes
+from .solver_choice import SolverArgument
 
 
 class Pilot(eqx.Module):
@@ -19,8 +21,6 @@ class Pilot(eqx.Module):
 
     # The numbers that a trajectory adds at each time.
     columns: Columns = eqx.field(static=True)
-    # Whether a trajectory whose energy drifts is run again with adaptive steps.
-    reruns_hard: bool = eqx.field(static=True)
 
     @abc.abstractmethod
     def __call__(self, ensemble: Ensemble, count: int) -> Sums:
@@ -32,27 +32,40 @@ class Pilot(eqx.Module):
 
 
 class Request(NamedTuple):
-    """The settings of the run that a method is to plan."""
+    """The settings of the run that is to be planned."""
 
     sampler: Sampler
     # Whether the sampler is only the default, which the method may replace.
     sampler_is_open: bool
-    # Whether neither `ode_tol` nor `solver` was given.
-    step_is_open: bool
     samples: int
     target_stderr: float | None
     run_pilot: Pilot
-    # What was chosen for the run that is being resumed.
-    earlier: Choice | None
-    ode_tol: float | None = None
-    # Whether a checkpoint has the step already.
-    resumes: bool = False
-    # Whether the eager driver will run the plan. It shares compiled programs between calls.
-    is_eager: bool = True
+    ode_tol: float | None
+    solver: SolverArgument
+    is_single: bool
+    # Those that the step was found with, if they are in alpha's own widths.
+    pilots: Pilots | None = None
+
+    @property
+    def step_is_open(self) -> bool:
+        return self.ode_tol is None and self.solver is None
+
+
+class Decided(NamedTuple):
+    """A plan with a method's decisions in it, and what they make of the problem."""
+
+    plan: Plan
+    problem: Problem
+    routes: Routes
+    # The variance for one point, if a pilot has picked a sampler whose own pilot would be too long.
+    variance: Table | float = np.nan
 
 
 class Method(eqx.Module):
     """A way to plan a problem. A method holds no arrays, so it passes through jit as it is."""
+
+    # Whether a closed system's step follows the sampling error, unless the user has set it.
+    lengthens_step: ClassVar[bool] = False
 
     @property
     def conserved(self) -> tuple[PhaseFunction, ...]:
@@ -65,13 +78,25 @@ class Method(eqx.Module):
     def usual_sampler(self, problem: Problem) -> Sampler:
         return Sobol()
 
+    def decide(self, problem: Problem, plan: Plan, request: Request) -> Decided:
+        """Run any pilots, and put what they decide into the plan."""
+        return Decided(plan, problem, self.routes(problem, plan, request))
+
     @abc.abstractmethod
-    def plan(self, problem: Problem, request: Request) -> PlanChoice: ...
+    def routes(self, problem: Problem, plan: Plan, request: Request) -> Routes:
+        """Say what is to be run under a plan. This is pure, and runs no pilot."""
 
     def describe(self) -> Description:
         """The options as plain data. The constants are described with the problem."""
         options = {name: value for name, value in vars(self).items() if name != "constants"}
         return {"name": type(self).__name__, **options}
+
+
+def method_described(description: Description) -> Method:
+    """Make the method that `describe` gave this for, but without any constants or frame."""
+    options = {key: each for key, each in description.items() if not isinstance(each, list)}
+    name = options.pop("name")
+    return next(kind for kind in Method.__subclasses__() if kind.__name__ == name)(**options)
 
 
 class Full(Method):
@@ -87,6 +112,6 @@ class Full(Method):
         2
     """
 
-    def plan(self, problem: Problem, request: Request) -> PlanChoice:
+    def routes(self, problem: Problem, plan: Plan, request: Request) -> Routes:
         starts = problem.alpha.as_starts()
-        return PlanChoice.only(problem.sampled(starts, request.sampler, plain=True))
+        return Routes.only(problem.sampled(starts, request.sampler, plain=True))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._capture import TracedFunction, at_each, compiled, degree, kept
+from .._capture import TracedFunction, at_each, compiled, degree
 from .._core import (
     Batch,
     Coordinates,
@@ -95,12 +95,8 @@ def fitted_to_phase(
     dynamics: Dynamics, density: State, ends: Times, hbar: Scalar
 ) -> tuple[Dynamics, Turning]:
     """Shorten the step as the phase needs, and find how the linearised motion turns."""
-
-    def fitted() -> tuple[Scalar, Turning]:
-        step, findings = _step_for_phase(dynamics, density, ends, hbar)
-        return step, _turning(findings, density, ends, dynamics.flow.step, dynamics.all_hard)
-
-    step, turning = kept("phase", fitted)
+    step, findings = _step_for_phase(dynamics, density, ends, hbar)
+    turning = _turning(findings, density, ends, dynamics.flow.step, dynamics.all_hard)
     flow = dataclasses.replace(dynamics.flow, step=step)
     return dataclasses.replace(dynamics, flow=flow), turning
 
@@ -111,7 +107,7 @@ def _step_for_phase(
 ) -> tuple[Scalar, _Findings]:
     still, density, ends, hbar = lax.stop_gradient((dynamics, density, ends, hbar))
     flow, horizon = still.flow, horizon_of(ends)
-    normals, spans = pilot_starts(flow, density, ends)
+    normals, spans = pilot_starts(flow.solver, density, ends)
     if degree(flow.H) <= 2:  # Only the centroid's phase counts, and a saddle flings the rest afar.
         normals = 0 * normals
     start = flow.system.initial_batch(as_coordinates(density.points(jnp.asarray(normals))))

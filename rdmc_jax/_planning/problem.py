@@ -1,6 +1,7 @@
-"""The problem that a call poses: its quantity, and its physics with the step chosen."""
+"""The problem that a call poses: its quantity, and its physics."""
 
 import abc
+import contextlib
 from functools import partial
 from typing import TYPE_CHECKING, ClassVar, NamedTuple, Protocol, cast, runtime_checkable
 
@@ -12,12 +13,13 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from .. import _checks as checks
 from .._capture import (
     TracedFunction,
+    as_if_eager,
+    as_numpy,
     capture,
-    compiled,
-    kept,
-    known,
+    is_traced,
     on_cpu_if,
     on_host,
+    on_host_if_short,
     with_each_function,
     with_hbar,
     without_gradient,
@@ -25,6 +27,7 @@ from .._capture import (
 )
 from .._core import (
     AccuracyWarning,
+    AnyArray,
     Condition,
     Description,
     Number,
@@ -35,7 +38,7 @@ from .._core import (
     is_double,
     warn,
 )
-from .._kernel import Columns, Dynamics, Ensemble, Integrand, Sampler, Sobol
+from .._kernel import Columns, Dynamics, Ensemble, Integrand, Sampler, Sobol, Turning
 from .._physics import (
     Constants,
     FactoredGaussian,
@@ -59,10 +62,18 @@ from .._physics import (
     require_state,
     verify_constants,
 )
-from .._results import Band, BiasTest, Comparison, Corrections, describe_physics, measure_bias
+from .._results import (
+    Band,
+    BiasTest,
+    Comparison,
+    Corrections,
+    Flaw,
+    Flaws,
+    Plan,
+    describe_physics,
+    measure_bias,
+)
 from .routes import Route
-from .solver_choice import SolverArgument
-from .steps import packet_dynamics
 
 if TYPE_CHECKING:
     from .._reduction import Reduction, ReductionOptions
@@ -72,7 +83,7 @@ if TYPE_CHECKING:
 # second.
 _BLURRED, _BLURRED_OUT = 1e-3, 0.03
 # The search for a step follows so few trajectories that a GPU is slower at it, up to this D.
-_MOST_DOF_ON_CPU = 2**10
+MOST_DOF_ON_CPU = 2**10
 
 
 class Sampling(NamedTuple):
@@ -140,16 +151,23 @@ class Quantity(eqx.Module):
         """Raise unless the quantity suits these inputs. Under a trace, return whether it does."""
         return True
 
-    def with_dynamics(
-        self,
-        system: System,
-        alpha: State,
-        ts: Times,
-        ode_tol: float | None,
-        solver: SolverArgument,
-    ) -> tuple["Quantity", Dynamics]:
-        """Plan the steps. Return them after the quantity, which may have learnt from the pilots."""
-        return self, packet_dynamics(system, alpha, ts, ode_tol, solver)
+    def suited_to(self, system: System) -> tuple["Quantity", System]:
+        """Return the quantity and the system, each as the other needs it."""
+        return self, system
+
+    def pilot_state(self, alpha: State) -> State:
+        """The density that the trajectories start from, and so must be stepped well for."""
+        return alpha
+
+    def refined(
+        self, dynamics: Dynamics, alpha: State, ts: Times
+    ) -> tuple[Dynamics, Turning | None]:
+        """Shorten the step, if the quantity asks more of it than the energy does."""
+        return dynamics, None
+
+    def with_turning(self, turning: Turning | None, system: System, alpha: State) -> "Quantity":
+        """Take in what `refined` has found."""
+        return self
 
     def require_followed(self, dynamics: Dynamics) -> Condition:
         """Check what the pilot trajectories have met, as `require_suits` checks the inputs."""
@@ -221,9 +239,9 @@ class ChecksState(Protocol):
 
 
 class Problem(NamedTuple):
-    """A call's physics, checked and with its step chosen. A method turns it into a plan."""
+    """A call's physics, checked. It has no `dynamics` until it is planned."""
 
-    dynamics: Dynamics
+    system: System
     # If the energy is not conserved, the last of these is 0 and only holds its place.
     constants: Constants
     alpha: State
@@ -231,14 +249,24 @@ class Problem(NamedTuple):
     quantity: Quantity
     # Whether gradients differentiate alpha's density, and not the starting points.
     score: bool
-    # False where an eager call would have raised an error.
-    valid: Condition
+    flaws: Flaws
     clock: checks.Clock
     alphas_stand_in: State | None
+    # Whether the checks of the physics are left to the plan's owner, which makes them eagerly.
+    is_vouched_for: bool = False
+    dynamics: Dynamics = None  # type: ignore[assignment]
 
     @property
-    def system(self) -> System:
-        return self.dynamics.system
+    def stops(self) -> Times:
+        return self.quantity.stops(self.ts)
+
+    def with_dynamics(self, dynamics: Dynamics, turning: Turning | None) -> "Problem":
+        """Take the steps that have been planned, and check what their pilots met."""
+        quantity = self.quantity.with_turning(turning, self.system, self.alpha)
+        flaws = self.flaws | Flaw.NOT_FOLLOWED.unless(quantity.require_followed(dynamics))
+        flaws |= Flaw.NO_STEP.unless(dynamics.converged)
+        flaws |= Flaw.ROUNDING.unless(resolves_packet(dynamics.rounding, quantity))
+        return self._replace(quantity=quantity, flaws=flaws, dynamics=dynamics)
 
     @property
     def generators(self) -> Constants:
@@ -257,11 +285,11 @@ class Problem(NamedTuple):
         checks.require_type("alpha", self.alpha, Gaussian, rule)
         return cast(FactoredGaussian, self.alpha)
 
-    def constants_hold(self, nodes: Float[Array, "nodes n"]) -> Condition:
-        """Raise unless the constants hold along the orbit. Under a trace, return whether so."""
-        others = self.constants[:-1]
-        holds = partial(_constants_hold, others, self.system, nodes, self.alpha, self.ts)
-        return not others or kept("constants", holds)
+    def constants_hold(self, nodes: Float[AnyArray, "nodes n"]) -> Flaws:
+        """Raise unless the constants hold along the orbit. Under a trace, return any flaw."""
+        if self.is_vouched_for:
+            return 0
+        return _constants_hold(self.constants[:-1], self.system, nodes, self.alpha, self.ts)
 
     def describe(self) -> Description:
         """Describe the physics as plain data, which tells this job from any other."""
@@ -272,7 +300,7 @@ class Problem(NamedTuple):
             functions | self.quantity.functions, states, self.ts, schedule and schedule.listed
         )
         if self.clock.start is not None:
-            physics |= {"ts": known(self.clock.ts).tolist(), "start": float(self.clock.start)}
+            physics |= {"ts": as_numpy(self.clock.ts).tolist(), "start": float(self.clock.start)}
         if stages := self.system.stages:
             physics["sequence"] = stages.describe()
         return {"quantity": self.quantity.name, **self.quantity.options, **physics}
@@ -327,73 +355,86 @@ def pose(
     alpha: State,
     quantity: Quantity,
     ts: Numbers,
-    ode_tol: float | None = None,
-    solver: SolverArgument = None,
     score: bool = False,
     breaks: Numbers | None = None,
     start: ArrayLike = 0.0,
+    plan: Plan | None = None,
+    is_vouched_for: bool = False,
 ) -> Problem:
-    """Check the physics and choose the step."""
+    """Check the physics and scan any drive, unless the plan's owner has done that already."""
     if not is_double():
         warn("JAX is in float32, which loses accuracy. Set JAX_ENABLE_X64=1.", AccuracyWarning)
-    inputs = without_gradient((captured, alpha, quantity, ts, breaks, start))
-    with on_cpu_if(alpha.dof <= _MOST_DOF_ON_CPU, inputs):
-        clock = checks.Clock.of(ts, start)
+    inputs = captured, alpha, quantity, ts, breaks, start
+    with (
+        contextlib.nullcontext() if is_traced(inputs) else as_if_eager(),
+        on_cpu_if(alpha.dof <= MOST_DOF_ON_CPU, without_gradient(inputs)),
+    ):
+        clock, planned = checks.Clock.of(ts, start), None if plan is None else plan.schedule
         stand_in, alpha, others = alpha.stand_in, alpha.prepared(), captured.constants
         system = captured.system.starting_at(clock.start)
         quantity = quantity.prepared(alpha).starting_at(clock.start)
         times = quantity.stops(clock.elapsed)
-        valid = quantity.require_suits(system, alpha, times)
+        flaws = Flaw.UNSUITED.unless(quantity.require_suits(system, alpha, times))
         energy = _energy(*without_gradient((system.H, alpha)))
-        checks.require(xp.isfinite(energy), "H", "be finite at the centroid", energy)
-        system = system.scheduled(times, breaks, alpha)
-        valid = valid & system.require_covers(times)
-        valid = valid & kept(
-            "checks", partial(_functions_suit, system, others, quantity, alpha, times)
-        )
-        quantity, dynamics = quantity.with_dynamics(system, alpha, times, ode_tol, solver)
+        is_finite = checks.require(xp.isfinite(energy), "H", "be finite at the centroid", energy)
+        flaws |= Flaw.NOT_FINITE.unless(is_finite & xp.greater(alpha.hbar, 0))
+        system = system.scheduled(times, breaks, alpha, planned if is_vouched_for else None)
+        system, has_room = system.within(planned)
+        flaws |= Flaw.STALE.unless(has_room)
+        flaws |= Flaw.DRIVE.unless(system.schedule is None or system.schedule.usable)
+        flaws |= Flaw.OUTSIDE_SEQUENCE.unless(system.require_covers(times))
+        if not is_vouched_for:
+            flaws |= _functions_suit(system, others, quantity, alpha, times)
         constants = (*others, system.H if system.conserves_energy else no_constant(alpha.dof))
-        valid = valid & quantity.require_followed(dynamics)
-        valid = valid & on_host(dynamics.converged) & resolves_packet(dynamics.rounding, quantity)
+        quantity, system = quantity.suited_to(system)
+        elapsed = clock.elapsed
     return Problem(
-        dynamics, constants, alpha, clock.elapsed, quantity, score, valid, clock, stand_in
+        system, constants, alpha, elapsed, quantity, score, flaws, clock, stand_in, is_vouched_for
     )
 
 
 def _functions_suit(
     system: System, others: Constants, quantity: Quantity, alpha: State, ts: Times
-) -> Condition:
+) -> Flaws:
     """Check that the constants are conserved, and that what should be real is."""
-    valid = not others or _constants_hold(others, system, alpha.centroid[None], alpha, ts)
+    flaws = _constants_hold(others, system, on_host(alpha.centroid)[None], alpha, ts)
     for name, function in (Captured(system, others).functions | quantity.functions).items():
-        valid = valid & require_real(name, function, alpha, extremes(ts), system.schedule)
-    return valid
+        is_real = require_real(name, function, alpha, extremes(ts), system.schedule)
+        flaws |= Flaw.NOT_REAL.unless(is_real)
+    return flaws
 
 
 def _constants_hold(
-    others: Constants, system: System, centres: Float[Array, "nodes n"], alpha: State, ts: Times
-) -> Condition:
+    others: Constants, system: System, centres: Float[AnyArray, "nodes n"], alpha: State, ts: Times
+) -> Flaws:
+    if not others:
+        return 0
     generators = (*others, system.H)
     numbers = 2 * alpha.dof * len(generators)
     times = probe_times(system.schedule, extremes(ts), numbers) if system.H.is_timed else None
-    return verify_constants(generators, centres, alpha, times)
+    return Flaw.NOT_CONSERVED.unless(verify_constants(generators, centres, alpha, times))
 
 
 def resolves_packet(
     rounding: Number, quantity: Quantity, remedy: str = "a larger hbar"
 ) -> Condition:
     """Check the rounding. An overlap depends on where each point lies within the packet."""
-    if (blur := known(rounding)) is None:
-        return rounding < _BLURRED_OUT if quantity.is_overlap else True
-    cause = (
-        f"the rounding of p and q along its orbit is {blur:.2g} of its width. Use {remedy}, "
-        "or coordinates that are centred on the packet"
+
+    def cause() -> str:
+        return (
+            f"the rounding of p and q along its orbit is {as_numpy(rounding):.2g} of its width. "
+            f"Use {remedy}, or coordinates that are centred on the packet"
+        )
+
+    is_resolved = not quantity.is_overlap or checks.ensure(
+        ~xp.greater_equal(rounding, _BLURRED_OUT),
+        lambda: f"alpha must be wider than its rounding, but {cause()}.",
     )
-    if quantity.is_overlap and blur >= _BLURRED_OUT:
-        raise ValueError(f"alpha must be wider than its rounding, but {cause}.")
-    if blur >= _BLURRED:
-        warn(f"What depends on the packet's width is inaccurate: {cause}.", AccuracyWarning)
-    return True
+    checks.warn_if(
+        xp.greater_equal(rounding, _BLURRED),
+        lambda: f"What depends on the packet's width is inaccurate: {cause()}.",
+    )
+    return is_resolved
 
 
 def captured_observable(name: str, function: PhaseFunction, alpha: State) -> TracedFunction:
@@ -412,6 +453,6 @@ def _require_suits(function: SystemArgument, alpha: State) -> None:
         function.require_suits(alpha)
 
 
-@compiled()
+@on_host_if_short
 def _energy(H: TracedFunction, alpha: State) -> Scalar:
     return H.at(0)(alpha.p, alpha.q)

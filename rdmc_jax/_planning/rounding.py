@@ -12,13 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import _checks as checks
-from .._capture import is_traced, on_host, without_gradient, xp
+from .._capture import on_host, without_gradient, xp
 from .._core import Condition, Number, Table, activity
 from .._kernel import DRIFT_IN_SINGLE, Ensemble, output_order
-from .method import Pilot, Request
+from .._results import Flaw, Flaws
+from .method import Pilot
 from .paired import gap_between, pilot_size
 from .problem import Problem, resolves_packet
-from .routes import Plan, PlanChoice, Route
+from .routes import Recipe, Route, Routes
 
 _EPS = float(np.finfo(np.float32).eps)
 # An error of this share of an observable's size is refused.
@@ -30,42 +31,42 @@ class _Rounding(NamedTuple):
     is_usable: Condition
 
 
-def in_single(choice: PlanChoice, problem: Problem, request: Request) -> PlanChoice:
-    """Return the plans in float32, with the rounding's error added to the step's."""
+def in_single(routes: Routes, problem: Problem) -> Routes:
+    """Step the routes' trajectories in float32."""
+    _require_single(problem)
+    is_sharp = resolves_packet(_blur(problem), problem.quantity, 'precision="double"')
+    each = [Route(route.applies, partial(_built_in_single, route)) for route in routes.each]
+    return routes._replace(each=each, flaws=routes.flaws | Flaw.ROUNDING.unless(is_sharp))
+
+
+def rounding_error_of(routes: Routes, problem: Problem, pilot: Pilot) -> tuple[Table, Flaws]:
+    """Bound what float32 adds to the mean, and refuse a problem that it spoils."""
+    _require_single(problem)
+    with activity("running a pilot, to measure the rounding"):
+        bound, is_usable = routes.taken(partial(_measured, pilot, problem))
+    return bound, Flaw.SINGLE.unless(checks.ensure(is_usable, partial(_why_not, problem)))
+
+
+def _require_single(problem: Problem) -> None:
     solver = problem.dynamics.flow.solver
     rule = 'be None with precision="single", since only the built-in solvers can step in float32'
     checks.require(solver.steps_in_single, "solver", rule, solver.name)
-    if len(choice.routes) == 1:
-        plan = choice.routes[0].build()
-        choice = choice._replace(routes=[Route(True, lambda: plan)])
-    routes = [Route(each.applies, partial(_built_in_single, each)) for each in choice.routes]
-    if request.resumes:
-        return choice._replace(routes=routes)
-    with activity("running a pilot, to measure the rounding"):
-        bound, is_usable = choice.taken(partial(_measured, request.run_pilot, problem))
-    valid = checks.ensure(is_usable, partial(_why_not, problem))
-    valid = valid & resolves_packet(_blur(problem), problem.quantity, 'precision="double"')
-    return choice._replace(
-        routes=routes,
-        valid=choice.valid & valid,
-        step_error=bound if choice.step_error is None else choice.step_error + bound,
-    )
 
 
-def _built_in_single(route: Route) -> Plan:
-    plan = route.build()
-    if (ensemble := plan.ensemble) is None or not ensemble.starts.sampled_dims:
-        return plan
-    return plan._replace(
+def _built_in_single(route: Route) -> Recipe:
+    recipe = route.build()
+    if (ensemble := recipe.ensemble) is None or not ensemble.starts.sampled_dims:
+        return recipe
+    return recipe._replace(
         ensemble=dataclasses.replace(ensemble, dynamics=ensemble.dynamics.in_single())
     )
 
 
-def _measured(pilot: Pilot, problem: Problem, plan: Plan) -> _Rounding:
-    if plan.ensemble is None or not plan.ensemble.starts.sampled_dims:
+def _measured(pilot: Pilot, problem: Problem, recipe: Recipe) -> _Rounding:
+    if recipe.ensemble is None or not recipe.ensemble.starts.sampled_dims:
         return _Rounding(np.zeros((len(problem.ts), pilot.columns.width)), np.True_)
-    probe: Ensemble = without_gradient(plan.ensemble)
-    probe = dataclasses.replace(probe, sampler=probe.sampler.for_probing(not is_traced(probe)))
+    probe: Ensemble = without_gradient(recipe.ensemble)
+    probe = dataclasses.replace(probe, sampler=probe.sampler.for_probing())
     # Adaptive steps are in float64, and would mend what is to be measured.
     dynamics, size = probe.dynamics.without_adapting(), pilot_size(probe)
     double, single = (

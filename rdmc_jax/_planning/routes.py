@@ -8,9 +8,9 @@ from jax import lax
 from jaxtyping import Float, Int
 
 from .._capture import possibly, surely
-from .._core import AnyArray, Condition, Table
+from .._core import AnyArray, Condition
 from .._kernel import Ensemble, Sampler
-from .._results import Choice
+from .._results import Flaws
 
 _Result = TypeVar("_Result")
 
@@ -22,7 +22,7 @@ class ClosedForm(NamedTuple):
     share: Float[AnyArray, " times"]
 
 
-class Plan(NamedTuple):
+class Recipe(NamedTuple):
     """The estimate blends an ensemble's mean with a closed form. Either may be absent."""
 
     ensemble: Ensemble | None
@@ -31,35 +31,39 @@ class Plan(NamedTuple):
 
 
 class Route(NamedTuple):
-    """A way to build a plan, and whether the problem calls for it."""
+    """A way to build a recipe, and whether the problem calls for it."""
 
     applies: Condition
-    build: Callable[[], Plan]
+    build: Callable[[], Recipe]
 
 
-class PlanChoice(NamedTuple):
-    """The first route that applies is taken. Only under a trace is there more than one."""
+class Routes(NamedTuple):
+    """The first route that applies is taken. Only `Reduced` under a trace has more than one."""
 
-    routes: list[Route]
-    # False where an eager call would have raised an error.
-    valid: Condition = True
+    each: list[Route]
+    flaws: Flaws = 0
     # The unbiased ensemble that a biased one is checked against.
     control: Callable[[Sampler], Ensemble] | None = None
-    # A method that picks among unbiased ways says here which it took.
-    chosen: Choice | None = None
-    # A bound on the error that the step leaves in the mean, where that was measured.
-    step_error: Table | None = None
 
     @classmethod
-    def only(cls, ensemble: Ensemble, valid: Condition = True) -> "PlanChoice":
-        return cls([Route(True, lambda: Plan(ensemble, ensemble.starts.sampled_dims))], valid)
+    def only(cls, recipe: Recipe | Ensemble, flaws: Flaws = 0) -> "Routes":
+        own = recipe if isinstance(recipe, Recipe) else Recipe(recipe, recipe.starts.sampled_dims)
+        return cls([Route(True, lambda: own)], flaws)
 
-    def taken(self, function: Callable[[Plan], _Result]) -> _Result:
-        """Apply a function to the plan of the first route that applies."""
-        branches = [lambda route=route: function(route.build()) for route in self.routes]
+    @property
+    def first(self) -> Recipe:
+        return self.each[0].build()
+
+    def built(self) -> "Routes":
+        """Build a lone route now, so that several uses share the work."""
+        return self if len(self.each) > 1 else self._replace(each=self.only(self.first).each)
+
+    def taken(self, function: Callable[[Recipe], _Result]) -> _Result:
+        """Apply a function to the recipe of the first route that applies."""
+        branches = [lambda route=route: function(route.build()) for route in self.each]
         if len(branches) == 1:
             return branches[0]()
-        return lax.switch(jnp.argmax(jnp.array([each.applies for each in self.routes])), branches)
+        return lax.switch(jnp.argmax(jnp.array([route.applies for route in self.each])), branches)
 
 
 def open_routes(routes: Iterable[Route]) -> list[Route]:

@@ -3,13 +3,14 @@
 from typing import TypeAlias
 
 import diffrax
+import numpy as np
 
 from .. import _checks as checks
-from .._capture import is_traced, separates, surely, without_gradient
-from .._core import Number
+from .._capture import is_traced, separates, without_gradient
 from .._kernel import (
     BlanesMoan,
     ClosedSolver,
+    Dynamics,
     Extrapolation,
     FromDiffrax,
     FromDiffraxSDE,
@@ -44,16 +45,19 @@ def pick_solver(system: System, given: SolverArgument, tolerance: float) -> Solv
     return solver
 
 
-def for_frequency(solver: Solver, system: System, frequency: Number) -> Solver:
-    """Spare the stages that a strong decay of spins makes idle, if all the numbers are known."""
-    bath = system.jumps and system.jumps.bath
-    if not (bath and bath.relaxes and solver.splits_a_field) or bath.rates.is_timed:
-        return solver
-    rates = without_gradient(bath.rates)
-    is_strong = not is_traced(rates) and surely(
-        bath.damping(rates).min() > _STRONG_DECAY * frequency
-    )
-    return SpinNoise(closed=_UNDER_STRONG_DECAY) if is_strong else solver
+def has_strong_decay(dynamics: Dynamics) -> bool:
+    """Whether a decay of spins is known to be so strong that most of H's stages are idle."""
+    jumps, safe = dynamics.system.jumps, dynamics.safe_step
+    bath = jumps and jumps.bath
+    if not (bath and bath.relaxes and dynamics.flow.solver.splits_a_field) or bath.rates.is_timed:
+        return False
+    if safe is None or is_traced(rates := without_gradient(bath.rates), safe):
+        return False
+    return bool(bath.damping(rates).min() * safe > _STRONG_DECAY * np.pi)
+
+
+def under_strong_decay() -> Solver:
+    return SpinNoise(closed=_UNDER_STRONG_DECAY)
 
 
 def _noisy_solver(system: System, jumps: Jumps, given: SolverArgument) -> NoisySolver:

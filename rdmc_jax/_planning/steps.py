@@ -14,9 +14,9 @@ from jaxtyping import ArrayLike
 
 from .. import _checks as checks
 from .._capture import (
+    as_numpy,
     compiled,
     jit_if_traced,
-    kept,
     known,
     may_be_singular,
     may_jump,
@@ -36,12 +36,13 @@ from .._kernel import (
     Fault,
     Flow,
     Solution,
+    Solver,
     SplitStep,
     change_beyond,
     faults_of,
     tolerance_from,
 )
-from .._physics import SHARP, State, System, extremes, horizon_of, longest_safe_step
+from .._physics import SHARP, State, System, horizon_of, longest_safe_step
 from .drift import (
     Pilots,
     StepChoice,
@@ -49,11 +50,11 @@ from .drift import (
     landing_steps,
     longest_step,
     median,
-    pilot_radius,
     pilots_for,
+    report_range,
 )
 from .search import FEWEST_ADAPTIVE_STEPS, GRACE_STEPS, MOST_STEPS
-from .solver_choice import SolverArgument, for_frequency, pick_solver
+from .solver_choice import SolverArgument, pick_solver
 
 # One adaptive step may use this share of the tolerance.
 _SHARE_PER_STEP = 1e-3
@@ -69,24 +70,30 @@ _ADAPTIVE_COST = 8
 _MANY_STEPS = 2**12
 
 
+def _tolerance_for(system: System, ode_tol: float | None) -> float:
+    return _OPEN_TOLERANCE if system.is_open else tolerance_from(ode_tol)
+
+
+def solver_for(system: System, given: SolverArgument, ode_tol: float | None) -> Solver:
+    return pick_solver(system, given, _tolerance_for(system, ode_tol))
+
+
 def packet_dynamics(
-    system: System, alpha: State, ts: Times, ode_tol: float | None, given: SolverArgument
+    system: System,
+    alpha: State,
+    ts: Times,
+    ode_tol: float | None,
+    given: SolverArgument,
+    pilots: Pilots | None = None,
 ) -> Dynamics:
     """Find the cheapest way to meet `ode_tol` across the packet. This raises if there is none."""
-    found = kept("dynamics", lambda: _searched(system, alpha, ts, ode_tol, given).with_system(None))
-    return found.with_system(system)
-
-
-def _searched(
-    system: System, alpha: State, ts: Times, ode_tol: float | None, given: SolverArgument
-) -> Dynamics:
     rule = "not be negative, counted from `start`, since rd.lindblad cannot be run backward"
     checks.require(not system.is_open or xp.min(ts) >= 0, "ts", rule, ts)
-    tolerance = _OPEN_TOLERANCE if system.is_open else tolerance_from(ode_tol)
-    solver = pick_solver(system, given, tolerance)
+    tolerance, solver = _tolerance_for(system, ode_tol), solver_for(system, given, ode_tol)
     with activity("compiling, and choosing the step"):
         flow = Flow(system, jax.device_put(np.ones(())), solver)
-        fixed = _with_fixed_steps(*without_gradient((flow, alpha, extremes(ts))), tolerance)
+        still, pilots = without_gradient(flow), pilots or pilots_for(flow, alpha, ts)
+        fixed = _with_fixed_steps(still, pilots, without_gradient(ts), tolerance)
         dynamics, solution = fixed.dynamics, None
         may_adapt = not (system.is_plain or system.is_open)
         if may_adapt and (may_jump(system.H) or not surely(fixed.settled)):
@@ -97,17 +104,21 @@ def _searched(
             flow = cheapest_member(dynamics.flow, fixed.pilots, steps, dynamics.tolerance)
             dynamics = dataclasses.replace(dynamics, flow=flow)
     _check_pilots(dynamics, fixed, solution, alpha, ts, tolerance)
+    # The pilots saw no derivatives, but the trajectories must.
+    dynamics = dataclasses.replace(dynamics, flow=dataclasses.replace(dynamics.flow, system=system))
     if system.is_open:
-        return _ready_for_noise(dynamics, fixed.pilots, *without_gradient((alpha, ts)))
+        return _ready_for_noise(dynamics, fixed.pilots, *without_gradient((system, alpha, ts)))
     return dynamics
 
 
-def _ready_for_noise(dynamics: Dynamics, pilots: Pilots, alpha: State, ts: Times) -> Dynamics:
+def _ready_for_noise(
+    dynamics: Dynamics, pilots: Pilots, system: System, alpha: State, ts: Times
+) -> Dynamics:
     """Set an open system at the longest step that the pilot of its mean may try."""
     converged, kinked = dynamics.converged, dynamics.kinked
-    if may_jump(dynamics.system.H):  # Only the energy shows a wall, so H is tried without the bath.
-        split = None if dynamics.system.stages else dynamics.system.split
-        alone = System(dynamics.system.H, split).scheduled(ts, None, alpha)
+    if may_jump(system.H):  # Only the energy shows a wall, so H is tried without the bath.
+        split = None if system.stages else system.split
+        alone = System(system.H, split).scheduled(ts, None, alpha)
         closed = packet_dynamics(alone, alpha, ts, _OPEN_TOLERANCE, None)
         converged, kinked = converged & closed.converged, closed.kinked
     converged = xp.logical_and(converged, xp.min(ts) >= 0)
@@ -115,11 +126,9 @@ def _ready_for_noise(dynamics: Dynamics, pilots: Pilots, alpha: State, ts: Times
     # The step is rounded up to land on the outputs, since that pilot can only shorten it.
     step, safe = landing_steps(ts, dynamics.flow.step)[1], xp.asarray(np.inf, ts.dtype)
     if dynamics.flow.solver.splits_a_field:
-        safe = on_host(longest_safe_step(dynamics.system, as_points(pilots.start.y), ts))
+        safe = on_host(longest_safe_step(system, as_points(pilots.start.y), ts))
         step = xp.where(step > safe, landing_steps(ts, xp.minimum(safe, step))[0], step)
-    solver = for_frequency(dynamics.flow.solver, dynamics.system, np.pi / safe)
-    flow = dataclasses.replace(dynamics.flow, solver=solver)
-    dynamics = dataclasses.replace(dynamics, flow=flow, safe_step=safe)
+    dynamics = dataclasses.replace(dynamics, safe_step=safe)
     return dynamics.at_step(step, tolerance=_OPEN_TOLERANCE)
 
 
@@ -133,8 +142,7 @@ class _Fixed(NamedTuple):
 
 
 @jit_if_traced
-def _with_fixed_steps(flow: Flow, alpha: State, ts: Times, tolerance: float) -> _Fixed:
-    pilots = pilots_for(flow, alpha, ts)
+def _with_fixed_steps(flow: Flow, pilots: Pilots, ts: Times, tolerance: float) -> _Fixed:
     search, horizon = longest_step(flow, pilots, tolerance), horizon_of(ts)
 
     def typed(value: object) -> Scalar:
@@ -239,9 +247,7 @@ def _check_pilots(
             "that ode_tol to accept it or a smaller one to insist, or smooth H with a spline.",
             AccuracyWarning,
         )
-    if (check := system.range_check) is not None:
-        size = 2 * alpha.dof
-        check.report(known(search.observed.readings), pilot_radius(size) ** 2 / size)
+    report_range(system, search.observed, alpha)
 
 
 def _why_no_step(
@@ -251,7 +257,10 @@ def _why_no_step(
     if causes and causes[0].kind != "too stiff":
         return f"The trajectories must be ones that can be followed, but one {causes[0]}."
     if (schedule := dynamics.system.schedule) is not None:
-        shortest, when = known(schedule.shortest), known(dynamics.system.time_at(schedule.peaks[0]))
+        shortest, when = (
+            as_numpy(schedule.shortest),
+            as_numpy(dynamics.system.time_at(schedule.peaks[0])),
+        )
         most_steps = 1 / SHARP if may_be_singular(dynamics.system.H) else MOST_STEPS
         if dynamics.control.horizon > shortest * most_steps:
             return (

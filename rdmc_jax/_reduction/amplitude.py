@@ -34,7 +34,7 @@ from .._kernel import (
     transformed,
 )
 from .._physics import Subspace
-from .._planning import Plan, Route
+from .._planning import Recipe, Route
 from .reduction import Reduction, ReductionOptions
 from .sliding import RIDGE
 
@@ -134,12 +134,12 @@ def amplitude_routes(
     checks.require(options.carry is not False, "carry", rule, False)
     share = 1.0 if options.share is None else options.share
 
-    def build() -> Plan:
+    def build() -> Recipe:
         count = reduction.partition.sampled_dims
-        plan = reduction.plan(
+        recipe = reduction.recipe(
             *_prepare(reduction, gaussians, stretch, count, share), options.sampler
         )
-        return plan if share == 1 else plan._replace(sampled_dims=2 * reduction.alpha.dof)
+        return recipe if share == 1 else recipe._replace(sampled_dims=2 * reduction.alpha.dof)
 
     return [Route(True, build)]
 

@@ -51,7 +51,7 @@ class Frame:
     t_c: float | None
     horizon: float
     integrate_constants: bool
-    layout: Partition  # The partition keeps the name that it was released under.
+    partition: Partition
 
     @property
     def sampled_dims(self) -> int:
@@ -103,7 +103,7 @@ def report_frame(
         t_c=_convergence_time(stretches[:, [p.kind == "hyperbolic" for p in free]], survey),
         horizon=float(survey.horizon),
         integrate_constants=integrate_constants,
-        layout=partition,
+        partition=partition,
     )
 
 

@@ -9,7 +9,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._capture import TracedFunction, compiled, known, on_host, possibly
+from .. import _checks as checks
+from .._capture import TracedFunction, as_numpy, compiled, on_host
 from .._core import Flag, Point, gradients, joined, omega
 
 InverseDegrees = Float[Array, "n constants"]
@@ -38,13 +39,15 @@ def fit_degrees(
     fits = [_fit(constant, x, scale) for constant in constants]
     tolerance = jnp.finfo(x.dtype).eps ** 0.5
     for name, (_, misfit) in zip(names, fits, strict=True):
-        if not possibly(on_host(misfit) < tolerance):
-            raise ValueError(
+        checks.ensure(
+            on_host(misfit) < tolerance,
+            lambda name=name, misfit=misfit: (  # type: ignore[misc]
                 f"{name} must be a sum of homogeneous parts in separate variables for the paper's "
                 f"coordinates, but the best degrees miss Euler's theorem by "
-                f"{known(misfit):.2g} of its range. The default frame of Reduced needs "
+                f"{as_numpy(misfit):.2g} of its range. The default frame of Reduced needs "
                 "no homogeneity."
-            )
+            ),
+        )
     inverse_degrees, misfits = zip(*fits, strict=True)
     return Homogeneity(jnp.stack(inverse_degrees, 1), jnp.max(jnp.stack(misfits)) < tolerance)
 

@@ -11,7 +11,7 @@ from .._capture import TracedFunction, compiled, degree, evaluate, require_forwa
 from .._core import Batch, Coordinates, LaneFlags, Normals, Point, as_coordinates
 from .._kernel import Chunk, Columns, Integrand, Observer, Tally
 from .._physics import Constants, Subspace
-from .._planning import Plan, Route
+from .._planning import Recipe, Route
 from .images import IntegratedImage, arcs, mean_arc
 from .reduction import Reduction, ReductionOptions
 
@@ -91,11 +91,11 @@ def expectation_routes(
     """Return the one way to a reduced expectation value."""
     require_forward_mode("f", f)
 
-    def build() -> Plan:
+    def build() -> Recipe:
         quadratic = degree(f) <= 2 and not f.is_timed
         average = ReducedAverage(f, reduction.constants, quadratic, separate_terms)
         starts, per_time = reduction.over_times(_prepare, average)
-        return reduction.plan(starts, average, options.sampler, per_time)
+        return reduction.recipe(starts, average, options.sampler, per_time)
 
     return [Route(True, build)]
 

@@ -1,5 +1,6 @@
 """The paper's method, and the unbiased one along the same frame that checks its bias."""
 
+import dataclasses
 from functools import partial
 from numbers import Real
 
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import _checks as checks
-from .._capture import compiled, kept_static, require_hessian, xp
+from .._capture import compiled, require_hessian, xp
 from .._core import Description, PhaseFunction, activity
 from .._kernel import Ensemble, Sampler
 from .._physics import (
@@ -22,7 +23,18 @@ from .._physics import (
     extremes,
     require_room_for_matrix,
 )
-from .._planning import Method, Plan, PlanChoice, Problem, Quantity, Request, Route, open_routes
+from .._planning import (
+    Decided,
+    Method,
+    Problem,
+    Quantity,
+    Recipe,
+    Request,
+    Route,
+    Routes,
+    open_routes,
+)
+from .._results import Flaw, Plan, as_tuples
 from .frame import Frame
 from .homogeneous import Homogeneity, fit_degrees
 from .partition import Partition, PartitionRules, choose_partition
@@ -124,20 +136,36 @@ class Reduced(Method):
     def usual_sampler(self, problem: Problem) -> Sampler:
         return problem.quantity.reduced_sampler
 
-    def plan(self, problem: Problem, request: Request) -> PlanChoice:
+    def decide(self, problem: Problem, plan: Plan, request: Request) -> Decided:
         self.require_closed(problem)
-        survey, sampler = surveyed(problem), request.sampler
-        valid = problem.constants_hold(survey.nodes)
+        survey = surveyed(problem)
         reduction = self.reduction(problem, survey)
+        if reduction.partition.sampled_dims is not None:
+            flags = as_tuples([each.tolist() for each in reduction.partition])
+            plan = dataclasses.replace(plan, partition=flags)
+        return Decided(plan, problem, self._routes(problem, reduction, request.sampler))
+
+    def routes(self, problem: Problem, plan: Plan, request: Request) -> Routes:
+        survey, planned = surveyed(problem), Partition(*map(np.array, plan.partition or ()))
+        routes = self._routes(problem, self.reduction(problem, survey, planned), request.sampler)
+        if problem.is_vouched_for:
+            return routes
+        alike = map(xp.array_equal, planned, self._partition(problem, survey))
+        return routes._replace(flaws=routes.flaws | Flaw.STALE.unless(xp.stack([*alike]).all()))
+
+    def _routes(self, problem: Problem, reduction: Reduction, sampler: Sampler) -> Routes:
+        survey = reduction.survey
+        flaws = problem.constants_hold(survey.nodes)
         if reduction.homogeneity is not None:
-            valid = valid & reduction.homogeneity.holds & survey.constants.active.all()
+            holds = reduction.homogeneity.holds & survey.constants.active.all()
+            flaws |= Flaw.NOT_HOMOGENEOUS.unless(holds)
         options = ReductionOptions(sampler, self.integrate_constants, self.carry, self.share)
         routes = problem.quantity.reduced_routes(reduction, options)
         if not problem.system.is_smooth:
             # The derivatives at the centroid may be NaN, and no formula can ignore those.
             whole = problem.sampled(problem.alpha.as_starts(), sampler)
-            routes.insert(0, Route(~survey.usable, partial(Plan, whole, 2 * problem.alpha.dof)))
-        return PlanChoice(open_routes(routes), valid, partial(aligned_ensemble, problem, survey))
+            routes.insert(0, Route(~survey.usable, partial(Recipe, whole, 2 * problem.alpha.dof)))
+        return Routes(open_routes(routes), flaws, partial(aligned_ensemble, problem, survey))
 
     def require_closed(self, problem: Problem) -> None:
         if problem.system.is_open:
@@ -146,14 +174,16 @@ class Reduced(Method):
                 "Noise enters all along the way, so no direction can be integrated beforehand."
             )
 
-    def reduction(self, problem: Problem, survey: OrbitSurvey) -> Reduction:
-        """Partition the surveyed directions, as this method's options ask."""
+    def reduction(
+        self, problem: Problem, survey: OrbitSurvey, partition: Partition | None = None
+    ) -> Reduction:
+        """Partition the surveyed directions as this method's options ask, unless a plan has."""
         if not problem.system.conserves_energy:
             cause = "where H depends on time, since it rests on the conservation of energy"
             rule = f"be False {cause}. rd.Reduced() and rd.Auto() do without"
             checks.require(not self.integrate_constants, "integrate_constants", rule, True)
             checks.require(not self.paper_frame, "frame", f"be 'numeric' {cause}", self.frame)
-        partition = self._partition(problem, survey)
+        partition = partition or self._partition(problem, survey)
         homogeneity = _homogeneity(problem, survey) if self.paper_frame else None
         return Reduction(
             problem.dynamics,
@@ -167,10 +197,10 @@ class Reduced(Method):
 
     def describe(self) -> Description:
         described = super().describe()
-        if self.share in (None, 1):  # Files from before it was an option have no entry for it.
+        if self.share in (None, 1):  # The two mean the same.
             del described["share"]
         if isinstance(self.frame, Frame):
-            described["frame"] = [flags.tolist() for flags in self.frame.layout]
+            described["frame"] = [flags.tolist() for flags in self.frame.partition]
         return described
 
     def wishes(self, dof: int, exact_if_linear: bool) -> PartitionRules:
@@ -191,11 +221,10 @@ class Reduced(Method):
         rules = self.wishes(problem.alpha.dof, exact)
         if problem.system.is_linear and self.sampled_dims is None and not self.paper_frame:
             return _linear_partition(problem, integrated=exact)
-        chosen = partial(choose_partition, survey, extremes(problem.ts), rules)
-        return kept_static("partition", lambda: chosen().fixed())
+        return choose_partition(survey, extremes(problem.ts), rules).fixed()
 
     def _fixed_partition(self, frame: Frame, problem: Problem) -> Partition:
-        partition = frame.layout
+        partition = frame.partition
         found_for = (len(partition.sampled) // 2, len(partition.flowing), frame.integrate_constants)
         asked = (problem.alpha.dof, len(problem.constants), self.integrate_constants)
         rule = f"be found for the same (D, number of constants, integrate_constants) = {asked}"
@@ -244,10 +273,10 @@ class Aligned(Method):
     def __init__(self, constants: ConstantsArgument = ()) -> None:
         self.constants = as_constants(constants)
 
-    def plan(self, problem: Problem, request: Request) -> PlanChoice:
+    def routes(self, problem: Problem, plan: Plan, request: Request) -> Routes:
         survey = surveyed(problem)
-        valid = problem.constants_hold(survey.nodes)
-        return PlanChoice.only(aligned_ensemble(problem, survey, request.sampler), valid)
+        flaws = problem.constants_hold(survey.nodes)
+        return Routes.only(aligned_ensemble(problem, survey, request.sampler), flaws)
 
 
 def aligned_ensemble(problem: Problem, survey: OrbitSurvey, sampler: Sampler) -> Ensemble:

@@ -20,7 +20,7 @@ from .survey import CONTRACTING, FLOW, GRADIENT, OrbitSurvey
 class Partition(NamedTuple):
     """Which of the survey's columns are sampled, and how the others are integrated.
 
-    The flags are traced under jit, unless a `Frame` fixes them. Checkpoints store their order.
+    The flags are traced under jit, unless a plan or a `Frame` fixes them.
     """
 
     sampled: Bool[AnyArray, " n"]

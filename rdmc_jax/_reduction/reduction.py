@@ -11,7 +11,7 @@ from jaxtyping import Array, Int, PyTree
 from .._core import Times, as_coordinates, as_points
 from .._kernel import Dynamics, Ensemble, Integrand, Sampler, over_times
 from .._physics import Constants, Gaussian, Starts, Subspace, energy_first
-from .._planning import ClosedForm, Plan
+from .._planning import ClosedForm, Recipe
 from .homogeneous import Homogeneity, complement_part, conjugate_pairs
 from .images import IntegratedImage, arc_sag, central_images, split_image
 from .partition import GaussianSplit, Partition, split_along
@@ -38,7 +38,7 @@ class SharedImage(NamedTuple):
 
 
 class Reduction(NamedTuple):
-    """A packet with its frame, from which each quantity builds its plan.
+    """A packet with its frame, from which each quantity builds its recipe.
 
     The methods take `count`, the partition's `sampled_dims`, which jit must hold static.
     """
@@ -101,16 +101,16 @@ class Reduction(NamedTuple):
         """How many times are prepared in one block. Each takes a matrix or two."""
         return min(max(2**10 // self.alpha.dof**2, 16), 256)
 
-    def plan(
+    def recipe(
         self,
         starts: Starts,
         integrand: Integrand,
         sampler: Sampler,
         per_time: PyTree[Array] = None,
         closed_form: ClosedForm | None = None,
-    ) -> Plan:
+    ) -> Recipe:
         ensemble = Ensemble(self.dynamics, self.ts, starts, integrand, sampler, per_time=per_time)
-        return Plan(ensemble, self.partition.sampled.sum(), closed_form)
+        return Recipe(ensemble, self.partition.sampled.sum(), closed_form)
 
     def _order(self) -> Int[Array, " n"]:
         """The survey's columns, with the sampled ones first."""

@@ -33,7 +33,7 @@ from .._kernel import (
     whitened_overlaps,
 )
 from .._physics import Constants, FactoredGaussian, Gaussian, Subspace, extremes, same_density
-from .._planning import ClosedForm, Plan, Route
+from .._planning import ClosedForm, Recipe, Route
 from .decay import fading_decay
 from .images import IntegratedImage, arc_sag, arcs, mean_arc
 from .recurrences import Recurrences
@@ -100,14 +100,14 @@ def transport_routes(
     alpha, partition = reduction.alpha, reduction.partition
     count = partition.sampled_dims
 
-    def shared() -> Plan:
+    def shared() -> Recipe:
         (starts, overlap), (per_time, decay) = reduction.over_times(_prepare_shared, beta)
-        return reduction.plan(starts, overlap, options.sampler, per_time, decay)
+        return reduction.recipe(starts, overlap, options.sampler, per_time, decay)
 
-    def carried(recurrent: bool) -> Plan:
+    def carried(recurrent: bool) -> Recipe:
         ends = reduction._replace(ts=extremes(reduction.ts))
         starts, overlap = _prepare_carried(ends, beta, count, recurrent)
-        return reduction.plan(starts, overlap, options.sampler)
+        return reduction.recipe(starts, overlap, options.sampler)
 
     if options.integrate_constants:
         rule = "be None with integrate_constants (rd.Reduced() and rd.Aligned() take them)"
@@ -134,10 +134,10 @@ def _torus_routes(reduction: Reduction, beta: Gaussian) -> list[Route]:
         return []
     torus = find_torus(constants, alpha, beta, reduction.dynamics.flow.step)
 
-    def build() -> Plan:
+    def build() -> Recipe:
         at = jax.tree_util.Partial(lambda *inputs: (None, lattice_sum(*inputs)), torus, alpha, beta)
         curve = over_times(at, reduction.ts, reduction.times_at_once)[1]
-        return Plan(None, 0, ClosedForm(curve, np.ones(len(curve))))
+        return Recipe(None, 0, ClosedForm(curve, np.ones(len(curve))))
 
     # Unbounded motion has no lattice, and falls back on closest approaches.
     return [Route(integrable & torus.found, build)]

@@ -10,13 +10,14 @@ from .bias import (
 )
 from .corrections import Corrections, why_outdated
 from .doubts import ZERO_WITHIN, doubtful_since, lag_in_words, step_share
-from .estimate import Estimate
+from .estimate import Estimate, is_one
 from .files import InUseError, ResultFileError, load, locked, require_writable, save
-from .fingerprint import describe_physics, differences, ran_as_written
+from .fingerprint import describe_physics, differences
+from .flaws import Flaw, Flaws
 from .merging import merge
+from .plan import Baseline, Plan, Ranking, as_tuples, in_columns
 from .record import (
     LEFT_OPEN,
-    Choice,
     Curve,
     Record,
     Run,
@@ -25,7 +26,6 @@ from .record import (
     named_curves,
     named_leaves,
     other_entries,
-    sampler_used,
     shared_choice,
     sweep_of,
 )

@@ -12,12 +12,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._capture import is_traced
 from .._core import AnyArray, Description
 from .._kernel import Columns, Sums, Tally
-from .estimate import Estimate
+from .estimate import Estimate, is_one
 from .mapping import has_deviations
-from .record import Choice, Record, Run, named_leaves, outline, rebuilt, sweep_of
+from .plan import Choice, plan_as_text, plan_from_text
+from .record import Record, Run, named_leaves, outline, rebuilt, sweep_of
 from .spectra import SPECTRUM, Band
 
 if TYPE_CHECKING:
@@ -37,6 +37,7 @@ _NUMBERS = {
     "is_mapped": bool,
     "is_conjugate_pair": bool,
     "origin": float,
+    "flaws": int,
 }
 _LABELS = {"quantity": str, "method": str, "sampler": str, "dims": int, "replicates": int}
 _LIBRARIES = ("rdmc_jax", "jax", "jaxlib", "diffrax", "equinox", "numpy", "scipy")
@@ -53,7 +54,7 @@ def to_dataset(estimate: Estimate) -> "Dataset":
     """Lay out an estimate and its record as a dataset, with a checksum."""
     import xarray as xr
 
-    if is_traced(estimate) or np.ndim(estimate.ts) != 1:
+    if not is_one(estimate):
         raise ValueError(
             "Only one finished estimate can be stored, but this one is traced or batched, with ts "
             f"of shape {np.shape(estimate.ts)}. Pick one with jax.tree.map(lambda x: x[i], ...)."
@@ -89,11 +90,14 @@ def to_dataset(estimate: Estimate) -> "Dataset":
             attributes[name] = int(value) if kind is bool else kind(value)
     if estimate.choice is not None:
         attributes["choice"] = json.dumps(estimate.choice.plain()._asdict())
+    if estimate.plan is not None:
+        attributes["plan"] = plan_as_text(estimate.plan)
     if estimate.band is not None:
         attributes["band"] = json.dumps(jax.tree.map(float, estimate.band._asdict()))
     if record is not None:
         attributes["settings"] = json.dumps(record.settings)
         attributes["complete"] = int(record.complete)
+        attributes |= {"stream": record.stream, "closed": record.closed}
         _add_runs(dataset, record.runs)
     dataset.attrs = attributes
     dataset.attrs["checksum"] = _checksum(dataset)
@@ -164,12 +168,16 @@ def from_dataset(dataset: "Dataset") -> Estimate:
     record = None
     if "settings" in attributes:
         runs = tuple(_run(dataset.isel(run=i)) for i in range(dataset.sizes["run"]))
-        record = Record(json.loads(attributes["settings"]), runs, bool(attributes["complete"]))
+        stream, closed = (int(attributes.get(name, 0)) for name in ("stream", "closed"))
+        settings, is_complete = json.loads(attributes["settings"]), bool(attributes["complete"])
+        record = Record(settings, runs, is_complete, stream, closed)
     curves = {field: tree(leaves(field)) for field in _CURVES}
-    choice = Choice(**json.loads(attributes["choice"])) if "choice" in attributes else None
+    chosen = json.loads(attributes.get("choice", "{}"))
+    choice = Choice(**{k: chosen[k] for k in chosen.keys() & Choice._fields}) if chosen else None
+    plan = plan_from_text(attributes["plan"]) if "plan" in attributes else None
     band = Band(**json.loads(attributes["band"])) if "band" in attributes else None
     ts = jax.device_put(dataset[_first_axis(attributes["quantity"], band)].values)
-    estimate = Estimate(ts, **curves, **scalars, record=record, choice=choice, band=band)
+    estimate = Estimate(ts, **curves, **scalars, record=record, plan=plan, choice=choice, band=band)
     deviations = leaves("deviations") or deviations_from_sums(estimate, leaves("value") or [])
     return dataclasses.replace(estimate, deviations=tree(deviations))
 

@@ -14,8 +14,10 @@ from .. import _checks as checks
 from .._capture import is_traced, on_host
 from .._core import Scalar, Times
 from .doubts import AMPLITUDES, noisy_after
+from .flaws import Flaws, why_nan
 from .mapping import mapped
-from .record import Choice, Record, sampler_used
+from .plan import Choice, Plan
+from .record import Record, sampler_used
 from .spectra import SPECTRUM, Band, Peaks, peaks_of
 from .summary import summary
 
@@ -47,10 +49,14 @@ class Estimate:
         relative_bias: the 2-norm of `bias` net of noise, over that of the curve.
         biased: whether the bias is both significant and material.
         converged: whether `target_stderr` was met; None if there was none.
-        choice: what `Auto` chose, which the summary puts in words; None for other methods.
+        plan: all that an eager call decided, to pass as `plan=`. It does not come out of jit or
+            vmap.
+        choice: a view of what `Auto` chose, which the summary puts in words; None for other
+            methods.
         step_error: a measured bound on what the solver's step adds to `value`, shaped like
             `stderr`. It is None unless `Auto` was left to choose the step, or the system is open.
-            With `precision="single"` there is always one, and it includes the rounding's error.
+            With `precision="single"` it includes the rounding's error. A call that runs on a
+            `plan` measures none.
         deviations: each replicate's share of the error of `value`, along a second axis.
         is_mapped: whether it came from `map`.
         band: for a quantum amplitude, hbar and the packet's mean energy and its spread.
@@ -86,8 +92,9 @@ class Estimate:
     sampler: str = ""
     dims: int = 0
     replicates: int = 0
-    # The record is left out of the pytree, since it does not describe a transformed estimate.
+    # These two are left out of the pytree, since they do not describe a transformed estimate.
     record: Record | None = None
+    plan: Plan | None = None
     choice: Choice | None = None
     step_error: PyTree[Array] | None = None
     deviations: PyTree[Array] | None = None
@@ -95,6 +102,16 @@ class Estimate:
     band: Band | None = None
     is_conjugate_pair: bool | None = None
     origin: Scalar | None = None
+    flaws: Flaws = 0
+
+    @property
+    def why_nan(self) -> Any:
+        """Why a traced call gave NaN, or None if it did not. A batch has a list of these."""
+        checks.require_untraced("The estimate", self)
+        flaws = np.asarray(self.flaws)
+        leaves = (np.isnan(x).reshape(*flaws.shape, -1) for x in jax.tree.leaves(self.value))
+        has_nan = np.concatenate(list(leaves), -1).any(-1)
+        return np.vectorize(why_nan, "O")(flaws, self.failed, has_nan).tolist()
 
     @property
     def lags(self) -> Times:
@@ -135,8 +152,7 @@ class Estimate:
         if self.quantity not in AMPLITUDES or self.is_mapped:
             return None
         rule = "be one estimate, outside jit, vmap and grad"
-        is_one = not is_traced(self) and np.ndim(self.ts) == 1
-        checks.require(is_one, "The estimate", rule, np.shape(self.ts))
+        checks.require(is_one(self), "The estimate", rule, np.shape(self.ts))
         value, stderr, ts = map(np.asarray, (self.value, self.stderr, self.lags))
         return noisy_after(value, stderr, ts, self.quantity)
 
@@ -234,11 +250,17 @@ class Estimate:
 
 
 _LABELS = ["quantity", "method", "sampler", "dims", "replicates", "is_mapped"]
+_DROPPED = ["record", "plan"]
 jax.tree_util.register_dataclass(
     Estimate,
     data_fields=[
-        f.name for f in dataclasses.fields(Estimate) if f.name not in (*_LABELS, "record")
+        f.name for f in dataclasses.fields(Estimate) if f.name not in (*_LABELS, *_DROPPED)
     ],
     meta_fields=_LABELS,
-    drop_fields=["record"],
+    drop_fields=_DROPPED,
 )
+
+
+def is_one(estimate: Estimate) -> bool:
+    """Whether an estimate is finished and single, and so neither traced nor a batch."""
+    return not is_traced(estimate) and np.ndim(estimate.ts) == 1

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from .._capture import TracedFunction, compiled
+from .._capture import TracedFunction, on_host_if_short
 from .._core import AnyArray, Description, Points, Times, joined
 from .._physics import State
 from .corrections import CORRECTIONS
@@ -23,12 +23,8 @@ _MOST_TIMES_IN_DETAIL, _NUMBERS_IN_DETAIL, _BLOCKS = 2**14, 2**22, 32
 _DETAILS = "details"
 # Two numbers agree to the first share of their size, or to the second of the state's width.
 _ROUNDING, _IN_WIDTHS = 1e-11, 1e-9
-_IN_REAL_ARITHMETIC = "in_real_arithmetic"
 # Past this D, a covariance that couples no modes is described by its diagonals.
 _MOST_DOF_IN_FULL = 32
-# Stored lattice runs have either solver by default. Both meet the same tolerance, so their runs may
-# be pooled.
-_LATTICE_SOLVERS = ("Extrapolation", "SplitStep")
 
 
 def describe_physics(
@@ -63,7 +59,6 @@ def describe_physics(
                 "program": function.program.digest.hex(),
                 "numbers": _digest_of_numbers(function),
                 "entries": _plain(_digest_of_entries(seen.totals, seen.sizes)),
-                _IN_REAL_ARITHMETIC: captured.program.source is not None,
             }
     for name, state in states.items():
         shape = _by_diagonals(shapes[name]) if state.dof > _MOST_DOF_IN_FULL else shapes[name]
@@ -71,11 +66,6 @@ def describe_physics(
         described[name] = {field: _plain(array) for field, array in fields.items()}
     given = {} if breaks is None else {"breaks": _plain(breaks)}
     return {**described, "ts": _plain(ts), **given, _DETAILS: details}
-
-
-def ran_as_written(settings: Description) -> bool:
-    """Whether a stored run had none of its functions put into real arithmetic."""
-    return not any(each.get(_IN_REAL_ARITHMETIC) for each in settings.get(_DETAILS, {}).values())
 
 
 def _probe_normals(dof: int) -> np.ndarray:
@@ -141,7 +131,7 @@ class _Seen(NamedTuple):
     sizes: _Entries
 
 
-@compiled()
+@on_host_if_short
 def _probe_points(
     states: Mapping[str, State], normals: AnyArray
 ) -> tuple[Points, dict[str, dict[str, Array]]]:
@@ -149,7 +139,7 @@ def _probe_points(
     return states["alpha"].probes(jnp.asarray(normals)), shapes
 
 
-@compiled()
+@on_host_if_short
 def _probed(
     function: TracedFunction, points: Points, times: tuple[AnyArray, AnyArray] | None
 ) -> _Seen:
@@ -182,8 +172,8 @@ def _digest_of_entries(values: _Entries, sizes: _Entries) -> Float[np.ndarray, "
 
 
 def differences(ours: Description, theirs: Description) -> Sequence[str]:
-    """The settings that differ by more than rounding."""
-    keys = {*ours, *theirs} - {_DETAILS, CORRECTIONS}
+    """The settings that differ by more than rounding. Any solver meets the same tolerance."""
+    keys = {*ours, *theirs} - {_DETAILS, CORRECTIONS, "solver"}
     changed = {key for key in keys if not _agree(ours.get(key), theirs.get(key))}
     own, other = ours.get(_DETAILS, {}), theirs.get(_DETAILS, {})
     changed |= {name for name in own.keys() & other if not _same_function(own[name], other[name])}
@@ -233,4 +223,4 @@ def _agree(a: object, b: object) -> bool:
         return len(a) == len(b) and all(map(_agree, a, b))
     if isinstance(a, float) and isinstance(b, float):
         return abs(a - b) <= _ROUNDING * max(abs(a), abs(b))
-    return a == b or (a in _LATTICE_SOLVERS and b in _LATTICE_SOLVERS)
+    return a == b

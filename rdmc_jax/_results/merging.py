@@ -97,6 +97,7 @@ def merge(estimates: Sequence[Estimate]) -> Estimate:
         converged=None,
         choice=shared_choice([estimate.choice for estimate in estimates]),
         record=Record({**settings}, runs),
+        plan=None,
     )
     default = 1.01 * tolerance_from(None)
     choices = [estimate.choice for estimate in estimates if estimate.choice]

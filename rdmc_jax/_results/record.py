@@ -1,7 +1,6 @@
 """What a result remembers of its run, so that it can be resumed, extended and merged.
 
-That includes what `Auto` chose, and the structure of the observable's pytree with names for its
-parts.
+That includes the structure of the observable's pytree, with names for its parts.
 """
 
 import dataclasses
@@ -10,10 +9,11 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from .._core import Description
-from .._kernel import Orthogonal, Sampler, Sobol, Spherical, Sums, sampler_named
+from .._kernel import STREAM, Orthogonal, Sampler, Sobol, Spherical, Sums, sampler_named
+from .plan import Choice
 
 # The sampler's label where it was left to `Auto`. It is the same whichever was picked, since
 # labels are part of an estimate's pytree structure.
@@ -36,6 +36,9 @@ class Record:
     settings: Description
     runs: tuple[Run, ...]
     complete: bool = True
+    # The version of the stream of points and noise, and how many samples came before it.
+    stream: int = STREAM
+    closed: int = 0
 
 
 class Sweep(NamedTuple):
@@ -146,65 +149,6 @@ def other_entries(ours: PyTree, theirs: PyTree) -> str | None:
     return "the observable's keys ({}, against {})".format(*listed)
 
 
-class Choice(NamedTuple):
-    """The choices that `Auto` made. They are all numbers, so they pass through jit and vmap.
-
-    Attributes:
-        exact: whether H is quadratic, and every direction was integrated.
-        ranked: how many directions the frame ranked, for the best Sobol coordinates.
-        gain: Sobol's variance over the spherical rule's in the pilot; 0 if there was none.
-        spherical: whether the pilot picked the spherical rule.
-        mixture: whether an overlap was sampled from the mixture.
-        along_flow: whether an overlap was integrated along the flow.
-        grade, order: which member of the solver's family took the steps, and its order. The order
-            is 0 unless the step was left to `Auto`.
-        tolerance: the drift beyond which a trajectory then took steps of its own.
-        orthogonal: whether the starting signs of spins came from orthogonal arrays.
-    """
-
-    exact: ArrayLike = False
-    ranked: ArrayLike = 0
-    gain: ArrayLike = 0.0
-    spherical: ArrayLike = False
-    mixture: ArrayLike = False
-    along_flow: ArrayLike = False
-    grade: ArrayLike = 0
-    order: ArrayLike = 0
-    tolerance: ArrayLike = 0.0
-    orthogonal: ArrayLike = False
-
-    def with_step(self, grade: ArrayLike, order: ArrayLike, tolerance: ArrayLike) -> "Choice":
-        return self._replace(grade=grade, order=order, tolerance=tolerance)
-
-    def plain(self) -> "Choice":
-        """Convert the choice to Python's numbers."""
-        values: list[Any] = [np.asarray(value).item() for value in self]
-        return Choice(*values)
-
-    def in_words(self, dims: int) -> list[str]:
-        if self.exact:
-            return ["the exact reduction, since H is quadratic"]
-        if self.orthogonal:
-            return ["orthogonal arrays, which sum the low orders in the spins' signs exactly"]
-        gain = float(np.asarray(self.gain))
-        if self.spherical:
-            return [
-                f"the spherical rule: a pilot found {gain:.3g} times less variance than Sobol's"
-            ]
-        lines = [
-            f"points aligned with {self.ranked} of {dims} directions of the stability matrix"
-            if self.ranked
-            else "no frame, since none would pay or none exists"
-        ]
-        if gain:
-            lines.append(f"Sobol points: in a pilot the spherical rule gained only {gain:.2g}")
-        if self.mixture:
-            lines.append("a mixture of the density and its square, since there are many modes")
-        if self.along_flow:
-            lines.append("exact integration along the flow, since the times are even and close")
-        return lines
-
-
 def sampler_used(label: str, choice: Choice | None) -> type[Sampler]:
     if label != LEFT_OPEN:
         return sampler_named(label)
@@ -215,5 +159,5 @@ def sampler_used(label: str, choice: Choice | None) -> type[Sampler]:
 
 def shared_choice(choices: Sequence[Choice | None]) -> Choice | None:
     """Return the choice of the first of several runs, if all took the same route."""
-    routes = {choice and choice._replace(gain=0.0).with_step(0, 0, 0.0) for choice in choices}
+    routes = {choice and choice._replace(gain=0, order=0, tolerance=0) for choice in choices}
     return choices[0] if len(routes) == 1 else None

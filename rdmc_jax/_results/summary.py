@@ -1,5 +1,6 @@
 """What an estimate says when it is printed."""
 
+import collections
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,6 +9,7 @@ from .._capture import is_traced
 from .._kernel import sampler_named
 from .bias import amplitude_bias_range, bias_range, unchecked_after
 from .doubts import AMPLITUDES, doubtful_since, lag_in_words, step_share
+from .plan import in_columns
 from .record import LEFT_OPEN, Sweep, is_open, named_curves, named_leaves, sampler_used, sweep_of
 from .spectra import SPECTRUM, axis_label, peaks_of
 
@@ -23,13 +25,18 @@ def summary(estimate: "Estimate") -> str:
     sampler = "" if estimate.sampler == LEFT_OPEN else f", {estimate.sampler}"
     title = f"{estimate.quantity.replace('_', ' ')}: {estimate.method}{sampler}"
     title += ", mapped" * (estimate.is_mapped and estimate.quantity != SPECTRUM)
-    if is_traced(estimate) or np.ndim(estimate.ts) != 1:
-        return f"{title}, traced or batched, with ts of shape {np.shape(estimate.ts)}"
+    if (is_hidden := is_traced(estimate)) or np.ndim(estimate.ts) != 1:
+        title = f"{title}, traced or batched, with ts of shape {np.shape(estimate.ts)}"
+    if is_hidden:
+        return title
+    if np.ndim(estimate.ts) != 1 or estimate.flaws:
+        return in_columns(title, {"NaN": _nans(estimate)}, 14)
     ts, sweep = np.asarray(estimate.ts), sweep_of(estimate.record)
     rows = {
         _AXES[axis_label(estimate)]: [f"{len(ts)}, from {ts.min():g} to {ts.max():g}"],
         "sweep": [f"{sweep.parameter} = {_numbers(np.array(sweep.values))}"] if sweep else [],
         "value": _values(estimate, sweep),
+        "NaN": _nans(estimate),
         "peaks": _peaks(estimate),
         "chosen": _chosen(estimate),
         "samples": _samples(estimate),
@@ -39,12 +46,17 @@ def summary(estimate: "Estimate") -> str:
         "energy drift": [f"{float(estimate.energy_drift):.1e}"] * (not is_open(estimate.record)),
         "failed": [f"{int(estimate.failed):,} trajectories"],
     }
-    lines = (
-        f"  {'' if i else name:<14}{text}"
-        for name, texts in rows.items()
-        for i, text in enumerate(texts)
-    )
-    return "\n".join([title, *lines])
+    return in_columns(title, rows, 14)
+
+
+def _nans(estimate: "Estimate") -> list[str]:
+    reasons = np.ravel(np.array(estimate.why_nan, object))
+    counts = collections.Counter(filter(None, reasons))
+    lines = [
+        f"in {count:,} of {len(reasons):,}, " * (np.ndim(estimate.ts) > 1) + f"since {reason}"
+        for reason, count in counts.most_common()
+    ]
+    return lines + ["an eager call with no plan says more"] * bool(np.any(estimate.flaws))
 
 
 def _numbers(array: np.ndarray) -> str:

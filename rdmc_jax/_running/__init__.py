@@ -6,15 +6,14 @@ and devices, progress, stopping at a target, checkpoints, the bias check and war
 
 from .checkpoint import STOP_SIGNALS, UNSAVED, OtherJobError, locked_for_all, require_same_job
 from .dispatch import Paths, run_for_points, run_problem
+from .eager import until_ready
+from .evaluation import Evaluation, Health, evaluating, falls_short_of, one_call
 from .options import (
     DEFAULT_SAMPLES,
     MOST_SAMPLES,
     Keywords,
-    RunOptions,
     as_key,
     require_known,
     run_options_from,
     sampler_from,
 )
-from .preview import previewed
-from .replay import CallPlan, Evaluation, Health, evaluating, one_call

@@ -13,9 +13,11 @@ from jaxtyping import PyTree
 
 from .._capture import from_main_process, in_any_process, is_main_process
 from .._core import Description
+from .._kernel import STREAM
 from .._results import (
     Estimate,
     InUseError,
+    Plan,
     Run,
     differences,
     load,
@@ -48,13 +50,16 @@ def require_same_job(
         changed.append("seed")
     elif len(found.record.runs) > 1:
         changed.append("runs (it is a merger)")
-    elif "solver" not in changed and settings.get("solver") != found.record.settings.get("solver"):
-        changed.append("solver")  # Two that can be merged still cannot take each other's steps.
     if changed:
         raise OtherJobError(
             f"{path} holds the result of another job, which differs in: {', '.join(changed)}. "
             "It was left as it is. Choose another path, or remove it."
         )
+
+
+def plan_to_resume(found: Estimate | None) -> Plan | None:
+    """A checkpoint's plan, unless its points and noise were not drawn as they are today."""
+    return found.plan if found and found.record and found.record.stream == STREAM else None
 
 
 class Checkpoint(contextlib.ExitStack):

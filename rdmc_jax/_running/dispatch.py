@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._capture import is_traced, on_cpu_if, stacked, surely, without_gradient
+from .._capture import inside_jit, is_traced, stacked, surely
 from .._core import (
     AccuracyWarning,
     AnyArray,
@@ -38,36 +38,48 @@ from .._kernel import (
     Sums,
     Tally,
 )
-from .._planning import Full, Method, Pilot, PlanChoice, Problem, Request, in_single, plan_with
-from .._results import Estimate
+from .._planning import (
+    Full,
+    Method,
+    Pilot,
+    Planned,
+    Problem,
+    Request,
+    adapt_plan,
+    follow_plan,
+    make_plan,
+    misfits,
+)
+from .._results import Estimate, Flaw, Plan
+from .checkpoint import plan_to_resume
 from .chunks import ChunkRunner
 from .diagnostics import causes_of_failure, in_words, many_mode_doubt, missed_tolerance
 from .eager import EagerRun
+from .evaluation import Call, Health
 from .options import RunOptions
-from .replay import Call, Health
 from .scanning import run_traced, scanned
-from .statistics import Labels, as_estimate
+from .statistics import Statistics, as_estimate, with_flaws
 
-_PILOT = 0x9170
+# The pilots' key is made from its words, which compiles nothing.
+_PILOT_WORDS = np.array([807538241, 291335854], np.uint32)
 Paths = Float[Array, "times samples D"]
 _COPIES = 3
-# Up to this D, the CPU finds a frame and runs the pilots of a mean sooner than a GPU does.
-_MOST_DOF_ON_CPU = 16
+# Under a plan, a drift beyond this and beyond 4 times the plan's tolerance shows it to be stale.
+_STALE_DRIFT = 1e-3
 
 
 class PilotRunner(Pilot):
     """Runs the few trajectories that a method wants to see before it plans.
 
     Its key is fixed, so that no choice depends on the points that are then averaged. It
-    takes the run's kind of key and the run's chunks, so that an eager run reuses its program.
+    takes the run's chunks, so that an eager run reuses its program.
     """
 
-    key_kind: str = eqx.field(static=True)
     samples: int = eqx.field(static=True)
     chunk_size: int | None = eqx.field(static=True)
 
     def __call__(self, ensemble: Ensemble, count: int) -> Sums:
-        key = jax.random.fold_in(jax.random.key(0, impl=self.key_kind), _PILOT)
+        key = jax.random.wrap_key_data(jax.device_put(_PILOT_WORDS), impl="threefry2x32")
         if is_traced(ensemble, key):
             return scanned(lax.stop_gradient(ensemble), key, count, self.chunk_size)[0]
         runner = ChunkRunner(ensemble, key, self.samples, self.chunk_size)
@@ -80,70 +92,82 @@ class PilotRunner(Pilot):
         return [jax.tree.map(lambda leaf, i=i: leaf[i], stacked) for i in range(len(rows))]
 
 
-def request_for(
-    problem: Problem, method: Method, sampler: Sampler | None, options: RunOptions
-) -> Request:
-    is_eager = not is_traced(problem, options.key)
+def request_for(problem: Problem, method: Method, sampler: Sampler | None, call: Call) -> Request:
+    options = call.options
     return Request(
-        sampler=(sampler or method.usual_sampler(problem)).for_starts(problem.alpha),
+        sampler=call.sampler((sampler or method.usual_sampler(problem)).for_starts(problem.alpha)),
         sampler_is_open=sampler is None,
-        step_is_open=options.step_is_open,
         samples=options.samples,
         target_stderr=options.target_stderr,
         run_pilot=PilotRunner(
             Columns.of(problem.quantity.outputs),
-            is_eager or not is_traced(without_gradient(problem)),
-            str(jax.random.key_impl(options.key)),
             options.samples,
             options.chunk_size,
         ),
-        earlier=None if options.found is None else options.found.choice,
         ode_tol=options.ode_tol,
-        resumes=options.found is not None,
-        is_eager=is_eager,
+        solver=options.solver,
+        is_single=options.is_single,
     )
 
 
-def run_problem(
-    problem: Problem, method: Method, sampler: Sampler | None, options: RunOptions, call: Call
-) -> Estimate:
+def _planned(problem: Problem, method: Method, request: Request, call: Call) -> Planned:
+    """Take the plan of a checkpoint, of an optimiser or of the user, or else make one."""
+    given, stored = call.options.plan, plan_to_resume(call.options.found)
+    if given is not None and (wrong := misfits(given, problem, method, request)):
+        raise ValueError(
+            f"plan was made for another kind of problem, which differs in: {'; '.join(wrong)}. "
+            "Call this one eagerly with no plan, and pass on the `plan` of its result."
+        )
+    if stored is not None and not misfits(stored, problem, method, request):
+        return follow_plan(stored, problem._replace(is_vouched_for=True), method, request)
+    if call.plan is not None:
+        return follow_plan(call.plan, problem, method, request)
+    if given is not None:
+        return adapt_plan(given, problem, method, request)
+    return make_plan(problem, method, request)
+
+
+def _is_eager(problem: Problem, options: RunOptions) -> bool:
+    return not (is_traced(problem, options.key, options.plan) or inside_jit())
+
+
+def run_problem(problem: Problem, method: Method, sampler: Sampler | None, call: Call) -> Estimate:
     """Plan the problem with the method, and run the plan with the driver that suits it."""
-    problem = call.to_run(problem)
-    columns = Columns.of(problem.quantity.outputs)
-    request = call.settled(request_for(problem, method, sampler, options))
-    is_small = request.is_eager and problem.alpha.dof <= _MOST_DOF_ON_CPU
-    with on_cpu_if(is_small):
-        choice = plan_with(method, problem, request)
-        choice = in_single(choice, problem, request) if options.is_single else choice
-    left_open = sampler is None and choice.chosen is not None
-    step_error = None if choice.step_error is None else columns.errors(choice.step_error**2)
-    labels = Labels(method, request.sampler, left_open, choice.chosen, step_error)
-    dynamics = problem.dynamics
-    if request.is_eager:
-        with on_cpu_if(is_small):
-            eager = EagerRun(problem, choice.routes[0].build(), labels, options)
-        estimate = eager.run(choice.control if options.check_bias else None)
-        dynamics = eager.ensemble.dynamics if eager.plan.ensemble else dynamics
+    options, request = call.options, request_for(problem, method, sampler, call)
+    if not (is_eager := _is_eager(problem, options)):
+        options.require_traceable()
+    planned = _planned(problem, method, request, call)
+    if is_eager:
+        estimate = EagerRun(planned, method, request, options).run()
     else:
-        _warn_beforehand(problem, choice, options.samples)
-        replicates, guards = request.sampler.replicates, _guards(problem, call)
-        statistics = run_traced(choice, problem.valid, options, replicates, guards)
-        estimate = as_estimate(problem, labels, statistics)
-    if not request.is_eager or call.is_planning:
-        _warn_of_kinks(problem)
-    call.ran(dynamics, choice.chosen, Health(estimate.energy_drift, estimate.failed))
+        _warn_beforehand(planned, options.samples)
+        guards = _guards(problem, call)
+        statistics = run_traced(planned.routes, options, request.sampler.replicates, guards)
+        flaws = planned.problem.flaws | planned.routes.flaws
+        if planned.plan is options.plan and not (guards or planned.plan.reruns):
+            flaws |= Flaw.STALE.unless(_needed_no_rerun(statistics, planned.plan))
+        estimate = as_estimate(planned, request, with_flaws(statistics, flaws))
+        estimate = dataclasses.replace(estimate, flaws=flaws)
+    if not is_eager or call.is_planning:
+        _warn_of_kinks(planned.problem)
+    call.ran(estimate.plan or planned.plan, Health(estimate.energy_drift, estimate.failed))
     return estimate
 
 
 def _guards(problem: Problem, call: Call) -> bool:
-    """Whether a traced run needs a guard. A kept plan has one already, if its eager run did."""
-    return not (problem.system.is_plain or call.is_replay)
+    """Whether a traced run needs a guard. An optimiser's plan has one, if its eager run did."""
+    return not (problem.system.is_plain or call.plan is not None)
 
 
-def _warn_beforehand(problem: Problem, choice: PlanChoice, samples: int) -> None:
+def _needed_no_rerun(statistics: Statistics, plan: Plan) -> Condition:
+    allowed = jnp.maximum(4 * plan.steps.tolerance, _STALE_DRIFT)
+    return (statistics.energy_drift <= allowed) & (statistics.failed == 0)
+
+
+def _warn_beforehand(planned: Planned, samples: int) -> None:
     """Warn of what the number of samples and the dimension show, since a trace hides the values."""
-    chosen = choice.chosen
-    spared = choice.control is not None or (chosen is not None and (chosen.exact or chosen.mixture))
+    problem = planned.problem
+    spared = planned.routes.control is not None or planned.plan.route in ("exact", "mixture")
     if (
         problem.quantity.is_overlap
         and not spared
@@ -175,13 +199,13 @@ class _Points(Integrand):
 
 def run_for_points(problem: Problem, sampler: Sampler | None, call: Call) -> tuple[Paths, Paths]:
     """Return the trajectories that `Full` would average."""
-    problem, options = call.to_run(problem), call.options
+    options = call.options
     samples, numbers = options.samples, len(problem.ts) * 2 * problem.alpha.dof
     advice = "Ask for fewer samples or times, or average as you go with rd.expectation."
     require_memory(_COPIES * problem.ts.dtype.itemsize * samples * numbers, advice)
-    request = call.settled(request_for(problem, Full(), sampler, options))
-    planned = plan_with(Full(), problem, request)
-    averaged = cast(Ensemble, planned.routes[0].build().ensemble)
+    request = request_for(problem, Full(), sampler, call)
+    plan, problem, routes, _ = _planned(problem, Full(), request, call)
+    averaged = cast(Ensemble, routes.first.ensemble)
     sampler, dynamics = averaged.sampler.for_raw_points(), averaged.dynamics
     ensemble = dataclasses.replace(averaged, integrand=_Points(), sampler=sampler)
 
@@ -190,16 +214,15 @@ def run_for_points(problem: Problem, sampler: Sampler | None, call: Call) -> tup
         sums, y = scanned(own, options.key, samples, options.chunk_size)
         return sums, _in_order(y, samples)
 
-    if not request.is_eager:
-        (sums, y), valid = run(_guards(problem, call)), jnp.where(problem.valid, 1, jnp.nan)
-        call.ran(dynamics, None, Health(sums.energy_drift, sums.failed))
+    if not _is_eager(problem, options):
+        (sums, y), valid = run(_guards(problem, call)), jnp.where(problem.flaws == 0, 1, jnp.nan)
+        call.ran(plan, Health(sums.energy_drift, sums.failed))
         return valid * y.p, valid * y.q
     sums, y = run(guarded := dynamics.guarded or dynamics.all_hard)
     if not guarded and dynamics.is_hard(np.inf if sums.failed else float(sums.energy_drift)):
         sums, y = run(guarded := True)
-    call.ran(
-        dynamics.with_guard() if guarded else dynamics, None, Health(sums.energy_drift, sums.failed)
-    )
+    plan = dataclasses.replace(plan, reruns=bool(guarded))
+    call.ran(plan, Health(sums.energy_drift, sums.failed))
     if failed := int(sums.failed):
         lost = np.flatnonzero(np.isnan(y.p).any((0, 2)))[:FEW_FAILED]
         causes = causes_of_failure(ensemble, options.key, samples, lost)

@@ -7,65 +7,100 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
-from functools import partial
+from contextvars import ContextVar
+from typing import cast
 
-import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Array, PyTree
 
 from .._core import AccuracyWarning, Progress, activity, warn
 from .._kernel import Columns, Ensemble, Fault, Sampler, Sobol, Sums
-from .._planning import Plan, Problem
-from .._results import Comparison, Estimate, Record, Run, in_structure_of, sampler_used
+from .._planning import FEWEST_PLANNED, Method, Planned, Problem, Recipe, Request
+from .._results import LEFT_OPEN, Comparison, Estimate, Plan, Record, Run, in_structure_of
 from .chunks import ChunkRunner
 from .diagnostics import causes_of_failure, in_words, warn_about
 from .options import RunOptions
-from .preview import Preview, is_preview
-from .statistics import Labels, as_estimate, conclude
+from .statistics import as_estimate, conclude
 
 _FIRST_STAGE, _FIRST_BLOCKS = 2**10, 8
 _LONG_RUN = 2**18
 _FEWEST_CONTROLS, _MOST_CONTROLS = 2**10, 2**18
+_STOPS_WHEN_PLANNED = ContextVar("stops_when_planned", default=False)
+
+
+@dataclasses.dataclass
+class Ready(BaseException):
+    """Unwinds a call that is ready to run. It is no `Exception`, so that nothing takes it for one.
+
+    Attributes:
+        run_bytes: what the run needs beyond what the process holds, with all its threads.
+    """
+
+    plan: Plan
+    samples: int
+    run_bytes: int
+
+
+def until_ready(call: Callable[[], object]) -> Ready:
+    """Take a call of an estimator as far as its first trajectory, pilots aside."""
+    token = _STOPS_WHEN_PLANNED.set(True)
+    try:
+        call()
+    except Ready as ready:
+        return ready
+    finally:
+        _STOPS_WHEN_PLANNED.reset(token)
+    raise AssertionError("The call ran no estimator.")
 
 
 class EagerRun:
-    """One run of a plan, from any checkpoint that it resumes to the warnings at its end."""
+    """One run of a plan, from any checkpoint that it resumes to the warnings at its end.
 
-    def __init__(self, problem: Problem, plan: Plan, labels: Labels, options: RunOptions) -> None:
-        self.problem, self.plan, self.labels, self.options = problem, plan, labels, options
+    Attributes:
+        closed: how many of a checkpoint's samples came from another plan or another stream. The
+            rest are drawn on another key. Each replicate then has a share of both, and the
+            replicates stay independent, so the sums just add up.
+        superseded: a checkpoint's run, if today's method needs no samples. It stays in the file.
+    """
+
+    def __init__(
+        self, planned: Planned, method: Method, request: Request, options: RunOptions
+    ) -> None:
+        self.planned, self.request, self.options = planned, request, options
+        self.problem, self.recipe = problem, _ = planned.problem, planned.routes.first
         self.columns = Columns.of(problem.quantity.outputs)
-        self.build = partial(as_estimate, problem, labels)
-        follows_error = problem.system.is_open or (
-            labels.chosen is not None and labels.chosen.order
-        )
+        is_left_open = request.sampler_is_open and planned.plan.route is not None
+        follows_error = problem.system.is_open or planned.plan.samples
         self.settings = {
             **problem.describe(),
             **problem.corrections().describe(),
-            "method": labels.method.describe(),
-            "sampler": labels.describe_sampler(options.samples),
+            "method": method.describe(),
+            "sampler": {"name": LEFT_OPEN}
+            if is_left_open
+            else request.sampler.describe(options.samples),
             "ode_tol": options.ode_tol if follows_error else options.tolerance,
-            "solver": problem.dynamics.flow.solver.name,
+            "solver": planned.plan.solver,
             **({"precision": "single"} if options.is_single else {}),
         }
         self.seed = np.asarray(jax.random.key_data(options.key)).tolist()
         self.sums: Sums | None = None
+        self.closed, self.key = 0, options.key
+        self.superseded: Run | None = None
 
-    def run(self, control: Callable[[Sampler], Ensemble] | None) -> Estimate:
-        """Run the plan. `control` builds the unbiased ensemble, if the bias is to be checked."""
-        checkpoint, found = self.options.checkpoint, None
+    def run(self) -> Estimate:
+        checkpoint, found = self.options.checkpoint, self.options.found
         outputs = self.problem.quantity.outputs
         if checkpoint and (earlier := checkpoint.resume(self.settings, self.seed, outputs)):
-            found = checkpoint.found
-            if self.plan.ensemble is not None:
-                self.sums = earlier.sums
-                self._set_step(earlier.step)
-        total = self.ensemble.usable(self.options.samples) if self.plan.ensemble else 0
-        if is_preview():
-            raise self._preview(total)
+            self._resume(earlier, cast(Estimate, found))
+        total = self.ensemble.usable(self.options.samples) if self.recipe.ensemble else 0
+        if _STOPS_WHEN_PLANNED.get():
+            raise Ready(self.plan, total, self._runner(total).bytes_needed() if total else 0)
         runner = self._runner(total) if self.done < total and not self._met_before(found) else None
         # A check that the file already holds is kept, unless this call would make a better one.
+        control = self.planned.routes.control if self.options.check_bias else None
         stale = found is None or found.bias is None or runner is not None
-        wanted = control is not None and (stale or not self.plan.sampled_dims)
+        wanted = control is not None and (stale or not self.recipe.sampled_dims)
         check = BiasCheck(control, self.options) if control and wanted else None
         if runner is not None:
             self._accumulate(runner, total)
@@ -73,7 +108,7 @@ class EagerRun:
         if check is not None:
             if checkpoint and stale:
                 checkpoint.save(estimate)
-            estimate = check.applied(estimate, self.problem, self.plan, self.sums)
+            estimate = check.applied(estimate, self.problem, self.recipe, self.sums)
         if found is not None and not stale:
             estimate = with_better_bias(estimate, found)
         if checkpoint:
@@ -81,43 +116,43 @@ class EagerRun:
         warn_about(estimate, self.problem, self.options, self._causes)
         return estimate
 
-    @property
-    def ensemble(self) -> Ensemble:
-        assert self.plan.ensemble is not None
-        return self.plan.ensemble
+    def _resume(self, earlier: Run, found: Estimate) -> None:
+        if earlier.sums is None or found.record is None:
+            return
+        if not self.recipe.sampled_dims and earlier.sums.samples > 1:
+            self.superseded = earlier
+        elif self.recipe.ensemble and bool(self.recipe.sampled_dims) == bool(found.sampled_dims):
+            self.sums = earlier.sums
+            self.closed = found.record.closed if self.planned.plan is found.plan else self.done
+            self.key = (
+                jax.random.fold_in(self.key, self.closed % 2**32) if self.closed else self.key
+            )
 
     @property
-    def step(self) -> float:
-        return float(self.plan.ensemble.dynamics.flow.step) if self.plan.ensemble else 0.0
+    def ensemble(self) -> Ensemble:
+        assert self.recipe.ensemble is not None
+        return self.recipe.ensemble
+
+    @property
+    def plan(self) -> Plan:
+        """The plan, with what the run itself has shown."""
+        plan, ensemble = self.planned.plan, self.recipe.ensemble
+        reruns = plan.reruns or bool(ensemble and ensemble.dynamics.guarded)
+        samples = plan.samples
+        if samples and self.options.target_stderr:  # The step was for as many as the target took.
+            samples = min(samples, max(self.done, FEWEST_PLANNED))
+        dims = np.asarray(self.recipe.sampled_dims)
+        return dataclasses.replace(plan, reruns=reruns, samples=samples, sampled_dims=dims)
 
     @property
     def done(self) -> int:
         return 0 if self.sums is None else int(self.sums.samples)
 
-    def _preview(self, total: int) -> Preview:
-        labels, has_run = self.labels, self.plan.ensemble is not None
-        return Preview(
-            method=type(labels.method).__name__,
-            sampler=sampler_used(labels.sampler_name, labels.chosen).__name__,
-            choice=labels.chosen and labels.chosen.plain(),
-            dims=self.problem.alpha.space.dims,
-            sampled_dims=int(self.plan.sampled_dims),
-            samples=total,
-            solver=self.settings["solver"],
-            step=self.step or None,
-            run_bytes=self._runner(total).bytes_needed() if has_run else 0,
-        )
-
-    def _set_step(self, step: float) -> None:
-        value = jax.device_put(np.asarray(step, self.ensemble.ts.dtype))
-        ensemble = eqx.tree_at(lambda e: e.dynamics.flow.step, self.ensemble, value)
-        self.plan = self.plan._replace(ensemble=ensemble)
-
     def _met_before(self, found: Estimate | None) -> bool:
         return bool(found is not None and found.converged and self._converged())
 
     def _runner(self, total: int) -> ChunkRunner:
-        key, size, is_long = self.options.key, self.options.chunk_size, total >= _LONG_RUN
+        key, size, is_long = self.key, self.options.chunk_size, total >= _LONG_RUN
         return ChunkRunner(self.ensemble, key, total, size, self._meanwhile, is_long)
 
     def _accumulate(self, runner: ChunkRunner, total: int) -> None:
@@ -134,7 +169,7 @@ class EagerRun:
                         checkpoint.offer(lambda: self._estimate(complete=self.done >= total))
                 if self.done == stop and self._converged():
                     break
-        self.plan = self.plan._replace(ensemble=runner.ensemble)  # It may have gained a guard.
+        self.recipe = self.recipe._replace(ensemble=runner.ensemble)  # It may have gained a guard.
 
     def _meanwhile(self) -> None:
         """Act on a signal without waiting for a slow chunk. Many processes must wait."""
@@ -148,7 +183,7 @@ class EagerRun:
         """Why the first few trajectories failed."""
         if self.sums is None:
             return []
-        return causes_of_failure(self.ensemble, self.options.key, self.done, self.sums.first_failed)
+        return causes_of_failure(self.ensemble, self.key, self.done, self.sums.first_failed)
 
     def _stages(self, total: int) -> list[int]:
         """The counts at which to test the target. They double, as Sobol's balanced sets do."""
@@ -161,16 +196,32 @@ class EagerRun:
     def _converged(self) -> bool | None:
         if self.options.target_stderr is None:
             return None
-        errors = jax.tree.leaves(self.columns.errors(conclude(self.plan, self.sums).variance))
+        errors = jax.tree.leaves(self.columns.errors(conclude(self.recipe, self.sums).variance))
         return all((error <= self.options.target_stderr).all() for error in errors)
 
     def _estimate(self, complete: bool = True) -> Estimate:
-        record = Record(self.settings, (Run(self.seed, self.step, self.sums),), complete)
-        estimate = self.build(conclude(self.plan, self.sums))
-        if (found := self.options.found) is not None and found.step_error is not None:
-            kept = in_structure_of(estimate.value, found.step_error)
-            estimate = dataclasses.replace(estimate, step_error=kept)
-        return dataclasses.replace(estimate, record=record, converged=self._converged())
+        estimate = as_estimate(self.planned, self.request, conclude(self.recipe, self.sums))
+        step = float(self.planned.plan.step) if self.recipe.ensemble else 0.0
+        run = self.superseded or Run(self.seed, step, self.sums)
+        samples = estimate.samples if run.sums is None else int(run.sums.samples)
+        return dataclasses.replace(
+            estimate,
+            samples=samples,
+            step_error=self._step_error(estimate),
+            converged=self._converged(),
+            record=Record(self.settings, (run,), complete, closed=self.closed),
+            plan=self.plan,
+        )
+
+    def _step_error(self, estimate: Estimate) -> PyTree[Array]:
+        """A checkpoint keeps its bound, unless samples under a new plan have a larger one."""
+        found, own = self.options.found, estimate.step_error
+        if found is None or found.step_error is None or self.superseded:
+            return own
+        stored = in_structure_of(estimate.value, found.step_error)
+        if own is None or self.done <= found.samples:
+            return stored
+        return jax.tree.map(lambda a, b: jax.device_put(np.fmax(a, b)), own, stored)
 
 
 def _control_count(samples: int) -> int:
@@ -188,18 +239,18 @@ class BiasCheck:
         )
 
     def applied(
-        self, estimate: Estimate, problem: Problem, plan: Plan, sums: Sums | None
+        self, estimate: Estimate, problem: Problem, recipe: Recipe, sums: Sums | None
     ) -> Estimate:
         count = _control_count(estimate.samples if estimate.sampled_dims else self.options.samples)
         with activity(f"checking the bias on {count:,} more trajectories"):
             control = functools.reduce(Sums.joined, self.runner.run(0, count))
         deviations = [np.asarray(control.deviations())]
-        if sums is not None and plan.ensemble is not None and plan.ensemble.sampler.is_random:
-            closed = plan.closed_form
+        if sums is not None and recipe.ensemble is not None and recipe.ensemble.sampler.is_random:
+            closed = recipe.closed_form
             kept = 1 if closed is None else 1 - np.asarray(closed.share)[:, None, None]
             deviations.append(kept * np.asarray(sums.deviations()))
         columns = Columns.of(problem.quantity.outputs)
-        curves = np.asarray(conclude(plan, sums).mean), np.asarray(control.mean())
+        curves = np.asarray(conclude(recipe, sums).mean), np.asarray(control.mean())
         comparison = Comparison(*curves, deviations, np.asarray(estimate.lags), count)
         test = problem.quantity.bias_in(comparison, problem.alpha)
         if control.failed and not estimate.failed:

@@ -11,7 +11,7 @@ from .. import _checks as checks
 from .._core import Numbers, is_double
 from .._kernel import Sampler, tolerance_from
 from .._planning import Method, SolverArgument
-from .._results import Estimate
+from .._results import Estimate, Plan
 from .checkpoint import Checkpoint
 
 DEFAULT_SAMPLES = 2**14
@@ -23,6 +23,7 @@ class Keywords(TypedDict, total=False):
     """The keywords of every estimator. The docstring of `expectation` describes them."""
 
     method: Method | None
+    plan: Plan | None
     sampler: Sampler | None
     samples: int
     key: PRNGKeyArray | int | None
@@ -53,8 +54,8 @@ class RunOptions(NamedTuple):
     samples: int
     key: PRNGKeyArray
     ode_tol: float | None
-    # Whether neither `ode_tol` nor `solver` was given.
-    step_is_open: bool
+    solver: SolverArgument
+    plan: Plan | None
     # Whether trajectories are to be stepped in float32, while JAX is in float64.
     is_single: bool
     target_stderr: float | None
@@ -97,7 +98,8 @@ def run_options_from(keywords: Keywords) -> RunOptions:
         samples=checks.whole_number("samples", samples, 1, MOST_SAMPLES if is_double() else 2**30),
         key=as_key(keywords.get("key")),
         ode_tol=None if ode_tol is None else tolerance_from(ode_tol),
-        step_is_open=ode_tol is None and keywords.get("solver") is None,
+        solver=keywords.get("solver"),
+        plan=keywords.get("plan"),
         is_single=precision == "single" and is_double(),
         target_stderr=checks.optional_positive("target_stderr", keywords.get("target_stderr")),
         progress=keywords.get("progress"),

@@ -7,7 +7,7 @@ import functools
 import math
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import numpy as np
@@ -17,6 +17,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._capture import (
     compiler_options,
+    host_function,
     on_device,
     to_device_in_use,
     traced_counts_are_cheap,
@@ -29,6 +30,7 @@ from .._kernel import (
     Ensemble,
     Intervals,
     Numbering,
+    Sampler,
     Sums,
     Tally,
     blocks_of,
@@ -37,6 +39,7 @@ from .._kernel import (
 )
 
 _Result = TypeVar("_Result")
+_Draw: TypeAlias = Callable[..., Any]
 _draw = jax.jit(draw_chunk, static_argnames="dims")
 # An array is the same on all devices, or each has its own, stacked along a first axis.
 _SAME, _OWN = PartitionSpec(), PartitionSpec("chunks")
@@ -73,7 +76,7 @@ def in_callers_context(function: Callable[..., _Result]) -> Callable[..., _Resul
     return call
 
 
-def in_background(lowered: jax.stages.Lowered) -> Future[jax.stages.Compiled]:
+def in_background(lowered: jax.stages.Lowered) -> Future[Any]:
     compiler, options = ThreadPoolExecutor(1), compiler_options(platform_in_use())
     program = compiler.submit(in_callers_context(lowered.compile), options)
     compiler.shutdown(wait=False)
@@ -97,22 +100,43 @@ class _Signature(NamedTuple):
 
 # JAX keeps the programs too, but asking it takes as long as a pilot runs.
 @functools.lru_cache(maxsize=16)
-def _programs(
-    to_draw: _Signature,
-    dims: int,
-    to_walk: _Signature,
-    tree: jax.tree_util.PyTreeDef,
-    context: object,
-) -> tuple[Future[jax.stages.Compiled], Future[jax.stages.Compiled], Carry]:
-    """Compile the two programs, and return them with the zeros that a walk begins from."""
-    draw = _draw.lower(*to_draw.placeholders(), dims=dims)
-    drawing, (leaves, block) = in_background(draw), to_walk.placeholders()
-    points = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), draw.out_info)
+def _drawing(inputs: _Signature, dims: int, context: object) -> tuple[Future[_Draw], _Signature]:
+    """Compile the program that draws, and return it with the form of what it gives."""
+    placeholders = inputs.placeholders()
+    traced = _draw.trace(*placeholders, dims=dims)
+    if not placeholders[0].is_drawn_on_host(dims):
+        return in_background(traced.lower()), _Signature.of(traced.out_info)
+    ready: Future[_Draw] = Future()
+    ready.set_result(_OnHost(traced))
+    return ready, _Signature.of(traced.out_info)
+
+
+class _OnHost:
+    """Draws with NumPy, and keeps the chunks, since a pilot asks for them at each call."""
+
+    def __init__(self, traced: jax.stages.Traced) -> None:
+        self.draw, self.kept = host_function(traced), dict[bytes, Drawn]()
+
+    def __call__(
+        self, sampler: Sampler, key: PRNGKeyArray, numbering: Numbering, samples: Count
+    ) -> Drawn:
+        label = np.concatenate([jax.random.key_data(key), *numbering]).tobytes()
+        if label not in self.kept:
+            self.kept[label] = self.draw(sampler, key, numbering, samples)
+        return self.kept[label]
+
+
+@functools.lru_cache(maxsize=16)
+def _walking(
+    drawn: _Signature, inputs: _Signature, tree: jax.tree_util.PyTreeDef, context: object
+) -> tuple[Future[jax.stages.Compiled], Carry]:
+    """Compile the program that walks, and return it with the zeros that it begins from."""
+    points, (leaves, block) = drawn.placeholders(), inputs.placeholders()
     shapes = jax.eval_shape(
         lambda leaves, points: initial_carry(tree.unflatten(leaves), points), leaves, points
     )
     blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
-    return drawing, in_background(_walk.lower(leaves, points, blank, *block, tree=tree)), blank
+    return in_background(_walk.lower(leaves, points, blank, *block, tree=tree)), blank
 
 
 class Kernel:
@@ -128,13 +152,13 @@ class Kernel:
         self._lower()
 
     def _lower(self) -> None:
-        self.leaves, tree = jax.tree.flatten(to_device_in_use(self.ensemble))
+        self.leaves, tree = jax.tree.flatten(to_device_in_use(self.ensemble.without_sampler()))
         dims = self.ensemble.starts.sampled_dims
         inputs = (self.ensemble.sampler, self.key, self._numbering(0, 0), self.samples)
         context = is_double(), jax.config.jax_default_device  # type: ignore[attr-defined]
-        self.drawing, self.walking, self.blank = _programs(
-            _Signature.of(inputs), dims, _Signature.of((self.leaves, self.blocks[0])), tree, context
-        )
+        self.drawing, drawn = _drawing(_Signature.of(inputs), dims, context)
+        to_walk = _Signature.of((self.leaves, self.blocks[0]))
+        self.walking, self.blank = _walking(drawn, to_walk, tree, context)
 
     def keep_on_device(self) -> None:
         """Send the inputs that all chunks share once, and not with each chunk."""
@@ -147,7 +171,8 @@ class Kernel:
 
     @property
     def working_bytes(self) -> int:
-        return sum(working_bytes(program.result()) for program in (self.drawing, self.walking))
+        programs = self.drawing.result(), self.walking.result()
+        return sum(working_bytes(x) for x in programs if isinstance(x, jax.stages.Compiled))
 
     @property
     def tally_bytes(self) -> int:
@@ -267,7 +292,7 @@ class SpreadKernel(Kernel):
             draw.out_info,
         )
         self.walking = in_background(
-            _walk_on_each.lower(self.ensemble, *own, *self.blocks[0], mesh=mesh)
+            _walk_on_each.lower(self.ensemble.without_sampler(), *own, *self.blocks[0], mesh=mesh)
         )
 
     def keep_on_device(self) -> None:
@@ -285,7 +310,9 @@ class SpreadKernel(Kernel):
         numberings, tallies = self._numberings(first, stop), []
         drawn, carry = self.drawing.result()(self.ensemble, self.key, numberings, self.samples)
         for block in self.blocks:
-            carry, sent = self.walking.result()(self.ensemble, drawn, carry, *block)
+            carry, sent = self.walking.result()(
+                self.ensemble.without_sampler(), drawn, carry, *block
+            )
             tally, drift = jax.tree.map(np.asarray, sent)
             tallies.append(tally)
         each = (

@@ -1,5 +1,6 @@
 """The driver that runs a plan as one pure scan over its chunks, which jit and grad go through."""
 
+import dataclasses
 from functools import partial
 
 import jax
@@ -8,9 +9,9 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._capture import known
-from .._core import Condition, Count, platform_in_use
+from .._core import Count, platform_in_use
 from .._kernel import Ensemble, Numbering, OutputSchedule, Sums, run_chunk
-from .._planning import Plan, PlanChoice
+from .._planning import Recipe, Routes
 from .chunks import chunk_lanes
 from .options import RunOptions
 from .statistics import Statistics, conclude
@@ -18,34 +19,32 @@ from .statistics import Statistics, conclude
 _MOST_NUMBERS_KEPT = 2**24
 
 
-def run_traced(
-    choice: PlanChoice, valid: Condition, options: RunOptions, replicates: int, guards: bool
-) -> Statistics:
-    """Run a traced plan. The curve is NaN where an eager call would have raised an error.
+def run_traced(routes: Routes, options: RunOptions, replicates: int, guards: bool) -> Statistics:
+    """Run the route that applies.
 
     A trace cannot wait to see whether a trajectory is hard, so it `guards` from the start or never.
     """
     options.require_traceable()
-    statistics = choice.taken(partial(_follow, options, replicates, guards))
-    return statistics._replace(mean=statistics.mean * jnp.where(valid & choice.valid, 1, jnp.nan))
+    return routes.taken(partial(_follow, options, replicates, guards))
 
 
-def _follow(options: RunOptions, replicates: int, guards: bool, plan: Plan) -> Statistics:
+def _follow(options: RunOptions, replicates: int, guards: bool, recipe: Recipe) -> Statistics:
     sums = None
-    if (ensemble := plan.ensemble) is not None:
-        if known(plan.sampled_dims) is None:
+    if (ensemble := recipe.ensemble) is not None:
+        if known(recipe.sampled_dims) is None:
             ensemble.sampler.allow_padding()
+        ensemble = dataclasses.replace(ensemble, sampler=ensemble.sampler.specialised())
         ensemble = ensemble.with_guard() if guards else ensemble
         count = ensemble.usable(options.samples)
         sums = scanned(ensemble, options.key, count, options.chunk_size)[0]
-    return _concluded(plan, sums, replicates)
+    return _concluded(recipe, sums, replicates)
 
 
 @jax.jit(static_argnames="replicates")
-def _concluded(plan: Plan, sums: Sums | None, replicates: int) -> Statistics:
+def _concluded(recipe: Recipe, sums: Sums | None, replicates: int) -> Statistics:
     # All branches of a switch must agree in type.
     kinds = (float, float, int, int, float, int, float)
-    statistics = Statistics(*map(jnp.asarray, conclude(plan, sums), kinds))
+    statistics = Statistics(*map(jnp.asarray, conclude(recipe, sums), kinds))
     return statistics._replace(deviations=statistics.deviations * jnp.ones((replicates, 1)))
 
 

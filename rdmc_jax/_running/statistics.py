@@ -1,4 +1,4 @@
-"""From a plan and its sums to a curve."""
+"""From a recipe and its sums to a curve."""
 
 from typing import Any, NamedTuple
 
@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, PyTree
 
 from .._capture import is_traced, jit_if_traced, on_device, xp
-from .._core import AnyArray, Description, Table
-from .._kernel import Columns, Sampler, Sums
-from .._planning import Method, Plan, Problem
-from .._results import LEFT_OPEN, Choice, Estimate
+from .._core import AnyArray, Table
+from .._kernel import Columns, Sums
+from .._planning import Planned, Recipe, Request
+from .._results import LEFT_OPEN, Estimate, Flaws
 
 
 class Statistics(NamedTuple):
@@ -24,41 +24,36 @@ class Statistics(NamedTuple):
     deviations: Float[AnyArray, "times replicates columns"]
 
 
-def conclude(plan: Plan, sums: Sums | None) -> Statistics:
+def conclude(recipe: Recipe, sums: Sums | None) -> Statistics:
     """Work out the mean and its variance from the sums, and blend in any closed form."""
-    if plan.ensemble is None or sums is None:
-        assert plan.closed_form is not None
-        curve = xp.asarray(plan.closed_form.curve)[:, None]
+    if recipe.ensemble is None or sums is None:
+        assert recipe.closed_form is not None
+        curve = xp.asarray(recipe.closed_form.curve)[:, None]
         return Statistics(curve, xp.zeros_like(curve), 1, 0, 0.0, 0, xp.zeros_like(curve)[:, None])
-    mean = plan.ensemble.integrand.bounded(sums.mean())
-    is_exact = xp.asarray(plan.sampled_dims) == 0
-    variance = xp.where(is_exact, 0, plan.ensemble.sampler.variance(sums))
+    mean = recipe.ensemble.integrand.bounded(sums.mean())
+    is_exact = xp.asarray(recipe.sampled_dims) == 0
+    variance = xp.where(is_exact, 0, recipe.ensemble.sampler.variance(sums))
     deviations = xp.where(is_exact, 0, sums.deviations())
-    if plan.closed_form is not None:
-        share = xp.asarray(plan.closed_form.share)[:, None]
-        mean = share * xp.asarray(plan.closed_form.curve)[:, None] + (1 - share) * mean
+    if recipe.closed_form is not None:
+        share = xp.asarray(recipe.closed_form.share)[:, None]
+        mean = share * xp.asarray(recipe.closed_form.curve)[:, None] + (1 - share) * mean
         variance = (1 - share) ** 2 * variance
         deviations = (1 - share[:, None]) * deviations
     return Statistics(
-        mean, variance, sums.samples, plan.sampled_dims, sums.energy_drift, sums.failed, deviations
+        mean,
+        variance,
+        sums.samples,
+        recipe.sampled_dims,
+        sums.energy_drift,
+        sums.failed,
+        deviations,
     )
 
 
-class Labels(NamedTuple):
-    """The description of how an estimate was made."""
-
-    method: Method
-    sampler: Sampler
-    sampler_left_open: bool
-    chosen: Choice | None
-    step_error: PyTree[AnyArray]
-
-    @property
-    def sampler_name(self) -> str:
-        return LEFT_OPEN if self.sampler_left_open else type(self.sampler).__name__
-
-    def describe_sampler(self, samples: int) -> Description:
-        return {"name": LEFT_OPEN} if self.sampler_left_open else self.sampler.describe(samples)
+def with_flaws(statistics: Statistics, flaws: Flaws) -> Statistics:
+    """Make the curve and its derivatives NaN, where an eager call would have raised an error."""
+    factor = xp.where(flaws == 0, 1, np.nan)
+    return statistics._replace(mean=statistics.mean * factor, variance=statistics.variance * factor)
 
 
 @jit_if_traced
@@ -70,11 +65,12 @@ def _curves(columns: Columns, statistics: Statistics) -> dict[str, PyTree]:
     }
 
 
-def as_estimate(problem: Problem, labels: Labels, statistics: Statistics) -> Estimate:
+def as_estimate(planned: Planned, request: Request, statistics: Statistics) -> Estimate:
     """Give the statistics the shapes of the user's observable, and label them."""
-    columns, chosen = Columns.of(problem.quantity.outputs), labels.chosen
+    plan, problem, _, step_error = planned
+    columns, chosen = Columns.of(problem.quantity.outputs), plan.choice
     curves = _curves(columns, statistics)
-    curves["step_error"] = labels.step_error
+    curves["step_error"] = None if step_error is None else columns.errors(step_error**2)
     names = ("samples", "sampled_dims", "energy_drift", "failed")
     counts: dict[str, Any] = {name: getattr(statistics, name) for name in names}
     if chosen is not None:  # `Auto` is known to have no bias.
@@ -90,11 +86,11 @@ def as_estimate(problem: Problem, labels: Labels, statistics: Statistics) -> Est
         **on_device(curves),
         **counts,
         quantity=problem.quantity.name,
-        method=type(labels.method).__name__,
-        sampler=labels.sampler_name,
+        method=plan.made_for["method"]["name"],
+        sampler=LEFT_OPEN if request.sampler_is_open and chosen else plan.sampler,
         dims=problem.alpha.space.dims,
         band=problem.quantity.band,
         origin=problem.clock.start if (own := problem.quantity.origin) is None else own,
-        replicates=labels.sampler.replicates,
+        replicates=request.sampler.replicates,
         choice=chosen if chosen is None or is_traced(chosen) else chosen.plain(),
     )

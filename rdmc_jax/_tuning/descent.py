@@ -89,7 +89,7 @@ class Descent:
         @compiled_once
         def update(x: Vector, value: Scalar, slope: Vector, state: PyTree, plans: Plans) -> PyTree:
             def loss(numbers: Numbers) -> Scalar:
-                return _as_scalar(self.objective.replayed(numbers, plans)[0])
+                return _as_scalar(self.objective.on_plans(numbers, plans)[0])
 
             # The keywords serve line searches and estimates of the curvature.
             numbers, uphill = layout.numbers(x), layout.numbers(slope)

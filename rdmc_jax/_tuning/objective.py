@@ -13,11 +13,11 @@ from jaxtyping import Array, ArrayLike, PyTree
 from .. import _checks as checks
 from .._capture import compiled_once, without_gradient
 from .._core import AccuracyWarning, AnyArray, Scalar, activity, warn
-from .._results import Estimate
-from .._running import CallPlan, Evaluation, Health, evaluating
+from .._results import Estimate, Plan
+from .._running import Evaluation, Health, evaluating, falls_short_of
 from .parameters import Layout, Numbers, Vector, flat, separated
 
-Plans = list[CallPlan] | None
+Plans = list[Plan] | None
 # A function's sampling error is measured on this many sets of fresh samples.
 FRESH_DRAWS = range(1, 16)
 # For up to this many numbers, forward mode compiles and runs faster than reverse mode.
@@ -92,7 +92,7 @@ class Objective:
         """Compile `summed_up(function(params))` and its Jacobian, as a function of (x, draw)."""
 
         def twice(x: Vector, plans: Plans, draw: ArrayLike) -> tuple[AnyArray, PyTree]:
-            values, health = self.replayed(self.layout.numbers(x), plans, draw)
+            values, health = self.on_plans(self.layout.numbers(x), plans, draw)
             return (own := summed_up(values)), (own, health)
 
         outputs = np.size(summed_up(self.first_value))
@@ -118,10 +118,10 @@ class Objective:
 
         return call
 
-    def replayed(
+    def on_plans(
         self, numbers: Numbers, plans: Plans, draw: ArrayLike = 0
     ) -> tuple[PyTree[Array], list[Health]]:
-        """Evaluate the function on kept plans. It can be traced and differentiated."""
+        """Evaluate the function on these plans. It can be traced and differentiated."""
         with evaluating(evaluation := Evaluation(plans, draw)):
             return self._called(numbers), evaluation.health
 
@@ -138,7 +138,7 @@ class Objective:
             return False
         new, health = self._planned(point.x).evaluation, point.health
         outgrown = any(map(Health.is_worse_than, health, new.health))
-        outgrown |= any(map(CallPlan.falls_short_of, self.plans, new.plans or []))
+        outgrown |= any(map(falls_short_of, self.plans, new.plans or []))
         self.plans, self._health = (new.plans, new.health) if outgrown else (self.plans, health)
         return outgrown
 

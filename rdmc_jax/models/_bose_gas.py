@@ -12,7 +12,15 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from .. import _checks as checks
-from .._capture import capture_scalar, known, on_host, promised_real, require_time_in_place, xp
+from .._capture import (
+    capture_scalar,
+    on_device,
+    on_host,
+    promised_real,
+    require_time_in_place,
+    without_gradient,
+    xp,
+)
 from .._core import AnyArray, Half, Numbers, PhaseFunction, Scalar
 from .._physics import (
     MOST_MODES,
@@ -121,7 +129,7 @@ class BoseGas(Quadratures):
         """
         start = None if guess is None else self._modes_of("guess", guess)
         z = ground_state(self._mean_field(t), particles, start)
-        return z.reshape(self.shape) * self.grid.cell**-0.5
+        return on_device(on_host(z).reshape(self.shape) * on_host(self.grid.cell) ** -0.5)
 
     def bogoliubov_state(
         self, psi: OnGrid, temperature: ArrayLike = 0.0, *, t: ArrayLike = 0.0
@@ -417,7 +425,8 @@ def _require_hermitian(name: str, values: Coefficient, grid: Grid, count: int) -
     if jax.eval_shape(lambda t: read(values, grid, t), 0.0).ndim <= len(grid.shape):
         rule = f"be a matrix of {count} by {count} for more than two components"
         checks.require(name == "g" or count == 2, name, rule, "one entry")
-    elif not isinstance(values, InTime) and (matrix := known(values)) is not None:
-        gap = np.abs(matrix - matrix.conj().swapaxes(0, 1)).max()
+    elif not isinstance(values, InTime):
+        matrix = on_host(without_gradient(values))
+        gap = xp.abs(matrix - matrix.conj().swapaxes(0, 1)).max()
         rule = "be symmetric" if name == "g" else "be Hermitian"
-        checks.require(gap <= 1e-12 * np.abs(matrix).max(), name, rule, np.squeeze(matrix))
+        checks.require(gap <= 1e-12 * xp.abs(matrix).max(), name, rule, matrix.squeeze())

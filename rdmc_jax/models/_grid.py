@@ -13,7 +13,15 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .. import _checks as checks
-from .._capture import is_traced, known, on_host, parameter_t, require_time_in_place, show, xp
+from .._capture import (
+    as_numpy,
+    is_traced,
+    on_host,
+    parameter_t,
+    require_time_in_place,
+    show,
+    xp,
+)
 from .._core import AccuracyWarning, AnyArray, Coordinates, Numbers, Scalar, warn
 from .._physics import MOST_MODES, RangeCheck
 
@@ -242,7 +250,7 @@ class GridCheck(RangeCheck):
         high, vacuum, pilots = self._high(), inflation / 2, readings.shape[-1]
         sums = np.asarray(readings).mean(-1) - vacuum * np.array([high.size, high.sum()])
         particles = sums[:, 0].max()  # A pump or a loss changes their number.
-        if known(self.interacts) and particles < _FEWEST_FOR_EACH_MODE * high.size:
+        if as_numpy(self.interacts) and particles < _FEWEST_FOR_EACH_MODE * high.size:
             warn(
                 f"The result depends on the grid: it has about {max(particles, 0) / high.size:.1g} "
                 "particles for each mode. The Wigner method adds half a particle of noise to each, "
@@ -251,7 +259,9 @@ class GridCheck(RangeCheck):
             )
         noise = 4 * vacuum * np.sqrt(high.sum() / pilots)
         present, at_edge = sums[np.argmax(sums[:, 1])]
-        if known(self.is_continuum) and at_edge - noise > _MOST_AT_HIGH_MOMENTA * max(present, 0):
+        if as_numpy(self.is_continuum) and at_edge - noise > _MOST_AT_HIGH_MOMENTA * max(
+            present, 0
+        ):
             warn(
                 f"The result depends on the grid: {at_edge / max(present, at_edge):.2%} of the "
                 "particles reach the highest quarter of its momenta, where waves are aliased. "

@@ -7,7 +7,6 @@ import jax
 import numpy as np
 
 from .. import _checks as checks
-from .._capture import is_traced
 from .._core import AnyArray, Numbers
 from .._results import (
     Curve,
@@ -66,8 +65,7 @@ def curves(estimate: Estimate, ax: "Axes | Sequence[Axes] | None" = None, **styl
         >>> H, alpha, ts = rd.models.harmonic(), rd.WavePacket(p=0, q=1), np.linspace(0, 6, 61)
         >>> ax = rd.plots.curves(rd.return_probability(H, alpha, ts), label="return")
     """
-    if is_traced(estimate):
-        raise TypeError("An estimate must be plotted outside jit, vmap and grad.")
+    checks.require_untraced("An estimate that is plotted", estimate)
     sweep, paths = sweep_of(estimate.record), [leaf.path for leaf in named_leaves(estimate.value)]
     rows = len(paths) if sweep else 1
     axes = list(np.ravel(axes_or_new(ax, nrows=rows, sharex=True, figsize=(7, 1 + 2.5 * rows))))

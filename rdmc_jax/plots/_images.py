@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from .. import _checks as checks
-from .._capture import is_traced
 from .._core import Numbers
-from .._results import Estimate, axis_label, named_leaves, sweep_of
+from .._results import Estimate, axis_label, is_one, named_leaves, sweep_of
 from ._curves import as_text, axes_or_new, band, curves
 
 if TYPE_CHECKING:
@@ -56,7 +55,7 @@ def picture(estimate: Estimate, ax: "Axes | Sequence[Axes] | None" = None, **sty
     from matplotlib import cbook, lines
     from matplotlib.image import AxesImage
 
-    if is_traced(estimate) or np.ndim(estimate.ts) != 1:
+    if not is_one(estimate):
         return curves(estimate, ax, **style)
     panels = _panels(estimate)
     for_lines = any(
@@ -97,7 +96,7 @@ def image(
         >>> H, alpha = rd.models.harmonic(np.linspace(1, 2, 4)), rd.coherent_state(np.ones(4))
         >>> ax = rd.plots.image(rd.expectation(H, alpha, lambda p, q: q, np.linspace(0, 6, 61)))
     """
-    if is_traced(estimate) or np.ndim(estimate.ts) != 1:
+    if not is_one(estimate):
         raise TypeError("An image must be of one estimate, outside jit, vmap and grad.")
     panels, ts = _panels(estimate), np.asarray(estimate.ts)
     size = (7, 1 + 3 * len(panels))

@@ -9,9 +9,10 @@ from scipy.special import ellipe, ellipk
 import rdmc_jax as rd
 from rdmc_jax._core import Batch, Coordinates
 from rdmc_jax._estimators import amplitudes
-from rdmc_jax._kernel import Extrapolation, Flow, semiclassical
+from rdmc_jax._kernel import Extrapolation, Flow
 from rdmc_jax._kernel.splitting import BlanesMoan
 from rdmc_jax._physics import System
+from rdmc_jax._planning import phase
 from tests.cases import assert_within_errors, relative
 from tests.quantum import on_a_grid, quantum
 
@@ -171,8 +172,8 @@ def test_a_trajectory_that_turns_too_fast_takes_steps_of_its_own(monkeypatch):
 @pytest.mark.parametrize("steepness", [100, 600])  # At fixed steps, and at adaptive ones.
 def test_brief_bounces_between_the_outputs_are_counted(monkeypatch, steepness):
     """Each turns R by a right angle, so a pair that was missed would change its sign."""
-    seen = semiclassical._hessians
-    monkeypatch.setattr(semiclassical, "_hessians", lambda H, y: 0 * seen(H, y))  # None is seen.
+    seen = phase._hessians
+    monkeypatch.setattr(phase, "_hessians", lambda H, y: 0 * seen(H, y))  # None is seen.
 
     def box(p, q):
         return p @ p / 2 + jnp.exp(steepness * (q[0] - 1)) + jnp.exp(-steepness * (q[0] + 1))

@@ -23,7 +23,7 @@ def test_it_foretells_the_run(tmp_path, capsys):
     report = capsys.readouterr().out
     assert list(tmp_path.iterdir()) == [job] and rdmc("run", job) == 0
     result = rd.load(job.with_suffix(".nc"))
-    assert f"of at most {result.record.runs[0].step:.3g}" in report
+    assert f"at most {result.record.runs[0].step:.3g}" in report
     assert (
         all(line in report for line in result.choice.in_words(2)) and "16,384, in 2 dim" in report
     )

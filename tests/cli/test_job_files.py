@@ -23,20 +23,23 @@ EXAMPLES = Path(__file__).parents[2] / "examples"
     "content",
     [
         JOB.encode("utf-8-sig"),
-        JOB.encode("utf-16"),
-        JOB.encode("utf-16-be"),
-        JOB.encode("cp1252"),
         JOB.replace("\n", "\r\n"),
         JOB.replace("\n", "\r"),
         JOB.replace("1000", "1e3"),
         JOB.replace('"reduced"', '"Reduced"').replace("return_prob", "Return prob"),
     ],
-    ids=["bom", "utf-16", "utf-16-be", "cp1252", "crlf", "cr", "1e3", "capitals"],
+    ids=["bom", "crlf", "cr", "1e3", "capitals"],
 )
 def test_a_job_as_people_save_it(tmp_path, content):
     assert rdmc("run", written(tmp_path, content)) == 0
     np.testing.assert_allclose(rd.load(tmp_path / "job.nc").value[1], 0.518554, atol=1e-6)
     assert validate(read(tmp_path / "job.toml")).run.samples == 1000
+
+
+@pytest.mark.parametrize("encoding", ["utf-16", "utf-16-be", "cp1252"])
+def test_another_encoding_is_refused_with_the_remedy(tmp_path, encoding, capsys):
+    assert rdmc("run", written(tmp_path, f"# 5 µm\n{JOB}".encode(encoding))) == 2
+    assert "Save it as UTF-8" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

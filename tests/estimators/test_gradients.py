@@ -44,12 +44,15 @@ def assert_matches_differences(function, x, slopes):
 def test_gradients_match_central_differences(quantity, method, lam):
     settings = {"method": method, "samples": 80, "chunk_size": 32, "check": False}
 
-    def total(x):
+    def run(x, plan=None):
         if quantity == "n1":
-            return rd.expectation(*problem(x, lam), n1, TS, **settings).value.sum()
-        return rd.return_probability(*problem(x, lam), TS, **settings).value.sum()
+            return rd.expectation(*problem(x, lam), n1, TS, plan=plan, **settings)
+        return rd.return_probability(*problem(x, lam), TS, plan=plan, **settings)
 
-    assert_matches_differences(total, START, jax.grad(total)(START))
+    # A gradient holds the default's frame still, as a plan does.
+    plan = run(START).plan if isinstance(method, rd.Auto) else None
+    slopes = jax.grad(lambda x: run(x).value.sum())(START)
+    assert_matches_differences(lambda x: run(x, plan).value.sum(), START, slopes)
 
 
 @pytest.mark.parametrize("framed", [False, pytest.param(True, marks=SLOW)])

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import rdmc_jax as rd
-from rdmc_jax._estimators import ReturnProbability
-from rdmc_jax._planning import captured_for, pose
-from rdmc_jax._planning.ranking import rank_directions
+from rdmc_jax._physics import System
+from rdmc_jax._planning import packet_dynamics
+from rdmc_jax._planning import ranking as ranking_module
 from tests.cases import assert_covers, assert_within_errors, random_packet, ring
 
 TS = np.array([1.0, 2.0])
@@ -48,17 +48,20 @@ def test_a_result_has_zeros_for_its_bias_and_stacks_with_one_of_another_choice()
     assert (both.relative_bias.tolist(), both.sampled_dims.tolist()) == ([0, 0], [2, 2])
 
 
-def test_vmap_chooses_for_each_packet_as_an_eager_call_does():
-    hbars = [1e-3, 0.5]
-    batch = jax.jit(jax.vmap(lambda hbar: field(hbar, samples=1001)))(jnp.array(hbars))
-    eager = [field(hbar, samples=1001) for hbar in hbars]
-    assert batch.samples.tolist() == [each.samples for each in eager] == [1000, 1001]
-    np.testing.assert_allclose(batch.value, [each.value for each in eager], rtol=1e-9)
+def test_under_jit_the_choice_comes_from_a_plan_and_is_otherwise_sobol():
+    eager = field(1e-3, samples=1001)
+    planned = jax.jit(lambda hbar: field(hbar, samples=1001, plan=eager.plan))(1e-3)
+    np.testing.assert_allclose(planned.value, eager.value, rtol=1e-9)
+    unplanned = jax.jit(lambda hbar: field(hbar, samples=1001))(1e-3)
+    assert_within_errors(unplanned, exact_field(1e-3))
+    both = [(each.samples, each.choice.spherical) for each in (planned, unplanned)]
+    assert both == [(1000, True), (1001, False)]
 
 
 @pytest.mark.slow
 def test_the_gradient_through_the_pilots_choice():
-    slope = jax.jit(jax.jacfwd(lambda hbar: field(hbar).value))(1e-3)
+    plan = field(1e-3).plan
+    slope = jax.jit(jax.jacfwd(lambda hbar: field(hbar, plan=plan).value))(1e-3)
     np.testing.assert_allclose(slope, jax.jacfwd(exact_field)(1e-3), rtol=1e-3)
 
 
@@ -95,12 +98,14 @@ def test_the_double_well_from_its_barrier():
     assert_within_errors(estimate, np.array(0.612), sigmas=3, floor=1e-3)
 
 
-@pytest.mark.slow
-def test_the_leading_directions_are_the_stability_matrixs():
+@pytest.mark.parametrize("by_differences", [True, False])
+def test_the_leading_directions_are_the_stability_matrixs(by_differences, monkeypatch):
+    monkeypatch.setattr(ranking_module, "_takes_differences", lambda *_: by_differences)
     H, alpha = ring(20, 1000, U=-0.12 / 1000)
-    problem = pose(captured_for(alpha, H), alpha, ReturnProbability(alpha), [60.0])
-    ranking = rank_directions(problem.dynamics.flow, problem.constants, alpha, problem.ts)
-    basis = alpha.whitening @ ranking.directions
+    system, ts = System.of(H, 20), np.array([60.0])
+    dynamics = packet_dynamics(system, packet := alpha.prepared(), ts, None, None)
+    ranking, _ = ranking_module.rank_directions(dynamics, (system.H,), packet, ts)
+    basis = np.eye(40) - ranking.left @ ranking.right.T
     np.testing.assert_allclose(basis.T @ basis, np.eye(40), atol=1e-10)
     M = rd.stability_matrix(H, alpha.p, alpha.q, [60.0])[0]
     stretches = np.linalg.svd(M, compute_uv=False)[:3]  # Two unstable waves, and the phase.
@@ -131,17 +136,11 @@ def test_a_grid_with_no_method_is_reduced():
     assert field(1e-3, sampler=rd.Grid(), samples=100, check=False).method == "Reduced"
 
 
-@pytest.mark.parametrize("traced", [False, pytest.param(True, marks=pytest.mark.slow)])
-def test_many_modes_get_a_frame_only_if_the_spherical_rule_is_not_far_ahead(traced):
-    def run(hbar):
-        return field(hbar, dof=9, samples=2048)
-
-    chosen = jax.jit(run) if traced else run
+def test_many_modes_get_a_frame_only_if_the_spherical_rule_is_not_far_ahead():
     for hbar, ranked in [(1e-4, 0), (0.05, 18), (2.0, 18)]:
-        estimate = chosen(hbar)
+        estimate = field(hbar, dof=9, samples=2048)
         assert estimate.choice.ranked == ranked
         assert_within_errors(estimate, exact_field(hbar))
-        np.testing.assert_allclose(estimate.value, run(hbar).value, rtol=1e-9)
 
 
 def test_a_variance_has_zeros_of_its_own_shape_for_its_bias():

@@ -13,12 +13,9 @@ import pytest
 import rdmc_jax as rd
 from rdmc_jax._capture import loop
 from rdmc_jax._core import machine
-from rdmc_jax._estimators import Expectation, ReturnProbability
-from rdmc_jax._estimators.amplitudes import Autocorrelation
-from rdmc_jax._kernel import Columns, Numbering, blocks_of, draw_chunk
-from rdmc_jax._planning import Request, captured_for, pose
+from rdmc_jax._kernel import Numbering, blocks_of, draw_chunk
+from rdmc_jax._running import until_ready
 from rdmc_jax._running.chunks import ChunkRunner, chunk_lanes
-from rdmc_jax._running.dispatch import PilotRunner
 from rdmc_jax._running.programs import Kernel, initial_carry, walk_block
 from tests.cases import case, n1
 
@@ -27,24 +24,15 @@ KEY, LANES = jax.random.key(0), 64
 
 def planned(name, quantity, method, ts=None, samples=4096, around=lambda H: H):
     H, alpha, _, usual, _ = case(name)
-    asked = {
-        "expectation": Expectation(n1, alpha),
-        "transport": ReturnProbability(alpha),
-        "amplitude": Autocorrelation(None, alpha, None),
+    call = {
+        "expectation": partial(rd.expectation, around(H), alpha, n1),
+        "transport": partial(rd.return_probability, around(H), alpha),
+        "amplitude": partial(rd.autocorrelation, around(H), alpha),
     }[quantity]
-    request = Request(
-        sampler=rd.Sobol(),
-        sampler_is_open=False,
-        step_is_open=True,
-        samples=samples,
-        target_stderr=None,
-        run_pilot=PilotRunner(
-            Columns.of(asked.outputs), True, str(jax.random.key_impl(KEY)), samples, None
-        ),
-        earlier=None,
-    )
-    problem = pose(captured_for(alpha, around(H)), alpha, asked, usual if ts is None else ts)
-    return method.plan(problem, request).routes[0].build().ensemble
+    settings = {"method": method, "sampler": rd.Sobol(), "samples": samples}
+    with mock.patch("rdmc_jax._running.eager.ChunkRunner") as runner:
+        until_ready(partial(call, usual if ts is None else ts, **settings))
+    return runner.call_args.args[0]
 
 
 def pretend_gpu(monkeypatch):

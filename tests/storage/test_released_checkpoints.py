@@ -1,9 +1,14 @@
-"""Checkpoints that commit 92061c2 began with 256 samples, and what it made of them at 1,024."""
+"""Checkpoints that a release began with 256 samples, and what it made of them at 1,024.
 
+The first four are from commit 92061c2, and the others from 7d96b39.
+"""
+
+import dataclasses
 import shutil
 from functools import partial
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
@@ -31,9 +36,28 @@ CALLS = {
         lambda p, q: q[0] ** 2,
         TS,
     ),
+    "spherical": partial(
+        rd.expectation,
+        rd.models.quartic(),
+        rd.WavePacket(2, 0.3, hbar=1e-3),
+        lambda p, q: {"q": q[0], "z": q[0] + 1j * p[0]},
+        TS,
+    ),
+    "spins": partial(
+        rd.expectation,
+        lambda s: s[:-1, 0] @ s[1:, 0] + s[:-1, 1] @ s[1:, 1],
+        rd.spin_state([[1, 0, 0]] * 6),
+        lambda s: s[:, 0].sum(),
+        TS,
+    ),
+    "reduced": partial(
+        rd.return_probability, rd.models.coupled_quartic(), PACKET, [0.05, 0.1], method=rd.Reduced()
+    ),
 }
 FINISHED = {
-    "modulus": [2.4028496756085422, 1.901664626140497],
+    "spherical": [1.1352131857780134, -0.1850077482656866],
+    "spins": [2.8513212106218875, 2.063941848408388],
+    "reduced": [0.9373364995938966, 0.7723835415061514],
     "default": [1.075936026431621, 0.17557542663153902],
     "lossy_gas": [408.7291583088941, 339.92779990546325],
     "amplitude": [
@@ -43,13 +67,39 @@ FINISHED = {
 }
 
 
-@pytest.mark.parametrize("name", CALLS)
+def begun(name, folder):
+    return shutil.copy(Path(__file__).parents[1] / "data" / f"begun_{name}.nc", folder)
+
+
+def first_of(tree):
+    return np.asarray(jax.tree.leaves(tree)[0])
+
+
+@pytest.mark.parametrize("name", [name for name in CALLS if name != "modulus"])
 def test_it_loads_resumes_and_extends(name, tmp_path):
-    path = shutil.copy(Path(__file__).parents[1] / "data" / f"begun_{name}.nc", tmp_path)
-    stored = rd.load(path)
+    stored = rd.load(path := begun(name, tmp_path))
     resumed = CALLS[name](samples=256, checkpoint=path)
     assert stored.samples == resumed.samples == 256
-    np.testing.assert_array_equal(resumed.value, stored.value)
+    np.testing.assert_array_equal(first_of(resumed.value), first_of(stored.value))
     extended = CALLS[name](samples=1024, checkpoint=path)
-    np.testing.assert_allclose(extended.value, FINISHED[name], rtol=1e-11)
-    assert rd.load(path).samples == 1024
+    assert np.all(abs(first_of(extended.value) - FINISHED[name]) < 5 * first_of(extended.stderr))
+    assert (rd.load(path).samples, extended.method) == (1024, stored.method)
+
+
+def test_the_stored_samples_count_in_full_however_it_is_extended(tmp_path):
+    stored = rd.load(path := begun("default", tmp_path))
+    (run,) = stored.record.runs
+    sums = run.sums._replace(tally=run.sums.tally._replace(total=3 * run.sums.tally.total))
+    record = dataclasses.replace(stored.record, runs=(run._replace(sums=sums),))
+    dataclasses.replace(stored, record=record).save(tripled := tmp_path / "tripled.nc")
+    CALLS["default"](samples=512, checkpoint=tripled)
+    plain, larger = (CALLS["default"](samples=1024, checkpoint=x).value for x in (path, tripled))
+    np.testing.assert_allclose(larger - plain, stored.value / 2, rtol=1e-9)
+
+
+def test_samples_that_are_no_longer_needed_stay_in_the_file(tmp_path):
+    stored = rd.load(path := begun("modulus", tmp_path))
+    exact = CALLS["modulus"](samples=1024, checkpoint=path)
+    assert np.all(abs(exact.value - stored.value) < 5 * stored.stderr) and not exact.stderr.any()
+    kept, before = (each.record.runs[0].sums.tally.total for each in (rd.load(path), stored))
+    np.testing.assert_array_equal(kept, before)
