@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from scipy.special import ndtri
 
 from .. import _checks as checks
-from .._capture import TracedFunction, as_numpy, xp
+from .._capture import TracedFunction, show, xp
 from .._core import Condition, Half, Lanes, Normals, PhaseSpace, Point, Points, Scalar
 from .maps import Directions, ModeWise, Turned
 
@@ -153,7 +153,10 @@ class State(Starts):
 
     def require_hbar(self, name: str, hbar: Scalar, whose: str) -> Condition:
         same = xp.abs(xp.divide(self.hbar, hbar) - 1) < 1e-12
-        return checks.require(same, name, f"have {whose} hbar = {as_numpy(hbar)}", self.hbar)
+        return checks.ensure(
+            same,
+            lambda: f"{name} must have {whose} hbar = {show(hbar)}, but got {show(self.hbar)}.",
+        )
 
     def log_density(self, points: Points) -> Lanes:
         """The logarithm of the density, up to a constant. Only score gradients need it."""

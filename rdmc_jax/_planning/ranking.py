@@ -90,18 +90,18 @@ def _takes_differences(dynamics: Dynamics, alpha: Gaussian) -> bool:
 def _by_differences(
     flow: Flow, alpha: Gaussian, pilots: Pilots, duration: float
 ) -> tuple[_Nodes, _Carry]:
-    """Take each segment's matrix from 2D neighbours of the orbit, in the pilots' own program."""
+    """Take each segment's matrix from 4D neighbours of the orbit, in the pilots' own program."""
     size = 2 * alpha.dof
     factor, lanes = jax.device_get(alpha.factor_map) @ np.eye(size), len(pilots.spans)
     starts = np.full((TRIAL_SEGMENTS, size, lanes), np.nan)
     starts[0] = np.asarray(alpha.centroid)[:, None]
     ends = segment_ends(flow, pilots, duration, starts)[..., 0]
     nodes = np.r_[starts[:1, :, 0], ends @ factor.T]
-    nudge = np.finfo(ends.dtype).eps ** 0.5 * max(np.abs(ends).max(), 1)
-    offsets = np.c_[np.zeros(size), nudge * factor, np.zeros((size, -(size + 1) % lanes))]
+    nudge = np.finfo(ends.dtype).eps ** 0.4 * max(np.abs(ends).max(), 1)
+    offsets = nudge * np.c_[factor, -factor, np.zeros((size, -2 * size % lanes))]
     batches = (nodes[:-1, :, None] + each for each in np.split(offsets, len(offsets.T) // lanes, 1))
     images = np.concatenate([segment_ends(flow, pilots, duration, x) for x in batches], 2)
-    matrices = (images[..., 1 : size + 1] - images[..., :1]) / nudge
+    matrices = (images[..., :size] - images[..., size : 2 * size]) / (2 * nudge)
     return nodes, lambda segment, out, B: (matrices[segment] if out else matrices[segment].T) @ B
 
 

@@ -59,8 +59,6 @@ def warn_about(
 ) -> None:
     """Warn of everything that makes a finished estimate less accurate than it seems."""
     tolerance = max(float(problem.dynamics.tolerance), options.tolerance)
-    if estimate.choice is not None:
-        tolerance = max(tolerance, float(np.asarray(estimate.choice.tolerance)))
     noisy_after = estimate.noisy_after
     if estimate.failed:
         fate = "count as 0" if problem.quantity.counts_failures else "are left out of the mean"
@@ -71,7 +69,8 @@ def warn_about(
         )
     elif complaint := _not_finite(estimate, problem, noisy_after):
         warn(complaint, AccuracyWarning)
-    lengthened = tolerance > 1.01 * float(problem.dynamics.tolerance)
+    follows_mean = bool(estimate.choice and estimate.choice.order)
+    lengthened = follows_mean and tolerance > 1.01 * options.tolerance
     if problem.system.is_open:
         lengthened = options.ode_tol is None
     if options.is_single and options.ode_tol is None:

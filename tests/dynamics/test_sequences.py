@@ -159,7 +159,7 @@ def test_hard_orbits_adapt_their_steps_within_each_stage():
 @pytest.mark.slow
 @pytest.mark.parametrize("method", [rd.Auto(), rd.Full()], ids=["Auto", "Full"])
 def test_gradients_reach_the_kicks_the_stages_and_the_durations(method):
-    def mean(numbers):
+    def run(numbers, plan=None):
         strength, stiffness, duration = numbers
 
         def anharmonic(p, q):
@@ -169,10 +169,15 @@ def test_gradients_reach_the_kicks_the_stages_and_the_durations(method):
         stages, keywords = rd.sequence(entries * 3), {"method": method, "ode_tol": 1e-9}
         ts = jnp.stack([0.9, stages.duration])
         return rd.expectation(
-            stages, PACKET, lambda p, q: q[0], ts, samples=64, **keywords
-        ).value.sum()
+            stages, PACKET, lambda p, q: q[0], ts, samples=64, plan=plan, **keywords
+        )
 
     at, steps = np.array([0.7, 0.5, 0.6]), 1e-5 * np.eye(3)
+    plan = run(at).plan
+
+    def mean(numbers):
+        return run(numbers, plan).value.sum()
+
     differences = [(mean(at + step) - mean(at - step)) / 2e-5 for step in steps]
     slopes = jax.jit(jax.grad(mean))(at)
     np.testing.assert_allclose(slopes[:2], differences[:2], rtol=1e-5)

@@ -98,17 +98,18 @@ def test_along_the_flow_between_two_packets_on_a_cylinder():
 
 @pytest.mark.slow
 def test_uneven_times_and_derivatives_in_time_are_not_convolved():
-    def run(ts):
-        return rd.return_probability(quartic, rd.WavePacket(6, 0), ts, samples=256)
+    def run(ts, plan=None):
+        return rd.return_probability(quartic, rd.WavePacket(6, 0), ts, samples=256, plan=plan)
 
     even = jnp.linspace(0, 3, 101)
-    uneven, traced = even.at[50].add(1e-3), jax.jit(run)
-    assert not run(uneven).choice.along_flow
-    np.testing.assert_allclose(traced(uneven).value, run(uneven).value, atol=1e-8)
+    uneven, plan = even.at[50].add(1e-3), run(even).plan
+    traced = jax.jit(lambda ts: run(ts, plan))
+    assert plan.choice.along_flow and not run(uneven).choice.along_flow
+    np.testing.assert_allclose(traced(uneven).value, run(uneven, plan).value, atol=1e-8)
     np.testing.assert_allclose(traced(even).value, run(even).value, atol=1e-12)
     nudge = jnp.zeros(101).at[3].set(1.0)
     slopes = jax.jvp(lambda ts: traced(ts).value, (even,), (nudge,))[1]
-    above, below = (run(even + step * nudge).value for step in (1e-5, -1e-5))
+    above, below = (run(even + step * nudge, plan).value for step in (1e-5, -1e-5))
     np.testing.assert_allclose(slopes, (above - below) / 2e-5, atol=1e-5)
 
 

@@ -92,7 +92,13 @@ def test_merged_runs_average_their_step_errors_and_warn_once_those_dominate():
 
 
 def test_jit_takes_the_same_step():
-    eager = quartic_mean(samples=1024)
-    traced = jax.jit(lambda p: quartic_mean(p, samples=1024))(1.0)
+    """The state gets no frame, so that both calls have the same points."""
+
+    def run(p):
+        alpha = rd.custom_state(lambda x: (p + 0.2 * x[0], 1 + 0.2 * x[1]), 2)
+        H, ts = rd.models.quartic(), np.linspace(0, 2, 5)
+        return rd.expectation(H, alpha, lambda p, q: q[0], ts, samples=1024, sampler=rd.Sobol())
+
+    eager, traced = run(1.0), jax.jit(run)(1.0)
     np.testing.assert_allclose(traced.value, eager.value, rtol=1e-9)
     np.testing.assert_allclose(traced.step_error, eager.step_error, rtol=1e-3, atol=1e-12)

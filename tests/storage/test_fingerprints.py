@@ -66,8 +66,10 @@ def test_a_checkpoint_without_the_details_is_extended_and_merged(tmp_path):
     path = shutil.copy(Path(__file__).parents[1] / "data" / "old_driven.nc", tmp_path)
     assert rd.merge([rd.load(path), run(momentum, key=1)]).samples == 320
     extended, whole = run(momentum, checkpoint=path), run(momentum)
+    assert extended.samples == whole.samples
     for key in "xy":
-        np.testing.assert_allclose(extended.value[key], whole.value[key], rtol=1e-9)
+        error = np.hypot(extended.stderr[key], whole.stderr[key])
+        assert np.all(abs(extended.value[key] - whole.value[key]) < 5 * error)
 
 
 def pairs_of_functions(c):

@@ -100,6 +100,7 @@ def test_the_stored_samples_count_in_full_however_it_is_extended(tmp_path):
 def test_samples_that_are_no_longer_needed_stay_in_the_file(tmp_path):
     stored = rd.load(path := begun("modulus", tmp_path))
     exact = CALLS["modulus"](samples=1024, checkpoint=path)
-    assert np.all(abs(exact.value - stored.value) < 5 * stored.stderr) and not exact.stderr.any()
+    np.testing.assert_allclose(exact.value, stored.value, rtol=1e-7)  # Only the steps differ.
+    assert not exact.stderr.any()
     kept, before = (each.record.runs[0].sums.tally.total for each in (rd.load(path), stored))
     np.testing.assert_array_equal(kept, before)
