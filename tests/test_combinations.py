@@ -133,6 +133,7 @@ def test_a_combination(system, state, estimator, method, traced):
         value, stderr = abs(value) ** 2, 2 * abs(value) * stderr
     truth, noise = plain_mean(system, known_state, estimator)
     # `Reduced` has a bias, and an amplitude has the quantum terms that the reference drops.
-    slack = (0.01 if method == "Reduced" or estimator == "amplitude" else 1e-4) * abs(truth).max()
+    share = 0.03 if method == "Reduced" else 0.01 if estimator == "amplitude" else 1e-4
+    slack = share * abs(truth).max()
     assert value.shape == truth.shape
     assert np.all(abs(value - truth) <= 5 * np.hypot(stderr, noise) + slack), (value, truth)

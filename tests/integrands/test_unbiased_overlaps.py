@@ -99,7 +99,8 @@ def test_along_the_flow_between_two_packets_on_a_cylinder():
 @pytest.mark.slow
 def test_uneven_times_and_derivatives_in_time_are_not_convolved():
     def run(ts, plan=None):
-        return rd.return_probability(quartic, rd.WavePacket(6, 0), ts, samples=256, plan=plan)
+        alpha = rd.WavePacket(6, 0)
+        return rd.return_probability(quartic, alpha, ts, samples=256, ode_tol=1e-10, plan=plan)
 
     even = jnp.linspace(0, 3, 101)
     uneven, plan = even.at[50].add(1e-3), run(even).plan

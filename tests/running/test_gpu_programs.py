@@ -188,7 +188,7 @@ def test_kernels_lower_for_cuda_with_few_traced_loops(name, quantity, method, lo
     [
         lambda H: lambda p, q, t: H(p, q) + q[0] * (t > 1),
         lambda H: rd.lindblad(H, rd.observables.mean_field),
-        lambda H: rd.lindblad(H, rd.observables.occupations),
+        lambda H: rd.lindblad(H, lambda p, q: 0.01 * rd.observables.occupations(p, q)),
     ],
     ids=["driven", "lossy", "dephased"],
 )
