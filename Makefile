@@ -31,7 +31,7 @@ test-slow: $(VENV)/.installed-dev
 	$(BIN)/pytest $(BOTH_CORES) -m optimised
 
 test-oldest: .venv-oldest/.installed
-	.venv-oldest/bin/pytest $(BOTH_CORES) -m "not slow" --light $(QUICK) \
+	.venv-oldest/bin/pytest $(BOTH_CORES) -m "not optimised" --light $(QUICK) \
 		-W ignore::pyparsing.PyparsingDeprecationWarning  # Raised inside old Matplotlib.
 
 lint: $(VENV)/.installed-dev

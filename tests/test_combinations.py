@@ -107,6 +107,7 @@ def plain_mean(system, alpha, estimator):
     return each.mean((0, 1)), each.mean(1).std(0) / 15**0.5
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The result depends on the grid")
 @pytest.mark.parametrize(
     ("system", "state", "estimator", "method", "traced"),

@@ -21,6 +21,7 @@ def well(p, q):
     return p @ p / 2 + q @ q / 2 + 0.1 * jnp.sum(q**4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "samples", "limit"),
     [("morse", 2**15, 0.1), pytest.param("henon_heiles", 2**13, 0.05, marks=pytest.mark.slow)],
@@ -32,6 +33,7 @@ def test_the_default_meets_the_reference_curves(name, samples, limit):
     assert found.noisy_after is None and found.sampled_dims == found.dims
 
 
+@pytest.mark.slow
 def test_the_reduction_pays_in_chaos():
     case = quantum("quartic")
     with pytest.warns(rd.AccuracyWarning, match="noise exceeds this autocorrelation's signal"):
@@ -77,6 +79,7 @@ def test_the_error_falls_with_hbar():
     assert errors[0] > 2 * errors[1] > 4 * errors[2]
 
 
+@pytest.mark.slow
 def test_a_morse_oscillators_peaks_lie_on_its_levels():
     ts, depth, a = np.linspace(0, 240, 801), 30.0, 0.13
     omega = a * np.sqrt(2 * depth)
@@ -187,7 +190,7 @@ def test_brief_bounces_between_the_outputs_are_counted(monkeypatch, steepness):
     np.testing.assert_allclose(sparse.value, dense.value[::400], atol=0.01)
 
 
-@pytest.mark.slow
+@pytest.mark.optimised
 def test_long_chaos_stays_finite_and_says_that_it_is_noise():
     case = quantum("quartic")
     with pytest.warns(rd.AccuracyWarning, match="noise exceeds"):
@@ -219,6 +222,7 @@ def test_gradients_against_finite_differences(method, gradient):
     )
 
 
+@pytest.mark.slow
 def test_the_noise_of_a_separable_molecule_is_not_blamed_on_chaos():
     alpha, ts = rd.WavePacket([0] * 3, [1.0, 0.8, 0.6], hbar=0.1), np.linspace(0, 150, 76)
     with pytest.warns(rd.AccuracyWarning, match="noise exceeds.*each anharmonic mode") as caught:

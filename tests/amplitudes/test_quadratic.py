@@ -30,6 +30,7 @@ def random_problem(seed, dof, squeezing=1.0, hbar=1.3):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "dof", [1, pytest.param(2, marks=pytest.mark.slow), 3, pytest.param(6, marks=pytest.mark.slow)]
 )
@@ -41,6 +42,7 @@ def test_any_quadratic_H_and_any_shapes(dof):
         np.testing.assert_allclose(found.value, truth, rtol=2e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     [
@@ -102,6 +104,7 @@ def test_si_units():
     np.testing.assert_allclose(found.value, truth, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [None, pytest.param(diffrax.Dopri8(), marks=pytest.mark.slow)])
 def test_a_drive_with_a_jump(solver):
     def H(p, q, t):
@@ -128,6 +131,7 @@ def test_gradients_of_the_exact_route():
     np.testing.assert_allclose(ours, theirs, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("width", "breaks", "transform"),
     [

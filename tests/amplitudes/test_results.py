@@ -58,6 +58,7 @@ def test_what_makes_no_sense_is_refused_by_name(call, words):
         call()
 
 
+@pytest.mark.slow
 def test_resuming_merging_and_jobs(tmp_path):
     whole = sampled(samples=2048)
     assert whole.value[0] == 1 and whole.stderr[0] == 0
@@ -81,6 +82,7 @@ def test_a_job_with_a_target_and_a_share(tmp_path):
     np.testing.assert_allclose(abs(found.value) ** 2, np.exp(-8 * (1 + np.sin(TS))), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_jit_changes_nothing():
     def lines(q):
         alpha = rd.WavePacket(0, q, hbar=0.5)
@@ -114,6 +116,7 @@ def test_a_probabilitys_spectrum_lies_about_zero():
     np.testing.assert_allclose(np.sort(highest), [-1, 0, 1], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_peaks_standard_error_is_its_scatter():
     def third_line(key):
         peaks = rd.spectrum(sampled(key=key, sampler=rd.Random())).peaks

@@ -74,6 +74,7 @@ def looped_square(x):
     )[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("V", "f", "method", "refusal"),
     [

@@ -55,6 +55,7 @@ def equations(function):
     return len(jax.jit(function).trace(np.zeros(D), np.zeros(D)).jaxpr.eqns)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "function",
     [looped_ring, disordered_chain, particles_in_a_plane, listed, with_a_partial_sum_used_twice],
@@ -72,6 +73,7 @@ def test_other_loops_keep_their_values_too(function):
     assert_same_function(capture("f", function, D), function, 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_random_sums_of_a_few_forms(seed):
     rng = np.random.default_rng(seed)

@@ -91,6 +91,7 @@ def test_only_what_is_known_to_be_continuous_cannot_jump(V, jumps):
     assert may_jump(capture("H", lambda p, q: p @ p + V(q), 2)) == jumps
 
 
+@pytest.mark.slow
 def test_a_constant_with_an_infinite_slope_has_no_tangent():
     def H(p, q):
         return (p @ p + q @ q) ** 2 / 8 + (jnp.sqrt(0.0) + jnp.sqrt(np.zeros(1))[0]) * q[0]

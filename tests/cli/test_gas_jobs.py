@@ -73,6 +73,7 @@ samples = 256
 """
 
 
+@pytest.mark.slow
 def test_a_job_runs_a_sequence_from_a_bogoliubov_state(tmp_path):
     written(tmp_path, RAMSEY_FUNCTIONS, "own.py")
     assert rdmc("run", written(tmp_path, RAMSEY)) == 0
@@ -82,6 +83,7 @@ def test_a_job_runs_a_sequence_from_a_bogoliubov_state(tmp_path):
     assert abs(number.value[0] - expected) < 4 * number.stderr[0] < 8 and result.origin == 2
 
 
+@pytest.mark.slow
 def test_a_job_for_a_ratio_is_extended_swept_and_protected(tmp_path, capsys):
     for samples in (256, 512):
         assert rdmc("run", written(tmp_path, LATTICE.replace("256", str(samples)))) == 0

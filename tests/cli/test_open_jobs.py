@@ -53,6 +53,7 @@ def test_a_job_in_single_precision(tmp_path):
     assert rdmc("run", written(tmp_path, LOSSY), "-q") == 1
 
 
+@pytest.mark.slow
 def test_a_driven_job(tmp_path):
     job = """
     hamiltonian = {function = "model.py:H", stop = 1.5}

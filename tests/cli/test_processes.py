@@ -75,6 +75,7 @@ def wait_for_a_write(process, output):
         time.sleep(0.005)
 
 
+@pytest.mark.slow
 def test_a_run_survives_every_kind_of_stop(job, tmp_path):
     output, rng, done = tmp_path / "out.nc", random.Random(0), 0
     for number in (signal.SIGKILL, signal.SIGINT, signal.SIGKILL, signal.SIGTERM):
@@ -96,12 +97,14 @@ def test_a_run_survives_every_kind_of_stop(job, tmp_path):
     assert list(tmp_path.iterdir()) == [output]
 
 
+@pytest.mark.slow
 def test_two_devices_agree_with_one(job, tmp_path):
     process = start(job, tmp_path / "out.nc", JAX_NUM_CPU_DEVICES="2")
     assert process.wait(120) == 0, process.stderr.read()
     assert_uninterrupted(job, tmp_path / "out.nc")
 
 
+@pytest.mark.slow
 def test_two_devices_may_have_nothing_to_sample(tmp_path):
     job, output = tmp_path / "job.toml", tmp_path / "out.nc"
     job.write_text(

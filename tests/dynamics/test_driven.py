@@ -54,6 +54,7 @@ def test_a_forced_oscillator_has_no_sampling_error(hbar):
     np.testing.assert_allclose(overlap, np.exp(-(truth**2 + momentum**2) / 2 / hbar), atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("breaks", [[5], None])
 def test_a_narrow_pulse_is_not_missed(breaks):
     H, truth = forced(gaussian(1e-3)), np.sin(5) * np.exp(-5e-7)
@@ -76,6 +77,7 @@ SHAPES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", SHAPES)
 def test_jumps_are_found(shape):
     force, on = SHAPES[shape]
@@ -85,12 +87,14 @@ def test_jumps_are_found(shape):
     np.testing.assert_allclose(rd.trajectory(forced(force), 0, 0, [4.1])[1], truth, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_ramp_has_its_kinks_found():
     H = forced(lambda t: jnp.interp(t, np.array([0.0, 1.3]), np.array([0.0, 1.0])))
     mean = rd.expectation(H, ORIGIN, position, [3.0])
     np.testing.assert_allclose(mean.value, 1 - (np.sin(3) - np.sin(1.7)) / 1.3, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("listed", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_the_gradient_reaches_the_time_of_a_jump(listed):
     def mean(stop):
@@ -113,6 +117,7 @@ def test_a_drive_keeps_a_solvers_order(solver, order):
     assert np.log2(errors[0] / errors[1]) > order - 1 and drifts[1] < 10 * errors[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [None, diffrax.Dopri8()])
 def test_single_orbits(solver):
     x = np.array([0.3, 1.9])
@@ -134,6 +139,7 @@ def by_quadrature(alpha, function, t):
     return values @ np.outer(weights, weights).ravel() / weights.sum() ** 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [rd.Auto(), rd.Aligned(), rd.Reduced()], ids=type)
 def test_every_method_serves_a_driven_well(method):
     alpha, ts = rd.WavePacket(0.3, 1.9, hbar=0.002), [1.0, 3.0]
@@ -216,6 +222,7 @@ def test_a_trace_finds_hundreds_of_jumps_and_gives_nan_for_more_than_it_has_room
     assert np.isnan(end(1500.0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("end", [3.0, -3.0])
 def test_jumps_may_lie_at_the_first_time_and_at_the_last(end):
     H = forced(lambda t: 1.0 * ((t * end > 0) & (t * end < 9)))

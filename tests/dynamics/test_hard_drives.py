@@ -69,6 +69,7 @@ def final_mean(work, heights, edges, **settings):
     return rd.expectation(H, ORIGIN, position, [END], **settings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WORKS)
 def test_pieces_however_they_are_written(name):
     result = final_mean(
@@ -77,6 +78,7 @@ def test_pieces_however_they_are_written(name):
     np.testing.assert_allclose(result.value, pushed_by_pieces(HEIGHTS, EDGES), rtol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     ["searchsorted", *(pytest.param(n, marks=pytest.mark.slow) for n in ("copysign", "loop"))],
@@ -90,11 +92,13 @@ def test_gradients_reach_the_times_of_the_pieces(name):
     )
 
 
+@pytest.mark.slow
 def test_pieces_of_height_0_have_their_gradient():
     slopes = jax.grad(lambda h: final_mean(WORKS["searchsorted"], h, EDGES).value[0])(0 * HEIGHTS)
     np.testing.assert_allclose(slopes, jax.grad(pushed_by_pieces)(HEIGHTS, EDGES), atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("units", ANY_UNITS, ids=["plain", "SI"])
 def test_a_short_pulse_of_height_0_has_its_gradient(units):
     def shape(t):
@@ -113,6 +117,7 @@ def test_a_short_pulse_of_height_0_has_its_gradient(units):
     assert jax.jit(jax.grad(mean))(0.0) == pytest.approx(pushed_by(shape, [1.2, 1.27]), rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("force", "start"),
     [
@@ -127,6 +132,7 @@ def test_a_force_with_no_finite_slope(force, start):
     np.testing.assert_allclose(mean_under(force).value, truth, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_force_with_many_roots():
     def force(t):
         return jnp.sqrt(jnp.abs(jnp.sin(40 * t)))
@@ -135,6 +141,7 @@ def test_a_force_with_many_roots():
     np.testing.assert_allclose(mean_under(force).value, truth, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_root_beside_a_faster_smooth_drive():
     def force(t):
         return jnp.sqrt(jnp.abs(t - 1.2345)) + jnp.sin(2000 * t)
@@ -166,6 +173,7 @@ def occupation(system, end=1.0, **settings):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rate", "integral"),
     [
@@ -183,6 +191,7 @@ def test_rates_that_are_sharp_at_one_time(rate, integral):
     assert result.record.runs[0].step > 1e-4
 
 
+@pytest.mark.slow
 def test_the_roots_of_a_rectified_rate_need_no_short_steps():
     system = with_rate(lambda t: jnp.maximum(jnp.sin(400 * np.pi * t), 0))
     assert_within_errors(occupation(system, samples=2048), np.array(4 * np.exp(-1 / np.pi)))
@@ -190,6 +199,7 @@ def test_the_roots_of_a_rectified_rate_need_no_short_steps():
     assert scanned.schedule.mesh is None
 
 
+@pytest.mark.slow
 def test_a_listed_flash_of_loss_does_not_set_the_step_for_all_times():
     def rate(t):
         return jnp.exp(-(((t - 0.4) / 1e-7) ** 2)) / (1e-7 * np.pi**0.5)
@@ -199,6 +209,7 @@ def test_a_listed_flash_of_loss_does_not_set_the_step_for_all_times():
     assert result.record.runs[0].step > 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rate", "words"),
     [
@@ -245,6 +256,7 @@ def test_a_constant_that_a_short_pulse_breaks_is_refused():
         rd.expectation(H, rd.WavePacket([0, 1], [1, 0]), position, [END], method=rd.Auto(spin))
 
 
+@pytest.mark.slow
 def test_under_jit_a_rate_that_goes_negative_gives_nan():
     def mean(mean_rate):
         return occupation(with_rate(lambda t: mean_rate + jnp.cos(2 * t)), 2.0, samples=1024)
@@ -254,6 +266,7 @@ def test_under_jit_a_rate_that_goes_negative_gives_nan():
     assert_within_errors(run(1.5), np.array(4 * np.exp(-3 - np.sin(4) / 2)))
 
 
+@pytest.mark.slow
 def test_a_drive_may_overflow_where_H_does_not():
     def H(p, q, t):
         return spring(p, q) - q[0] / jnp.cosh((t - 1) / 0.002)
@@ -262,6 +275,7 @@ def test_a_drive_may_overflow_where_H_does_not():
     np.testing.assert_allclose(rd.expectation(H, ORIGIN, position, [END]).value, truth, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_400_pieces_with_loss_under_jit():
     heights, ends = np.random.default_rng(0).normal(3, 3, size=400), np.linspace(0, 2, 401)
 

@@ -19,6 +19,7 @@ def full(H, alpha, f, ts, **settings):
     return rd.expectation(H, alpha, f, ts, **{"method": rd.Full(), "samples": 1024, **settings})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method", [rd.Full(), rd.Aligned(), rd.Reduced()], ids=["full", "aligned", "reduced"]
 )
@@ -28,6 +29,7 @@ def test_a_norm_at_the_origin(method):
     assert_within_errors(estimate, np.array([1, 1.212, 1.057]), floor=1e-3)
 
 
+@pytest.mark.slow
 def test_a_force_that_is_nan_is_located_and_its_other_form_is_right():
     problem = rd.WavePacket(1.4, -200, 0.05), lambda p, q: q[0] > 0, [700]
     with pytest.warns(rd.AccuracyWarning, match=r"NaN or infinite at .* q = \[709\.7") as said:
@@ -61,6 +63,7 @@ def test_a_kink_meets_the_default_tolerance():
     assert estimate.energy_drift <= 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("traced", [False, True])
 def test_rare_close_encounters_are_finished_accurately(traced):
     def invariants(p, q):

@@ -87,6 +87,7 @@ def test_rounding_in_the_force_does_not_stall_a_small_oscillation():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("H", "p", "q", "t", "cause"),
     [
@@ -110,6 +111,7 @@ def test_an_escape_is_warned_of_and_earlier_times_stand():
     np.testing.assert_allclose(q[:, 0], [2, np.nan])  # q = 1 / (1 - t)
 
 
+@pytest.mark.slow
 def test_a_collision_that_rounding_spoils_is_never_silent():
     # Rounding decides whether it gets through with the wrong energy or is refused.
     with pytest.raises((rd.AccuracyWarning, ValueError), match="singular"):

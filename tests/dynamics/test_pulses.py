@@ -25,6 +25,7 @@ def exact_amplitude(edges, heights, last):
     return jnp.exp(-1j * last) * heights @ jnp.diff(jnp.exp(1j * edges)) / 2**0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [2, 3, 4, 9, 600])
 def test_the_kinds_agree_with_scipy_in_any_unit_of_time(count):
     rng = np.random.default_rng(count)
@@ -46,6 +47,7 @@ def test_a_value_for_each_interval_is_off_outside_them():
     assert force(np.array([0.9, 1, 1.9, 2, 3, 3.1])).tolist() == [0, 5, 5, 7, 7, 0]
 
 
+@pytest.mark.slow
 def test_a_piece_far_narrower_than_the_scan_is_followed_though_its_time_is_shifted_and_scaled():
     edges, heights = np.array([1.2345, 1.2345 + 1e-7, 2.5]), np.array([2e7, 0.3])
     in_microseconds = rd.pulse(1e6 * (edges - 1), heights)
@@ -66,6 +68,7 @@ def test_a_tall_narrow_piece_does_not_shorten_every_step(wrap):
     assert wrap(turned)(jnp.array(7.0))[0, 0] == pytest.approx(2 * np.exp(-10j), abs=1e-5)
 
 
+@pytest.mark.slow
 def test_a_repeated_pulse_is_found_by_the_scan():
     once = rd.pulse([0, 0.25], [1.0])
     edges = np.ravel(np.arange(4)[:, None] + [0, 0.25])

@@ -85,6 +85,7 @@ def overlaps_by_quadrature(strength, kicks):
     return np.sum(2 * weights * np.exp(-offsets / 0.01), (1, 2)) / weights.sum(), weights, p
 
 
+@pytest.mark.slow
 def test_the_default_finds_a_frame_and_an_overlap_through_kicks():
     ts = np.arange(12.0)
     expected = overlaps_by_quadrature(0.5, 12)[0]
@@ -115,6 +116,7 @@ def test_what_is_measured_at_the_start_comes_after_an_opening_kick():
     np.testing.assert_allclose(found.value, np.cos(ts) ** 2, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_closed_open_and_driven_stages_follow_one_another():
     def driven(p, q, t):
         return turning(1.0)(p, q) + jnp.cos(t) * q[0]
@@ -130,6 +132,7 @@ def test_closed_open_and_driven_stages_follow_one_another():
     assert abs(n.value[0, 0] - 3 * np.exp(-1j - 0.5)) < 4 * n.stderr[0, 0]
 
 
+@pytest.mark.slow
 @in_both_units
 def test_a_ramsey_sequence_keeps_the_split_steps_and_long_steps_in_its_wait(units):
     def gas(detuning, rabi):

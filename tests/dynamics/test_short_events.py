@@ -29,11 +29,13 @@ def driven(pulse):
     return lambda s, t: np.pi / WIDTH * pulse(t) * s[0, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["two sides", pytest.param("a Gaussian", marks=pytest.mark.slow)])
 def test_a_pi_pulse_between_two_points_of_the_scan(name):
     np.testing.assert_allclose(z_after(driven(PULSES[name]), [1e-3, 3e-3]), [0.5, -0.5], atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PULSES)
 def test_its_edges_are_found_however_it_is_written(name):
     system = System.of(driven(PULSES[name]), UP.space).scheduled(jnp.array([3e-3]), None, UP)
@@ -70,6 +72,7 @@ def test_a_stage_keeps_its_own_duration(length):
     np.testing.assert_allclose(found, [0.5, -0.5, 0.5, -0.5], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_moving_trap_and_two_close_steps_hide_nothing():
     x = np.linspace(0, 10, 2048)
 

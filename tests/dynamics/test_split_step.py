@@ -71,6 +71,7 @@ def test_the_fast_cosine_and_sine_err_by_a_rounding_of_the_angle():
     np.testing.assert_allclose(cos**2 + sin**2, 1, atol=1e-15, rtol=0)
 
 
+@pytest.mark.slow
 def test_close_times_take_a_cheaper_member_that_still_meets_the_tolerance():
     model, ts = rd.models.bose_hubbard(6, 1.0, 0.004), np.linspace(0, 6, 200)
     alpha = rd.coherent_state(occupations=500 + 200 * np.sin(np.arange(6)))

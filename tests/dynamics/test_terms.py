@@ -57,6 +57,7 @@ def without_its_terms(H):
     return lambda p, q, t: H(p, q, t)
 
 
+@pytest.mark.slow
 def test_with_a_drive():
     split, plain = mean(cavity(0.3)), mean(without_its_terms(cavity(0.3)))
     assert [each.record.settings["solver"] for each in (split, plain)] == [
@@ -66,6 +67,7 @@ def test_with_a_drive():
     np.testing.assert_allclose(split.value, plain.value, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_with_a_drive_and_losses_under_grad():
     def loss(chi, wrapped=lambda H: H):
         system = rd.lindblad(wrapped(cavity(chi)), lambda p, q: 0.7 * mean_field(p, q))
@@ -78,6 +80,7 @@ def test_with_a_drive_and_losses_under_grad():
     assert abs(value - plain.value[-1, 0].real) < 4 * 2**0.5 * plain.stderr[-1, 0]
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_closed_system_runs_the_flows_back():
     def loss(chi):
         return mean(cavity(chi)).value[-1, 0].real

@@ -18,6 +18,7 @@ def run(p=1.0, stiffness=1.0, ts=TS, **settings):
     return rd.expectation(H, alpha, lambda p, q: q[0], ts, samples=256, **settings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "members"),
     [

@@ -65,6 +65,7 @@ def test_two_equal_saddles_where_singular_values_coincide(method):
     assert_within_errors(estimate, 1 / np.cosh(TS) ** 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "ode_tol"), [(rd.Auto(), None), (rd.Auto(), 1e-8), (rd.Reduced(), None)]
 )
@@ -99,6 +100,7 @@ def test_a_packet_squeezed_by_e10_at_45_degrees(method):
     assert_within_errors(estimate, wide * along + narrow * (1 - along))
 
 
+@pytest.mark.slow
 @METHODS
 def test_escapes_are_counted_and_warned_of(method):
     def H(p, q):
@@ -114,6 +116,7 @@ def test_escapes_are_counted_and_warned_of(method):
     assert np.isfinite(estimate.value).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [rd.Auto(), rd.Reduced()])
 @pytest.mark.parametrize("seed", range(3))
 def test_the_reduction_is_exact_for_any_quadratic_H(seed, method):
@@ -160,6 +163,7 @@ def test_the_initial_decay_of_an_oscillator(short_time):
     )
 
 
+@pytest.mark.slow
 def test_a_rotational_pair_beside_a_shearing_one_is_not_sampled():
     def second(p, q):
         return (p[1] ** 2 + 4 * q[1] ** 2) / 2

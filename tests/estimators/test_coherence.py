@@ -38,6 +38,7 @@ def by_separation(matrix, shape):
     return sum(np.roll(rows[place], np.negative(place), (0, 1)) for place in np.ndindex(shape))
 
 
+@pytest.mark.slow
 @in_both_units
 def test_each_form_has_wicks_value(units):
     shape, ts = (3, 2), [0.0]
@@ -58,6 +59,7 @@ def test_each_form_has_wicks_value(units):
     assert close(condensate_fraction(gas, alpha, ts, **FULL), expected, 0.005)
 
 
+@pytest.mark.slow
 def test_the_condensate_is_followed_as_it_moves_and_needs_no_mean_field():
     ring, ts = rd.models.bose_hubbard(5, U=0), [0, 0.7, 2.0]
     found = condensate_fraction(ring, rd.number_state([200, 0, 0, 50, 0]), ts, samples=4096)

@@ -106,6 +106,7 @@ def test_a_lines_spectrum(tmp_path):
         rd.spectrum(half)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["closed", "open"])
 def test_raw_trajectories_are_those_that_full_averages(kind):
     H, alpha, ts = rd.models.quartic(), rd.WavePacket([1, 0], [0, 1], hbar=0.3), [1.0, 0.0, 0.4]
@@ -119,6 +120,7 @@ def test_raw_trajectories_are_those_that_full_averages(kind):
     np.testing.assert_allclose(rd.ensemble(H, alpha, ts, samples=7, key=5)[1], q[:, :7], atol=1e-12)
 
 
+@pytest.mark.slow
 def test_raw_trajectories_have_gradients_and_mark_escapes():
     def spread(b):
         return rd.ensemble(saddle, rd.WavePacket(0, 0, b), [1.0], samples=4096)[1].var()

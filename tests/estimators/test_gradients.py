@@ -27,6 +27,7 @@ def assert_matches_differences(function, x, slopes):
         assert slopes @ direction == pytest.approx(float(difference), rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("quantity", "method", "lam"),
     [
@@ -98,7 +99,7 @@ def test_a_function_of_the_stability_matrix_is_differentiable():
     assert jax.grad(trace)(0.8) == pytest.approx(4 * np.sinh(1.6), rel=1e-9)
 
 
-@pytest.mark.slow
+@pytest.mark.optimised
 def test_in_chaos_the_score_gradient_holds_and_the_path_gradient_warns():
     H = rd.models.coupled_quartic()
 

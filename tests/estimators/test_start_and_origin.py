@@ -32,6 +32,7 @@ def test_a_landau_zener_sweep_begins_before_0(units):
     np.testing.assert_array_equal(n.ts, ts)
 
 
+@pytest.mark.slow
 def test_a_late_start_moves_the_breaks_the_observable_and_the_gradient():
     force = rd.pulse([1000.2, 1000.7], [2.0])
 
@@ -48,6 +49,7 @@ def test_a_late_start_moves_the_breaks_the_observable_and_the_gradient():
     np.testing.assert_allclose(jax.jacfwd(moved)(1000.0), [-1, -1], rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_gass_split_steps_are_given_the_users_time():
     def last(start, delay):
         gas = NATURAL.gas(centre=lambda t: jnp.where(t > delay + 0.2, jnp.sin(t - delay), 0))
@@ -77,6 +79,7 @@ def test_a_lossy_correlation_holds_on_both_sides_of_its_origin(units):
     assert found.stderr.max() < 0.02
 
 
+@pytest.mark.slow
 def test_a_two_sided_spectrum_with_losses_survives_a_file(tmp_path):
     lossy, ts = rd.lindblad(oscillator, z), 20 + np.linspace(-16, 16, 321)
     keywords = {"origin": 20, "start": 2, "checkpoint": tmp_path / "run.nc", "samples": 2**13}

@@ -10,6 +10,7 @@ from tests.potentials import pendulum
 TURN = [2 * np.pi]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [rd.Full(), rd.Reduced()], ids=["full", "reduced"])
 def test_a_pendulum_that_goes_over_the_top_returns(method):
     alpha = rd.WavePacket(4, 0, 1, 0.01)

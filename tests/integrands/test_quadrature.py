@@ -68,6 +68,7 @@ def test_sliding_leaves_the_whole_integral_unchanged(seed):
     )
 
 
+@pytest.mark.slow
 @SEEDS
 def test_the_terms_of_int3_equal_quadrature_over_the_conditional(seed):
     """In free motion the paper's arcs are straight, so the expansion of a quadratic is exact."""

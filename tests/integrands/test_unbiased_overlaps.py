@@ -21,7 +21,7 @@ def modes(count, b=1.0, q=0.1):
     return rd.WavePacket([0] * count, [q] * count, b)
 
 
-@pytest.mark.slow
+@pytest.mark.optimised
 def test_the_mixture_covers_a_product_of_twelve_overlaps():
     ts = [0.0, 1.0, 3.0]
     truth = rd.return_probability(soft, modes(1), ts, **QUADRATURE).value ** 12
@@ -60,7 +60,7 @@ def test_the_mixtures_gradient(gradient):
     assert np.all(found.stderr < 0.05 * np.abs(found.grad))
 
 
-@pytest.mark.slow
+@pytest.mark.optimised
 def test_a_ring_of_128_sites_agrees_between_keys():
     H, alpha = ring(128, 100, energies=1.9)
     one, other = (
@@ -70,7 +70,7 @@ def test_a_ring_of_128_sites_agrees_between_keys():
     assert np.all(np.abs(one.value - other.value) <= 4 * np.hypot(one.stderr, other.stderr))
 
 
-@pytest.mark.slow
+@pytest.mark.optimised
 @pytest.mark.parametrize("ts", [np.linspace(0, 3, 101), np.linspace(2, -1, 101)])
 def test_integrating_along_the_flow_lowers_the_error_and_covers(ts):
     alpha = rd.WavePacket(6, 0)
@@ -84,6 +84,7 @@ def test_integrating_along_the_flow_lowers_the_error_and_covers(ts):
     assert_covers(run, truth, at=np.argmax(truth * (ts > 1)))
 
 
+@pytest.mark.slow
 def test_along_the_flow_between_two_packets_on_a_cylinder():
     def pendulum(p, q):
         return p @ p / 2 - jnp.cos(q[0])
@@ -124,6 +125,7 @@ def test_an_escape_outside_the_output_times_is_no_failure():
     assert estimate.choice.along_flow and estimate.failed == 0
 
 
+@pytest.mark.slow
 def test_an_escape_forward_in_time_leaves_negative_times_alone():
     def hill(p, q):
         return (p @ p + q @ q) / 2 - jnp.sum(q**4) / 4

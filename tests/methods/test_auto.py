@@ -29,7 +29,7 @@ def exact_field(hbar):
     return (jnp.exp(-0.5j * TS / spread) / spread**2).real
 
 
-@pytest.mark.slow
+@pytest.mark.optimised
 @pytest.mark.parametrize(("hbar", "words"), [(1e-3, "the spherical rule:"), (0.5, "Sobol points:")])
 def test_the_pilot_picks_the_better_sampler_and_its_intervals_cover(hbar, words):
     estimate = field(hbar)
@@ -48,6 +48,7 @@ def test_a_result_has_zeros_for_its_bias_and_stacks_with_one_of_another_choice()
     assert (both.relative_bias.tolist(), both.sampled_dims.tolist()) == ([0, 0], [2, 2])
 
 
+@pytest.mark.slow
 def test_under_jit_the_choice_comes_from_a_plan_and_is_otherwise_sobol():
     eager = field(1e-3, samples=1001)
     planned = jax.jit(lambda hbar: field(hbar, samples=1001, plan=eager.plan))(1e-3)
@@ -80,6 +81,7 @@ def test_a_checkpoint_keeps_its_choice(tmp_path):
     np.testing.assert_allclose(grown.value, field(1e-3, samples=4096, sampler=rd.Sobol()).value)
 
 
+@pytest.mark.slow
 def test_a_quadratic_H_of_many_modes_is_exact_with_one_trajectory():
     H, alpha = rd.models.harmonic(), random_packet(np.random.default_rng(0), 21)
     estimate = rd.expectation(H, alpha, lambda p, q: q**3, [np.pi / 2])
@@ -98,6 +100,7 @@ def test_the_double_well_from_its_barrier():
     assert_within_errors(estimate, np.array(0.612), sigmas=3, floor=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("by_differences", [True, False])
 def test_the_leading_directions_are_the_stability_matrixs(by_differences, monkeypatch):
     monkeypatch.setattr(ranking_module, "_takes_differences", lambda *_: by_differences)

@@ -18,6 +18,7 @@ def errors(run):
     return default, np.abs(default.value - tight.value)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "quantity", "outputs"),
     [
@@ -38,6 +39,7 @@ def test_the_step_errs_by_under_a_fifth_of_the_noise_and_says_so(name, quantity,
     assert 1 / 100 < relative(slip, default.step_error) < 1.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_in_any_units_and_for_any_packet(seed):
     rng = np.random.default_rng(seed)
@@ -72,6 +74,7 @@ def quartic_mean(p=1.0, **settings):
     return rd.expectation(rd.models.quartic(), alpha, lambda p, q: q[0], ts, **settings)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_keeps_its_step_and_warns_once_that_dominates(tmp_path):
     path, settings = tmp_path / "run.nc", {"sampler": rd.Sobol()}
     first = quartic_mean(samples=1024, checkpoint=path, **settings)
@@ -91,6 +94,7 @@ def test_merged_runs_average_their_step_errors_and_warn_once_those_dominate():
         rd.merge([dataclasses.replace(run, step_error=run.stderr) for run in runs])
 
 
+@pytest.mark.slow
 def test_jit_takes_the_same_step():
     """The state gets no frame, so that both calls have the same points."""
 

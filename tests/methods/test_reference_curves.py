@@ -11,6 +11,7 @@ def labelled(rows):
     return [pytest.param(*row, id=f"{row[0]}-{row[1]}-{describe(row[2])}") for row in rows]
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("method", [rd.Auto(), rd.Full()], ids=["Auto", "Full"])
 @pytest.mark.parametrize("name", NAMES)
 def test_an_unbiased_method_agrees_within_the_combined_errors(name, method):
@@ -26,6 +27,7 @@ def test_an_unbiased_method_agrees_within_the_combined_errors(name, method):
             assert relative(estimate.step_error, estimate.stderr) < 0.2
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize(
     ("name", "limit"),
     [
@@ -43,6 +45,7 @@ def test_the_default_on_many_modes(name, limit):
     )
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize(("name", "quantity", "method", "sampled", "limit"), labelled(LIMITS))
 def test_reduced_reaches_its_limit(name, quantity, method, sampled, limit):
     reference = case(name)
@@ -56,6 +59,7 @@ def test_reduced_reaches_its_limit(name, quantity, method, sampled, limit):
         assert np.abs(estimate.value - reference.curves["C"][0])[decay].max() < 0.01
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize(("name", "quantity", "method"), labelled(BIASED))
 def test_a_material_bias_is_warned_of_with_its_size(name, quantity, method):
     reference = case(name)
@@ -67,6 +71,7 @@ def test_a_material_bias_is_warned_of_with_its_size(name, quantity, method):
     assert "BIASED" in str(estimate)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["chaotic_hbar1", "henon_heiles_chaotic"])
 def test_a_good_estimate_is_checked_and_raises_no_warning(name):
     estimate = case(name).run("n1", method=rd.Reduced(), samples=2**15)

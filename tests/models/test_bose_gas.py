@@ -80,6 +80,7 @@ def test_the_number_is_conserved_and_the_energy_is_normally_ordered():
     assert found["H"].stderr.max() < g / (4 * cell) * POINTS / 20  # The least of the corrections.
 
 
+@pytest.mark.slow
 def test_the_gradient_in_g():
     ts, density = TS[1:2], 1e8
 

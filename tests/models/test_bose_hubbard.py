@@ -46,6 +46,7 @@ def test_the_gradient_in_the_hopping():
     assert slope == pytest.approx(-(p @ np.roll(p, 1) + q @ np.roll(q, 1)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "bias"), [(rd.Full(), 1e-6), (rd.Reduced(), 0.01)])
 def test_one_site_dephases(method, bias):
     H, alpha = rd.models.bose_hubbard(1, U=1.0), rd.coherent_state(2.0)
@@ -69,6 +70,7 @@ def test_free_bosons_stay_coherent():
     assert variances.stderr.max() < 0.05
 
 
+@pytest.mark.slow
 def test_a_stationary_state_where_H_and_N_have_one_gradient():
     H = rd.models.bose_hubbard(3, J=1.0, U=0.004)
     alpha, ts = rd.coherent_state(jnp.full(3, 20.0)), np.linspace(0, 12, 121)

@@ -54,6 +54,7 @@ def test_the_trap_has_its_known_ground_state_and_modes(units):
     np.testing.assert_allclose(mode_energies(warm, 5), [1, 1.7518, 2.5147], atol=5e-5)
 
 
+@pytest.mark.optimised
 @in_both_units
 def test_a_bogoliubov_state_moves_only_through_higher_terms(units):
     gas = units.gas()
@@ -66,6 +67,7 @@ def test_a_bogoliubov_state_moves_only_through_higher_terms(units):
         assert moved == pytest.approx(expected, rel=0.02, abs=float(4 * n.stderr.max() / peak))
 
 
+@pytest.mark.slow
 @in_both_units
 @pytest.mark.parametrize("shape", [(24,), (4, 3, 2), (40, 36)])
 def test_a_uniform_gas_has_bogoliubovs_occupations(units, shape):
@@ -95,6 +97,7 @@ def two_components():
     return rd.models.bose_gas(24, 10, g, trap, [1, 2], components=2, coupling=coupling)
 
 
+@pytest.mark.slow
 def test_a_coupled_mixtures_state_is_stationary_under_the_linear_motion():
     gas = two_components()
     state = gas.bogoliubov_state(gas.ground_state(500), 1.0)
@@ -114,6 +117,7 @@ def test_a_coupled_mixtures_state_is_stationary_under_the_linear_motion():
     np.testing.assert_allclose(change + change.T, 0, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("temperature", [0.0, 1.0])
 def test_the_series_gives_the_matrixs_covariance(temperature, without_matrices):
     gas = two_components()
@@ -125,6 +129,7 @@ def test_the_series_gives_the_matrixs_covariance(temperature, without_matrices):
     np.testing.assert_allclose(covariance_of(state), exact, atol=2e-4)
 
 
+@pytest.mark.slow
 def test_a_state_without_matrices_runs_through_several_blocks_and_resumes(
     without_matrices, tmp_path
 ):
@@ -146,6 +151,7 @@ def test_a_state_without_matrices_runs_through_several_blocks_and_resumes(
         run(4, 512)
 
 
+@pytest.mark.slow
 def test_uncoupled_components_keep_their_numbers_and_an_empty_one_is_vacuum():
     gas = NATURAL.gas([[0.01, 0.005], [0.005, 0.02]], components=2)
     numbers = (abs(gas.ground_state([1500, 500])) ** 2).sum(1) * 20 / 64
@@ -155,6 +161,7 @@ def test_uncoupled_components_keep_their_numbers_and_an_empty_one_is_vacuum():
     np.testing.assert_allclose(np.diagonal(covariance_of(state)).reshape(2, 2, -1)[:, 1], 0.5)
 
 
+@pytest.mark.slow
 def test_a_ring_with_a_flux_has_a_plane_wave_and_its_modes():
     J = np.exp(0.9j) * np.roll(np.eye(6), 1, 1)
     ring = rd.models.bose_hubbard(J=J + J.conj().T, U=0.02, hbar=0.5)
@@ -186,6 +193,7 @@ def test_gradients_reach_g_the_trap_the_number_and_the_temperature(is_large, wit
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_large", [False, True])
 def test_a_psi_that_is_no_minimum_is_refused_by_name(is_large, without_matrices):
     if is_large:
@@ -201,6 +209,7 @@ def test_a_psi_that_is_no_minimum_is_refused_by_name(is_large, without_matrices)
         gas.bogoliubov_state(gas.ground_state(2000), 1000)
 
 
+@pytest.mark.slow
 def test_a_free_soliton_is_found_and_its_flat_direction_is_refused():
     def soliton(g):
         gas = rd.models.bose_gas(64, 20, g)

@@ -46,6 +46,7 @@ def test_jumps_and_H_take_it_too():
     assert_within_errors(result, np.array(3 * np.exp(-0.5 - 2j)))
 
 
+@pytest.mark.optimised
 def test_a_traced_hbar_reaches_the_observable():
     f = jax.jit(lambda p, q: occupations(p, q))
 
@@ -100,6 +101,7 @@ NOT_REAL = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("hbar", "second"), [(1.0, 1.0), (SI_HBAR, 1e-9)], ids=["plain", "SI"])
 @pytest.mark.parametrize("name", NOT_REAL)
 def test_an_H_that_is_not_real_is_refused(name, hbar, second):
@@ -145,6 +147,7 @@ def test_a_root_need_not_be_real_where_the_state_is_not():
     assert mean(occupations, 1.0, H) == pytest.approx(9, abs=5 * 3 / 128)
 
 
+@pytest.mark.slow
 def test_a_phase_that_cancels_has_a_gradient_of_0():
     def occupation(phase):
         H = from_amplitudes(

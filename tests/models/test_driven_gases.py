@@ -15,6 +15,7 @@ def solver_of(estimate):
     return estimate.record.settings["solver"]
 
 
+@pytest.mark.slow
 @in_both_units
 def test_a_shaken_trap_obeys_kohns_theorem(units):
     gas, ts = units.gas(centre=lambda t: 0.5 * jnp.sin(2 * t)), np.linspace(0, 3, 7)
@@ -29,6 +30,7 @@ def test_a_shaken_trap_obeys_kohns_theorem(units):
     )
 
 
+@pytest.mark.slow
 @in_both_units
 def test_coupled_components_oscillate_at_rabis_frequency(units):
     gas, ts = units.gas(components=2, coupling=units.energy * 3 / 2), np.linspace(0, 2, 9)
@@ -81,6 +83,7 @@ def gross_pitaevskii(t, flat):
     )
 
 
+@pytest.mark.slow
 def test_a_mixture_in_which_all_depends_on_time_follows_its_equation():
     gas = mixture()
     p, q = rd.ensemble(gas, gas.coherent_state([8, 5j]), [0, 1], samples=1)
@@ -90,6 +93,7 @@ def test_a_mixture_in_which_all_depends_on_time_follows_its_equation():
     np.testing.assert_allclose(gas.psi(p[1, 0], q[1, 0]).ravel(), psi, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_terms_add_up_to_the_hamiltonian():
     gas, (p, q) = mixture(), np.random.default_rng(0).normal(size=(2, 24))
     terms = gas.split_form().captured(24).terms
@@ -110,6 +114,7 @@ def test_a_mixtures_gradient_and_its_single_precision_agree_with_differences():
     assert number(1.0, precision="single") == pytest.approx(float(number(1.0)), rel=1e-4)
 
 
+@pytest.mark.slow
 @in_both_units
 def test_a_pumped_and_lossy_gas_fills_as_a_cavity_does(units):
     pump = 3 * units.energy / units.length**0.5
@@ -160,6 +165,7 @@ def test_bad_shapes_are_refused_at_once(keywords, message):
         rd.models.bose_gas(**{"shape": 8, "lengths": 4, "g": 0.1, **keywords})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["coupling", "g"])
 def test_a_matrix_that_stops_being_hermitian_is_refused(name):
     matrix = {"g": 0.01, name: lambda t: [[0.01, 0], [0.01 * t, 0.01]]}

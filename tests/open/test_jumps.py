@@ -55,6 +55,7 @@ def test_the_verdict_and_the_rates_are_the_same_in_any_units(number):
         np.testing.assert_allclose(other, rates[0], rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "units", [Units(), pytest.param(SI, marks=pytest.mark.slow)], ids=["plain", "SI"]
 )
@@ -99,6 +100,7 @@ def test_both_modes_of_differentiation_go_through_a_stochastic_runge_kutta_solve
     assert forward == pytest.approx(float(jax.grad(mean)(1.0)), rel=1e-9)
 
 
+@pytest.mark.slow
 def test_the_grid_warning_of_a_pumped_gas_has_a_true_figure():
     """Every momentum is pumped alike, and 7 of the 32 are high."""
     gas = rd.models.bose_gas(32, 16.0, 0.0)

@@ -40,6 +40,7 @@ def assert_near(result, truth, truncation=0.0):
     assert np.linalg.norm(result.step_error) < 0.5 * np.linalg.norm(result.stderr)
 
 
+@pytest.mark.slow
 @HBARS
 def test_a_driven_lossy_kerr_cavity(hbar):
     vacuum = rd.coherent_state(0, hbar=hbar)
@@ -48,6 +49,7 @@ def test_a_driven_lossy_kerr_cavity(hbar):
     assert "energy drift" not in repr(result) and "step error" in repr(result)
 
 
+@pytest.mark.slow
 @HBARS
 def test_dephasing(hbar):
     system = rd.lindblad(nothing, lambda p, q: 0.3**0.5 * occupations(p, q, hbar))
@@ -55,6 +57,7 @@ def test_dephasing(hbar):
     assert_near(result, [[4.4449, 0, 36]])
 
 
+@pytest.mark.slow
 @HBARS
 def test_two_body_loss(hbar):
     system = rd.lindblad(nothing, of_z(lambda z: 0.1 * z * z, hbar))
@@ -63,6 +66,7 @@ def test_two_body_loss(hbar):
     assert_near(result, np.array([32.928, 24.830, 16.677]), truncation=1e-3)
 
 
+@pytest.mark.slow
 @HBARS
 def test_the_lossy_vacuum_and_its_spectrum(hbar):
     system = rd.lindblad(nothing, of_z(lambda z: 2**0.5 * z, hbar))
@@ -92,6 +96,7 @@ def test_a_warm_bath_and_a_loss_that_two_modes_share():
     assert result.record.settings["solver"] == "FrozenNoise"
 
 
+@pytest.mark.slow
 def test_a_loss_that_is_switched_off_and_an_overlap():
     system = rd.lindblad(nothing, lambda p, q, t: jnp.where(t < 0.7, mean_field(p, q), 0))
     alpha, ts = rd.coherent_state(2), np.array([0.5, 2.0])
@@ -99,6 +104,7 @@ def test_a_loss_that_is_switched_off_and_an_overlap():
     assert_within_errors(result, np.exp(-4 * np.expm1(-np.minimum(ts, 0.7) / 2) ** 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["lattice", "gas"])
 def test_the_models_lose_particles_at_the_given_rate(model):
     if model == "gas":
@@ -152,6 +158,7 @@ def test_chunks_resuming_and_jit_change_nothing(tmp_path):
         rd.expectation(other_rate, *problem[1:], key=3, checkpoint=tmp_path / "run.nc")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["loss", pytest.param("dephasing", marks=pytest.mark.slow)])
 def test_gradients_reach_the_rates(kind):
     jump, truth = {

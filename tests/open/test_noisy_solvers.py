@@ -99,6 +99,7 @@ def exact_series(name, jumps):
     return np.polynomial.Polynomial(jax.jit(lambda: [f(x, T0), G(f)(x, T0), G(G(f))(x, T0) / 2])())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SCHEMES)
 def test_weak_order(name):
     kind, jumps, given, order = SCHEMES[name]

@@ -28,6 +28,7 @@ def drawn(seed):
     return rng, frequency, TS * rng.choice([0.25, 0.5, 1, 2])
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("seed", range(12))
 def test_random_spins_follow_blochs_equations(seed):
     rng, frequency, ts = drawn(seed)
@@ -38,6 +39,7 @@ def test_random_spins_follow_blochs_equations(seed):
     assert_agrees(result, bloch(field, rates, start, ts)[:, None])
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("seed", range(8))
 def test_random_modes_follow_their_linear_equations(seed):
     """Two components of a gas are coupled, and only one is lost."""
@@ -52,6 +54,7 @@ def test_random_modes_follow_their_linear_equations(seed):
     assert_agrees(result, np.array([expm(generator * t) @ z[:, 0] for t in ts]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["a stage", "a drive", "a jump", "under jit"])
 def test_a_fast_rotation_however_it_comes(form):
     def last(field):

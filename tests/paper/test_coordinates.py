@@ -16,6 +16,7 @@ def assert_symplectic(S):
     assert np.abs(S.mT @ form @ S - form).max() < 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dof", "k"), [(1, 4), (2, 4), (3, 6)])
 def test_the_energy_pair_splits_off_at_generic_points(dof, k):
     def H(p, q):

@@ -65,6 +65,7 @@ def test_it_supplies_the_keywords_that_it_was_made_with():
     np.testing.assert_array_equal(kerr(plan=first.plan).value, first.value)
 
 
+@pytest.mark.slow
 def test_a_gradient_with_the_plan_as_an_argument():
     def real_part(x, plan):
         return kerr(*x, plan=plan).value[-1, 0].real
@@ -115,6 +116,7 @@ def test_random_numbers_under_jit_are_right_or_nan():
     assert 0 < sum(stale) < 30
 
 
+@pytest.mark.slow
 def test_random_frequencies_and_losses_under_jit_are_right_or_nan():
     """The spread of the field shows a step that misses the bath, which its mean does not."""
 
@@ -135,6 +137,7 @@ def test_random_frequencies_and_losses_under_jit_are_right_or_nan():
     assert 0 < sum(stale) < 15
 
 
+@pytest.mark.slow
 def test_a_pulse_that_has_narrowed_or_moved_is_not_leapt():
     plan, (nodes, weights) = forced(centre=4.0).plan, hermegauss(40)
     run = jax.jit(lambda width, centre: forced(width, centre, plan=plan))
@@ -157,6 +160,7 @@ def test_in_si_units():
     assert is_right_or_stale(run(50 / SI.t, plan), None)
 
 
+@pytest.mark.slow
 def test_each_nan_of_a_batch_has_its_own_reason():
     def run(hbar):
         alpha = rd.WavePacket(0, 1, hbar=hbar)

@@ -37,6 +37,7 @@ def test_a_comparison_draws_the_difference_and_names_stay_text():
     assert len(ax.get_legend().texts) == 3
 
 
+@pytest.mark.slow
 def test_the_section_of_uncoupled_oscillators_keeps_each_energy():
     H, alpha = rd.models.coupled_quartic(0.0, b=1.0), rd.WavePacket([1, 2], [0.5, 0])
     *others, own, _ = rd.plots.section(H, alpha, 100.0, orbits=5).lines

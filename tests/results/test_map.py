@@ -35,6 +35,7 @@ def g2(mean):
     return mean.pairs / mean.n**2
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("hbar", [1.0, 0.7])
 @pytest.mark.parametrize("sampler", [rd.Sobol(), rd.Random()], ids=["sobol", "random"])
 def test_the_interval_of_g2_covers_one(sampler, hbar):

@@ -36,6 +36,7 @@ def morse_run(mass=1.0, length=1.0, time=1.0, hbar=0.3, other=None, **settings):
     return estimate.value["kinetic"] / energy, verdict
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "hbar", "verdict"),
     [(rd.Reduced(), 0.3, ["LinearizationWarning"]), (rd.Reduced(), 0.003, []), (None, 1e-4, [])],
@@ -76,6 +77,7 @@ def test_a_column_that_is_zero_but_for_rounding_is_not_biased():
     assert not rd.expectation(*problem, method=rd.Reduced()).biased
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("key", [0, 3])
 def test_the_summary_brackets_the_true_bias(key):
     text = str(case("chaotic_hbar1").run("C", method=rd.Reduced(), key=key))

@@ -128,6 +128,7 @@ def test_the_hosts_memory_counts_beside_a_large_gpu(monkeypatch):
         rd.expectation(*problem, np.linspace(0, 1, 200), method=rd.Full(), samples=64)
 
 
+@pytest.mark.slow
 def test_a_default_device_is_the_only_one_used():
     code = (
         "from rdmc_jax._running import chunks; chunks.SpreadKernel = None\n"

@@ -19,6 +19,7 @@ def run(quantity, method, coupling=1.2, scale=0.5, hbar=1.0, times=101, **settin
     return rd.expectation(H, alpha, lambda p, q: scale * q[0] ** 2, ts, method=method, **settings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("quantity", ["mean", "overlap"])
 @pytest.mark.parametrize(
     "method", [rd.Auto(), rd.Reduced(), rd.Full()], ids=lambda m: type(m).__name__

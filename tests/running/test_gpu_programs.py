@@ -85,6 +85,7 @@ def test_the_example_job_makes_about_one_trip_for_each_output(monkeypatch):
     assert len(ts) <= sum(trips) <= len(ts) + ensemble.integrand.intervals_at_once
 
 
+@pytest.mark.slow
 def test_a_gpus_fused_step_has_the_cpus_values_and_gradient(monkeypatch):
     def driven(H):
         return lambda p, q, t: H(p, q) + 30 * q[0] * jax.numpy.sin(9 * t)
@@ -134,6 +135,7 @@ LONG_RUNS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LONG_RUNS)
 def test_a_long_run_has_no_traced_loop_and_the_cpus_values(name, monkeypatch):
     with mock.patch("rdmc_jax._running.chunks.Kernel", wraps=Kernel) as seen:
@@ -161,6 +163,7 @@ def test_times_that_take_very_unlike_steps_keep_their_traced_count():
     assert ensemble.specialised().dynamics.flow.static is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "quantity", "method", "loops"),
     [
@@ -183,6 +186,7 @@ def test_kernels_lower_for_cuda_with_few_traced_loops(name, quantity, method, lo
     assert "callback" not in lowered.as_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "around",
     [

@@ -31,6 +31,7 @@ def printed(code, **environment):
     return done.stdout.split()
 
 
+@pytest.mark.slow
 def test_float64_as_a_context_reaches_the_worker_threads():
     code = f"with jax.enable_x64(True): print(rd.expectation({PROBLEM}).value[0])"
     assert float(printed(code, JAX_ENABLE_X64="0")[0]) == pytest.approx(np.cos(1), abs=1e-8)
@@ -101,6 +102,7 @@ def test_a_chunk_that_would_not_fit_is_refused(monkeypatch):
         rd.expectation(*problem, method=rd.Full(), samples=2**22, chunk_size=2**22)
 
 
+@pytest.mark.slow
 def test_a_long_wait_says_what_is_being_done(monkeypatch):
     lines, spoken = [], threading.Event()
     monkeypatch.setattr(messages, "_SECONDS_BETWEEN_LINES", 0.01)

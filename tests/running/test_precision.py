@@ -44,6 +44,7 @@ CALLS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CALLS)
 def test_the_rounding_is_small_and_step_error_bounds_it(name):
     double, single = CALLS[name](), CALLS[name](precision="single")
@@ -86,6 +87,7 @@ def of_decaying_spins(scale):
     return rd.lindblad(H, rd.spin_bath(decay=1.0)), along_x(12), itself
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("problem", [of_coupled_modes, of_decaying_spins])
 def test_no_product_is_left_for_a_gpu_to_round_to_ten_bits(problem):
     def total(scale):
@@ -115,6 +117,7 @@ def test_si_units_run_where_their_numbers_fit():
     np.testing.assert_allclose(run(precision="single").value, run().value, atol=1e-11)
 
 
+@pytest.mark.slow
 def test_si_units_that_underflow_are_refused_and_are_nan_under_jit():
     def H(p, q):  # In float32 its force is 0.
         return p @ p / 2.8e-25 + 1e17 * q[0] ** 8
@@ -139,6 +142,7 @@ def test_a_narrow_packet_warns_and_one_far_from_the_origin_is_refused():
         mean(partial(H, 1e5), rd.WavePacket(1.0, 1e5, hbar=0.1), precision="single")
 
 
+@pytest.mark.slow
 def test_it_warns_once_the_rounding_outweighs_the_noise():
     """The FFT's rounding drains a gas in each step, and the spherical rule has little noise."""
     gas = rd.models.bose_gas(16, 10.0, 1e-5)

@@ -50,6 +50,7 @@ def test_progress_is_plain_lines_in_a_log_and_a_bar_on_a_terminal(capsys, monkey
     assert "100%|" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_float32_runs_and_warns():
     code = (
         "import rdmc_jax as rd; "

@@ -36,6 +36,7 @@ def test_scrambling_keeps_one_point_in_each_box():
     assert len(np.unique(boxes, axis=1).T) == 256
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", [rd.Random(), rd.Sobol()])
 def test_intervals_cover_the_truth(sampler):
     assert_covers(lambda key: mean_q(sampler=sampler, samples=1024, key=key), MEAN)

@@ -21,6 +21,7 @@ def run(f=cosine, H=H, alpha=ALPHA, **settings):
     return rd.expectation(H, alpha, f, TS, method=rd.Full(), sampler=rd.Spherical(), **settings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dims", [1, 4, 6, 33])
 def test_every_block_has_the_first_three_moments(dims):
     size = rd.Spherical.block(dims)
@@ -56,6 +57,7 @@ def test_a_cubic_and_its_gradient_are_exact_in_whole_blocks():
     assert slope == pytest.approx(float(jax.grad(lambda b: exact(b)[1])(2.0)), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_truth_and_count_the_blocks():
     assert_covers(lambda key: run(samples=1024, key=key), np.cos(MEAN) * np.exp(-1 / 4))
     three = run(samples=24)
@@ -93,6 +95,7 @@ def test_a_centre_where_the_force_or_f_is_not_finite_does_no_harm():
     assert_within_errors(estimate, np.array(0.5))
 
 
+@pytest.mark.slow
 def test_failed_trajectories_are_left_out_as_under_any_sampler():
     def hill(p, q):
         return (p @ p + q @ q) / 2 - jnp.sum(q**4) / 4

@@ -33,12 +33,14 @@ def test_ising_spins_are_exact_for_any_couplings():
     assert "orthogonal arrays" in str(result) and "in 24 of 24 dimensions" in str(result)
 
 
+@pytest.mark.slow
 def test_the_xy_chain_has_the_mean_over_all_its_starts():
     table = np.loadtxt(Path(__file__).parents[1] / "reference/spins/xy_8.csv", delimiter=",")
     H, truth = rd.models.spins(couplings(8), couplings(8), 0, [0, 0, 0.3]), table[:, 1:]
     assert_agrees(rd.expectation(H, along_x(8), jnp.ravel, table[:, 0]), truth)
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize(
     ("H", "field", "solver"),
     [
@@ -103,6 +105,7 @@ SPLITS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("H", "terms"), SPLITS.values(), ids=SPLITS)
 def test_only_a_function_that_never_mixes_components_is_split(H, terms):
     split = System.of(H, along_x(4).space).split
@@ -224,6 +227,7 @@ def test_spins_exchange_their_energy_with_a_mode(hbar):
     np.testing.assert_allclose(*excitations, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_histogram_and_single_precision_serve_spins():
     f = rd.observables.histogram(lambda s, t: t * s[0, 1], [-2, 0, 2])
     result = rd.expectation(rd.models.spins(*JS), THREE, f, TS, precision="single", samples=2**11)
@@ -231,6 +235,7 @@ def test_a_histogram_and_single_precision_serve_spins():
     np.testing.assert_allclose(result.value, np.stack([1 - above, above], 1), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_function_of_modes_alone_or_of_spins_alone_is_given_only_those():
     """Otherwise `occupations` would take s for its hbar."""
     alpha, H = (

@@ -66,6 +66,7 @@ def test_a_checkpoint_extends_and_tells_other_spins_from_its_own(tmp_path):
             run(1024, alpha=other, checkpoint=path)
 
 
+@pytest.mark.slow
 def test_a_job_of_squeezing_is_the_call_and_its_bath_is_in_its_fingerprint(tmp_path, capsys):
     written(tmp_path, OWN, "own.py")
     assert rdmc("run", written(tmp_path, JOB), "-o", tmp_path / "out.nc") == 0
@@ -79,6 +80,7 @@ def test_a_job_of_squeezing_is_the_call_and_its_bath_is_in_its_fingerprint(tmp_p
     assert "spin_bath" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_job_joins_spins_to_a_mode(tmp_path):
     written(tmp_path, OWN, "own.py")
     assert rdmc("run", written(tmp_path, DICKE), "-o", tmp_path / "out.nc") == 0

@@ -42,6 +42,7 @@ def test_a_step_of_any_bath_keeps_the_first_two_moments(seed):
     assert np.all(abs(products.mean(2) - np.eye(3)) < 4.5 * products.std(2) / count**0.5)
 
 
+@pytest.mark.slow
 def test_spins_that_are_all_but_free_are_not_squeezed():
     result = spin_squeezing(rd.lindblad(spins(Jx=1e-8, Jz=1e-8), DECAY), along_x(8), [1.0])
     assert_agrees(result, 1.303)
@@ -66,7 +67,7 @@ def test_a_decay_leaves_no_memory_of_a_drive():
     assert result.stderr < 0.003
 
 
-@pytest.mark.slow
+@pytest.mark.optimised
 def test_the_intervals_hold_the_truth_until_ten_lifetimes():
     ts, system = np.array([1.0, 3, 6, 10]), rd.lindblad(spins(), DECAY)
     runs = [
@@ -86,6 +87,7 @@ def test_a_correlation_from_a_later_origin_obeys_the_regression_theorem():
     assert result.stderr.max() < 0.005
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("drive", [0.4, 1, 4])
 def test_resonance_fluorescence(drive):
     qutip, lags = pytest.importorskip("qutip"), np.linspace(0, 6, 13)

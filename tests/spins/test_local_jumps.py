@@ -30,6 +30,7 @@ def parted(jumps, count):
     return rows[0] - (rows[13] if len(rows) > 3 else 0), np.count_nonzero(left)
 
 
+@pytest.mark.slow
 def test_a_decay_that_is_switched_on_for_a_while():
     system = rd.lindblad(FREE, lambda s, t: lowering(s) * ((t > 1) & (t < 9)))
     result = rd.expectation(system, up(1), excitation, [0.5, 10.0])
@@ -37,6 +38,7 @@ def test_a_decay_that_is_switched_on_for_a_while():
     assert result.stderr.max() < 5e-4
 
 
+@pytest.mark.slow
 def test_a_local_decay_in_the_fourier_basis():
     result = rd.expectation(
         rd.lindblad(FREE, lambda s: FOURIER @ lowering(s)), up(8), excitation, [5.0], samples=2048
@@ -50,6 +52,7 @@ SHARED = np.eye(8) + 0.5
 ROOT = np.linalg.cholesky(SHARED).T
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("jumps", "rates", "left"),
     [
@@ -80,6 +83,7 @@ def test_the_local_part_is_found(jumps, rates, left):
     assert found[1] == left
 
 
+@pytest.mark.slow
 def test_any_jumps_on_one_spin_follow_the_master_equation():
     """They have tilted axes, unequal parts and a constant, and H needs the general solver."""
     qutip, rng, ts = pytest.importorskip("qutip"), np.random.default_rng(0), [0, 0.5, 2]
@@ -91,6 +95,7 @@ def test_any_jumps_on_one_spin_follow_the_master_equation():
     assert_agrees(rd.expectation(system, alpha, lambda s: s[0], ts), np.transpose(truth))
 
 
+@pytest.mark.slow
 def test_spins_beside_modes_take_their_hbar():
     hbar, ts = 1.05e-34, np.array([1.0, 3]) * 1e-6
     alpha = rd.product_state(rd.coherent_state(0.0, hbar=hbar), along_x(1))

@@ -21,6 +21,7 @@ def bloch(drive, rates, start, ts):
     return solve_ivp(slope, (0, ts[-1]), start, t_eval=ts, rtol=1e-10, atol=1e-12).y.T
 
 
+@pytest.mark.slow
 def test_each_spin_follows_its_own_bloch_equations():
     decay, pump = np.array([0.7, 1.0, 0]), np.array([0.2, 0, 0])
     drives, bath = [2.0, 0, 1], rd.spin_bath(decay, pump, lambda t: 0.1 * t)
@@ -34,6 +35,7 @@ def test_each_spin_follows_its_own_bloch_equations():
     assert result.stderr.max() < 0.01
 
 
+@pytest.mark.slow
 def test_decay_alone_ends_at_the_pole_and_its_rate_has_a_gradient_even_at_0():
     def z(rate, t):
         system = rd.lindblad(rd.models.spins(), rd.spin_bath(decay=rate))
@@ -57,6 +59,7 @@ def test_a_bath_acts_only_in_its_own_stage():
     assert_agrees(result, -np.array([0, np.exp(-0.25), 1 - np.exp(-0.5)]) / 2, 1e-5)
 
 
+@pytest.mark.slow
 def test_a_correlation_is_exact_from_the_start_and_under_dephasing():
     def correlation(bath, ts, **keywords):
         system = rd.lindblad(lambda s: 0.5 * s[0, 0], bath)
@@ -78,6 +81,7 @@ def master_equation(H, start, jumps, observable, ts):
     return pytest.importorskip("qutip").mesolve(H, start, ts, jumps, e_ops=[observable]).expect[0]
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("V, share", [(1.0, 1.0), (16.0, 0.54)])
 def test_a_decaying_rydberg_ring_is_right_until_it_is_blockaded(V, share):
     """The manual gives the share of the exact steady state that the discrete method reaches."""
@@ -98,6 +102,7 @@ def test_a_decaying_rydberg_ring_is_right_until_it_is_blockaded(V, share):
     assert result.stderr.max() < 0.003
 
 
+@pytest.mark.slow
 def test_collective_decay_of_40_spins_is_near_the_master_equation():
     qutip, ts = pytest.importorskip("qutip"), np.linspace(0, 0.25, 11)
     x, y, z = qutip.jmat(20)
@@ -109,6 +114,7 @@ def test_collective_decay_of_40_spins_is_near_the_master_equation():
     assert_agrees(result, truth, 0.01 * 20)
 
 
+@pytest.mark.optimised
 def test_a_lossy_dicke_model_of_20_spins_is_near_the_master_equation():
     qutip, ts, g = pytest.importorskip("qutip"), np.linspace(0, 5, 11), 0.7 / 20**0.5
     x, _, z = (qutip.tensor(qutip.qeye(24), each) for each in qutip.jmat(10))

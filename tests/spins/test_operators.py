@@ -28,6 +28,7 @@ def test_a_sum_of_squares_is_a_constant():
     assert_agrees(result, 0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("f", "truth"),
     [
@@ -48,6 +49,7 @@ def test_own_products_are_replaced(f, truth):
     np.testing.assert_allclose(symbol(f), truth, atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "f",
     [
@@ -78,6 +80,7 @@ def test_what_cannot_be_replaced_warns():
         symbol(lambda s: jnp.sum((s[1:, 2] * s[:-1, 2]) ** 2))
 
 
+@pytest.mark.slow
 def test_a_count_of_independent_spins_is_binomial():
     def excited(s):
         return jnp.sum(s[:, 2] + 0.5)
@@ -87,6 +90,7 @@ def test_a_count_of_independent_spins_is_binomial():
     assert_agrees(result, binom.pmf(np.arange(-1, 6), 4, np.sin(np.pi / 8) ** 2))
 
 
+@pytest.mark.slow
 def test_a_count_may_have_signs_and_leave_spins_out():
     f = histogram(lambda s: jnp.array([s[0, 2] - s[1, 2], 3 * s[2, 2]]), [-2, -0.5, 0.5, 2])
     up = Z + 0.5
@@ -107,6 +111,7 @@ def test_any_other_histogram_is_refused(f, cause):
         symbol(histogram(f, [0, 1]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [1, 2, 3])
 def test_a_short_run_holds_every_start_of_a_few_spins(count):
     for key, rounds in enumerate([2, 6, 8] if count == 1 else [1, 3, 8]):
@@ -116,6 +121,7 @@ def test_a_short_run_holds_every_start_of_a_few_spins(count):
         assert len(each) == 4**count and np.ptp(each) == 0
 
 
+@pytest.mark.slow
 def test_an_optimiser_cannot_excite_a_spin_beyond_1():
     def loss(field):
         H, down = rd.models.spins(field=field), rd.spin_state([0, 0, -1])

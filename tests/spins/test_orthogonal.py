@@ -18,6 +18,7 @@ def signs(count, rows, key=0, blocks=2):
     return np.asarray(drawn.normals).reshape(2 * count, rows, blocks).transpose(2, 0, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("count", "rows"), [(1, 64), (8, 64), (13, 128), (32, 256), (150, 2048)])
 def test_each_block_sums_the_terms_of_degree_1_and_2(count, rows):
     for block in signs(count, rows):
@@ -54,6 +55,7 @@ def test_the_design_never_changes():
     assert int(designed_columns(300)[0].sum()) == 627671
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize(("count", "samples"), [(7, 200), (32, 4096), (140, 1000)])
 def test_the_intervals_cover_the_ising_models_answer(count, samples):
     J, ts, keys = couplings(count, 1.0), np.array([0.7, 1.5, 4]), 200
@@ -74,6 +76,7 @@ def test_the_intervals_cover_the_ising_models_answer(count, samples):
     assert np.all(abs(excess.mean(0)) <= 4 * excess.std(0) / keys**0.5 + 1e-24)
 
 
+@pytest.mark.optimised
 def test_the_arrays_gain_early_and_lose_nothing_late():
     """64 blocks know their variance to 18%, and each is as long as a default run's."""
     H, ts = rd.models.spins(couplings(32), couplings(32)), [1.2, 12]

@@ -25,6 +25,7 @@ def twisting_of_modes(p, q):
     return jnp.diff(rd.observables.occupations(p, q))[0] ** 2 / 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("H", "alpha"),
     [
@@ -42,11 +43,13 @@ def test_twisting_200_spins_squeezes_as_the_exact_solution_does(H, alpha):
     assert_agrees(result, truth, truth * [1e-9, 0.02, 0.05])
 
 
+@pytest.mark.slow
 def test_free_spins_that_decay_are_never_squeezed():
     ts, system = np.array([0.5, 1, 2]), rd.lindblad(rd.models.spins(), rd.spin_bath(decay=1))
     assert_agrees(spin_squeezing(system, along_x(6), ts), 1 / (np.exp(-ts) + np.expm1(-ts) ** 2))
 
 
+@pytest.mark.slow
 def test_a_heisenberg_model_keeps_the_squeezing_that_it_is_given():
     J = couplings(6)
     system = rd.sequence([(rd.models.spins(Jz=2), 0.2), (rd.models.spins(J, J, J), 3)])
@@ -79,6 +82,7 @@ def test_gradients_reach_couplings_pulses_and_directions():
     )
 
 
+@pytest.mark.slow
 def test_a_direction_at_a_pole_has_a_gradient():
     def mean(n):
         return rd.expectation(

@@ -39,6 +39,7 @@ def test_the_two_forms_are_one_density(seed):
     np.testing.assert_allclose(compact.wigner(p, q), whole.wigner(p, q), rtol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [rd.Auto(), pytest.param(rd.Reduced(), marks=pytest.mark.slow)])
 def test_the_two_forms_give_one_overlap(method):
     compact, whole = (
@@ -57,7 +58,7 @@ def test_a_vast_packet_still_reads_as_a_matrix():
     np.testing.assert_array_equal(eqx.tree_at(lambda a: a.q, alpha, alpha.p).b, alpha.b)
 
 
-@pytest.mark.slow
+@pytest.mark.optimised
 def test_a_state_of_the_most_modes_runs_and_is_stored(tmp_path):
     """One matrix of this size would take 2 TB."""
     dof = 2**18

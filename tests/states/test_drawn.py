@@ -37,6 +37,7 @@ def cloud(count, seed=0):
     return np.random.default_rng(seed).normal([[[0.0]], [[1.0]]], 0.5, (2, count, 1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("mass", "length", "rate"), [(1, 1, 1), (1.4e-25, 1e-6, 600.0)])
 @pytest.mark.parametrize("sampler", [None, rd.Random(), rd.Spherical()])
 def test_an_arc_turns_under_a_kerr_term(mass, length, rate, sampler):
@@ -82,6 +83,7 @@ def test_starts_at_rest_in_a_pendulum():
     np.testing.assert_allclose(mean.value, [0, 4], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_default_finds_the_spherical_rule_for_many_nearly_linear_modes():
     def draw(n):
         return jnp.split(0.5**0.5 * n + 40 * (np.arange(32) >= 16), 2)
@@ -99,6 +101,7 @@ def test_a_custom_state_decays_under_a_loss():
     assert_within_errors(mean, 1.5 * np.cos(TS) * np.exp(-TS / 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transform", [jax.grad, lambda f: jax.grad(jax.jit(f))])
 def test_the_gradient_reaches_the_rule_and_warns_of_a_jump(transform):
     def mean(distance, odds=0.25):
@@ -134,6 +137,7 @@ def test_a_checkpoint_knows_its_rule(tmp_path):
         run(cat_mixture(odds=0.25 + 1e-6), 4096)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [2, 37, 20_000])
 def test_each_given_start_runs_once(count):
     p, q = cloud(count)
@@ -150,7 +154,7 @@ def test_trajectories_go_on_from_where_they_were_in_their_order():
     np.testing.assert_allclose(np.array(later)[:, 0], [p[1], q[1]], atol=1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.optimised
 @pytest.mark.parametrize(
     ("is_open", "memory", "count"), [(False, 0, 50), (True, 0, 20), (False, 0.8, 2000)]
 )
@@ -169,6 +173,7 @@ def test_the_error_allows_for_the_finite_number_of_starts(is_open, memory, count
     assert abs(np.mean(covered) - 0.8) < 3 * np.sqrt(0.8 * 0.2 / 100)
 
 
+@pytest.mark.slow
 def test_the_gradient_reaches_each_start():
     p, q = cloud(40)
 
@@ -244,6 +249,7 @@ times = [0, 1]
 """
 
 
+@pytest.mark.slow
 def test_a_job_takes_a_rule_or_a_file_of_starts(tmp_path, capsys):
     def run(alpha, name):
         return rdmc("run", written(tmp_path, JOB.format(alpha), f"{name}.toml"))

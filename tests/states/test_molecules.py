@@ -45,6 +45,7 @@ def wilsons(H, q, temperature, vibrations):
     return in_p @ in_p.T, in_q @ in_q.T
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("units", [Units(), ATOMIC_IN_SI])
 @pytest.mark.parametrize(
     ("H", "atoms", "vibrations", "temperature"),
@@ -91,6 +92,7 @@ def test_freezing_one_mode_leaves_the_others_as_they_were():
     np.testing.assert_allclose(covariance_of(frozen)[own][:, own], truth, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_the_gradient_follows_the_force_field_and_its_minimum():
     def bond_squared(s):
         def H(p, q):
@@ -106,6 +108,7 @@ def test_the_gradient_follows_the_force_field_and_its_minimum():
     assert np.isnan(compiled(0.1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("H", "p", "q", "zero_modes", "message"),
     [

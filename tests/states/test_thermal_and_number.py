@@ -102,6 +102,7 @@ def test_a_job_names_either(tmp_path, state, occupation):
     assert gap < 5 * result.stderr["occupations"] + 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("occupations", [[0, 1000, 0], [200, 0]])
 @pytest.mark.parametrize("around", [lambda f: f, jax.jit], ids=["eager", "jit"])
 def test_an_empty_mode_is_the_gaussian_vacuum(occupations, around):
@@ -153,6 +154,7 @@ def test_a_soft_mode_is_not_flat_but_may_be_anharmonic():
         rd.thermal_state(lambda p, q: (p @ p + q @ q) / 2 + jnp.sum(q**4), 0, 0, 3.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hbar", [1.0, SI_HBAR])
 def test_a_ground_state_has_an_autocorrelation(hbar):
     K, ts = (

@@ -21,6 +21,7 @@ def run(field, bath, **settings):
     return rd.expectation(system, UP, lambda s: s[0, 2], TS, samples=2048, **settings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "field", "bath", "reason"),
     [
@@ -48,6 +49,7 @@ def test_a_released_file_of_sound_physics_goes_on(tmp_path):
 FIELD, BINS = rd.models.spins(field=[1, 0, 0]), rd.observables.histogram(jnp.ravel, [0, 1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("H", "f", "reason"),
     [

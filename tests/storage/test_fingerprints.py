@@ -30,6 +30,7 @@ def run(f, **settings):
     return rd.expectation(trap, SI.packet(1, 2), f, [SI.t], **settings)
 
 
+@pytest.mark.slow
 def test_a_small_entry_beside_a_large_one_tells_two_jobs_apart(tmp_path):
     def energy(p, q):
         return {"x": q[0], "y": p[0] ** 2 / (2 * MASS)}

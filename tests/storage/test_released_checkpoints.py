@@ -75,6 +75,7 @@ def first_of(tree):
     return np.asarray(jax.tree.leaves(tree)[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in CALLS if name != "modulus"])
 def test_it_loads_resumes_and_extends(name, tmp_path):
     stored = rd.load(path := begun(name, tmp_path))

@@ -120,7 +120,7 @@ def assert_covers(fits, truth):
     return chi2.cdf(joint, misses.size)
 
 
-@pytest.mark.slow
+@pytest.mark.optimised
 def test_the_intervals_cover_the_truth_as_often_as_they_claim():
     noise = 0.05 * np.random.default_rng(0).normal(size=(40, 15))
     truth, model = np.array([1.0, 0.15]), lambda x: kerr(x, samples=256)

@@ -24,6 +24,7 @@ MODELS = {
 X = np.arange(6.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NIST)
 def test_nists_certified_values(name):
     problem = {key: np.array(value) for key, value in NIST[name].items()}

@@ -180,6 +180,7 @@ def test_a_loss_with_only_a_reverse_mode():
     assert rd.minimize(lambda x: square(x - 3), 1.0).params == pytest.approx(3)
 
 
+@pytest.mark.slow
 def test_the_least_pulse_that_does_the_work():
     # With a penalty on the force's square, it follows the response to each piece.
     edges = np.linspace(0, np.pi, 7)
@@ -192,6 +193,7 @@ def test_the_least_pulse_that_does_the_work():
     np.testing.assert_allclose(rd.minimize(loss, np.zeros(6)).params, expected, rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_the_length_of_a_pulse_and_the_time_of_the_measurement():
     # A unit force for a time T leaves q = cos(t - T) - cos t, which is largest at t = T = pi.
     def loss(x):
@@ -201,6 +203,7 @@ def test_the_length_of_a_pulse_and_the_time_of_the_measurement():
     assert best["T"] == pytest.approx(np.pi, abs=0.02) and abs(best["rest"]) < 0.15
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("lossy", [False, True])
 def test_parameters_that_outgrow_the_step(lossy):
     # The penalty draws omega from 1 to 20, where the first plan's steps would be unstable.
@@ -248,6 +251,7 @@ def test_parameters_that_an_estimator_refuses_stop_the_run():
     assert "positive" in str(caught[-1].message) and minimum.params == pytest.approx(0.2)
 
 
+@pytest.mark.slow
 def test_a_loss_that_averages_over_a_vmap():
     def loss(F):
         ends = jax.vmap(lambda gain: pushed(lambda t: gain * F, samples=256))(gains)

@@ -9,7 +9,7 @@ import rdmc_jax as rd
 from tests.cases import case
 
 
-@pytest.mark.slow
+@pytest.mark.optimised
 def test_tuning_on_the_gap_beats_the_papers_dilation():
     H, alpha, _, ts, _ = case("quartic_1d_curved")
     method = rd.Reduced(integrate_constants=True)
@@ -20,6 +20,7 @@ def test_tuning_on_the_gap_beats_the_papers_dilation():
     assert np.linalg.norm((reduced - full)[later]) < 0.018 * np.linalg.norm(full[later])
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize(("optimizer", "slack"), [(None, 0.3), (optax.lbfgs(), 0.05)])
 def test_the_least_curvature(optimizer, slack):
     H, alpha, *_ = case("quartic_1d_curved")
@@ -30,6 +31,7 @@ def test_the_least_curvature(optimizer, slack):
     assert "b = [[15." in repr(tuning) and f"loss {tuning.losses.min():.5g}" in repr(tuning)
 
 
+@pytest.mark.slow
 def test_restrictions_and_a_free_centroid():
     goal = rd.WavePacket([1, 0], [0, 2], [[2 + 1j, 0.5], [0.5, 3]])
 
