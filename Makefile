@@ -53,6 +53,7 @@ notebooks-small: $(VENV)/.installed-dev
 accuracy: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.amplitudes
+	$(BIN)/python -m benchmarks.validity
 
 benchmark: $(VENV)/.installed-peers
 	$(BIN)/python -m benchmarks.throughput

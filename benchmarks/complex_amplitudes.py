@@ -29,7 +29,9 @@ def with_p_and_q(U):
 def occupations(form, U, sites=2, loss=False, **settings):
     H = rd.lindblad(form(U), rd.observables.mean_field) if loss else form(U)
     vacuum, ts = rd.coherent_state(np.zeros(sites)), np.linspace(0, 40, 51)
-    return rd.expectation(H, vacuum, rd.observables.occupations, ts, samples=2048, **settings).value
+    return rd.expectation(
+        H, vacuum, rd.observables.occupations, ts, samples=2048, check=False, **settings
+    ).value
 
 
 def gradient(form):

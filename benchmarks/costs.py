@@ -81,7 +81,9 @@ def growth():
     def call(sites=24, samples=1024, duration=12):
         H, alpha = ring(sites)
         f, ts = rd.observables.occupations, np.linspace(0, duration, 11)
-        return lambda: rd.expectation(H, alpha, f, ts, method=rd.Full(), samples=samples)
+        return lambda: rd.expectation(
+            H, alpha, f, ts, method=rd.Full(), samples=samples, check=False
+        )
 
     calls = {
         "usual": call(),

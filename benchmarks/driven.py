@@ -51,7 +51,9 @@ def run(name, method, is_driven):
         return H(p, q) - 0.01 * q[0] * jnp.cos(1.3 * t)
 
     ts, settings = np.linspace(0, last, 101), {"method": method, "samples": samples}
-    return rd.expectation(driven if is_driven else H, alpha, lambda p, q: q[0] ** 2, ts, **settings)
+    return rd.expectation(
+        driven if is_driven else H, alpha, lambda p, q: q[0] ** 2, ts, check=False, **settings
+    )
 
 
 def ratios(name):

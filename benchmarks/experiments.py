@@ -9,6 +9,7 @@ import rdmc_jax as rd
 from benchmarks.harness import best_of, in_new_process, seconds
 
 TS = np.linspace(0, 5, 11)
+BARE = {"progress": False, "check": False}
 
 
 def trap(shape, centre=None, g=0.01, **keywords):
@@ -38,7 +39,7 @@ def run_times(shape, particles, samples, end):
     def call(gas):
         alpha = gas.coherent_state(psi * (psi.size / np.prod(gas.shape)) ** 0.5)
         return lambda: rd.expectation(
-            gas, alpha, gas.density, TS * end / 5, samples=samples, progress=False
+            gas, alpha, gas.density, TS * end / 5, samples=samples, **BARE
         )
 
     calls = {name: call(gas) for name, gas in gases.items()}
@@ -57,9 +58,7 @@ def ground_state():
 def bogoliubov_state(temperature):
     gas, made = trap((64, 64)), []
     time = seconds(lambda: made.append(gas.bogoliubov_state(gas.ground_state(30000), temperature)))
-    run = seconds(
-        lambda: rd.expectation(gas, made[0], gas.density, TS / 10, samples=128, progress=False)
-    )
+    run = seconds(lambda: rd.expectation(gas, made[0], gas.density, TS / 10, samples=128, **BARE))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     return f"{time:.1f} s with its ground state; then 128 trajectories {run:.0f} s; {peak:.2f} GB"
 
@@ -71,9 +70,7 @@ def quench(temperature):
 
     def call(name, **keywords):
         def run():
-            found[name] = rd.expectation(
-                after, alpha, after.density, TS, progress=False, **keywords
-            )
+            found[name] = rd.expectation(after, alpha, after.density, TS, **BARE, **keywords)
             return found[name].value
 
         run()
@@ -91,7 +88,7 @@ def rotor(kicks):
     def run():
         kicked = rd.sequence([kick, (lambda p, q: p @ p / 2, 1.0)] * kicks)
         alpha = rd.WavePacket(0.3, 0.4, hbar=0.01)
-        return rd.expectation(kicked, alpha, lambda p, q: p[0] ** 2, [kicks], progress=False)
+        return rd.expectation(kicked, alpha, lambda p, q: p[0] ** 2, [kicks], **BARE)
 
     return f"{seconds(run):.1f} s, and then {seconds(run):.2f} s"
 
@@ -103,7 +100,7 @@ def different_stages(count):
 
     def run():
         steps = rd.sequence([(stage(i), (6 + np.cos(i) / 2) / count) for i in range(count)])
-        return rd.expectation(steps, rd.WavePacket(0, 1), lambda p, q: q[0], [5.5], progress=False)
+        return rd.expectation(steps, rd.WavePacket(0, 1), lambda p, q: q[0], [5.5], **BARE)
 
     return (
         f"{seconds(run):.1f} s, {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB"

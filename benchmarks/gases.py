@@ -43,7 +43,7 @@ class Gas(NamedTuple):
         wave = np.prod(np.cos(np.pi * np.array(H.positions) / 16), 0)
         alpha = H.coherent_state(np.sqrt(100 + 50 * wave))
         system = rd.lindblad(H, self.jumps) if self.loss else H
-        return rd.expectation(system, alpha, H.density, self.ts, **settings)
+        return rd.expectation(system, alpha, H.density, self.ts, check=False, **settings)
 
 
 # With the trajectories that measure the step error, and those that are timed.

@@ -136,7 +136,7 @@ class Race(NamedTuple):
         samples, batch = (16 * FEW, FEW) if is_rehearsal else (self.samples, self.batch)
         starts, settings = on_cpu(partial(calibrated, problem, self.ways))
         many = jnp.asarray(np.repeat(starts, batch // FEW, 0))
-        ours = partial(rd.expectation, *problem[:4], method=rd.Full(), samples=samples)
+        ours = partial(rd.expectation, *problem[:4], method=rd.Full(), samples=samples, check=False)
         calls = {"ours": partial(ours, ode_tol=settings["ours"][0])}
         for way in self.ways:
             each = partial(way.solved, problem, problem.observed)

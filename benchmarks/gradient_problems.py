@@ -29,7 +29,7 @@ class Problem(NamedTuple):
         if self.damping:
             H = rd.lindblad(H, lambda p, q: self.damping**0.5 * rd.observables.mean_field(p, q))
         return rd.expectation(
-            H, self.state(params), self.f, [self.last], samples=self.samples, plan=plan
+            H, self.state(params), self.f, [self.last], samples=self.samples, plan=plan, check=False
         )
 
     def ours(self, params, plan=None):

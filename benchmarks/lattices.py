@@ -71,7 +71,9 @@ def jtwa(points, energy, allowed):
 
 def ours(H, alpha, samples, drift):
     f = rd.observables.occupations
-    return rd.expectation(H, alpha, f, TS, method=rd.Full(), samples=samples, ode_tol=drift)
+    return rd.expectation(
+        H, alpha, f, TS, method=rd.Full(), samples=samples, ode_tol=drift, check=False
+    )
 
 
 def side_by_side(sites, drift):

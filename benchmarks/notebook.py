@@ -52,7 +52,9 @@ def batches():
 
 def ring_call(looped):
     (H, alpha), f, ts = ring(64, 100), rd.observables.occupations, np.linspace(0, 2, 21)
-    return rd.expectation(looped_ring if looped else H, alpha, f, ts, samples=1024).value
+    return rd.expectation(
+        looped_ring if looped else H, alpha, f, ts, samples=1024, check=False
+    ).value
 
 
 def ring_of_64(looped):

@@ -27,7 +27,9 @@ def packet():
 
 
 def ours(samples):
-    return rd.expectation(H, packet(), n1, TS, method=rd.Full(), samples=samples, ode_tol=DRIFT)
+    return rd.expectation(
+        H, packet(), n1, TS, method=rd.Full(), samples=samples, ode_tol=DRIFT, check=False
+    )
 
 
 @jax.jit

@@ -1,7 +1,7 @@
 """The classical Wigner method with reduced-dimensional Monte Carlo (arXiv:2311.06478), in JAX."""
 
 from . import losses, models, observables, paper, plots
-from ._core import AccuracyWarning, GradientNoiseWarning, LinearizationWarning
+from ._core import AccuracyWarning, GradientNoiseWarning, LinearizationWarning, TruncationWarning
 from ._estimators import (
     amplitude,
     autocorrelation,
@@ -52,6 +52,7 @@ __all__ = [
     "Reduced",
     "Sobol",
     "Spherical",
+    "TruncationWarning",
     "WavePacket",
     "__version__",
     "amplitude",

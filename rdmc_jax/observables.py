@@ -16,10 +16,11 @@ from . import _checks as checks
 from ._capture import composed, hbar_or_default, on_host, xp
 from ._core import Half, Numbers, PhaseFunction
 from ._estimators import (
+    Expectation,
     collective_spin,
     collective_spin_moments,
     condensate_fraction,
-    expectation,
+    estimate,
     g1,
     g2,
     require_modes,
@@ -29,7 +30,7 @@ from ._estimators import (
 from ._physics import Gaussian, State, SystemArgument, count_in, has_jumps
 from ._planning import Full
 from ._reduction import Aligned
-from ._results import Estimate
+from ._results import Estimate, mapped
 from ._running import Keywords
 
 __all__ = [
@@ -224,7 +225,11 @@ def occupation_variances(
     if not (settings.get("method") or settings.get("plan")):
         settings["method"] = Aligned() if has_frame else Full()
     require_unbiased(settings, "a variance")
-    both = expectation(H, alpha, moments, ts, **settings)
-    variances, errors = both.map(lambda mean: mean[1] - mean[0] ** 2), both.step_error
-    step_error = errors and errors[1] + 2 * abs(both.value[0]) * errors[0]
-    return dataclasses.replace(variances, step_error=step_error)
+
+    def variances(both: Estimate) -> Estimate:
+        errors = both.step_error
+        step_error = errors and errors[1] + 2 * abs(both.value[0]) * errors[0]
+        found = mapped(both, lambda mean: mean[1] - mean[0] ** 2)
+        return dataclasses.replace(found, step_error=step_error)
+
+    return estimate(H, alpha, Expectation(moments, alpha), ts, settings, variances)

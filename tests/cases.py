@@ -26,6 +26,11 @@ def relative(difference, reference):
     return float(np.linalg.norm(difference) / np.linalg.norm(reference))
 
 
+def _bare(settings):
+    """These curves are those of the Wigner method, so only a bias is checked unasked."""
+    return {"check": isinstance(settings.get("method"), rd.Reduced)} | settings
+
+
 class Case(NamedTuple):
     H: object
     alpha: rd.WavePacket
@@ -35,7 +40,7 @@ class Case(NamedTuple):
 
     def run(self, quantity, **settings):
         if quantity == "n1":
-            return rd.expectation(self.H, self.alpha, n1, self.ts, **settings)
+            return rd.expectation(self.H, self.alpha, n1, self.ts, **_bare(settings))
         if self.beta is None:
             return rd.return_probability(self.H, self.alpha, self.ts, **settings)
         return rd.transport(self.H, self.alpha, self.beta, self.ts, **settings)
@@ -103,7 +108,7 @@ def kerr_dimer(z):
 def lossy_dimer(ts=tuple(range(2, 101, 2)), **settings):
     system = rd.lindblad(rd.models.from_amplitudes(kerr_dimer), rd.observables.mean_field)
     return rd.expectation(
-        system, rd.coherent_state([0, 0]), rd.observables.occupations, ts, **settings
+        system, rd.coherent_state([0, 0]), rd.observables.occupations, ts, **_bare(settings)
     )
 
 
@@ -118,7 +123,7 @@ class ManyModes(NamedTuple):
     def run(self, **settings):
         if self.f is None:
             return rd.return_probability(self.H, self.alpha, self.ts, **settings)
-        return rd.expectation(self.H, self.alpha, self.f, self.ts, **settings)
+        return rd.expectation(self.H, self.alpha, self.f, self.ts, **_bare(settings))
 
 
 def many_modes(name):

@@ -13,6 +13,7 @@ gc.set_threshold(100_000)  # Tracing makes millions of objects, and JAX keeps mo
 
 def pytest_addoption(parser):
     parser.addoption("--light", action="store_true", help="have XLA not optimise, to save time")
+    parser.addoption("--checked", action="store_true", help="check the Wigner method in all tests")
 
 
 def xla_knows(flag):
@@ -23,6 +24,8 @@ def xla_knows(flag):
 
 
 def pytest_configure(config):
+    if config.option.checked:
+        config.addinivalue_line("filterwarnings", "ignore::rdmc_jax.TruncationWarning")
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # The workers already fill the cores.
     if config.option.light and "XLA_FLAGS" not in os.environ:
         flags = ["--xla_backend_optimization_level=0", "--xla_cpu_use_fusion_emitters=false"]
@@ -39,6 +42,15 @@ def shared_compile_cache(pytestconfig):
     }.items():
         jax.config.update(f"jax_{name}", value)
         os.environ[f"JAX_{name.upper()}"] = str(value)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
+    """Skip the check of the Wigner method, which would compile one more program in each test."""
+    with pytest.MonkeyPatch.context() as patch:
+        if not (item.config.option.checked or item.get_closest_marker("checked")):
+            patch.setattr("rdmc_jax._running.method_check.why_unchecked", lambda _: "it is a test")
+        return (yield)
 
 
 @pytest.fixture

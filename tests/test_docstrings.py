@@ -45,6 +45,7 @@ def test_it_is_described(name):
 
 
 @pytest.mark.examples
+@pytest.mark.checked
 @pytest.mark.parametrize("name", PUBLIC)
 def test_its_example_runs(name, tmp_path, monkeypatch):
     text = inspect.getdoc(PUBLIC[name])

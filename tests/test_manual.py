@@ -1,6 +1,7 @@
 """The manual's examples run, and its links lead somewhere."""
 
 import re
+import warnings
 from pathlib import Path
 
 import pytest
@@ -13,10 +14,13 @@ WITH_CODE = [page for page in PAGES if "```python" in page.read_text()]
 
 
 @pytest.mark.examples
+@pytest.mark.checked
 @pytest.mark.parametrize("page", WITH_CODE, ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
+    if "TruncationWarning" in page.read_text():  # An example may run too long if its page says so.
+        warnings.simplefilter("ignore", rd.TruncationWarning)
     for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.S):
         exec(block, names)
     assert names["rd"] is rd

@@ -103,8 +103,10 @@ from .structure import (
     degree,
     has_branch_points,
     has_custom_rule,
+    has_kinks,
     is_polynomial,
     may_jump,
+    reads_p,
     separates,
 )
 from .sums import OfSums, functions_of_sums, linear_in_sums

@@ -40,14 +40,14 @@ _SINGULAR = {"div": 1} | dict.fromkeys(
     "digamma".split(),
     0,
 )
+_KINKED = frozenset("abs max min clamp reduce_max reduce_min cummax cummin sort".split())  # noqa: SIM905
 # Any other operation on real or complex numbers counts as able to jump. A test for equality
 # changes its answer only at single points, which no trajectory meets.
-CONTINUOUS = (_LINEAR | _LINEAR_UNLESS.keys() | _SINGULAR.keys()) | frozenset(
-    "mul dot_general conv_general_dilated square reduce_prod cumprod cumlogsumexp abs max min "  # noqa: SIM905
-    "clamp reduce_max reduce_min cummax cummin reduce_window_sum sort exp exp2 expm1 logistic sin "
-    "cos atan sinh cosh tanh asinh erf erfc erf_inv bessel_i0e bessel_i1e cholesky "
-    "triangular_solve convert_element_type stop_gradient optimization_barrier device_put eq ne "
-    "is_finite".split()
+CONTINUOUS = (_LINEAR | _LINEAR_UNLESS.keys() | _SINGULAR.keys() | _KINKED) | frozenset(
+    "mul dot_general conv_general_dilated square reduce_prod cumprod cumlogsumexp "  # noqa: SIM905
+    "reduce_window_sum exp exp2 expm1 logistic sin cos atan sinh cosh tanh asinh erf erfc erf_inv "
+    "bessel_i0e bessel_i1e cholesky triangular_solve convert_element_type stop_gradient "
+    "optimization_barrier device_put eq ne is_finite".split()
 )
 
 
@@ -55,6 +55,10 @@ def separates(H: TracedFunction) -> bool:
     """Whether H = T(p) + V(q, t) with T at most quadratic."""
     terms = _program_terms(H.program, t_counts_as_q=H.is_timed)
     return not H.spins and all(in_p == 0 or (in_q == 0 and in_p <= 2) for in_p, in_q in terms)
+
+
+def reads_p(function: TracedFunction) -> bool:
+    return any(in_p for in_p, _ in _program_terms(function.program))
 
 
 def degree(function: TracedFunction) -> float:
@@ -74,6 +78,14 @@ def may_jump(function: TracedFunction) -> bool:
     """
     return not is_polynomial(function) and any(
         is_discrete(each.equation) for each in operations_on(function, On.POINT)
+    )
+
+
+def has_kinks(function: TracedFunction) -> bool:
+    """Whether a function takes a largest or an absolute value of real numbers from (p, q)."""
+    return not is_polynomial(function) and any(
+        each.equation.primitive.name in _KINKED and each.equation.invars[0].aval.dtype.kind == "f"  # type: ignore[attr-defined]
+        for each in operations_on(function, On.POINT)
     )
 
 

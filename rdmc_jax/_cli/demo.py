@@ -24,7 +24,7 @@ def demo(output: Path, samples: int) -> None:
     ts = np.linspace(0, 8 * _PERIOD, 801)
     runs = {
         "occupation n1": functools.partial(
-            expectation, H, alpha, lambda p, q: (p[0] ** 2 + q[0] ** 2) / 2, ts
+            expectation, H, alpha, lambda p, q: (p[0] ** 2 + q[0] ** 2) / 2, ts, check=False
         ),
         "return probability C": functools.partial(return_probability, H, alpha, ts),
     }

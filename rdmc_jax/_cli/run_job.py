@@ -14,12 +14,14 @@ from jaxtyping import Array, PyTree
 from .._capture import in_any_process, is_main_process
 from .._core import Description, warn
 from .._results import (
+    CURVES,
     Estimate,
     Record,
     ResultFileError,
     Run,
     Sweep,
     load,
+    past_validity,
     require_writable,
     save,
     shared_choice,
@@ -30,7 +32,6 @@ from .job import prepare, prepare_sweep
 from .job_file import RATIOS, Job, validate
 from .job_text import read
 
-_CURVES = ("value", "stderr", "bias", "bias_stderr", "step_error")
 _Result = TypeVar("_Result")
 
 
@@ -170,7 +171,7 @@ def _earlier(
     def point(index: int) -> Estimate:
         curves = {
             field: jax.tree.map(lambda leaf: leaf[:, index], getattr(found, field))
-            for field in _CURVES
+            for field in CURVES
         }
         return dataclasses.replace(found, **curves)
 
@@ -196,7 +197,7 @@ def _stacked(results: list[Estimate], record: Record) -> Estimate:
     def stack(trees: list[PyTree[Array]]) -> PyTree[Array]:
         return jax.tree.map(lambda *leaves: np.stack(leaves, 1), *trees)
 
-    rules: dict[str, Callable[..., PyTree]] = dict.fromkeys(_CURVES, stack)
+    rules: dict[str, Callable[..., PyTree]] = dict.fromkeys(CURVES, stack)
     rules |= dict.fromkeys(("samples", "sampled_dims", "energy_drift", "relative_bias"), max)
     rules |= {
         "failed": sum,
@@ -206,7 +207,16 @@ def _stacked(results: list[Estimate], record: Record) -> Estimate:
         "choice": shared_choice,
     }
     fields = {field: gathered(field, combine) for field, combine in rules.items()}
+    worst = min(results, key=_trust)
+    validity = worst.validity and worst.validity._replace(deviations=None, shots=None)
+    fields |= {"valid_until": worst.valid_until, "validity": validity}
     return dataclasses.replace(results[0], **fields, record=record, plan=None, deviations=None)
+
+
+def _trust(result: Estimate) -> tuple[bool, int, bool]:
+    """Rank results from those that are not checked, over the soonest spoilt, to the exact."""
+    is_exact = bool(result.validity and not result.validity.samples)
+    return result.valid_until is not None, -past_validity(result).sum(), is_exact
 
 
 def replacing(path: Path, overwrite: bool, attempt: Callable[[], _Result]) -> _Result:

@@ -18,6 +18,7 @@ from .messages import (
     GradientNoiseWarning,
     LinearizationWarning,
     Progress,
+    TruncationWarning,
     activity,
     warn,
 )

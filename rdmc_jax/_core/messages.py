@@ -40,6 +40,15 @@ class AccuracyWarning(UserWarning):
     """
 
 
+class TruncationWarning(UserWarning):
+    """Warns that a result runs past `valid_until`, after which the Wigner method may be wrong.
+
+    Example:
+        >>> import warnings
+        >>> warnings.simplefilter("error", rd.TruncationWarning)  # Never use such a result.
+    """
+
+
 class GradientNoiseWarning(UserWarning):
     """Warns that a Monte Carlo gradient cannot be told from its own noise.
 

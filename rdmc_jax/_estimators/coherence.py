@@ -20,10 +20,10 @@ from .._capture import compiled, hbar_or_default
 from .._core import AnyArray, Half, Numbers, PhaseFunction, Scalar
 from .._physics import Lindblad, Sequence, State, SystemArgument, has_jumps, require_state
 from .._reduction import Reduced
-from .._results import Estimate
+from .._results import Estimate, mapped
 from .._running import Keywords
-from .expectation_values import ensemble, expectation
-from .pipeline import with_plans_keywords
+from .expectation_values import Expectation, ensemble
+from .pipeline import estimate, with_plans_keywords
 
 Place = int | tuple[int, ...] | list[int]
 _Modes = Complex[Array, "*times D modes"]
@@ -114,8 +114,11 @@ def ratio_of_means(
 ) -> Estimate:
     """Estimate the moments, and apply `ratio` to their means."""
     require_unbiased(settings, name)
-    means = expectation(H, alpha, moments, ts, **settings)
-    return dataclasses.replace(means.map(lambda both: ratio(*both)), quantity=name)
+    return estimate(H, alpha, Expectation(moments, alpha), ts, settings, partial(_as, name, ratio))
+
+
+def _as(name: str, ratio: Callable[..., Array], means: Estimate) -> Estimate:
+    return dataclasses.replace(mapped(means, lambda both: ratio(*both)), quantity=name)
 
 
 def g1(
@@ -253,11 +256,11 @@ def condensate_fraction(
         z, basis = sites.amplitudes(p, q), bases[jnp.argmin(jnp.abs(lax.stop_gradient(times) - t))]
         return jnp.outer(z, z.conj() @ basis) - basis / 2, jnp.sum(_squared(z) - 0.5)
 
-    means = expectation(H, alpha, moments, times, **settings)
-    fraction = partial(_fraction, bases, lax.stop_gradient(cast(tuple, means.deviations)[0]))
-    return dataclasses.replace(
-        means.map(lambda both: fraction(*both)), quantity="condensate_fraction"
-    )
+    def fraction(means: Estimate) -> Estimate:
+        deviations = lax.stop_gradient(cast(tuple, means.deviations)[0])
+        return _as("condensate_fraction", partial(_fraction, bases, deviations), means)
+
+    return estimate(H, alpha, Expectation(moments, alpha), times, settings, fraction)
 
 
 @compiled("count")

@@ -176,6 +176,23 @@ class Correlation(_OfTwoTimes):
             return OrderedProduct(self.f, self.g, self.delay, self.hbar)
         return ProductWithOrigin(self.f, self.g, self.delay)
 
+    def why_unchecked(self, ts: np.ndarray) -> str | None:
+        origin = float(0 if self.delay is None else self.delay)
+        if origin < 0 or (origin > 0 and ts.min() < 0):
+            return "the origin or an output comes before the start"
+        if origin > 0 and ts.min() < origin and degree(self.f) > 1:
+            return "f is nonlinear, and is measured before the origin. Swap f and g for those times"
+        return None
+
+    @property
+    def is_plain_product(self) -> bool:
+        return min(degree(self.f), degree(self.g)) <= 1
+
+    def to_correct(self) -> tuple[Integrand, bool]:
+        if degree(self.g) > 1 and self.delay is None:
+            return ProductWithOrigin(self.f, self.g, checks.scalar("origin", 0.0)), True
+        return self.integrand(), degree(self.g) > 1
+
     def linear_integrand(self, alpha: Gaussian) -> Integrand:
         return CubicProduct(alpha.factor, alpha.centroid, Product(self.f, self.g))
 

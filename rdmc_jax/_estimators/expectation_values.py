@@ -5,6 +5,7 @@ from typing import ClassVar, Unpack
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from .. import _checks as checks
@@ -48,6 +49,9 @@ class Expectation(Quantity):
 
     def rounding(self, alpha: State) -> PyTree[Array]:
         return _rounding(self.f, alpha)
+
+    def why_unchecked(self, ts: np.ndarray) -> None:
+        return None
 
     def integrand(self) -> Integrand:
         if self.separate_terms:
@@ -106,7 +110,8 @@ def expectation(
             it is picked from the form of H.
         precision: "double" (default), or "single" to step the trajectories in float32. A pilot then
             adds the rounding's effect to `step_error`, and refuses a problem that it spoils.
-        check: whether an eager `Reduced` call measures its bias; True by default.
+        check: whether an eager call measures the Wigner method's own error, and any bias of
+            `Reduced`; True by default.
         target_stderr: stop once no standard error is larger, with `samples` as the cap.
         progress: whether to show it. By default long runs do, in a terminal or a notebook.
         gradient: "path" differentiates the trajectories. "score" differentiates alpha's density

@@ -1,7 +1,7 @@
 """The one pipeline of all estimators: it checks, poses, plans and runs a call."""
 
 import contextlib
-import dataclasses
+from collections.abc import Callable
 from typing import cast
 
 from .. import _checks as checks
@@ -11,7 +11,7 @@ from .._kernel import Grid, InTurn, sampler_named
 from .._physics import State, SystemArgument, has_jumps, require_state
 from .._planning import Auto, Method, Problem, Quantity, captured_for, method_described
 from .._reduction import Reduced
-from .._results import Estimate, Plan, differences
+from .._results import Estimate, Plan, differences, warn_if_outlasted
 from .._running import (
     DEFAULT_SAMPLES,
     Keywords,
@@ -76,9 +76,14 @@ def with_given_starts(keywords: Keywords, H: SystemArgument, alpha: State, usual
 
 
 def estimate(
-    H: SystemArgument, alpha: State, quantity: Quantity, ts: Numbers, keywords: Keywords
+    H: SystemArgument,
+    alpha: State,
+    quantity: Quantity,
+    ts: Numbers,
+    keywords: Keywords,
+    then: Callable[[Estimate], Estimate] = lambda means: means,
 ) -> Estimate:
-    """Estimate a quantity. Every public estimator is a call of this."""
+    """Estimate a quantity, and `then` any function of it. Every public estimator calls this."""
     require_known(keywords)
     keywords = with_given_starts(with_plans_keywords(keywords), H, alpha, DEFAULT_SAMPLES)
     sampler, options = sampler_from(keywords), run_options_from(keywords)
@@ -94,5 +99,6 @@ def estimate(
         problem = call.posed(captured, alpha, quantity, times, score, keywords.get("breaks"), start)
         if keywords.get("method") is None and not is_traced(problem):
             method = recorded_method(options.found, problem) or method
-        result = run_problem(problem, method, sampler, call)
-        return dataclasses.replace(result, value=call.marked(result.value))
+        result = then(run_problem(problem, method, sampler, call))
+        warn_if_outlasted(result)
+        return call.marked_estimate(result)

@@ -11,6 +11,7 @@ many times over: on a lattice that is twenty times slower, and compiles twenty t
 from .adaptive import AdaptiveFlow, Solution, faults_of, solve_adaptively
 from .along_flow import DensityAlongFlow, flow_stride
 from .angles import Periods, checked_periods, require_narrow, require_periodic
+from .correction import FirstCorrection
 from .dynamics import DRIFT_IN_SINGLE, Dynamics, Steps, change_beyond
 from .ensemble import Drawn, Ensemble, Numbering, draw_chunk, run_chunk, starting_points
 from .extrapolation import Extrapolation, extrapolated
@@ -30,6 +31,7 @@ from .integrand import Carry, Chunk, Integrand, Intervals, Observer, OutputSched
 from .linear_motion import CubicAverage, CubicProduct, GaussianOverlap
 from .means import Average, OrderedProduct, Product, ProductWithOrigin, SquaredBracket, products
 from .noisy import ClosedSolver, FrozenNoise, LinearLoss, Noise, NoisySolver, SpinNoise
+from .octets import OCTET, Octets
 from .orthogonal import Orthogonal
 from .output_times import Visit, blocks_of, output_order, over_times, rejoined, states_at, visit
 from .overlap import (

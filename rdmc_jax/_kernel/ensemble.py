@@ -80,6 +80,8 @@ class Ensemble(eqx.Module):
             system.energy(system.initial_batch(still)),
             drawn.normals,
             weights,
+            drawn.key,
+            drawn.numbers,
         )
 
 

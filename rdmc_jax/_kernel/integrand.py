@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
 from .._capture import TracedFunction, scan_first, traced_counts_are_cheap, with_each_function, xp
 from .._core import (
@@ -55,6 +55,8 @@ class Chunk(NamedTuple):
     initial_energy: Lanes
     normals: Normals
     weights: Weights
+    key: UInt32[Array, " words"]
+    numbers: Int[Array, " lanes"]
 
     @property
     def lanes(self) -> int:

@@ -164,7 +164,7 @@ class Interleaved(eqx.Module):
         weights, replicates = jnp.where(alive, self.weights, 0), self.replicates
         weight = weights.reshape(-1, replicates).sum(0)
         totals, scatters = [], [jnp.zeros(0)]
-        for part in _real_rows(values):
+        for part in real_rows(values):
             rows = jnp.where(weights != 0, part, 0)
             total = _by_replicate(rows * weights, replicates)
             totals.append(total.T)
@@ -220,7 +220,7 @@ class Centred(NamedTuple):
         # The centre's weight has a mean of 0, so any value may stand in for one that it lacks.
         parts = [
             jnp.where(counts & (is_point | jnp.isfinite(rows)), rows, 0)
-            for rows in (*_real_rows(values), jnp.ones((1, lanes)))
+            for rows in (*real_rows(values), jnp.ones((1, lanes)))
         ]
         *totals, weight = lax.cond(self.interleaved, in_turn, by_shares, parts)
         return Tally(jnp.concatenate(totals).T, weight[0], jnp.zeros(0))
@@ -240,7 +240,7 @@ def _by_replicate(rows: _Rows, replicates: int) -> Float[Array, "rows replicates
     return reduce(jnp.add, (rows[:, i * replicates : (i + 1) * replicates] for i in range(rounds)))
 
 
-def _real_rows(values: PyTree[Array]) -> Iterator[_Rows]:
+def real_rows(values: PyTree[Array]) -> Iterator[_Rows]:
     """Yield the rows leaf by leaf, since stacking before reducing is many times slower."""
     for leaf in jax.tree.leaves(values):
         for part in (leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else (leaf,):

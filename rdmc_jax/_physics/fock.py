@@ -1,5 +1,7 @@
 """Fock states, as a ring in the plane of each mode that is filled."""
 
+from typing import ClassVar
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +21,8 @@ class NumberState(State):
 
     A ring takes one normal, which sets its phase. An empty mode takes a second one.
     """
+
+    only_stands_in: ClassVar[bool] = True
 
     occupations: Half
     may_be_empty: bool = eqx.field(static=True)

@@ -97,6 +97,9 @@ class Gaussian(State):
     def in_widths(self, displacements: Points) -> Points:
         return self.whitening_map @ displacements
 
+    def spreads(self) -> Point:
+        return jnp.sqrt(self.marginals.diagonal())
+
     def shape_parameters(self) -> dict[str, Array]:
         if self.mode_wise is None:
             return {"covariance": self.covariance}

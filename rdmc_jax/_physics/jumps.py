@@ -282,6 +282,13 @@ class Jumps(NamedTuple):
         )
         return (read := entries_read(self.symbols, is_mode[None])) is None or bool(read.any())
 
+    def at(self, batch: Batch) -> Parts:
+        return _symbols_at(self.symbols, batch.y, batch.reading)
+
+    def drift(self, batch: Batch, L: Parts) -> Coordinates:
+        """The drift, with these values for the symbols where they are not differentiated."""
+        return self.move(batch, 0.0, Parts(L.imag, -L.real)).y
+
     def move(self, batch: Batch, duration: ArrayLike, increments: Parts) -> Batch:
         """The drift over `duration`, plus the push of these Wiener increments."""
         return _move(self.symbols, self.hbar, batch, duration, increments)

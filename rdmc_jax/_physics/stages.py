@@ -231,6 +231,18 @@ class Stages(eqx.Module):
         entries = np.stack([self.kind_of, self.row_of], 1)
         return {"durations": np.asarray(self.durations).tolist(), "entries": entries.tolist()}
 
+    def during(self, t: Scalar, function: Callable[["System"], _Log]) -> _Log:
+        """Apply a function to the system of the stage that is under way just before t > 0."""
+        entry = jnp.searchsorted(self.ends, t)
+        is_stage = np.array([not kind.is_kick for kind in self.kinds])
+        row, kind_of = jnp.asarray(self.row_of)[entry], jnp.asarray(self.kind_of)[entry]
+        branches = [
+            lambda kind=kind: function(kind.member(row).starting_at(self.start))
+            for kind in self.kinds
+            if not kind.is_kick
+        ]
+        return lax.switch(jnp.asarray(np.cumsum(is_stage) - 1)[kind_of], branches)
+
     def walked(
         self,
         move: StageMove[_Log],

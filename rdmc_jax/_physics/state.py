@@ -97,6 +97,8 @@ class State(Starts):
 
     # Whether the starts may be nearly linear in the normals, so that `Auto` tries `Spherical`.
     may_suit_spherical: ClassVar[bool] = False
+    # Whether the density is known not to be the Wigner function that it stands for.
+    only_stands_in: ClassVar[bool] = False
 
     p: Half
     q: Half
@@ -118,6 +120,10 @@ class State(Starts):
     @abc.abstractmethod
     def in_widths(self, displacements: Points) -> Points:
         """Displacements in units of the state's own size, in which errors are judged."""
+
+    def spreads(self) -> Point:
+        """The size of each coordinate's fluctuations."""
+        return 1 / self.in_widths(jnp.ones((2 * self.dof, 1)))[:, 0]
 
     @abc.abstractmethod
     def shape_parameters(self) -> dict[str, Array]:

@@ -175,6 +175,10 @@ class System(eqx.Module):
         return self.jumps is not None
 
     @property
+    def has_nonlinear_jumps(self) -> bool:
+        return self.jumps is not None and degree(self.jumps.symbols) > 1
+
+    @property
     def has_spin_decay(self) -> bool:
         """Whether any stage has a local bath that does more than dephase."""
         baths = (each.jumps.bath for each in self.parts if each.jumps)

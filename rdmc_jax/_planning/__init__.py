@@ -5,6 +5,7 @@
 """
 
 from .auto import Auto
+from .correction import correction_ensemble, is_exact, why_unchecked
 from .mean_error import FEWEST_PLANNED
 from .method import Decided, Full, Method, Pilot, Request, method_described
 from .orbit import central_orbit, linearised_orbit, lyapunov_exponents, stability_matrix, trajectory

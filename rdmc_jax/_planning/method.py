@@ -106,7 +106,7 @@ class Full(Method):
     fastest.
 
     Example:
-        >>> H, alpha = rd.models.quartic(), rd.WavePacket(p=1, q=0)
+        >>> H, alpha = rd.models.quartic(), rd.WavePacket(p=1, q=0, hbar=0.01)
         >>> mean = rd.expectation(H, alpha, lambda p, q: q[0], [1.0], method=rd.Full())
         >>> mean.sampled_dims
         2

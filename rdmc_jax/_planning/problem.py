@@ -204,6 +204,19 @@ class Quantity(eqx.Module):
         """The whole answer from the central orbit, where H is quadratic and `exact_if_linear`."""
         raise NotImplementedError
 
+    def why_unchecked(self, ts: np.ndarray) -> str | None:
+        """Say why the Wigner method's own error cannot be measured, if it cannot."""
+        return "only means and correlations have a check"
+
+    @property
+    def is_plain_product(self) -> bool:
+        """Whether any product of symbols stands for that of their operators, in linear motion."""
+        return True
+
+    def to_correct(self) -> tuple[Integrand, bool]:
+        """The integrand whose error is to be measured, and whether a product in it errs too."""
+        return self.integrand(), False
+
     def target(self) -> FactoredGaussian:
         """The density that an overlap is taken with."""
         raise NotImplementedError

@@ -9,11 +9,13 @@ from .bias import (
     unchecked_after,
 )
 from .corrections import Corrections, why_outdated
+from .dataset import CURVES
 from .doubts import ZERO_WITHIN, doubtful_since, lag_in_words, step_share
 from .estimate import Estimate, is_one
 from .files import InUseError, ResultFileError, load, locked, require_writable, save
 from .fingerprint import describe_physics, differences
 from .flaws import Flaw, Flaws
+from .mapping import mapped
 from .merging import merge
 from .plan import Baseline, Plan, Ranking, as_tuples, in_columns
 from .record import (
@@ -30,3 +32,12 @@ from .record import (
     sweep_of,
 )
 from .spectra import Band, axis_label, peaks_of, spectrum
+from .validity import (
+    Validity,
+    judged,
+    known_exact,
+    not_checked,
+    past_validity,
+    warn_if_outlasted,
+    with_check_of,
+)

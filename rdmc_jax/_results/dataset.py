@@ -19,13 +19,16 @@ from .mapping import has_deviations
 from .plan import Choice, plan_as_text, plan_from_text
 from .record import Record, Run, named_leaves, outline, rebuilt, sweep_of
 from .spectra import SPECTRUM, Band
+from .validity import Validity
 
 if TYPE_CHECKING:
     from xarray import Dataset
 
 
 FORMAT_VERSION = 1
-_CURVES = ("value", "stderr", "bias", "bias_stderr", "step_error")
+CURVES = ("value", "stderr", "bias", "bias_stderr", "step_error", "method_error", "method_stderr")
+# The variables that hold the parts of a `Validity` which have a second axis.
+_SHARES = {"deviations": "method_deviations", "shots": "method_shots"}
 _NUMBERS = {
     "samples": int,
     "sampled_dims": int,
@@ -38,6 +41,7 @@ _NUMBERS = {
     "is_conjugate_pair": bool,
     "origin": float,
     "flaws": int,
+    "valid_until": float,
 }
 _LABELS = {"quantity": str, "method": str, "sampler": str, "dims": int, "replicates": int}
 _LIBRARIES = ("rdmc_jax", "jax", "jaxlib", "diffrax", "equinox", "numpy", "scipy")
@@ -65,12 +69,14 @@ def to_dataset(estimate: Estimate) -> "Dataset":
     dataset = xr.Dataset(coords={first: np.asarray(estimate.ts)})
     paths = [leaf.path for leaf in named_leaves(estimate.value)]
     suffixes = _suffixes(paths)
-    with_deviations = not follow_from_sums(estimate) and has_deviations(estimate)
-    for field in _CURVES + ("deviations",) * with_deviations:
-        leaves = named_leaves(getattr(estimate, field))
-        for suffix, named in zip(suffixes, leaves, strict=False):
-            path, leaf = named.path, named.array
-            axes = [first, "deviation"] if field == "deviations" else [first]
+    trees, validity = {field: getattr(estimate, field) for field in CURVES}, estimate.validity
+    if not follow_from_sums(estimate) and has_deviations(estimate):
+        trees["deviations"] = estimate.deviations
+    trees |= {name: validity and getattr(validity, field) for field, name in _SHARES.items()}
+    for field, tree in trees.items():
+        for suffix, (path, leaf) in zip(suffixes, named_leaves(tree), strict=False):
+            second = "deviation" if field == "deviations" else "method_deviation"
+            axes = [first] if field in CURVES else [first, second]
             axes += [f"axis{suffix}_{i}" for i in range(leaf.ndim - len(axes))]
             if sweep:
                 axes[1] = "sweep"
@@ -92,6 +98,9 @@ def to_dataset(estimate: Estimate) -> "Dataset":
         attributes["choice"] = json.dumps(estimate.choice.plain()._asdict())
     if estimate.plan is not None:
         attributes["plan"] = plan_as_text(estimate.plan)
+    if validity is not None:
+        plain = {name: each for name, each in validity._asdict().items() if name not in _SHARES}
+        attributes["validity"] = json.dumps(plain)
     if estimate.band is not None:
         attributes["band"] = json.dumps(jax.tree.map(float, estimate.band._asdict()))
     if record is not None:
@@ -171,7 +180,10 @@ def from_dataset(dataset: "Dataset") -> Estimate:
         stream, closed = (int(attributes.get(name, 0)) for name in ("stream", "closed"))
         settings, is_complete = json.loads(attributes["settings"]), bool(attributes["complete"])
         record = Record(settings, runs, is_complete, stream, closed)
-    curves = {field: tree(leaves(field)) for field in _CURVES}
+    curves = {field: tree(leaves(field)) for field in CURVES}
+    if "validity" in attributes:
+        shares = {field: tree(leaves(name)) for field, name in _SHARES.items()}
+        curves["validity"] = Validity(**json.loads(attributes["validity"]), **shares)
     chosen = json.loads(attributes.get("choice", "{}"))
     choice = Choice(**{k: chosen[k] for k in chosen.keys() & Choice._fields}) if chosen else None
     plan = plan_from_text(attributes["plan"]) if "plan" in attributes else None

@@ -20,6 +20,7 @@ from .plan import Choice, Plan
 from .record import Record, sampler_used
 from .spectra import SPECTRUM, Band, Peaks, peaks_of
 from .summary import summary
+from .validity import Validity, past_validity, warn_if_outlasted
 
 if TYPE_CHECKING:
     import xarray
@@ -57,6 +58,13 @@ class Estimate:
             `stderr`. It is None unless `Auto` was left to choose the step, or the system is open.
             With `precision="single"` it includes the rounding's error. A call that runs on a
             `plan` measures none.
+        method_error: the exact quantum value less `value`, to first order, and shaped like it. It
+            is a guide to the size only, and must not be added. It is None if it was not measured.
+        method_stderr: the sampling error of `method_error`.
+        valid_until: the last output time up to which `method_error`, with twice its own error,
+            stays within 1% of each curve's scale. That scale is the curve's range, or the largest
+            standard deviation of one trajectory's value. It is the start if no output time passes,
+            and None if there was no check. The summary then says why.
         deviations: each replicate's share of the error of `value`, along a second axis.
         is_mapped: whether it came from `map`.
         band: for a quantum amplitude, hbar and the packet's mean energy and its spread.
@@ -66,7 +74,7 @@ class Estimate:
             the `start`. It is None if neither was given.
 
     Example:
-        >>> H, alpha = rd.models.quartic(), rd.WavePacket(p=1, q=0)
+        >>> H, alpha = rd.models.quartic(), rd.WavePacket(p=1, q=0, hbar=0.01)
         >>> mean = rd.expectation(H, alpha, lambda p, q: q[0], [0.5, 1.0], method=rd.Full())
         >>> low, high = mean.interval(0.95)
         >>> square = mean.map(lambda value: value**2)
@@ -92,9 +100,10 @@ class Estimate:
     sampler: str = ""
     dims: int = 0
     replicates: int = 0
-    # These two are left out of the pytree, since they do not describe a transformed estimate.
+    # These three are left out of the pytree, since they do not describe a transformed estimate.
     record: Record | None = None
     plan: Plan | None = None
+    validity: Validity | None = None
     choice: Choice | None = None
     step_error: PyTree[Array] | None = None
     deviations: PyTree[Array] | None = None
@@ -103,6 +112,9 @@ class Estimate:
     is_conjugate_pair: bool | None = None
     origin: Scalar | None = None
     flaws: Flaws = 0
+    method_error: PyTree[Array] | None = None
+    method_stderr: PyTree[Array] | None = None
+    valid_until: float | None = None
 
     @property
     def why_nan(self) -> Any:
@@ -165,15 +177,19 @@ class Estimate:
             function: takes the whole of `value`, and must keep time as the first axis.
 
         Returns:
-            A new `Estimate`. It has no `step_error`, and cannot be merged or resumed.
+            A new `Estimate`. It has no `step_error`, and cannot be merged or resumed. Its
+            `valid_until` is judged anew, and may be earlier.
 
         Example:
-            >>> H, alpha = rd.models.quartic(), rd.WavePacket(p=1, q=0)
+            >>> H, alpha = rd.models.quartic(), rd.WavePacket(p=1, q=0, hbar=0.01)
             >>> powers = lambda p, q: jnp.array([q[0], q[0] ** 2])
             >>> means = rd.expectation(H, alpha, powers, [0.5, 1.0], method=rd.Full())
             >>> variance = means.map(lambda value: value[:, 1] - value[:, 0] ** 2)
         """
-        return mapped(self, function)
+        result = mapped(self, function)
+        if result.valid_until is not None and not past_validity(self).any():
+            warn_if_outlasted(result)
+        return result
 
     def interval(self, level: float = 0.95) -> tuple[PyTree[Array], PyTree[Array]]:
         """Find the confidence interval of a real `value`, by Student's t. It leaves out any bias.
@@ -185,7 +201,7 @@ class Estimate:
             The lower and the upper end, each shaped like `value`.
 
         Example:
-            >>> H, alpha = rd.models.quartic(), rd.WavePacket(p=1, q=0)
+            >>> H, alpha = rd.models.quartic(), rd.WavePacket(p=1, q=0, hbar=0.01)
             >>> mean = rd.expectation(H, alpha, lambda p, q: q[0], [0.5, 1.0], method=rd.Full())
             >>> low, high = mean.interval(0.99)
         """
@@ -203,7 +219,7 @@ class Estimate:
         )
 
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
-        """Draw each curve with a band of two standard errors.
+        """Draw each curve with a band of two standard errors. Times past `valid_until` are shaded.
 
         An observable with more than 32 entries is drawn by `rd.plots.image`, whose `x` and `t` may
         be given here. A style for lines, such as `color` or `label`, keeps the curves.
@@ -216,7 +232,7 @@ class Estimate:
             The axes.
 
         Example:
-            >>> H, alpha = rd.models.quartic(), rd.WavePacket(p=1, q=0)
+            >>> H, alpha = rd.models.quartic(), rd.WavePacket(p=1, q=0, hbar=0.01)
             >>> mean = rd.expectation(H, alpha, lambda p, q: q[0], [0.5, 1.0], method=rd.Full())
             >>> ax = mean.plot(color="black", label="position")
         """
@@ -231,7 +247,7 @@ class Estimate:
             path: a name that ends in .csv gives CSV. Any other gives NetCDF-4, for `rd.load`.
 
         Example:
-            >>> H, alpha = rd.models.quartic(), rd.WavePacket(p=1, q=0)
+            >>> H, alpha = rd.models.quartic(), rd.WavePacket(p=1, q=0, hbar=0.01)
             >>> mean = rd.expectation(H, alpha, lambda p, q: q[0], [0.5, 1.0], method=rd.Full())
             >>> mean.save("position.csv")
         """
@@ -250,7 +266,7 @@ class Estimate:
 
 
 _LABELS = ["quantity", "method", "sampler", "dims", "replicates", "is_mapped"]
-_DROPPED = ["record", "plan"]
+_DROPPED = ["record", "plan", "validity"]
 jax.tree_util.register_dataclass(
     Estimate,
     data_fields=[

@@ -17,6 +17,7 @@ from .dataset import FORMAT_VERSION, from_dataset, is_intact, to_dataset
 from .estimate import Estimate
 from .record import named_curves, sweep_of
 from .spectra import axis_label
+from .validity import past_validity
 
 
 class ResultFileError(OSError, ValueError):
@@ -45,7 +46,7 @@ def load(path: str | os.PathLike[str]) -> Estimate:
         The `Estimate`.
 
     Example:
-        >>> H, alpha = rd.models.quartic(), rd.WavePacket(p=1, q=0)
+        >>> H, alpha = rd.models.quartic(), rd.WavePacket(p=1, q=0, hbar=0.01)
         >>> rd.expectation(H, alpha, lambda p, q: q[0], [1.0], method=rd.Full()).save("mean.nc")
         >>> rd.load("mean.nc").samples
         16384
@@ -72,12 +73,15 @@ def load(path: str | os.PathLike[str]) -> Estimate:
 def _as_csv(estimate: Estimate) -> str:
     fields = ["value", "stderr"] + (["bias", "bias_stderr"] if estimate.bias is not None else [])
     header, columns = [axis_label(estimate)], [np.asarray(estimate.ts)]
-    for curve in named_curves(
-        {field: getattr(estimate, field) for field in fields}, sweep_of(estimate.record)
-    ):
-        # Each heading begins with our own word, so a spreadsheet never takes a name for a formula.
-        header += [f"{field} {curve.label}".strip() for field in fields]
-        columns += curve.fields.values()
+    # The method's error comes last, so that the other columns have their places with or without it.
+    for own in [fields] + [["method_error"]] * (estimate.method_error is not None):
+        trees = {field: getattr(estimate, field) for field in own}
+        for curve in named_curves(trees, sweep_of(estimate.record)):
+            # Each heading begins with our word, so a spreadsheet never takes a name for a formula.
+            header += [f"{field} {curve.label}".strip() for field in own]
+            columns += curve.fields.values()
+    if estimate.valid_until is not None:
+        header, columns = [*header, "valid"], [*columns, ~past_validity(estimate)]
     text = io.StringIO()
     csv.writer(text, quoting=csv.QUOTE_NONNUMERIC).writerows(
         [header, *np.array(columns).T.tolist()]

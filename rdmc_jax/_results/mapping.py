@@ -13,6 +13,7 @@ from .. import _checks as checks
 from .._capture import is_traced
 from .._core import Times
 from .._kernel import sampler_named
+from .validity import mapped_check, not_checked, past_validity, valid_time_in_words
 
 if TYPE_CHECKING:
     from .estimate import Estimate
@@ -51,7 +52,7 @@ def mapped(estimate: "Estimate", function: _Function, ts: Times | None = None) -
     if not sampler_named(estimate.sampler).is_random:
         stderr = jax.tree.map(lambda leaf: jnp.full_like(leaf, jnp.nan), stderr)
     is_unbiased = estimate.bias is not None and estimate.method != "Reduced"
-    return dataclasses.replace(
+    result = dataclasses.replace(
         estimate,
         ts=ts,
         value=value,
@@ -64,6 +65,12 @@ def mapped(estimate: "Estimate", function: _Function, ts: Times | None = None) -
         record=None,
         is_mapped=True,
     )
+    if is_traced(result):
+        return not_checked(result, None)
+    if ts is estimate.ts or estimate.valid_until is None:
+        return mapped_check(result, estimate, change)
+    when = valid_time_in_words(estimate) if past_validity(estimate).any() else "throughout"
+    return not_checked(result, f"it has no times. The curve that it was made from is valid {when}")
 
 
 def has_deviations(estimate: "Estimate") -> bool:

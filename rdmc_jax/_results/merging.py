@@ -17,12 +17,14 @@ from .estimate import Estimate
 from .fingerprint import differences
 from .mapping import has_deviations
 from .record import Record, in_structure_of, is_open, other_entries, shared_choice
+from .validity import past_validity, pooled_check, warn_if_outlasted
 
 
 def merge(estimates: Sequence[Estimate]) -> Estimate:
     """Pool runs that differ only in their key and their number of samples, which weights them.
 
-    The bias is pooled too if every run measured it, and one biased run marks the whole.
+    The bias is pooled too if every run measured it, and one biased run marks the whole. So are
+    the checks of the Wigner method, and `valid_until` is found from them all.
 
     Args:
         estimates: results of eager calls, or those loaded from their files.
@@ -31,7 +33,8 @@ def merge(estimates: Sequence[Estimate]) -> Estimate:
         One `Estimate`.
 
     Example:
-        >>> problem = rd.models.quartic(), rd.WavePacket(p=1, q=0), lambda p, q: q[0], [1.0]
+        >>> H, alpha = rd.models.quartic(), rd.WavePacket(p=1, q=0, hbar=0.01)
+        >>> problem = H, alpha, lambda p, q: q[0], [1.0]
         >>> runs = [rd.expectation(*problem, method=rd.Full(), key=key) for key in (1, 2)]
         >>> rd.merge(runs).samples
         32768
@@ -99,6 +102,9 @@ def merge(estimates: Sequence[Estimate]) -> Estimate:
         record=Record({**settings}, runs),
         plan=None,
     )
+    merged = pooled_check(merged, estimates)
+    if not any(past_validity(estimate).any() for estimate in estimates):
+        warn_if_outlasted(merged)
     default = 1.01 * tolerance_from(None)
     choices = [estimate.choice for estimate in estimates if estimate.choice]
     coarse = any(np.asarray(choice.tolerance) > default for choice in choices)

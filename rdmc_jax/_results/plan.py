@@ -133,7 +133,7 @@ class Plan:
 
     Example:
         >>> def mean(p, plan=None):
-        ...     H, alpha = rd.models.quartic(), rd.WavePacket(p=p, q=0)
+        ...     H, alpha = rd.models.quartic(), rd.WavePacket(p=p, q=0, hbar=0.01)
         ...     return rd.expectation(H, alpha, lambda p, q: q[0], [1.0], plan=plan)
         >>> plan = mean(1.0).plan
         >>> slope = jax.jit(jax.grad(lambda p: mean(p, plan).value[0]))(1.1)

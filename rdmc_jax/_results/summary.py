@@ -12,6 +12,7 @@ from .doubts import AMPLITUDES, doubtful_since, lag_in_words, step_share
 from .plan import in_columns
 from .record import LEFT_OPEN, Sweep, is_open, named_curves, named_leaves, sampler_used, sweep_of
 from .spectra import SPECTRUM, axis_label, peaks_of
+from .validity import TOLERANCE, past_validity, valid_time_in_words
 
 if TYPE_CHECKING:
     from .estimate import Estimate
@@ -41,8 +42,9 @@ def summary(estimate: "Estimate") -> str:
         "chosen": _chosen(estimate),
         "samples": _samples(estimate),
         "stderr": [_stderr(estimate), *_rare_values(estimate), *_heavy_tails(estimate)],
-        "bias": [_bias(estimate), *_unchecked(estimate)],
         "step error": _step_error(estimate),
+        "method error": _method_error(estimate),
+        "bias": [_bias(estimate), *_unchecked(estimate)],
         "energy drift": [f"{float(estimate.energy_drift):.1e}"] * (not is_open(estimate.record)),
         "failed": [f"{int(estimate.failed):,} trajectories"],
     }
@@ -148,6 +150,27 @@ def _step_error(estimate: "Estimate") -> list[str]:
     if share := step_share(estimate):
         return [f"at most {share:.2g} of the standard error{rounding}"]
     return [f"at most {max(map(np.max, leaves)):.2g}{rounding}"]
+
+
+def _method_error(estimate: "Estimate") -> list[str]:
+    validity, is_past = estimate.validity, past_validity(estimate)
+    if estimate.valid_until is None:
+        untold = "it was stored without one" if estimate.record else "the call was traced"
+        return [f"not checked, since {validity.unchecked if validity else untold}"]
+    if validity and not validity.samples:
+        return ["0: the Wigner method is exact for linear motion"]
+    leaves = named_leaves(estimate.method_error)[:_MOST_ROWS]
+    worst = ", ".join(
+        f"{np.abs(leaf.array[~is_past]).max(initial=0):.2g}" + f" in {leaf.path}" * bool(leaf.path)
+        for leaf in leaves
+    )
+    if not is_past.any():
+        return [f"at most {worst}: valid throughout"]
+    cause = "cannot be measured to" if validity and validity.is_noisy else "nears or passes"
+    lines = [
+        f"valid {valid_time_in_words(estimate)}, and then it {cause} {TOLERANCE:.0%} of the scale"
+    ]
+    return lines + [f"at most {worst} before that"] * lines[0].startswith("valid until")
 
 
 def _rare_values(estimate: "Estimate") -> list[str]:

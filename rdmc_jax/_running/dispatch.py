@@ -31,6 +31,7 @@ from .._kernel import (
     KINK,
     Chunk,
     Columns,
+    Dynamics,
     Ensemble,
     Integrand,
     Observer,
@@ -56,6 +57,7 @@ from .chunks import ChunkRunner
 from .diagnostics import causes_of_failure, in_words, many_mode_doubt, missed_tolerance
 from .eager import EagerRun
 from .evaluation import Call, Health
+from .method_check import MethodCheck
 from .options import RunOptions
 from .scanning import run_traced, scanned
 from .statistics import Statistics, as_estimate, with_flaws
@@ -72,17 +74,23 @@ class PilotRunner(Pilot):
     """Runs the few trajectories that a method wants to see before it plans.
 
     Its key is fixed, so that no choice depends on the points that are then averaged. It
-    takes the run's chunks, so that an eager run reuses its program.
+    takes the run's chunks, so that an eager run reuses its program. While that compiles, it calls
+    `meanwhile` with the dynamics, so that another core may compile what is to follow the run.
     """
 
     samples: int = eqx.field(static=True)
     chunk_size: int | None = eqx.field(static=True)
+    meanwhile: Callable[[Dynamics], object] | None = eqx.field(static=True)
 
     def __call__(self, ensemble: Ensemble, count: int) -> Sums:
         key = jax.random.wrap_key_data(jax.device_put(_PILOT_WORDS), impl="threefry2x32")
         if is_traced(ensemble, key):
             return scanned(lax.stop_gradient(ensemble), key, count, self.chunk_size)[0]
         runner = ChunkRunner(ensemble, key, self.samples, self.chunk_size)
+        if self.meanwhile and not (
+            runner.kernel.walking.done() or ensemble.dynamics.flow.is_single
+        ):
+            self.meanwhile(ensemble.dynamics)
         return functools.reduce(Sums.joined, runner.run(0, count))
 
     def each(self, at: Callable[[AnyArray], Ensemble], rows: np.ndarray, count: int) -> list[Sums]:
@@ -92,8 +100,14 @@ class PilotRunner(Pilot):
         return [jax.tree.map(lambda leaf, i=i: leaf[i], stacked) for i in range(len(rows))]
 
 
-def request_for(problem: Problem, method: Method, sampler: Sampler | None, call: Call) -> Request:
+def request_for(
+    problem: Problem, method: Method, sampler: Sampler | None, call: Call, checks: bool = False
+) -> Request:
     options = call.options
+
+    def prepare_check(dynamics: Dynamics) -> MethodCheck:
+        return MethodCheck(problem._replace(dynamics=dynamics), options)
+
     return Request(
         sampler=call.sampler((sampler or method.usual_sampler(problem)).for_starts(problem.alpha)),
         sampler_is_open=sampler is None,
@@ -103,6 +117,7 @@ def request_for(problem: Problem, method: Method, sampler: Sampler | None, call:
             Columns.of(problem.quantity.outputs),
             options.samples,
             options.chunk_size,
+            prepare_check if checks else None,
         ),
         ode_tol=options.ode_tol,
         solver=options.solver,
@@ -133,9 +148,9 @@ def _is_eager(problem: Problem, options: RunOptions) -> bool:
 
 def run_problem(problem: Problem, method: Method, sampler: Sampler | None, call: Call) -> Estimate:
     """Plan the problem with the method, and run the plan with the driver that suits it."""
-    options, request = call.options, request_for(problem, method, sampler, call)
-    if not (is_eager := _is_eager(problem, options)):
+    if not (is_eager := _is_eager(problem, options := call.options)):
         options.require_traceable()
+    request = request_for(problem, method, sampler, call, is_eager and options.check)
     planned = _planned(problem, method, request, call)
     if is_eager:
         estimate = EagerRun(planned, method, request, options).run()

@@ -1,6 +1,7 @@
 """The driver for eager calls, with progress, stopping, checkpoints and the checks after a run.
 
-To check a reduced estimate's bias, it runs an unbiased ensemble beside it.
+To check a reduced estimate's bias, it runs an unbiased ensemble beside it. The error of the Wigner
+method itself takes one more.
 """
 
 import contextlib
@@ -17,9 +18,20 @@ from jaxtyping import Array, PyTree
 from .._core import AccuracyWarning, Progress, activity, warn
 from .._kernel import Columns, Ensemble, Fault, Sampler, Sobol, Sums
 from .._planning import FEWEST_PLANNED, Method, Planned, Problem, Recipe, Request
-from .._results import LEFT_OPEN, Comparison, Estimate, Plan, Record, Run, in_structure_of
+from .._results import (
+    LEFT_OPEN,
+    Comparison,
+    Estimate,
+    Plan,
+    Record,
+    Run,
+    in_structure_of,
+    not_checked,
+    with_check_of,
+)
 from .chunks import ChunkRunner
 from .diagnostics import causes_of_failure, in_words, warn_about
+from .method_check import MethodCheck
 from .options import RunOptions
 from .statistics import as_estimate, conclude
 
@@ -98,17 +110,20 @@ class EagerRun:
             raise Ready(self.plan, total, self._runner(total).bytes_needed() if total else 0)
         runner = self._runner(total) if self.done < total and not self._met_before(found) else None
         # A check that the file already holds is kept, unless this call would make a better one.
-        control = self.planned.routes.control if self.options.check_bias else None
+        control = self.planned.routes.control if self.options.check else None
         stale = found is None or found.bias is None or runner is not None
         wanted = control is not None and (stale or not self.recipe.sampled_dims)
         check = BiasCheck(control, self.options) if control and wanted else None
+        method_check = MethodCheck(self.problem, self.options)
         if runner is not None:
             self._accumulate(runner, total)
         estimate = self._estimate()
+        is_long = check is not None or method_check.octets_after(self.done)
+        if checkpoint and is_long and (runner is not None or found is None):
+            checkpoint.save(estimate)
         if check is not None:
-            if checkpoint and stale:
-                checkpoint.save(estimate)
             estimate = check.applied(estimate, self.problem, self.recipe, self.sums)
+        estimate = method_check.applied(estimate)
         if found is not None and not stale:
             estimate = with_better_bias(estimate, found)
         if checkpoint:
@@ -204,14 +219,15 @@ class EagerRun:
         step = float(self.planned.plan.step) if self.recipe.ensemble else 0.0
         run = self.superseded or Run(self.seed, step, self.sums)
         samples = estimate.samples if run.sums is None else int(run.sums.samples)
-        return dataclasses.replace(
-            estimate,
+        estimate = dataclasses.replace(
+            not_checked(estimate, "the run is unfinished"),
             samples=samples,
             step_error=self._step_error(estimate),
             converged=self._converged(),
             record=Record(self.settings, (run,), complete, closed=self.closed),
             plan=self.plan,
         )
+        return estimate if (found := self.options.found) is None else with_check_of(estimate, found)
 
     def _step_error(self, estimate: Estimate) -> PyTree[Array]:
         """A checkpoint keeps its bound, unless samples under a new plan have a larger one."""

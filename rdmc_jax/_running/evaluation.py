@@ -9,12 +9,12 @@ import contextlib
 import dataclasses
 from collections.abc import Iterator
 from contextvars import ContextVar
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from .._capture import (
     current_trace,
@@ -24,10 +24,10 @@ from .._capture import (
     without_gradient,
     xp,
 )
-from .._core import Scalar
-from .._kernel import InTurn, Sampler, tolerance_from
+from .._core import AnyArray, Number
+from .._kernel import OCTET, InTurn, Sampler, tolerance_from
 from .._planning import Problem, pose
-from .._results import Plan
+from .._results import Estimate, Plan, past_validity
 from .options import RunOptions
 
 # The drift may grow by this factor before it calls for a new plan.
@@ -57,6 +57,26 @@ def falls_short_of(plan: Plan, new: Plan) -> bool:
     return bool(asks_more or facts[0] != facts[1] or not np.array_equal(ours, theirs))
 
 
+class Marks(NamedTuple):
+    """Zeros that are added to the results. A loss's derivatives in them show what it reads.
+
+    Attributes:
+        everywhere: is added to all values.
+        late: only to those past `valid_until`, with weights that have no pattern.
+        error: is multiplied by `method_error`.
+        noise: by each of its deviations.
+    """
+
+    everywhere: Number
+    late: Number
+    error: Number
+    noise: Float[AnyArray, " groups"]
+
+    @classmethod
+    def zeros(cls) -> "Marks":
+        return cls(*(np.zeros(shape, jnp.result_type(float)) for shape in ((), (), (), OCTET)))
+
+
 @dataclasses.dataclass
 class Evaluation:
     """One evaluation of a loss.
@@ -65,18 +85,22 @@ class Evaluation:
         plans: one for each call. They are filled in while planning, and otherwise read. With
             None, each call plans for itself.
         draw: 0 for the loss's own samples. Any other number gives every call fresh ones.
-        varied: in planning, a 0 that has a derivative. It marks each result as differentiated.
-        checks_bias: whether `Reduced` may measure its bias.
+        varied: in planning, zeros that have derivatives. They mark each result as differentiated.
+        checks: whether the calls may measure their methods' errors.
         health: that of each run so far.
+        is_measured: whether any call has measured the Wigner method's error.
+        valid_until: that of each call which ran past it.
         drew: whether any call took its samples from `draw`.
         is_hidden: whether a call was out of reach, inside the loss's own jit or loop.
     """
 
     plans: list[Plan] | None
     draw: ArrayLike
-    varied: Scalar | None = None
-    checks_bias: bool = False
+    varied: Marks | None = None
+    checks: bool = False
     health: list[Health] = dataclasses.field(default_factory=list)
+    is_measured: bool = False
+    valid_until: list[float] = dataclasses.field(default_factory=list)
     drew: bool = False
     is_hidden: bool = False
     trace: object = dataclasses.field(default_factory=current_trace)
@@ -147,7 +171,28 @@ class Call:
         """Give results a derivative, in case they decide the drive or the times of a later call."""
         if self.evaluation is None or (varied := self.evaluation.varied) is None:
             return values
-        return jax.tree.map(lambda leaf: leaf + varied, values)
+        return jax.tree.map(lambda leaf: leaf + varied.everywhere, values)
+
+    def marked_estimate(self, estimate: Estimate) -> Estimate:
+        """Do the same for an estimate, and mark its late times and its method's error too."""
+        evaluation, validity = self.evaluation, estimate.validity
+        value = self.marked(estimate.value)
+        if evaluation and (varied := evaluation.varied) and validity and validity.samples:
+            is_past, rng = past_validity(estimate), np.random.default_rng(0)
+            evaluation.is_measured = True
+            evaluation.valid_until += [cast(float, estimate.valid_until)] * bool(is_past.any())
+
+            def shifted(leaf: Array, error: Array, deviations: np.ndarray) -> Array:
+                parts = rng.uniform(1, 2, (2, *leaf.shape))
+                late = (
+                    (parts[0] + 1j * parts[1] if np.iscomplexobj(leaf) else parts[0]).T * is_past
+                ).T
+                columns = np.stack([late, error, *deviations.swapaxes(0, 1)], -1)
+                marks = jnp.hstack([varied.late, varied.error, varied.noise])
+                return leaf + jnp.matmul(np.nan_to_num(columns, posinf=0, neginf=0), marks)
+
+            value = jax.tree.map(shifted, value, estimate.method_error, validity.deviations)
+        return dataclasses.replace(estimate, value=value)
 
 
 @contextlib.contextmanager
@@ -170,7 +215,7 @@ def one_call(options: RunOptions) -> Iterator[Call]:
 def _for_a_loss(options: RunOptions, evaluation: Evaluation) -> RunOptions:
     return options._replace(
         key=_drawn_from(options.key, evaluation.draw),
-        check_bias=options.check_bias and evaluation.checks_bias,
+        check=options.check and evaluation.checks,
     )
 
 

@@ -61,7 +61,7 @@ class RunOptions(NamedTuple):
     target_stderr: float | None
     progress: bool | None
     chunk_size: int | None
-    check_bias: bool
+    check: bool
     checkpoint: Checkpoint | None
 
     @property
@@ -104,7 +104,7 @@ def run_options_from(keywords: Keywords) -> RunOptions:
         target_stderr=checks.optional_positive("target_stderr", keywords.get("target_stderr")),
         progress=keywords.get("progress"),
         chunk_size=None if chunk_size is None else checks.whole_number("chunk_size", chunk_size),
-        check_bias=checks.flag("check", keywords.get("check", True) or False),
+        check=checks.flag("check", keywords.get("check", True) or False),
         checkpoint=_checkpoint(keywords.get("checkpoint"), keywords.get("checkpoint_seconds", 30)),
     )
 

@@ -11,9 +11,9 @@ from jaxtyping import Array, Float, PyTree
 from scipy.special import chdtrc
 
 from .. import _checks as checks
-from .._core import AccuracyWarning, Progress, activity, warn
+from .._core import AccuracyWarning, Progress, TruncationWarning, activity, warn
 from .measurements import Measurements
-from .objective import FRESH_DRAWS, Linearised, Objective
+from .objective import FRESH_DRAWS, Checked, Linearised, Objective
 from .parameters import Vector, described, flat
 
 if TYPE_CHECKING:
@@ -42,6 +42,8 @@ class Fit:
         converged: whether a further step would be far smaller than the errors.
         residuals: (model - data) / sigma for the data that count, as real numbers in the same
             order. A covariance's Cholesky factor stands for sigma.
+        method_error: the most that the Wigner method's own error changes a residual. It is None if
+            the model measured none.
     """
 
     params: PyTree
@@ -50,6 +52,7 @@ class Fit:
     losses: Float[Array, " steps"]
     converged: bool
     residuals: Float[Array, " data"]
+    method_error: float | None = None
 
     @property
     def chi_squared(self) -> float:
@@ -77,6 +80,8 @@ class Fit:
             f"Fit to {len(self.residuals):,} numbers: {'' if self.converged else 'not '}converged",
             f"chi-squared {self.chi_squared:.4g}, {self.degrees_of_freedom:,} degrees of freedom",
         ]
+        if self.method_error is not None:
+            lines.append(f"the Wigner method's error is at most {self.method_error:.2g} sigma")
         return "\n  ".join(lines + described(self.params, self.stderr))
 
 
@@ -94,7 +99,8 @@ def fit(
     come from `sigma`, taken as it is given, and from the model's own sampling error.
 
     It warns if the fit has not converged, if the data leave a parameter undetermined, or if
-    chi-squared is far too large for `sigma`. The minimum that it finds is a local one.
+    chi-squared is far too large for `sigma`. It also warns if the model reads a time past
+    `valid_until`, or if `method_error` exceeds `sigma`. The minimum that it finds is a local one.
 
     Args:
         model: a pure function that returns an array, or a pytree of them.
@@ -218,13 +224,27 @@ class _Fitting:
         what, cause = self.objective.why_not_finite(point, "derivative")
         return f"the model's {what} is not finite. {cause}"
 
+    def _method_error(self, checked: Checked) -> float | None:
+        """Find the Wigner method's largest error in units of sigma, and warn if it matters."""
+        counts, weighed = self._data.counts, self._data.weighed
+        errors = np.abs(weighed(checked.error[counts]))
+        noise = np.hypot.reduce(weighed(checked.deviations[counts]), 1)
+        doubts = [checked.late_in_words("model")] * bool(checked.is_late[counts].any())
+        if np.any(errors > np.maximum(1, 3 * noise)):
+            doubts.append(f"The Wigner method's own error is up to {errors.max():.2g} times sigma.")
+        if doubts:
+            advice = "The parameters' errors leave that error out. Fit to earlier times."
+            warn(" ".join([*doubts, advice]), TruncationWarning)
+        return float(errors.max()) if checked.is_measured else None
+
     def concluded(self, failure: str | None) -> Fit:
         """Find the errors, with the model's own sampling error in them, and warn of any doubt."""
         objective, layout, best = self.objective, self.objective.layout, self.best
-        noise = np.zeros((0, len(best.value)))
+        noise, method_error = np.zeros((0, len(best.value))), None
         converged = not failure and self._is_settled()
         if objective.is_sampled:
-            converged &= objective.checked(best.x) is not None
+            converged &= (checked := objective.checked(best.x)) is not None
+            method_error = checked and self._method_error(checked)
             fresh = np.array([self._at(best.x, draw).value for draw in FRESH_DRAWS])
             noise = (fresh - fresh.mean(0)) / np.sqrt(len(fresh) - 1)
         inverse, undetermined = _inverted(best.slope)
@@ -240,6 +260,7 @@ class _Fitting:
             jax.device_put(np.array(self.losses)),
             converged,
             jax.device_put(best.value),
+            method_error,
         )
         _warn_about(result, failure, layout.names(undetermined), float(np.sum(noise**2)))
         return result

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .. import _checks as checks
-from .._core import AccuracyWarning, Scalar, activity, warn
+from .._core import AccuracyWarning, Scalar, TruncationWarning, activity, warn
 from .descent import Descent
 from .objective import FRESH_DRAWS
 from .parameters import described
@@ -88,9 +88,9 @@ def minimize(
     step costs only the trajectories and their gradient. All steps use the same samples. At the end
     the loss is evaluated on fresh ones, with all the checks of an eager call.
 
-    It warns if the optimum fits only its own samples, or has not converged. A loss or a gradient
-    that is not finite stops the run, with a warning that gives the cause. The best parameters so
-    far are returned in every case.
+    It warns if the optimum fits only its own samples, if it has not converged, or if the loss reads
+    a time past `valid_until`. A loss or a gradient that is not finite stops the run, with a warning
+    that gives the cause. The best parameters so far are returned in every case.
 
     Args:
         loss: a pure function that returns one real number.
@@ -165,7 +165,15 @@ def _concluded(descent: Descent) -> Minimum:
     checked: ArrayLike | None = loss
     scatter = 0.0
     if objective.is_sampled:
-        checked = objective.checked(best.x)
+        found = objective.checked(best.x)
+        checked = found and found.value
+        if found and found.is_late.any():
+            warn(
+                f"{found.late_in_words('loss')} An optimiser seeks out the method's error, which "
+                f"changes this loss by about {found.error[0]:.2g}. Shorten the times, or limit "
+                "the parameters.",
+                TruncationWarning,
+            )
         fresh = np.array([descent.at(best.x, draw).value for draw in FRESH_DRAWS])
         scatter = float(fresh.std(ddof=1))
         _warn_if_overfitted(loss, gain, fresh)

@@ -2,19 +2,19 @@
 
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from .. import _checks as checks
 from .._capture import compiled_once, without_gradient
-from .._core import AccuracyWarning, AnyArray, Scalar, activity, warn
+from .._core import AccuracyWarning, AnyArray, TruncationWarning, activity, warn
 from .._results import Estimate, Plan
-from .._running import Evaluation, Health, evaluating, falls_short_of
+from .._running import Evaluation, Health, Marks, evaluating, falls_short_of
 from .parameters import Layout, Numbers, Vector, flat, separated
 
 Plans = list[Plan] | None
@@ -36,6 +36,32 @@ class Planning(NamedTuple):
     value: PyTree[Array]
     evaluation: Evaluation
     warnings: list[warnings.WarningMessage]
+    # It takes a weight for each of the value's real numbers to the derivatives in the marks.
+    pullback: Callable[[Vector], Marks]
+
+
+class Checked(NamedTuple):
+    """A value on fresh samples, with what the Wigner method's error does to its real numbers.
+
+    Attributes:
+        is_late: which depend on a time past `valid_until`.
+        error: the change in each that `method_error` would make.
+        deviations: shares of that change's sampling error.
+    """
+
+    value: PyTree[Array]
+    is_measured: bool
+    valid_until: list[float]
+    is_late: Bool[np.ndarray, " numbers"]
+    error: Float[np.ndarray, " numbers"]
+    deviations: Float[np.ndarray, "numbers groups"]
+
+    def late_in_words(self, name: str) -> str:
+        times = " or ".join(f"{t:g}" for t in sorted(set(self.valid_until)))
+        return (
+            f"At the best parameters the Wigner method was shown to hold only until t = {times}, "
+            f"and the {name} reads a later time."
+        )
 
 
 class Linearised(NamedTuple):
@@ -156,7 +182,7 @@ class Objective:
         causes = [str(each.message) for each in found if each.category is AccuracyWarning]
         return what, " ".join(causes) or hint
 
-    def checked(self, x: Vector) -> PyTree[Array] | None:
+    def checked(self, x: Vector) -> Checked | None:
         """Evaluate eagerly on fresh samples, and pass on the warnings. None if that is refused."""
         try:
             planning = self._planned(x, FRESH_DRAWS[0])
@@ -165,22 +191,31 @@ class Objective:
             return None
         distinct = dict.fromkeys((str(each.message), each.category) for each in planning.warnings)
         for message, category in distinct:
-            warn(message, category)
-        return planning.value
+            if category is not TruncationWarning:  # The caller knows whether it matters.
+                warn(message, category)
+        size = len(flat(planning.value))
+        slopes: Any = Marks(*(np.zeros((*zero.shape, size)) for zero in Marks.zeros()))
+        if is_measured := planning.evaluation.is_measured:
+            slopes = jax.device_get(jax.jacrev(planning.pullback)(jnp.zeros(size)))
+        times = planning.evaluation.valid_until
+        return Checked(
+            planning.value, is_measured, times, slopes.late != 0, slopes.error, slopes.noise.T
+        )
 
     def _planned(self, x: Vector, draw: int = 0) -> Planning:
         """Evaluate eagerly, but with derivatives attached, which the planning must resolve too."""
         found = []
 
-        def evaluate(numbers: Numbers, varied: Scalar) -> None:
-            with evaluating(evaluation := Evaluation([], draw, varied, checks_bias=draw > 0)):
-                found.append((without_gradient(self._called(numbers)), evaluation))
+        def evaluate(numbers: Numbers, varied: Marks) -> Vector | None:
+            with evaluating(evaluation := Evaluation([], draw, varied, checks=draw > 0)):
+                found.append((without_gradient(value := self._called(numbers)), evaluation))
+            return flat(value) if evaluation.is_measured else None
 
         with warnings.catch_warnings(record=True) as caught, activity("planning"):
             warnings.simplefilter("always")
             numbers = jax.device_put(self.layout.numbers(x))
-            jax.vjp(evaluate, numbers, np.zeros((), jnp.result_type(float)))
-        return Planning(*found[0], caught)
+            pullback = jax.vjp(evaluate, numbers, Marks.zeros())[1]
+        return Planning(*found[0], caught, lambda weights: pullback(weights)[1])
 
     def _called(self, numbers: Numbers) -> PyTree[Array]:
         result = self.function(eqx.combine(numbers, self._others))

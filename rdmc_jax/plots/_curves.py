@@ -15,6 +15,7 @@ from .._results import (
     axis_label,
     named_curves,
     named_leaves,
+    past_validity,
     peaks_of,
     sweep_of,
 )
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+_INVALID = "past valid_until"
 _MOST_LABELS = 12
 _MOST_COLOURS = 10
 _DASHES = ["-", "--", ":", "-.", (0, (6, 1, 1, 1, 1, 1)), (0, (1, 3)), (0, (8, 3)), (0, (3, 4))]
@@ -96,6 +98,8 @@ def curves(estimate: Estimate, ax: "Axes | Sequence[Axes] | None" = None, **styl
                 )
         if not sweep and not index:
             _outline_amplitude(axes[0], member)
+        for own in axes if not index else ():
+            shade_invalid(own, estimate)
         _mark_noise(axes[0], member)
         _mark_peaks(axes[0], member)
     for path, own in zip(paths if apart else [""], axes, strict=True):
@@ -133,6 +137,17 @@ def _mark_noise(ax: "Axes", estimate: Estimate) -> None:
     reach = (np.abs(estimate.value) + 2 * estimate.stderr)[np.abs(ts) < since]
     if (top := 1.1 * np.max(reach, initial=0)) > 0 and max(np.abs(ax.get_ylim())) > 1.5 * top:
         ax.set_ylim(-top, top)
+
+
+def shade_invalid(ax: "Axes", estimate: Estimate, **style: Any) -> None:
+    """Shade the times past `valid_until`, on either side of the valid ones."""
+    ts, is_past = np.asarray(estimate.ts), past_validity(estimate)
+    valid = np.append(ts[~is_past], ts[0] if estimate.valid_until is None else estimate.valid_until)
+    for edge, end in (valid.max(), ts.max()), (valid.min(), ts.min()):
+        if is_past[ts == end].all():
+            label = None if _INVALID in ax.get_legend_handles_labels()[1] else _INVALID
+            look: dict[str, Any] = {"color": "C3", "alpha": 0.08, "lw": 0, "label": label} | style
+            ax.axvspan(np.clip(edge, ts.min(), ts.max()), end, **look)
 
 
 def _mark_peaks(ax: "Axes", estimate: Estimate) -> None:
@@ -232,6 +247,8 @@ def comparison(
         color="C3",
         lw=0.8,
     )
+    shade_invalid(top, estimate)
+    shade_invalid(bottom, estimate)
     bottom.axhline(0, color="0.4", lw=0.6)
     top.set_ylabel(estimate.quantity.replace("_", " "))
     bottom.set(xlabel=axis_label(estimate), ylabel="difference")

@@ -8,8 +8,8 @@ import numpy as np
 
 from .. import _checks as checks
 from .._core import Numbers
-from .._results import Estimate, axis_label, is_one, named_leaves, sweep_of
-from ._curves import as_text, axes_or_new, band, curves
+from .._results import Estimate, axis_label, is_one, named_leaves, past_validity, sweep_of
+from ._curves import as_text, axes_or_new, band, curves, shade_invalid
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -98,7 +98,7 @@ def image(
     """
     if not is_one(estimate):
         raise TypeError("An image must be of one estimate, outside jit, vmap and grad.")
-    panels, ts = _panels(estimate), np.asarray(estimate.ts)
+    panels = _panels(estimate)
     size = (7, 1 + 3 * len(panels))
     axes = list(np.ravel(axes_or_new(ax, nrows=len(panels), figsize=size)))
     checks.require(len(axes) == len(panels), "ax", f"be {len(panels)} axes", len(axes))
@@ -106,7 +106,7 @@ def image(
     for panel, own in zip(panels, axes, strict=True):
         name = as_text(panel.name) or estimate.quantity.replace("_", " ")
         if panel.is_long or not (any_long or panel.value.ndim == 1 or sweep_of(estimate.record)):
-            _draw(own, ts, axis_label(estimate), panel, name, x, t, style)
+            _draw(own, estimate, panel, name, x, t, style)
         else:
             curves(dataclasses.replace(estimate, value=panel.value, stderr=panel.stderr), own)
             own.set_ylabel(name)
@@ -115,24 +115,26 @@ def image(
 
 def _draw(
     ax: "Axes",
-    ts: np.ndarray,
-    ts_label: str,
+    estimate: Estimate,
     panel: _Panel,
     name: str,
     x: Numbers | Sequence[Numbers] | None,
     t: float | None,
     style: dict[str, Any],
 ) -> None:
+    ts, ts_label, is_past = np.asarray(estimate.ts), axis_label(estimate), past_validity(estimate)
     value, titles = panel.value, [as_text(panel.setting)]
     if np.iscomplexobj(value):
         value, name = np.abs(value), f"|{name}|"
     places, label = _coordinates(x, value.shape[1:]), "entry" if x is None else "x"
     if value.ndim == 2 and t is None and len(set(ts)) > 1:
         _mesh(ax, ts, places[0], value, name, style)
-        ax.set(xlabel=ts_label, ylabel=label, title=titles[0])
+        shade_invalid(ax, estimate, color="white", alpha=0.45, label=None)
+        titles += [f"pale past valid_until = {estimate.valid_until or 0:g}"] * bool(is_past.any())
+        ax.set(xlabel=ts_label, ylabel=label, title=", ".join(filter(None, titles)))
         return
     at = np.argmax(ts) if t is None else np.argmin(np.abs(ts - float(checks.scalar("t", t))))
-    titles.append(f"{ts_label} = {ts[at]:g}")
+    titles.append(f"{ts_label} = {ts[at]:g}" + ", past valid_until" * bool(is_past[at]))
     if value.ndim == 2:
         band(ax, places[0], value[at], panel.stderr[at])
         ax.set(xlabel=label, ylabel=name)
