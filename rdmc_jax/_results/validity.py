@@ -134,10 +134,10 @@ def _in_tolerances(
 
 def past_validity(estimate: "Estimate") -> Bool[np.ndarray, " times"]:
     """Which output times lie beyond `valid_until`."""
-    ts = np.asarray(estimate.ts)
-    if estimate.valid_until is None or (estimate.validity and not estimate.validity.holds_at_start):
-        return np.full(ts.shape, estimate.valid_until is not None)
-    start = estimate.validity.start if estimate.validity else float(estimate.origin or 0)
+    validity, is_checked = estimate.validity, estimate.valid_until is not None
+    if estimate.valid_until is None or (validity and not validity.holds_at_start):
+        return np.full(np.shape(estimate.ts), is_checked)
+    ts, start = np.asarray(estimate.ts), validity.start if validity else float(estimate.origin or 0)
     return np.abs(ts - start) > abs(float(estimate.valid_until) - start)
 
 

@@ -93,11 +93,11 @@ class MethodCheck:
         except NotEnoughMemoryError:  # The run itself must not be lost.
             return estimate if self.stored else not_checked(estimate, "memory was short")
         checked = self._judged(estimate, shares, octets)
-        if not (checked.validity and checked.validity.is_noisy):
+        if not (is_past := past_validity(checked)).any():
             return checked
-        # Noise ended the valid time, so spend a little more on the times around that end.
+        # Few of the octets bear on where the valid time ends, so a short run spends more there.
         elapsed = np.abs(np.asarray(self.problem.ts))
-        times = int(np.sum(elapsed <= _FURTHER * elapsed[past_validity(checked)].min()))
+        times = int(np.sum(elapsed <= _FURTHER * elapsed[is_past].min()))
         if (more := self._affordable(times)) <= octets:
             return checked
         shares[self.order[:times]] = self._measured(more, times)

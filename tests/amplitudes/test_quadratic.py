@@ -61,6 +61,7 @@ def test_every_method_has_that_mean(method):
     assert_within_errors(found, truth, floor=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hbar", [1.0, 0.3])
 def test_the_ground_state_and_its_line(hbar):
     ts = np.linspace(0, 60, 121)

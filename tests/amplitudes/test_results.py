@@ -99,6 +99,7 @@ def test_no_side_lobe_passes_for_a_line(window):
     np.testing.assert_allclose(rd.spectrum(ground, window=window).peaks.positions, [0.25], 1e-3)
 
 
+@pytest.mark.slow
 def test_a_coherent_states_lines_have_poissons_weights():
     """Its energies lie far beyond the reach of an axis about 0, and its times begin after 0."""
     found = rd.autocorrelation(lambda p, q: H(p, q) + 1000.0, ALPHA, TS[1:])

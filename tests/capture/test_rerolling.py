@@ -95,6 +95,7 @@ def test_random_sums_of_a_few_forms(seed):
     assert_same_function(capture("f", function, D), function, seed)
 
 
+@pytest.mark.slow
 def test_a_looped_ring_moves_as_the_model_and_an_edit_compiles_nothing(compilations):
     alpha, ts = ring(16, 100)[1], [0.5, 2.0]
 

@@ -123,6 +123,7 @@ def test_a_sweep_shows_plots_exports_and_merges(tmp_path, capsys):
     assert rdmc("run", written(tmp_path, JOB), "-o", tmp_path / "0.nc") == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.toml")), ids=lambda path: path.stem)
 def test_the_examples_are_valid(path):
     job = validate(read(path))
@@ -137,6 +138,7 @@ def test_a_users_own_file(tmp_path):
     assert (result.sampled_dims, result.method) == (4, "Auto")
 
 
+@pytest.mark.slow
 def test_the_version_is_the_installed_one():
     command = [sys.executable, "-m", "rdmc_jax", "--version"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)

@@ -46,6 +46,7 @@ def result_of(folder, job):
     return rd.load(folder / "job.nc")
 
 
+@pytest.mark.slow
 def test_a_job_in_single_precision(tmp_path):
     double, single = (result_of(tmp_path, LOSSY + more) for more in ("", 'precision = "single"'))
     assert single.record.settings["precision"] == "single"

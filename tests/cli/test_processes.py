@@ -190,6 +190,7 @@ def test_when_one_process_dies_the_other_stops(job, tmp_path):
             process.communicate()
 
 
+@pytest.mark.slow
 def test_processes_on_one_node_take_a_gpu_each():
     code = (
         "import sys, jax; from rdmc_jax._capture import join_processes; "

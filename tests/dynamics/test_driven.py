@@ -64,6 +64,7 @@ def test_a_narrow_pulse_is_not_missed(breaks):
     np.testing.assert_allclose(rd.trajectory(H, 0, 0, [10], breaks=breaks)[1], truth, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_listed_pulse_may_be_far_narrower_than_any_scan():
     def H(p, q, t):  # It does not separate, so no stage of a step lies at the step's end.
         return forced(gaussian(1e-8))(p, q, t) + 0 * p[0] * q[0]

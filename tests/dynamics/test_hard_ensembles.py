@@ -48,6 +48,7 @@ def test_a_table_runs_at_a_tolerance_that_it_states():
     assert estimate.energy_drift < 1e-3
 
 
+@pytest.mark.slow
 def test_a_kink_meets_the_default_tolerance():
     def exact(p, q, t):
         """In V = |q| the motion repeats parabolic arcs."""

@@ -36,6 +36,7 @@ def test_each_member_is_what_its_own_call_gives(name, members):
         assert np.all(abs(batch.value[number] - alone.value) <= 5 * error + 1e-12)
 
 
+@pytest.mark.slow
 def test_nested_batches_on_any_axis():
     ps, stiffnesses = np.array([[1.0, 1.2]]), np.array([0.8, 0.9, 1.0])
     plan = run(1.2).plan

@@ -59,6 +59,7 @@ def test_the_saddle(method):
     assert_within_errors(estimate, 1 / np.cosh(TS))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [rd.Aligned(), rd.Reduced(sampled_dims=2)])
 def test_two_equal_saddles_where_singular_values_coincide(method):
     estimate = rd.return_probability(saddle, rd.WavePacket([0, 0], [0, 0]), TS, method=method)

@@ -67,6 +67,7 @@ def test_a_saddles_otoc(hbar):
     np.testing.assert_allclose(ladder.value, np.cosh(TS) ** 2, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:From")
 def test_an_otoc_is_the_mean_of_the_stability_matrix():
     def H(p, q, t):
@@ -86,6 +87,7 @@ def test_an_otoc_in_chaos_says_when_its_tails_take_over():
     assert "not to be trusted from |t| = 8" in repr(result)
 
 
+@pytest.mark.slow
 def test_a_lines_spectrum(tmp_path):
     H, ts = (
         rd.models.from_amplitudes(lambda z: 1.5 * (z.conj() * z).sum()),
@@ -153,6 +155,7 @@ def lossy_correlation(f, g, hbar=1.0):
     return rd.correlation(system, alpha, f, g, ts, samples=4096)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hbar", [1.0, 1e-34])
 def test_a_spectrum_from_0_needs_a_conjugate_pair(hbar, tmp_path):
     lossy_correlation(lambda p, q: q[0], lambda p, q: p[0], hbar).save(tmp_path / "c.nc")

@@ -98,6 +98,7 @@ def test_a_two_sided_spectrum_with_losses_survives_a_file(tmp_path):
             run(**{name: 3})
 
 
+@pytest.mark.slow
 def test_a_traced_origin_may_lie_anywhere_in_a_closed_system():
     ts = np.array([-1.0, 0.5, 2.0])
 
@@ -111,6 +112,7 @@ def test_a_traced_origin_may_lie_anywhere_in_a_closed_system():
         np.testing.assert_allclose(both(origin), [expected, 3j * expected], rtol=0.02)
 
 
+@pytest.mark.slow
 def test_an_amplitudes_spectrum_counts_from_its_start():
     alpha, ts = rd.coherent_state(0.5), np.linspace(0, 30, 301)
     spectra = [rd.spectrum(rd.autocorrelation(oscillator, alpha, ts + t, start=t)) for t in (0, 5)]

@@ -53,6 +53,7 @@ def test_any_split_gives_the_marginal_and_the_conditional_by_quadrature(seed):
     assert abs(np.linalg.det(np.hstack([start, U]))) < 1e-12
 
 
+@pytest.mark.slow
 @SEEDS
 def test_sliding_leaves_the_whole_integral_unchanged(seed):
     rng = np.random.default_rng(seed)

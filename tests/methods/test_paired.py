@@ -31,6 +31,7 @@ def bound(truth, rng, widths=None, shared=0.0):
     return gap_between(*runs, PROBE, columns, np.ones_like(truth)).most
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [0.1, 0.5, 1.0, 3.0])
 @pytest.mark.parametrize("width", [1, 100])
 @pytest.mark.parametrize("shared", [0.0, 0.8])

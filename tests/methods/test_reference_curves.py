@@ -80,6 +80,7 @@ def test_a_good_estimate_is_checked_and_raises_no_warning(name):
     assert "unchecked" in str(case(name).run("n1", method=rd.Reduced(), samples=16, check=False))
 
 
+@pytest.mark.slow
 def test_aligned_beats_pseudo_random_points_and_covers_the_reference():
     reference = case("chaotic_hbar1")
     truth, noise = reference.curves["C"]

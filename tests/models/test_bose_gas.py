@@ -68,6 +68,7 @@ def test_a_bright_soliton_keeps_its_shape():
     np.testing.assert_allclose(observed(gas, psi)["n"].value / peak, truth, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_number_is_conserved_and_the_energy_is_normally_ordered():
     g, cell, x = 0.05, LENGTH / POINTS, np.arange(POINTS) * 2 * np.pi / POINTS
     trap, psi = 0.4 * np.cos(x) + 0.2, 4 + np.sin(x) + 1j * np.cos(2 * x)

@@ -19,6 +19,7 @@ def mean(f, hbar, H=SPRING):
     return rd.expectation(H, rd.coherent_state(3, hbar=hbar), f, [1.0]).value.ravel()[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "f",
     [

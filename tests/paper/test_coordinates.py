@@ -39,6 +39,7 @@ def test_the_papers_matrix_for_one_quartic_oscillator():
     np.testing.assert_allclose(S, [[2, 4], [-1 / 12, 1 / 3]], atol=1e-12)
 
 
+@pytest.mark.slow
 def test_both_shearing_rates_of_the_uncoupled_quartic():
     H, p, q = rd.models.coupled_quartic(0.0), np.array([3.0, -4.0]), np.array([0.7, 1.1])
     E, E1 = H(p, q), first_energy(p, q)

@@ -85,6 +85,7 @@ def test_the_summary_brackets_the_true_bias(key):
     assert low <= 1.7 <= high < 20
 
 
+@pytest.mark.slow
 def test_an_overlap_of_many_modes_that_a_few_trajectories_hold():
     H, alpha = rd.models.bose_hubbard(128, U=0.01), rd.coherent_state(occupations=[100] * 128)
     with pytest.warns(rd.AccuracyWarning, match="few trajectories hold"):

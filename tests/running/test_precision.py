@@ -98,6 +98,7 @@ def test_no_product_is_left_for_a_gpu_to_round_to_ten_bits(problem):
     assert products and [each for each in products if "HIGHEST" not in each] == []
 
 
+@pytest.mark.slow
 def test_jit_and_grad_go_through():
     def last(p, precision):
         alpha = rd.WavePacket(p, 0.5, hbar=0.1)

@@ -207,6 +207,7 @@ def test_an_otoc_is_the_squared_response_to_a_small_rotation():
     np.testing.assert_allclose(result.value, np.mean(((ahead - behind) / 2e-4) ** 2, 1), atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hbar", [1.0, 1.05e-34])
 def test_spins_exchange_their_energy_with_a_mode(hbar):
     """Far from saturation a large spin is an oscillator, and the two swap their amplitudes."""

@@ -23,6 +23,7 @@ def symbol(f, space=SPACE):
     return mended.at(2.0)(*space.point(jnp.asarray(S)))
 
 
+@pytest.mark.slow
 def test_a_sum_of_squares_is_a_constant():
     result = rd.expectation(lambda s: (s[:, 2] ** 2).sum(), along_x(2), lambda s: s[0, 0], [np.pi])
     assert_agrees(result, 0.5)
@@ -69,6 +70,7 @@ def test_larger_spins_keep_their_squares():
     )
 
 
+@pytest.mark.slow
 def test_a_mended_hamiltonian_keeps_its_split_and_its_gradient():
     assert System.of(lambda s: s[:, 2] @ J @ s[:, 2] + s[:, 0].sum(), SPACE).split
     slope = jax.jit(jax.grad(lambda J: symbol(lambda s: s[:, 2] @ J @ s[:, 2])))(J)

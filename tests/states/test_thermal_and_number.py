@@ -28,6 +28,7 @@ def quadratic(K):
     return lambda p, q: (x := jnp.concatenate([p, q]) - 1) @ K @ x / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_coupled_modes_and_their_gradient(seed):
     root, direction = np.random.default_rng(seed).normal(size=(2, 6, 6))

@@ -52,6 +52,7 @@ class Knobs(eqx.Module):
     name: str
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("optimizer", [None, optax.adam(0.1), optax.sgd(0.2), optax.lbfgs()])
 def test_any_pytree_and_any_optimiser(optimizer):
     def loss(x):

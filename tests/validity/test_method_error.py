@@ -81,6 +81,7 @@ def test_times_before_the_start_and_a_late_start():
     assert result.valid_until == 5 - 0.06 and "valid throughout" in str(result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bosons", [1e4, 1e6])
 def test_a_well_filled_kerr_mode_collapses_with_no_warning(bosons):
     ts = np.linspace(0, 2.5, 26) / bosons**0.5
@@ -91,6 +92,7 @@ def test_a_well_filled_kerr_mode_collapses_with_no_warning(bosons):
     assert result.valid_until == ts[-1]
 
 
+@pytest.mark.slow
 def test_one_early_output_is_measured_beside_a_far_later_one():
     own = case("kerr20")
     assert own._replace(ts=np.array([0.35, 1e3])).run(ode_tol=1e-2, samples=256).valid_until == 0

@@ -83,6 +83,7 @@ UNCHECKED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reason", UNCHECKED)
 def test_where_there_is_no_check_the_summary_says_why(reason, tmp_path):
     result = UNCHECKED[reason]()
@@ -94,11 +95,11 @@ def test_where_there_is_no_check_the_summary_says_why(reason, tmp_path):
 
 
 @past_it
-def test_a_short_run_gets_more_octets_if_noise_would_end_its_time(monkeypatch):
+def test_a_short_run_gets_more_octets_where_its_valid_time_ends():
     ts = np.linspace(0, 4, 201)[::-1]
     helped, usual = run(ts, samples=256), run(ts)
-    monkeypatch.setattr("rdmc_jax._running.method_check._USUAL", 16)
-    assert run(ts, samples=256).valid_until < helped.valid_until < 0.18
+    assert 0.1 < helped.valid_until < 0.18
+    assert helped.method_stderr[-8].max() < usual.method_stderr[-8].max()
     gap = abs(helped.method_error - usual.method_error)[-8:]
     assert np.all(gap <= 4.5 * np.hypot(helped.method_stderr, usual.method_stderr)[-8:])
 
@@ -126,6 +127,7 @@ def test_a_map_carries_the_error_through():
     assert jax.jit(lambda each: each.map(jnp.square))(result).valid_until is None
 
 
+@pytest.mark.slow
 def test_a_map_that_is_spoilt_sooner_warns():
     """The occupation is exact, and hides the error of q until it is taken off."""
     means = run(LATE, lambda p, q: n(p, q)[0] + jnp.array([0, 1e-2 * q[0]]))
@@ -134,6 +136,7 @@ def test_a_map_that_is_spoilt_sooner_warns():
     assert means.valid_until == LATE[-1] and 0.1 < q.valid_until < 0.3
 
 
+@pytest.mark.slow
 def test_a_ratio_warns_once_of_its_own_time():
     with pytest.warns(rd.TruncationWarning) as caught:
         g1 = rd.observables.g1(
