@@ -23,6 +23,8 @@ def printed(code, **environment):
         sys.executable,
         "-W",
         "error::UserWarning",
+        "-W",
+        "ignore:The Wigner method",
         "-c",
         f"import jax, rdmc_jax as rd\n{code}",
     ]

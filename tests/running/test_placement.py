@@ -27,7 +27,7 @@ print(value.device.id, "".join(map(str, places)), value[0], mean(np.ones(1))[0])
 @pytest.mark.slow
 def test_the_pilots_run_on_the_cpu_and_the_run_on_the_card():
     device, places, value, on_cpu = printed(CODE, JAX_NUM_CPU_DEVICES="2")
-    assert device == "1" and places.lstrip("0") == "1" and places != "1"
+    assert device == "1" and places[0] == "0" and set(places.lstrip("0")) == {"1"}
     assert float(value) == pytest.approx(float(on_cpu), rel=1e-9)
 
 

@@ -173,5 +173,5 @@ def test_a_thermal_and_a_bogoliubov_state_are_checked():
     gas = rd.models.bose_gas(32, 16.0, 0.01)
     quenched = rd.models.bose_gas(32, 16.0, 0.02)
     alpha = gas.bogoliubov_state(gas.ground_state(3000), temperature=1)
-    for result in warm, rd.observables.g2(quenched, alpha, [1.0, 5.0], samples=4096):
-        assert result.valid_until == 5 and result.method_stderr.any()
+    for result in warm, rd.expectation(quenched, alpha, gas.density, [0.5, 1.0], samples=4096):
+        assert result.valid_until == result.ts[-1] and result.method_stderr.any()
