@@ -58,8 +58,10 @@ def known_exact(estimate: "Estimate", start: float) -> "Estimate":
 
 def with_check_of(estimate: "Estimate", stored: "Estimate") -> "Estimate":
     """Take over the check of an earlier run of the same job."""
-    if (validity := stored.validity) is None or validity.deviations is None:
+    if (validity := stored.validity) is None or validity.unchecked:
         return estimate
+    if validity.deviations is None:  # A sweep keeps those only in the file of each value.
+        return estimate if validity.samples else known_exact(estimate, validity.start)
     trees = stored.method_error, validity.deviations, validity.shots
     error, deviations, shots = (in_structure_of(estimate.value, tree) for tree in trees)
     return judged(estimate, error, validity._replace(deviations=deviations, shots=shots))
@@ -183,10 +185,9 @@ def mapped_check(
 def pooled_check(merged: "Estimate", estimates: Sequence["Estimate"]) -> "Estimate":
     """Pool the checks of independent runs. Those that were made serve for all."""
     own = [with_check_of(not_checked(merged, None), each) for each in estimates]
-    if not (checks := [(each.method_error, each.validity) for each in own if each.validity]):
-        found = (each.validity for each in estimates if each.validity)
-        exact = next((each for each in found if not (each.unchecked or each.samples)), None)
-        return known_exact(merged, exact.start) if exact else merged
+    checks = [(each.method_error, each.validity) for each in own if each.validity]
+    if not (checks and checks[0][1].samples):
+        return known_exact(merged, checks[0][1].start) if checks else merged
     errors, validities = zip(*checks, strict=True)
     counts = np.array([each.samples for each in validities])
     shares = counts / counts.sum()

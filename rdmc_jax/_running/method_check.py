@@ -84,14 +84,15 @@ class MethodCheck:
             return known_exact(estimate, self.start)
         if estimate.failed and not self.reason:
             return not_checked(estimate, "trajectories failed")
+        is_checked = estimate.valid_until is not None
         samples = estimate.samples if estimate.sampled_dims else self.options.samples
         if not (octets := self.octets_after(samples)):
             reason = self.reason or f"it would outlast a run of under {OCTET * _FEWEST} samples"
-            return estimate if self.stored else not_checked(estimate, reason)
+            return estimate if is_checked else not_checked(estimate, reason)
         try:
             shares = self._measured(octets, None)
         except NotEnoughMemoryError:  # The run itself must not be lost.
-            return estimate if self.stored else not_checked(estimate, "memory was short")
+            return estimate if is_checked else not_checked(estimate, "memory was short")
         checked = self._judged(estimate, shares, octets)
         if not (is_past := past_validity(checked)).any():
             return checked

@@ -155,7 +155,7 @@ def test_a_wide_observable_takes_a_smaller_chunk():
     with mock.patch("rdmc_jax._running.chunks.Kernel", wraps=Kernel) as seen:
         wide = lambda p, q: q[0] * np.arange(4096.0)  # noqa: E731
         rd.expectation(QUARTIC, PACKET, wide, [0.1], method=rd.Full(), samples=64)
-    assert chunk_lanes(seen.call_args.args[0], None, None, "gpu") * 4096 * 8 == 2**30
+    assert chunk_lanes(seen.call_args_list[0].args[0], None, None, "gpu") * 4096 * 8 == 2**30
 
 
 def test_times_that_take_very_unlike_steps_keep_their_traced_count():

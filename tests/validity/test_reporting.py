@@ -51,6 +51,15 @@ def test_a_linear_problem_is_exact_and_runs_no_check(monkeypatch):
             assert "exact for linear motion" in str(each)
 
 
+def test_a_checkpoint_and_a_merger_keep_that_verdict(tmp_path):
+    def linear(**keywords):
+        return rd.expectation(rd.models.harmonic(), ALPHA, n, LATE, method=rd.Full(), **keywords)
+
+    first = linear(checkpoint=tmp_path / "run.nc")
+    same_check(linear(checkpoint=tmp_path / "run.nc", check=False), first)
+    same_check(rd.merge([linear(key=1, check=False), first]), first)
+
+
 def position(p, q):
     return q[0]
 
