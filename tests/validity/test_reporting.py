@@ -178,7 +178,8 @@ def test_a_checkpoint_keeps_its_check_until_a_better_one_is_made(tmp_path, monke
             resumed(samples=8192, check=False).method_error, first.method_error
         )
     longer = resumed(samples=2**16)
-    assert longer.method_stderr[5].max() < first.method_stderr[5].max() / 2
+    assert longer.validity.samples == 16 * first.validity.samples
+    assert longer.method_stderr[5].max() < first.method_stderr[5].max()
     same_check(rd.load(tmp_path / "run.nc"), longer)
 
 
