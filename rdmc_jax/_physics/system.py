@@ -193,11 +193,15 @@ class System(eqx.Module):
         return not (self.H.is_timed or self.is_open or self.stages)
 
     @property
+    def has_linear_motion(self) -> bool:
+        """Whether H is quadratic, and any kicks and jumps are linear."""
+        has_nonlinear_kicks = self.kicks and degree(self.kicks) > 1
+        return degree(self.H) <= 2 and not (has_nonlinear_kicks or self.has_nonlinear_jumps)
+
+    @property
     def is_linear(self) -> bool:
         """Whether the system is closed, and takes a Gaussian to a Gaussian."""
-        return (
-            degree(self.H) <= 2 and not self.is_open and not (self.kicks and degree(self.kicks) > 1)
-        )
+        return not self.is_open and self.has_linear_motion
 
     @property
     def is_smooth(self) -> bool:

@@ -1,7 +1,7 @@
 """All that decides: pilots, the search for a step, and the methods. The outcome is a `Plan`.
 
 `search` is the one search for a step. Its measure of error is the `drift` of the energy, the
-`phase` of an amplitude, or the `mean_error` itself.
+`phase` of an amplitude, or the `mean_error` itself. `pilots` runs the first one's trajectories.
 """
 
 from .auto import Auto

@@ -47,10 +47,7 @@ def why_unchecked(problem: Problem) -> str | None:
 
 def is_exact(problem: Problem) -> bool:
     """Whether the motion is linear, so that the method drops nothing."""
-    system = problem.system
-    is_linear = degree(system.H) <= 2 and not system.has_nonlinear_jumps
-    is_linear &= not system.kicks or degree(system.kicks) <= 1
-    return is_linear and problem.quantity.is_plain_product
+    return problem.system.has_linear_motion and problem.quantity.is_plain_product
 
 
 def correction_ensemble(problem: Problem, octets: int) -> Ensemble:

@@ -194,9 +194,8 @@ class _ClosedMean(_Mean[_Closed]):
         last = search_step(self, effort, unknown).findings
         own, stepping = on_host(dynamics.tolerance), last.stepping
         loose = xp.clip(_TAIL * xp.maximum(stepping.error, last.drift), own, _LOOSEST)
-        if is_traced(
-            self.probe
-        ):  # Such a pilot reruns nothing, and cannot vouch for a run that does.
+        # A traced pilot reruns nothing, and cannot vouch for a run that does.
+        if is_traced(self.probe):
             untold = stepping.is_finest & (dynamics.all_hard | (last.drift > own))
             last = last._replace(bound=xp.where(untold, np.nan, last.bound))
         return last, xp.where(stepping.is_finest, own, loose)

@@ -10,7 +10,7 @@ import numpy as np
 from .._core import AnyArray, Description, PhaseFunction, Table
 from .._kernel import Columns, Ensemble, Sampler, Sobol, Sums
 from .._results import Plan
-from .drift import Pilots
+from .pilots import Pilots
 from .problem import Problem, Quantity
 from .routes import Routes
 from .solver_choice import SolverArgument

@@ -24,7 +24,7 @@ from .._core import (
 )
 from .._kernel import Dynamics, Turning, action_of
 from .._physics import State, horizon_of, with_clocks_like
-from .drift import median, pilot_starts
+from .pilots import median, pilot_starts
 from .search import MOST_STEPS, Measure, Search, Trial, search_step
 
 _SEGMENTS = 61  # A whole number of periods is unlikely to fall in step with a prime.

@@ -24,9 +24,9 @@ from .._core import Description, Table
 from .._kernel import BlockSampler, Dynamics, Flow, Sampler, SolverFamily, Turning
 from .._physics import Gaussian
 from .._results import Flaw, Plan
-from .drift import pilots_for, report_range
 from .mean_error import FEWEST_PLANNED, with_step_for_mean
 from .method import Method, Request
+from .pilots import pilots_for, report_range
 from .problem import MOST_DOF_ON_CPU, Problem
 from .rounding import in_single, rounding_error_of
 from .routes import Routes

@@ -17,8 +17,8 @@ from .._core import AnyArray, Point, Times, activity, gradients
 from .._kernel import Dynamics, Flow
 from .._physics import Constants, Directions, Gaussian, ModeWise, Turned
 from .._results import Ranking
-from .drift import MOST_DOF_TO_RESTART, TRIAL_SEGMENTS, Pilots, pilots_for, segment_ends
 from .method import Request
+from .pilots import MOST_DOF_TO_RESTART, TRIAL_SEGMENTS, Pilots, pilots_for, segment_ends
 from .problem import Problem
 
 _FEWEST_LEADING, _MOST_LEADING = 16, 32

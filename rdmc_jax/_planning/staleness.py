@@ -16,7 +16,7 @@ from .._core import Condition, Scalar, Times, as_points
 from .._kernel import Flow, Solver, Steps, tolerance_from
 from .._physics import State, System, horizon_of, longest_safe_step
 from .._results import Baseline, Plan
-from .drift import Observed, Pilots, allowed_slip, pilots_for, slips
+from .pilots import Observed, Pilots, allowed_slip, pilots_for, slips
 
 # A step's error was planned to be a seventh of the sampling error, and may grow this much.
 _ERROR_GROWTH = 4.0

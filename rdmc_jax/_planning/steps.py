@@ -43,16 +43,8 @@ from .._kernel import (
     tolerance_from,
 )
 from .._physics import SHARP, State, System, horizon_of, longest_safe_step
-from .drift import (
-    Pilots,
-    StepChoice,
-    cheapest_member,
-    landing_steps,
-    longest_step,
-    median,
-    pilots_for,
-    report_range,
-)
+from .drift import StepChoice, cheapest_member, landing_steps, longest_step
+from .pilots import Pilots, median, pilots_for, report_range
 from .search import FEWEST_ADAPTIVE_STEPS, GRACE_STEPS, MOST_STEPS
 from .solver_choice import SolverArgument, pick_solver
 
