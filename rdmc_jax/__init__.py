@@ -29,7 +29,7 @@ from ._physics import (
     spin_state,
     thermal_state,
 )
-from ._planning import Auto, Full, lyapunov_exponents, stability_matrix, trajectory
+from ._planning import Auto, Clusters, Full, lyapunov_exponents, stability_matrix, trajectory
 from ._reduction import Aligned, Frame, Reduced
 from ._results import Estimate, Plan, load, merge, spectrum
 from ._tuning import fit, gradient, minimize, tune_shape
@@ -39,6 +39,7 @@ __all__ = [
     "AccuracyWarning",
     "Aligned",
     "Auto",
+    "Clusters",
     "Estimate",
     "Frame",
     "Full",

@@ -5,7 +5,7 @@ derivatives. A new version of JAX should break nothing outside this folder.
 """
 
 from .bits import Words, as_two_words, threefry
-from .capturing import capture, capture_composed, capture_scalar
+from .capturing import capture, capture_composed, capture_scalar, lifted
 from .compile import (
     compiled,
     compiled_once,
@@ -99,6 +99,7 @@ from .placement import on_cpu_if, to_device_in_use
 from .precision import in_precision_of, narrowed, widened
 from .processes import from_main_process, in_any_process, is_main_process, join_processes
 from .program import TracedFunction, has_mark, marked, with_each_function
+from .real_arithmetic import on_parts
 from .structure import (
     degree,
     has_branch_points,

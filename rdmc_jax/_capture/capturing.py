@@ -6,6 +6,7 @@ compiled code is looked up by what the function computes.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import equinox as eqx
@@ -25,9 +26,9 @@ from .conventions import (
     taken_by,
     takes_time,
 )
-from .known_values import show
+from .known_values import as_if_eager, show
 from .program import Program, TracedFunction, opened
-from .real_arithmetic import in_real_arithmetic
+from .real_arithmetic import in_real_arithmetic, on_parts
 from .rerolling import rerolled
 from .rewriting import rewritten, with_literals_lifted
 
@@ -120,6 +121,32 @@ def capture_composed(
     first, *_ = jax.tree.leaves(inner, is_leaf=callable)
     whole = capture(name, composed(outer, inner), first.dof, may_be_timed=True)
     return dataclasses.replace(whole, spins=first.spins)
+
+
+def lifted(function: PyTree, dof: int, is_timed: bool, spins: int = 0) -> TracedFunction:
+    """Trace one of our own functions of (p, q, t), which is a pytree of all its numbers.
+
+    It is built from functions that are captured already, so nothing is checked or rewritten.
+    """
+    leaves, tree = jax.tree.flatten(function)
+    types = tuple(map(jax.typeof, leaves))
+    program, closure = _lifted(tree, types, dof, is_timed, jnp.result_type(float))
+    return TracedFunction([*closure, *leaves], [], program, spins=spins)
+
+
+@functools.lru_cache(maxsize=64)
+def _lifted(
+    tree: jax.tree_util.PyTreeDef, types: tuple, dof: int, is_timed: bool, kind: np.dtype
+) -> tuple[Program, list[ArrayLike]]:
+    def call(leaves: list[Array], t: Scalar | None, p: Half, q: Half) -> PyTree[Array]:
+        return tree.unflatten(leaves)(p, q, t)
+
+    half, time = (jax.ShapeDtypeStruct(x, kind) for x in ((dof,), ()))
+    with exact_products(), as_if_eager():
+        trace = jax.make_jaxpr(on_parts(call), return_shape=True)
+        closed, outputs = trace([*types], time if is_timed else None, half, half)
+    jaxpr, closure = opened(closed)
+    return Program(jaxpr, outputs), closure
 
 
 def capture_scalar(

@@ -10,14 +10,14 @@ import dataclasses
 import functools
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend import core
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 from .dependence import bound, interpreted
 from .program import Program, opened
@@ -32,6 +32,7 @@ _MOVING = frozenset(
 _LINEAR = _MOVING | frozenset(
     "concatenate cumsum dynamic_update_slice neg pad reduce_sum select_n stack".split()  # noqa: SIM905
 )
+_Tree = TypeVar("_Tree")
 _Part = Array | None  # None is a part that is known to be 0, and so costs nothing.
 
 
@@ -70,6 +71,17 @@ def in_real_arithmetic(
         return None
     found = _rewritten(Program(jaxpr, None), tuple(map(zero_part, closure)))
     return None if found is None else (found, closure)
+
+
+def on_parts(function: Callable[..., _Tree]) -> Callable[..., _Tree]:
+    """Run one of our own functions of real arrays in real arithmetic."""
+
+    def call(*arguments: PyTree) -> _Tree:
+        traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        results = interpreted(traced, jax.tree.leaves(arguments), _applied)  # type: ignore[arg-type]
+        return jax.tree.unflatten(jax.tree.structure(shapes), map(_joined, results))
+
+    return call
 
 
 def _costly_operations(jaxpr: core.Jaxpr) -> int:

@@ -249,6 +249,7 @@ def _suited(
 def _method(run: RunTable, folder: Path) -> Method:
     """Build the method from those of the table's options that it has a parameter for."""
     options = run.model_dump(include={"integrate_constants", "frame", "sampled_dims", "share"})
+    options |= run.model_dump(include={"size", "groups"}, exclude_none=True)
     options["constants"] = [users_function(name, folder) for name in run.constants]
     kind = METHODS[run.method]
     fields = {field.name for field in dataclasses.fields(kind)}

@@ -316,6 +316,8 @@ class RunTable(_Table):
     frame: Annotated[str, _one_of(["numeric", "paper"])] = "numeric"
     sampled_dims: Annotated[_Whole, Field(ge=0)] | None = None
     share: Annotated[_Real, Field(ge=0, le=1)] | None = None
+    size: _Whole | None = None
+    groups: list[list[_Whole]] | None = None
     sampler: Annotated[str | None, _one_of(SAMPLERS)] = None
     samples: Annotated[_Whole, Field(ge=1, le=MOST_SAMPLES)] = DEFAULT_SAMPLES
     seed: Annotated[_Whole, Field(ge=0, lt=2**63)] = 0
@@ -347,8 +349,15 @@ class RunTable(_Table):
             raise ValueError(
                 "has integrate_constants, frame, share or sampled_dims, which need reduced."
             )
-        if self.constants and self.method == "full":
-            raise ValueError("has `constants`, which the full method does not use.")
+        grouped = self.size is not None or self.groups is not None
+        if grouped and "method" not in self.model_fields_set and not reduced:
+            self.method = "clusters"
+        if grouped and self.method != "clusters":
+            raise ValueError("has `size` or `groups`, which only the method clusters uses.")
+        if self.size is not None and self.groups is not None:
+            raise ValueError("has both `size` and `groups`, but `groups` leaves no choice to make.")
+        if self.constants and self.method in ("full", "clusters"):
+            raise ValueError(f"has `constants`, which the {self.method} method does not use.")
         return self
 
 

@@ -20,7 +20,7 @@ from .._capture import compiled, hbar_or_default
 from .._core import AnyArray, Half, Numbers, PhaseFunction, Scalar
 from .._physics import Lindblad, Sequence, State, SystemArgument, has_jumps, require_state
 from .._reduction import Reduced
-from .._results import Estimate, mapped
+from .._results import Estimate, mapped, on_scale
 from .._running import Keywords
 from .expectation_values import Expectation, ensemble
 from .pipeline import estimate, with_plans_keywords
@@ -118,7 +118,7 @@ def ratio_of_means(
 
 
 def _as(name: str, ratio: Callable[..., Array], means: Estimate) -> Estimate:
-    return dataclasses.replace(mapped(means, lambda both: ratio(*both)), quantity=name)
+    return dataclasses.replace(on_scale(mapped(means, lambda both: ratio(*both)), 1), quantity=name)
 
 
 def g1(

@@ -20,6 +20,7 @@ from .._capture import (
     require_forward_mode,
     require_gradient,
     require_hessian,
+    without_gradient,
     xp,
 )
 from .._core import (
@@ -41,6 +42,7 @@ from .._kernel import (
     OrderedProduct,
     Product,
     ProductWithOrigin,
+    SolvedProduct,
     SquaredBracket,
     products,
     require_continuous_force,
@@ -73,6 +75,7 @@ class Correlation(_OfTwoTimes):
     """The mean of f at time t times g at the origin."""
 
     name: ClassVar[str] = "correlation"
+    suits_groups: ClassVar[bool] = True
 
     are_conjugates: Flag
     given_origin: Scalar | None
@@ -155,6 +158,16 @@ class Correlation(_OfTwoTimes):
             return self, system
         now = checks.scalar("origin", 0.0)  # g is measured after any kicks that come at the start.
         return eqx.tree_at(lambda own: own.delay, self, now, is_leaf=lambda x: x is None), system
+
+    def is_solvable(self, ts: Times) -> Condition:
+        if self.delay is None:
+            return True
+        delay = on_host(without_gradient(self.delay))
+        return (delay == 0) | (delay > 0) & xp.all(on_host(without_gradient(ts)) >= delay)
+
+    def solved_integrand(self) -> Integrand:
+        delay = checks.scalar("origin", 0.0) if self.delay is None else self.delay
+        return SolvedProduct(self.f, self.g, delay, checks.scalar("hbar", 1), self.hbar is not None)
 
     @property
     def is_conjugate_pair(self) -> Flag:

@@ -26,6 +26,7 @@ class Expectation(Quantity):
     """The mean of f at time t."""
 
     name: ClassVar[str] = "expectation"
+    suits_groups: ClassVar[bool] = True
 
     f: TracedFunction
     # Whether a reduced estimate keeps the terms of the paper's `int3` apart.

@@ -9,13 +9,14 @@ from .._capture import is_traced
 from .._core import Numbers, Scalar, activity, exact_products
 from .._kernel import Grid, InTurn, sampler_named
 from .._physics import State, SystemArgument, has_jumps, require_state
-from .._planning import Auto, Method, Problem, Quantity, captured_for, method_described
+from .._planning import Auto, Method, Quantity, captured_for, method_described
 from .._reduction import Reduced
-from .._results import Estimate, Plan, differences, warn_if_outlasted
+from .._results import Estimate, Plan, warn_if_outlasted
 from .._running import (
     DEFAULT_SAMPLES,
     Keywords,
     one_call,
+    recorded_method,
     require_known,
     run_options_from,
     run_problem,
@@ -47,15 +48,6 @@ def method_from(keywords: Keywords, quantity: Quantity) -> Method:
     checks.require(gradient in ("path", "score"), "gradient", "be 'path' or 'score'", gradient)
     method.require_serves(quantity, gradient)
     return method
-
-
-def recorded_method(found: Estimate | None, problem: Problem) -> Method | None:
-    """The method that began a checkpoint, if that holds this problem."""
-    if found is None or found.record is None:
-        return None
-    ours, theirs = problem.describe(), found.record.settings
-    is_same = not differences(ours, {name: theirs[name] for name in ours.keys() & theirs})
-    return method_described(theirs["method"]) if is_same else None
 
 
 def start_from(keywords: Keywords) -> Scalar:

@@ -29,8 +29,24 @@ from .herman_kluk import (
 )
 from .integrand import Carry, Chunk, Integrand, Intervals, Observer, OutputSchedule
 from .linear_motion import CubicAverage, CubicProduct, GaussianOverlap
-from .means import Average, OrderedProduct, Product, ProductWithOrigin, SquaredBracket, products
-from .noisy import ClosedSolver, FrozenNoise, LinearLoss, Noise, NoisySolver, SpinNoise
+from .means import (
+    Average,
+    OrderedProduct,
+    Product,
+    ProductWithOrigin,
+    SolvedProduct,
+    SquaredBracket,
+    products,
+)
+from .noisy import (
+    ClosedSolver,
+    FrozenNoise,
+    LinearLoss,
+    MasterEquation,
+    Noise,
+    NoisySolver,
+    SpinNoise,
+)
 from .octets import OCTET, Octets
 from .orthogonal import Orthogonal
 from .output_times import Visit, blocks_of, output_order, over_times, rejoined, states_at, visit

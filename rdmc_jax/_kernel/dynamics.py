@@ -115,6 +115,11 @@ class Dynamics(eqx.Module):
         tolerance, no = xp.full_like(on_host(self.tolerance), np.inf), xp.asarray(False)
         return dataclasses.replace(self, tolerance=tolerance, all_hard=no)
 
+    def unjudged(self) -> "Dynamics":
+        """The same steps, for trajectories whose energy says nothing of them."""
+        never = xp.asarray(np.inf, jnp.result_type(float))
+        return dataclasses.replace(self, tolerance=never, energy_scale=never)
+
     def in_single(self) -> "Dynamics":
         """The same steps in float32. Those that a trajectory adapts for itself stay in float64."""
         tolerance = xp.asarray(xp.maximum(on_host(self.tolerance), DRIFT_IN_SINGLE))

@@ -3,6 +3,7 @@
 from functools import partial
 from typing import cast
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -120,12 +121,22 @@ class OrderedProduct(ProductWithOrigin):
 
     def arrived(self, batch: Batch, is_origin: Array) -> Batch:
         def generated() -> Coordinates:
-            return over_lanes(partial(_generated, self.g, self.hbar))(batch.y)
+            return over_lanes(self._generated)(batch.y)
 
         return batch._replace(tangents=lax.cond(is_origin, generated, lambda: batch.tangents))
 
+    def _generated(self, y: Coordinates) -> Coordinates:
+        return _generated(self.g, self.hbar, y)
+
+    def _summed(self, changes: Array) -> Array:
+        """What the changes of f along all the tangents add to the product."""
+        return 0.5j * changes.sum(0)
+
     def observer(self, chunk: Chunk) -> Observer:
-        units = Columns.of(self.g.outputs).values(jnp.eye(self.tangents))
+        columns = Columns.of(self.g.outputs)
+        units = columns.values(
+            jnp.tile(jnp.eye(columns.width), (self.tangents // columns.width, 1))
+        )
 
         def observe(batch: Batch, alive: LaneFlags, at_origin: _AtOrigin) -> Tally:
             def bracket(tangent: Coordinates, unit: PyTree[Array]) -> PyTree[Array]:
@@ -133,13 +144,52 @@ class OrderedProduct(ProductWithOrigin):
                 return over_lanes(partial(products, first=unit))(change)
 
             values = jax.tree.map(
-                lambda product, brackets: product + 0.5j * brackets.sum(0),
+                lambda product, brackets: product + self._summed(brackets),
                 over_lanes(products)(evaluate(self.f, batch.y), at_origin[0]),
                 jax.vmap(bracket)(cast(Coordinates, batch.tangents), units),
             )
             return chunk.tally(values, alive & at_origin[1])
 
         return observe
+
+
+class SolvedProduct(OrderedProduct):
+    """The product for spins that are solved exactly, whose one trajectory is their state rho.
+
+    Each number of g has a second tangent, along {g - <g>, rho} / 2. That gives the symmetrised
+    covariance, which otherwise comes from the scatter of the trajectories.
+    """
+
+    is_ordered: bool = eqx.field(static=True)
+
+    @property
+    def tangents(self) -> int:
+        return (1 + self.is_ordered) * super().tangents
+
+    @property
+    def width(self) -> int:
+        return super().width if self.is_ordered else Product(self.f, self.g).width
+
+    def begin(self, chunk: Chunk) -> Batch:
+        """The times before the start set out with the tangents of an origin there."""
+        return self.arrived(super().begin(chunk), jnp.asarray(True))
+
+    def _generated(self, y: Coordinates) -> Coordinates:
+        turning = super()._generated(y)  # It is -i g times each ket.
+        means = -turning.p @ y.q
+
+        def symmetrised(rates: Array, ket: Array) -> Array:
+            real, imag = jnp.split(rates, 2, 1)
+            own = (jnp.concatenate([-imag, real], 1) - means[:, None] * ket) / 2
+            return jnp.concatenate([own, rates]) if self.is_ordered else own
+
+        return jax.tree.map(symmetrised, turning, y)
+
+    def _summed(self, changes: Array) -> Array:
+        if not self.is_ordered:
+            return changes.sum(0)
+        symmetrised, brackets = jnp.split(changes, 2)
+        return symmetrised.sum(0) + super()._summed(brackets)
 
 
 def _generated(g: TracedFunction, hbar: Scalar, y: Coordinates) -> Coordinates:

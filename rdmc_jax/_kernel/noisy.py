@@ -39,6 +39,7 @@ _STREAM = np.uint32(0xB47B47B4)
 NoiseNormals = Complex[Array, "2 rows lanes"]
 # Each half's increment, from the two normals: variances of 3/4, and a covariance of -1/4.
 _OWN, _OTHER = (np.sqrt(0.5) + 1) / 2, (np.sqrt(0.5) - 1) / 2
+_SUZUKI = 1 / (4 - 4 ** (1 / 3))
 _SIDES = np.array([1, -1], np.int8).reshape(2, 1, 1)
 
 
@@ -273,22 +274,49 @@ class SpinNoise(FrozenNoise):
 
         def bathed(own: Batch, half: int) -> Batch:
             there = _with_points(batch, own).later((0.25 + half / 2) * h)
-            return _with_points(batch, bath.moved(there, hbar, h / 2, reals[half, : bath.noises]))
+            moved = bath.moved(there, hbar, h / 2, reals[half, : bath.noises], bool(half))
+            return _with_points(batch, moved)
+
+        start = bathed(batch, 0)
+        if rows:
+            return bathed(super().noisy_step(system, start, h, normals[:, :rows]), 1).later(h)
+        return bathed(self._under_H(system, start, h), 1).later(h)
+
+    def _under_H(self, system: System, batch: Batch, h: Array) -> Batch:
+        """Move the batch, but not its clock."""
 
         def move(share: Scalar, own: Batch) -> Batch:
             motion = system.motion(_with_points(batch, own).later(share * h))
             return jax.tree.map(lambda rate: h * rate, motion)
 
-        start = bathed(batch, 0)
-        if rows:
-            moved = super().noisy_step(system, start, h, normals[:, :rows])
-        elif not degree(system.H):
-            moved = start
-        elif self.closed:
-            moved = self.closed.step(system, start, h)
-        else:
-            moved = _runge_kutta(move, _points(start))
-        return bathed(moved, 1).later(h)
+        if not degree(system.H):
+            return batch
+        if self.closed:
+            return self.closed.step(system, batch, h)
+        return _with_points(batch, _runge_kutta(move, _points(batch)))
+
+
+class MasterEquation(SpinNoise):
+    """Turns of the bath and of H, to order 4, on the density matrix of all the spins.
+
+    That has no noise, so a turn may go backward. The weights are Suzuki's five.
+    """
+
+    @property
+    def convergence_order(self) -> int:
+        return 4
+
+    def noisy_step(self, system: System, batch: Batch, h: Array, normals: NoiseNormals) -> Batch:
+        bath, none = self._bath(system), normals.real[0, :0]
+
+        def turn(own: Batch, shares: Array) -> tuple[Batch, None]:
+            moved = self._under_H(system, own, shares[0] * h).later(shares[0] * h)
+            return bath.moved(moved, 1.0, shares[1] * h, none), None
+
+        # The first turn of H has no length, so that the bath is compiled once.
+        shares = np.r_[0, _SUZUKI, _SUZUKI, 1 - 4 * _SUZUKI, _SUZUKI, _SUZUKI, 0]
+        rows = np.c_[shares[:-1], (shares[:-1] + shares[1:]) / 2]
+        return lax.scan(turn, batch, jnp.asarray(rows, float))[0]._replace(t=batch.t).later(h)
 
 
 def _points(batch: Batch) -> Batch:

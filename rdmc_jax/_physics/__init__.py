@@ -5,6 +5,7 @@ combine freely. A `State` turns unit normal variables into points of phase space
 so linearly, which frames and overlaps rely on.
 """
 
+from . import clusters
 from .bogoliubov import bogoliubov_state
 from .condensate import MeanField, ground_state
 from .constants import (
@@ -45,7 +46,7 @@ from .rotations import Component, Rotation, split_of
 from .schedule import Schedule, extremes, horizon_of, probe_times
 from .sequences import Sequence, sequence
 from .spin_counts import count_in, counts_spins
-from .spins import MOST_SPINS, product_state, spin_state
+from .spins import MOST_SPINS, SpinState, product_state, spin_state
 from .state import Mixture, Starts, State, Subspace, Widened, require_state
 from .system import System, SystemArgument, with_clocks_like
 from .terms import (

@@ -44,7 +44,7 @@ class BlochMap(NamedTuple):
         """Each argument is a rate times the duration."""
         both = decay + pump
         across, along = jnp.expm1(-both / 2 - dephasing), jnp.expm1(-both)
-        is_slow = both < 1e-8
+        is_slow = jnp.abs(both) < 1e-8
         share = jnp.where(is_slow, 1 - both / 2, -along / jnp.where(is_slow, 1, both))
         zero = jnp.zeros_like(both)
         return cls(
@@ -59,6 +59,12 @@ class BlochMap(NamedTuple):
             whole = small + product(small[:, :3], whole) / power
         whole = lax.fori_loop(0, _SQUARINGS, lambda _, x: 2 * x + product(x[:, :3], x), whole)
         return cls(whole[:, :3], whole[:, 3])
+
+    def as_matrix(self) -> Float[Array, "3 4 N lanes"]:
+        """The change, with the shift as its last column."""
+        is_diagonal = self.change.ndim == 3
+        change = np.eye(3)[..., None, None] * self.change if is_diagonal else self.change
+        return jnp.concatenate([change, self.shift[:, None]], 1)
 
     def applied(self, vector: Components) -> Components:
         both = zip(vector, _times(self.change, vector), self.shift, strict=True)

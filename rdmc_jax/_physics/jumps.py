@@ -43,7 +43,7 @@ from .._core import (
     safe_root,
 )
 from .local_bath import Bath, SpinBath
-from .local_jumps import parted
+from .local_jumps import generator_of_all, parted
 from .lone_spins import warn_of_few_spins
 from .sequences import Sequence
 from .terms import generated
@@ -265,6 +265,14 @@ class Jumps(NamedTuple):
         if bath and 0.5 in space.spins:
             warn_of_few_spins(each, bath, space)
         return cls(symbols, hbar, _damping_of(symbols, hbar), bath)
+
+    def with_all_in_bath(self, space: PhaseSpace) -> "Jumps":
+        """Move the remaining jumps into the bath, if each acts on one spin 1/2."""
+        rows = capture_composed("jumps", lambda parts: lax.complex(*parts), self.symbols)
+        if self.bath is None or (generator := generator_of_all(rows, space)) is None:
+            return self
+        none = capture_composed("jumps", _as_parts, [capture("jumps", no_jumps, space)])
+        return Jumps(none, self.hbar, None, self.bath.with_generator(generator))
 
     @property
     def functions(self) -> dict[str, TracedFunction]:

@@ -5,7 +5,7 @@ damps one spin by itself has the steps of `bloch_step`.
 """
 
 from collections.abc import Callable
-from typing import ClassVar, TypeAlias, cast
+from typing import ClassVar, NamedTuple, TypeAlias, cast
 
 import equinox as eqx
 import jax
@@ -15,7 +15,17 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from .. import _checks as checks
-from .._capture import TracedFunction, at_each, capture, compiled, is_traced, known, on_host, xp
+from .._capture import (
+    TracedFunction,
+    at_each,
+    capture,
+    capture_composed,
+    compiled,
+    is_traced,
+    known,
+    on_host,
+    xp,
+)
 from .._core import (
     Batch,
     Components,
@@ -129,6 +139,26 @@ def _own_and_shared(matrix: Complex[Array, "N N"]) -> tuple[Array, Array, Array]
     return rates * jnp.maximum(shares, 0), factor * roots * (rates > 0), values[0]
 
 
+class Amounts(NamedTuple):
+    """Each spin's rates, times a duration. `jumps` is the `Generator` of any of the user's own."""
+
+    decay: Float[Array, "N lanes"]
+    pump: Float[Array, "N lanes"]
+    dephasing: Float[Array, "N lanes"]
+    jumps: list[Float[Array, "N lanes"]]
+
+    @property
+    def generator(self) -> Float[Array, "3 4 N lanes"]:
+        decay, pump, dephasing, others = self
+        across, along = (decay + pump) / 2 + dephasing, decay + pump
+        generator = jnp.reshape(jnp.stack(others), (3, 4, *decay.shape))
+        own = jnp.stack([-across, -across, -along, pump - decay])
+        return generator.at[[0, 1, 2, 2], [0, 1, 2, 3]].add(own)
+
+    def bloch_map(self) -> BlochMap:
+        return BlochMap.generated(self.generator) if self.jumps else BlochMap.about_z(*self[:3])
+
+
 class Bath(eqx.Module):
     """The local baths of a system's spins, captured.
 
@@ -194,27 +224,46 @@ class Bath(eqx.Module):
         pulls = np.linalg.norm(rows[3:].reshape(-1, 4, self._spins)[:, 3], axis=0)
         return rows[0] + rows[1] + pulls
 
-    def moved(
-        self, batch: Batch, hbar: ArrayLike, duration: Array, normals: Float[Array, "noises lanes"]
-    ) -> Batch:
-        """Apply the bath for `duration`, at the rates of the batch's time. The clock stands."""
-        if not self.channels:
-            return batch
-        t, kind, count = batch.reading, normals.dtype, self._spins
+    @property
+    def is_solved(self) -> bool:
+        """Whether it acts on the whole density matrix, and so needs no noise."""
+        return False
+
+    def with_generator(self, generator: TracedFunction) -> "Bath":
+        """Add one more `Generator`."""
+        first = len(_CHANNELS) * (count := generator.outputs.shape[-1])
+
+        def added(both: tuple[Array, Generator]) -> Array:
+            whole = jnp.pad(both[0], (0, first + 12 * count - len(both[0])))
+            return whole.at[first:].add(both[1].ravel())
+
+        rates = capture_composed("spin_bath", added, (self.rates, generator))
+        return Bath(rates, (*dict.fromkeys([*self.channels, _JUMPS]),))
+
+    def amounts(self, t: Array | None, duration: Array) -> Amounts:
         anywhere = Coordinates(*jnp.zeros((2, self.rates.dof, 1 if t is None else t.size)))
         amounts = at_each(lambda held, p, q: held(p, q), self.rates, anywhere, t) * duration
-        decay, pump, dephasing, *others = amounts.reshape(-1, count, amounts.shape[-1])
+        decay, pump, dephasing, *others = amounts.reshape(-1, self._spins, amounts.shape[-1])
+        return Amounts(decay, pump, dephasing, others)
+
+    def moved(
+        self,
+        batch: Batch,
+        hbar: ArrayLike,
+        duration: Array,
+        normals: Float[Array, "noises lanes"],
+        is_late: bool = False,
+    ) -> Batch:
+        """Apply the bath for the early or the late half of a step. The clock stands."""
+        if not self.channels:
+            return batch
+        amounts, kind, count = self.amounts(batch.reading, duration), normals.dtype, self._spins
         modes, spins = without_spins(batch.y, count)
         if not self.relaxes:
-            turn = dephasing.astype(kind), normals
+            turn = amounts.dephasing.astype(kind), normals
             bloch = batch.bloch and dephased(batch.bloch, *turn)
             return batch._replace(y=with_spins(modes, dephased(spins, *turn)), bloch=bloch)
-        step = BlochMap.about_z(decay, pump, dephasing)
-        if others:
-            across, along = (decay + pump) / 2 + dephasing, decay + pump
-            generator = jnp.reshape(jnp.stack(others), (3, 4, *decay.shape))
-            own = jnp.stack([-across, -across, -along, pump - decay])
-            step = BlochMap.generated(generator.at[[0, 1, 2, 2], [0, 1, 2, 3]].add(own))
+        step = amounts.bloch_map()
         half = jnp.asarray(hbar / 2, kind)
         a = cast(Components, tuple(each * (1 / half) for each in spins))
         a, b = stepped(step, a, cast(Components, batch.bloch), normals.reshape(2, count, -1))

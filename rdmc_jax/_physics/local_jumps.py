@@ -56,13 +56,26 @@ def parted(given: TracedFunction, space: PhaseSpace) -> Parted:
         return jnp.append(rows[others], mixing.to_rest @ rows[many]) if mixing else rows[others]
 
     spins = np.append(owners[single], mixing.owners) if mixing else owners[single]
-    generator = partial(_generator, capture_composed("jumps", local, jumps), spins, space)
-    whole = (lambda p, q, t: generator(t)) if jumps.is_timed else (lambda p, q: generator(None))
     has_rest = len(others) or (mixing and len(mixing.to_rest))
     return Parted(
         capture_composed("jumps", rest, jumps) if has_rest else None,
-        capture("jumps", whole, space.dof, may_be_timed=True),
+        _captured_generator(capture_composed("jumps", local, jumps), spins, space),
     )
+
+
+def generator_of_all(jumps: TracedFunction, space: PhaseSpace) -> TracedFunction | None:
+    """Bloch's equations under these jumps, if each is linear in one spin 1/2 or is fixed."""
+    if degree(jumps) != 1 or set(space.spins) != {0.5} or (owners := _owners(jumps, space)) is None:
+        return None
+    return None if _MANY in owners else _captured_generator(jumps, np.maximum(owners, 0), space)
+
+
+def _captured_generator(
+    jumps: TracedFunction, owners: np.ndarray, space: PhaseSpace
+) -> TracedFunction:
+    generator = partial(_generator, jumps, owners, space)
+    whole = (lambda p, q, t: generator(t)) if jumps.is_timed else (lambda p, q: generator(None))
+    return capture("jumps", whole, space.dof, may_be_timed=True)
 
 
 def _owners(jumps: TracedFunction, space: PhaseSpace) -> Int[np.ndarray, " jumps"] | None:

@@ -106,12 +106,12 @@ def had_own_products(function: TracedFunction) -> bool:
     return has_mark(function, _REPLACED)
 
 
-def _flat(values: PyTree[Array]) -> _Entries:
+def as_entries(values: PyTree[Array]) -> _Entries:
     parts = ((x.real, x.imag) if jnp.iscomplexobj(x) else (x,) for x in jax.tree.leaves(values))
     return jnp.concatenate([jnp.ravel(part) for own in parts for part in own])
 
 
-def _added(values: PyTree[Array], change: _Entries) -> PyTree[Array]:
+def with_entries_added(values: PyTree[Array], change: _Entries) -> PyTree[Array]:
     leaves, tree = jax.tree.flatten(values)
     ends = np.cumsum([leaf.size * (1 + jnp.iscomplexobj(leaf)) for leaf in leaves])
 
@@ -139,14 +139,14 @@ def _bent(
     def tried(found: Array, group: Array) -> tuple[Array, None]:
         nudge = ((np.arange(count) % stride == group) & is_half)[:, None] * move
         low, middle, high = jax.vmap(
-            lambda sign: _flat(
+            lambda sign: as_entries(
                 linear_in_sums(probe.function, of_sums, base, probe.point(s + sign * nudge))
             )
         )(jnp.array([-1.0, 0, 1]))
         rounding = jnp.finfo(low.dtype).eps ** 0.7 * (abs(low) + abs(middle) + abs(high))
         return found | (jnp.abs(low + high - 2 * middle) > rounding), None
 
-    none = jnp.zeros(jax.eval_shape(_flat, probe.function.outputs).shape, bool)
+    none = jnp.zeros(jax.eval_shape(as_entries, probe.function.outputs).shape, bool)
     return lax.scan(tried, none, jnp.asarray(groups))[0]
 
 
@@ -168,22 +168,22 @@ def _with_one_moved(
         moved = (
             jnp.where(is_moved, hbar * new, old) for new, old in zip(s, components, strict=True)
         )
-        return _flat(linear_in_sums(held, of_sums, y, with_spins(modes, moved)))
+        return as_entries(linear_in_sums(held, of_sums, y, with_spins(modes, moved)))
 
     return value
 
 
-def _summed(
-    changes: Float[Array, "spins own"], places: np.ndarray, values: PyTree[Array]
+def added_to_entries(
+    changes: Float[Array, "spins own"], places: AnyArray, values: PyTree[Array]
 ) -> PyTree[Array]:
-    """Add each spin's changes to the entries that they belong to."""
-    size, changes = jax.eval_shape(_flat, values).size, changes * (places >= 0)
+    """Add each row of changes to the entries that it belongs to. A place of -1 is padding."""
+    size, changes = jax.eval_shape(as_entries, values).size, changes * (places >= 0)
     total = (
         changes.sum()[None]
         if size == 1
         else jax.ops.segment_sum(changes.ravel(), places.ravel() % size, size)
     )
-    return _added(values, total)
+    return with_entries_added(values, total)
 
 
 def _of_quadratic(
@@ -216,7 +216,7 @@ def _of_quadratic(
             a, b = _PAIRS[0][pair], _PAIRS[1][pair]
             product = (s[a] * s[a] - 0.25) / 2 if a == b else s[a] * s[b]
             changes -= own[:, :, pair] * product[:, None]
-        return _summed(changes, places, function.as_written.at(t)(p, q))
+        return added_to_entries(changes, places, function.as_written.at(t)(p, q))
 
     return symbol
 
@@ -260,9 +260,9 @@ def _of_any(
         def change(spin: AnyArray, own: AnyArray, weights: Array) -> Array:
             return (
                 weights @ jax.vmap(partial(value, spin))(jnp.asarray(_CORNERS))[:, own]
-                - _flat(values)[own]
+                - as_entries(values)[own]
             )
 
-        return _summed(jax.vmap(change)(spins, places, weights), places, values)
+        return added_to_entries(jax.vmap(change)(spins, places, weights), places, values)
 
     return symbol

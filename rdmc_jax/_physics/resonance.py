@@ -42,8 +42,7 @@ def _longest(system: System, points: Points, ends: Times) -> Scalar:
         def fastest(row: Array) -> Scalar:
             return _fastest(kind.member(row).starting_at(stages.start), schedule, points, ends)
 
-        rows = len(next((x for x, own in zip(kind.leaves, kind.varies, strict=True) if own), [0]))
-        found = jnp.zeros(1) if kind.is_kick else lax.map(fastest, jnp.arange(rows))
+        found = jnp.zeros(1) if kind.is_kick else lax.map(fastest, jnp.arange(kind.rows))
         return jnp.where(stages.kind_of == number, found[stages.row_of], 0)
 
     each = sum(of_members(*both) for both in enumerate(stages.kinds))
@@ -58,7 +57,7 @@ def _fastest(system: System, schedule: Schedule | None, points: Points, ends: Ti
     bath = jumps.bath
     if not degree(jumps.symbols) and not (bath and bath.channels):
         return jnp.zeros(())
-    terms = [getattr(term, "term", term) for term in system.split.terms] if system.split else []
+    terms = system.split.bare_terms if system.split else ()
     # A field along z only turns a bath that is round about z, and so is all else in this case.
     is_round = bool(bath and bath.is_about_z and not degree(jumps.symbols))
     is_round &= all(isinstance(term, Rotation) and term.axis == 2 for term in terms)

@@ -87,6 +87,28 @@ class Kind(eqx.Module):
         return self.tree.unflatten(xp.take(leaf, row, 0) if own else leaf for leaf, own in both)
 
     @property
+    def rows(self) -> int:
+        return len(next((x for x, own in zip(self.leaves, self.varies, strict=True) if own), [0]))
+
+    def with_each(self, change: Callable[[Any], PyTree]) -> "Kind":
+        """Change all the members at once. A leaf that is passed on unread stays shared."""
+        if not any(self.varies):
+            return Kind.of([change(self.member(0))])
+        shared, trees = list[AnyArray | None](), list[jax.tree_util.PyTreeDef]()
+
+        def changed(row: Count) -> list[Array]:
+            leaves, tree = jax.tree.flatten(change(self.member(row)))
+            trees.append(tree)
+            for leaf in leaves:
+                is_shared = not is_traced(leaf) or any(leaf is given for given in self.leaves)
+                shared.append(leaf if is_shared else None)
+            return [leaf for leaf, own in zip(leaves, shared, strict=True) if own is None]
+
+        stacked = iter(jax.vmap(changed)(jnp.arange(self.rows)))
+        leaves = [next(stacked) if own is None else own for own in shared]
+        return Kind(leaves, tuple(own is None for own in shared), trees[0])
+
+    @property
     def is_kick(self) -> bool:
         return self.tree.node_data()[0] is TracedFunction  # type: ignore[index]
 

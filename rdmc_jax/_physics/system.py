@@ -83,6 +83,7 @@ class System(eqx.Module):
         stages: those of a sequence. The fields above then only stand for its stages in checks.
         pace: for one stage of a sequence, how many times shorter its steps are than the flow's.
         bloch: the spins' Bloch vectors at the start, if a bath needs them carried along.
+        has_kets: whether the coordinates are the amplitudes of groups of spins.
     """
 
     H: TracedFunction
@@ -92,6 +93,7 @@ class System(eqx.Module):
     stages: Stages | None = None
     pace: Scalar | None = None
     bloch: Components | None = None
+    has_kets: bool = eqx.field(static=True, default=False)
 
     @classmethod
     def of(cls, H: SystemArgument, dof: int | PhaseSpace, hbar: ArrayLike = 1.0) -> "System":
@@ -149,7 +151,20 @@ class System(eqx.Module):
         jumps = with_each_function(lambda function: function.starting_at(start), self.jumps)
         stages = self.stages and dataclasses.replace(self.stages, start=start)
         split = self.split and self.split.starting_at(start)
-        return System(self.H.starting_at(start), split, jumps, stages=stages)
+        H = self.H.starting_at(start)
+        return System(H, split, jumps, stages=stages, has_kets=self.has_kets)
+
+    def with_each_part(
+        self,
+        change: Callable[["System"], "System"],
+        kicked: Callable[[TracedFunction], TracedFunction],
+    ) -> "System":
+        """Change the system, and each stage and kick of any sequence that it stands for."""
+        if (stages := self.stages) is None:
+            return change(self)
+        kinds = tuple(kind.with_each(kicked if kind.is_kick else change) for kind in stages.kinds)
+        # The kicks' stand-in is only asked for its degree.
+        return dataclasses.replace(change(self), stages=dataclasses.replace(stages, kinds=kinds))
 
     @property
     def functions(self) -> dict[str, TracedFunction]:

@@ -263,6 +263,16 @@ class Split(eqx.Module):
     def captured(self, dof: int) -> "Split":
         return dataclasses.replace(self, terms=tuple(term.captured(dof) for term in self.terms))
 
+    @property
+    def bare_terms(self) -> tuple[Term, ...]:
+        """The terms, without any start that their clocks are ahead by."""
+        return tuple(term.term if isinstance(term, _Later) else term for term in self.terms)
+
+    def with_each(self, change: Callable[[Term], Term]) -> "Split":
+        both = zip(self.terms, map(change, self.bare_terms), strict=True)
+        terms = (_Later(new, old.start) if isinstance(old, _Later) else new for old, new in both)
+        return dataclasses.replace(self, terms=tuple(terms))
+
     def starting_at(self, start: Scalar) -> "Split":
         terms = (_Later(term, start) if term.is_timed else term for term in self.terms)
         return dataclasses.replace(self, terms=tuple(terms))

@@ -5,13 +5,16 @@
 """
 
 from .auto import Auto
+from .clusters import Clusters, has_bath, in_groups, states_in, why_not_in_groups, why_not_observed
 from .correction import correction_ensemble, is_exact, why_unchecked
 from .mean_error import FEWEST_PLANNED
 from .method import Decided, Full, Method, Pilot, Request, method_described
 from .orbit import central_orbit, linearised_orbit, lyapunov_exponents, stability_matrix, trajectory
+from .patch_errors import Moments, Reading, Tried, errors_in, spans_of
+from .patches import Cover, cover_of, on_patch
 from .phase import fitted_to_phase
 from .planner import Planned, adapt_plan, follow_plan, make_plan, misfits
 from .problem import Problem, Quantity, Sampling, captured_for, captured_observable, pose
 from .routes import ClosedForm, Recipe, Route, Routes, open_routes
-from .solver_choice import SolverArgument, pick_solver
+from .solver_choice import SolverArgument, pick_solver, under_strong_decay
 from .steps import packet_dynamics

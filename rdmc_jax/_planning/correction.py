@@ -9,7 +9,8 @@ from jaxtyping import Float
 from .._capture import degree, has_kinks, may_jump, on_host_if_short, separates, xp
 from .._core import Coordinates, Point, is_double
 from .._kernel import Ensemble, FirstCorrection, Octets
-from .._physics import State
+from .._physics import State, counts_spins
+from .clusters import why_not_in_groups
 from .problem import Problem
 
 # The nudge, in widths. Its cube is kept this many times above the trajectories' rounding. Adaptive
@@ -26,10 +27,10 @@ _EARLIEST = 4
 def why_unchecked(problem: Problem) -> str | None:
     """Say why there is no check, in words that follow "since"."""
     system, alpha, quantity = problem.system, problem.alpha, problem.quantity
+    if alpha.space.spins:
+        return why_not_in_groups(problem)
     if reason := quantity.why_unchecked(np.asarray(problem.ts)):
         return reason
-    if alpha.space.spins:
-        return "there is no check for spins"
     if alpha.only_stands_in:
         return "a number state's ring has an error of its own, from the start"
     if is_exact(problem):
@@ -47,6 +48,12 @@ def why_unchecked(problem: Problem) -> str | None:
 
 def is_exact(problem: Problem) -> bool:
     """Whether the motion is linear, so that the method drops nothing."""
+    if problem.alpha.space.spins:
+        # A bath keeps only the means of free spins exactly.
+        each = problem.quantity.functions.values()
+        degrees = [1 if counts_spins(function) else degree(function) for function in each]
+        most = 1 if problem.system.is_open else 2
+        return degree(problem.system.H) <= 1 and sum(degrees) <= most
     return problem.system.has_linear_motion and problem.quantity.is_plain_product
 
 
@@ -61,8 +68,7 @@ def correction_ensemble(problem: Problem, octets: int) -> Ensemble:
     numbers: list[Any] = [quantum, nudge, _quantiles(problem, strata), strata, octets // strata]
     integrand = FirstCorrection(inner, only_p, has_origin_term, widths, *map(xp.asarray, numbers))
     # A nudge changes the energy. And the eight must be stepped alike, so none may be run again.
-    never = xp.asarray(np.inf)
-    dynamics = dataclasses.replace(dynamics, tolerance=never, energy_scale=never, guarded=False)
+    dynamics = dataclasses.replace(dynamics.unjudged(), guarded=False)
     return Ensemble(dynamics, problem.ts, problem.alpha.as_starts(), integrand, Octets())
 
 

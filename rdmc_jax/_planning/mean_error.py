@@ -48,6 +48,8 @@ _CERTAIN_SHARE, _FURTHEST_FORETOLD = 0.1, 16.0
 # A drift above the first may hide an unstable step. A run's worst drift may be the second times its
 # pilot's, but no more than the third.
 _UNSTABLE, _TAIL, _LOOSEST = 1e-3, 300.0, 1e-2
+# A master equation that is solved outright has this relative error by default.
+_SOLVED = 1e-6
 _Found = TypeVar("_Found")
 
 
@@ -239,13 +241,19 @@ class _NoisyMean(_Mean[_Noisy]):
         last, probe = search.findings, self.probe
         step, size = landing_steps(probe.ts, 1 / search.effort)[0], pilot_size(probe)
         rows = np.array([[1, 1], [1, -1], [2, 1], [2, -1]])  # The substeps, and the noise's sign.
+        is_solved = not probe.starts.sampled_dims  # It then has no noise to reverse.
+        rows = rows[:: 1 + is_solved]
         runs = self.runs(lambda row: probe.dynamics.at_step(step, row[0], row[1]), rows)
+        runs = [run for run in runs for _ in range(1 + is_solved)]
         whole, halved = runs[0].joined(runs[1]), runs[2].joined(runs[3])
         variance = xp.nan_to_num(sum(map(probe.sampler.variance, runs[2:])) / 2)
         least, most = self.error_of(whole, halved, variance, self.order)
         bound = xp.clip(last.bound * (step / last.step) ** self.order, least, most)
         scale = (xp.nan_to_num(xp.abs(halved.mean())) + xp.sqrt(size * variance)).max(0)
-        allowed = np.finfo(step.dtype).eps ** 0.5 * scale
+        scale = self.pilot.columns.largest_in_each(scale) if is_solved else scale
+        allowed = (
+            max(np.finfo(step.dtype).eps ** 0.5, _SOLVED * is_solved * (not self.ode_tol)) * scale
+        )
         if self.ode_tol is None:
             error = _expected_error(probe, variance, self.aim._replace(variance=size * variance))
             allowed = allowed + _SHARE_OF_STDERR * error

@@ -94,7 +94,11 @@ class Method(eqx.Module):
 
 def method_described(description: Description) -> Method:
     """Make the method that `describe` gave this for, but without any constants or frame."""
-    options = {key: each for key, each in description.items() if not isinstance(each, list)}
+    options = {
+        key: each
+        for key, each in description.items()
+        if key != "frame" or not isinstance(each, list)
+    }
     name = options.pop("name")
     return next(kind for kind in Method.__subclasses__() if kind.__name__ == name)(**options)
 

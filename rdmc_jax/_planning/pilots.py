@@ -39,7 +39,7 @@ from .._core import (
     as_coordinates,
     as_points,
 )
-from .._kernel import Flow, Solver, SolverFamily, change_beyond
+from .._kernel import Flow, NoisySolver, Solver, SolverFamily, change_beyond
 from .._physics import State, System, extremes
 
 TRIAL_SEGMENTS = 16
@@ -153,8 +153,10 @@ def pilot_starts(solver: Solver, alpha: State, ts: Times) -> tuple[np.ndarray, L
     """Return the normals of the pilots' starts, and how long each runs for."""
     size, together = alpha.sampled_dims, _PILOT_SITES if solver.splits_a_field else _PILOT_DOF
     count = min(max(together // alpha.dof, 2), _MOST_PILOTS)
+    # Spins that are solved exactly are as costly in a pilot as in the run, which has one lane.
+    count = count if size else 2 - isinstance(solver, NoisySolver)
     normals = np.random.default_rng(0).normal(size=(size, count))
-    normals *= pilot_radius(size) / np.linalg.norm(normals, axis=0)
+    normals *= pilot_radius(size) / np.linalg.norm(normals, axis=0) if size else 1
     # When `ts` has both signs, every other pilot runs the other way.
     longest = ts[jnp.argmax(jnp.abs(ts))]
     opposite = jnp.where(longest > 0, jnp.min(ts), jnp.max(ts))
@@ -208,7 +210,9 @@ def _followed(flow: Flow, pilots: Pilots, h: Number, counts: Int[AnyArray, " 3"]
         return jax.tree.map(partial(jnp.where, h == h[number]), found, kept)
 
     shapes = jax.eval_shape(_followed_together, flow, pilots, h[0], counts)
-    return lax.fori_loop(0, 1 + (h[1] != h[0]), one_way, jax.tree.map(jnp.zeros_like, shapes))
+    return lax.fori_loop(
+        0, 1 + (h[1 % len(h)] != h[0]), one_way, jax.tree.map(jnp.zeros_like, shapes)
+    )
 
 
 @jax.jit
@@ -363,4 +367,5 @@ def _kinetic(system: System, batch: Batch) -> Lanes:
     """The kinetic energy, taken as |p . dq/dt| / 2 so that no constant added to H changes it."""
     terms = batch.y.p * system.velocity(batch).q
     # The terms of a spin could cancel, as they do in a field along (1, 0, 1).
-    return jnp.abs(jnp.sum(jnp.abs(terms) if system.H.spins else terms, 0)) / 2
+    may_cancel = system.H.spins or system.has_kets
+    return jnp.abs(jnp.sum(jnp.abs(terms) if may_cancel else terms, 0)) / 2

@@ -53,6 +53,7 @@ class Planned(NamedTuple):
 
 def purpose_of(problem: Problem, method: Method, request: Request) -> Description:
     """Describe the kind of problem and its keywords, which a plan serves whatever the numbers."""
+    problem = problem.plain
     system, alpha, options = problem.system, problem.alpha, method.describe()
     is_exact = system.is_linear and problem.quantity.exact_if_linear
     sampler = None if request.sampler_is_open else request.sampler.describe(0)
@@ -77,7 +78,8 @@ def purpose_of(problem: Problem, method: Method, request: Request) -> Descriptio
 
 def misfits(plan: Plan, problem: Problem, method: Method, request: Request) -> list[str]:
     """Name the ways in which a plan was made for another kind of problem."""
-    ours, theirs = purpose_of(problem, method, request), plan.made_for
+    ours = purpose_of(problem, method, request) | {"solved exactly": problem.is_solved}
+    theirs = plan.made_for | {"solved exactly": plan.is_solved}
     return [
         f"{name} ({_shown(theirs[name])} in the plan, but {_shown(own)} here)"
         for name, own in ours.items()
@@ -130,6 +132,9 @@ def _made(problem: Problem, method: Method, request: Request) -> Planned:
             turning=turning,
             sampler=type(request.sampler).__name__,
             reruns=dynamics.guarded or surely(dynamics.kinked) or surely(dynamics.all_hard),
+            groups=problem.grouped.groups if problem.grouped else None,
+            is_solved=problem.is_solved,
+            patch_errors=problem.patch_errors,
             strong_decay=has_strong_decay(dynamics),
         )
         if plan.strong_decay:

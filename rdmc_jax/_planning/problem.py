@@ -38,7 +38,7 @@ from .._core import (
     is_double,
     warn,
 )
-from .._kernel import Columns, Dynamics, Ensemble, Integrand, Sampler, Sobol, Turning
+from .._kernel import Centre, Columns, Dynamics, Ensemble, Integrand, Sampler, Sobol, Turning
 from .._physics import (
     Constants,
     FactoredGaussian,
@@ -106,6 +106,8 @@ class Quantity(eqx.Module):
     counts_failures: ClassVar[bool] = False
     # Whether a few trajectories may hold a mean, so that no pilot can rank samplers for it.
     has_heavy_tails: ClassVar[bool] = False
+    # Whether spins that are in groups can give it.
+    suits_groups: ClassVar[bool] = False
     # What `Reduced` samples it with, and what lowers its bias there.
     reduced_sampler: ClassVar[Sampler] = Sobol()
     bias_remedy: ClassVar[str] = "sample more directions; or reshape the packet (rd.tune_shape)"
@@ -133,6 +135,20 @@ class Quantity(eqx.Module):
     def prepared(self, alpha: State) -> "Quantity":
         """Return the quantity with its own states prepared, as alpha has been."""
         return self
+
+    def with_functions(self, functions: dict[str, TracedFunction]) -> "Quantity":
+        """Replace those of `functions`."""
+        return eqx.tree_at(
+            lambda own: [getattr(own, name) for name in functions], self, [*functions.values()]
+        )
+
+    def is_solvable(self, ts: Times) -> Condition:
+        """Whether the one trajectory of spins that are solved exactly can give it."""
+        return True
+
+    def solved_integrand(self) -> Integrand:
+        """Return what that trajectory adds."""
+        return self.integrand()
 
     def starting_at(self, start: Scalar | None) -> "Quantity":
         """Let the clock of its functions read 0 at this time."""
@@ -251,6 +267,13 @@ class ChecksState(Protocol):
     def require_suits(self, alpha: State) -> None: ...
 
 
+class Grouped(eqx.Module):
+    """The problem of spins that one of kets was made from."""
+
+    plain: "Problem"
+    groups: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+
+
 class Problem(NamedTuple):
     """A call's physics, checked. It has no `dynamics` until it is planned."""
 
@@ -268,6 +291,19 @@ class Problem(NamedTuple):
     # Whether the checks of the physics are left to the plan's owner, which makes them eagerly.
     is_vouched_for: bool = False
     dynamics: Dynamics = None  # type: ignore[assignment]
+    grouped: Grouped | None = None
+    # The errors that the default has measured for spins, without groups and with them.
+    patch_errors: Float[AnyArray, " 2"] | None = None
+
+    @property
+    def plain(self) -> "Problem":
+        """The problem as the user posed it."""
+        return self if self.grouped is None else self.grouped.plain._replace(dynamics=self.dynamics)
+
+    @property
+    def is_solved(self) -> bool:
+        """Whether it is that of spins in one group, which needs no samples."""
+        return self.grouped is not None and not self.alpha.sampled_dims
 
     @property
     def stops(self) -> Times:
@@ -288,6 +324,9 @@ class Problem(NamedTuple):
 
     def sampled(self, starts: Starts, sampler: Sampler, plain: bool = False) -> Ensemble:
         """The unbiased ensemble, from `starts` that cover all of alpha."""
+        if self.is_solved:
+            integrand = self.quantity.solved_integrand()
+            return Ensemble(self.dynamics, self.ts, starts, integrand, Centre())
         own = self.quantity.sampling(starts, self.alpha if self.score else None, plain)
         return Ensemble(self.dynamics, self.ts, own.starts, own.integrand, sampler, own.score)
 

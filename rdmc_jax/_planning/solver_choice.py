@@ -16,6 +16,7 @@ from .._kernel import (
     FromDiffraxSDE,
     FrozenNoise,
     LinearLoss,
+    MasterEquation,
     NoisySolver,
     Solver,
     SpinNoise,
@@ -51,7 +52,7 @@ def has_strong_decay(dynamics: Dynamics) -> bool:
     bath = jumps and jumps.bath
     if not (bath and bath.relaxes and dynamics.flow.solver.splits_a_field) or bath.rates.is_timed:
         return False
-    if safe is None or is_traced(rates := without_gradient(bath.rates), safe):
+    if safe is None or bath.is_solved or is_traced(rates := without_gradient(bath.rates), safe):
         return False
     return bool(bath.damping(rates).min() * safe > _STRONG_DECAY * np.pi)
 
@@ -65,6 +66,8 @@ def _noisy_solver(system: System, jumps: Jumps, given: SolverArgument) -> NoisyS
         return given if isinstance(given, NoisySolver) else FromDiffraxSDE(given, jumps)
     # A lattice's few bonds make Runge-Kutta steps cheaper than its split ones.
     closed = _FOR_TERMS if system.split is not None and not system.split.tightest else None
+    if jumps.bath is not None and jumps.bath.is_solved:
+        return MasterEquation(closed=closed and _UNDER_STRONG_DECAY)
     if jumps.bath is not None:
         return SpinNoise(closed=closed)
     if jumps.damping is None:

@@ -33,10 +33,12 @@ from .record import (
 )
 from .spectra import Band, axis_label, peaks_of, spectrum
 from .validity import (
+    SPIN_TOLERANCE,
     Validity,
     judged,
     known_exact,
     not_checked,
+    on_scale,
     past_validity,
     warn_if_outlasted,
     with_check_of,

@@ -75,7 +75,7 @@ def to_dataset(estimate: Estimate) -> "Dataset":
     trees |= {name: validity and getattr(validity, field) for field, name in _SHARES.items()}
     for field, tree in trees.items():
         for suffix, (path, leaf) in zip(suffixes, named_leaves(tree), strict=False):
-            second = "deviation" if field == "deviations" else "method_deviation"
+            second = field.removesuffix("s")
             axes = [first] if field in CURVES else [first, second]
             axes += [f"axis{suffix}_{i}" for i in range(leaf.ndim - len(axes))]
             if sweep:

@@ -20,6 +20,7 @@ _WHY_THE_SOLVER = {
     "LinearLoss": "the jumps only damp and shake each coordinate",
     "FrozenNoise": "the jumps have no exact flow",
     "SpinNoise": "the spins have a bath",
+    "MasterEquation": "one density matrix holds all the spins",
 }
 
 
@@ -36,6 +37,8 @@ class Choice(NamedTuple):
         order: that of the solver. It is 0 unless the step was left to `Auto`.
         tolerance: the drift beyond which a trajectory then took steps of its own.
         orthogonal: whether the starting signs of spins came from orthogonal arrays.
+        grouped: the most spins in a group, or 0 if they were not run in groups.
+        solved: whether one group held all the spins, and was solved exactly.
     """
 
     exact: ArrayLike = False
@@ -47,6 +50,8 @@ class Choice(NamedTuple):
     order: ArrayLike = 0
     tolerance: ArrayLike = 0.0
     orthogonal: ArrayLike = False
+    grouped: ArrayLike = 0
+    solved: ArrayLike = False
 
     def plain(self) -> "Choice":
         """Convert the choice to Python's numbers."""
@@ -56,8 +61,12 @@ class Choice(NamedTuple):
     def in_words(self, dims: int) -> list[str]:
         if self.exact:
             return ["the exact reduction, since H is quadratic"]
-        if self.orthogonal:
-            return ["orthogonal arrays, which sum the low orders in the spins' signs exactly"]
+        if self.solved:
+            return ["the exact solution, since the spins fit in one of the clusters"]
+        grouped = [f"clusters of up to {self.grouped} spins, each treated exactly"]
+        arrays = ["orthogonal arrays, which sum the low orders in the spins' signs exactly"]
+        if self.grouped or self.orthogonal:
+            return grouped * bool(self.grouped) + arrays * bool(self.orthogonal)
         gain = float(np.asarray(self.gain))
         if self.spherical:
             return [
@@ -130,6 +139,7 @@ class Plan:
         step: the longest that is taken.
         sampler: its name.
         sampled_dims: how many directions are sampled.
+        groups: the numbers of the spins in each cluster, or None if there are no clusters.
 
     Example:
         >>> def mean(p, plan=None):
@@ -160,6 +170,10 @@ class Plan:
     ranking: Ranking | None = None
     gain: Number | float = 0.0
     along_flow: Condition = False
+    groups: tuple[tuple[int, ...], ...] | None = _static(None)
+    is_solved: bool = _static(False)
+    # The largest errors on the patches, by the plain method and by clusters. NaN was not tried.
+    patch_errors: Float[AnyArray, " 2"] | None = None
     # The flags of `Reduced`'s partition.
     partition: tuple[tuple[bool, ...] | bool, ...] | None = _static(None)
 
@@ -186,6 +200,8 @@ class Plan:
             order=self.order if follows_mean else 0,
             tolerance=self.steps.tolerance if follows_mean else 0.0,
             orthogonal=self.sampler == "Orthogonal",
+            grouped=max(map(len, self.groups or ()), default=0),
+            solved=self.is_solved,
         )
 
     def decisions(self) -> dict[str, list[str]]:
@@ -196,12 +212,20 @@ class Plan:
             "method": [
                 f"{made_for['method']['name']}, {self.sampler}",
                 *(choice.in_words(made_for["dimensions"]) if choice else ()),
+                *self._patches_in_words(),
                 *self._partition_in_words(),
             ],
             "solver": [f"{self.solver} of order {int(np.asarray(self.order))}, since {why}"],
             "step": self._step_in_words(),
             "schedule": self._schedule_in_words(),
         }
+
+    def _patches_in_words(self) -> list[str]:
+        if self.patch_errors is None:
+            return []
+        plain, grouped = np.asarray(self.patch_errors)
+        tried = "" if np.isnan(grouped) else f", and clusters by {grouped:.2g}"
+        return [f"on a patch that was solved exactly, the plain method erred by {plain:.2g}{tried}"]
 
     def _partition_in_words(self) -> list[str]:
         if self.partition is None:
@@ -214,7 +238,9 @@ class Plan:
         if steps.all_hard:
             return ["each trajectory's own, since no fixed step is of use"]
         aim = f"an energy drift of {float(steps.tolerance):.2g}"
-        if self.samples and self.route != "exact":
+        if self.is_solved and self.made_for["jumps"] and self.samples:
+            aim = "a relative error of 1e-06 in the mean"
+        elif self.samples and self.route != "exact" and not self.is_solved:
             aim = f"the sampling error of {self.samples:,} trajectories"
         elif self.made_for["jumps"]:
             aim = f"a relative error of {self.made_for['ode_tol']:.2g} in the mean"

@@ -12,7 +12,7 @@ from .doubts import AMPLITUDES, doubtful_since, lag_in_words, step_share
 from .plan import in_columns
 from .record import LEFT_OPEN, Sweep, is_open, named_curves, named_leaves, sampler_used, sweep_of
 from .spectra import SPECTRUM, axis_label, peaks_of
-from .validity import TOLERANCE, past_validity, valid_time_in_words
+from .validity import Validity, past_validity, valid_time_in_words
 
 if TYPE_CHECKING:
     from .estimate import Estimate
@@ -158,7 +158,12 @@ def _method_error(estimate: "Estimate") -> list[str]:
         untold = "it was stored without one" if estimate.record else "the call was traced"
         return [f"not checked, since {validity.unchecked if validity else untold}"]
     if validity and not validity.samples:
-        return ["0: the Wigner method is exact for linear motion"]
+        is_solved = estimate.choice is not None and estimate.choice.solved
+        return [
+            "0: nothing is dropped"
+            if is_solved
+            else "0: the Wigner method is exact for linear motion"
+        ]
     leaves = named_leaves(estimate.method_error)[:_MOST_ROWS]
     worst = ", ".join(
         f"{np.abs(leaf.array[~is_past]).max(initial=0):.2g}" + f" in {leaf.path}" * bool(leaf.path)
@@ -167,8 +172,9 @@ def _method_error(estimate: "Estimate") -> list[str]:
     if not is_past.any():
         return [f"at most {worst}: valid throughout"]
     cause = "cannot be measured to" if validity and validity.is_noisy else "nears or passes"
+    tolerance = (validity or Validity()).tolerance
     lines = [
-        f"valid {valid_time_in_words(estimate)}, and then it {cause} {TOLERANCE:.0%} of the scale"
+        f"valid {valid_time_in_words(estimate)}, and then it {cause} {tolerance:.0%} of the scale"
     ]
     return lines + [f"at most {worst} before that"] * lines[0].startswith("valid until")
 

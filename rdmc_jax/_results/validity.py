@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
 # The error, with two of its standard errors, may be this share of a curve's scale.
 TOLERANCE = 0.01
+# For spins the scale is how far the number can change, which is 1 for a spin 1/2.
+SPIN_TOLERANCE = 0.02
 # A function is applied to shifts of no more than so many tolerances, which are then scaled up.
 _FURTHEST, _SMALL_SHOT = 5.0, 1e-3
 _CHECKED = "method_error", "method_stderr", "valid_until", "validity"
@@ -32,7 +34,9 @@ class Validity(NamedTuple):
         is_noisy: whether it is only the check's own noise that ends the valid time.
         holds_at_start: False if an output at the start itself fails, as a correlation's may.
         deviations: shares of `method_stderr`, along a second axis, as `map` needs them.
-        shots: likewise for the standard deviation of one trajectory's value.
+        shots: likewise for the standard deviation of one trajectory's value. For spins it is the
+            most that the value can change.
+        of_spins: whether the check is that of spins, whose `samples` ran on a patch of them.
     """
 
     unchecked: str | None = None
@@ -42,6 +46,11 @@ class Validity(NamedTuple):
     deviations: PyTree[np.ndarray] | None = None
     shots: PyTree[np.ndarray] | None = None
     holds_at_start: bool = True
+    of_spins: bool = False
+
+    @property
+    def tolerance(self) -> float:
+        return SPIN_TOLERANCE if self.of_spins else TOLERANCE
 
 
 def not_checked(estimate: "Estimate", reason: str | None) -> "Estimate":
@@ -119,16 +128,18 @@ def _in_tolerances(
     found = []
     trees = estimate.value, error, validity.deviations, validity.shots
     for value, own, deviations, shots in zip(*map(jax.tree.leaves, trees), strict=True):
-        value, noise = np.asarray(value), 2 * _norm(deviations)
+        # The noise of a patch is a good share of the tolerance, and many entries each have theirs.
+        value, noise = np.asarray(value), (2 - validity.of_spins) * _norm(deviations)
         top, bottom = (
             extreme.reduce(np.stack([value.real, value.imag]), 1) for extreme in (np.fmax, np.fmin)
         )
         spread = np.fmax.reduce(_norm(shots))
-        allowed = TOLERANCE * np.fmax(np.hypot(*(top - bottom)), spread)
+        scale = _norm(shots) if validity.of_spins else np.fmax(np.hypot(*(top - bottom)), spread)
+        allowed = validity.tolerance * scale
         # A number that is constant but for rounding has no scale, and its differences are rough.
         is_tiny = spread <= 1e-12 * np.nanmax(np.abs(value) + spread, initial=0)
         is_rounding = is_tiny & (np.fmax.reduce(noise) >= 100 * spread)
-        three = np.stack([np.abs(own) + noise, noise, np.abs(own) - 2 * noise])
+        three = np.stack([np.abs(own) + noise, noise, np.abs(own) - 4 * _norm(deviations)])
         three = np.where(is_rounding | (three == 0), 0, three / allowed)
         found.append(three.reshape(3, len(value), -1).max(2, initial=0))
     return np.max(found, 0)
@@ -171,7 +182,10 @@ def mapped_check(
             linear(source.method_error, shrinking),
             each(validity.deviations, shrinking),
         )
-        shots = each(validity.shots, np.array(_SMALL_SHOT))
+        shots = each(
+            _spread_out(validity.shots) if validity.of_spins else validity.shots,
+            np.array(_SMALL_SHOT),
+        )
 
     def where_defined(value: Array, own: np.ndarray) -> np.ndarray:
         is_defined = np.isfinite(np.asarray(value))
@@ -182,13 +196,35 @@ def mapped_check(
     return judged(result, error, validity, source.valid_until)
 
 
+def _spread_out(spans: PyTree[np.ndarray]) -> PyTree[np.ndarray]:
+    """Move all the numbers by their spans, and then with signs, so that few sums cancel."""
+
+    def with_signs(leaf: np.ndarray) -> np.ndarray:
+        signs = np.random.default_rng(leaf[0, 0].size).choice([-0.5, 0.5], (4, *leaf.shape[2:]))
+        signs[0] = 0.5
+        return _norm(leaf)[:, None] * signs
+
+    return jax.tree.map(with_signs, spans)
+
+
+def on_scale(estimate: "Estimate", least: float) -> "Estimate":
+    """Judge a ratio of the spins' means by its size at each time, or by `least` if that is more."""
+    if (validity := estimate.validity) is None or not validity.of_spins:
+        return estimate
+    sizes = jax.tree.map(
+        lambda x: np.fmax(np.abs(x), least)[:, None], jax.device_get(estimate.value)
+    )
+    return judged(estimate, estimate.method_error, validity._replace(shots=sizes))
+
+
 def pooled_check(merged: "Estimate", estimates: Sequence["Estimate"]) -> "Estimate":
     """Pool the checks of independent runs. Those that were made serve for all."""
     own = [with_check_of(not_checked(merged, None), each) for each in estimates]
     checks = [(each.method_error, each.validity) for each in own if each.validity]
     if not (checks and checks[0][1].samples):
         return known_exact(merged, checks[0][1].start) if checks else merged
-    errors, validities = zip(*checks, strict=True)
+    # Every check of the same spins has the same points.
+    errors, validities = zip(*checks[: 1 if checks[0][1].of_spins else None], strict=True)
     counts = np.array([each.samples for each in validities])
     shares = counts / counts.sum()
 
@@ -216,15 +252,27 @@ def valid_time_in_words(estimate: "Estimate") -> str:
 def warn_if_outlasted(estimate: "Estimate") -> None:
     if not past_validity(estimate).any():
         return
-    when, limit = valid_time_in_words(estimate), f"{TOLERANCE:.0%} of the curve's scale"
+    when, validity = valid_time_in_words(estimate), estimate.validity or Validity()
+    limit = f"{validity.tolerance:.0%} of the curve's scale"
+    if validity.of_spins:
+        return warn(_outlasted_by_spins(when, validity.is_noisy), TruncationWarning)
     message = (
         f"The Wigner method can be trusted {when}. Its error then nears or passes {limit}: see "
         "`method_error`. More samples do not help."
     )
-    if estimate.validity and estimate.validity.is_noisy:
+    if validity.is_noisy:
         message = (
             f"The Wigner method was shown to hold {when}. Its error may still be small later, but "
             f"could not be measured to {limit}: see `method_stderr`. More samples reach a little "
             "further."
         )
     warn(f"{message} Shorter times help, as do fuller modes or a smaller hbar.", TruncationWarning)
+
+
+def _outlasted_by_spins(when: str, is_noisy: bool) -> str:
+    cause = "cannot be measured to" if is_noisy else "nears or passes"
+    return (
+        f"The method can be trusted for these spins {when}. Its error on a patch that was solved "
+        f"exactly then {cause} {SPIN_TOLERANCE:g} in a spin 1/2: see `method_error`. More samples "
+        "do not help. Larger groups in rd.Clusters may, and one group of all the spins is exact."
+    )

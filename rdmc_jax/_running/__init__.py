@@ -4,7 +4,14 @@ Under jit, vmap or grad that is one pure loop. An eager call adds what a trace c
 and devices, progress, stopping at a target, checkpoints, the checks of the methods, and warnings.
 """
 
-from .checkpoint import STOP_SIGNALS, UNSAVED, OtherJobError, locked_for_all, require_same_job
+from .checkpoint import (
+    STOP_SIGNALS,
+    UNSAVED,
+    OtherJobError,
+    locked_for_all,
+    recorded_method,
+    require_same_job,
+)
 from .dispatch import Paths, run_for_points, run_problem
 from .eager import until_ready
 from .evaluation import Evaluation, Health, Marks, evaluating, falls_short_of, one_call

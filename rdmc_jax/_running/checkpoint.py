@@ -14,6 +14,7 @@ from jaxtyping import PyTree
 from .._capture import from_main_process, in_any_process, is_main_process
 from .._core import Description
 from .._kernel import STREAM
+from .._planning import Method, Problem, method_described
 from .._results import (
     Estimate,
     InUseError,
@@ -55,6 +56,15 @@ def require_same_job(
             f"{path} holds the result of another job, which differs in: {', '.join(changed)}. "
             "It was left as it is. Choose another path, or remove it."
         )
+
+
+def recorded_method(found: Estimate | None, problem: Problem) -> Method | None:
+    """The method that began a checkpoint, if that holds this problem."""
+    if found is None or found.record is None:
+        return None
+    ours, theirs = problem.describe(), found.record.settings
+    is_same = not differences(ours, {name: theirs[name] for name in ours.keys() & theirs})
+    return method_described(theirs["method"]) if is_same else None
 
 
 def plan_to_resume(found: Estimate | None) -> Plan | None:

@@ -4,15 +4,11 @@ A run for raw points is the same plan, with an integrand that keeps them.
 """
 
 import dataclasses
-import functools
-from collections.abc import Callable
 from typing import cast
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
 from .._capture import inside_jit, is_traced, stacked, surely
@@ -30,8 +26,6 @@ from .._kernel import (
     FEW_FAILED,
     KINK,
     Chunk,
-    Columns,
-    Dynamics,
     Ensemble,
     Integrand,
     Observer,
@@ -42,7 +36,6 @@ from .._kernel import (
 from .._planning import (
     Full,
     Method,
-    Pilot,
     Planned,
     Problem,
     Request,
@@ -53,76 +46,19 @@ from .._planning import (
 )
 from .._results import Estimate, Flaw, Plan
 from .checkpoint import plan_to_resume
-from .chunks import ChunkRunner
 from .diagnostics import causes_of_failure, in_words, many_mode_doubt, missed_tolerance
 from .eager import EagerRun
 from .evaluation import Call, Health
-from .method_check import MethodCheck
+from .grouping import with_groups
 from .options import RunOptions
+from .requests import request_for
 from .scanning import run_traced, scanned
 from .statistics import Statistics, as_estimate, with_flaws
 
-# The pilots' key is made from its words, which compiles nothing.
-_PILOT_WORDS = np.array([807538241, 291335854], np.uint32)
 Paths = Float[Array, "times samples D"]
 _COPIES = 3
 # Under a plan, a drift beyond this and beyond 4 times the plan's tolerance shows it to be stale.
 _STALE_DRIFT = 1e-3
-
-
-class PilotRunner(Pilot):
-    """Runs the few trajectories that a method wants to see before it plans.
-
-    Its key is fixed, so that no choice depends on the points that are then averaged. It
-    takes the run's chunks, so that an eager run reuses its program. While that compiles, it calls
-    `meanwhile` with the dynamics, so that another core may compile what is to follow the run.
-    """
-
-    samples: int = eqx.field(static=True)
-    chunk_size: int | None = eqx.field(static=True)
-    meanwhile: Callable[[Dynamics], object] | None = eqx.field(static=True)
-
-    def __call__(self, ensemble: Ensemble, count: int) -> Sums:
-        key = jax.random.wrap_key_data(jax.device_put(_PILOT_WORDS), impl="threefry2x32")
-        if is_traced(ensemble, key):
-            return scanned(lax.stop_gradient(ensemble), key, count, self.chunk_size)[0]
-        runner = ChunkRunner(ensemble, key, self.samples, self.chunk_size)
-        if self.meanwhile and not (
-            runner.kernel.walking.done() or ensemble.dynamics.flow.is_single
-        ):
-            self.meanwhile(ensemble.dynamics)
-        return functools.reduce(Sums.joined, runner.run(0, count))
-
-    def each(self, at: Callable[[AnyArray], Ensemble], rows: np.ndarray, count: int) -> list[Sums]:
-        if not is_traced(at(rows[0])):
-            return [self(at(row), count) for row in rows]
-        stacked = lax.map(lambda row: self(at(row), count), jnp.asarray(rows))
-        return [jax.tree.map(lambda leaf, i=i: leaf[i], stacked) for i in range(len(rows))]
-
-
-def request_for(
-    problem: Problem, method: Method, sampler: Sampler | None, call: Call, checks: bool = False
-) -> Request:
-    options = call.options
-
-    def prepare_check(dynamics: Dynamics) -> MethodCheck:
-        return MethodCheck(problem._replace(dynamics=dynamics), options)
-
-    return Request(
-        sampler=call.sampler((sampler or method.usual_sampler(problem)).for_starts(problem.alpha)),
-        sampler_is_open=sampler is None,
-        samples=options.samples,
-        target_stderr=options.target_stderr,
-        run_pilot=PilotRunner(
-            Columns.of(problem.quantity.outputs),
-            options.samples,
-            options.chunk_size,
-            prepare_check if checks else None,
-        ),
-        ode_tol=options.ode_tol,
-        solver=options.solver,
-        is_single=options.is_single,
-    )
 
 
 def _planned(problem: Problem, method: Method, request: Request, call: Call) -> Planned:
@@ -150,10 +86,12 @@ def run_problem(problem: Problem, method: Method, sampler: Sampler | None, call:
     """Plan the problem with the method, and run the plan with the driver that suits it."""
     if not (is_eager := _is_eager(problem, options := call.options)):
         options.require_traceable()
-    request = request_for(problem, method, sampler, call, is_eager and options.check)
+    problem, spin_check = with_groups(problem, method, call)
+    checks_modes = is_eager and options.check and not spin_check
+    request = request_for(problem, method, sampler, call, checks_modes)
     planned = _planned(problem, method, request, call)
     if is_eager:
-        estimate = EagerRun(planned, method, request, options).run()
+        estimate = EagerRun(planned, method, request, options, spin_check).run()
     else:
         _warn_beforehand(planned, options.samples)
         guards = _guards(problem, call)

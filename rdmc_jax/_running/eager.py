@@ -33,6 +33,7 @@ from .chunks import ChunkRunner
 from .diagnostics import causes_of_failure, in_words, warn_about
 from .method_check import MethodCheck
 from .options import RunOptions
+from .spin_check import SpinCheck
 from .statistics import as_estimate, conclude
 
 _FIRST_STAGE, _FIRST_BLOCKS = 2**10, 8
@@ -77,17 +78,24 @@ class EagerRun:
     """
 
     def __init__(
-        self, planned: Planned, method: Method, request: Request, options: RunOptions
+        self,
+        planned: Planned,
+        method: Method,
+        request: Request,
+        options: RunOptions,
+        spin_check: SpinCheck | None,
     ) -> None:
+        self.spin_check = spin_check
         self.planned, self.request, self.options = planned, request, options
         self.problem, self.recipe = problem, _ = planned.problem, planned.routes.first
         self.columns = Columns.of(problem.quantity.outputs)
         is_left_open = request.sampler_is_open and planned.plan.route is not None
         follows_error = problem.system.is_open or planned.plan.samples
         self.settings = {
-            **problem.describe(),
-            **problem.corrections().describe(),
+            **problem.plain.describe(),
+            **problem.plain.corrections().describe(),
             "method": method.describe(),
+            **({"groups": [*map(list, groups)]} if (groups := planned.plan.groups) else {}),
             "sampler": {"name": LEFT_OPEN}
             if is_left_open
             else request.sampler.describe(options.samples),
@@ -114,11 +122,11 @@ class EagerRun:
         stale = found is None or found.bias is None or runner is not None
         wanted = control is not None and (stale or not self.recipe.sampled_dims)
         check = BiasCheck(control, self.options) if control and wanted else None
-        method_check = MethodCheck(self.problem, self.options)
+        method_check = MethodCheck(self.problem, self.options, self.spin_check)
         if runner is not None:
             self._accumulate(runner, total)
         estimate = self._estimate()
-        is_long = check is not None or method_check.octets_after(self.done)
+        is_long = check is not None or method_check.is_long_after(self.done)
         if checkpoint and is_long and (runner is not None or found is None):
             checkpoint.save(estimate)
         if check is not None:

@@ -50,7 +50,14 @@ def falls_short_of(plan: Plan, new: Plan) -> bool:
     """Whether the new plan asks more of the steps, lands them elsewhere or integrates otherwise."""
     ours, theirs = (np.asarray(each.schedule and each.schedule.stops) for each in (plan, new))
     facts = [
-        (each.solver, each.reruns, each.strong_decay, each.partition, bool(each.steps.kinked))
+        (
+            each.solver,
+            each.reruns,
+            each.strong_decay,
+            each.partition,
+            bool(each.steps.kinked),
+            each.groups,
+        )
         for each in (plan, new)
     ]
     asks_more = new.step < 0.99 * plan.step or (new.steps.member or 0) > (plan.steps.member or 0)

@@ -1,6 +1,7 @@
 """Measures the error of the Wigner method itself, beside an eager run."""
 
 import functools
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
@@ -12,6 +13,9 @@ from .._planning import Problem, correction_ensemble, is_exact, why_unchecked
 from .._results import Estimate, Validity, judged, known_exact, not_checked, past_validity
 from .chunks import ChunkRunner, chunk_lanes
 from .options import RunOptions
+
+if TYPE_CHECKING:
+    from .spin_check import SpinCheck
 
 # The check runs a quarter as many trajectories as the run does. A short run's needs more to be of
 # use, and may have as many as the run, up to the second of these counts of octets.
@@ -38,10 +42,12 @@ class MethodCheck:
         stored: the octets of the check that a checkpoint holds.
     """
 
-    def __init__(self, problem: Problem, options: RunOptions) -> None:
-        self.problem, self.options = problem, options
-        self.reason = why_unchecked(problem) if options.check else "check=False was given"
-        self.is_exact = not self.reason and is_exact(problem)
+    def __init__(
+        self, problem: Problem, options: RunOptions, spins: "SpinCheck | None" = None
+    ) -> None:
+        self.problem, self.options, self.spins = problem, options, spins
+        self.reason = why_unchecked(problem.plain) if options.check else "check=False was given"
+        self.is_exact = problem.is_solved or (not self.reason and is_exact(problem.plain))
         self.start = float(0 if problem.clock.start is None else problem.clock.start)
         found = options.found and options.found.validity
         self.stored = found.samples if found else 0
@@ -50,9 +56,14 @@ class MethodCheck:
         if self.octets_after(options.samples) and options.target_stderr is None:
             self.runner(self.octets_after(options.samples), None)
 
+    def is_long_after(self, samples: int) -> bool:
+        """Whether anything is to be run after a run of this size."""
+        has_patches = self.spins and not (self.reason or self.is_exact or self.stored)
+        return bool(has_patches or self.octets_after(samples))
+
     def octets_after(self, samples: int) -> int:
         """How many octets are to follow a run of this size. It is 0 if they would add nothing."""
-        if self.reason or self.is_exact:
+        if self.reason or self.is_exact or self.spins:
             return 0
         own = max(samples / 4 / OCTET, min(samples / OCTET, _FOR_A_SHORT_RUN))
         count = _power_of_2(np.clip(own, min(self._affordable(), _FEWEST), _MOST))
@@ -85,6 +96,8 @@ class MethodCheck:
         if estimate.failed and not self.reason:
             return not_checked(estimate, "trajectories failed")
         is_checked = estimate.valid_until is not None
+        if self.spins and not (self.reason or is_checked):
+            return self.spins.applied(estimate, self.problem.grouped is not None, self.start)
         samples = estimate.samples if estimate.sampled_dims else self.options.samples
         if not (octets := self.octets_after(samples)):
             reason = self.reason or f"it would outlast a run of under {OCTET * _FEWEST} samples"

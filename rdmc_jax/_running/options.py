@@ -62,6 +62,8 @@ class RunOptions(NamedTuple):
     progress: bool | None
     chunk_size: int | None
     check: bool
+    # Whether the default may run spins in groups. An optimiser leaves this as the user set it.
+    may_group: bool
     checkpoint: Checkpoint | None
 
     @property
@@ -94,6 +96,7 @@ def run_options_from(keywords: Keywords) -> RunOptions:
     ode_tol, precision = keywords.get("ode_tol"), keywords.get("precision", "double")
     is_known = isinstance(precision, str) and precision in ("double", "single")
     checks.require(is_known, "precision", "be 'double' or 'single'", precision)
+    check = checks.flag("check", keywords.get("check", True) or False)
     return RunOptions(
         samples=checks.whole_number("samples", samples, 1, MOST_SAMPLES if is_double() else 2**30),
         key=as_key(keywords.get("key")),
@@ -104,7 +107,8 @@ def run_options_from(keywords: Keywords) -> RunOptions:
         target_stderr=checks.optional_positive("target_stderr", keywords.get("target_stderr")),
         progress=keywords.get("progress"),
         chunk_size=None if chunk_size is None else checks.whole_number("chunk_size", chunk_size),
-        check=checks.flag("check", keywords.get("check", True) or False),
+        check=check,
+        may_group=check,
         checkpoint=_checkpoint(keywords.get("checkpoint"), keywords.get("checkpoint_seconds", 30)),
     )
 

@@ -88,7 +88,7 @@ def as_estimate(planned: Planned, request: Request, statistics: Statistics) -> E
         quantity=problem.quantity.name,
         method=plan.made_for["method"]["name"],
         sampler=LEFT_OPEN if request.sampler_is_open and chosen else plan.sampler,
-        dims=problem.alpha.space.dims,
+        dims=problem.plain.alpha.space.dims,
         band=problem.quantity.band,
         origin=problem.clock.start if (own := problem.quantity.origin) is None else own,
         replicates=request.sampler.replicates,

@@ -116,3 +116,36 @@ def test_a_bad_job_names_its_fault(tmp_path, capsys, old, new, message):
     written(tmp_path, OWN, "own.py")
     assert rdmc("run", written(tmp_path, JOB.replace(old, new)), "-o", tmp_path / "out.nc")
     assert message in capsys.readouterr().err
+
+
+CLUSTERS = """
+[hamiltonian]
+model = "spins"
+Jx = 1
+field = [0, 0, 0.5]
+[alpha]
+directions = [[0, 0, 1]]
+spins = 4
+[run]
+quantity = "expectation"
+observables = ["s"]
+times = [1.0]
+samples = 64
+groups = [[0, 1], [2, 3]]
+"""
+
+
+@pytest.mark.slow
+def test_a_job_gives_clusters_their_groups(tmp_path, capsys):
+    job, output = written(tmp_path, CLUSTERS), tmp_path / "out.nc"
+    assert rdmc("check", job) == 0 and "clusters of up to 2" in capsys.readouterr().out
+    assert rdmc("run", job, "-o", output) == 0
+    H, alpha = rd.models.spins(Jx=1, field=[0, 0, 0.5]), rd.spin_state([[0, 0, 1]] * 4)
+    method = rd.Clusters(groups=[[0, 1], [2, 3]])
+    direct = rd.expectation(H, alpha, itself, [1.0], samples=64, method=method)
+    np.testing.assert_allclose(rd.load(output).value["s"], direct.value, atol=1e-12)
+    written(tmp_path, CLUSTERS.replace("groups = [[0, 1], [2, 3]]", "size = 4"))
+    assert rdmc("run", job, "-o", output) != 0 and "method" in capsys.readouterr().err
+    assert rdmc("run", job, "-o", output, "--overwrite") == 0 and rd.load(output).choice.solved
+    written(tmp_path, CLUSTERS + 'method = "full"')
+    assert rdmc("check", job) != 0 and "only the method clusters" in capsys.readouterr().err

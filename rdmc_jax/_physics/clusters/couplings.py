@@ -1,0 +1,186 @@
+"""Reads off H how strongly its spins are coupled, and forms the groups from that."""
+
+import heapq
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._capture import TracedFunction, compiled, has_fixed_curvature
+from ..._core import AnyArray, Spins, Times
+from ..schedule import extremes, probe_times
+from ..spins import SpinState
+from ..system import System
+from .kets import states_of
+from .symbols import at_spins
+
+Grouping = tuple[tuple[int, ...], ...]
+_BySpin = Float[np.ndarray, " N"]
+_MOST_NEIGHBOURS, _MOST_TIMES, _NUMBERS_AT_ONCE = 32, 8, 2**17
+# Of two equal couplings, that of the closer indices counts as the stronger by about this share.
+_TIE = 1e-6
+
+
+class Rows(NamedTuple):
+    """What the couplings of some spins to some others add up to. All four are squares.
+
+    Attributes:
+        each: the coupling to each other spin, summed over the components.
+        own: the spin's term with itself, less any multiple of its length.
+        together: the sum of its couplings, which sets the mean field.
+        entangling: the amplitudes that take it and another spin out of their starts together.
+    """
+
+    each: Float[AnyArray, "spins N"]
+    own: Float[AnyArray, " spins"]
+    together: Float[AnyArray, " spins"]
+    entangling: Float[AnyArray, " spins"]
+
+
+@compiled()
+def _rows(
+    H: TracedFunction,
+    alpha: SpinState,
+    times: Float[AnyArray, " few"],
+    spins: Int[AnyArray, " spins"],
+    counts: Bool[AnyArray, " N"],
+) -> Rows:
+    def of_one(t: Array, spin: Array) -> Rows:
+        def slope(change: Spins) -> Spins:
+            return jax.jvp(jax.grad(lambda s: at_spins(H.at(t), s)), (0 * change,), (change,))[1]
+
+        is_own = jnp.arange(H.spins) == spin
+        whole = jax.vmap(slope, out_axes=1)(is_own[:, None] * jnp.eye(3)[:, None])
+        J, own = whole * (counts & ~is_own)[:, None, None], whole[spin]
+        lowering = alpha.across[0] + 1j * alpha.across[1]
+        pairs = jnp.sum(J * lowering[:, spin, None] * lowering.T[:, None], (1, 2))
+        own = own - jnp.trace(own) / 3 * jnp.eye(3)
+        sums = own**2, J.sum(0) ** 2, abs(pairs) ** 2
+        return Rows(jnp.sum(J**2, (1, 2)), *map(jnp.sum, sums))
+
+    each = jax.lax.map(lambda t: jax.vmap(lambda spin: of_one(t, spin))(spins), times)
+    return jax.tree.map(lambda leaf: jnp.nan_to_num(leaf, posinf=0).mean(0), each)
+
+
+class Couplings(NamedTuple):
+    """The couplings of a system, averaged over its stages and over some of its `times`.
+
+    Attributes:
+        strongest: the squares of each spin's strongest few.
+        total: the sum of all its squares. The others are those of `Rows`.
+    """
+
+    system: System
+    alpha: SpinState
+    times: Float[np.ndarray, " few"]
+    strongest: scipy.sparse.csr_array = None
+    total: _BySpin = None  # type: ignore[assignment]
+    own: _BySpin = None  # type: ignore[assignment]
+    together: _BySpin = None  # type: ignore[assignment]
+    entangling: _BySpin = None  # type: ignore[assignment]
+
+    @property
+    def _at_once(self) -> int:
+        return min(max(_NUMBERS_AT_ONCE // len(self.alpha.sizes), 16), len(self.alpha.sizes))
+
+    def rows(self, spins: Int[np.ndarray, " spins"], counts: Bool[np.ndarray, " N"]) -> Rows:
+        """Read the couplings of a few spins to those that count."""
+        H = self.system.H
+        times = self.times[:1] if has_fixed_curvature(H) else self.times
+        found = _rows(H, self.alpha, times, np.resize(spins, self._at_once), counts)
+        return Rows(*(np.asarray(each)[: len(spins)] for each in found))
+
+    def grouped(self, size: int) -> Grouping:
+        """Form groups with no more states than `size` spins 1/2 have.
+
+        A large spin that has a term of its own stays alone.
+        """
+        spins = np.array(self.alpha.sizes)
+        states = [
+            max(2**size, states_of(spin)) if spin > 0.5 and own > 0 else states_of(spin)
+            for spin, own in zip(spins, self.own, strict=True)
+        ]
+        each = (_merged(self.strongest, states, 2**size, order) for order in (1, -1))
+        groups = min(each, key=lambda groups: self.outside(groups).sum())
+        return _packed(groups, states, 2**size)
+
+    def outside(self, groups: Sequence[Sequence[int]]) -> _BySpin:
+        """The sum of each spin's squared couplings to those of other groups."""
+        owners, entries = np.zeros(len(self.total), int), self.strongest.tocoo()
+        for number, group in enumerate(groups):
+            owners[[*group]] = number
+        inside = entries.data * (owners[entries.row] == owners[entries.col])
+        return np.maximum(self.total - np.bincount(entries.row, inside, len(owners)), 0)
+
+
+def couplings_of(system: System, alpha: SpinState, ts: Times) -> Couplings:
+    """Read them, where all the numbers are known."""
+    times = np.zeros(1)
+    if system.is_timed:
+        times = np.asarray(probe_times(system.schedule, extremes(ts), alpha.dof))
+        times = np.sort(times)[np.linspace(0, len(times) - 1, _MOST_TIMES, dtype=int)]
+    couplings, count = Couplings(system, alpha, times), len(alpha.sizes)
+    blocks, most = [], min(_MOST_NEIGHBOURS, count)
+    for first in range(0, count, couplings._at_once):
+        spins = np.arange(first, min(first + couplings._at_once, count))
+        each, *sums = couplings.rows(spins, np.ones(count, bool))
+        rows, columns = np.nonzero(each)
+        ranked = each[rows, columns] * (1 + _TIE / np.abs(spins[rows] - columns))
+        order = np.lexsort((-ranked, rows))
+        kept = order[np.arange(len(rows)) - np.searchsorted(rows, rows) < most]
+        blocks.append((ranked[kept], spins[rows[kept]], columns[kept], each.sum(1), *sums))
+    weights, rows, columns, *totals = map(np.concatenate, zip(*blocks, strict=True))
+    strongest = scipy.sparse.csr_array((weights, (rows, columns)), (count, count))
+    return Couplings(system, alpha, times, strongest.maximum(strongest.T), *totals)
+
+
+def _merged(
+    weights: scipy.sparse.csr_array, states: list[int], most: int, order: int
+) -> list[list[int]]:
+    """Join the two groups that are most strongly coupled, for as long as any two fit in one.
+
+    Where couplings are equal, an `order` of 1 joins the smallest groups first, and -1 the largest.
+    """
+    groups, sizes = {spin: [spin] for spin in range(len(states))}, list(states)
+    links: list[dict[int, float]] = [{} for _ in states]
+    queue = list[tuple[float, int, int, int, int]]()
+
+    def link(a: int, b: int, weight: float) -> None:
+        if (size := sizes[a] * sizes[b]) <= most:
+            links[a][b] = links[b][a] = weight
+            first = min(groups[a][0], groups[b][0])
+            heapq.heappush(queue, (-round(math.log(weight) / 1e-8), order * size, first, a, b))
+
+    entries = scipy.sparse.triu(weights)
+    for a, b, weight in zip(*(x.tolist() for x in (*entries.coords, entries.data)), strict=True):
+        link(a, b, weight)
+    while queue:
+        *_, a, b = heapq.heappop(queue)
+        if a in groups and b in groups:
+            groups[len(sizes)] = sorted(groups.pop(a) + groups.pop(b))
+            sizes.append(sizes[a] * sizes[b])
+            links.append({})
+            for other in sorted(each for each in {*links[a], *links[b]} if each in groups):
+                link(len(sizes) - 1, other, links[a].get(other, 0) + links[b].get(other, 0))
+    return sorted(groups.values())
+
+
+def _packed(groups: list[list[int]], states: list[int], most: int) -> Grouping:
+    """Put groups that are left small together, since a short one costs as much as a full one."""
+    full, unfilled = list[list[int]](), list[list[int]]()
+
+    def size(group: list[int]) -> int:
+        return math.prod(states[spin] for spin in group)
+
+    for group in sorted(groups, key=size, reverse=True):
+        other = next((each for each in unfilled[::-1][:8] if size(each + group) <= most), None)
+        if other is None:
+            (unfilled if 2 * size(group) <= most else full).append(group)
+        else:
+            other += group
+    return tuple(sorted(tuple(sorted(group)) for group in full + unfilled))

@@ -1,0 +1,303 @@
+"""The motion of the groups' kets: under a Hamiltonian, and in a kick that turns the spins.
+
+A term of one component is diagonal in the basis along that axis. It changes no population there,
+and so no mean field, and its flow is exact.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import cast
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from ..._capture import (
+    TracedFunction,
+    compiled,
+    degree,
+    has_fixed_curvature,
+    is_traced,
+    lifted,
+    products_between,
+    without_gradient,
+)
+from ..._core import (
+    AnyArray,
+    Batch,
+    Coordinates,
+    Half,
+    Number,
+    PhaseSpace,
+    Scalar,
+    Spins,
+    cos_sin,
+    without_spins,
+)
+from ..rotations import Rotation
+from ..spin_probes import typical_spins
+from ..stages import Kind
+from ..system import System
+from ..terms import Layout, Term, lane_axis, unless_held
+from .bath import jumps_in_groups
+from .kets import Family, Frame, Groups, Kets, Populations, contracted
+from .starts import Rotations, unitaries_of
+from .symbols import at_spins, symbol_in_groups
+
+# The couplings within each group of a family.
+_Inner = Float[Array, "slots slots groups *lanes"]
+_KICK_TIMES = np.array([0.0, 0.37, 1.0])
+
+
+class _Colouring(eqx.Module):
+    """Groups of one colour are not coupled, so one derivative gives the couplings within all."""
+
+    colours: Int[AnyArray, " N"]
+    slots: Int[AnyArray, " N"]
+    count: int = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, groups: Groups, H: TracedFunction | None) -> "_Colouring":
+        """Without an H to read, each group has a colour of its own."""
+        shapes = [family.members.shape for family in groups.families]
+        slots, owners = np.concatenate([np.indices(shape).reshape(2, -1) for shape in shapes], 1)
+        firsts = np.repeat(np.cumsum([0, *(n for _, n in shapes)])[:-1], np.prod(shapes, 1))
+        slots, owners = slots[groups.places], (owners + firsts)[groups.places]
+        colours = np.arange(owners.max() + 1)
+        if H and (found := products_between(H, np.tile(owners == colours[:, None], 4))):
+            for group, is_coupled in enumerate(found[1]):
+                colours[group] = np.setdiff1d(
+                    np.arange(group + 1), colours[:group][is_coupled[:group]]
+                )[0]
+        return cls(colours[owners], slots, int(colours.max()) + 1)
+
+
+@compiled()
+def _inner_couplings(
+    term: Rotation, groups: Groups, colouring: _Colouring, t: Number | None
+) -> list[_Inner]:
+    zeros, most = jnp.zeros(len(groups.places)), max(len(each.spins) for each in groups.families)
+    slope = jax.vmap(
+        jax.linearize(lambda component: term.rates(component, cast(Scalar, t)), zeros)[1]
+    )
+
+    def with_colour(rows: Array, colour: Array) -> tuple[Array, None]:
+        is_own = colouring.colours == colour
+        units = is_own & (colouring.slots == np.arange(most)[:, None])
+        return rows + is_own * slope(units.astype(float)), None
+
+    rows = lax.scan(with_colour, jnp.zeros((most, len(zeros))), jnp.arange(colouring.count))[0]
+    return [
+        family.gathered(rows[: len(family.spins)].T).swapaxes(1, 2) * family.is_filled[:, None]
+        for family in groups.families
+    ]
+
+
+class _GroupTerm(Term):
+    """A term of one component. Its couplings within the groups are kept, unless they change."""
+
+    term: Rotation
+    groups: Groups
+    colouring: _Colouring | None
+    inner: list[_Inner] | None
+
+    @property
+    def is_timed(self) -> bool:
+        return self.term.is_timed
+
+    @property
+    def layout(self) -> Layout:
+        return self.groups
+
+    def _inner_at(self, t: Scalar | None) -> Sequence[_Inner | None]:
+        if self.colouring is not None:
+            return _inner_couplings(self.term, self.groups, self.colouring, t)
+        return self.inner or [None] * len(self.groups.families)
+
+    def _each(self, function: Callable[..., Array], *lists: Sequence) -> list:
+        """Apply a function to each family, its levels along the axis, and its entries in lists."""
+        rows = zip(self.groups.families, *lists, strict=True)
+        return [function(family, family.levels(self.term.axis), *own) for family, *own in rows]
+
+    def energy(self, p: Half, q: Half, t: Scalar | None) -> Scalar:
+        kets = self._along_axis(self.groups.packed(Coordinates(p, q)))
+        return self._energy([each.populations for each in kets], t)
+
+    def _along_axis(self, kets: Sequence[Kets]) -> list[Kets]:
+        return self._each(lambda family, _, own: family.into(self.term.axis, own), kets)
+
+    def _energy(self, populations: list[Populations], t: Scalar | None) -> Scalar:
+        means = self._each(lambda _, levels, own: contracted(levels, own), populations)
+
+        def within(
+            _: object, levels: np.ndarray, own: Array, mean: Array, J: Array | None
+        ) -> Array:
+            if J is None:
+                return jnp.zeros(())
+            return jnp.sum(_own_energies(levels, J) * own) - jnp.sum(J * mean[:, None] * mean) / 2
+
+        each = self._each(within, populations, means, self._inner_at(t))
+        return sum(each, self.term.of_component(self.groups.by_spin(means), t))
+
+    def advanced(self, batch: Batch, propagator: Array, layout: Layout) -> Batch:
+        kets, t = self._along_axis(batch.y), batch.reading if self.is_timed else None
+        populations = [each.populations for each in kets]
+
+        def turned(family: Family, _: object, own: Kets, energies: Array) -> Kets:
+            phased = own.phased(*cos_sin(-energies[:, None] * propagator))
+            return family.out_of(self.term.axis, phased)
+
+        moved = batch._replace(y=tuple(self._each(turned, kets, self._energies(populations, t))))  # type: ignore[arg-type]
+        if batch.work is None or t is None:
+            return moved
+        power = jax.vmap(lax.stop_gradient(self)._power, (-1, lane_axis(t)))
+        work = propagator * power(*lax.stop_gradient((populations, t)))
+        return moved._replace(work=batch.work + unless_held(batch, work))
+
+    def _energies(self, populations: list[Populations], t: Array | None) -> list[Populations]:
+        """The energy of each state of each group, in the mean field of the others."""
+        if lane_axis(t) is None:
+            inner = jax.tree.map(lambda J: J[..., None], self._inner_at(t))
+        else:
+            inner = jax.vmap(self._inner_at, out_axes=-1)(t)
+        means = self._each(lambda _, levels, own: contracted(levels, own), populations)
+        if self.term.is_linear or self.groups.is_one:  # The lanes then share their energies.
+            means = [jnp.zeros((*own.shape[:2], 1 if t is None else t.size)) for own in means]
+        fields = jax.vmap(self.term.rates, (1, lane_axis(t)), 1)(self.groups.by_spin(means), t)
+
+        def of_states(family: Family, levels: np.ndarray, mean: Array, J: Array | None) -> Array:
+            field = family.gathered(fields)
+            if J is None:
+                return contracted(levels.T, field)
+            outer = field - sum(J[:, slot] * own for slot, own in enumerate(mean))
+            return contracted(levels.T, outer) + _own_energies(levels, J)
+
+        return self._each(of_states, means, inner)
+
+    def _power(self, populations: list[Populations], t: Scalar) -> Scalar:
+        rate = jax.jvp(functools.partial(self._energy, populations), (t,), (jnp.ones_like(t),))[1]
+        return jnp.where(jnp.isnan(rate), 0, rate)  # The root of a drive that is still 0.
+
+
+def _own_energies(levels: Float[np.ndarray, "slots states"], J: _Inner) -> Populations:
+    products = (levels[:, None] * levels).reshape(-1, levels.shape[1])
+    return contracted(products.T / 2, J.reshape(-1, *J.shape[2:]))
+
+
+class _Sum(eqx.Module):
+    terms: tuple[Term, ...]
+
+    def __call__(self, p: Half, q: Half, t: Scalar | None) -> Scalar:
+        return sum((term.energy(p, q, t) for term in self.terms), jnp.zeros(()))
+
+
+def rotations_of(kick: TracedFunction) -> tuple[Rotations, Array]:
+    """The matrix by which a held kick turns each spin, and whether that is all that it does."""
+
+    def kicked(s: Spins) -> Spins:
+        return jnp.stack(without_spins(Coordinates(*at_spins(kick, s)), kick.spins)[1], 1)
+
+    probe = typical_spins(kick.spins)
+    images = jax.vmap(kicked)(
+        jnp.vstack([np.repeat(np.eye(3)[:, None], kick.spins, 1), probe[None]])
+    )
+    (x, y, z, image), R = images, images[:3].transpose(2, 0, 1)
+    misfits = (
+        image - jnp.einsum("abn,nb->na", R, probe),
+        jnp.einsum("abn,acn->nbc", R, R) - np.eye(3),
+        jnp.cross(x, y) - z,
+    )
+    slack = jnp.finfo(R.dtype).eps ** 0.4
+    return R, functools.reduce(jnp.logical_and, (jnp.all(abs(each) < slack) for each in misfits))
+
+
+class _Kick(eqx.Module):
+    """It gives NaN if a trace has hidden that the kick is no rotation."""
+
+    kick: TracedFunction
+    groups: Groups
+
+    def __call__(self, p: Half, q: Half, t: Scalar | None) -> Coordinates:
+        rotations, only_turns = rotations_of(self.kick.at(t))
+        rotations, turned = jnp.where(only_turns, rotations, jnp.nan), []
+        kets = self.groups.packed(Coordinates(p, q))
+        for family, own in zip(self.groups.families, kets, strict=True):
+            unitaries = unitaries_of(family, rotations)
+            turned.append(Kets.of(*(family.turned(unitaries, ket) for ket in (own.psi, own.phi))))
+        return self.groups.unpacked(turned)
+
+
+def frame_for(system: System) -> Frame:
+    """Put z along the term that a stage passes most often, since that needs no change of basis."""
+    terms = max((part.split.bare_terms if part.split else () for part in system.parts), key=len)
+    axes = [cast(Rotation, term).axis for term in (*terms[1:], *terms[:1])]
+    z, x, _ = dict.fromkeys([*axes, 2, 0, 1])
+    return x, z
+
+
+def in_groups(system: System, groups: Groups, spins: tuple[float, ...]) -> System:
+    """The same system, as one of the groups' kets."""
+
+    def converted(part: System) -> System:
+        H, is_steady, split = part.H, has_fixed_curvature(part.H), part.split
+        if split and split.terms:
+            split = split.with_each(functools.partial(_term, groups, None if is_steady else H))
+            H = lifted(_Sum(split.terms), groups.dof, H.is_timed)
+        else:
+            H = symbol_in_groups(H, groups, spins, (), is_steady)
+        jumps = part.jumps and jumps_in_groups(part.jumps, groups)
+        return dataclasses.replace(part, H=H, split=split, jumps=jumps, bloch=None, has_kets=True)
+
+    return system.with_each_part(
+        converted, lambda kick: lifted(_Kick(kick, groups), groups.dof, kick.is_timed)
+    )
+
+
+def _term(groups: Groups, changing: TracedFunction | None, term: Term) -> _GroupTerm:
+    term = cast(Rotation, term)
+    if term.is_linear:
+        return _GroupTerm(term, groups, None, None)
+    colouring = _Colouring.of(groups, changing)
+    if changing:
+        return _GroupTerm(term, groups, colouring, None)
+    return _GroupTerm(term, groups, None, _inner_couplings(term, groups, colouring, np.zeros(())))
+
+
+def with_jumps_in_baths(system: System, spins: tuple[float, ...]) -> System:
+    """Move each Hermitian jump of one spin into the bath. The plain method does better without."""
+
+    def moved(part: System) -> System:
+        if part.stages:  # Its jumps only stand for those of the stages.
+            return part
+        jumps = part.jumps and part.jumps.with_all_in_bath(PhaseSpace(0, spins))
+        return dataclasses.replace(part, jumps=jumps)
+
+    has_jumps = system.jumps and degree(system.jumps.symbols)
+    return system.with_each_part(moved, lambda kick: kick) if has_jumps else system
+
+
+def why_not_in_groups(system: System) -> str | None:
+    """Say what a system of spins has that groups cannot serve, in words that follow "since"."""
+    if degree(system.H) > 2:
+        return "H is not a polynomial of degree 2 in the spins"
+    if any(part.jumps and degree(part.jumps.symbols) for part in system.parts):
+        return "a jump is not one of a single spin 1/2"
+    for kind in system.stages.kinds if system.stages else ():
+        if kind.is_kick and not is_traced(still := without_gradient(kind)):
+            with jax.ensure_compile_time_eval():
+                if not _only_turn(still):
+                    return "a kick does more than turn each spin by a fixed angle"
+    return None
+
+
+@compiled()
+def _only_turn(kicks: Kind) -> Array:
+    def only_turns(row: Array) -> Array:
+        kick = kicks.member(row)
+        return jax.vmap(lambda t: rotations_of(kick.at(t))[1])(_KICK_TIMES).all()
+
+    return lax.map(only_turns, jnp.arange(kicks.rows)).all()

@@ -1,0 +1,121 @@
+"""Picks the patches on which a method for spins is tried, and lets them stand for all the spins.
+
+Each spin takes the errors of the patches' spins that are most like it, in its start, its field, its
+couplings and its bath. The error of its correlation with another is copied at the same difference
+of their numbers, which on a lattice is the same distance.
+"""
+
+import functools
+from typing import NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._capture import TracedFunction, on_host_if_short
+from .._core import AnyArray, Coordinates
+from .._physics import SpinState, System, clusters
+from .problem import Problem
+
+_MOST_PATCHES = 3
+# Spins are alike if the squares of their relative differences add up to less than this.
+_ALIKE = 0.05
+# A spin that no patch has a like of, to this many times that, gets a patch of its own.
+_UNLIKE = 5.0
+# A spin in a patch stands for itself, unless it feels the cut by this much more than its likes.
+_OWN = 0.3
+# Spins move as one past this crowding. No more of them than the second make up one large spin.
+_CROWDED, _MOST_TOGETHER = 2.0, 255
+
+
+class Cover(NamedTuple):
+    """Some patches, with what tells one spin from another.
+
+    Attributes:
+        whole: the one large spin, if the spins are all alike and crowded.
+        uneven: the share of the errors that it cannot show, since the couplings differ.
+    """
+
+    patches: list[clusters.Patch]
+    features: Float[np.ndarray, "N features"]
+    whole: clusters.Patch | None = None
+    uneven: float = 1.0
+
+    def distances(self) -> Float[np.ndarray, "N patched"]:
+        members = np.concatenate([patch.members for patch in self.patches])
+        squares = np.sum(self.features**2, 1)
+        apart = squares[:, None] + squares[members] - 2 * self.features @ self.features[members].T
+        return apart + np.concatenate([patch.exposure for patch in self.patches])
+
+    def weights(self) -> list[Float[np.ndarray, "N P"]]:
+        """How much each spin of each patch stands for each of the system's."""
+        members, distances = [patch.members for patch in self.patches], self.distances()
+        distances[np.concatenate(members), np.arange(distances.shape[1])] -= _OWN
+        weights = np.exp((distances.min(1, keepdims=True) - distances) / _ALIKE)
+        weights = np.where(weights > 0.01, weights, 0)
+        ends = np.cumsum([len(each) for each in members])[:-1]
+        return np.split(weights / weights.sum(1, keepdims=True), ends, 1)
+
+
+def cover_of(couplings: clusters.Couplings, groups: clusters.Grouping, most_states: int) -> Cover:
+    """Begin where the spins become entangled fastest, at the edge of a group."""
+    sizes, outside = np.array(couplings.alpha.sizes), couplings.outside(groups)
+    centre = clusters.centre_of(couplings.alpha)
+    strengths = couplings.total, couplings.entangling, couplings.own, couplings.together
+    surroundings = jax.device_get(_surroundings(couplings.system, centre, couplings.times))
+    starts = [10 * np.log(sizes), centre / sizes[:, None], *map(_relative, surroundings)]
+    bonds = [_relative(np.sqrt(each)) / 2 for each in strengths]
+    bonds.append(np.sqrt(outside / np.where(couplings.total > 0, couplings.total, 1)))
+    alike, others = (np.hstack([x.reshape(len(sizes), -1) for x in own]) for own in (starts, bonds))
+    cover = Cover([], np.hstack([alike, others]))
+    central = 1 - np.abs(np.linspace(-1, 1, len(sizes)))
+    needs = sum(map(_relative, (*strengths[:3], outside))) + 1e-4 * central
+    while len(cover.patches) < _MOST_PATCHES:
+        cover.patches.append(clusters.Patch.around(int(np.argmax(needs)), couplings, most_states))
+        needs = cover.distances().min(1) + 1e-4 * central
+        if needs.max() < _UNLIKE * _ALIKE:
+            break
+    is_uniform = np.sum(np.var(alike, 0)) < _ALIKE and not couplings.system.is_open
+    if not (is_uniform and cover.patches[0].crowding > _CROWDED):
+        return cover
+    neighbours = round(couplings.together.sum() / couplings.total.sum())
+    count = min(neighbours + 1, int(_MOST_TOGETHER / (2 * sizes[0])))
+    if count <= len(cover.patches[0].members):
+        return cover
+    return cover._replace(
+        whole=clusters.Patch.of_all(count), uneven=1 - neighbours / (len(sizes) - 1)
+    )
+
+
+def _relative(each: np.ndarray) -> np.ndarray:
+    """Divide each spin's numbers by the size of the largest spin's."""
+    each = np.nan_to_num(each, posinf=0, neginf=0)
+    return each / (np.linalg.norm(each.reshape(len(each), -1), axis=1).max() or 1)
+
+
+@on_host_if_short
+def _surroundings(system: System, centre: AnyArray, times: AnyArray) -> list[Array]:
+    """Each spin's field at the start, its rates and its image under any kicks, at each time."""
+
+    def at(t: Array) -> list[Array]:
+        found = [jax.grad(functools.partial(clusters.at_spins, system.H.at(t)))(centre)]
+        if system.jumps and system.jumps.bath:
+            rates = clusters.at_spins(system.jumps.bath.rates.at(t), centre)
+            found.append(rates.reshape(-1, len(centre)).T)
+        if system.kicks:
+            images = Coordinates(*clusters.at_spins(system.kicks.at(t), centre))
+            found.append(jnp.concatenate(images).reshape(-1, len(centre)).T)
+        return found
+
+    return jax.vmap(at, out_axes=1)(jnp.asarray(times))
+
+
+def on_patch(
+    problem: Problem, patch: clusters.Patch, functions: dict[str, TracedFunction]
+) -> Problem:
+    """Pose the problem for one patch, with these functions of its spins."""
+    alpha = cast(SpinState, problem.alpha)
+    system = patch.system(clusters.with_jumps_in_baths(problem.system, alpha.sizes), alpha)
+    quantity = problem.quantity.with_functions(functions)
+    return problem._replace(system=system, alpha=patch.state(alpha), quantity=quantity)
