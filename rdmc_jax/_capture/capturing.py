@@ -146,7 +146,9 @@ def _lifted(
         trace = jax.make_jaxpr(on_parts(call), return_shape=True)
         closed, outputs = trace([*types], time if is_timed else None, half, half)
     jaxpr, closure = opened(closed)
-    return Program(jaxpr, outputs), closure
+    # JAX would keep the precision under which it first saw one of NumPy's arrays.
+    own = [np.array(x, each.aval.dtype) for x, each in zip(closure, jaxpr.invars, strict=False)]  # type: ignore[attr-defined]
+    return Program(jaxpr, outputs), [*own]
 
 
 def capture_scalar(

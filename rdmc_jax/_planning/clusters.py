@@ -150,7 +150,7 @@ def why_not_in_groups(problem: Problem) -> str | None:
     if space.modes:
         return "the spins are joined to modes" if space.spins else "the state has no spins"
     if not quantity.suits_groups:
-        return "only means and correlations have a form in groups"
+        return "it is neither a mean nor a correlation"
     if max(space.spins) > _LARGEST_SPIN:
         return f"a spin is larger than {_LARGEST_SPIN}"
     return clusters.why_not_in_groups(clusters.with_jumps_in_baths(problem.system, space.spins))

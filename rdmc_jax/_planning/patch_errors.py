@@ -115,25 +115,34 @@ class Tried(NamedTuple):
 
 
 @compiled()
-def errors_in(functions: _Functions, ts: AnyArray, patches: list[Tried]) -> PyTree[Array]:
-    """The error that each block gives for the user's quantity, with the blocks as second axis."""
-    shape = patches[0].errors.first.shape[1], len(patches[0].weights), 1, _PROBES, 1
-    signs = jnp.asarray(np.random.default_rng(0).choice(np.array([-1, 1], np.int8), shape))
+def errors_in(
+    functions: _Functions, ts: AnyArray, patches: list[Tried], doubts: Float[AnyArray, "times N 3"]
+) -> PyTree[Array]:
+    """The error that each block gives for the user's quantity, with the blocks as second axis.
 
-    def at_time(row: tuple[Array, list[Moments], list[Moments]]) -> PyTree[Array]:
-        t, exact, errors = row
+    The `doubts` of the spins' errors count as noise, so pairs of blocks are shifted by them.
+    """
+    blocks, count, rng = patches[0].errors.first.shape[1], doubts.shape[1], np.random.default_rng(0)
+    signs = rng.choice(np.array([-1, 1], np.int8), (blocks, count, 1, _PROBES, 1))
+    sides = rng.choice(np.array([-1, 1], np.int8), (blocks // 2, count, 3))
 
-        def of_block(block: tuple[list[Moments], Array]) -> PyTree[Array]:
+    def at_time(row: tuple[Array, list[Moments], list[Moments], Spins]) -> PyTree[Array]:
+        t, exact, errors, doubt = row
+
+        def of_block(block: tuple[list[Moments], Array, Array]) -> PyTree[Array]:
             each = [Tried(*x[:2], *own) for x, *own in zip(patches, exact, block[0], strict=True)]
-            probes = (block[1] * np.eye(3)[:, None]).reshape(shape[1], 3, -1)
-            return _error([f.at(t) for f in functions.values()], each, probes)
+            probes = (block[1] * np.eye(3)[:, None]).reshape(count, 3, -1)
+            shift = (blocks - 1) ** 0.5 * block[2] * doubt
+            return _error([f.at(t) for f in functions.values()], each, probes, shift)
 
-        return lax.map(of_block, (errors, signs))
+        return lax.map(of_block, (errors, signs, np.r_[sides, -sides]))
 
-    return lax.map(at_time, (ts, [x.exact for x in patches], [x.errors for x in patches]))
+    return lax.map(at_time, (ts, [x.exact for x in patches], [x.errors for x in patches], doubts))
 
 
-def _error(held: list[TracedFunction], patches: list[Tried], probes: _Probes) -> PyTree[Array]:
+def _error(
+    held: list[TracedFunction], patches: list[Tried], probes: _Probes, shift: Spins
+) -> PyTree[Array]:
     def spread(pick: Callable[[Tried], Moments], among: list[Tried]) -> tuple[Spins, ...]:
         weights = jnp.hstack([each.weights for each in among])
         firsts, seconds, _ = zip(*map(pick, among), strict=True)
@@ -144,7 +153,8 @@ def _error(held: list[TracedFunction], patches: list[Tried], probes: _Probes) ->
         return products(f, *g) if g else f
 
     means = spread(lambda each: each.exact, [each for each in patches if each.members is not None])
-    found = jax.jvp(whole, means, spread(lambda each: each.errors, patches))[1]
+    by_first, by_second = spread(lambda each: each.errors, patches)
+    found = jax.jvp(whole, means, (by_first + shift, by_second))[1]
     if patches[0].errors.connected is None:
         return found
 

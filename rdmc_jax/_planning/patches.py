@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from scipy.sparse.csgraph import dijkstra
 
 from .._capture import TracedFunction, on_host_if_short
 from .._core import AnyArray, Coordinates
@@ -25,6 +26,8 @@ _ALIKE = 0.05
 _UNLIKE = 5.0
 # A spin in a patch stands for itself, unless it feels the cut by this much more than its likes.
 _OWN = 0.3
+# A spin is quiet if its likes err by less than another patch does over this.
+_QUIET = 10.0
 # Spins move as one past this crowding. No more of them than the second make up one large spin.
 _CROWDED, _MOST_TOGETHER = 2.0, 255
 
@@ -56,6 +59,30 @@ class Cover(NamedTuple):
         weights = np.where(weights > 0.01, weights, 0)
         ends = np.cumsum([len(each) for each in members])[:-1]
         return np.split(weights / weights.sum(1, keepdims=True), ends, 1)
+
+    def doubts(
+        self,
+        errors: list[Float[np.ndarray, "times P 3"]],
+        couplings: clusters.Couplings,
+        ts: Float[np.ndarray, " times"],
+    ) -> Float[np.ndarray, "times N 3"]:
+        """How unsure each spin's error is, given those of the patches.
+
+        The spins that stand for it may disagree. And if they are quiet, the motion of another patch
+        may still reach it, though no sooner than the couplings allow.
+        """
+        weights, each = np.hstack(self.weights()), np.hstack(errors)
+        squares = weights @ each**2
+        order, elapsed = np.argsort(np.abs(ts)), np.sort(np.abs(ts))
+        own = np.maximum.accumulate(np.sqrt(squares)[order])[np.argsort(order)]
+        arrived = np.zeros_like(own)
+        for patch, error in zip(self.patches, errors, strict=True):
+            delays = dijkstra(couplings.strongest.power(-0.5), indices=patch.members, min_only=True)
+            so_far = np.maximum.accumulate(np.r_[[np.zeros(3)], np.abs(error).max(1)[order]])
+            since = np.searchsorted(elapsed, np.abs(ts)[:, None] - delays, "right")
+            arrived = np.maximum(arrived, so_far[since])
+        spread = np.maximum(squares - (weights @ each) ** 2, 0)
+        return np.sqrt(spread + np.maximum(arrived - _QUIET * own, 0) ** 2)
 
 
 def cover_of(couplings: clusters.Couplings, groups: clusters.Grouping, most_states: int) -> Cover:

@@ -24,6 +24,7 @@ from .programs import Kernel, SpreadKernel, in_callers_context
 _SECONDS_BETWEEN_CALLS = 0.25
 # On a GPU, a pass over the first outlasts a step's launches. No chunk there exceeds the other two.
 _NUMBERS_ON_GPU, _MOST_NUMBERS, _MOST_LANES = 2**22, 2**24, 2**20
+_KETS_IN_CACHE = 2**15
 # A chunk holds no more numbers than this for its observable, or for its intervals.
 _MOST_HELD = 2**27
 
@@ -40,6 +41,8 @@ def chunk_lanes(
     numbers = ensemble.dims * (1 + ensemble.integrand.tangents)
     if platform == "cpu":
         lanes = ensemble.dynamics.flow.solver.cpu_lanes(numbers) * ensemble.integrand.cpu_batching
+        if ensemble.dynamics.system.has_kets:  # The groups lie beside the lanes, and fill a vector.
+            lanes = max(_KETS_IN_CACHE // numbers, 8)
         lanes = min(lanes, 2**10, max(2**20 // ensemble.dims, 1))
     else:
         # Some integrands hold a number for each lane and interval.

@@ -22,6 +22,7 @@ from .._results import SPIN_TOLERANCE
 from . import method_check
 from .checkpoint import recorded_method
 from .evaluation import Call
+from .options import RunOptions
 from .spin_check import SpinCheck
 
 # The size of the default's groups, by whether they hold matrices. Four then cost five times three.
@@ -54,9 +55,8 @@ def with_groups(problem: Problem, method: Method, call: Call) -> Posed:
             groups, errors = plan.groups, plan.patch_errors
     elif isinstance(method, Clusters):
         groups = method.groups_for(problem)
-    elif isinstance(method, Auto) and options.may_group and not problem.score:
-        if options.solver is None or not problem.system.is_open:  # A group's bath has its own.
-            groups, errors = _chosen(problem, check)
+    elif isinstance(method, Auto) and _may_group(problem, options):
+        groups, errors = _chosen(problem, check)
     if groups:
         reason = why_not_in_groups(problem) or why_not_observed(problem, len(groups))
         _require_served("rd.Clusters" if plan is None else "The plan's clusters", reason)
@@ -64,6 +64,12 @@ def with_groups(problem: Problem, method: Method, call: Call) -> Posed:
     if check and groups:
         check.groups = groups
     return Posed(problem._replace(patch_errors=errors), check)
+
+
+def _may_group(problem: Problem, options: RunOptions) -> bool:
+    """Groups have no score, and their baths take steps of their own."""
+    has_own_noise = options.solver is not None and problem.system.is_open
+    return options.may_group and not (problem.score or has_own_noise)
 
 
 def _require_served(subject: str, reason: str | None) -> None:

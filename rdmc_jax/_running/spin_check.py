@@ -10,8 +10,8 @@ from jaxtyping import Float, PyTree
 
 from .._capture import degree
 from .._core import activity
-from .._kernel import Columns, Dynamics, Orthogonal, Sampler, Sobol, Sums
-from .._physics import SpinState, clusters, counts_spins
+from .._kernel import Columns, Dynamics, Orthogonal, Sampler, Sobol, Sums, tolerance_from
+from .._physics import SpinState, System, clusters, counts_spins
 from .._planning import (
     Cover,
     Full,
@@ -62,6 +62,10 @@ class Measured(NamedTuple):
     noise: Float[np.ndarray, " times"]
 
 
+def _tolerance(system: System) -> float:
+    return max(_ODE_TOL[system.is_open], tolerance_from(None))
+
+
 def _sampler_for(problem: Problem) -> Sampler:
     return (Orthogonal if problem.alpha.signs else Sobol)(_BLOCKS)
 
@@ -72,7 +76,7 @@ class _PatchRun:
     def __init__(self, problem: Problem, plain: Plan) -> None:
         """Take the steps of the plain method, which are shorter than groups need."""
         system, steps = problem.system, plain.steps
-        solver = pick_solver(system, None, _ODE_TOL[system.is_open])
+        solver = pick_solver(system, None, _tolerance(system))
         if problem.is_solved and system.is_open:  # Its own turns of H are of a lower order.
             steps = steps._replace(step=steps.step / 2)
         elif plain.strong_decay:
@@ -147,7 +151,7 @@ class SpinCheck:
 
     @functools.cached_property
     def _plans(self) -> list[Plan]:
-        call = Call(self.options._replace(ode_tol=_ODE_TOL[self.problem.system.is_open]))
+        call = Call(self.options._replace(ode_tol=_tolerance(self.problem.system)))
         samplers = (_sampler_for(x) for x in self._problems)
         return [
             make_plan(problem, Full(), request_for(problem, Full(), sampler, call)).plan
@@ -181,7 +185,9 @@ class SpinCheck:
                 )
                 for number, patch in enumerate(self._patches)
             ]
-            numbers = sum(run.ensemble.dims for _, run in runs)
+            numbers = sum(
+                run.ensemble.dims * (1 + run.ensemble.integrand.tangents) for _, run in runs
+            )
             found = self._from(runs, _FEWEST_SAMPLES)
             while found.samples < _MOST_SAMPLES and found.samples * numbers < _MOST_NUMBERS:
                 is_open = np.cumsum(found.sizes - 2 * found.noise > SPIN_TOLERANCE) == 0
@@ -192,7 +198,10 @@ class SpinCheck:
 
     def _from(self, runs: list[tuple[_PatchRun, _PatchRun]], samples: int) -> Measured:
         functions, ts = self.problem.quantity.functions, np.asarray(self.problem.ts)
-        each = jax.device_get(errors_in(functions, ts, [*self._tried(runs, samples)]))
+        tried = [*self._tried(runs, samples)]
+        means = [np.mean(each.errors.first, 1) for each in tried if each.members is not None]
+        doubts = self._cover.doubts(means, self.couplings, ts)
+        each = jax.device_get(errors_in(functions, ts, tried, doubts))
         error = jax.tree.map(lambda leaf: leaf.mean(1), each)
         root = (_BLOCKS * (_BLOCKS - 1)) ** 0.5
         deviations = jax.tree.map(lambda own, mean: (own - mean[:, None]) / root, each, error)

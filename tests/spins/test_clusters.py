@@ -357,7 +357,7 @@ def test_other_refusals():
         rd.expectation(
             _ISING, rd.product_state(rd.coherent_state(0.0), along_x(5)), x, [1.0], method=method
         )
-    with pytest.raises(ValueError, match="only means and correlations"):
+    with pytest.raises(ValueError, match="neither a mean nor a correlation"):
         rd.otoc(_ISING, along_x(5), x, x, [1.0], method=method)
     with pytest.raises(ValueError, match="from 0 to 4"):
         rd.expectation(_ISING, along_x(5), x, [1.0], method=rd.Clusters(groups=[[0, 5]]))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from scipy.linalg import expm
 
 import rdmc_jax as rd
 from tests.spins.classical import along_x, assert_agrees, couplings, itself, turn
@@ -284,3 +285,24 @@ def test_the_histogram_of_a_large_blockade_is_plain_and_warns():
     error = abs(exact.value - result.value).max(1)
     assert result.plan.groups is None and error.max() > 0.2
     assert result.valid_until > 0 and error[result.valid_until >= TS].max() < 0.03
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_a_quiet_spin_is_in_doubt_once_the_motion_can_reach_it():
+    H, alpha, ts = rd.models.spins(**xy(chain(40))), rd.spin_state([UP] + [DOWN] * 39), 6 * TS
+    result = outlasted(rd.expectation, H, alpha, lambda s: s[16, 2], ts, samples=4096)
+    truth = np.array([abs(expm(-0.5j * t * chain(40))[16, 0]) ** 2 - 0.5 for t in ts])
+    error = abs(truth - result.value)
+    assert result.valid_until >= 6 and error[ts <= result.valid_until].max() < 0.03 < error.max()
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_couplings_that_act_only_in_a_short_pulse_are_found():
+    def H(s, t):
+        return jnp.where((t > 2e-3) & (t < 2e-3 + 6e-8), 1e8, 0) * (s[1:, 2] @ s[:-1, 2])
+
+    alpha, settings = rd.spin_state([[1, 0, 1]] * 12), {"method": rd.Full(), "samples": 256}
+    result = outlasted(rd.expectation, H, alpha, lambda s: s[:, 0].mean(), [1e-3, 3e-3], **settings)
+    assert result.valid_until == 1e-3

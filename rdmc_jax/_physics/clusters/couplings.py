@@ -8,12 +8,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._capture import TracedFunction, compiled, has_fixed_curvature
 from ..._core import AnyArray, Spins, Times
 from ..schedule import extremes, probe_times
+from ..spin_probes import typical_spins
 from ..spins import SpinState
 from ..system import System
 from .kets import states_of
@@ -120,10 +122,7 @@ class Couplings(NamedTuple):
 
 def couplings_of(system: System, alpha: SpinState, ts: Times) -> Couplings:
     """Read them, where all the numbers are known."""
-    times = np.zeros(1)
-    if system.is_timed:
-        times = np.asarray(probe_times(system.schedule, extremes(ts), alpha.dof))
-        times = np.sort(times)[np.linspace(0, len(times) - 1, _MOST_TIMES, dtype=int)]
+    times = _telling_times(system, alpha, ts) if system.is_timed else np.zeros(1)
     couplings, count = Couplings(system, alpha, times), len(alpha.sizes)
     blocks, most = [], min(_MOST_NEIGHBOURS, count)
     for first in range(0, count, couplings._at_once):
@@ -137,6 +136,29 @@ def couplings_of(system: System, alpha: SpinState, ts: Times) -> Couplings:
     weights, rows, columns, *totals = map(np.concatenate, zip(*blocks, strict=True))
     strongest = scipy.sparse.csr_array((weights, (rows, columns)), (count, count))
     return Couplings(system, alpha, times, strongest.maximum(strongest.T), *totals)
+
+
+def _telling_times(system: System, alpha: SpinState, ts: Times) -> Float[np.ndarray, " few"]:
+    """Pick a few times that show all the forms which the couplings, fields and rates take."""
+    times = np.asarray(probe_times(system.schedule, extremes(ts), alpha.dof))
+    each = (np.nan_to_num(np.asarray(x), posinf=0, neginf=0) for x in _forms(system, times))
+    forms = np.hstack([x / (np.abs(x).max() or 1) for x in each])
+    return np.resize(times[scipy.linalg.qr(forms.T, mode="r", pivoting=True)[1]], _MOST_TIMES)
+
+
+@compiled()
+def _forms(system: System, times: AnyArray) -> list[Float[Array, "times mixtures"]]:
+    s, bath = typical_spins(system.H.spins), system.jumps and system.jumps.bath
+
+    def at(t: Array) -> list[Array]:
+        found = [*jax.jvp(jax.grad(lambda s: at_spins(system.H.at(t), s)), (0 * s,), (s,))]
+        found += [at_spins(bath.rates.at(t), s)] if bath else []
+        return [
+            np.cos(np.outer(1 + np.arange(_MOST_TIMES), np.arange(x.size) ** 2)) @ x.ravel()
+            for x in found
+        ]
+
+    return jax.lax.map(at, times)
 
 
 def _merged(

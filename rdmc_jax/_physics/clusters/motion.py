@@ -286,11 +286,11 @@ def why_not_in_groups(system: System) -> str | None:
         return "H is not a polynomial of degree 2 in the spins"
     if any(part.jumps and degree(part.jumps.symbols) for part in system.parts):
         return "a jump is not one of a single spin 1/2"
-    for kind in system.stages.kinds if system.stages else ():
-        if kind.is_kick and not is_traced(still := without_gradient(kind)):
-            with jax.ensure_compile_time_eval():
-                if not _only_turn(still):
-                    return "a kick does more than turn each spin by a fixed angle"
+    kinds = without_gradient(system.stages.kinds) if system.stages else ()
+    with jax.ensure_compile_time_eval():
+        only_turn = all(_only_turn(kind) for kind in kinds if kind.is_kick and not is_traced(kind))
+    if not only_turn or (system.kicks and degree(system.kicks) > 1):
+        return "a kick does more than turn each spin by a fixed angle"
     return None
 
 
