@@ -54,6 +54,7 @@ accuracy: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.amplitudes
 	$(BIN)/python -m benchmarks.validity
+	$(BIN)/python -m benchmarks.clusters
 
 benchmark: $(VENV)/.installed-peers
 	$(BIN)/python -m benchmarks.throughput

@@ -154,6 +154,7 @@ def kerr_amplitude(z, chi, t):
 
 def ising(J, dephasing=0.0, **settings):
     """The discrete method is exact for the mean of an Ising spin."""
+    settings = {"check": False} | settings
     ts, H, dense = np.linspace(0.25, 2, 8), rd.models.spins(Jz=J), J @ np.eye(J.shape[0])
     system = rd.lindblad(H, rd.spin_bath(dephasing=dephasing)) if dephasing else H
     truth = np.cos(dense * ts[:, None, None] / 2).prod(2) * np.exp(-dephasing * ts[:, None]) / 2
@@ -170,7 +171,9 @@ def uneven_network(count=256):
 
 def xy_chain(**settings):
     H, ts = rd.models.spins(*[couplings(32)] * 2), np.linspace(0.5, 4, 8)
-    return (partial(rd.expectation, H, along_x(32), lambda s: s[:, 0], ts, **settings),)
+    return (
+        partial(rd.expectation, H, along_x(32), lambda s: s[:, 0], ts, check=False, **settings),
+    )
 
 
 def close_encounters():
@@ -261,6 +264,7 @@ ROWS = {
     "a warm, lossy gas of 32 by 32": Check(trapped_gas, 2**8, 2**14),
     "32 XY spins": Check(xy_chain, 2**14, 2**21),
     "the same in single precision": Check(partial(xy_chain, precision="single"), 2**14, 2**21),
+    "the same in clusters": Check(partial(xy_chain, method=rd.Clusters()), 2**11, 2**19),
     "256 Ising spins on an uneven network": Check(partial(ising, uneven_network()), 2**12, 2**20),
     "Kepler's orbits, some rerun": Check(close_encounters, 2**12, 2**18, 1.0),
     "a gradient under `jit`": Check(gradient, 2**14, 2**24),

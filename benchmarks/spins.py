@@ -103,10 +103,11 @@ def speeds(count):
             "sampler": rd.Orthogonal(),
             "samples": many,
             "ode_tol": tol,
+            "check": False,
         }
         calls[name] = lambda H=H, own=settings: rd.expectation(H, alpha, total_x, TS, **own)
         errors[name] = error
-    calls["default"] = lambda: rd.expectation(model, alpha, total_x, TS, samples=many)
+    calls["default"] = lambda: rd.expectation(model, alpha, total_x, TS, samples=many, check=False)
     errors["default"] = np.nan  # Its step follows the sampling error.
     # The peers get the last setting that is no more accurate than ours.
     steps = next(
@@ -127,14 +128,18 @@ def gains(power, samples, keys=24):
     """The variance of pseudo-random signs over the default's and Sobol's, pooled over the keys."""
     J, alpha = couplings(32, power), along_x(32)
     H, fine = rd.models.spins(J, J), np.linspace(0, 200 / J.sum(1).max(), 2001)
-    left = rd.expectation(H, alpha, total_x, fine, samples=1024, ode_tol=1e-3).value / 16
+    left = (
+        rd.expectation(H, alpha, total_x, fine, samples=1024, ode_tol=1e-3, check=False).value / 16
+    )
     ts = [
         brentq(lambda t, x=x: np.interp(t, fine, np.minimum.accumulate(left)) - x, 0, fine[-1])
         for x in SHARES
     ]
 
     def run(**settings):
-        return rd.expectation(H, alpha, total_x, [*ts, 4 * ts[-1]], samples=samples, **settings)
+        return rd.expectation(
+            H, alpha, total_x, [*ts, 4 * ts[-1]], samples=samples, check=False, **settings
+        )
 
     def variance(count, **settings):
         return np.mean([run(key=key, **settings).stderr ** 2 for key in range(count)], 0)
@@ -149,7 +154,7 @@ def gains(power, samples, keys=24):
 def large(count, is_chain):
     J = scipy.sparse.eye_array(count, k=1) if is_chain else couplings(count)
     H, alpha = rd.models.spins(J, J), along_x(count)
-    time = seconds(lambda: rd.expectation(H, alpha, lambda s: s, TS / 2, samples=256))
+    time = seconds(lambda: rd.expectation(H, alpha, lambda s: s, TS / 2, samples=256, check=False))
     return time, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 

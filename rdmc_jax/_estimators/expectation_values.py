@@ -95,7 +95,7 @@ def expectation(
         **settings: any of the keywords below.
 
     Keyword Args:
-        method: `Auto()` (default), `Reduced()`, `Aligned()` or `Full()`.
+        method: `Auto()` (default), `Reduced()`, `Aligned()` or `Full()`; or for spins `Clusters()`.
         plan: the `plan` of an earlier result, for the same kind of problem. Nothing is then
             searched for, so jit, vmap and grad compile far sooner. See `rd.Plan`.
         sampler: `Sobol()`, `Spherical()`, `Orthogonal()`, `Random()` or `Grid()`. By default `Auto`
@@ -112,7 +112,7 @@ def expectation(
         precision: "double" (default), or "single" to step the trajectories in float32. A pilot then
             adds the rounding's effect to `step_error`, and refuses a problem that it spoils.
         check: whether an eager call measures the Wigner method's own error, and any bias of
-            `Reduced`; True by default.
+            `Reduced`; True by default. Without it the default never runs spins in clusters.
         target_stderr: stop once no standard error is larger, with `samples` as the cap.
         progress: whether to show it. By default long runs do, in a terminal or a notebook.
         gradient: "path" differentiates the trajectories. "score" differentiates alpha's density

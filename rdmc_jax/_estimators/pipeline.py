@@ -44,7 +44,9 @@ def method_from(keywords: Keywords, quantity: Quantity) -> Method:
     if method is None:
         # A grid resolves only a few dimensions, and has no standard error to say when it fails.
         method = Reduced() if isinstance(keywords.get("sampler"), Grid) else Auto()
-    checks.require_type("method", method, Method, "rd.Auto(), Reduced(), Aligned() or Full()")
+    checks.require_type(
+        "method", method, Method, "rd.Auto(), Reduced(), Aligned(), Full() or Clusters()"
+    )
     checks.require(gradient in ("path", "score"), "gradient", "be 'path' or 'score'", gradient)
     method.require_serves(quantity, gradient)
     return method

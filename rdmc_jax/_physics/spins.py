@@ -111,7 +111,8 @@ def spin_state(directions: Numbers, spin: Numbers = 0.5) -> State:
     and a spin 1/2 is s = sigma / 2.
 
     A spin 1/2 starts at one of four points, as in the discrete Wigner method. A larger spin starts
-    from a Gaussian across its direction. The state has no overlaps, and runs with `Auto` or `Full`.
+    from a Gaussian across its direction. The state has no overlaps, and runs with `Auto`, `Full` or
+    `Clusters`.
 
     Args:
         directions: an array of shape (N, 3), with at most 65,536 rows. Their lengths do not matter.

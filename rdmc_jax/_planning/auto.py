@@ -60,10 +60,13 @@ class Auto(Method):
     square, and one of few is integrated along the flow if `ts` is even and close enough. Spins 1/2
     get the arrays of `Orthogonal`.
 
+    A few spins are solved exactly, and more run as `Clusters` where a patch shows that is better.
+    That is the one choice which changes the answer. With `check=False` they take the plain method.
+
     Unless `ode_tol` or `solver` is given, the step is as long as the sampling error allows.
 
     The choice does not depend on the key. Under jit or vmap with no `plan`, it takes Sobol points
-    and no frame.
+    and no frame, or the plain method for spins.
 
     Args:
         constants: conserved, commuting functions I(p, q) beside H. Their gradients start the search

@@ -103,11 +103,13 @@ def cover_of(couplings: clusters.Couplings, groups: clusters.Grouping, most_stat
         needs = cover.distances().min(1) + 1e-4 * central
         if needs.max() < _UNLIKE * _ALIKE:
             break
-    is_uniform = np.sum(np.var(alike, 0)) < _ALIKE and not couplings.system.is_open
+    is_uniform = (
+        np.sum(np.var(alike, 0)) < _ALIKE and sizes[0] == 0.5 and not couplings.system.is_open
+    )
     if not (is_uniform and cover.patches[0].crowding > _CROWDED):
         return cover
     neighbours = round(couplings.together.sum() / couplings.total.sum())
-    count = min(neighbours + 1, int(_MOST_TOGETHER / (2 * sizes[0])))
+    count = min(neighbours + 1, _MOST_TOGETHER)
     if count <= len(cover.patches[0].members):
         return cover
     return cover._replace(

@@ -76,7 +76,9 @@ def step_share(estimate: "Estimate") -> float:
             size <= ZERO_WITHIN * (noise + step) + 1e3 * np.finfo(size.dtype).eps * largest_size
         )
         size = np.where(is_zero, largest_size, size)
-        counts = (step > _NEGLIGIBLE * size) & (noise > 0)
+        # A conserved number may have no sampling error but what the steps themselves scatter.
+        is_exact = noise <= _NEGLIGIBLE * np.minimum(size, np.max(noise, initial=0))
+        counts = (step > _NEGLIGIBLE * size) & ~is_exact
         largest = max(
             largest, np.max(np.extract(counts, step) / np.extract(counts, noise), initial=0)
         )

@@ -52,19 +52,21 @@ class Estimate:
         converged: whether `target_stderr` was met; None if there was none.
         plan: all that an eager call decided, to pass as `plan=`. It does not come out of jit or
             vmap.
-        choice: a view of what `Auto` chose, which the summary puts in words; None for other
-            methods.
+        choice: a view of what `Auto` or `Clusters` chose, which the summary puts in words; None
+            for other methods.
         step_error: a measured bound on what the solver's step adds to `value`, shaped like
             `stderr`. It is None unless `Auto` was left to choose the step, or the system is open.
             With `precision="single"` it includes the rounding's error. A call that runs on a
             `plan` measures none.
-        method_error: the exact quantum value less `value`, to first order, and shaped like it. It
-            is a guide to the size only, and must not be added. It is None if it was not measured.
+        method_error: the exact quantum value less `value`, and shaped like it. It is taken to first
+            order, or from a patch of the spins. It is a guide to the size only, and must not be
+            added. It is None if it was not measured.
         method_stderr: the sampling error of `method_error`.
         valid_until: the last output time up to which `method_error`, with twice its own error,
             stays within 1% of each curve's scale. That scale is the curve's range, or the largest
-            standard deviation of one trajectory's value. It is the start if no output time passes,
-            and None if there was no check. The summary then says why.
+            standard deviation of one trajectory's value. For spins the limit is 0.02 in a spin
+            1/2. It is the start if no output time passes, and None if there was no check. The
+            summary then says why.
         deviations: each replicate's share of the error of `value`, along a second axis.
         is_mapped: whether it came from `map`.
         band: for a quantum amplitude, hbar and the packet's mean energy and its spread.

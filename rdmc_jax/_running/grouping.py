@@ -25,7 +25,7 @@ from .evaluation import Call
 from .options import RunOptions
 from .spin_check import SpinCheck
 
-# The size of the default's groups, by whether they hold matrices. Four then cost five times three.
+# The size of the default's groups, by whether they hold matrices. Then 4 cost seven times as much.
 _SIZES = {False: 4, True: 3}
 # Clusters cost more, so they must bring the error under this share of the plain method's.
 _WORTH = 0.75

@@ -89,6 +89,8 @@ class _PatchRun:
 
     def values(self, samples: int) -> np.ndarray:
         """The mean of each block, with the blocks as the second axis."""
+        # One large spin costs next to nothing, and a squeezed variance needs many samples.
+        samples = _MOST_SAMPLES if self.ensemble.starts.sampled_dims == 2 else samples
         done = sum(int(each.samples) for each in self.sums)
         more = self.runner.run(done, self.ensemble.usable(samples))
         self.sums = [functools.reduce(Sums.joined, [*self.sums, *more])]
@@ -221,11 +223,15 @@ class SpinCheck:
 
     def _shares(self, patch: clusters.Patch, errors: Moments) -> np.ndarray | float:
         """The share of a patch's errors that each spin of the system has, at each time."""
-        if patch.together or self._cover.whole:
-            return 1 / patch.together if patch.together else self._cover.uneven / patch.crowding
+        if patch.together:
+            return 1 / patch.together
         sizes = np.linalg.norm(errors.first.mean(1), axis=-1).mean(1) / (2 * max(self.alpha.sizes))
         reached = np.maximum.accumulate(sizes[self._order])[np.argsort(self._order)]
-        return np.clip((reached / _BEYOND_FIRST_ORDER) ** 2, 1 / patch.crowding, 1)
+        if self._cover.whole is None:
+            return np.clip((reached / _BEYOND_FIRST_ORDER) ** 2, 1 / patch.crowding, 1)
+        # The large spin shows what lies beyond, but not what its discrete starts do before that.
+        first_order = _BEYOND_FIRST_ORDER / np.maximum(reached, _BEYOND_FIRST_ORDER)
+        return np.maximum(self._cover.uneven, first_order) / patch.crowding
 
     def _largest(self, errors: PyTree[np.ndarray]) -> Float[np.ndarray, " times"]:
         shares = (

@@ -170,6 +170,22 @@ def test_a_sequence_with_kicks(model, method, bath):
     assert_agrees(result, FIVE.means([state]), 1e-5)
 
 
+@pytest.mark.slow
+def test_unlike_components_that_are_coupled_only_in_a_narrow_pulse():
+    def pulse(t):
+        return 20 * jnp.exp(-(((t - 0.37) / 0.002) ** 2))
+
+    H, two = lambda s, t: s[:, 2].sum() + pulse(t) * s[0, 0] * s[1, 1], Spins(DIRECTIONS[:2])
+    f = lambda s, t: (s, pulse(t) * s[0, 2] * s[1, 2] + s[0, 0])  # noqa: E731
+    alpha, breaks = rd.spin_state(DIRECTIONS[:2]), [0.36, 0.38]
+    result = rd.expectation(H, alpha, f, [0.37], method=WHOLE, breaks=breaks)
+    terms = [(lambda t: 1, two.H(field=UP)), (lambda t: float(pulse(t)), two.s[0][0] @ two.s[1][1])]
+    states = evolved(terms, evolved(terms[:1], two.ket, [0.36])[0], [0.37], start=0.36)
+    assert np.allclose(result.value[0], two.means(states), atol=1e-6)
+    product = 20 * two.s[0][2] @ two.s[1][2] + two.s[0][0]
+    assert np.isclose(result.value[1][0], mean(product, states[0]).real, atol=1e-5)
+
+
 _TILTED = np.array([0.3 + 0.2j, -0.5j, 0.4])
 BATHS = {
     "dephasing": (rd.spin_bath(dephasing=0.4), FIVE.jumps(dephasing=0.4)),

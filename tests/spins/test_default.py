@@ -110,6 +110,9 @@ def test_many_spins_that_couple_alike_warn_only_when_they_interfere():
         lambda s: s[:, 2].sum() ** 2, along_x(200), [0.02, 0.05], samples=256
     )
     assert twisted.valid_until == 0.05
+    # The square of S^z is conserved, so its standard error is 0 but for the steps.
+    H, ts = rd.models.spins(Jx=0.005, Jy=0.005), np.linspace(0, 15, 11)
+    assert rd.observables.spin_squeezing(H, along_x(200), ts).valid_until == 15
 
 
 @pytest.mark.slow

@@ -4,14 +4,15 @@ This is the cluster method of Wurtz, Polkovnikov and Sels, written as a change o
 group is two kets, whose amplitudes are canonical coordinates. So the result is one more `System`
 and `State`, which the same planner and solvers run.
 
-Read `kets`, `starts`, `symbols`, `outcomes`, `motion` and `bath` in that order. `couplings` forms
-the groups, and `patch` cuts out the few spins on which the methods are tried.
+Read `kets` and `starts` first. `symbols` and `outcomes` convert the observables, and `systems`
+joins `motion`, `kicks` and `bath`. `couplings` forms the groups, and `patch` cuts out the few spins
+on which the methods are tried.
 """
 
 from .couplings import Couplings, Grouping, couplings_of
 from .kets import Groups, states_of
-from .motion import frame_for, in_groups, why_not_in_groups, with_jumps_in_baths
 from .outcomes import axes_of_entries, by_outcomes
 from .patch import Patch, centre_of
 from .starts import GroupState
 from .symbols import at_spins, axes_read, sums_in, symbol_in_groups
+from .systems import frame_for, in_groups, why_not_in_groups, with_jumps_in_baths

@@ -1,10 +1,9 @@
-"""The motion of the groups' kets: under a Hamiltonian, and in a kick that turns the spins.
+"""The exact flow of the groups' kets under each term of a Hamiltonian.
 
 A term of one component is diagonal in the basis along that axis. It changes no population there,
 and so no mean field, and its flow is exact.
 """
 
-import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import cast
@@ -19,12 +18,7 @@ from jaxtyping import Array, Float, Int
 from ..._capture import (
     TracedFunction,
     compiled,
-    degree,
-    has_fixed_curvature,
-    is_traced,
-    lifted,
     products_between,
-    without_gradient,
 )
 from ..._core import (
     AnyArray,
@@ -32,25 +26,15 @@ from ..._core import (
     Coordinates,
     Half,
     Number,
-    PhaseSpace,
     Scalar,
-    Spins,
     cos_sin,
-    without_spins,
 )
 from ..rotations import Rotation
-from ..spin_probes import typical_spins
-from ..stages import Kind
-from ..system import System
 from ..terms import Layout, Term, lane_axis, unless_held
-from .bath import jumps_in_groups
-from .kets import Family, Frame, Groups, Kets, Populations, contracted
-from .starts import Rotations, unitaries_of
-from .symbols import at_spins, symbol_in_groups
+from .kets import Family, Groups, Kets, Populations, contracted
 
 # The couplings within each group of a family.
 _Inner = Float[Array, "slots slots groups *lanes"]
-_KICK_TIMES = np.array([0.0, 0.37, 1.0])
 
 
 class _Colouring(eqx.Module):
@@ -188,76 +172,8 @@ def _own_energies(levels: Float[np.ndarray, "slots states"], J: _Inner) -> Popul
     return contracted(products.T / 2, J.reshape(-1, *J.shape[2:]))
 
 
-class _Sum(eqx.Module):
-    terms: tuple[Term, ...]
-
-    def __call__(self, p: Half, q: Half, t: Scalar | None) -> Scalar:
-        return sum((term.energy(p, q, t) for term in self.terms), jnp.zeros(()))
-
-
-def rotations_of(kick: TracedFunction) -> tuple[Rotations, Array]:
-    """The matrix by which a held kick turns each spin, and whether that is all that it does."""
-
-    def kicked(s: Spins) -> Spins:
-        return jnp.stack(without_spins(Coordinates(*at_spins(kick, s)), kick.spins)[1], 1)
-
-    probe = typical_spins(kick.spins)
-    images = jax.vmap(kicked)(
-        jnp.vstack([np.repeat(np.eye(3)[:, None], kick.spins, 1), probe[None]])
-    )
-    (x, y, z, image), R = images, images[:3].transpose(2, 0, 1)
-    misfits = (
-        image - jnp.einsum("abn,nb->na", R, probe),
-        jnp.einsum("abn,acn->nbc", R, R) - np.eye(3),
-        jnp.cross(x, y) - z,
-    )
-    slack = jnp.finfo(R.dtype).eps ** 0.4
-    return R, functools.reduce(jnp.logical_and, (jnp.all(abs(each) < slack) for each in misfits))
-
-
-class _Kick(eqx.Module):
-    """It gives NaN if a trace has hidden that the kick is no rotation."""
-
-    kick: TracedFunction
-    groups: Groups
-
-    def __call__(self, p: Half, q: Half, t: Scalar | None) -> Coordinates:
-        rotations, only_turns = rotations_of(self.kick.at(t))
-        rotations, turned = jnp.where(only_turns, rotations, jnp.nan), []
-        kets = self.groups.packed(Coordinates(p, q))
-        for family, own in zip(self.groups.families, kets, strict=True):
-            unitaries = unitaries_of(family, rotations)
-            turned.append(Kets.of(*(family.turned(unitaries, ket) for ket in (own.psi, own.phi))))
-        return self.groups.unpacked(turned)
-
-
-def frame_for(system: System) -> Frame:
-    """Put z along the term that a stage passes most often, since that needs no change of basis."""
-    terms = max((part.split.bare_terms if part.split else () for part in system.parts), key=len)
-    axes = [cast(Rotation, term).axis for term in (*terms[1:], *terms[:1])]
-    z, x, _ = dict.fromkeys([*axes, 2, 0, 1])
-    return x, z
-
-
-def in_groups(system: System, groups: Groups, spins: tuple[float, ...]) -> System:
-    """The same system, as one of the groups' kets."""
-
-    def converted(part: System) -> System:
-        H, is_steady, split = part.H, has_fixed_curvature(part.H), part.split
-        if split and split.terms:
-            split = split.with_each(functools.partial(_term, groups, None if is_steady else H))
-            H = lifted(_Sum(split.terms), groups.dof, H.is_timed)
-        else:
-            H = symbol_in_groups(H, groups, spins, (), is_steady)
-        jumps = part.jumps and jumps_in_groups(part.jumps, groups)
-        return dataclasses.replace(part, H=H, split=split, jumps=jumps, bloch=None, has_kets=True)
-
-    return system.with_each_part(
-        converted, lambda kick: lifted(_Kick(kick, groups), groups.dof, kick.is_timed)
-    )
-
-
-def _term(groups: Groups, changing: TracedFunction | None, term: Term) -> _GroupTerm:
+def group_term(groups: Groups, changing: TracedFunction | None, term: Term) -> Term:
+    """Convert a `Rotation`. `changing` is the whole H, if its couplings may change in time."""
     term = cast(Rotation, term)
     if term.is_linear:
         return _GroupTerm(term, groups, None, None)
@@ -265,39 +181,3 @@ def _term(groups: Groups, changing: TracedFunction | None, term: Term) -> _Group
     if changing:
         return _GroupTerm(term, groups, colouring, None)
     return _GroupTerm(term, groups, None, _inner_couplings(term, groups, colouring, np.zeros(())))
-
-
-def with_jumps_in_baths(system: System, spins: tuple[float, ...]) -> System:
-    """Move each Hermitian jump of one spin into the bath. The plain method does better without."""
-
-    def moved(part: System) -> System:
-        if part.stages:  # Its jumps only stand for those of the stages.
-            return part
-        jumps = part.jumps and part.jumps.with_all_in_bath(PhaseSpace(0, spins))
-        return dataclasses.replace(part, jumps=jumps)
-
-    has_jumps = system.jumps and degree(system.jumps.symbols)
-    return system.with_each_part(moved, lambda kick: kick) if has_jumps else system
-
-
-def why_not_in_groups(system: System) -> str | None:
-    """Say what a system of spins has that groups cannot serve, in words that follow "since"."""
-    if degree(system.H) > 2:
-        return "H is not a polynomial of degree 2 in the spins"
-    if any(part.jumps and degree(part.jumps.symbols) for part in system.parts):
-        return "a jump is not one of a single spin 1/2"
-    kinds = without_gradient(system.stages.kinds) if system.stages else ()
-    with jax.ensure_compile_time_eval():
-        only_turn = all(_only_turn(kind) for kind in kinds if kind.is_kick and not is_traced(kind))
-    if not only_turn or (system.kicks and degree(system.kicks) > 1):
-        return "a kick does more than turn each spin by a fixed angle"
-    return None
-
-
-@compiled()
-def _only_turn(kicks: Kind) -> Array:
-    def only_turns(row: Array) -> Array:
-        kick = kicks.member(row)
-        return jax.vmap(lambda t: rotations_of(kick.at(t))[1])(_KICK_TIMES).all()
-
-    return lax.map(only_turns, jnp.arange(kicks.rows)).all()

@@ -29,7 +29,7 @@ from ..terms import Split, Term
 from .bath import Anywhere
 from .couplings import Couplings, Grouping
 from .kets import states_of
-from .motion import rotations_of
+from .kicks import rotations_of
 from .symbols import at_spins
 
 _Members = Int[AnyArray, " P"]
@@ -168,9 +168,17 @@ class _Energy(eqx.Module):
         held, centre = cast(TracedFunction, self.H).at(t), jnp.asarray(self.centre)
 
         def energy(change: _Field, at: Spins = centre) -> Scalar:
-            if self.together:
-                return at_spins(held, at + change / self.together) * self.together / len(at)
-            return at_spins(held, at.at[self.members].add(change))
+            if not (n := self.together):
+                return at_spins(held, at.at[self.members].add(change))
+
+            def per_spin(s: Spins) -> Scalar:
+                return at_spins(held, s) * n / len(s)
+
+            s = at + change / n
+            # Only pairs count: the even part, less each spin's product with itself.
+            first = s * (np.arange(len(s)) == 0)[:, None]
+            even, own = ((per_spin(x) + per_spin(-x)) / 2 for x in (s, first))
+            return per_spin(s) - even + (even - len(s) * own) * n / (n - 1)
 
         zeros, curvature = jnp.zeros(self.own_centre.shape), self.curvature
         if curvature is None:

@@ -23,6 +23,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from ..._capture import (
     OfSums,
     TracedFunction,
+    capture_composed,
     compiled,
     degree,
     entries_read,
@@ -137,12 +138,13 @@ def symbol_in_groups(
     """
     within, pairs = list[_Within](), tuple[_Pair, ...]()
     if degree(function) > 1 and of_sums is not None:
-        held = [probe.function for probe in probes_of(function, PhaseSpace(0, spins))]
+        is_fixed = is_steady or not function.is_timed
+        probes = probes_of(function, PhaseSpace(0, spins)) if is_fixed else []
+        held = [probe.function for probe in probes]
         found = [_products_in(family, held, of_sums, function) for family in groups.families]
         pairs = tuple(itertools.compress(_PAIRS, np.any([each[1] for each in found], 0)))
         for family, (places, _) in zip(groups.families, found, strict=True) if pairs else ():
             inputs = function.at(0.0), of_sums, family, places, pairs
-            is_fixed = is_steady or not function.is_timed
             within.append(_Within(places, _curvatures(*inputs) if is_fixed else None))
     symbol = _Symbol(function, groups, tuple(within), axes_read(function), pairs, of_sums or ())
     return lifted(symbol, groups.dof, function.is_timed)
@@ -151,15 +153,27 @@ def symbol_in_groups(
 def _products_in(
     family: Family, held: list[TracedFunction], of_sums: OfSums, function: TracedFunction
 ) -> tuple[Int[np.ndarray, "groups own"], Bool[np.ndarray, " 6"]]:
-    """The entries with a product within each group, padded with -1, and the pairs of axes."""
-    size = jax.eval_shape(as_entries, function.outputs).size
-    entries, pairs = np.full((family.count, size), not held), np.full(len(_PAIRS), not held)
+    """The entries with a product within each group, padded with -1, and the pairs of axes.
+
+    Products that change in time could hide from any few probes. With none, all that is read counts.
+    """
+    size, axes = jax.eval_shape(as_entries, function.outputs).size, axes_read(function)
+    entries = np.zeros((family.count, size), bool) if held else _read_by(family, function, size)
+    pairs = np.isin(_PAIRS, axes).all(1) & (not held)
     with jax.ensure_compile_time_eval():
         for own, used in (jax.device_get(_bent(each, of_sums, family)) for each in held):
             entries, pairs = entries | own, pairs | used.any(0)
     counts, places = entries.sum(1), np.full((family.count, entries.sum(1).max(initial=1)), -1)
     places[np.arange(places.shape[1]) < counts[:, None]] = np.nonzero(entries)[1]
     return places, pairs
+
+
+def _read_by(
+    family: Family, function: TracedFunction, size: int
+) -> Bool[np.ndarray, "groups size"]:
+    is_own = (np.arange(function.spins) == np.asarray(family.members)[..., None]).any(0)
+    read = entries_read(capture_composed("f", as_entries, function), np.tile(is_own, 4))
+    return np.ones((family.count, size), bool) if read is None else read
 
 
 def _bends(
