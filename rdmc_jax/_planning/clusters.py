@@ -174,9 +174,8 @@ def in_groups(problem: Problem, groups: clusters.Grouping, as_sums: bool = False
     has_matrices = has_bath(system) if is_solved else system.has_spin_decay
     most = (_MOST_SOLVED if is_solved else _MOST_SAMPLED)[has_matrices]
     if (largest := max(states_in(group, spins) for group in groups)) > most:
-        kind = (
-            "the only group" if is_solved else "a sampled group"
-        ) + " under a bath" * has_matrices
+        kind = "the only group" if is_solved else "a sampled group"
+        kind += " under a bath" * has_matrices
         raise ValueError(
             f"rd.Clusters allows {kind} {most:,} states, as {most.bit_length() - 1} spins 1/2 "
             f"have. But one here has {largest:,}."

@@ -99,13 +99,15 @@ def cover_of(couplings: clusters.Couplings, groups: clusters.Grouping, most_stat
     central = 1 - np.abs(np.linspace(-1, 1, len(sizes)))
     needs = sum(map(_relative, (*strengths[:3], outside))) + 1e-4 * central
     while len(cover.patches) < _MOST_PATCHES:
-        cover.patches.append(clusters.Patch.around(int(np.argmax(needs)), couplings, most_states))
+        patch = clusters.Patch.around(int(np.argmax(needs)), couplings, most_states)
+        if any(np.array_equal(patch.members, each.members) for each in cover.patches):
+            break
+        cover.patches.append(patch)
         needs = cover.distances().min(1) + 1e-4 * central
         if needs.max() < _UNLIKE * _ALIKE:
             break
-    is_uniform = (
-        np.sum(np.var(alike, 0)) < _ALIKE and sizes[0] == 0.5 and not couplings.system.is_open
-    )
+    is_uniform = np.allclose(centre, centre[0]) and np.sum(np.var(alike, 0)) < _ALIKE
+    is_uniform &= sizes[0] == 0.5 and not couplings.system.is_open
     if not (is_uniform and cover.patches[0].crowding > _CROWDED):
         return cover
     neighbours = round(couplings.together.sum() / couplings.total.sum())

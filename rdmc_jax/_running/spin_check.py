@@ -1,6 +1,7 @@
 """Measures the error of a method for spins, beside the exact solution of a few patches of them."""
 
 import functools
+import math
 from collections.abc import Iterator
 from typing import NamedTuple, cast
 
@@ -126,7 +127,7 @@ class SpinCheck:
             return "f is not a polynomial of degree 2 in the spins. Check one of its moments"
         if not quantity.is_solvable(self.problem.ts):
             return "an output comes before the origin, or the origin before the start"
-        if clusters.states_of(max(sizes)) ** min(len(sizes), 2) > self.most_states:
+        if math.prod(map(clusters.states_of, sorted(sizes)[-2:])) > self.most_states:
             return "two of its spins have too many states to be solved exactly"
         return None
 

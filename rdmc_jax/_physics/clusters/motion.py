@@ -168,8 +168,8 @@ class _GroupTerm(Term):
 
 
 def _own_energies(levels: Float[np.ndarray, "slots states"], J: _Inner) -> Populations:
-    products = (levels[:, None] * levels).reshape(-1, levels.shape[1])
-    return contracted(products.T / 2, J.reshape(-1, *J.shape[2:]))
+    fields = contracted(levels.T / 2, J)
+    return jnp.sum(levels.T.reshape(*fields.shape[:2], *[1] * (J.ndim - 2)) * fields, 1)
 
 
 def group_term(groups: Groups, changing: TracedFunction | None, term: Term) -> Term:

@@ -101,7 +101,7 @@ class _Moments:
     def connected(self, a: int, b: int) -> Float[Array, "slots slots groups"]:
         family, levels = self.family, self.family.levels(a)
         if a == b:
-            products = contracted(levels[:, None] * levels, self.populations(a))
+            products = contracted(levels, levels.T[..., None] * self.populations(a)[:, None])
         else:
             products = (self._ordered(a, b) + self._ordered(b, a).swapaxes(0, 1)) / 2
         is_filled = family.is_filled[:, None] & family.is_filled
