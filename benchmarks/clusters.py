@@ -61,12 +61,11 @@ def print_sizes():
     """The largest error, and the seconds of a warm run, in groups of 1, 4, 6 and 8."""
     for name in ("ryd16", "xxz", "tfi", "dip1", "xy", "ion"):
         problem, cells = case(name), []
-        for method in (rd.Full(), *map(rd.Clusters, (4, 6, 8))):
-            settings = {"method": method, "sampler": rd.Orthogonal(), "check": False}
-            plan = problem.run(**settings, samples=128, ode_tol=1e-5, progress=False).plan
-            time, result = timed_result(
-                functools.partial(problem.run, plan=plan, check=False, progress=False)
-            )
+        for method in (rd.Auto(), *map(rd.Clusters, (4, 6, 8))):
+            run = functools.partial(problem.run, check=False, progress=False)
+            plan = run(method=method, samples=128).plan
+            run(plan=plan, samples=128)
+            time, result = timed_result(functools.partial(run, plan=plan))
             cells.append(f"{abs(result.value - problem.truth).max():.3f}; {time:.1f} s")
         print(f"| {name} |", " | ".join(cells), "|", flush=True)
 
