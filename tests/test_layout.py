@@ -15,7 +15,7 @@ def test_folders_are_entered_only_through_their_exports():
         for importer in graph.modules
         for imported in graph.find_modules_directly_imported_by(importer)
         if not f"{importer}.".startswith(imported.rpartition(".")[0] + ".")
-        and imported != "rdmc_jax"
+        and not graph.find_children(imported)  # A folder's own name gives only its exports.
     ]
     assert intrusions == []
 

@@ -128,7 +128,7 @@ def _in_tolerances(
     found = []
     trees = estimate.value, error, validity.deviations, validity.shots
     for value, own, deviations, shots in zip(*map(jax.tree.leaves, trees), strict=True):
-        # The noise of a patch is a good share of the tolerance, and many entries each have theirs.
+        # Spins count one standard error. Two would often fill their tolerance in some entry.
         value, noise = np.asarray(value), (2 - validity.of_spins) * _norm(deviations)
         top, bottom = (
             extreme.reduce(np.stack([value.real, value.imag]), 1) for extreme in (np.fmax, np.fmin)
