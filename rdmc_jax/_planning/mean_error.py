@@ -251,9 +251,8 @@ class _NoisyMean(_Mean[_Noisy]):
         bound = xp.clip(last.bound * (step / last.step) ** self.order, least, most)
         scale = (xp.nan_to_num(xp.abs(halved.mean())) + xp.sqrt(size * variance)).max(0)
         scale = self.pilot.columns.largest_in_each(scale) if is_solved else scale
-        allowed = (
-            max(np.finfo(step.dtype).eps ** 0.5, _SOLVED * is_solved * (not self.ode_tol)) * scale
-        )
+        floor = _SOLVED if is_solved and self.ode_tol is None else 0.0
+        allowed = max(np.finfo(step.dtype).eps ** 0.5, floor) * scale
         if self.ode_tol is None:
             error = _expected_error(probe, variance, self.aim._replace(variance=size * variance))
             allowed = allowed + _SHARE_OF_STDERR * error

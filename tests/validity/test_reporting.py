@@ -79,8 +79,8 @@ UNCHECKED = {
         samples=16,
     ),
     "only means and correlations": lambda: rd.return_probability(H, ALPHA, EARLY),
-    "spins": lambda: rd.expectation(
-        rd.models.spins(Jz=1), rd.spin_state([[1, 0, 0]] * 2), jnp.sum, [1]
+    "degree 2 in the spins": lambda: rd.expectation(
+        lambda s: s[0, 2] * s[1, 2] * s[2, 2], rd.spin_state([[1, 0, 0]] * 3), jnp.sum, [1]
     ),
     "number state": lambda: rd.expectation(rd.models.harmonic(), rd.number_state([9]), n, [1.0]),
     "not smooth": lambda: run(f=rd.observables.histogram(quadratures, [0, 1, 2])),
