@@ -46,7 +46,7 @@ class Process:
             stdout=subprocess.PIPE,
             stderr=self.log,
             text=True,
-            env=os.environ | {"TQDM_DISABLE": "1"},
+            env=os.environ | {"TQDM_DISABLE": "1", "OPENBLAS_NUM_THREADS": "1"},
         )
 
     def answer(self):

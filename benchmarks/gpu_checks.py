@@ -184,7 +184,8 @@ def close_encounters():
 
     def run(samples):
         alpha = rd.WavePacket([0, 0.7], [1, 0], hbar=0.02)
-        found = rd.expectation(kepler, alpha, change, [0, 2, 4], method=rd.Full(), samples=samples)
+        settings = {"method": rd.Full(), "samples": samples, "check": False}
+        found = rd.expectation(kepler, alpha, change, [0, 2, 4], **settings)
         # Every trajectory keeps it, so the error is that of the steps alone.
         drift = found.value[1:] - found.value[0] + (np.nan if found.failed else 0)
         return SimpleNamespace(value=drift, stderr=np.full(2, 1e-8), step_error=None)

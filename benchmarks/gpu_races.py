@@ -20,7 +20,8 @@ import numpy as np
 import rdmc_jax as rd
 from benchmarks import spins, throughput
 from benchmarks.gpu_checks import on_cpu
-from benchmarks.harness import best_of
+from benchmarks.harness import best_of, seconds
+from rdmc_jax._capture import compiler_options
 from tests.cases import n1, relative, wavy_gas
 from tests.spins.classical import along_x, couplings
 
@@ -141,12 +142,14 @@ class Race(NamedTuple):
         for way in self.ways:
             each = partial(way.solved, problem, problem.observed)
             mean = jax.jit(lambda *inputs, each=each: each(*inputs).mean(1))
-            calls[way] = partial(mean, many, settings[way][0])
-        best_of(calls, 1)
+            inputs = many, settings[way][0]
+            # It first runs in its own turn, since its waits are long on a card that is shared.
+            calls[way] = partial(mean.lower(*inputs).compile(), *inputs)
+        calls["ours"]()
 
         def timed():
-            times = best_of(calls, 2)
-            way = min(self.ways, key=times.get)
+            way = min(self.ways, key=lambda way: seconds(calls[way]))
+            times = best_of({name: calls[name] for name in ("ours", way)}, 2)
             rates = samples / times["ours"], batch / times[way]
             cells = [f"{rates[0]:,.0f}", f"{settings['ours'][1]:.0e}", f"{rates[1]:,.0f}"]
             return [*cells, f"{settings[way][1]:.0e}", str(way), f"{rates[0] / rates[1]:.1f}"], []
@@ -159,7 +162,8 @@ def calibrated(problem, ways):
     starts = problem.paths(ode_tol=1e-4)[0]
 
     def paths_by(way):
-        return partial(jax.jit(partial(way.solved, problem, lambda y: y)), starts)
+        solved = partial(way.solved, problem, lambda y: y)
+        return partial(jax.jit(solved, compiler_options=compiler_options("cpu")), starts)
 
     truth = np.asarray(paths_by(Way("Dopri8", True))(max(problem.limit * 1e-5, 1e-14)))
 
