@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
-from .._capture import TracedFunction, scan_first, traced_counts_are_cheap, with_each_function, xp
+from .._capture import TracedFunction, scan_first, with_each_function, xp
 from .._core import (
     AnyArray,
     Batch,
@@ -28,6 +28,7 @@ from .._core import (
     Scalar,
     Table,
     Times,
+    platform_in_use,
 )
 from .dynamics import Dynamics
 from .flow import Flow
@@ -37,11 +38,11 @@ from .sums import Tally, Weights
 
 # An observer takes the trajectories, which of them are alive, and the interval's entry.
 Observer: TypeAlias = Callable[[Batch, LaneFlags, PyTree[Array]], PyTree[Array]]
-# A block of intervals is long on a CPU, which pays for each block and skips any spare intervals. A
-# GPU must walk the spare ones too.
+# A run pays for each block of intervals, but some integrands hold a number for each interval and
+# lane, and a GPU has far more lanes.
 _MOST_INTERVALS_ON_CPU, _MOST_INTERVALS, _MOST_SUMS = 256, 64, 2**12
 # Each block works out the starts again, so even a field takes several intervals, as memory allows.
-_FEWEST_INTERVALS_ON_CPU, _MOST_SUMS_OF_A_FIELD = 16, 2**17
+_FEWEST_INTERVALS, _MOST_SUMS_OF_A_FIELD = 16, 2**17
 
 
 class Chunk(NamedTuple):
@@ -136,10 +137,9 @@ class Integrand(eqx.Module):
 
     @property
     def intervals_at_once(self) -> int:
-        if not traced_counts_are_cheap():
-            return min(max(_MOST_SUMS // self.width, 1), _MOST_INTERVALS)
-        fewest = min(max(_MOST_SUMS_OF_A_FIELD // self.width, 1), _FEWEST_INTERVALS_ON_CPU)
-        return min(max(_MOST_SUMS // self.width, fewest), _MOST_INTERVALS_ON_CPU)
+        most = _MOST_INTERVALS_ON_CPU if platform_in_use() == "cpu" else _MOST_INTERVALS
+        fewest = min(max(_MOST_SUMS_OF_A_FIELD // self.width, 1), _FEWEST_INTERVALS)
+        return min(max(_MOST_SUMS // self.width, fewest), most)
 
     @abc.abstractmethod
     def observer(self, chunk: Chunk) -> Observer:

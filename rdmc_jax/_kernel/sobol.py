@@ -1,7 +1,6 @@
 """Scrambled Sobol points, from SciPy's copy of Joe and Kuo's (2008) direction numbers."""
 
 import functools
-from collections.abc import Callable
 from importlib import resources
 from typing import TypeVar
 
@@ -9,11 +8,11 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, PRNGKeyArray, PyTree, UInt32
+from jaxtyping import Array, PRNGKeyArray, UInt32
 
 from .. import _checks as checks
 from .._capture import threefry
-from .._core import Count, platform_in_use
+from .._core import Count
 from .sampler import Draw, Indices, Sampler, normals_from, words_of
 
 _Words = TypeVar("_Words", Array, np.ndarray)
@@ -83,7 +82,7 @@ def sobol_digits(index: UInt32[Array, " lanes"], dims: int) -> UInt32[Array, "di
         return digits ^ (directions[:, None] * ((gray >> bit) & 1)), None
 
     rows = (jnp.arange(BITS, dtype=jnp.uint32), jnp.asarray(direction_numbers(dims).T))
-    return _over_bits(add_bit, jnp.zeros((dims, len(index)), jnp.uint32), rows)
+    return lax.scan(add_bit, jnp.zeros((dims, len(index)), jnp.uint32), rows)[0]
 
 
 def latin_digits(index: UInt32[Array, " lanes"], seeds: Array) -> UInt32[Array, "dims lanes"]:
@@ -109,12 +108,7 @@ def _scramble(digits: Array, seeds: Array) -> Array:
         node = ((digits >> 1) | jnp.uint32(1 << (BITS - 1))) >> bit
         return result ^ (mixed(mixed(node) + seeds) >> (BITS - 1) << bit), None
 
-    return _over_bits(flip, digits, jnp.arange(BITS, dtype=jnp.uint32))
-
-
-def _over_bits(step: Callable[..., tuple[Array, None]], digits: Array, rows: PyTree) -> Array:
-    """A GPU takes all the bits in one pass, if the loop is written out."""
-    return lax.scan(step, digits, rows, unroll=platform_in_use() != "cpu")[0]
+    return lax.scan(flip, digits, jnp.arange(BITS, dtype=jnp.uint32))[0]
 
 
 def mixed(x: _Words) -> _Words:

@@ -1,15 +1,13 @@
 """What a flow asks of a solver."""
 
 import abc
-from functools import partial
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
-from jax import lax
 from jaxtyping import Array
 
 from .. import _checks as checks
-from .._capture import repeat, separates, traced_counts_are_cheap
+from .._capture import repeat, separates
 from .._core import Batch, Coordinates, Count
 from .._physics import System
 
@@ -102,17 +100,6 @@ class SolverFamily(Solver):
     def many_steps(
         self, system: System, batch: Batch, h: Array, steps: Count, member: Count | int = -1
     ) -> Batch:
-        if isinstance(member, int) or traced_counts_are_cheap():
-            return self.steps_by(member, system, batch, h, steps)
-        each = [
-            partial(self.steps_by, n, system, batch, h, steps) for n in range(len(self.members))
-        ]
-        return lax.switch(member, each)
-
-    def steps_by(
-        self, member: Count | int, system: System, batch: Batch, h: Array, steps: Count
-    ) -> Batch:
-        """Take many steps. On a GPU `member` is a plain number, which makes loops static."""
         return repeat(lambda batch: self.single_step(system, batch, h, member), steps, batch)
 
 

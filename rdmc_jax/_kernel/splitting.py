@@ -184,19 +184,34 @@ class Splitting(SolverFamily):
         stages = _Stages(self, system, member, h, 1)
         return stages.unpacked(stages.whole_step(0, stages.packed(batch)))
 
-    def steps_by(
-        self, member: Count | int, system: System, batch: Batch, h: Array, steps: Count
+    def many_steps(
+        self, system: System, batch: Batch, h: Array, steps: Count, member: Count | int = -1
     ) -> Batch:
-        """Take many steps. On a CPU each shares its last kick with the first of the next."""
-        shared = traced_counts_are_cheap()
-        ahead, back = (_Stages(self, system, member, x, steps if shared else 1) for x in (h, -h))
-        moved = ahead.packed(batch.laid_out(partial(self.fastest_layout, system)))
-        if shared:
-            opened, is_palindrome = ahead.opened(moved), ahead.first == 0
+        """Take many steps. Unless they are fused, each shares its last kick with the next one."""
+        start = batch.laid_out(partial(self.fastest_layout, system))
+
+        def shared() -> Batch:
+            ahead, back = (_Stages(self, system, member, x, steps) for x in (h, -h))
+            opened, is_palindrome = ahead.opened(ahead.packed(start)), ahead.first == 0
             moved = repeat_reversibly(ahead.moves, back.moves, ahead.trips, opened, is_palindrome)
+            return ahead.unpacked(moved)
+
+        def fused(member: int) -> Batch:
+            ahead, back = (_Stages(self, system, member, x, 1) for x in (h, -h))
+            return repeat_reversibly([ahead.whole_step], [back.whole_step], steps, start)
+
+        if not _fuses(start):
+            moved = shared()
+        elif isinstance(member, int):
+            moved = fused(member)
         else:
-            moved = repeat_reversibly([ahead.whole_step], [back.whole_step], steps, moved)
-        return ahead.unpacked(moved).laid_out(partial(in_layout_of, batch.y))
+            moved = lax.switch(member, [partial(fused, n) for n in range(len(self.members))])
+        return moved.laid_out(partial(in_layout_of, batch.y))
+
+
+def _fuses(batch: Batch) -> bool:
+    """Whether a GPU takes a whole step as one kernel, as for a few modes. A field may be packed."""
+    return isinstance(batch.y, Coordinates) and batch.y.in_rows and not traced_counts_are_cheap()
 
 
 class BlanesMoan(Splitting):
@@ -232,12 +247,12 @@ class SplitStep(Splitting):
     def terms_of(self, system: System) -> tuple[Term, ...]:
         return cast(Split, system.split).terms
 
-    def steps_by(
-        self, member: Count | int, system: System, batch: Batch, h: Array, steps: Count
+    def many_steps(
+        self, system: System, batch: Batch, h: Array, steps: Count, member: Count | int = -1
     ) -> Batch:
         if self.is_exact_for(system):
             return self.single_step(system, batch, h * steps, 0)
-        return super().steps_by(member, system, batch, h, steps)
+        return super().many_steps(system, batch, h, steps, member)
 
     def require_suits(self, system: System) -> None:
         rule = "suit H, and this one needs rd.models.bose_gas, bose_hubbard or spins"
@@ -290,9 +305,7 @@ class _Stages:
         def trip(number: Count, batch: Batch) -> Batch:
             return reduce(lambda batch, move: move(number, batch), self.moves, batch)
 
-        # A GPU launches each trip's kernels anew, but can fuse a whole step of a few modes.
-        is_few = isinstance(batch.y, Coordinates) and batch.y.in_rows  # A field may be packed.
-        fuses = is_few and isinstance(self.trips, int) and not traced_counts_are_cheap()
+        fuses = isinstance(self.trips, int) and _fuses(batch)
         return lax.fori_loop(0, self.trips, trip, self.opened(batch), unroll=fuses or None)
 
     def _kick(self, term: Term) -> _Move:

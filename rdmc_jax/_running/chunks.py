@@ -23,7 +23,8 @@ from .programs import Kernel, SpreadKernel, in_callers_context
 
 _SECONDS_BETWEEN_CALLS = 0.25
 # On a GPU, a pass over the first outlasts a step's launches. No chunk there exceeds the other two.
-_NUMBERS_ON_GPU, _MOST_NUMBERS, _MOST_LANES = 2**22, 2**24, 2**20
+_NUMBERS_ON_GPU, _MOST_NUMBERS, _MOST_LANES = 2**24, 2**24, 2**20
+_FEWEST_LANES, _PILOTS_IN_A_CHUNK = 2**8, 8
 _KETS_IN_CACHE = 2**15
 # A chunk holds no more numbers than this for its observable, or for its intervals.
 _MOST_HELD = 2**27
@@ -47,7 +48,9 @@ def chunk_lanes(
     else:
         # Some integrands hold a number for each lane and interval.
         intervals = max(intervals, ensemble.integrand.intervals_at_once)
-        lanes = max(min(_NUMBERS_ON_GPU // numbers, _MOST_HELD // intervals, _MOST_LANES), 2**8)
+        lanes = max(
+            min(_NUMBERS_ON_GPU // numbers, _MOST_HELD // intervals, _MOST_LANES), _FEWEST_LANES
+        )
         lanes = min(lanes, max(_MOST_NUMBERS // ensemble.dims, 1))
     lanes = min(lanes, max(_MOST_HELD // ensemble.integrand.width, 1))
     lanes = asked or 1 << (lanes.bit_length() - 1)
@@ -55,6 +58,14 @@ def chunk_lanes(
         lanes = 1
     replicates = ensemble.sampler.replicates
     return -(-min(lanes, samples or lanes) // replicates) * replicates
+
+
+def pilot_lanes(ensemble: Ensemble, asked: int | None) -> int:
+    """Size the chunks of a GPU's pilots, which would be nearly all padding in the run's own."""
+    most = chunk_lanes(ensemble, None, None, platform := platform_in_use())
+    if platform != "cpu":
+        most = min(max(most // _PILOTS_IN_A_CHUNK, _FEWEST_LANES), most)
+    return min(asked or most, most)
 
 
 def lanes_per_device(

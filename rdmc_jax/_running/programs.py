@@ -20,7 +20,6 @@ from .._capture import (
     host_function,
     on_device,
     to_device_in_use,
-    traced_counts_are_cheap,
     working_bytes,
 )
 from .._core import Count, as_points, is_double, platform_in_use
@@ -146,9 +145,10 @@ class Kernel:
         self.ensemble, self.key, self.lanes = ensemble.without_times(), key, lanes
         self.samples, self.output_schedule = _count(samples), ensemble.output_schedule()
         intervals, size = self.output_schedule.intervals, ensemble.integrand.intervals_at_once
-        if ensemble.dynamics.flow.static is not None:  # A spare interval would take all its steps.
+        if is_static := ensemble.dynamics.flow.static is not None:
+            # A spare interval would take all its steps.
             size = math.ceil(len(intervals.duration) / math.ceil(len(intervals.duration) / size))
-        self.blocks = [_for_device(*block) for block in blocks_of(intervals, size)]
+        self.blocks = [_prepared(*block, is_static) for block in blocks_of(intervals, size)]
         self._lower()
 
     def _lower(self) -> None:
@@ -196,9 +196,11 @@ class Kernel:
         return numbering.sums(gathered, _widened(drift))
 
 
-def _for_device(intervals: Intervals, count: int) -> tuple[Intervals, np.ndarray | None]:
-    """Prepare a block. A CPU skips its spare intervals, and a GPU gives them no duration."""
-    if traced_counts_are_cheap():
+def _prepared(
+    intervals: Intervals, count: int, is_static: bool
+) -> tuple[Intervals, np.ndarray | None]:
+    """Have a block's spare intervals skipped. A static program gives them no duration instead."""
+    if not is_static:
         return intervals, _count(count)
     spare = np.arange(len(intervals.duration)) >= count
     return intervals._replace(duration=np.where(spare, 0, intervals.duration)), None

@@ -11,10 +11,10 @@ from jax import lax
 from jaxtyping import PRNGKeyArray
 
 from .._capture import is_traced
-from .._core import AnyArray
+from .._core import AnyArray, platform_in_use
 from .._kernel import Columns, Dynamics, Ensemble, Sampler, Sums
 from .._planning import Method, Pilot, Problem, Request
-from .chunks import ChunkRunner
+from .chunks import ChunkRunner, pilot_lanes
 from .evaluation import Call
 from .method_check import MethodCheck
 from .scanning import scanned
@@ -30,20 +30,23 @@ def pilot_key() -> PRNGKeyArray:
 class PilotRunner(Pilot):
     """Runs the few trajectories that a method wants to see before it plans.
 
-    Its key is fixed, so that no choice depends on the points that are then averaged. It
-    takes the run's chunks, so that an eager run reuses its program. While that compiles, it calls
-    `meanwhile` with the dynamics, so that another core may compile what is to follow the run.
+    Its key is fixed, so that no choice depends on the points that are then averaged. If the run
+    `is_on_cpu` it takes the run's chunks, so that an eager run reuses its program. While that
+    compiles, it calls `meanwhile` with the dynamics, so that another core may compile what is to
+    follow the run.
     """
 
     samples: int = eqx.field(static=True)
     chunk_size: int | None = eqx.field(static=True)
+    is_on_cpu: bool = eqx.field(static=True)
     meanwhile: Callable[[Dynamics], object] | None = eqx.field(static=True)
 
     def __call__(self, ensemble: Ensemble, count: int) -> Sums:
         key = pilot_key()
         if is_traced(ensemble, key):
             return scanned(lax.stop_gradient(ensemble), key, count, self.chunk_size)[0]
-        runner = ChunkRunner(ensemble, key, self.samples, self.chunk_size)
+        size = self.chunk_size if self.is_on_cpu else pilot_lanes(ensemble, self.chunk_size)
+        runner = ChunkRunner(ensemble, key, self.samples, size)
         if self.meanwhile and not (
             runner.kernel.walking.done() or ensemble.dynamics.flow.is_single
         ):
@@ -75,6 +78,7 @@ def request_for(
             Columns.of(problem.quantity.outputs),
             options.samples,
             options.chunk_size,
+            platform_in_use() == "cpu",
             prepare_check if checks else None,
         ),
         ode_tol=options.ode_tol,
