@@ -98,7 +98,7 @@ from .loop import (
 from .placement import on_cpu_if, to_device_in_use
 from .precision import in_precision_of, narrowed, widened
 from .processes import from_main_process, in_any_process, is_main_process, join_processes
-from .program import TracedFunction, has_mark, marked, with_each_function
+from .program import TracedFunction, functions_in, has_mark, marked, with_each_function
 from .real_arithmetic import on_parts
 from .structure import (
     degree,

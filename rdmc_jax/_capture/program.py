@@ -232,10 +232,14 @@ def has_mark(function: TracedFunction, mark: str) -> bool:
     return any(each.params.get("name") == mark for each in equations)
 
 
+def _is_function(node: object) -> bool:
+    return isinstance(node, TracedFunction)
+
+
+def functions_in(tree: PyTree) -> list[TracedFunction]:
+    return [*filter(_is_function, jax.tree.leaves(tree, is_leaf=_is_function))]
+
+
 def with_each_function(change: Callable[[TracedFunction], TracedFunction], tree: _Tree) -> _Tree:
     """Change every captured function in a pytree, and leave the rest of it alone."""
-
-    def is_function(node: object) -> bool:
-        return isinstance(node, TracedFunction)
-
-    return jax.tree.map(lambda f: change(f) if is_function(f) else f, tree, is_leaf=is_function)
+    return jax.tree.map(lambda f: change(f) if _is_function(f) else f, tree, is_leaf=_is_function)

@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
-from .._capture import TracedFunction, scan_first, with_each_function, xp
+from .._capture import functions_in, scan_first, with_each_function, xp
 from .._core import (
     AnyArray,
     Batch,
@@ -170,7 +170,7 @@ class Integrand(eqx.Module):
     def output_schedule(self, ts: Times, per_time: PyTree[Array]) -> OutputSchedule:
         outputs = output_order(ts)
         entries = jax.tree.map(lambda leaf: _rows(leaf, outputs.order), per_time)
-        is_timed = any(map(_is_timed, jax.tree.leaves(self, is_leaf=_is_timed)))
+        is_timed = any(function.is_timed for function in functions_in(self))
         times = _rows(ts, outputs.order) if is_timed else None
         intervals = Intervals(
             outputs.restarts, outputs.durations, np.ones(len(ts), bool), entries, times
@@ -221,10 +221,6 @@ class Integrand(eqx.Module):
     def gathered(self, tallies: Tally, places: AnyArray) -> Tally:
         """Turn the tallies of the intervals into those of the output times."""
         return jax.tree.map(lambda leaf: _rows(leaf, places), tallies)
-
-
-def _is_timed(node: object) -> bool:
-    return isinstance(node, TracedFunction) and node.is_timed
 
 
 def _rows(array: AnyArray, places: AnyArray) -> AnyArray:

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import stdtrit
 
-from .._capture import on_host, xp
+from .._capture import functions_in, is_polynomial, on_host, xp
 from .._core import AnyArray, Number, Table
 from .._kernel import Columns, Ensemble, Sums
 
@@ -60,6 +60,8 @@ def gap_between(one: Sums, other: Sums, probe: Ensemble, columns: Columns, varia
         )
         real = xp.concatenate(list(shares)).astype(gap.dtype)
     most = xp.maximum(real * gap + 2 * real**0.5 * noise, least)
+    if all(map(is_polynomial, functions_in(probe))):
+        return Gap(least, most)
     # A step function shows nothing until a point crosses its edge.
     unseen = (gap == 0) & (noise == 0) & (on_host(probe.ts) != 0)[:, None]
     return Gap(least, xp.where(unseen, xp.sqrt(variance), most))

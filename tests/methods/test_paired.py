@@ -9,6 +9,7 @@ import pytest
 import rdmc_jax as rd
 from rdmc_jax._kernel import Columns, Sums, Tally
 from rdmc_jax._planning.paired import gap_between
+from tests.spins.classical import along_x, couplings
 
 TIMES, REPLICATES = 20, 16
 PROBE = SimpleNamespace(
@@ -51,3 +52,15 @@ def test_a_quiet_array_hides_neither_another_observable_nor_a_large_gap_of_its_o
     truth[:, 500], truth[3, 7] = 2.0, 30.0
     most = bound(truth, np.random.default_rng(2), (500, 1))
     assert most[:, 500].mean() > 2 and most[3, 7] > 15
+
+
+def test_a_step_that_is_exact_has_no_error_even_if_its_half_agrees_to_the_last_bit():
+    ising = rd.models.spins(Jz=couplings(12))
+    found = rd.expectation(ising, along_x(12), lambda s: s[:, 0], [0.5, 1, 2], samples=256)
+    assert found.step_error.max() < 1e-12
+
+
+def test_a_step_function_that_no_pilot_has_crossed_keeps_a_bound():
+    H, alpha = lambda p, q: p @ p / 2 + q[0] ** 4, rd.WavePacket(1, 0)
+    found = rd.expectation(H, alpha, lambda p, q: 1.0 * (q[0] > 0), [0.01], samples=256)
+    assert found.step_error[0] > 0
