@@ -5,6 +5,7 @@ of fields in the layout that it moves fastest.
 """
 
 import abc
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import ClassVar, TypeAlias, cast
@@ -116,8 +117,9 @@ class PlaneWaves(Modes):
         shape = self.frequencies.shape
         grid = shape[self.has_components :]
         waves = lax.fft(fields.reshape(-1, *shape), "fft", grid)
-        turned = _turned(waves, propagator.real, propagator.imag)
-        return lax.fft(turned, "ifft", grid).reshape(fields.shape)
+        turned = _turned(waves, *(x / math.prod(grid) for x in (propagator.real, propagator.imag)))
+        # An inverse transform would take one more pass on a GPU, to divide by the size.
+        return lax.fft(turned.conj(), "fft", grid).conj().reshape(fields.shape)
 
     def actions(self, fields: Array) -> Float[Array, "lanes D"]:
         return ((fields.real**2 + fields.imag**2) / 2).reshape(len(fields), -1)

@@ -22,9 +22,8 @@ from .._kernel import Ensemble, Sums
 from .programs import Kernel, SpreadKernel, in_callers_context
 
 _SECONDS_BETWEEN_CALLS = 0.25
-# On a GPU, a pass over the first outlasts a step's launches. No chunk there exceeds the other two.
-_NUMBERS_ON_GPU, _MOST_NUMBERS, _MOST_LANES = 2**24, 2**24, 2**20
-_FEWEST_LANES, _PILOTS_IN_A_CHUNK = 2**8, 8
+# A GPU's chunk is so large that a pass over it far outlasts a launch and a wait by the host.
+_NUMBERS_ON_GPU, _FEWEST_LANES, _MOST_LANES, _PILOTS_IN_A_CHUNK = 2**24, 2**8, 2**20, 8
 _KETS_IN_CACHE = 2**15
 # A chunk holds no more numbers than this for its observable, or for its intervals.
 _MOST_HELD = 2**27
@@ -51,7 +50,7 @@ def chunk_lanes(
         lanes = max(
             min(_NUMBERS_ON_GPU // numbers, _MOST_HELD // intervals, _MOST_LANES), _FEWEST_LANES
         )
-        lanes = min(lanes, max(_MOST_NUMBERS // ensemble.dims, 1))
+        lanes = min(lanes, max(_NUMBERS_ON_GPU // ensemble.dims, 1))
     lanes = min(lanes, max(_MOST_HELD // ensemble.integrand.width, 1))
     lanes = asked or 1 << (lanes.bit_length() - 1)
     if ensemble.starts.sampled_dims == 0:
