@@ -22,7 +22,7 @@ from rdmc_jax._core import usable_cores
 TABLES = gpu_checks, gpu_races
 ROWS = {name: row for table in TABLES for name, row in table.ROWS.items()}
 # A row has so many seconds to get ready, and as many again to be timed.
-LIMIT, LIMIT_ON_CPU = 120, 600
+LIMIT, LIMIT_ON_CPU = 240, 600
 
 
 def serve(name):

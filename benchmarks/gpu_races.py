@@ -9,6 +9,7 @@ import bisect
 import itertools
 import warnings
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import NamedTuple
 
@@ -110,6 +111,10 @@ class Way(NamedTuple):
         solve = partial(diffrax.diffeqsolve, term, solver, 0, last, saveat=outputs, throw=False)
         return jax.vmap(lambda y: solve(y0=y, max_steps=2**16, **steps).ys, 0, 1)(starts)
 
+    def compiled(self, problem, starts):
+        mean = jax.jit(lambda *inputs: self.solved(problem, problem.observed, *inputs).mean(1))
+        return mean.lower(starts, np.float64(1)).compile()
+
     def settings(self):
         """From the cheapest on, at about a twentieth more work each."""
         if self.adapts:
@@ -126,7 +131,7 @@ def cheapest(settings, error, limit):
 class Race(NamedTuple):
     problem: Callable
     samples: int
-    batch: int  # This is diffrax's fastest.
+    batch: int  # It is so large that diffrax's launches take little of its time.
     ways: tuple[Way, ...] = tuple(
         itertools.starmap(Way, itertools.product(("Tsit5", "Dopri8"), (False, True)))
     )
@@ -135,16 +140,16 @@ class Race(NamedTuple):
         warnings.filterwarnings("ignore", "Complex dtype support in Diffrax")
         problem, is_rehearsal = self.problem(), jax.default_backend() == "cpu"
         samples, batch = (16 * FEW, FEW) if is_rehearsal else (self.samples, self.batch)
-        starts, settings = on_cpu(partial(calibrated, problem, self.ways))
+        starts = on_cpu(partial(problem.paths, ode_tol=1e-4))[0]
         many = jnp.asarray(np.repeat(starts, batch // FEW, 0))
+        with ThreadPoolExecutor() as pool:
+            # They first run in their own turn, since their waits are long on a card that is shared.
+            programs = [pool.submit(way.compiled, problem, many) for way in self.ways]
+            settings = on_cpu(partial(calibrated, problem, self.ways, starts))
         ours = partial(rd.expectation, *problem[:4], method=rd.Full(), samples=samples, check=False)
         calls = {"ours": partial(ours, ode_tol=settings["ours"][0])}
-        for way in self.ways:
-            each = partial(way.solved, problem, problem.observed)
-            mean = jax.jit(lambda *inputs, each=each: each(*inputs).mean(1))
-            inputs = many, settings[way][0]
-            # It first runs in its own turn, since its waits are long on a card that is shared.
-            calls[way] = partial(mean.lower(*inputs).compile(), *inputs)
+        for way, program in zip(self.ways, programs, strict=True):
+            calls[way] = partial(program.result(), many, settings[way][0])
         calls["ours"]()
 
         def timed():
@@ -157,9 +162,8 @@ class Race(NamedTuple):
         return timed
 
 
-def calibrated(problem, ways):
-    """Return some starts, and each program's setting with its error on them."""
-    starts = problem.paths(ode_tol=1e-4)[0]
+def calibrated(problem, ways, starts):
+    """Return each program's setting, with its error on these starts."""
 
     def paths_by(way):
         solved = partial(way.solved, problem, lambda y: y)
@@ -170,19 +174,20 @@ def calibrated(problem, ways):
     def judged(paths):
         return lambda setting: problem.error(np.asarray(paths(setting)), truth)
 
-    with warnings.catch_warnings(action="ignore"):  # Steps that are too long may be unstable.
-        found = {
-            way: cheapest(way.settings(), judged(paths_by(way)), problem.limit) for way in ways
-        }
+    def of_way(way):
+        return on_cpu(lambda: cheapest(way.settings(), judged(paths_by(way)), problem.limit))
+
+    # Steps that are too long may be unstable.
+    with warnings.catch_warnings(action="ignore"), ThreadPoolExecutor() as pool:
+        found = pool.map(of_way, ways)
         tolerances = problem.limit * 10 ** -np.arange(-2, 3, 0.125)
-        ours = judged(lambda ode_tol: problem.paths(ode_tol=ode_tol))
-        return starts, found | {
-            "ours": cheapest(tolerances[tolerances <= 0.01], ours, problem.limit)
-        }
+        error = judged(lambda ode_tol: problem.paths(ode_tol=ode_tol))
+        ours = cheapest(tolerances[tolerances <= 0.01], error, problem.limit)
+        return dict(zip(ways, found, strict=True), ours=ours)
 
 
 ROWS = {
-    "a race on the quartic": Race(quartic, 2**24, 2**18),
-    "a race on a gas of 256 points": Race(gas, 2**18, 2**13),
+    "a race on the quartic": Race(quartic, 2**25, 2**20),
+    "a race on a gas of 256 points": Race(gas, 2**19, 2**13),
     "a race on 256 XY spins": Race(xy_spins, 2**20, 2**14),
 }
