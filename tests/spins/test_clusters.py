@@ -397,3 +397,25 @@ def test_other_refusals():
 def test_the_reference_curves(name, most):
     result = case(name).run(method=rd.Clusters(), samples=4096, ode_tol=1e-4)
     assert np.all(abs(result.value - case(name).truth) <= most + 3 * result.stderr)
+
+
+def test_combs_read_a_large_network_as_its_spins_do_one_by_one(monkeypatch):
+    """Some spins feel two teeth of a comb, and one of those feels two that cancel."""
+    count, rng = 200, np.random.default_rng(3)
+    Jx, Jz = np.triu(rng.normal(size=(2, count, count)) * (rng.random((count, count)) < 0.02), 1)
+    Jz[5, [10, 71]] = 1, -1
+
+    def H(s, t):
+        x, y, z = s.T
+        return x @ Jx @ y + jnp.cos(t) * z @ Jz @ z + z[7] ** 2
+
+    alpha = rd.spin_state(rng.normal(size=(count, 3)), 1)
+    problem = System.of(H, alpha.space), alpha, np.array([1.0])
+    one_by_one = clusters.couplings_of(*problem)
+    monkeypatch.setattr(clusters.couplings, "_MOST_UNCOMBED", 0)
+    by_combs = clusters.couplings_of(*problem)
+    is_read = clusters.rows.combed(by_combs.system.H, alpha, by_combs.times)[2]
+    assert 0.7 < is_read.mean() < 1 and not is_read[5]
+    squares = Jx**2 + np.mean(np.cos(by_combs.times) ** 2) * Jz**2
+    np.testing.assert_allclose(by_combs.strongest.toarray(), squares + squares.T, rtol=1e-5)
+    np.testing.assert_allclose(by_combs[4:], one_by_one[4:], rtol=1e-12, atol=1e-14)

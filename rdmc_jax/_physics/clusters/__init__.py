@@ -5,8 +5,8 @@ group is two kets, whose amplitudes are canonical coordinates. So the result is 
 and `State`, which the same planner and solvers run.
 
 Read `kets` and `starts` first. `symbols` and `outcomes` convert the observables, and `systems`
-joins `motion`, `kicks` and `bath`. `couplings` forms the groups, and `patch` cuts out the few spins
-on which the methods are tried.
+joins `motion`, `kicks` and `bath`. `couplings` forms the groups from what `rows` reads, and `patch`
+cuts out the few spins on which the methods are tried.
 """
 
 from .couplings import Couplings, Grouping, couplings_of

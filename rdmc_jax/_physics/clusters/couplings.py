@@ -2,71 +2,32 @@
 
 import heapq
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 import scipy.sparse
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._capture import TracedFunction, compiled, has_fixed_curvature
-from ..._core import AnyArray, Spins, Times
+from ..._capture import compiled, has_fixed_curvature
+from ..._core import AnyArray, Times
 from ..schedule import extremes, probe_times
 from ..spin_probes import typical_spins
 from ..spins import SpinState
 from ..system import System
 from .kets import states_of
+from .rows import Rows, combed, rows_of
 from .symbols import at_spins
 
 Grouping = tuple[tuple[int, ...], ...]
 _BySpin = Float[np.ndarray, " N"]
 _MOST_NEIGHBOURS, _MOST_TIMES, _NUMBERS_AT_ONCE = 32, 8, 2**17
+# To read fewer spins one by one takes less time than to compile the combs.
+_MOST_UNCOMBED = 2**10
 # Of two equal couplings, that of the closer indices counts as the stronger by about this share.
 _TIE = 1e-6
-
-
-class Rows(NamedTuple):
-    """What the couplings of some spins to some others add up to. All four are squares.
-
-    Attributes:
-        each: the coupling to each other spin, summed over the components.
-        own: the spin's term with itself, less any multiple of its length.
-        together: the sum of its couplings, which sets the mean field.
-        entangling: the amplitudes that take it and another spin out of their starts together.
-    """
-
-    each: Float[AnyArray, "spins N"]
-    own: Float[AnyArray, " spins"]
-    together: Float[AnyArray, " spins"]
-    entangling: Float[AnyArray, " spins"]
-
-
-@compiled()
-def _rows(
-    H: TracedFunction,
-    alpha: SpinState,
-    times: Float[AnyArray, " few"],
-    spins: Int[AnyArray, " spins"],
-    counts: Bool[AnyArray, " N"],
-) -> Rows:
-    def of_one(t: Array, spin: Array) -> Rows:
-        def slope(change: Spins) -> Spins:
-            return jax.jvp(jax.grad(lambda s: at_spins(H.at(t), s)), (0 * change,), (change,))[1]
-
-        is_own = jnp.arange(H.spins) == spin
-        whole = jax.vmap(slope, out_axes=1)(is_own[:, None] * jnp.eye(3)[:, None])
-        J, own = whole * (counts & ~is_own)[:, None, None], whole[spin]
-        lowering = alpha.across[0] + 1j * alpha.across[1]
-        pairs = jnp.sum(J * lowering[:, spin, None] * lowering.T[:, None], (1, 2))
-        own = own - jnp.trace(own) / 3 * jnp.eye(3)
-        sums = own**2, J.sum(0) ** 2, abs(pairs) ** 2
-        return Rows(jnp.sum(J**2, (1, 2)), *map(jnp.sum, sums))
-
-    each = jax.lax.map(lambda t: jax.vmap(lambda spin: of_one(t, spin))(spins), times)
-    return jax.tree.map(lambda leaf: jnp.nan_to_num(leaf, posinf=0).mean(0), each)
 
 
 class Couplings(NamedTuple):
@@ -90,12 +51,28 @@ class Couplings(NamedTuple):
     def _at_once(self) -> int:
         return min(max(_NUMBERS_AT_ONCE // len(self.alpha.sizes), 16), len(self.alpha.sizes))
 
+    @property
+    def _unlike_times(self) -> Float[np.ndarray, " few"]:
+        return self.times[:1] if has_fixed_curvature(self.system.H) else self.times
+
     def rows(self, spins: Int[np.ndarray, " spins"], counts: Bool[np.ndarray, " N"]) -> Rows:
         """Read the couplings of a few spins to those that count."""
-        H = self.system.H
-        times = self.times[:1] if has_fixed_curvature(H) else self.times
-        found = _rows(H, self.alpha, times, np.resize(spins, self._at_once), counts)
+        padded = np.resize(spins, self._at_once)
+        found = rows_of(self.system.H, self.alpha, self._unlike_times, padded, counts)
         return Rows(*(np.asarray(each)[: len(spins)] for each in found))
+
+    def _blocks(self) -> Iterator[tuple[np.ndarray, np.ndarray, Rows]]:
+        """Yield some spins with their columns and their rows, until each has had its turn."""
+        left = everyone = np.arange(count := len(self.alpha.sizes))
+        if count > _MOST_UNCOMBED:
+            found = combed(self.system.H, self.alpha, self._unlike_times)
+            rows, columns, is_read = jax.device_get(found)
+            yield everyone[is_read], columns[is_read], Rows(*(each[is_read] for each in rows))
+            left = everyone[~is_read]
+        for first in range(0, len(left), self._at_once):
+            spins = left[first : first + self._at_once]
+            columns = np.broadcast_to(everyone, (len(spins), count))
+            yield spins, columns, self.rows(spins, np.ones(count, bool))
 
     def grouped(self, size: int) -> Grouping:
         """Form groups with no more states than `size` spins 1/2 have.
@@ -124,18 +101,18 @@ def couplings_of(system: System, alpha: SpinState, ts: Times) -> Couplings:
     """Read them, where all the numbers are known."""
     times = _telling_times(system, alpha, ts) if system.is_timed else np.zeros(1)
     couplings, count = Couplings(system, alpha, times), len(alpha.sizes)
-    blocks, most = [], min(_MOST_NEIGHBOURS, count)
-    for first in range(0, count, couplings._at_once):
-        spins = np.arange(first, min(first + couplings._at_once, count))
-        each, *sums = couplings.rows(spins, np.ones(count, bool))
-        rows, columns = np.nonzero(each)
-        ranked = each[rows, columns] * (1 + _TIE / np.abs(spins[rows] - columns))
-        order = np.lexsort((-ranked, rows))
-        kept = order[np.arange(len(rows)) - np.searchsorted(rows, rows) < most]
-        blocks.append((ranked[kept], spins[rows[kept]], columns[kept], each.sum(1), *sums))
-    weights, rows, columns, *totals = map(np.concatenate, zip(*blocks, strict=True))
+    blocks = []
+    for spins, others, (each, *sums) in couplings._blocks():
+        rows, places = np.nonzero(each)
+        columns = others[rows, places]
+        ranked = each[rows, places] * (1 + _TIE / np.abs(spins[rows] - columns))
+        order = np.lexsort((columns, -ranked, rows))
+        kept = order[np.arange(len(rows)) - np.searchsorted(rows, rows) < _MOST_NEIGHBOURS]
+        blocks.append((ranked[kept], spins[rows[kept]], columns[kept], spins, each.sum(1), *sums))
+    weights, rows, columns, spins, *totals = map(np.concatenate, zip(*blocks, strict=True))
     strongest = scipy.sparse.csr_array((weights, (rows, columns)), (count, count))
-    return Couplings(system, alpha, times, strongest.maximum(strongest.T), *totals)
+    in_order = (each[np.argsort(spins)] for each in totals)
+    return Couplings(system, alpha, times, strongest.maximum(strongest.T), *in_order)
 
 
 def _telling_times(system: System, alpha: SpinState, ts: Times) -> Float[np.ndarray, " few"]:
