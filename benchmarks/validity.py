@@ -12,7 +12,7 @@ import numpy as np
 
 import rdmc_jax as rd
 from benchmarks.harness import best_of
-from rdmc_jax._running.method_check import MethodCheck
+from rdmc_jax._running.mode_check import ModeCheck
 from tests import cases
 from tests.exact import SOLVED, STORED, case, dimer, kerr, kerr_mean, n, z
 
@@ -69,9 +69,7 @@ def noise():
     _heading("problem", "`valid_until`", "with 16 times the octets")
     for name, run in many_modes().items():
         usual = run()
-        with mock.patch.object(
-            MethodCheck, "octets_after", return_value=16 * usual.validity.samples
-        ):
+        with mock.patch.object(ModeCheck, "octets_after", return_value=16 * usual.validity.samples):
             larger = run(plan=usual.plan, samples=1024)
         print(f"| {name} | {usual.valid_until:g} | {larger.valid_until:g} |", flush=True)
 

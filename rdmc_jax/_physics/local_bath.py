@@ -5,6 +5,7 @@ damps one spin by itself has the steps of `bloch_step`.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import ClassVar, NamedTuple, TypeAlias, cast
 
 import equinox as eqx
@@ -12,12 +13,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Complex, Float
+from jaxtyping import Array, ArrayLike, Complex, Float, PyTree
 
 from .. import _checks as checks
 from .._capture import (
     TracedFunction,
-    at_each,
     capture,
     capture_composed,
     compiled,
@@ -29,15 +29,16 @@ from .._capture import (
 from .._core import (
     Batch,
     Components,
-    Coordinates,
     Half,
     Numbers,
     PhaseSpace,
+    Scalar,
     Spins,
     with_spins,
     without_spins,
 )
 from .bloch_step import BlochMap, dephased, stepped
+from .terms import lane_axis
 
 Rate: TypeAlias = Numbers | Callable[[Array], Numbers]
 # Bloch's equations for each spin. The last column is their constant term.
@@ -159,6 +160,15 @@ class Amounts(NamedTuple):
         return BlochMap.generated(self.generator) if self.jumps else BlochMap.about_z(*self[:3])
 
 
+class Anywhere(eqx.Module):
+    """A function that reads only the time, and so takes a point of any size, or none."""
+
+    function: TracedFunction
+
+    def __call__(self, p: Half | None, q: Half | None, t: Scalar | None) -> PyTree[Array]:
+        return self.function.at(t)(*jnp.zeros((2, self.function.dof)))
+
+
 class Bath(eqx.Module):
     """The local baths of a system's spins, captured.
 
@@ -241,8 +251,9 @@ class Bath(eqx.Module):
         return Bath(rates, (*dict.fromkeys([*self.channels, _JUMPS]),))
 
     def amounts(self, t: Array | None, duration: Array) -> Amounts:
-        anywhere = Coordinates(*jnp.zeros((2, self.rates.dof, 1 if t is None else t.size)))
-        amounts = at_each(lambda held, p, q: held(p, q), self.rates, anywhere, t) * duration
+        rates = partial(Anywhere(self.rates), None, None)
+        each = jax.vmap(rates, out_axes=-1)(t) if lane_axis(t) == 0 else rates(t)[:, None]
+        amounts = each * duration
         decay, pump, dephasing, *others = amounts.reshape(-1, self._spins, amounts.shape[-1])
         return Amounts(decay, pump, dephasing, others)
 
@@ -272,4 +283,4 @@ class Bath(eqx.Module):
 
 @compiled()
 def _anywhere(rates: TracedFunction) -> Array:
-    return rates(*jnp.zeros((2, rates.dof)))
+    return Anywhere(rates)(None, None, None)

@@ -17,8 +17,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, PyTree
 
 from .._capture import capture_scalar, takes_time
-from .._core import AnyArray, Batch, Coordinates, Half, Lanes, Scalar, cos_sin
-from .terms import Layout, Term, held_at, lane_axis, unless_held
+from .._core import AnyArray, Batch, Coordinates, Half, Scalar, cos_sin
+from .terms import Layout, Term, held_at, lane_axis, power_of, unless_held
 
 # The sites' frequencies are a function of their actions (p^2 + q^2) / 2, and of any time.
 Frequencies: TypeAlias = Callable[[Half, Scalar | None], Half]
@@ -76,16 +76,8 @@ class OnSite(Term):
         moved = batch._replace(y=layout.turned_locally(fields, jax.grad(self._of), propagator, t))  # type: ignore[arg-type]
         if batch.work is None or t is None:
             return moved
-        power = lax.stop_gradient(self)._power(*lax.stop_gradient((layout.actions(fields), t)))
+        power = power_of(lax.stop_gradient(self)._of, layout.actions(fields).T, t)
         return moved._replace(work=batch.work + unless_held(batch, propagator * power))
-
-    def _power(self, actions: Float[Array, "lanes D"], t: Array) -> Lanes:
-        def rate(actions: Half, t: Scalar) -> Scalar:
-            return jax.jvp(partial(self._of, actions), (t,), (jnp.ones_like(t),))[1]
-
-        rates = jax.vmap(rate, (0, lane_axis(t)))(actions, t)
-        # The root of a drive that is still 0 has the slope 0 times infinity.
-        return jnp.where(jnp.isnan(rates), 0, rates)
 
 
 class PlaneWaves(Modes):

@@ -25,7 +25,7 @@ from .._capture import (
     products_between,
 )
 from .._core import Batch, Components, Coordinates, Half, Scalar, cos_sin, with_spins, without_spins
-from .terms import Layout, Split, Term, lane_axis, unless_held
+from .terms import Layout, Split, Term, lane_axis, power_of, unless_held
 
 Component = Float[Array, " N"]
 
@@ -66,19 +66,13 @@ class Rotation(Term, Layout):
         moved = batch._replace(y=turned(s), bloch=batch.bloch and turned(batch.bloch))  # type: ignore[arg-type]
         if batch.work is None or t is None:
             return moved
-        power = jax.vmap(lax.stop_gradient(self)._power, (1, lane_axis(t)))
-        work = propagator * power(*lax.stop_gradient((along, t)))
+        work = propagator * power_of(lax.stop_gradient(self).of_component, along, t)
         return moved._replace(work=batch.work + unless_held(batch, work))
 
     def _turned(self, cos: Array, sin: Array, vectors: Components) -> Components:
         s, first, second = list(vectors), (self.axis + 1) % 3, (self.axis + 2) % 3
         s[first], s[second] = cos * s[first] - sin * s[second], sin * s[first] + cos * s[second]
         return s[0], s[1], s[2]
-
-    def _power(self, component: Component, t: Scalar) -> Scalar:
-        rate = jax.jvp(lambda t: self.of_component(component, t), (t,), (jnp.ones_like(t),))[1]
-        # The root of a drive that is still 0 has the slope 0 times infinity.
-        return jnp.where(jnp.isnan(rate), 0, rate)
 
 
 def split_of(rotations: Iterable[Rotation]) -> Split | None:

@@ -54,6 +54,19 @@ def unless_held(batch: Batch, work: Lanes) -> Lanes:
     return work if batch.window is None else jnp.where(batch.window[0] == batch.window[1], 0, work)
 
 
+def power_of(
+    energy: Callable[[PyTree[Array], Scalar], Scalar], held: PyTree[Array], t: Array
+) -> Lanes:
+    """How fast the time alone changes an energy of `held`, whose lanes are its last axis."""
+
+    def rate(own: PyTree[Array], t: Scalar) -> Scalar:
+        return jax.jvp(partial(energy, own), (t,), (jnp.ones_like(t),))[1]
+
+    rates = jax.vmap(rate, (-1, lane_axis(t)))(*lax.stop_gradient((held, t)))
+    # The root of a drive that is still 0 has the slope 0 times infinity.
+    return jnp.where(jnp.isnan(rates), 0, rates)
+
+
 def lane_axis(clock: Array | None) -> int | None:
     """The axis of a time or a duration to map over, unless the lanes share it."""
     return 0 if clock is not None and clock.ndim else None
@@ -303,6 +316,6 @@ class _TimedSum(_Sum):
         return self.at(p, q, t)
 
 
-def sum_of(*terms: Term) -> PhaseFunction:
+def sum_of(*terms: Term) -> _Sum:
     """The Hamiltonian that is the sum of these terms, and is stepped by their exact flows."""
     return (_TimedSum if any(term.is_timed for term in terms) else _Sum)(terms)

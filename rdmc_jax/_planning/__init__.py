@@ -11,10 +11,11 @@ from .mean_error import FEWEST_PLANNED
 from .method import Decided, Full, Method, Pilot, Request, method_described
 from .orbit import central_orbit, linearised_orbit, lyapunov_exponents, stability_matrix, trajectory
 from .patch_errors import Moments, Reading, Tried, errors_in, spans_of
-from .patches import Cover, cover_of, on_patch
+from .patches import Cover, cover_of, doubts_of, on_patch
 from .phase import fitted_to_phase
 from .planner import Planned, adapt_plan, follow_plan, make_plan, misfits
-from .problem import Problem, Quantity, Sampling, captured_for, captured_observable, pose
+from .problem import Problem, captured_for, captured_observable, pose
+from .quantity import Quantity, Sampling
 from .routes import ClosedForm, Recipe, Route, Routes, open_routes
 from .solver_choice import SolverArgument, pick_solver, under_strong_decay
 from .steps import packet_dynamics

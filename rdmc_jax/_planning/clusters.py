@@ -26,7 +26,8 @@ from .._kernel import Orthogonal, Sampler
 from .._physics import SpinState, State, System, clusters, no_constant
 from .._results import Flaw, Plan
 from .method import Decided, Method, Request
-from .problem import Grouped, Problem, Quantity
+from .problem import Grouped, Problem
+from .quantity import Quantity
 from .routes import Routes
 
 # The most states of a group, by whether it has a bath: if it is the only one, and otherwise.

@@ -11,7 +11,8 @@ from .._core import AnyArray, Description, PhaseFunction, Table
 from .._kernel import Columns, Ensemble, Sampler, Sobol, Sums
 from .._results import Plan
 from .pilots import Pilots
-from .problem import Problem, Quantity
+from .problem import Problem
+from .quantity import Quantity
 from .routes import Routes
 from .solver_choice import SolverArgument
 

@@ -16,7 +16,7 @@ from .._capture import TracedFunction, compiled, degree, lifted
 from .._core import AnyArray, Coordinates, Half, Spins, without_spins
 from .._kernel import products
 from .._physics import clusters
-from .problem import Quantity
+from .quantity import Quantity
 
 # Each block of samples sums over the pairs of spins by so many random probes along each axis.
 _PROBES = 4

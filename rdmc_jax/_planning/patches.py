@@ -60,29 +60,34 @@ class Cover(NamedTuple):
         ends = np.cumsum([len(each) for each in members])[:-1]
         return np.split(weights / weights.sum(1, keepdims=True), ends, 1)
 
-    def doubts(
-        self,
-        errors: list[Float[np.ndarray, "times P 3"]],
-        couplings: clusters.Couplings,
-        ts: Float[np.ndarray, " times"],
-    ) -> Float[np.ndarray, "times N 3"]:
-        """How unsure each spin's error is, given those of the patches.
+    def delays(self, couplings: clusters.Couplings) -> list[Float[np.ndarray, " N"]]:
+        """The least time in which the motion of each patch can reach each spin."""
+        times = couplings.strongest.power(-0.5)
+        return [dijkstra(times, indices=patch.members, min_only=True) for patch in self.patches]
 
-        The spins that stand for it may disagree. And if they are quiet, the motion of another patch
-        may still reach it, though no sooner than the couplings allow.
-        """
-        weights, each = np.hstack(self.weights()), np.hstack(errors)
-        squares = weights @ each**2
-        order, elapsed = np.argsort(np.abs(ts)), np.sort(np.abs(ts))
-        own = np.maximum.accumulate(np.sqrt(squares)[order])[np.argsort(order)]
-        arrived = np.zeros_like(own)
-        for patch, error in zip(self.patches, errors, strict=True):
-            delays = dijkstra(couplings.strongest.power(-0.5), indices=patch.members, min_only=True)
-            so_far = np.maximum.accumulate(np.r_[[np.zeros(3)], np.abs(error).max(1)[order]])
-            since = np.searchsorted(elapsed, np.abs(ts)[:, None] - delays, "right")
-            arrived = np.maximum(arrived, so_far[since])
-        spread = np.maximum(squares - (weights @ each) ** 2, 0)
-        return np.sqrt(spread + np.maximum(arrived - _QUIET * own, 0) ** 2)
+
+def doubts_of(
+    errors: list[Float[np.ndarray, "times P 3"]],
+    weights: list[Float[np.ndarray, "N P"]],
+    delays: list[Float[np.ndarray, " N"]],
+    ts: Float[np.ndarray, " times"],
+) -> Float[np.ndarray, "times N 3"]:
+    """How unsure each spin's error is, given those of the patches of a `Cover`.
+
+    The spins that stand for it may disagree. And if they are quiet, the motion of another patch
+    may still reach it, though no sooner than the couplings allow.
+    """
+    shares, each = np.hstack(weights), np.hstack(errors)
+    squares = shares @ each**2
+    order, elapsed = np.argsort(np.abs(ts)), np.sort(np.abs(ts))
+    own = np.maximum.accumulate(np.sqrt(squares)[order])[np.argsort(order)]
+    arrived = np.zeros_like(own)
+    for delay, error in zip(delays, errors, strict=True):
+        so_far = np.maximum.accumulate(np.r_[[np.zeros(3)], np.abs(error).max(1)[order]])
+        since = np.searchsorted(elapsed, np.abs(ts)[:, None] - delay, "right")
+        arrived = np.maximum(arrived, so_far[since])
+    spread = np.maximum(squares - (shares @ each) ** 2, 0)
+    return np.sqrt(spread + np.maximum(arrived - _QUIET * own, 0) ** 2)
 
 
 def cover_of(couplings: clusters.Couplings, groups: clusters.Grouping, most_states: int) -> Cover:

@@ -86,12 +86,12 @@ def run_problem(problem: Problem, method: Method, sampler: Sampler | None, call:
     """Plan the problem with the method, and run the plan with the driver that suits it."""
     if not (is_eager := _is_eager(problem, options := call.options)):
         options.require_traceable()
-    problem, spin_check = with_groups(problem, method, call)
-    checks_modes = is_eager and options.check and not spin_check
+    problem, patches = with_groups(problem, method, call)
+    checks_modes = is_eager and options.check and not problem.plain.alpha.space.spins
     request = request_for(problem, method, sampler, call, checks_modes)
     planned = _planned(problem, method, request, call)
     if is_eager:
-        estimate = EagerRun(planned, method, request, options, spin_check).run()
+        estimate = EagerRun(planned, method, request, options, patches).run()
     else:
         _warn_beforehand(planned, options.samples)
         guards = _guards(problem, call)

@@ -32,7 +32,9 @@ from .._results import (
 from .chunks import ChunkRunner
 from .diagnostics import causes_of_failure, in_words, warn_about
 from .method_check import MethodCheck
+from .mode_check import ModeCheck
 from .options import RunOptions
+from .patch_runs import Patches
 from .spin_check import SpinCheck
 from .statistics import as_estimate, conclude
 
@@ -83,9 +85,9 @@ class EagerRun:
         method: Method,
         request: Request,
         options: RunOptions,
-        spin_check: SpinCheck | None,
+        patches: Patches | None,
     ) -> None:
-        self.spin_check = spin_check
+        self.patches = patches
         self.planned, self.request, self.options = planned, request, options
         self.problem, self.recipe = problem, _ = planned.problem, planned.routes.first
         self.columns = Columns.of(problem.quantity.outputs)
@@ -122,7 +124,7 @@ class EagerRun:
         stale = found is None or found.bias is None or runner is not None
         wanted = control is not None and (stale or not self.recipe.sampled_dims)
         check = BiasCheck(control, self.options) if control and wanted else None
-        method_check = MethodCheck(self.problem, self.options, self.spin_check)
+        method_check = self._method_check()
         if runner is not None:
             self._accumulate(runner, total)
         estimate = self._estimate()
@@ -138,6 +140,11 @@ class EagerRun:
             checkpoint.save(estimate)
         warn_about(estimate, self.problem, self.options, self._causes)
         return estimate
+
+    def _method_check(self) -> MethodCheck:
+        if self.problem.plain.alpha.space.spins:
+            return SpinCheck(self.problem, self.options, self.patches)
+        return ModeCheck(self.problem, self.options)
 
     def _resume(self, earlier: Run, found: Estimate) -> None:
         if earlier.sums is None or found.record is None:

@@ -1,12 +1,12 @@
 """Decides whether spins are run in groups, and in which."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from .._capture import as_if_eager, is_traced, without_gradient
 from .._core import AccuracyWarning, warn
-from .._physics import clusters
+from .._physics import SpinState, clusters
 from .._planning import (
     Auto,
     Clusters,
@@ -23,7 +23,7 @@ from . import method_check
 from .checkpoint import recorded_method
 from .evaluation import Call
 from .options import RunOptions
-from .spin_check import SpinCheck
+from .patch_runs import Patches, most_states, why_no_patches
 
 # The size of the default's groups, by whether they hold matrices. Then 4 cost seven times as much.
 _SIZES = {False: 4, True: 3}
@@ -32,10 +32,10 @@ _WORTH = 0.75
 
 
 class Posed(NamedTuple):
-    """The problem that is to be run, and the check of its spins if their numbers are known."""
+    """The problem that is to be run, and any patches that were run to choose its groups."""
 
     problem: Problem
-    check: SpinCheck | None = None
+    patches: Patches | None = None
 
 
 def with_groups(problem: Problem, method: Method, call: Call) -> Posed:
@@ -45,8 +45,7 @@ def with_groups(problem: Problem, method: Method, call: Call) -> Posed:
         _require_served("rd.Clusters", why_not_in_groups(problem))
     if not spins:
         return Posed(problem)
-    check = None if is_traced(still := without_gradient(problem)) else SpinCheck(still, options)
-    plan, groups, errors = call.plan or options.plan, None, None
+    plan, groups, errors, patches = call.plan or options.plan, None, None, None
     if found is not None and recorded_method(found, problem) == method:
         if found.plan is not None:  # A file that has none was begun by the plain method.
             groups, errors = found.plan.groups, found.plan.patch_errors
@@ -56,14 +55,12 @@ def with_groups(problem: Problem, method: Method, call: Call) -> Posed:
     elif isinstance(method, Clusters):
         groups = method.groups_for(problem)
     elif isinstance(method, Auto) and _may_group(problem, options):
-        groups, errors = _chosen(problem, check)
+        groups, errors, patches = _chosen(problem, options)
     if groups:
         reason = why_not_in_groups(problem) or why_not_observed(problem, len(groups))
         _require_served("rd.Clusters" if plan is None else "The plan's clusters", reason)
         problem = in_groups(problem, groups)
-    if check and groups:
-        check.groups = groups
-    return Posed(problem._replace(patch_errors=errors), check)
+    return Posed(problem._replace(patch_errors=errors), patches)
 
 
 def _may_group(problem: Problem, options: RunOptions) -> bool:
@@ -79,32 +76,44 @@ def _require_served(subject: str, reason: str | None) -> None:
         )
 
 
-def _chosen(
-    problem: Problem, check: SpinCheck | None
-) -> tuple[clusters.Grouping | None, np.ndarray | None]:
-    """Return the default's groups, and the errors that it has measured without and with them."""
+class _Choice(NamedTuple):
+    """The default's groups, and the errors that it has measured without and with them."""
+
+    groups: clusters.Grouping | None = None
+    errors: np.ndarray | None = None
+    patches: Patches | None = None
+
+
+def _chosen(problem: Problem, options: RunOptions) -> _Choice:
     if method_check.why_unchecked(problem) or is_exact(problem):
-        return None, None
-    if check is None:
+        return _Choice()
+    if is_traced(problem := without_gradient(problem)):
         warn(
             "Under jit or vmap nothing can be measured, so these spins take the plain discrete "
             "method. An eager call may choose clusters, and give another answer. Pass its result's "
             "plan as `plan=`, or choose with `method=rd.Full()` or `method=rd.Clusters()`.",
             AccuracyWarning,
         )
-        return None, None
+        return _Choice()
     spins, is_solvable = problem.alpha.space.spins, problem.quantity.is_solvable(problem.ts)
-    is_small = states_in(whole := range(len(spins)), spins) <= check.most_states
+    is_small = states_in(whole := range(len(spins)), spins) <= most_states(problem)
     if is_small and is_solvable and not why_not_observed(problem, 1):
-        return (tuple(whole),), None
-    if check.reason or why_not_observed(problem, len(spins)):
-        return None, None
+        return _Choice((tuple(whole),))
+    if why_no_patches(problem) or why_not_observed(problem, len(spins)):
+        return _Choice()
     with as_if_eager():
-        relaxes = clusters.with_jumps_in_baths(check.problem.system, spins).has_spin_decay
-        check.groups = check.couplings.grouped(_SIZES[relaxes])
-        plain = check.measured(False)
-        if np.all(plain.sizes + plain.noise <= SPIN_TOLERANCE):
-            return None, np.array([plain.sizes.max(), np.nan])
-        # The largest error so far favours the method that stays right for longer.
-        both = np.maximum.accumulate([plain.sizes, check.measured(True).sizes], 1)
-    return check.groups if both[1].mean() < _WORTH * both[0].mean() else None, both[:, -1]
+        return _measured(problem, options)
+
+
+def _measured(problem: Problem, options: RunOptions) -> _Choice:
+    system, alpha = problem.system, cast(SpinState, problem.alpha)
+    couplings = clusters.couplings_of(system, alpha, problem.stops)
+    relaxes = clusters.with_jumps_in_baths(system, alpha.sizes).has_spin_decay
+    patches = Patches(problem, options, couplings, groups := couplings.grouped(_SIZES[relaxes]))
+    plain = patches.measured(False)
+    if np.all(plain.sizes + plain.noise <= SPIN_TOLERANCE):
+        return _Choice(None, np.array([plain.sizes.max(), np.nan]), patches)
+    # The largest error so far favours the method that stays right for longer.
+    both = np.maximum.accumulate([plain.sizes, patches.measured(True).sizes], 1)
+    is_worth_it = both[1].mean() < _WORTH * both[0].mean()
+    return _Choice(groups if is_worth_it else None, both[:, -1], patches)

@@ -16,7 +16,7 @@ from .._kernel import Columns, Dynamics, Ensemble, Sampler, Sums
 from .._planning import Method, Pilot, Problem, Request
 from .chunks import ChunkRunner, pilot_lanes
 from .evaluation import Call
-from .method_check import MethodCheck
+from .mode_check import ModeCheck
 from .scanning import scanned
 
 _PILOT_WORDS = np.array([807538241, 291335854], np.uint32)
@@ -65,8 +65,8 @@ def request_for(
 ) -> Request:
     options = call.options
 
-    def prepare_check(dynamics: Dynamics) -> MethodCheck:
-        return MethodCheck(problem._replace(dynamics=dynamics), options)
+    def prepare_check(dynamics: Dynamics) -> ModeCheck:
+        return ModeCheck(problem._replace(dynamics=dynamics), options)
 
     starts = problem.alpha if problem.alpha.sampled_dims else problem.plain.alpha
     return Request(

@@ -40,7 +40,7 @@ def test_one_warning_gives_the_time_and_the_value_is_left_alone():
 
 
 def test_a_linear_problem_is_exact_and_runs_no_check(monkeypatch):
-    monkeypatch.delattr("rdmc_jax._running.method_check.ChunkRunner")
+    monkeypatch.delattr("rdmc_jax._running.mode_check.ChunkRunner")
     cavity = rd.lindblad(rd.models.harmonic(), z)
     for result in (
         rd.expectation(cavity, ALPHA, n, LATE),
@@ -172,7 +172,7 @@ def test_a_checkpoint_keeps_its_check_until_a_better_one_is_made(tmp_path, monke
     assert run(checkpoint=tmp_path / "run.nc", samples=4096, check=False).valid_until is None
     first = resumed(samples=4096)
     with monkeypatch.context() as patched:
-        patched.delattr("rdmc_jax._running.method_check.ChunkRunner")
+        patched.delattr("rdmc_jax._running.mode_check.ChunkRunner")
         same_check(resumed(samples=4096), first)
         np.testing.assert_array_equal(
             resumed(samples=8192, check=False).method_error, first.method_error

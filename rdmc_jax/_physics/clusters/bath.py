@@ -19,12 +19,12 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Complex, Float, PyTree
+from jaxtyping import Array, ArrayLike, Complex, Float
 
-from ..._capture import TracedFunction, in_precision_of, lifted, on_parts
-from ..._core import Batch, Coordinates, Half, Scalar, cos_sin, safe_root
+from ..._capture import in_precision_of, lifted, on_parts
+from ..._core import Batch, Coordinates, cos_sin, safe_root
 from ..jumps import Jumps
-from ..local_bath import Amounts, Bath
+from ..local_bath import Amounts, Anywhere, Bath
 from .kets import Family, Groups, Ket, Kets, stored
 from .starts import as_columns
 
@@ -163,15 +163,6 @@ def _shaken(family: Family, factors: _Factors, normals: Array, spare: Ket, opera
             pulled += family.applied(slot, L.swapaxes(0, 1).conj(), xi)
     noise = _outer(*(stored(jnp.concatenate(x, 1)) for x in ([*left, -v], [*right, pulled])))
     return stored(operator + noise + noise.swapaxes(0, 1).conj())
-
-
-class Anywhere(eqx.Module):
-    """A function that reads only the time, for a point of another size."""
-
-    function: TracedFunction
-
-    def __call__(self, p: Half, q: Half, t: Scalar | None) -> PyTree[Array]:
-        return self.function.at(t)(*jnp.zeros((2, self.function.dof)))
 
 
 def jumps_in_groups(jumps: Jumps, groups: Groups) -> Jumps:

@@ -4,7 +4,6 @@ A term of one component is diagonal in the basis along that axis. It changes no 
 and so no mean field, and its flow is exact.
 """
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import cast
 
@@ -30,7 +29,7 @@ from ..._core import (
     cos_sin,
 )
 from ..rotations import Rotation
-from ..terms import Layout, Term, lane_axis, unless_held
+from ..terms import Layout, Term, lane_axis, power_of, unless_held
 from .kets import Family, Groups, Kets, Populations, contracted
 
 # The couplings within each group of a family.
@@ -138,8 +137,7 @@ class _GroupTerm(Term):
         moved = batch._replace(y=tuple(self._each(turned, kets, self._energies(populations, t))))  # type: ignore[arg-type]
         if batch.work is None or t is None:
             return moved
-        power = jax.vmap(lax.stop_gradient(self)._power, (-1, lane_axis(t)))
-        work = propagator * power(*lax.stop_gradient((populations, t)))
+        work = propagator * power_of(lax.stop_gradient(self)._energy, populations, t)
         return moved._replace(work=batch.work + unless_held(batch, work))
 
     def _energies(self, populations: list[Populations], t: Array | None) -> list[Populations]:
@@ -161,10 +159,6 @@ class _GroupTerm(Term):
             return contracted(levels.T, outer) + _own_energies(levels, J)
 
         return self._each(of_states, means, inner)
-
-    def _power(self, populations: list[Populations], t: Scalar) -> Scalar:
-        rate = jax.jvp(functools.partial(self._energy, populations), (t,), (jnp.ones_like(t),))[1]
-        return jnp.where(jnp.isnan(rate), 0, rate)  # The root of a drive that is still 0.
 
 
 def _own_energies(levels: Float[np.ndarray, "slots states"], J: _Inner) -> Populations:

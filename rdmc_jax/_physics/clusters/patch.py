@@ -21,12 +21,11 @@ from jaxtyping import Array, Float, Int
 from ..._capture import TracedFunction, has_fixed_curvature, lifted, on_host_if_short
 from ..._core import AnyArray, Coordinates, Half, Scalar, Spins, with_spins, without_spins
 from ..jumps import Jumps
-from ..local_bath import Bath
+from ..local_bath import Anywhere, Bath
 from ..rotations import Component, Rotation
 from ..spins import SpinState
 from ..system import System
 from ..terms import Split, Term
-from .bath import Anywhere
 from .couplings import Couplings, Grouping
 from .kets import states_of
 from .kicks import rotations_of

@@ -4,9 +4,7 @@ import dataclasses
 import functools
 from typing import cast
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 
 from ..._capture import (
     degree,
@@ -16,25 +14,16 @@ from ..._capture import (
     without_gradient,
 )
 from ..._core import (
-    Half,
     PhaseSpace,
-    Scalar,
 )
 from ..rotations import Rotation
 from ..system import System
-from ..terms import Term
+from ..terms import sum_of
 from .bath import jumps_in_groups
 from .kets import Frame, Groups
 from .kicks import GroupKick, only_turn
 from .motion import group_term
 from .symbols import symbol_in_groups
-
-
-class _Sum(eqx.Module):
-    terms: tuple[Term, ...]
-
-    def __call__(self, p: Half, q: Half, t: Scalar | None) -> Scalar:
-        return sum((term.energy(p, q, t) for term in self.terms), jnp.zeros(()))
 
 
 def frame_for(system: System) -> Frame:
@@ -52,7 +41,7 @@ def in_groups(system: System, groups: Groups, spins: tuple[float, ...]) -> Syste
         H, is_steady, split = part.H, has_fixed_curvature(part.H), part.split
         if split and split.terms:
             split = split.with_each(functools.partial(group_term, groups, None if is_steady else H))
-            H = lifted(_Sum(split.terms), groups.dof, H.is_timed)
+            H = lifted(sum_of(*split.terms).at, groups.dof, H.is_timed)
         else:
             H = symbol_in_groups(H, groups, spins, (), is_steady)
         jumps = part.jumps and jumps_in_groups(part.jumps, groups)
