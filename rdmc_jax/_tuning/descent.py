@@ -14,6 +14,7 @@ from jaxtyping import PyTree
 from .. import _checks as checks
 from .._capture import compiled_once
 from .._core import Progress, Scalar, activity
+from .bounds import BoundsArgument
 from .objective import Linearised, Objective, Plans
 from .parameters import Numbers, Vector, flat
 
@@ -40,8 +41,10 @@ class Descent:
         failure: why they could not be used, if they could not.
     """
 
-    def __init__(self, loss: Callable[[PyTree], Scalar], params: PyTree, steps: int) -> None:
-        self.objective, self.steps = Objective("loss", loss, params), steps
+    def __init__(
+        self, loss: Callable[[PyTree], Scalar], params: PyTree, steps: int, bounds: BoundsArgument
+    ) -> None:
+        self.objective, self.steps = Objective("loss", loss, params, bounds), steps
         self.at = self.objective.linearised(_as_scalar)
         self._replan_at = _FIRST_REPLAN
         self.last = self.objective.start
@@ -83,13 +86,16 @@ class Descent:
 
         rule, layout = optax.with_extra_args_support(optimizer), self.objective.layout
 
+        def within(numbers: Numbers) -> Numbers:
+            return layout.numbers(self.objective.bounds.clipped(flat(numbers)))
+
         def is_sophias(state: object) -> bool:
             return isinstance(state, optax.contrib.SophiaState)
 
         @compiled_once
         def update(x: Vector, value: Scalar, slope: Vector, state: PyTree, plans: Plans) -> PyTree:
             def loss(numbers: Numbers) -> Scalar:
-                return _as_scalar(self.objective.on_plans(numbers, plans)[0])
+                return _as_scalar(self.objective.on_plans(within(numbers), plans)[0])
 
             # The keywords serve line searches and estimates of the curvature.
             numbers, uphill = layout.numbers(x), layout.numbers(slope)
@@ -103,7 +109,7 @@ class Descent:
             return (
                 (flat(params), (own, None))
                 if slow is None
-                else (flat(params.fast), (own, params.slow))
+                else (flat(params.fast), (own, within(params.slow)))
             )
 
         first = jax.device_put(layout.numbers(point.x))
@@ -112,7 +118,8 @@ class Descent:
         both = optax.LookaheadParams.init_synced(first) if looks_ahead else first
         state = rule.init(both), first if looks_ahead else None
         while self._goes_on:
-            x, state = update(point.x, point.value, point.slope, state, point.plans)
+            slope = self.objective.bounds.free_part(point.slope, point.x)
+            x, state = update(point.x, point.value, slope, state, point.plans)
             point = self._reached(self.at(x))
 
     def _follow_lbfgs(self, point: Linearised) -> None:
@@ -150,12 +157,17 @@ class Descent:
         from scipy import optimize
 
         origin, moves = start.x, _FIRST_MOVE * units
-        scale = float(max(np.abs(start.slope * moves).max(), self.losses[0] - start.value))
+        bounds = self.objective.bounds
+        slope, room = (
+            bounds.free_part(start.slope, origin),
+            (np.array(bounds) - origin) / moves,
+        )
+        scale = float(max(np.abs(slope * moves).max(), self.losses[0] - start.value))
         lowest, reported, wall = start, start, None
 
         def trial(x: Vector) -> tuple[float, Vector]:
             nonlocal lowest, wall
-            place = origin + moves * x
+            place = np.select([x <= room[0], x >= room[1]], bounds, origin + moves * x)
             point = self.at(place) if x.any() else start
             if point.is_finite:
                 lowest = point if point.value < lowest.value else lowest
@@ -170,9 +182,11 @@ class Descent:
                 raise StopIteration
 
         limits = {"ftol": _STALLED, "gtol": 0, "maxiter": 2**30, "maxfun": 2**30, "maxcor": 30}
-        if start.slope.any():
+        if slope.any():
             first = np.zeros(len(origin))
-            optimize.minimize(trial, first, (), "L-BFGS-B", True, callback=report, options=limits)
+            optimize.minimize(
+                trial, first, (), "L-BFGS-B", True, bounds=room.T, callback=report, options=limits
+            )
         if lowest is not reported:  # A line search that fails may still have gained.
             goes_on(lowest)
         gap = np.inf if wall is None else np.abs(wall.x - lowest.x)

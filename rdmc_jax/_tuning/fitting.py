@@ -7,14 +7,15 @@ from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 from scipy.special import chdtrc
 
 from .. import _checks as checks
 from .._core import AccuracyWarning, Progress, TruncationWarning, activity, warn
+from .bounds import Bounds, BoundsArgument
 from .measurements import Measurements
 from .objective import FRESH_DRAWS, Checked, Linearised, Objective
-from .parameters import Vector, described, flat
+from .parameters import Vector, described, flat, name_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -44,6 +45,7 @@ class Fit:
             order. A covariance's Cholesky factor stands for sigma.
         method_error: the most that the Wigner method's own error changes a residual. It is None if
             the model measured none.
+        on_bound: whether a bound holds each number of `params`, in the same form.
     """
 
     params: PyTree
@@ -53,6 +55,7 @@ class Fit:
     converged: bool
     residuals: Float[Array, " data"]
     method_error: float | None = None
+    on_bound: PyTree[Array] = None
 
     @property
     def chi_squared(self) -> float:
@@ -82,6 +85,8 @@ class Fit:
         ]
         if self.method_error is not None:
             lines.append(f"the Wigner method's error is at most {self.method_error:.2g} sigma")
+        if held := _held(self.on_bound):
+            lines.append(f"on a bound: {held}")
         return "\n  ".join(lines + described(self.params, self.stderr))
 
 
@@ -91,6 +96,7 @@ def fit(
     data: PyTree,
     sigma: PyTree,
     *,
+    bounds: BoundsArgument = None,
     progress: bool | None = None,
 ) -> Fit:
     """Fit `model(params)` to `data` by least squares, with SciPy's trust-region method.
@@ -98,9 +104,9 @@ def fit(
     The model may call any estimators, which are planned as in `minimize`. The parameters' errors
     come from `sigma`, taken as it is given, and from the model's own sampling error.
 
-    It warns if the fit has not converged, if the data leave a parameter undetermined, or if
-    chi-squared is far too large for `sigma`. It also warns if the model reads a time past
-    `valid_until`, or if `method_error` exceeds `sigma`. The minimum that it finds is a local one.
+    It warns if the fit has not converged, if the data leave a parameter undetermined or on a
+    bound, or if chi-squared is far too large for `sigma`. It also warns if the model reads a time
+    past `valid_until`, or if `method_error` exceeds `sigma`. The minimum that it finds is local.
 
     Args:
         model: a pure function that returns an array, or a pytree of them.
@@ -109,6 +115,7 @@ def fit(
         sigma: their independent standard errors, as one number or in the same form. For complex
             data it is the error of each of the two parts. It may instead be the covariance matrix
             of the data's real numbers, in the order that `Fit` gives.
+        bounds: a pair (low, high), as for `minimize`.
         progress: whether to show it. By default long runs do, in a terminal or a notebook.
 
     Returns:
@@ -120,7 +127,7 @@ def fit(
         2.00 +- 0.045
     """
     with activity("compiling and fitting", quiet=progress is False):
-        fitting = _Fitting(model, params, data, sigma)
+        fitting = _Fitting(model, params, data, sigma, bounds)
         with Progress(progress, fitting.most_trials, "trials") as bar:
             failure = fitting.run(bar)
         return fitting.concluded(failure)
@@ -130,18 +137,41 @@ def _chi_squared(point: Linearised) -> float:
     return float(point.value @ point.value) if point.is_finite else np.inf
 
 
-def _distance(point: Linearised) -> float:
+def _next_step(point: Linearised, bounds: Bounds) -> tuple[Vector, np.ndarray]:
+    """Gauss and Newton's step within the bounds, and -1 or 1 where it ends on one of them."""
+    from scipy.optimize import lsq_linear
+
+    step = -_inverted(point.slope)[0] @ point.value
+    if np.array_equal(bounds.clipped(point.x + step), point.x + step):
+        return step, np.zeros(len(step))
+    lengths = _lengths(point.slope)
+    room = (np.array(bounds) - point.x) * lengths
+    found = lsq_linear(point.slope / lengths, -point.value, room, "bvls")
+    return found.x / lengths, found.active_mask
+
+
+def _distance(point: Linearised, bounds: Bounds) -> float:
     """How far off the minimum seems to be, in standard errors."""
-    return float(np.linalg.norm(point.slope @ (_inverted(point.slope)[0] @ point.value)))
+    return float(np.linalg.norm(point.slope @ _next_step(point, bounds)[0]))
+
+
+def _held(on_bound: PyTree[Array]) -> str:
+    each = jax.tree.leaves_with_path(on_bound)
+    return ", ".join(name_of(path) for path, flags in each if np.any(flags))
 
 
 class _Fitting:
     """Runs SciPy's least squares on the model's kernel, and renews its plans on the way."""
 
     def __init__(
-        self, model: Callable[[PyTree], PyTree], params: PyTree, data: PyTree, sigma: PyTree
+        self,
+        model: Callable[[PyTree], PyTree],
+        params: PyTree,
+        data: PyTree,
+        sigma: PyTree,
+        bounds: BoundsArgument,
     ) -> None:
-        self.objective = objective = Objective("model", model, params)
+        self.objective = objective = Objective("model", model, params, bounds)
         self._data = Measurements.of(objective.first_value, data, sigma)
         count, unknowns = len(self._data.values), len(objective.start)
         rule = f"hold at least as many numbers as the {unknowns} parameters"
@@ -185,6 +215,7 @@ class _Fitting:
 
         # SciPy stops at a step that is small beside all the parameters, so each has its own unit.
         units, tried = self.objective.layout.units_at(self.best.x)[-1], self.best
+        bounds = self.objective.bounds
 
         def residuals(x: Vector) -> np.ndarray:
             nonlocal tried
@@ -199,7 +230,7 @@ class _Fitting:
                 self.best = tried
                 self.losses.append(_chi_squared(tried))
                 bar.reach(self._trials, f"chi-squared {self.losses[-1]:.4g}")
-            if _distance(tried) <= _EXACT or self.objective.has_worsened(tried):
+            if _distance(tried, bounds) <= _EXACT or self.objective.has_worsened(tried):
                 raise StopIteration
             return tried.slope * units
 
@@ -210,6 +241,7 @@ class _Fitting:
                 residuals,
                 self.best.x / units,
                 jacobian,
+                np.array(bounds) / units,
                 x_scale="jac",
                 **limits,
             )
@@ -218,7 +250,18 @@ class _Fitting:
     def _is_settled(self) -> bool:
         """Errors may be so small that the model's rounding alone seems to call for a step."""
         rounding = np.finfo(self.best.x.dtype).eps * self._data.weighed(np.abs(self._data.values))
-        return _distance(self.best) <= _SETTLED + 4 * float(np.linalg.norm(rounding))
+        return _distance(self.best, self.objective.bounds) <= _SETTLED + 4 * float(
+            np.linalg.norm(rounding)
+        )
+
+    def _onto_bounds(self) -> Bool[np.ndarray, " parameters"]:
+        """Put on its bound whatever SciPy has left just inside one, and say which those are."""
+        bounds, best = self.objective.bounds, self.best
+        sides = _next_step(best, bounds)[1] if self._is_settled() else 0 * best.x
+        if sides.any():
+            there = self._at(np.select([sides < 0, sides > 0], bounds, best.x))
+            self.best = there if _chi_squared(there) <= _chi_squared(best) + _SETTLED**2 else best
+        return sides != 0
 
     def _why_not_finite(self, point: Linearised) -> str:
         what, cause = self.objective.why_not_finite(point, "derivative")
@@ -239,6 +282,7 @@ class _Fitting:
 
     def concluded(self, failure: str | None) -> Fit:
         """Find the errors, with the model's own sampling error in them, and warn of any doubt."""
+        is_held = self._onto_bounds()
         objective, layout, best = self.objective, self.objective.layout, self.best
         noise, method_error = np.zeros((0, len(best.value))), None
         converged = not failure and self._is_settled()
@@ -261,15 +305,20 @@ class _Fitting:
             converged,
             jax.device_put(best.value),
             method_error,
+            jax.device_put(jax.tree.map(lambda leaf: leaf != 0, layout.numbers(1.0 * is_held))),
         )
         _warn_about(result, failure, layout.names(undetermined), float(np.sum(noise**2)))
         return result
 
 
+def _lengths(jacobian: np.ndarray) -> Vector:
+    lengths = np.linalg.norm(jacobian, axis=0)
+    return np.where(lengths > 0, lengths, 1)
+
+
 def _inverted(jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the pseudo-inverse, and the places of the parameters that the data do not fix."""
-    lengths = np.linalg.norm(jacobian, axis=0)
-    lengths = np.where(lengths > 0, lengths, 1)
+    lengths = _lengths(jacobian)
     balanced = jacobian / lengths
     inverse = np.linalg.pinv(balanced, rtol=np.finfo(balanced.dtype).eps ** 0.5)
     return inverse / lengths[:, None], np.flatnonzero(np.diagonal(inverse @ balanced) < 0.999)
@@ -287,6 +336,12 @@ def _warn_about(result: Fit, failure: str | None, undetermined: str, noise: floa
         warn(
             f"The data do not determine {undetermined}, whose error is infinite. Fix a "
             "parameter, or fit to more kinds of data.",
+            AccuracyWarning,
+        )
+    if held := _held(result.on_bound):
+        warn(
+            f"The fit rests on a bound of {held}, since the data favour a value beyond it. The "
+            "errors are those that it would have with no bounds.",
             AccuracyWarning,
         )
     free, chi_squared = result.degrees_of_freedom, result.chi_squared

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .. import _checks as checks
 from .._core import AccuracyWarning, Scalar, TruncationWarning, activity, warn
+from .bounds import BoundsArgument
 from .descent import Descent
 from .objective import FRESH_DRAWS
 from .parameters import described
@@ -80,6 +81,7 @@ def minimize(
     optimizer: "optax.GradientTransformation | None" = None,
     steps: int = 100,
     *,
+    bounds: BoundsArgument = None,
     progress: bool | None = None,
 ) -> Minimum:
     """Minimise `loss(params)`, which may call any estimators, over the numbers in a pytree.
@@ -99,6 +101,9 @@ def minimize(
         optimizer: any of optax's. The default is L-BFGS, which needs no learning rate, works in any
             units, and stops as soon as it can gain no more.
         steps: how many updates to make.
+        bounds: a pair (low, high), outside which the loss is never evaluated. Each is one number,
+            or has the form of `params` with None where there is no bound. A real bound on a complex
+            number holds for each of its two parts.
         progress: whether to show it. By default long runs do, in a terminal or a notebook.
 
     Returns:
@@ -109,7 +114,7 @@ def minimize(
         >>> print(f"{best.params:.3f}")
         3.000
     """
-    descent, minimum = descended(loss, params, optimizer, steps, progress)
+    descent, minimum = descended(loss, params, optimizer, steps, progress, bounds)
     if minimum.failure:
         warn(f"{minimum.failure} The best parameters so far are returned.", AccuracyWarning)
     elif _is_stuck(descent):
@@ -133,6 +138,7 @@ def descended(
     optimizer: "optax.GradientTransformation | None",
     steps: int,
     progress: bool | None,
+    bounds: BoundsArgument = None,
 ) -> tuple[Descent, Minimum]:
     """Do the work of `minimize`, but leave a failure to the caller."""
     steps = checks.whole_number("steps", steps, 0)
@@ -143,7 +149,7 @@ def descended(
             optimizer = optimizer.gradient_transformation()
         checks.require_type("optimizer", optimizer, GradientTransformation, "an optax optimiser")
     with activity("planning", quiet=progress is False):
-        descent = Descent(loss, params, steps)
+        descent = Descent(loss, params, steps, bounds)
         descent.run(optimizer, progress)
         return descent, _concluded(descent)
 

@@ -15,6 +15,7 @@ from .._capture import compiled_once, without_gradient
 from .._core import AccuracyWarning, AnyArray, TruncationWarning, activity, warn
 from .._results import Estimate, Plan
 from .._running import Evaluation, Health, Marks, evaluating, falls_short_of
+from .bounds import Bounds, BoundsArgument
 from .parameters import Layout, Numbers, Vector, flat, separated
 
 Plans = list[Plan] | None
@@ -90,15 +91,23 @@ class Objective:
     Attributes:
         start: the numbers among the first parameters, as one real vector.
         layout: their places in it.
+        bounds: outside which the function is never evaluated.
         plans: None for a function that cannot be traced, whose calls then plan for themselves.
         is_sampled: whether the function has samples that can be drawn afresh.
     """
 
-    def __init__(self, name: str, function: Callable[[PyTree], PyTree], params: PyTree) -> None:
+    def __init__(
+        self,
+        name: str,
+        function: Callable[[PyTree], PyTree],
+        params: PyTree,
+        bounds: BoundsArgument,
+    ) -> None:
         checks.require(callable(function), name, "be a function of the parameters", function)
         self.name, self.function = name, without_jit(function)
         numbers, self._others = separated(params)
-        self.layout, self.start = Layout(numbers), flat(jax.device_get(numbers))
+        self.bounds = Bounds.of(bounds, params, numbers := jax.device_get(numbers))
+        self.layout, self.start = Layout(numbers, self.bounds.reach), flat(numbers)
         first = self._planned(self.start)
         self.first_value, self.is_sampled = first.value, first.evaluation.drew
         self.plans: Plans = first.evaluation.plans
@@ -139,8 +148,9 @@ class Objective:
             return eager(x, None, draw)
 
         def call(x: Vector, draw: int = 0) -> Linearised:
+            x = self.bounds.clipped(np.asarray(x))
             slope, (value, health) = jax.device_get(run(x, draw))
-            return Linearised(np.asarray(x), value, slope, health, self.plans)
+            return Linearised(x, value, slope, health, self.plans)
 
         return call
 

@@ -45,10 +45,10 @@ def _varied(node: PyTree, in_module: bool = False) -> PyTree[bool]:
 
 def _inexact(path: tuple, leaf: ArrayLike) -> Array:
     """Make a whole number a float too, since `J=1` is meant to be varied."""
-    return checks.finite_array(_name(path), leaf, complex if np.iscomplexobj(leaf) else float)
+    return checks.finite_array(name_of(path), leaf, complex if np.iscomplexobj(leaf) else float)
 
 
-def _name(path: tuple) -> str:
+def name_of(path: tuple) -> str:
     return f"params{jax.tree_util.keystr(path)}"
 
 
@@ -64,14 +64,15 @@ def _complex(real: Vector, imag: Vector) -> np.ndarray:
 
 
 class Layout:
-    """Where each array of some parameters lies in their `flat` vector."""
+    """Where each array of some parameters lies in their `flat` vector, and how large it may be."""
 
-    def __init__(self, start: Numbers) -> None:
+    def __init__(self, start: Numbers, reach: Vector) -> None:
         named, self._tree = jax.tree.flatten_with_path(jax.device_get(start))
         self._arrays = [array for _, array in named]
         counts = [len(flat(array)) for array in self._arrays]
         self._ends = np.cumsum(counts)[:-1]
-        self._names = np.repeat([_name(path) for path, _ in named], counts)
+        self._names = np.repeat([name_of(path) for path, _ in named], counts)
+        self._reaches = [own.max(initial=0) or 1.0 for own in np.split(reach, self._ends)]
 
     def numbers(self, x: Vector) -> Numbers:
         def array(own: Vector, like: np.ndarray) -> np.ndarray:
@@ -84,13 +85,17 @@ class Layout:
         """The sizes to measure steps by: each array's, and then each number's if that differs.
 
         The first suits a pulse's heights, and the second an array of unlike quantities. A size is
-        the larger of the first guess's and the present one. Zeros have a size of 1.
+        the larger of the first guess's and the present one. Zeros have that of their
+        bounds, or else 1.
         """
         sizes = [
             np.maximum(np.abs(first), np.abs(now))
             for first, now in zip(self._arrays, jax.tree.leaves(self.numbers(x)), strict=True)
         ]
-        by_array = [np.full(size.shape, size.max(initial=0) or 1.0) for size in sizes]
+        by_array = [
+            np.full(size.shape, size.max(initial=0) or reach)
+            for size, reach in zip(sizes, self._reaches, strict=True)
+        ]
         by_number = [
             np.where(own > 0, own, all_) for own, all_ in zip(sizes, by_array, strict=True)
         ]
@@ -111,7 +116,7 @@ def described(params: PyTree, stderr: Numbers = None) -> list[str]:
 
     def line(path: tuple, leaf: Array) -> str:
         with np.printoptions(precision=5):
-            text = f"{_name(path)} = {show(leaf)}"
+            text = f"{name_of(path)} = {show(leaf)}"
         with np.printoptions(formatter={"float": "{:.2g}".format}):
             return f"{text} +- {show(errors[path])}" if errors else text
 
