@@ -126,7 +126,7 @@ def print_cost():
         plain, grouped, *steps = in_new_process("clusters", "speeds", count, is_sparse, cores=1)
         cells = f"{plain:,.0f} | {grouped:,.0f} | {grouped / plain:.1f} | {np.round(steps, 3)}"
         print(f"| {count}{' on a square lattice' * is_sparse} | {cells} |", flush=True)
-    for count in (16, 256, 4096):
+    for count in (16, 256, 4096, 16384):
         cold, warm = in_new_process("clusters", "check_seconds", count)
         print(f"The check of {count:,} spins takes {cold:.1f} s at first, and then {warm:.2f} s.")
 
