@@ -10,7 +10,6 @@ from types import SimpleNamespace
 from unittest import mock
 
 os.environ["JAX_SKIP_CUDA_CONSTRAINTS_CHECK"] = "1"
-os.environ["XLA_FLAGS"] = "--xla_gpu_autotune_level=0"  # Tuning would need the device.
 
 import equinox as eqx
 import jax
@@ -20,6 +19,7 @@ from jax.experimental import topologies  # noqa: TID251
 
 import rdmc_jax as rd
 from benchmarks.hlo_counts import STEPS, Counts, counted
+from rdmc_jax._capture import compiler_options
 from rdmc_jax._core import machine
 from rdmc_jax._kernel import Numbering, draw_chunk
 from rdmc_jax._running import programs
@@ -39,12 +39,9 @@ gpu_device_info {
   block_dim_limit_x: 2147483647  block_dim_limit_y: 65535  block_dim_limit_z: 65535
 }
 """
-BYTES_A_SECOND, OPERATIONS_A_SECOND = 2039e9, 9.7e12
-# These two are typical of CUDA, and are not from the card's data sheet.
-LAUNCH_SECONDS, WAIT_SECONDS = 4e-6, 1e-5
 QUARTIC, PACKET, TS = rd.models.coupled_quartic(), rd.WavePacket([30, 40], [0, 0]), [0.1, 0.2, 0.3]
 EARLY = [0.001, 0.002, 0.003]
-FULL = {"method": rd.Full(), "samples": 256}
+FULL = {"method": rd.Full(), "samples": 256, "check": False}
 
 
 def mean(H, alpha=PACKET, f=rd.observables.occupations, **settings):
@@ -79,6 +76,8 @@ RUNS = {
     "spins": mean(rd.models.spins(*[couplings(32)] * 2), along_x(32), rd.observables.collective_spin),
     "spins on a star": mean(rd.models.spins(STAR, STAR), along_x(64), rd.observables.collective_spin),
     "spins with a bath": mean(rd.lindblad(rd.models.spins(couplings(32), field=[0, 0, 1]), rd.spin_bath(0.1)), along_x(32), rd.observables.collective_spin),
+    "clusters": mean(rd.models.spins(*[couplings(32)] * 2), along_x(32), rd.observables.collective_spin, method=rd.Clusters()),
+    "clusters with a bath": mean(rd.lindblad(rd.models.spins(couplings(12), field=[0, 0, 1]), rd.spin_bath(0.1)), along_x(12), rd.observables.collective_spin, method=rd.Clusters(3)),
     "gradient": mean(QUARTIC),
 }  # fmt: skip
 
@@ -129,7 +128,8 @@ def compiled(program, ensemble, lanes, outputs, device):
     intervals = jax.tree.map(lambda leaf: leaf[:outputs], ensemble.output_schedule().intervals)
     inputs = jax.tree.map(placeholder, (ensemble.without_times(), jax.eval_shape(draw), intervals))
     with as_on_gpu():
-        return jax.jit(lambda *inputs: program(*inputs)).lower(*inputs).compile()
+        lowered = jax.jit(lambda *inputs: program(*inputs)).lower(*inputs)
+    return lowered.compile(compiler_options("gpu"))
 
 
 def row(name, device):
@@ -147,22 +147,16 @@ def row(name, device):
     output, step = (Counts(*each) for each in np.subtract(three, two))
     each = step.launches, step.passes, step.bytes / lanes, step.operations / lanes, step.waits
     figures = lanes, *each, output.launches, output.waits
-    cells = [f"{x:,.0f}" for x in figures] + [f"{lanes / seconds_for(step):.0e}"]
-    return f"| {name} | {' | '.join(cells)} |"
-
-
-def seconds_for(step):
-    """An estimate for an A100, which leaves out the arithmetic of FFTs and matrix products."""
-    busy = max(step.bytes / BYTES_A_SECOND, step.operations / OPERATIONS_A_SECOND)
-    return busy + step.launches * LAUNCH_SECONDS + step.waits * WAIT_SECONDS
+    return f"| {name} | {' | '.join(f'{x:,.0f}' for x in figures)} |"
 
 
 if __name__ == "__main__":
     (card,) = topologies.get_topology_desc(
         platform="cuda", target_config=A100, topology="1x1x1"
     ).devices
-    print("The middle five are for a step, and the next two for an output apart from its steps.")
+    print("The middle five are for a step, or for one stage where a field or spins are split.")
+    print("The last two are for an output, apart from its steps.")
     names = "lanes | launches | passes | bytes a lane | operations | waits | launches | waits"
-    print(f"| run | {names} | steps a second |\n{'|---' * 10}|")
+    print(f"| run | {names} |\n{'|---' * 9}|")
     for name in sys.argv[1:] or RUNS:
         print(row(name, card), flush=True)

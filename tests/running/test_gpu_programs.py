@@ -11,11 +11,11 @@ import numpy as np
 import pytest
 
 import rdmc_jax as rd
-from rdmc_jax._capture import loop
+from rdmc_jax._capture import compiler_options, loop
 from rdmc_jax._core import machine
 from rdmc_jax._kernel import Numbering, blocks_of, draw_chunk
 from rdmc_jax._running import until_ready
-from rdmc_jax._running.chunks import ChunkRunner, chunk_lanes
+from rdmc_jax._running.chunks import ChunkRunner, chunk_lanes, pilot_lanes
 from rdmc_jax._running.programs import Kernel, initial_carry, walk_block
 from tests.cases import case, n1
 
@@ -40,7 +40,7 @@ def pretend_gpu(monkeypatch):
 
 
 def walk(ensemble, intervals):
-    """As a GPU takes a block: every interval, with no count."""
+    """Take every interval, so that only the loops within one have a traced count."""
     numbering = Numbering.of(np.array(0), np.array(LANES), LANES, ensemble.sampler.replicates)
     drawn = draw_chunk(ensemble.sampler, KEY, numbering, LANES, ensemble.starts.sampled_dims)
     return walk_block(ensemble, drawn, initial_carry(ensemble, drawn), intervals, None)
@@ -82,7 +82,31 @@ def test_the_example_job_makes_about_one_trip_for_each_output(monkeypatch):
     monkeypatch.setattr(loop, "run", counted)
     as_on_gpu = Kernel(ensemble, KEY, LANES, LANES)(0, LANES)
     np.testing.assert_allclose(as_on_gpu.mean(), on_cpu.mean(), rtol=1e-6, atol=1e-12)
-    assert len(ts) <= sum(trips) <= len(ts) + ensemble.integrand.intervals_at_once
+    assert len(ts) <= sum(trips) <= len(ensemble.output_schedule().intervals.duration)
+
+
+def test_a_gpu_skips_the_spare_intervals_of_a_block(monkeypatch):
+    ensemble = planned("chaotic_hbar1", "expectation", rd.Full(), [0.1, 0.2, 0.3])
+    pretend_gpu(monkeypatch)
+    ((intervals, count),) = Kernel(ensemble, KEY, LANES, LANES).blocks
+    assert count == 3 < len(intervals.duration)
+
+
+def test_a_gpus_pilots_are_not_padded_to_the_chunk_that_was_asked_for(monkeypatch):
+    ensemble = planned("chaotic_hbar1", "expectation", rd.Full(), [0.1, 0.2, 0.3])
+    assert pilot_lanes(ensemble, 2**20) == chunk_lanes(ensemble, None, None, "cpu")
+    monkeypatch.setattr("rdmc_jax._running.chunks.platform_in_use", lambda: "gpu")
+    assert pilot_lanes(ensemble, None) == chunk_lanes(ensemble, None, None, "gpu") // 8
+    assert pilot_lanes(ensemble, 64) == 64
+
+
+def test_a_gpus_kernels_are_not_tuned_unless_the_user_has_chosen(monkeypatch):
+    monkeypatch.setenv("XLA_FLAGS", "")
+    options = compiler_options("gpu")
+    assert options["xla_gpu_autotune_level"] == 0
+    assert jax.jit(abs, compiler_options=options)(-1) == 1  # XLA refuses a name that it lacks.
+    monkeypatch.setenv("XLA_FLAGS", "--xla_gpu_autotune_level=4")
+    assert "xla_gpu_autotune_level" not in compiler_options("gpu")
 
 
 @pytest.mark.slow
