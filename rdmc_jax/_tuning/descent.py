@@ -42,7 +42,11 @@ class Descent:
     """
 
     def __init__(
-        self, loss: Callable[[PyTree], Scalar], params: PyTree, steps: int, bounds: BoundsArgument
+        self,
+        loss: Callable[[PyTree], Scalar],
+        params: PyTree,
+        steps: int,
+        bounds: BoundsArgument = None,
     ) -> None:
         self.objective, self.steps = Objective("loss", loss, params, bounds), steps
         self.at = self.objective.linearised(_as_scalar)
