@@ -95,7 +95,7 @@ def _parser() -> argparse.ArgumentParser:
     join.add_argument("--overwrite", action="store_true", help="replace an existing output")
 
     power = command(
-        "spectrum", _spectrum, "the windowed Fourier transform of a correlation or an amplitude"
+        "spectrum", _spectrum, "the windowed transform of a correlation, a mean or an amplitude"
     )
     power.add_argument("result", type=Path, help="a NetCDF result")
     power.add_argument("-o", "--output", type=Path, required=True, help="NetCDF, or FILE.csv")

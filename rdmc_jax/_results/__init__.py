@@ -9,16 +9,17 @@ from .bias import (
     unchecked_after,
 )
 from .corrections import Corrections, why_outdated
-from .dataset import CURVES
 from .doubts import ZERO_WITHIN, doubtful_since, lag_in_words, step_share
 from .estimate import Estimate, is_one
 from .files import InUseError, ResultFileError, load, locked, require_writable, save
 from .fingerprint import describe_physics, differences
 from .flaws import Flaw, Flaws
+from .indexing import members, scan_shape
 from .mapping import mapped
 from .merging import merge
 from .plan import Baseline, Plan, Ranking, as_tuples, in_columns
 from .record import (
+    CURVES,
     LEFT_OPEN,
     Curve,
     Record,

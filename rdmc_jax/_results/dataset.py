@@ -12,13 +12,15 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .. import _checks as checks
 from .._core import AnyArray, Description
 from .._kernel import Columns, Sums, Tally
-from .estimate import Estimate, is_one
+from .estimate import Estimate
+from .indexing import scan_shape
 from .mapping import has_deviations
 from .plan import Choice, plan_as_text, plan_from_text
-from .record import Record, Run, named_leaves, outline, rebuilt, sweep_of
-from .spectra import SPECTRUM, Band
+from .record import CURVES, SPECTRUM, Record, Run, named_leaves, outline, rebuilt, sweep_of
+from .spectra import Band
 from .validity import Validity
 
 if TYPE_CHECKING:
@@ -26,7 +28,8 @@ if TYPE_CHECKING:
 
 
 FORMAT_VERSION = 1
-CURVES = ("value", "stderr", "bias", "bias_stderr", "step_error", "method_error", "method_stderr")
+# The times of a scan whose members do not share them.
+_OWN_TS = "ts"
 # The variables that hold the parts of a `Validity` which have a second axis.
 _SHARES = {"deviations": "method_deviations", "shots": "method_shots"}
 _NUMBERS = {
@@ -42,6 +45,7 @@ _NUMBERS = {
     "origin": float,
     "flaws": int,
     "valid_until": float,
+    "is_one_sided": bool,
 }
 _LABELS = {"quantity": str, "method": str, "sampler": str, "dims": int, "replicates": int}
 _LIBRARIES = ("rdmc_jax", "jax", "jaxlib", "diffrax", "equinox", "numpy", "scipy")
@@ -58,15 +62,15 @@ def to_dataset(estimate: Estimate) -> "Dataset":
     """Lay out an estimate and its record as a dataset, with a checksum."""
     import xarray as xr
 
-    if not is_one(estimate):
-        raise ValueError(
-            "Only one finished estimate can be stored, but this one is traced or batched, with ts "
-            f"of shape {np.shape(estimate.ts)}. Pick one with jax.tree.map(lambda x: x[i], ...)."
-        )
+    checks.require_untraced("An estimate that is stored", estimate)
     record = estimate.record
     sweep = sweep_of(record)
     first = _first_axis(estimate.quantity, estimate.band)
-    dataset = xr.Dataset(coords={first: np.asarray(estimate.ts)})
+    scan, ts = scan_axes(estimate), np.asarray(estimate.ts)
+    shared = ts.reshape(-1, ts.shape[-1])[0]
+    dataset = xr.Dataset(
+        coords={first: shared} if (ts == shared).all() else {_OWN_TS: ([*scan, first], ts)}
+    )
     paths = [leaf.path for leaf in named_leaves(estimate.value)]
     suffixes = _suffixes(paths)
     trees, validity = {field: getattr(estimate, field) for field in CURVES}, estimate.validity
@@ -76,7 +80,7 @@ def to_dataset(estimate: Estimate) -> "Dataset":
     for field, tree in trees.items():
         for suffix, (path, leaf) in zip(suffixes, named_leaves(tree), strict=False):
             second = field.removesuffix("s")
-            axes = [first] if field in CURVES else [first, second]
+            axes = [*scan, first] if field in CURVES else [*scan, first, second]
             axes += [f"axis{suffix}_{i}" for i in range(leaf.ndim - len(axes))]
             if sweep:
                 axes[1] = "sweep"
@@ -92,17 +96,19 @@ def to_dataset(estimate: Estimate) -> "Dataset":
         "structure": json.dumps({"outline": outline(estimate.value), "suffixes": suffixes}),
     }
     for name, kind in (_LABELS | _NUMBERS).items():
-        if (value := getattr(estimate, name)) is not None:
+        if np.ndim(value := getattr(estimate, name)):
+            dataset[name] = (scan, np.asarray(value, float if kind is float else np.int64))
+        elif value is not None:
             attributes[name] = int(value) if kind is bool else kind(value)
     if estimate.choice is not None:
-        attributes["choice"] = json.dumps(estimate.choice.plain()._asdict())
+        attributes["choice"] = _as_json(estimate.choice)
     if estimate.plan is not None:
         attributes["plan"] = plan_as_text(estimate.plan)
     if validity is not None:
         plain = {name: each for name, each in validity._asdict().items() if name not in _SHARES}
         attributes["validity"] = json.dumps(plain)
     if estimate.band is not None:
-        attributes["band"] = json.dumps(jax.tree.map(float, estimate.band._asdict()))
+        attributes["band"] = _as_json(estimate.band)
     if record is not None:
         attributes["settings"] = json.dumps(record.settings)
         attributes["complete"] = int(record.complete)
@@ -111,6 +117,20 @@ def to_dataset(estimate: Estimate) -> "Dataset":
     dataset.attrs = attributes
     dataset.attrs["checksum"] = _checksum(dataset)
     return dataset
+
+
+def scan_axes(estimate: Estimate) -> list[str]:
+    count = len(scan_shape(estimate))
+    return ["scan"] if count == 1 else [f"scan_{number}" for number in range(count)]
+
+
+def _as_json(numbers: Choice | Band) -> str:
+    return json.dumps({name: np.asarray(each).tolist() for name, each in numbers._asdict().items()})
+
+
+def _from_json(text: str) -> Description:
+    """A scan has a list in place of each number."""
+    return {name: np.array(x) if np.ndim(x) else x for name, x in json.loads(text).items()}
 
 
 def _first_axis(quantity: str, band: Band | None) -> str:
@@ -174,6 +194,9 @@ def from_dataset(dataset: "Dataset") -> Estimate:
     scalars = {
         n: kind(attributes[n]) for n, kind in (_LABELS | _NUMBERS).items() if n in attributes
     }
+    scalars |= {
+        n: dataset[n].values.astype(kind) for n, kind in _NUMBERS.items() if n in dataset.data_vars
+    }
     record = None
     if "settings" in attributes:
         runs = tuple(_run(dataset.isel(run=i)) for i in range(dataset.sizes["run"]))
@@ -184,11 +207,16 @@ def from_dataset(dataset: "Dataset") -> Estimate:
     if "validity" in attributes:
         shares = {field: tree(leaves(name)) for field, name in _SHARES.items()}
         curves["validity"] = Validity(**json.loads(attributes["validity"]), **shares)
-    chosen = json.loads(attributes.get("choice", "{}"))
+    chosen = _from_json(attributes.get("choice", "{}"))
     choice = Choice(**{k: chosen[k] for k in chosen.keys() & Choice._fields}) if chosen else None
     plan = plan_from_text(attributes["plan"]) if "plan" in attributes else None
-    band = Band(**json.loads(attributes["band"])) if "band" in attributes else None
-    ts = jax.device_put(dataset[_first_axis(attributes["quantity"], band)].values)
+    band = Band(**_from_json(attributes["band"])) if "band" in attributes else None
+    first, value = (
+        _first_axis(attributes["quantity"], band),
+        dataset["value" + structure["suffixes"][0]],
+    )
+    times = dataset[_OWN_TS if _OWN_TS in dataset else first].values
+    ts = jax.device_put(np.broadcast_to(times, value.shape[: value.dims.index(first) + 1]))
     estimate = Estimate(ts, **curves, **scalars, record=record, plan=plan, choice=choice, band=band)
     deviations = leaves("deviations") or deviations_from_sums(estimate, leaves("value") or [])
     return dataclasses.replace(estimate, deviations=tree(deviations))

@@ -15,10 +15,11 @@ from .._capture import is_traced, on_host
 from .._core import Scalar, Times
 from .doubts import AMPLITUDES, noisy_after
 from .flaws import Flaws, why_nan
+from .indexing import for_each_member, indexed, scan_shape
 from .mapping import mapped
 from .plan import Choice, Plan
-from .record import Record, sampler_used
-from .spectra import SPECTRUM, Band, Peaks, peaks_of
+from .record import SPECTRUM, Record, sampler_used
+from .spectra import Band, Peaks, peaks_of
 from .summary import summary
 from .validity import Validity, past_validity, warn_if_outlasted
 
@@ -31,7 +32,8 @@ if TYPE_CHECKING:
 class Estimate:
     """A curve with its errors, as every estimator returns it.
 
-    Print it for a summary. It is a pytree, so it passes through jit, vmap and grad.
+    Print it for a summary. It is a pytree, so it passes through jit, vmap and grad. Index it as
+    you would its value, as in `estimate["n"]` or `estimate[..., 0]`, for that part with its errors.
 
     Attributes:
         ts: the output times.
@@ -74,14 +76,15 @@ class Estimate:
             its origin needs. It is None if that is not known.
         origin: the time that `lags` are counted from, which is a correlation's `origin` and else
             the `start`. It is None if neither was given.
+        is_one_sided: True for the spectrum of a mean from t = 0, and otherwise None.
 
     Example:
         >>> H, alpha = rd.models.quartic(), rd.WavePacket(p=1, q=0, hbar=0.01)
         >>> mean = rd.expectation(H, alpha, lambda p, q: q[0], [0.5, 1.0], method=rd.Full())
         >>> low, high = mean.interval(0.95)
         >>> square = mean.map(lambda value: value**2)
-        >>> square.value.shape, square.stderr.shape
-        ((2,), (2,))
+        >>> square.value.shape, square[1:].stderr.shape
+        ((2,), (1,))
     """
 
     ts: Times
@@ -117,6 +120,12 @@ class Estimate:
     method_error: PyTree[Array] | None = None
     method_stderr: PyTree[Array] | None = None
     valid_until: float | None = None
+    is_one_sided: bool | None = None
+
+    __iter__ = None  # Python would otherwise loop over the times by indexing.
+
+    def __getitem__(self, key: Any) -> "Estimate":
+        return indexed(self, key)
 
     @property
     def why_nan(self) -> Any:
@@ -150,11 +159,11 @@ class Estimate:
     def peaks(self) -> Peaks:
         """A spectrum's lines: their `positions`, the `stderr` of those, and their `heights`.
 
-        Side lobes and ripples are left out, as is what lies under 4 standard errors or 0.1% of the
-        highest.
+        Side lobes and ripples are left out, as is what stands out by under 4 standard errors, or
+        lies under 0.1% of the highest.
         """
         if (found := peaks_of(self)) is None:
-            raise AttributeError("Only a spectrum of one curve has peaks. Pick one with `map`.")
+            raise AttributeError("Only a spectrum of one curve has peaks. Pick one by its index.")
         return found
 
     @property
@@ -176,7 +185,8 @@ class Estimate:
         It serves variances, ratios and g2, in which the errors of the means partly cancel.
 
         Args:
-            function: takes the whole of `value`, and must keep time as the first axis.
+            function: takes the whole of `value`, and must keep time as the first axis. For a scan
+                that vmap made, it is applied to each member.
 
         Returns:
             A new `Estimate`. It has no `step_error`, and cannot be merged or resumed. Its
@@ -208,6 +218,8 @@ class Estimate:
             >>> low, high = mean.interval(0.99)
         """
         checks.require(0 < level < 1, "level", "lie between 0 and 1", level)
+        if scan_shape(self):
+            return for_each_member(lambda member: member.interval(level), self)
         sampler = sampler_used(self.sampler, self.choice)
         # A mixture draws one more normal.
         drawn = int(self.sampled_dims) + bool(self.choice and self.choice.mixture)

@@ -13,8 +13,9 @@ from pathlib import Path
 import filelock
 import numpy as np
 
-from .dataset import FORMAT_VERSION, from_dataset, is_intact, to_dataset
+from .dataset import FORMAT_VERSION, from_dataset, is_intact, scan_axes, to_dataset
 from .estimate import Estimate
+from .indexing import members, scan_shape
 from .record import named_curves, sweep_of
 from .spectra import axis_label
 from .validity import past_validity
@@ -71,6 +72,16 @@ def load(path: str | os.PathLike[str]) -> Estimate:
 
 
 def _as_csv(estimate: Estimate) -> str:
+    """The members of a scan follow one another, with their numbers in the first columns."""
+    header, rows, text = list[str](), list[list[float]](), io.StringIO()
+    for index in np.ndindex(scan_shape(estimate)):
+        header, columns = _columns(members(estimate, index) if index else estimate)
+        rows += [[*index, *row] for row in np.array(columns).T.tolist()]
+    csv.writer(text, quoting=csv.QUOTE_NONNUMERIC).writerows([scan_axes(estimate) + header, *rows])
+    return text.getvalue()
+
+
+def _columns(estimate: Estimate) -> tuple[list[str], list[np.ndarray]]:
     fields = ["value", "stderr"] + (["bias", "bias_stderr"] if estimate.bias is not None else [])
     header, columns = [axis_label(estimate)], [np.asarray(estimate.ts)]
     # The method's error comes last, so that the other columns have their places with or without it.
@@ -82,11 +93,7 @@ def _as_csv(estimate: Estimate) -> str:
             columns += curve.fields.values()
     if estimate.valid_until is not None:
         header, columns = [*header, "valid"], [*columns, ~past_validity(estimate)]
-    text = io.StringIO()
-    csv.writer(text, quoting=csv.QUOTE_NONNUMERIC).writerows(
-        [header, *np.array(columns).T.tolist()]
-    )
-    return text.getvalue()
+    return header, columns
 
 
 def _scratch(path: Path) -> Path:

@@ -13,6 +13,7 @@ from .. import _checks as checks
 from .._capture import is_traced
 from .._core import Times
 from .._kernel import sampler_named
+from .indexing import for_each_member, scan_shape
 from .validity import mapped_check, not_checked, past_validity, valid_time_in_words
 
 if TYPE_CHECKING:
@@ -30,8 +31,8 @@ def mapped(estimate: "Estimate", function: _Function, ts: Times | None = None) -
     `ts` is the result's first axis, if that is not the estimate's.
     """
     checks.require(callable(function), "function", "be a function of the value", function)
-    rule = "be one estimate (map inside jax.vmap for a batch)"
-    checks.require(np.ndim(estimate.ts) == 1, "The estimate", rule, np.shape(estimate.ts))
+    if scan_shape(estimate):
+        return for_each_member(lambda member: mapped(member, function), estimate)
     if not has_deviations(estimate):
         raise ValueError(
             "This needs the estimate's replicates, and this one has none that fit its value. A "
@@ -77,12 +78,13 @@ def has_deviations(estimate: "Estimate") -> bool:
     """Whether the estimate's deviations hold. They do not once its value or error is replaced."""
     shares, errors = jax.tree.leaves(estimate.deviations), jax.tree.leaves(estimate.stderr)
     shapes = [np.shape(leaf) for leaf in jax.tree.leaves(estimate.value)]
-    if [leaf.shape[:1] + leaf.shape[2:] for leaf in shares] != shapes:
+    axis = np.ndim(estimate.ts)
+    if [leaf.shape[:axis] + leaf.shape[axis + 1 :] for leaf in shares] != shapes:
         return False
     sampler = sampler_named(estimate.sampler)
     if is_traced(estimate) or sampler.independent_points or not sampler.is_random:
         return True  # The standard error does not come from the deviations, or is not known.
-    sizes = (np.hypot.reduce(np.abs(np.asarray(leaf)), 1) for leaf in shares)
+    sizes = (np.hypot.reduce(np.abs(np.asarray(leaf)), axis) for leaf in shares)
     pairs = zip(sizes, errors, strict=True)
     # The absolute slack is for squares that underflow.
     return all(np.allclose(*pair, 1e-3, 1e-150, equal_nan=True) for pair in pairs)

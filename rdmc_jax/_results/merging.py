@@ -125,9 +125,10 @@ def merge(estimates: Sequence[Estimate]) -> Estimate:
 
 def _record_of(estimate: Estimate, number: int) -> Record:
     checks.require_type(f"Result {number}", estimate, Estimate, "an Estimate")
-    if estimate.record is None:
+    if estimate.record is None or "is_part" in estimate.record.settings:
         raise ValueError(
             f"Result {number} has no record of its run, so its physics and samples are unknown. "
-            "Only results of eager calls, and files saved from them, can be merged."
+            "Only results of eager calls, and files saved from them, can be merged. Merge them "
+            "before you index or map them."
         )
     return estimate.record

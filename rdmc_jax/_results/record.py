@@ -18,6 +18,9 @@ from .plan import Choice
 # The sampler's label where it was left to `Auto`. It is the same whichever was picked, since
 # labels are part of an estimate's pytree structure.
 LEFT_OPEN = "Auto"
+SPECTRUM = "spectrum"
+# The fields of an estimate that are shaped like its value.
+CURVES = ("value", "stderr", "bias", "bias_stderr", "step_error", "method_error", "method_stderr")
 
 
 class Run(NamedTuple):

@@ -1,7 +1,8 @@
-"""The spectrum of a correlation or of a quantum amplitude, and its lines."""
+"""The spectrum of a correlation, a mean or a quantum amplitude, and its lines."""
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -13,7 +14,9 @@ from .. import _checks as checks
 from .._capture import is_traced, known
 from .._core import AccuracyWarning, Condition, Times, warn
 from .doubts import AMPLITUDES, lag_in_words
+from .indexing import for_each_member, scan_shape
 from .mapping import mapped
+from .record import SPECTRUM
 
 if TYPE_CHECKING:
     from .estimate import Estimate
@@ -26,7 +29,6 @@ _STANDS_OUT, _FAINTEST = 4, 1e-3
 _SKIRT = 0.15
 
 _Row = Float[np.ndarray, " points"]
-SPECTRUM = "spectrum"
 # Each window is a function of |t| over the longest time.
 _WINDOWS: dict[str, Callable[[Array], Array]] = {
     "tukey": lambda s: jnp.cos(jnp.pi * jnp.maximum(s - 0.5, 0)) ** 2,
@@ -61,22 +63,35 @@ def find_peaks(
     `reach` points are pi / 2T. That far away, a window's side lobe has fallen by over half, and no
     line has.
     """
+    from scipy.signal import peak_prominences
+
     middle = np.arange(reach, len(value) - reach)
     left, top, right = (value[middle + shift] for shift in (-1, 0, 1))
     is_wide = value[middle - reach] + value[middle + reach] > top
-    is_high = top > np.fmax(_STANDS_OUT * stderr[middle], _FAINTEST * value.max())
+    is_high = top > np.fmax(_STANDS_OUT * stderr[middle], _FAINTEST * value.max(initial=0))
     found = middle[(top > left) & (top >= right) & is_wide & is_high]
+    # Noise makes ripples on a broad line, which stand little above the dips beside them.
+    is_ripple = peak_prominences(value, found)[0] < _STANDS_OUT * stderr[found]
+    found, ripples = found[~is_ripple], found[is_ripple]
     gaps = np.maximum(np.abs(found[:, None] - found) / (4 * reach), 1)
     skirts = _SKIRT * value[found] / gaps**1.5
     found = found[value[found] > skirts.max(1, initial=0)]
     slope, bend = (value[found + 1] - value[found - 1]) / 2, -np.diff(value, 2)[found - 1]
     wobble = np.hypot.reduce(deviations[found + 1] - deviations[found - 1], 1) / 2
-    spacing = axis[1] - axis[0]
+    spacing = np.ptp(axis[:2]) if len(found) else 0
     return Peaks(
         axis[found] + spacing * slope / bend,
-        spacing * wobble / bend,
+        spacing * np.maximum(wobble / bend, _to_rivals(found, ripples, value, stderr) / 2),
         value[found] + slope**2 / bend / 2,
     )
+
+
+def _to_rivals(lines: np.ndarray, ripples: np.ndarray, value: _Row, stderr: _Row) -> np.ndarray:
+    """How far from each line's top lies a ripple on it that might as well have been the top."""
+    gaps = np.abs(lines[:, None] - ripples)
+    is_rival = np.abs(value[lines, None] - value[ripples]) < 2 * stderr[lines, None]
+    is_rival &= gaps == gaps.min(0, initial=len(value))
+    return np.max(gaps, 1, where=is_rival, initial=0)
 
 
 class Band(NamedTuple):
@@ -98,11 +113,15 @@ def spectrum(
     and S is real. That is refused unless g is the conjugate of f. If they run from -T to T, then S
     is complex.
 
+    A mean has no such symmetry, so one from t = 0 is integrated from there on, and S is complex.
+    Its `peaks` are found whatever their phases.
+
     For a quantum amplitude the axis is `energies`, hbar omega, and is centred on the packet's own.
     S is then divided by 2 pi hbar, so that each of its `peaks` has its level's weight as its area.
 
     Args:
-        estimate: from `rd.correlation`, `autocorrelation` or `amplitude`, or a `map` of one.
+        estimate: from `rd.correlation`, `expectation`, `autocorrelation` or `amplitude`, or a `map`
+            of one.
         window: "tukey" is 1 up to T / 2 and then falls as cos^2, so it leaves a curve that has
             decayed by then as it is. "hann" falls from t = 0, and has smaller side lobes round a
             sharp line. "none" is 1 throughout. The default is "tukey" for a correlation, and
@@ -119,18 +138,19 @@ def spectrum(
         [0.5 1.5 2.5]
     """
     quantity = getattr(estimate, "quantity", estimate)
-    rule = "be a correlation, an autocorrelation or an amplitude, as the estimator returned it"
-    is_curve = isinstance(quantity, str) and quantity in ("correlation", *AMPLITUDES)
+    rule = "be a correlation, an expectation, an autocorrelation or an amplitude"
+    is_curve = isinstance(quantity, str) and quantity in ("correlation", "expectation", *AMPLITUDES)
     checks.require(is_curve and quantity is not estimate, "estimate", rule, quantity)
+    if scan_shape(estimate):
+        return for_each_member(partial(spectrum, window=window, until=until), estimate)
+    is_mean = quantity == "expectation"
     # A real function of an amplitude, such as its square modulus, has lost the packet's energy.
     band = estimate.band if any(map(np.iscomplexobj, jax.tree.leaves(estimate.value))) else None
-    window = ("tukey" if band is None else "hann") if window is None else window
+    window = ("tukey" if band is None and not is_mean else "hann") if window is None else window
     known_window = isinstance(window, str) and window in _WINDOWS
     checks.require(known_window, "window", f"be one of {list(_WINDOWS)}", window)
-    rule = "be one estimate with at least 3 times (use jax.vmap for a batch)"
-    checks.require(np.ndim(estimate.ts) == 1, "estimate", rule, np.shape(estimate.ts))
     ts, rows = _wanted_times(estimate, until)
-    checks.require(len(ts) > 2, "estimate", rule, np.shape(ts))
+    checks.require(len(ts) > 2, "estimate", "have at least 3 times", np.shape(ts))
     is_whole, spacing = _spacing(ts)
     rule = "run from -T to T for an amplitude, which at -t is not its conjugate at t"
     checks.require(is_whole or quantity != "amplitude", "The estimate's times", rule, ts)
@@ -153,10 +173,16 @@ def spectrum(
             curve = curve[rows]
         waves = jnp.fft.ifft(jnp.moveaxis(curve[order], 0, -1) * weights, size, norm="forward")
         waves = jnp.fft.fftshift(waves, -1) * jnp.exp(1j * offsets * jnp.min(ts))
-        return jnp.moveaxis(waves if is_whole else 2 * waves.real, -1, 0)
+        return jnp.moveaxis(waves if is_whole or is_mean else 2 * waves.real, -1, 0)
 
     result = mapped(estimate, lambda value: jax.tree.map(transformed, value), axis)
-    return dataclasses.replace(result, quantity=SPECTRUM, band=band, origin=None)
+    return dataclasses.replace(
+        result,
+        quantity=SPECTRUM,
+        band=band,
+        origin=None,
+        is_one_sided=True if is_mean and not is_whole else None,
+    )
 
 
 def _reflects(estimate: "Estimate") -> Condition:
@@ -254,9 +280,28 @@ def peaks_of(estimate: "Estimate") -> Peaks | None:
     axis, value, stderr, deviations = map(
         np.asarray, (estimate.ts, value, estimate.stderr, estimate.deviations)
     )
-    if np.iscomplexobj(value):
-        value, deviations = (
-            np.abs(value),
-            (deviations * np.exp(-1j * np.angle(value))[:, None]).real,
-        )
-    return find_peaks(axis, value, stderr, deviations, _PADDING // 4)
+    if not np.iscomplexobj(value):
+        return find_peaks(axis, value, stderr, deviations, _PADDING // 4)
+    plain = _peaks_of_modulus(axis, value, stderr, deviations, _PADDING // 4)
+    if estimate.is_one_sided is None:
+        return plain
+    # The sudden start gives each line a long tail, whose ripples would pass for lines.
+    value, deviations, modulus = _opened_gently(value), _opened_gently(deviations), np.abs(value)
+    noise = np.hypot.reduce(np.abs(deviations), 1)
+    found = _peaks_of_modulus(axis[_PADDING:-_PADDING], value, noise, deviations, _PADDING // 2)
+    if len(found.positions):
+        return found._replace(heights=np.interp(found.positions, axis, modulus))
+    # The curve has decayed before that window opens. Its highest maximum is still a line.
+    return Peaks(*(each[np.argsort(plain.heights)[-1:]] for each in plain))
+
+
+def _opened_gently(waves: np.ndarray) -> np.ndarray:
+    """The transform that a further window sin^2(pi t / T) would have given, less its two ends."""
+    return waves[_PADDING:-_PADDING] / 2 - (waves[: -2 * _PADDING] + waves[2 * _PADDING :]) / 4
+
+
+def _peaks_of_modulus(
+    axis: _Row, value: np.ndarray, stderr: _Row, deviations: np.ndarray, reach: int
+) -> Peaks:
+    along = (deviations * np.exp(-1j * np.angle(value))[:, None]).real
+    return find_peaks(axis, np.abs(value), stderr, along, reach)

@@ -10,8 +10,17 @@ from .._kernel import sampler_named
 from .bias import amplitude_bias_range, bias_range, unchecked_after
 from .doubts import AMPLITUDES, doubtful_since, lag_in_words, step_share
 from .plan import in_columns
-from .record import LEFT_OPEN, Sweep, is_open, named_curves, named_leaves, sampler_used, sweep_of
-from .spectra import SPECTRUM, axis_label, peaks_of
+from .record import (
+    LEFT_OPEN,
+    SPECTRUM,
+    Sweep,
+    is_open,
+    named_curves,
+    named_leaves,
+    sampler_used,
+    sweep_of,
+)
+from .spectra import axis_label, peaks_of
 from .validity import Validity, past_validity, valid_time_in_words
 
 if TYPE_CHECKING:

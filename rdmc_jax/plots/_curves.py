@@ -13,10 +13,12 @@ from .._results import (
     Estimate,
     Sweep,
     axis_label,
+    members,
     named_curves,
     named_leaves,
     past_validity,
     peaks_of,
+    scan_shape,
     sweep_of,
 )
 
@@ -74,8 +76,8 @@ def curves(estimate: Estimate, ax: "Axes | Sequence[Axes] | None" = None, **styl
     rule = f"be one axes, or one for each of the {len(paths)} observables"
     checks.require(len(axes) in (1, len(paths)), "ax", rule, len(axes))
     apart, title = len(axes) == len(paths), estimate.quantity.replace("_", " ")
-    for index in np.ndindex(np.shape(estimate.ts)[:-1]):
-        member = jax.tree.map(lambda leaf, index=index: _member(leaf, index), estimate)
+    for index in np.ndindex(scan_shape(estimate)):
+        member = members(jax.device_get(estimate), index)
         ts, value, stderr = member.ts, member.value, member.stderr
         found = list(named_curves({"value": value, "stderr": stderr}, sweep))
         for path, own in zip(paths if apart else [None], axes, strict=True):
@@ -108,11 +110,6 @@ def curves(estimate: Estimate, ax: "Axes | Sequence[Axes] | None" = None, **styl
             own.legend()
     axes[-1].set_xlabel(axis_label(estimate))
     return axes[0]
-
-
-def _member(leaf: AnyArray, index: tuple[int, ...]) -> np.ndarray:
-    """A number that a whole batch shares may have no axis for it."""
-    return np.asarray(leaf)[index[: np.ndim(leaf)]]
 
 
 def _outline_amplitude(ax: "Axes", estimate: Estimate) -> None:
@@ -156,7 +153,7 @@ def _mark_peaks(ax: "Axes", estimate: Estimate) -> None:
 
 
 def _draw_sweep(
-    ax: "Axes", ts: np.ndarray, found: list[Curve], sweep: Sweep, style: dict[str, Any]
+    ax: "Axes", ts: AnyArray, found: list[Curve], sweep: Sweep, style: dict[str, Any]
 ) -> None:
     """Colour tells the swept value, and dashes the component."""
     from matplotlib import cbook, cm, colors, lines

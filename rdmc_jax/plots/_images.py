@@ -4,11 +4,24 @@ import dataclasses
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import jax
 import numpy as np
 
 from .. import _checks as checks
+from .._capture import is_traced
 from .._core import Numbers
-from .._results import Estimate, axis_label, is_one, named_leaves, past_validity, sweep_of
+from .._results import (
+    Estimate,
+    Record,
+    Sweep,
+    axis_label,
+    is_one,
+    members,
+    named_leaves,
+    past_validity,
+    scan_shape,
+    sweep_of,
+)
 from ._curves import as_text, axes_or_new, band, curves, shade_invalid
 
 if TYPE_CHECKING:
@@ -40,6 +53,15 @@ def _panels(estimate: Estimate) -> list[_Panel]:
     return panels
 
 
+def _as_sweep(scan: Estimate) -> Estimate:
+    """Lay out a scan as a sweep over its members' numbers, if it can be."""
+    if is_traced(scan) or len(scan_shape(scan)) != 1 or np.ptp(np.asarray(scan.ts), 0).any():
+        return scan
+    value, stderr = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), (scan.value, scan.stderr))
+    record = Record({"sweep": Sweep("scan", [*range(len(scan.ts))])._asdict()}, ())
+    return dataclasses.replace(members(scan, (0,)), value=value, stderr=stderr, record=record)
+
+
 def as_figure(estimate: Estimate) -> "Figure":
     """Draw each observable on its own axes, in a figure that has no window."""
     from matplotlib.figure import Figure
@@ -55,9 +77,9 @@ def picture(estimate: Estimate, ax: "Axes | Sequence[Axes] | None" = None, **sty
     from matplotlib import cbook, lines
     from matplotlib.image import AxesImage
 
-    if not is_one(estimate):
+    if not is_one(whole := _as_sweep(estimate)):
         return curves(estimate, ax, **style)
-    panels = _panels(estimate)
+    panels = _panels(whole)
     for_lines = any(
         hasattr(lines.Line2D, f"set_{key}")
         and (key == "label" or not hasattr(AxesImage, f"set_{key}"))
@@ -78,8 +100,8 @@ def image(
 ) -> "Axes":
     """Draw a vector observable in space and time, or an observable on a grid at one time.
 
-    Each observable has its own axes, as have up to six values of a sweep, and the first is
-    returned. Of a complex one the modulus is shown. A grid's third axis is averaged over. Short
+    Each observable has its own axes, as have up to six values of a sweep or a scan, and the first
+    is returned. Of a complex one the modulus is shown. A grid's third axis is averaged over. Short
     observables beside long ones are drawn as curves.
 
     Args:
@@ -96,8 +118,11 @@ def image(
         >>> H, alpha = rd.models.harmonic(np.linspace(1, 2, 4)), rd.coherent_state(np.ones(4))
         >>> ax = rd.plots.image(rd.expectation(H, alpha, lambda p, q: q, np.linspace(0, 6, 61)))
     """
-    if not is_one(estimate):
-        raise TypeError("An image must be of one estimate, outside jit, vmap and grad.")
+    if not is_one(estimate := _as_sweep(estimate)):
+        raise TypeError(
+            "An image must be of one estimate, or of one scan whose members share their times, "
+            "outside jit, vmap and grad."
+        )
     panels = _panels(estimate)
     size = (7, 1 + 3 * len(panels))
     axes = list(np.ravel(axes_or_new(ax, nrows=len(panels), figsize=size)))
