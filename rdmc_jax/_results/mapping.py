@@ -85,9 +85,12 @@ def has_deviations(estimate: "Estimate") -> bool:
     if is_traced(estimate) or sampler.independent_points or not sampler.is_random:
         return True  # The standard error does not come from the deviations, or is not known.
     sizes = (np.hypot.reduce(np.abs(np.asarray(leaf)), axis) for leaf in shares)
-    pairs = zip(sizes, errors, strict=True)
-    # The absolute slack is for squares that underflow.
-    return all(np.allclose(*pair, 1e-3, 1e-150, equal_nan=True) for pair in pairs)
+    # A GPU may round the two apart, and that is all there is of an exact number's error. Squares
+    # may also underflow.
+    values = map(np.asarray, jax.tree.leaves(estimate.value))
+    slacks = (np.nan_to_num(16 * np.finfo(x.dtype).eps * np.abs(x)) + 1e-150 for x in values)
+    each = zip(sizes, errors, slacks, strict=True)
+    return all(np.allclose(size, error, 1e-3, slack, True) for size, error, slack in each)
 
 
 def _applied(function: _Function, value: PyTree[Array], times: int) -> PyTree[Array]:

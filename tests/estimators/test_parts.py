@@ -124,6 +124,13 @@ def test_a_scan_is_mapped_and_indexed_member_by_member():
     assert scan()["q"][1:, :2, 0].value.shape == scan()["q"][1:, :2, 0].ts.shape == (2, 2)
 
 
+def test_an_error_that_is_all_rounding_need_not_fit_its_deviations():
+    exact = rd.expectation(H, rd.WavePacket(0, 1), lambda p, q: 1 + 0 * q[0], [0.1], samples=256)
+    assert dataclasses.replace(exact, stderr=exact.stderr + 1e-16).map(np.sqrt).value == 1
+    with pytest.raises(ValueError, match="none that fit"):
+        dataclasses.replace(exact, stderr=exact.stderr + 1e-12).map(np.sqrt)
+
+
 def test_a_scan_is_stored_whole(tmp_path):
     plan = run().plan
     nested = jax.vmap(jax.vmap(lambda end: run(ts=end * TS, plan=plan)))(np.array([[0.5, np.nan]]))

@@ -94,6 +94,7 @@ def test_a_gpu_skips_the_spare_intervals_of_a_block(monkeypatch):
 
 def test_a_gpus_pilots_are_not_padded_to_the_chunk_that_was_asked_for(monkeypatch):
     ensemble = planned("chaotic_hbar1", "expectation", rd.Full(), [0.1, 0.2, 0.3])
+    monkeypatch.setattr("rdmc_jax._running.chunks.platform_in_use", lambda: "cpu")
     assert pilot_lanes(ensemble, 2**20) == chunk_lanes(ensemble, None, None, "cpu")
     monkeypatch.setattr("rdmc_jax._running.chunks.platform_in_use", lambda: "gpu")
     assert pilot_lanes(ensemble, None) == chunk_lanes(ensemble, None, None, "gpu") // 8
