@@ -35,7 +35,7 @@ _WORKING_BYTES: weakref.WeakKeyDictionary[object, int] = weakref.WeakKeyDictiona
 _COMPILATIONS_BETWEEN_COUNTS, _FULL = 8, 0.7
 # In these versions of jaxlib, FFTs that each spread over the cores wait for one another for ever.
 _FFTS_DEADLOCK = ("0.11.1", "0.11.2")
-# To time rival kernels doubles the wait, gains nothing here, and lets chance pick the last bits.
+# To time rival kernels doubles the wait, seldom gains much, and lets chance pick the last bits.
 _UNTUNED: dict[str, bool | int] = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
 _LEVEL = "xla_backend_optimization_level"
 _compilations = 0
