@@ -76,6 +76,8 @@ def _listed(value: object) -> list[object]:
 
 def _numbers(value: object) -> np.ndarray:
     """A number, lists of them up to five deep, or {real = ..., imag = ...} of those."""
+    if isinstance(value, np.ndarray):  # It came from a file.
+        return value
     if isinstance(value, dict):
         for key in value.keys() - {"real", "imag"}:
             raise ValueError(f"has the unknown key {key!r}.{checks.nearest(key, ['real', 'imag'])}")
@@ -108,7 +110,7 @@ def names_functions(value: object) -> bool:
 def with_functions(value: object, load: Callable[[str], object]) -> object:
     """Load the functions that a field's value names, and read any numbers beside them."""
     if not names_functions(value):
-        return value if isinstance(value, np.ndarray) else _numbers(value)
+        return _numbers(value)
     return (
         [with_functions(each, load) for each in value]
         if isinstance(value, list)

@@ -1,12 +1,14 @@
 """Reads a job file's text, and refuses numbers that are marked as in another country."""
 
+import csv
 import re
 import tomllib
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from .._capture import show
 from .._core import Description
+from .array_files import SUFFIXES, array_in
 
 _STRINGS_AND_COMMENTS = re.compile(r'"""[\s\S]*?"""|"(?:\\.|[^"\\\n])*"|\'[^\'\n]*\'|#.*')
 _WITH_COMMA = r"[-+]?\d+,\d+(?:[eE][-+]?\d+)?"
@@ -25,7 +27,7 @@ class JobError(ValueError):
 
 
 def read(path: Path) -> Description:
-    """The file's tables."""
+    """The file's tables, with the arrays that they name."""
     try:
         with path.open(encoding="utf-8-sig") as file:
             text = file.read(MOST_BYTES + 1).replace("\u00a0", " ")
@@ -37,9 +39,30 @@ def read(path: Path) -> Description:
         raise JobError(f"{path} is not UTF-8 text. Save it as UTF-8.")
     _refuse_other_marks(path, text)
     try:
-        return tomllib.loads(text)
+        return _with_arrays(tomllib.loads(text), path.parent, ())
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise JobError(f"{path} is not valid TOML: {error}") from error
+
+
+def _with_arrays(value: Any, folder: Path, place: tuple[str, ...]) -> Any:
+    if isinstance(value, dict):
+        return {key: _with_arrays(each, folder, (*place, key)) for key, each in value.items()}
+    if isinstance(value, list):
+        return [_with_arrays(each, folder, place) for each in value]
+    if not (isinstance(value, str) and value.strip().lower().endswith(SUFFIXES)):
+        return value
+    if place[-1] == "starts":  # It has a reader of its own.
+        return value
+    start = f"{'.'.join(place)} names {(path := folder / value.strip())}, but"
+    try:
+        array = array_in(path)
+    except UnicodeDecodeError as error:
+        raise JobError(f"{start} it is not UTF-8 text. Save it as UTF-8.") from error
+    except OSError as error:
+        raise JobError(f"{start} it cannot be read: {error.strerror}.") from error
+    except (ValueError, csv.Error) as error:
+        raise JobError(f"{start} {error}") from error
+    return array.tolist() if place[0] in ("run", "sweep") or not array.ndim else array
 
 
 def _refuse_other_marks(path: Path, text: str) -> None:
