@@ -46,13 +46,14 @@ def _table_in(text: str) -> np.ndarray:
     )
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     rows = {line: [cell.strip() for cell in row] for line, row in enumerate(reader, 1)}
-    rows, header = _below_header({line: row for line, row in rows.items() if any(row)})
+    filled = {line: row for line, row in rows.items() if any(row)}
+    rows, header = _below_header({**filled})
     rows = _without_labels(rows, header)
     cells = [cell for row in rows.values() for cell in row]
     if len([*filter(None, header)]) < 2 or separator == " ":
         _require_two_columns_are_meant(rows, separator)
     if len(cells) == len(rows):
-        _require_whole_column([*rows], header)
+        _require_whole_column([*filled][-len(rows) - 1 :], header)
     mark = _decimal_mark(cells, separator)
     return np.array([[_number(cell, mark, line) for cell in row] for line, row in rows.items()])
 

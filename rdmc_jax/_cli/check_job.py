@@ -15,7 +15,8 @@ from .job_text import read
 def check_job(path: Path, progress: bool) -> str:
     """Raise whatever would stop the job from starting, or else return a report on it."""
     job = validate(tables := read(path))
-    calls = prepare_sweep(job, tables, path.parent) if job.sweep else [prepare(job, path.parent)]
+    sweep = job.swept
+    calls = prepare_sweep(sweep, tables, path.parent) if sweep else [prepare(job, path.parent)]
     run, ready = job.run, until_ready(partial(calls[0], progress=None if progress else False))
     held = psutil.Process().memory_info().rss
     cap = "up to " * (run.target_stderr is not None)
@@ -23,8 +24,8 @@ def check_job(path: Path, progress: bool) -> str:
         "quantity": [run.quantity + f" of {', '.join(run.observables)}" * bool(run.observables)],
         "system": [_system(job)],
         "times": [f"{len(run.times):,}, from {min(run.times):g} to {max(run.times):g}"],
-        "sweep": [f"{len(calls):,} values of {job.sweep.parameter}; the first is planned"]
-        if job.sweep
+        "sweep": [f"{len(calls):,} values of {', '.join(sweep.names)}; the first is planned"]
+        if sweep
         else [],
         **ready.plan.decisions(),
         "samples": [f"{cap}{ready.samples:,}, in {ready.plan.sampled_dims:,} dimensions"],

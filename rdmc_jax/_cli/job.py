@@ -42,7 +42,7 @@ from .._physics import (
     thermal_state,
 )
 from .._planning import Method
-from .._results import Estimate
+from .._results import Estimate, Sweep
 from ..observables import mean_field
 from .job_file import (
     METHODS,
@@ -142,32 +142,32 @@ def prepare(job: Job, folder: Path) -> partial[Estimate]:
     )
 
 
-def prepare_sweep(job: Job, tables: Description, folder: Path) -> list[partial[Estimate]]:
+def prepare_sweep(sweep: Sweep, tables: Description, folder: Path) -> list[partial[Estimate]]:
     """Build the call for each value of the job's sweep."""
-    assert job.sweep is not None
-    table, key = job.sweep.parameter.split(".")
-    if table not in tables:
-        raise JobError(f"sweep.parameter names [{table}], which the job does not have.")
-    calls = [
-        prepare(validate({**tables, table: {**tables[table], key: value}}), folder)
-        for value in job.sweep.values
-    ]
-    shapes = [_shapes_of(job.run.quantity, *call.args[1:]) for call in calls]
-    for value, own in zip(job.sweep.values, shapes, strict=True):
-        if own != shapes[0]:
+
+    def at(point: tuple[float, ...]) -> partial[Estimate]:
+        own = dict(tables)
+        for name, number in zip(sweep.names, point, strict=True):
+            table, key = name.split(".")
+            if table not in tables:
+                raise JobError(f"sweep.parameter names [{table}], which the job does not have.")
+            own[table] = {**own[table], key: number}
+        return prepare(validate(own), folder)
+
+    calls = [*map(at, sweep.points)]
+    forms = [_form_of(*call.args[1:]) for call in calls]
+    for number, form in enumerate(forms):
+        if form != forms[0]:
             raise JobError(
-                f"A sweep's results must have one shape, but they have {shapes[0]} at "
-                f"{job.sweep.parameter} = {job.sweep.values[0]:g} and {own} at {value:g}. Observe "
-                "a sum or a mean, or write a job for each value."
+                "A sweep's results may differ in size, but must have the same names and as many "
+                f"axes. Those at {sweep.label('', 0)} and at {sweep.label('', number)} do not."
             )
     return calls
 
 
-def _shapes_of(quantity: str, alpha: State, *others: Any) -> list[tuple[int, ...]]:
-    if quantity in ("g1", "g2"):
-        return [(alpha.dof,)]
+def _form_of(alpha: State, *others: Any) -> object:
     each = (capture("f", f, alpha.space, may_be_timed=True) for f in others if callable(f))
-    return [leaf.shape for f in each for leaf in jax.tree.leaves(f.outputs)]
+    return [jax.tree.map(lambda leaf: len(leaf.shape), f.outputs) for f in each]
 
 
 def _with_jumps(

@@ -1,12 +1,14 @@
 """What a job file may hold. Nothing in it is evaluated."""
 
+import itertools
+import math
 import re
 from collections.abc import Callable, Iterable
 from typing import Annotated, Any, TypeVar
 
 import numpy as np
 import pydantic
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 from pydantic_core import ErrorDetails
 
 import rdmc_jax
@@ -17,12 +19,13 @@ from .._core import Description
 from .._kernel import Sampler
 from .._physics import MOST_MODES, MOST_SPINS
 from .._planning import Method
+from .._results import Sweep
 from .._running import DEFAULT_SAMPLES, MOST_SAMPLES
 from .job_text import JobError
 
 MOST_TIMES = 100_000
 MOST_BREAKS = 10_000
-MOST_SWEEP_VALUES = 1000
+MOST_SWEEP_VALUES, MOST_SWEPT = 1000, 5
 MOST_ENTRIES = 100_000
 
 _OF_TWO_TIMES = ("correlation", "otoc")
@@ -363,11 +366,43 @@ class RunTable(_Table):
         return self
 
 
+def _in_rows(value: object) -> list[list[object]]:
+    return [_listed(each) for each in _expanded(value)]
+
+
 class SweepTable(_Table):
-    parameter: Annotated[str, Field(pattern=r"^(hamiltonian|jumps|alpha|beta)\.\w+$")]
-    values: Annotated[
-        list[_Real], BeforeValidator(_expanded), Field(min_length=1, max_length=MOST_SWEEP_VALUES)
+    """One parameter, or several that change together, with a row of numbers for each value."""
+
+    parameter: Annotated[
+        list[Annotated[str, Field(pattern=r"^(hamiltonian|jumps|alpha|beta)\.\w+$")]],
+        BeforeValidator(_listed),
+        Field(min_length=1),
     ]
+    values: Annotated[
+        list[list[_Real]],
+        BeforeValidator(_in_rows),
+        Field(min_length=1, max_length=MOST_SWEEP_VALUES),
+    ]
+
+    @model_validator(mode="after")
+    def _one_number_for_each(self) -> "SweepTable":
+        if {*map(len, self.values)} != {count := len(self.parameter)}:
+            raise ValueError(
+                f"must have {count} number{'s' * (count > 1)} in each of its values, one for each "
+                "parameter. For every combination, give each parameter a [[sweep]] of its own."
+            )
+        return self
+
+
+def _grid(tables: list[SweepTable]) -> Sweep:
+    """Take every combination of the tables' values, with the last table's changing fastest."""
+    names = [name for table in tables for name in table.parameter]
+    if len({*names}) < len(names) or len(names) > MOST_SWEPT:
+        raise ValueError(f"must name no parameter twice, and at most {MOST_SWEPT} in all.")
+    if (count := math.prod(len(table.values) for table in tables)) > MOST_SWEEP_VALUES:
+        raise ValueError(f"has {count:,} combinations, past the limit of {MOST_SWEEP_VALUES:,}.")
+    points = [sum(rows, []) for rows in itertools.product(*(table.values for table in tables))]
+    return Sweep(names, points) if names[1:] else Sweep(names[0], sum(points, []))
 
 
 class EntryTable(_Table):
@@ -403,7 +438,18 @@ class Job(_Table):
     alpha: PacketTable
     beta: PacketTable | None = None
     run: RunTable
-    sweep: SweepTable | None = None
+    sweep: Annotated[list[SweepTable], BeforeValidator(_listed)] = []
+
+    @property
+    def swept(self) -> Sweep | None:
+        return _grid(self.sweep) if self.sweep else None
+
+    @field_validator("sweep")
+    @classmethod
+    def _makes_a_grid(cls, tables: list[SweepTable]) -> list[SweepTable]:
+        if tables:
+            _grid(tables)
+        return tables
 
     @model_validator(mode="after")
     def _beta_goes_with_two_packets(self) -> "Job":
@@ -426,7 +472,10 @@ def validated(kind: type[_Model], tables: Description) -> _Model:
 
 
 def _explained(problem: ErrorDetails) -> str:
-    place, value = ".".join(map(str, problem["loc"])) or "The job", problem["input"]
+    steps, value = problem["loc"], problem["input"]
+    if steps[:1] == ("sweep",):  # Its lists may have been written as one table, name or number.
+        steps = tuple(step for step in steps if isinstance(step, str))
+    place = ".".join(map(str, steps)) or "The job"
     if problem["type"] == "missing":
         return f"{place} is missing."
     rule = problem["msg"].removeprefix("Value error, ").replace("Input should", "must")

@@ -21,6 +21,7 @@ from .._results import (
     Run,
     Sweep,
     load,
+    named_leaves,
     past_validity,
     require_writable,
     save,
@@ -33,6 +34,7 @@ from .job_file import RATIOS, Job, validate
 from .job_text import read
 
 _Result = TypeVar("_Result")
+_Point = tuple[float, ...]
 
 
 def run_job(path: Path, output: Path, overwrite: bool, progress: bool) -> Estimate:
@@ -60,7 +62,7 @@ def _run(
     tables: Description, folder: Path, output: Path, overwrite: bool, progress: bool
 ) -> Estimate:
     job = validate(tables)
-    if job.sweep is not None:
+    if job.sweep:
         return run_sweep(job, tables, folder, output, overwrite, progress)
     call = prepare(job, folder)
     if job.run.quantity in RATIOS:
@@ -113,9 +115,9 @@ def run_sweep(
     job: Job, tables: Description, folder: Path, output: Path, overwrite: bool, progress: bool
 ) -> Estimate:
     """Run the job at each value of its sweep, each with a checkpoint, and stack the results."""
-    assert job.sweep is not None
-    sweep = Sweep(job.sweep.parameter, job.sweep.values)
-    key, calls = sweep.parameter.split(".")[1], prepare_sweep(job, tables, folder)
+    sweep = cast(Sweep, job.swept)
+    calls = prepare_sweep(sweep, tables, folder)
+    keys = sweep.names if sweep.names[1:] else [sweep.names[0].split(".")[1]]
     seed = np.asarray(jax.random.key_data(jax.random.key(job.run.seed))).tolist()
     require_writable(output)
     with locked_for_all(output):
@@ -123,22 +125,27 @@ def run_sweep(
         parts = parts_of(output)
         parts.mkdir(exist_ok=True)
         results, points = {}, {}
-        for value, call in zip(sweep.values, calls, strict=True):
-            part = parts / f"{key}={value!r}.nc"
+        for value, call in zip(sweep.points, calls, strict=True):
+            part = parts / (",".join(map("{}={!r}".format, keys, value)) + ".nc")
             results[value] = replacing(
                 part, overwrite, partial(call, checkpoint=part, progress=progress)
             )
             points[value] = _record_of(results[value], part).settings
         earlier = replacing(output, overwrite, lambda: _earlier(output, sweep, seed, points))
-        for value, stored in earlier.items():
+        for value, padded in earlier.items():
+            stored = _cut_to(results[value], padded)
             if not overwrite and _is_better(stored, results[value]):
-                label = sweep.label("", sweep.values.index(value))
+                label = sweep.label("", sweep.points.index(value))
                 _warn_that_it_is_kept(f"For {label}, {output}")
                 results[value] = stored
-        settings = {"sweep": sweep._asdict(), "points": [points[value] for value in sweep.values]}
-        whole = _stacked(
-            [results[value] for value in sweep.values], Record(settings, (Run(seed, 0.0, None),))
-        )
+        each = [results[value] for value in sweep.points]
+        settings: Description = {
+            "sweep": sweep._asdict(),
+            "points": [points[value] for value in sweep.points],
+        }
+        if len({tuple(map(np.shape, jax.tree.leaves(own.value))) for own in each}) > 1:
+            settings["is_padded"] = True
+        whole = _stacked(each, Record(settings, (Run(seed, 0.0, None),)))
         in_any_process(0)  # All must have read the earlier file.
         if is_main_process():
             save(whole, output)
@@ -151,8 +158,8 @@ def parts_of(output: Path) -> Path:
 
 
 def _earlier(
-    output: Path, sweep: Sweep, seed: list[int], points: dict[float, Description]
-) -> dict[float, Estimate]:
+    output: Path, sweep: Sweep, seed: list[int], points: dict[_Point, Description]
+) -> dict[_Point, Estimate]:
     """Read the output's result for each value. It must be of this sweep, or of a part of it."""
     if not output.exists():
         return {}
@@ -161,11 +168,11 @@ def _earlier(
     if (
         theirs is None
         or theirs.parameter != sweep.parameter
-        or not set(theirs.values) <= set(sweep.values)
+        or not set(theirs.points) <= set(sweep.points)
     ):
         require_same_job(output, found, settings | {"sweep": sweep._asdict()}, seed)
     assert theirs is not None
-    ours = {"points": [points[value] for value in theirs.values]} if points else {}
+    ours = {"points": [points[value] for value in theirs.points]} if points else {}
     require_same_job(output, found, settings | ours, seed)
 
     def point(index: int) -> Estimate:
@@ -175,7 +182,27 @@ def _earlier(
         }
         return dataclasses.replace(found, **curves)
 
-    return {value: point(index) for index, value in enumerate(theirs.values)}
+    return {value: point(index) for index, value in enumerate(theirs.points)}
+
+
+def _cut_to(model: Estimate, padded: Estimate) -> Estimate:
+    """Take off the NaN that filled out one of a sweep's smaller results."""
+    shapes = {leaf.path: leaf.array.shape for leaf in named_leaves(model.value)}
+
+    def cut(tree: PyTree[Array]) -> PyTree[Array]:
+        leaves = (array[*map(slice, shapes[path])] for path, array in named_leaves(tree))
+        return jax.tree.unflatten(jax.tree.structure(tree), leaves)
+
+    return dataclasses.replace(padded, **{field: cut(getattr(padded, field)) for field in CURVES})
+
+
+def _side_by_side(*leaves: Array) -> np.ndarray:
+    largest = np.max([leaf.shape for leaf in leaves], 0)
+    whole = np.full((len(leaves), *largest), np.nan, np.result_type(*leaves))
+    whole = whole * (1 + 1j) if np.iscomplexobj(whole) else whole
+    for own, leaf in zip(whole, leaves, strict=True):
+        own[*map(slice, leaf.shape)] = leaf
+    return whole.swapaxes(0, 1)
 
 
 def _is_better(stored: Estimate, new: Estimate) -> bool:
@@ -195,7 +222,7 @@ def _stacked(results: list[Estimate], record: Record) -> Estimate:
         return None if any(value is None for value in values) else combine(values)
 
     def stack(trees: list[PyTree[Array]]) -> PyTree[Array]:
-        return jax.tree.map(lambda *leaves: np.stack(leaves, 1), *trees)
+        return jax.tree.map(_side_by_side, *trees)
 
     rules: dict[str, Callable[..., PyTree]] = dict.fromkeys(CURVES, stack)
     rules |= dict.fromkeys(("samples", "sampled_dims", "energy_drift", "relative_bias"), max)

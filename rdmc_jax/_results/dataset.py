@@ -88,7 +88,9 @@ def to_dataset(estimate: Estimate) -> "Dataset":
                 axes, leaf = [*axes, "real_imag"], np.stack([leaf.real, leaf.imag], -1)
             dataset[field + suffix] = (axes, leaf, {"long_name": f"{field} {path}".strip()})
     if sweep:
-        dataset.coords["sweep"] = ("sweep", sweep.values, {"long_name": sweep.parameter})
+        dataset.coords["sweep"] = ("sweep", sweep.axis[1], {"long_name": sweep.axis[0]})
+        for name, column in zip(sweep.names, np.transpose(sweep.points), strict=True):
+            dataset.coords[name] = ("sweep", column)
     attributes: Description = {
         "format": "rdmc_jax",
         "format_version": FORMAT_VERSION,

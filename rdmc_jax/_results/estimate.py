@@ -15,7 +15,7 @@ from .._capture import is_traced, on_host
 from .._core import Scalar, Times
 from .doubts import AMPLITUDES, noisy_after
 from .flaws import Flaws, why_nan
-from .indexing import for_each_member, indexed, scan_shape
+from .indexing import for_each_member, indexed, padded_with_zeros, scan_shape
 from .mapping import mapped
 from .plan import Choice, Plan
 from .record import SPECTRUM, Record, sampler_used
@@ -132,7 +132,8 @@ class Estimate:
         """Why a traced call gave NaN, or None if it did not. A batch has a list of these."""
         checks.require_untraced("The estimate", self)
         flaws = np.asarray(self.flaws)
-        leaves = (np.isnan(x).reshape(*flaws.shape, -1) for x in jax.tree.leaves(self.value))
+        values = jax.tree.leaves(padded_with_zeros(self).value)
+        leaves = (np.isnan(x).reshape(*flaws.shape, -1) for x in values)
         has_nan = np.concatenate(list(leaves), -1).any(-1)
         return np.vectorize(why_nan, "O")(flaws, self.failed, has_nan).tolist()
 

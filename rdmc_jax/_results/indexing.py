@@ -11,7 +11,7 @@ from jaxtyping import Array, PyTree
 
 from .. import _checks as checks
 from .._capture import known
-from .record import CURVES, SPECTRUM, Record, sweep_of
+from .record import CURVES, SPECTRUM, Record, is_padded, sweep_of
 
 if TYPE_CHECKING:
     from .estimate import Estimate
@@ -137,7 +137,21 @@ def _of_sweep(record: Record | None, swept: Any) -> Record | None:
     sweep = sweep_of(record)
     if record is None or sweep is None or swept is None:
         return None
-    if (values := np.array(sweep.values)[swept]).ndim != 1:
+    if np.ndim(kept := np.arange(len(sweep.values))[swept]) != 1:
         return None
+    values = np.array(sweep.values)[kept]
     settings = {"sweep": sweep._replace(values=values.tolist())._asdict(), "is_part": True}
-    return dataclasses.replace(record, settings=settings)
+    return dataclasses.replace(record, settings=settings | {"is_padded": is_padded(record)})
+
+
+def padded_with_zeros(estimate: "Estimate") -> "Estimate":
+    """Put 0 for the NaN that fills out a sweep's smaller results, so that it seems no fault."""
+    if not is_padded(estimate.record):
+        return estimate
+
+    def filled(value: Array, leaf: Array) -> np.ndarray:
+        return np.where(np.isnan(np.asarray(value)).all(0), 0, leaf)
+
+    trees = {name: tree for name in CURVES if (tree := getattr(estimate, name)) is not None}
+    fields = {name: jax.tree.map(filled, estimate.value, tree) for name, tree in trees.items()}
+    return dataclasses.replace(estimate, **fields)

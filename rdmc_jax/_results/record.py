@@ -45,14 +45,32 @@ class Record:
 
 
 class Sweep(NamedTuple):
-    """The values of a swept parameter, which lie along the second axis of a result."""
+    """The values of a swept parameter, which lie along the second axis of a result.
 
-    parameter: str
-    values: list[float]
+    A sweep of several has a list of their names, and a list of their numbers for each value.
+    """
+
+    parameter: str | list[str]
+    values: list[float] | list[list[float]]
+
+    @property
+    def names(self) -> list[str]:
+        return np.atleast_1d(self.parameter).tolist()
+
+    @property
+    def points(self) -> list[tuple[float, ...]]:
+        return [tuple(np.atleast_1d(value).tolist()) for value in self.values]
+
+    @property
+    def axis(self) -> tuple[str, np.ndarray]:
+        """A name and a number for each value, by which to place or colour it."""
+        if isinstance(self.parameter, str):
+            return self.parameter, np.array(self.values)
+        return "number in the sweep", np.arange(len(self.values))
 
     def label(self, name: str, index: int) -> str:
-        setting = f"{self.parameter} = {self.values[index]:.12g}"
-        return f"{name}, {setting}" if name else setting
+        numbers = zip(self.names, np.atleast_1d(self.values[index]), strict=True)
+        return ", ".join([*filter(None, [name]), *(f"{key} = {x:.12g}" for key, x in numbers)])
 
 
 def is_open(record: Record | None) -> bool:
@@ -64,6 +82,11 @@ def is_open(record: Record | None) -> bool:
 def sweep_of(record: Record | None) -> Sweep | None:
     found = record.settings.get("sweep") if record else None
     return Sweep(found["parameter"], found["values"]) if found else None
+
+
+def is_padded(record: Record | None) -> bool:
+    """Whether a sweep's results differ in size, so that NaN fills out the smaller ones."""
+    return bool(record and record.settings.get("is_padded"))
 
 
 class Leaf(NamedTuple):

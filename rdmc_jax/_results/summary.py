@@ -9,12 +9,14 @@ from .._capture import is_traced
 from .._kernel import sampler_named
 from .bias import amplitude_bias_range, bias_range, unchecked_after
 from .doubts import AMPLITUDES, doubtful_since, lag_in_words, step_share
+from .indexing import padded_with_zeros
 from .plan import in_columns
 from .record import (
     LEFT_OPEN,
     SPECTRUM,
     Sweep,
     is_open,
+    is_padded,
     named_curves,
     named_leaves,
     sampler_used,
@@ -42,10 +44,11 @@ def summary(estimate: "Estimate") -> str:
     if np.ndim(estimate.ts) != 1 or estimate.flaws:
         return in_columns(title, {"NaN": _nans(estimate)}, 14)
     ts, sweep = np.asarray(estimate.ts), sweep_of(estimate.record)
+    values, estimate = _values(estimate, sweep), padded_with_zeros(estimate)
     rows = {
         _AXES[axis_label(estimate)]: [f"{len(ts)}, from {ts.min():g} to {ts.max():g}"],
-        "sweep": [f"{sweep.parameter} = {_numbers(np.array(sweep.values))}"] if sweep else [],
-        "value": _values(estimate, sweep),
+        "sweep": _swept(sweep, is_padded(estimate.record)) if sweep else [],
+        "value": values,
         "NaN": _nans(estimate),
         "peaks": _peaks(estimate),
         "chosen": _chosen(estimate),
@@ -81,6 +84,12 @@ def _numbers(array: np.ndarray) -> str:
         formatter={"all": "{:.4g}".format},
     )
     return " ".join(text.split())
+
+
+def _swept(sweep: Sweep, has_padding: bool) -> list[str]:
+    columns = zip(sweep.names, np.transpose(sweep.points), strict=True)
+    lines = [f"{name} = {_numbers(column)}" for name, column in columns]
+    return lines + ["NaN fills out the smaller results"] * has_padding
 
 
 def _values(estimate: "Estimate", sweep: Sweep | None) -> list[str]:

@@ -160,13 +160,9 @@ def _draw_sweep(
 
     several = len({curve.path for curve in found}) > 1
     names = list(dict.fromkeys(curve.path * several + curve.component for curve in found))
-    many = len(sweep.values) > _MOST_COLOURS
-    scale = cm.ScalarMappable(colors.Normalize(min(sweep.values), max(sweep.values)), "viridis")
-    shades = (
-        list(scale.to_rgba(np.array(sweep.values)))
-        if many
-        else [f"C{i}" for i in range(len(sweep.values))]
-    )
+    many, (title, places) = len(sweep.values) > _MOST_COLOURS, sweep.axis
+    scale = cm.ScalarMappable(colors.Normalize(min(places), max(places)), "viridis")
+    shades = list(scale.to_rgba(places)) if many else [f"C{i}" for i in range(len(sweep.values))]
     dashed = 1 < len(names) <= len(_DASHES)
     for curve in found:
         assert curve.swept is not None
@@ -190,7 +186,7 @@ def _draw_sweep(
         if dashed
     ]
     if many:
-        ax.figure.colorbar(scale, ax=ax, label=as_text(sweep.parameter))
+        ax.figure.colorbar(scale, ax=ax, label=as_text(title))
     if keys:
         ax.legend(
             handles=keys,

@@ -74,6 +74,7 @@ def test_whatever_numpy_saves_comes_back(seed, tmp_path):
         ("height\nn/a\n0.5\n", "line 2 has 'n/a'"),
         ("height\nabout 0.5\n1\n", "may be a heading or a value"),
         ("0.5\n1\n\n2\n", "may be missing after line 2"),
+        ("height\n\n1\n2\n", "may be missing after line 1"),
         ("nan\n0.5\n", "no finite number"),
         ("50%\n0.5\n", "line 1 has '50%'"),
         ("1 000.5\n2 000.5\n", "one with its digits grouped"),

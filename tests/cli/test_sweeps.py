@@ -1,6 +1,7 @@
 """Sweeps keep what they have, and say what each curve is."""
 
 import csv
+import itertools
 import shutil
 
 import matplotlib.pyplot as plt
@@ -83,11 +84,11 @@ samples = 128
 ISING = "def H(spins, J):\n    return J * spins[0, 2] * spins[1, 2]\n"
 
 
-def test_a_sweep_whose_results_differ_in_shape_is_refused_before_it_runs(tmp_path, capsys):
-    written(tmp_path, ISING, "m.py")
-    job = written(tmp_path, SPINS + '[sweep]\nparameter = "alpha.spins"\nvalues = [4, 6]')
-    assert rdmc("run", job) != 0
-    assert "[(4, 3)] at alpha.spins = 4 and [(6, 3)] at 6" in capsys.readouterr().err
+def test_a_sweep_whose_results_differ_in_their_axes_is_refused_before_it_runs(tmp_path, capsys):
+    written(tmp_path, ISING + "def f(s):\n    return s[:, 0].reshape(-1, 4).squeeze()\n", "m.py")
+    text = SPINS.replace('"s"', '"m.py:f"') + '[sweep]\nparameter = "alpha.spins"\nvalues = [4, 8]'
+    assert rdmc("run", written(tmp_path, text)) != 0
+    assert "at alpha.spins = 4 and at alpha.spins = 8 do not" in capsys.readouterr().err
     assert not list(tmp_path.glob("job.nc*"))
 
 
@@ -97,3 +98,54 @@ def test_a_function_of_spins_may_name_them_freely(tmp_path, capsys):
     assert rd.load(tmp_path / "job.nc").value["s"][0, 0, 0] == pytest.approx(np.cos(0.5) / 2)
     assert rdmc("run", written(tmp_path, SPINS.replace("J =", "j ="))) != 0
     assert "Did you mean 'J'?" in capsys.readouterr().err
+
+
+ALIKE = """
+hamiltonian = {model = "spins", Jz = 1}
+alpha = {directions = [1, 0, 0], spins = 2}
+run = {quantity = "expectation", observables = "s", times = [1, 2], method = "clusters"}
+"""
+GRID = """
+[[sweep]]
+parameter = "alpha.spins"
+values = %s
+[[sweep]]
+parameter = "hamiltonian.Jz"
+values = {start = 0.5, stop = 1, count = 2}
+"""
+
+
+def test_a_grid_over_a_size_and_a_coupling(tmp_path, capsys):
+    assert rdmc("run", written(tmp_path, ALIKE + GRID % "[2, 3]")) == 0
+    said = capsys.readouterr().out
+    assert "s, alpha.spins = 3, hamiltonian.Jz = 0.5: " in said and "fills out" in said
+    assert "not finite" not in said and "at most nan" not in said
+    assert rdmc("run", written(tmp_path, ALIKE + GRID % "[4, 2, 3]")) == 0
+    result, names = rd.load(tmp_path / "job.nc"), ["alpha.spins", "hamiltonian.Jz"]
+    grid = result.to_xarray().value_s.set_index(sweep=names).unstack().transpose(*names, ...)
+    for count, J in itertools.product((2, 3, 4), (0.5, 1)):
+        own, truth = grid.loc[count, J].values[..., 0], np.cos(J * result.ts / 2) ** (count - 1) / 2
+        np.testing.assert_allclose(own[:, :count].T, [truth] * count, atol=1e-9)
+        assert np.isnan(own[:, count:]).all()
+    assert result.why_nan is None and result["s"][:, 2:4].why_nan is None
+    assert rdmc("plot", tmp_path / "job.nc") == 0
+
+
+def test_parameters_that_change_together(tmp_path):
+    table = '[sweep]\nparameter = ["alpha.spins", "hamiltonian.Jz"]\nvalues = [[2, 0.5], [3, 1]]'
+    assert rdmc("run", written(tmp_path, ALIKE + table)) == 0
+    truth = np.array([np.cos(0.25), np.cos(0.5) ** 2]) / 2
+    np.testing.assert_allclose(rd.load(tmp_path / "job.nc").value["s"][0, :, 0, 0], truth, 1e-9)
+
+
+@pytest.mark.parametrize(
+    ("table", "words"),
+    [
+        ('[sweep]\nparameter = ["alpha.spins", "hamiltonian.Jz"]\nvalues = [2, 3]', "2 numbers in"),
+        (GRID.replace("hamiltonian.Jz", "alpha.spins") % "[2]", "no parameter twice"),
+        (GRID % "{start = 1, stop = 600, count = 600}", "1,200 combinations"),
+    ],
+)
+def test_a_bad_grid_is_refused(table, words, tmp_path, capsys):
+    assert rdmc("run", written(tmp_path, ALIKE + table)) != 0
+    assert words in capsys.readouterr().err
