@@ -27,6 +27,8 @@ _NUMBERS_ON_GPU, _FEWEST_LANES, _MOST_LANES, _PILOTS_IN_A_CHUNK = 2**24, 2**8, 2
 _KETS_IN_CACHE = 2**15
 # A chunk holds no more numbers than this for its observable, or for its intervals.
 _MOST_HELD = 2**27
+# Reverse mode keeps a chunk's points at all its outputs, which on a GPU may be so many numbers.
+_MOST_KEPT = 2**29
 
 _Result = TypeVar("_Result")
 
@@ -45,11 +47,10 @@ def chunk_lanes(
             lanes = max(_KETS_IN_CACHE // numbers, 8)
         lanes = min(lanes, 2**10, max(2**20 // ensemble.dims, 1))
     else:
+        lanes = min(_NUMBERS_ON_GPU, _MOST_KEPT // intervals) // numbers
         # Some integrands hold a number for each lane and interval.
         intervals = max(intervals, ensemble.integrand.intervals_at_once)
-        lanes = max(
-            min(_NUMBERS_ON_GPU // numbers, _MOST_HELD // intervals, _MOST_LANES), _FEWEST_LANES
-        )
+        lanes = max(min(lanes, _MOST_HELD // intervals, _MOST_LANES), _FEWEST_LANES)
         lanes = min(lanes, max(_NUMBERS_ON_GPU // ensemble.dims, 1))
     lanes = min(lanes, max(_MOST_HELD // ensemble.integrand.width, 1))
     lanes = asked or 1 << (lanes.bit_length() - 1)

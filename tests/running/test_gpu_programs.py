@@ -183,6 +183,12 @@ def test_a_wide_observable_takes_a_smaller_chunk():
     assert chunk_lanes(seen.call_args_list[0].args[0], None, None, "gpu") * 4096 * 8 == 2**30
 
 
+def test_a_traced_run_of_many_outputs_takes_a_smaller_chunk():
+    ensemble = planned("bose_hubbard_trimer", "expectation", rd.Full(), [0.1])
+    kept = chunk_lanes(ensemble, None, None, "gpu", 1000) * ensemble.dims * 1000 * 8
+    assert 2**31 < kept <= 2**32
+
+
 def test_times_that_take_very_unlike_steps_keep_their_traced_count():
     ensemble = planned("chaotic_hbar1", "expectation", rd.Full(), [0.001, 0.002, 0.003, 1.0])
     assert ensemble.specialised().dynamics.flow.static is None
