@@ -146,7 +146,7 @@ def prepare_sweep(sweep: Sweep, tables: Description, folder: Path) -> list[parti
     """Build the call for each value of the job's sweep."""
 
     def at(point: tuple[float, ...]) -> partial[Estimate]:
-        own = dict(tables)
+        own = {name: table for name, table in tables.items() if name != "sweep"}
         for name, number in zip(sweep.names, point, strict=True):
             table, key = name.split(".")
             if table not in tables:

@@ -17,6 +17,7 @@ from .flaws import Flaw, Flaws
 from .indexing import members, scan_shape
 from .mapping import mapped
 from .merging import merge
+from .peaks import peaks_of
 from .plan import Baseline, Plan, Ranking, as_tuples, in_columns
 from .record import (
     CURVES,
@@ -32,7 +33,7 @@ from .record import (
     shared_choice,
     sweep_of,
 )
-from .spectra import Band, axis_label, peaks_of, spectrum
+from .spectra import Band, axis_label, spectrum
 from .validity import (
     SPIN_TOLERANCE,
     Validity,

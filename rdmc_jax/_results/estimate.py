@@ -17,9 +17,10 @@ from .doubts import AMPLITUDES, noisy_after
 from .flaws import Flaws, why_nan
 from .indexing import for_each_member, indexed, padded_with_zeros, scan_shape
 from .mapping import mapped
+from .peaks import Peaks, peaks_of
 from .plan import Choice, Plan
 from .record import SPECTRUM, Record, sampler_used
-from .spectra import Band, Peaks, peaks_of
+from .spectra import Band
 from .summary import summary
 from .validity import Validity, past_validity, warn_if_outlasted
 

@@ -10,6 +10,7 @@ from .._kernel import sampler_named
 from .bias import amplitude_bias_range, bias_range, unchecked_after
 from .doubts import AMPLITUDES, doubtful_since, lag_in_words, step_share
 from .indexing import padded_with_zeros
+from .peaks import peaks_of
 from .plan import in_columns
 from .record import (
     LEFT_OPEN,
@@ -22,7 +23,7 @@ from .record import (
     sampler_used,
     sweep_of,
 )
-from .spectra import axis_label, peaks_of
+from .spectra import axis_label
 from .validity import Validity, past_validity, valid_time_in_words
 
 if TYPE_CHECKING:

@@ -250,9 +250,8 @@ class _Fitting:
     def _is_settled(self) -> bool:
         """Errors may be so small that the model's rounding alone seems to call for a step."""
         rounding = np.finfo(self.best.x.dtype).eps * self._data.weighed(np.abs(self._data.values))
-        return _distance(self.best, self.objective.bounds) <= _SETTLED + 4 * float(
-            np.linalg.norm(rounding)
-        )
+        allowed = _SETTLED + 4 * float(np.linalg.norm(rounding))
+        return _distance(self.best, self.objective.bounds) <= allowed
 
     def _onto_bounds(self) -> Bool[np.ndarray, " parameters"]:
         """Put on its bound whatever SciPy has left just inside one, and say which those are."""

@@ -85,8 +85,7 @@ class Layout:
         """The sizes to measure steps by: each array's, and then each number's if that differs.
 
         The first suits a pulse's heights, and the second an array of unlike quantities. A size is
-        the larger of the first guess's and the present one. Zeros have that of their
-        bounds, or else 1.
+        the larger of the first guess's and the present one. Zeros have that of their bounds, or 1.
         """
         sizes = [
             np.maximum(np.abs(first), np.abs(now))

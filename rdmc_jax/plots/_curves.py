@@ -76,8 +76,9 @@ def curves(estimate: Estimate, ax: "Axes | Sequence[Axes] | None" = None, **styl
     rule = f"be one axes, or one for each of the {len(paths)} observables"
     checks.require(len(axes) in (1, len(paths)), "ax", rule, len(axes))
     apart, title = len(axes) == len(paths), estimate.quantity.replace("_", " ")
+    on_host = jax.device_get(estimate)
     for index in np.ndindex(scan_shape(estimate)):
-        member = members(jax.device_get(estimate), index)
+        member = members(on_host, index)
         ts, value, stderr = member.ts, member.value, member.stderr
         found = list(named_curves({"value": value, "stderr": stderr}, sweep))
         for path, own in zip(paths if apart else [None], axes, strict=True):

@@ -87,7 +87,7 @@ def picture(estimate: Estimate, ax: "Axes | Sequence[Axes] | None" = None, **sty
     )
     fits = ax is None or np.size(np.asarray(ax)) == len(panels)
     wanted = any(panel.is_long for panel in panels) and fits and not for_lines
-    return image(estimate, ax, **style) if wanted else curves(estimate, ax, **style)
+    return image(whole, ax, **style) if wanted else curves(estimate, ax, **style)
 
 
 def image(
