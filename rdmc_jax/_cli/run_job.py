@@ -198,7 +198,7 @@ def _cut_to(model: Estimate, padded: Estimate) -> Estimate:
 
 def _side_by_side(*leaves: Array) -> np.ndarray:
     largest = np.max([leaf.shape for leaf in leaves], 0)
-    whole = np.full((len(leaves), *largest), np.nan, np.result_type(*leaves))
+    whole = np.full((len(leaves), *largest), np.nan, leaves[0].dtype)
     whole = whole * (1 + 1j) if np.iscomplexobj(whole) else whole
     for own, leaf in zip(whole, leaves, strict=True):
         own[*map(slice, leaf.shape)] = leaf
