@@ -55,6 +55,7 @@ accuracy: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.amplitudes
 	$(BIN)/python -m benchmarks.validity
 	$(BIN)/python -m benchmarks.clusters
+	$(BIN)/python -m benchmarks.disorder
 
 benchmark: $(VENV)/.installed-peers
 	$(BIN)/python -m benchmarks.throughput

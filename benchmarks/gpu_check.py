@@ -25,6 +25,7 @@ from rdmc_jax._kernel import Numbering, draw_chunk
 from rdmc_jax._running import programs
 from rdmc_jax._running.chunks import chunk_lanes
 from tests.cases import kerr_dimer
+from tests.disorder.cases import dipolar_couplings
 from tests.spins.classical import along_x, couplings
 
 # NVIDIA's figures for the A100 with 80 GB, in the form that XLA reads.
@@ -76,6 +77,7 @@ RUNS = {
     "spins": mean(rd.models.spins(*[couplings(32)] * 2), along_x(32), rd.observables.collective_spin),
     "spins on a star": mean(rd.models.spins(STAR, STAR), along_x(64), rd.observables.collective_spin),
     "spins with a bath": mean(rd.lindblad(rd.models.spins(couplings(32), field=[0, 0, 1]), rd.spin_bath(0.1)), along_x(32), rd.observables.collective_spin),
+    "random positions": mean(rd.disordered(lambda n: rd.models.spins(*[dipolar_couplings(n)] * 2), 64), along_x(32), rd.observables.collective_spin, check=False),
     "clusters": mean(rd.models.spins(*[couplings(32)] * 2), along_x(32), rd.observables.collective_spin, method=rd.Clusters()),
     "clusters with a bath": mean(rd.lindblad(rd.models.spins(couplings(12), field=[0, 0, 1]), rd.spin_bath(0.1)), along_x(12), rd.observables.collective_spin, method=rd.Clusters(3)),
     "gradient": mean(QUARTIC),

@@ -23,6 +23,7 @@ import scipy.sparse
 import rdmc_jax as rd
 from benchmarks.harness import best_of, peak_gib, timed_result
 from tests.cases import case, many_modes
+from tests.disorder.cases import CLOSED_FORMS
 from tests.potentials import kepler
 from tests.spins.classical import along_x, couplings
 
@@ -162,6 +163,11 @@ def ising(J, dephasing=0.0, **settings):
     return run, truth
 
 
+def random_couplings():
+    run, truth = CLOSED_FORMS["ising"]()
+    return partial(run, check=False), truth
+
+
 def uneven_network(count=256):
     """A few spins have many neighbours, so the forces are summed over a list of edges."""
     reach = 1 / np.sqrt(np.arange(1, count + 1))
@@ -257,6 +263,8 @@ ROWS = {
     "its return probability": Check(partial(quartic, "C"), 2**14, 2**24),
     "the same by `Reduced`": Check(reduced, 2**14, 2**23),
     "an amplitude of two modes": Check(amplitude, 2**14, 2**22),
+    "a phase along the path, with disorder": Check(CLOSED_FORMS["absorption"], 2**14, 2**22),
+    "spins with random couplings": Check(random_couplings, 2**12, 2**18),
     "a driven, lossy mode": Check(lossy_cavity, 2**14, 2**24),
     "a ring of 32 sites": Check(partial(of_many_modes, "ring32_quench"), 2**12, 2**21),
     "the density matrix of 256 sites": Check(wide_observable, 2**8, 2**15),

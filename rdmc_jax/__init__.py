@@ -3,6 +3,7 @@
 from . import losses, models, observables, paper, plots
 from ._core import AccuracyWarning, GradientNoiseWarning, LinearizationWarning, TruncationWarning
 from ._estimators import (
+    accumulated,
     amplitude,
     autocorrelation,
     correlation,
@@ -19,6 +20,7 @@ from ._physics import (
     WavePacket,
     coherent_state,
     custom_state,
+    disordered,
     empirical_state,
     lindblad,
     number_state,
@@ -56,11 +58,13 @@ __all__ = [
     "TruncationWarning",
     "WavePacket",
     "__version__",
+    "accumulated",
     "amplitude",
     "autocorrelation",
     "coherent_state",
     "correlation",
     "custom_state",
+    "disordered",
     "empirical_state",
     "ensemble",
     "expectation",

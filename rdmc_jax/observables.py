@@ -16,18 +16,18 @@ from . import _checks as checks
 from ._capture import composed, hbar_or_default, on_host, xp
 from ._core import Half, Numbers, PhaseFunction
 from ._estimators import (
-    Expectation,
     collective_spin,
     collective_spin_moments,
     condensate_fraction,
     estimate,
     g1,
     g2,
+    mean_of,
     require_modes,
     require_unbiased,
     spin_squeezing,
 )
-from ._physics import Gaussian, State, SystemArgument, count_in, has_jumps
+from ._physics import Disordered, Gaussian, State, SystemArgument, count_in, has_jumps
 from ._planning import Full
 from ._reduction import Aligned
 from ._results import Estimate, mapped
@@ -221,7 +221,7 @@ def occupation_variances(
         return occupations(p, q), occupations_squared(p, q)
 
     require_modes(alpha)
-    has_frame = isinstance(alpha, Gaussian) and not has_jumps(H)
+    has_frame = isinstance(alpha, Gaussian) and not (has_jumps(H) or isinstance(H, Disordered))
     if not (settings.get("method") or settings.get("plan")):
         settings["method"] = Aligned() if has_frame else Full()
     require_unbiased(settings, "a variance")
@@ -232,4 +232,4 @@ def occupation_variances(
         found = mapped(both, lambda mean: mean[1] - mean[0] ** 2)
         return dataclasses.replace(found, step_error=step_error)
 
-    return estimate(H, alpha, Expectation(moments, alpha), ts, settings, variances)
+    return estimate(H, alpha, mean_of(moments, alpha), ts, settings, variances)

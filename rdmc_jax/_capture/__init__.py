@@ -51,11 +51,14 @@ from .intermediates import (
     drive_switches,
     drive_tails,
     drives_at,
+    has_random_edges,
+    has_random_jumps,
     may_be_singular,
     may_break,
     point_switches,
     rounding_error,
     switches,
+    thresholds,
 )
 from .known_values import (
     as_if_eager,
@@ -111,3 +114,16 @@ from .structure import (
     separates,
 )
 from .sums import OfSums, functions_of_sums, linear_in_sums
+from .templates import (
+    Realisations,
+    Rule,
+    as_template,
+    filled,
+    filled_by_lane,
+    is_varied,
+    lane_by_lane,
+    numbers_per_lane,
+    of_lanes,
+    row_of,
+    with_own_numbers,
+)

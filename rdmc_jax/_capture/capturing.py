@@ -26,6 +26,7 @@ from .conventions import (
     taken_by,
     takes_time,
 )
+from .hoisting import hoisted, is_hoisting
 from .known_values import as_if_eager, show
 from .program import Program, TracedFunction, opened
 from .real_arithmetic import in_real_arithmetic, on_parts
@@ -43,7 +44,7 @@ def capture(
     """Trace `function` at D = `dof` or in that space, and explain what is wrong if that fails."""
     space = PhaseSpace.of(dof)
     point, place = ", ".join(space.shapes), len(taken_by(function, [*space.shapes]))
-    if not callable(function):
+    if not callable(function) or hasattr(function, "refusal"):
         got = getattr(function, "refusal", None) or show(function)
         raise TypeError(f"{name} must be a function of ({point}), but got {got}.")
     make_room_to_compile()
@@ -74,7 +75,7 @@ def capture(
         jax.errors.ConcretizationTypeError,
         jax.errors.TracerIntegerConversionError,
     ) as error:
-        *others, last = [*space.shapes, *"t" * timed]
+        *others, last = [*space.shapes, *"t" * timed, *["the disorder's normals"] * is_hoisting()]
         raise TypeError(
             f"{name} must be a JAX function, but {label} needs the numerical value of "
             f"{', '.join(others)}{' or ' * bool(others)}{last}. "
@@ -98,6 +99,9 @@ def capture(
     program, closure = rewritten(with_literals_lifted, Program(jaxpr, outputs), closure)
     if (written := len(program.jaxpr.eqns)) > _WORTH_REROLLING:
         program, closure = rewritten(rerolled, program, closure)
+    if is_hoisting() and not program.jaxpr.effects:
+        (jaxpr, closure), arrays = hoisted(program.jaxpr, [*closure, *arrays]), []
+        program = Program(jaxpr, outputs)
     if (real := rewritten(in_real_arithmetic, program, closure)[0]) is not program:
         program = Program(real.jaxpr, outputs, source=program)
     is_long = len(program.jaxpr.eqns) > _SLOW_TO_COMPILE

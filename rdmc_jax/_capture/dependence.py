@@ -30,6 +30,7 @@ class On(enum.Flag):
     NOTHING = 0
     TIME = enum.auto()
     POINT = enum.auto()
+    NORMALS = enum.auto()  # Those of disorder.
 
 
 class Operation(NamedTuple):

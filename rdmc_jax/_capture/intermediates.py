@@ -16,6 +16,7 @@ from .._core import Half, PhaseFunction, Scalar
 from .dependence import On, Selector, bound, interpreted, union
 from .program import TracedFunction, has_mark, marked
 from .structure import CONTINUOUS, is_discrete, is_singular, operations_on
+from .templates import on_normals
 
 _Rules = dict[str, Callable[..., Array]]
 _COMPARED: _Rules = {"sign": jnp.positive} | dict.fromkeys(("lt", "le", "gt", "ge"), jnp.subtract)
@@ -91,6 +92,16 @@ def point_switches(function: TracedFunction, p: Half, q: Half) -> Float[Array, "
     def select(name: str, operands: list[Array], sources: list[On]) -> list[Array]:
         applies = On.POINT in union(sources) and name != "convert_element_type"
         return gaps_of(name, operands, ALL_SWITCHES) if applies else []
+
+    return _in_a_row(function, p, q, select)
+
+
+def thresholds(function: TracedFunction, p: Half, q: Half) -> Float[Array, " thresholds"]:
+    """The fixed numbers with which anything that depends on the point is compared."""
+
+    def select(name: str, operands: list[Array], sources: list[On]) -> list[Array]:
+        applies = name in _COMPARED and On.POINT in union(sources)
+        return [x for x, on in zip(operands, sources, strict=False) if applies and not on]
 
     return _in_a_row(function, p, q, select)
 
@@ -221,3 +232,17 @@ def may_be_singular(function: TracedFunction) -> bool:
         for each in operations_on(function, On.POINT)
     )
     return divides or any(is_singular(each, On.TIME) for each in operations_on(function, On.TIME))
+
+
+def has_random_jumps(template: TracedFunction) -> bool:
+    """Whether disorder may decide when a drive jumps."""
+    return any(is_discrete(each.equation) for each in on_normals(template))
+
+
+def has_random_edges(template: TracedFunction) -> bool:
+    """Whether it may decide when a drive has a kink, a root or the rise of a smooth pulse."""
+    return any(
+        (each.equation.primitive.name in _EDGES | _TAILS or is_singular(each, On.NORMALS))
+        and each.equation.invars[0].aval.dtype.kind == "f"  # type: ignore[attr-defined]
+        for each in on_normals(template)
+    )

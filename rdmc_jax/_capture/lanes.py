@@ -22,6 +22,7 @@ from .intermediates import may_be_singular
 from .known_values import as_if_eager
 from .program import Program, TracedFunction
 from .rewriting import agrees, can_be_tried, evaluated
+from .templates import with_own_numbers
 
 _Result = TypeVar("_Result")
 
@@ -57,7 +58,7 @@ def over_lanes(function: Callable[..., _Result]) -> Callable[..., _Result]:
 
 def evaluate(function: PhaseFunction, y: Coordinates) -> PyTree[Array]:
     """Evaluate any function of (p, q). The lanes come last in each leaf of the result."""
-    return over_lanes(function)(*stacked(y))
+    return with_own_numbers(lambda own, p, q: own(p, q), function, [-1, -1], -1)(*stacked(y))
 
 
 def at_each(
@@ -67,55 +68,55 @@ def at_each(
     t: Array | None,
 ) -> _Result:
     """Evaluate function(H, p, q) on each lane, with H read at that lane's time."""
-    return _with_times(lambda t, p, q: function(H if t is None else H.at(t), p, q), y, t)
+    return _with_times(lambda H, t, p, q: function(H if t is None else H.at(t), p, q), H, y, t)
 
 
-def _with_times(function: Callable[..., _Result], y: Coordinates, t: Array | None) -> _Result:
+def _with_times(
+    function: Callable[..., _Result], H: TracedFunction, y: Coordinates, t: Array | None
+) -> _Result:
     """Map a function over the lanes. If they share the time, its part is worked out once."""
-    axes = 0 if y.in_rows else -1
-    return jax.vmap(function, (0 if t is not None and t.ndim else None, axes, axes), axes)(t, *y)
+    axes, clock = 0 if y.in_rows else -1, 0 if t is not None and t.ndim else None
+    return with_own_numbers(function, H, (clock, axes, axes), axes)(t, *y)
 
 
-def _as_evaluated(
-    function: TracedFunction, y: Coordinates
-) -> tuple[Callable[..., Scalar], Coordinates]:
-    """Return a function of (t, p, q) on one lane, and y in the layout that it takes."""
-    small = _is_small(function)
+def _value(
+    function: TracedFunction, t: Scalar | None, p: PyTree[Array], q: PyTree[Array]
+) -> Scalar:
+    held = function if t is None else function.at(t)
+    return _on_scalars(held, p, q) if _is_small(function) else held(p, q)
 
-    def at(t: Scalar | None, p: PyTree[Array], q: PyTree[Array]) -> Scalar:
-        held = function if t is None else function.at(t)
-        return _on_scalars(held, p, q) if small else held(p, q)
 
-    return at, (_rows if small else stacked)(y)
+def _as_evaluated(function: TracedFunction, y: Coordinates) -> Coordinates:
+    """Return y in the layout that `_value` takes."""
+    return (_rows if _is_small(function) else stacked)(y)
 
 
 @functools.partial(jax.jit, inline=True)
 def values(function: TracedFunction, y: Coordinates, t: Array | None = None) -> Lanes:
-    return _with_times(*_as_evaluated(function, y), t)
+    return _with_times(_value, function, _as_evaluated(function, y), t)
 
 
 @functools.partial(jax.jit, inline=True)
 def fields(function: TracedFunction, y: Coordinates, t: Array | None = None) -> Coordinates:
     """The Hamiltonian vector field, in the layout that y has."""
-    at, points = _as_evaluated(function, y)
-    gradient = _with_times(jax.grad(at, (1, 2)), points, t)
+    points = _as_evaluated(function, y)
+    gradient = _with_times(jax.grad(_value, (2, 3)), function, points, t)
     return in_layout_of(y, hamiltonian_field(*gradient, at=points, spins=function.spins))
 
 
 @functools.partial(jax.jit, inline=True)
 def powers(function: TracedFunction, y: Coordinates, t: Array) -> Lanes:
     """The partial derivative in time, which is the rate at which a drive does work."""
-    at, points = _as_evaluated(function, y)
 
-    def power(t: Scalar, p: PyTree[Array], q: PyTree[Array]) -> Scalar:
+    def power(own: TracedFunction, t: Scalar, p: PyTree[Array], q: PyTree[Array]) -> Scalar:
         if not has_forward_mode(function):
-            return jax.grad(at)(t, p, q)
+            return jax.grad(_value, 1)(own, t, p, q)
         # Forward mode keeps the drive's own derivative out of the lanes.
-        rate = jax.jvp(lambda t: at(t, p, q), (t,), (jnp.ones_like(t),))[1]
+        rate = jax.jvp(lambda t: _value(own, t, p, q), (t,), (jnp.ones_like(t),))[1]
         # The root of a drive that is still 0 has the slope 0 times infinity.
         return jnp.where(jnp.isnan(rate), 0, rate) if may_be_singular(function) else rate
 
-    return _with_times(power, points, t)
+    return _with_times(power, function, _as_evaluated(function, y), t)
 
 
 def rows_if_faster(function: TracedFunction, y: Coordinates) -> Coordinates:

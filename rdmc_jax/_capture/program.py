@@ -211,6 +211,10 @@ class TracedFunction(eqx.Module):
         time = jnp.asarray(self.time_at(t), float)
         return TracedFunction(self.closure, [*self.leaves, time], self.program, spins=self.spins)
 
+    def later(self, duration: ArrayLike) -> "TracedFunction":
+        """Hold a function that `at` has held so much later."""
+        return dataclasses.replace(self, leaves=[*self.leaves[:-1], self.leaves[-1] + duration])
+
     def __call__(self, p: Half, q: Half) -> PyTree[Array]:
         outputs = jax.core.eval_jaxpr(self.program.jaxpr, [], *self.closure, *self.leaves, p, q)
         return jax.tree.unflatten(self.program.tree, outputs)

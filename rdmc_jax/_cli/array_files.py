@@ -10,6 +10,7 @@ from .._capture import show
 
 SUFFIXES = (".npy", ".csv", ".tsv")
 MOST_NUMBERS, MOST_BYTES = 2**22, 2**27
+_MOST_LABELS = 2**13
 # A cell that begins so is meant as a number, or is a spreadsheet's mark for one that failed.
 _NO_LABEL = re.compile(
     r"[-+\u2212(]?\s*[.,]?\d|([-+]?(nan|inf)|n/?a|null|none|[-?]*|#[A-Z/0]+[!?]?)$", re.IGNORECASE
@@ -44,6 +45,9 @@ def _table_in(text: str) -> np.ndarray:
     separator = next(
         (mark for mark in "\t;," if mark in lines[-1]), " " if " " in lines[-1] else ","
     )
+    count = len(text.split()) if separator == " " else text.count(separator) + len(lines)
+    if count > MOST_NUMBERS + _MOST_LABELS:
+        raise ValueError(f"it must hold at most {MOST_NUMBERS:,} numbers, but has {count:,} cells.")
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     rows = {line: [cell.strip() for cell in row] for line, row in enumerate(reader, 1)}
     filled = {line: row for line, row in rows.items() if any(row)}

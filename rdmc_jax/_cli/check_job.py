@@ -39,7 +39,8 @@ def check_job(path: Path, progress: bool) -> str:
 
 
 def _system(job: Job) -> str:
-    parts = [job.hamiltonian.model or job.hamiltonian.function, job.jumps and "jumps"]
+    H = job.hamiltonian and (job.hamiltonian.model or job.hamiltonian.function)
+    parts = [H, job.jumps and "jumps", job.disorder and f"disorder from {job.disorder.function}"]
     if job.sequence:
         parts.append(f"a sequence of {len(job.sequence.entries) * job.sequence.repeats:,} entries")
     return ", with ".join(map(str, filter(None, parts)))

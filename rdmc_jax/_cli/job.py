@@ -21,6 +21,7 @@ from .. import _checks as checks
 from .. import models, observables
 from .._capture import at_time, capture, composed
 from .._core import Description, Half, Numbers, PhaseFunction, Scalar
+from .._estimators import accumulated
 from .._kernel import Columns
 from .._physics import (
     MOST_MODES,
@@ -32,14 +33,18 @@ from .._physics import (
     WavePacket,
     coherent_state,
     custom_state,
+    disordered,
     empirical_state,
+    example_of,
     lindblad,
     number_state,
     product_state,
+    require_state,
     sequence,
     spin_bath,
     spin_state,
     thermal_state,
+    through_disorder,
 )
 from .._planning import Method
 from .._results import Estimate, Sweep
@@ -49,6 +54,7 @@ from .job_file import (
     RATIOS,
     SAMPLERS,
     SPIN_KEYS,
+    DisorderTable,
     EntryTable,
     HamiltonianTable,
     Job,
@@ -95,24 +101,20 @@ _BATH = {"decay": "decay", "pump": "pump", "spin_dephasing": "dephasing"}
 
 def prepare(job: Job, folder: Path) -> partial[Estimate]:
     """Build the call, all but `checkpoint` and `progress`. Files are relative to `folder`."""
-    run, drawn = job.run, _drawn_state("alpha", job.alpha, 1.0, folder)
-    from_alpha = {"sites": (drawn or job.alpha).dof, "hbar": job.alpha.hbar or 1.0}
-    if job.alpha.psi is not None or job.alpha.particles is not None:
-        del from_alpha["sites"]  # Neither tells a lattice its size.
-    H = _hamiltonian(job.hamiltonian, from_alpha, folder)
-    alpha = _with_spins(
-        "alpha", job.alpha, drawn or state_from("alpha", job.alpha, 1.0, H, folder, run.start)
-    )
+    run, random = job.run, _disordered(job.disorder, folder)
+    H, alpha, from_alpha = _system_and_state(job, random, folder)
     targets: list[State | PhaseFunction] = []
     if job.beta is not None:
         beta = state_from("beta", job.beta, alpha.hbar, H, folder, run.start)
         targets.append(_with_spins("beta", job.beta, beta))
-    if run.observables:
-        targets.append(f := _observables(run.observables, H, alpha, folder))
-        captured = capture("f", f, alpha.space, may_be_timed=True)
+    if run.observables or "observable" in random:
+        f = _observables(run.observables, random, H, alpha, folder)
+        captured = capture("f", example_of(f), alpha.space, may_be_timed=True)
         outputs = len(run.times) * Columns.of(captured.outputs).width
         rule = f"give at most {MOST_OUTPUTS:,} numbers over all times"
         checks.require(outputs <= MOST_OUTPUTS, "run.observables", rule, outputs)
+        then = None if run.then is None else users_function(run.then, folder)
+        targets.append(accumulated(f, then) if run.accumulated else f)
     if run.initial_observable:
         targets.append(_observable("initial_observable", run.initial_observable, H, alpha, folder))
     passed = {
@@ -128,7 +130,8 @@ def prepare(job: Job, folder: Path) -> partial[Estimate]:
     passed |= {"periods"} if run.periods else set()
     passed |= {"origin", "ordered", "point"} & run.model_fields_set
     passed |= {"samples"} & run.model_fields_set  # An empirical state has a default of its own.
-    system = H if job.sequence is None else _sequence(job, job.sequence, from_alpha, alpha, folder)
+    system = H if job.sequence is None else _sequence(job, H, from_alpha, alpha, folder)
+    system = lindblad(system, random["jumps"]) if "jumps" in random else system
     return functools.partial(
         getattr(observables if run.quantity in RATIOS else rdmc_jax, run.quantity),
         _with_jumps(system, job.jumps, alpha, folder),
@@ -140,6 +143,42 @@ def prepare(job: Job, folder: Path) -> partial[Estimate]:
         key=run.seed,
         **run.model_dump(include=passed),
     )
+
+
+def _disordered(table: DisorderTable | None, folder: Path) -> dict[str, Any]:
+    """The parts of the job that its disorder gives, by their names."""
+    if table is None:
+        return {}
+    build = users_function(table.function, folder)
+    with _in_table("disorder"):
+        found = disordered(
+            with_parameters("disorder", build, table.parameters("disorder")), table.dims
+        )
+        parts = found if isinstance(found, tuple) else (found,)
+        rule = f"name each of the {len(parts)} things that its function returns"
+        checks.require(len(parts) == len(table.gives), "gives", rule, table.gives)
+    return dict(zip(table.gives, parts, strict=True))
+
+
+def _system_and_state(
+    job: Job, random: dict[str, Any], folder: Path
+) -> tuple[PhaseFunction, State, Description]:
+    """Each may need the other. What the state tells a model is returned too."""
+    table, alpha = job.alpha, random.get("alpha")
+    if table is None:
+        require_state("The alpha of [disorder]", example_of(alpha))
+        from_alpha = {"sites": random["alpha"].dof, "hbar": random["alpha"].hbar}
+    else:
+        drawn = _drawn_state("alpha", table, 1.0, folder)
+        from_alpha = {"sites": (drawn or table).dof, "hbar": table.hbar or 1.0}
+        if table.psi is not None or table.particles is not None:
+            del from_alpha["sites"]  # Neither tells a lattice its size.
+    given = job.hamiltonian
+    H = random["hamiltonian"] if given is None else _hamiltonian(given, from_alpha, folder)
+    if table is not None:
+        modes = drawn or state_from("alpha", table, 1.0, H, folder, job.run.start)
+        alpha = _with_spins("alpha", table, modes)
+    return H, cast(State, alpha), from_alpha
 
 
 def prepare_sweep(sweep: Sweep, tables: Description, folder: Path) -> list[partial[Estimate]]:
@@ -166,7 +205,8 @@ def prepare_sweep(sweep: Sweep, tables: Description, folder: Path) -> list[parti
 
 
 def _form_of(alpha: State, *others: Any) -> object:
-    each = (capture("f", f, alpha.space, may_be_timed=True) for f in others if callable(f))
+    functions = (getattr(f, "g", f) for f in map(example_of, others))
+    each = (capture("f", f, alpha.space, may_be_timed=True) for f in functions if callable(f))
     return [jax.tree.map(lambda leaf: len(leaf.shape), f.outputs) for f in each]
 
 
@@ -177,17 +217,25 @@ def _with_jumps(
 
 
 def _sequence(
-    job: Job, table: SequenceTable, from_alpha: Description, alpha: State, folder: Path
+    job: Job, usual: PhaseFunction, from_alpha: Description, alpha: State, folder: Path
 ) -> SystemArgument:
+    table = cast(SequenceTable, job.sequence)
+
     def built(number: int, entry: EntryTable) -> object:
         with _in_table(f"sequence.entries.{number}"):
             if entry.kick is not None:
                 return users_function(entry.kick, folder)
             # A stage that names its own model or function takes nothing from the job's.
             is_own = entry.hamiltonian.keys() & {"model", "function"}
-            shared = {} if is_own else job.hamiltonian.model_dump(exclude_none=True)
-            own = validated(HamiltonianTable, shared | entry.hamiltonian)
-            H = _hamiltonian(own, from_alpha, folder)
+            shared = (
+                {}
+                if is_own or not job.hamiltonian
+                else job.hamiltonian.model_dump(exclude_none=True)
+            )
+            H = usual
+            if entry.hamiltonian:
+                own = validated(HamiltonianTable, shared | entry.hamiltonian)
+                H = _hamiltonian(own, from_alpha, folder)
             return _with_jumps(H, entry.jumps, alpha, folder), entry.duration
 
     return sequence([built(*each) for each in enumerate(table.entries)] * table.repeats)
@@ -217,14 +265,16 @@ def _hamiltonian(table: HamiltonianTable, from_alpha: Description, folder: Path)
     return model(**parameters)
 
 
-def _observables(names: list[str], H: PhaseFunction, alpha: State, folder: Path) -> PhaseFunction:
-    functions: dict[str, PhaseFunction] = {}
+def _observables(
+    names: list[str], random: dict[str, Any], H: PhaseFunction, alpha: State, folder: Path
+) -> PhaseFunction:
+    functions = {name: f for name, f in random.items() if name == "observable"}
     for name in names:
         label = name.rpartition(":")[2].strip() if ":" in name else name.lower()
         if label in functions:
             raise JobError(f"run.observables names {label!r} twice.")
         functions[label] = _observable("observables", name, H, alpha, folder)
-    return composed(dict, functions)
+    return through_disorder(composed)(dict, functions)
 
 
 def _observable(key: str, name: str, H: PhaseFunction, alpha: State, folder: Path) -> PhaseFunction:

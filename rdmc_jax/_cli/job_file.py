@@ -17,7 +17,7 @@ from .. import _checks as checks
 from .._capture import show
 from .._core import Description
 from .._kernel import Sampler
-from .._physics import MOST_MODES, MOST_SPINS
+from .._physics import MOST_MODES, MOST_NORMALS, MOST_SPINS
 from .._planning import Method
 from .._results import Sweep
 from .._running import DEFAULT_SAMPLES, MOST_SAMPLES
@@ -34,6 +34,7 @@ _OF_ONE_PACKET = ("return_probability", "autocorrelation")
 _OF_TWO_PACKETS = ("transport", "amplitude")
 # These are estimators of `rd.observables`, and are worked out from the means that a run keeps.
 RATIOS = ("g1", "g2", "condensate_fraction", "spin_squeezing")
+_DISORDERED = ("hamiltonian", "jumps", "alpha", "observable")
 SPIN_KEYS = {"directions", "spins", "spin"}
 
 _Kind = TypeVar("_Kind")
@@ -201,6 +202,16 @@ class JumpsTable(_WithParameters):
         return self
 
 
+class DisorderTable(_WithParameters):
+    """The [disorder] table. Any other key is a keyword of the function."""
+
+    function: str
+    dims: Annotated[_Whole, Field(ge=1, le=MOST_NORMALS)]
+    gives: Annotated[
+        list[Annotated[str, _one_of(_DISORDERED)]], BeforeValidator(_listed), Field(min_length=1)
+    ] = ["hamiltonian"]
+
+
 class PacketTable(_Table):
     p: _Array = None
     q: _Array = None
@@ -314,6 +325,8 @@ class RunTable(_Table):
     breaks: Annotated[list[_Real], BeforeValidator(_expanded), Field(max_length=MOST_BREAKS)] = []
     observables: _Names = []
     initial_observable: str | None = None
+    accumulated: bool = False
+    then: str | None = None
     periods: Annotated[list[_Positive | None] | None, BeforeValidator(_periods)] = None
     method: Annotated[str, _one_of(METHODS)] = "auto"
     constants: _Names = []
@@ -335,17 +348,16 @@ class RunTable(_Table):
 
     @model_validator(mode="after")
     def _nothing_is_ignored(self) -> "RunTable":
-        for key, users in (("observables", _OF_OBSERVABLES), ("initial_observable", _OF_TWO_TIMES)):
-            if bool(getattr(self, key)) != (self.quantity in users):
-                raise ValueError(
-                    f"must have `{key}` if, and only if, its quantity is {' or '.join(users)}."
-                )
         users_of = {"origin": ["correlation"], "ordered": ["correlation"], "point": ["g1", "g2"]}
         for key, takers in users_of.items():
             if getattr(self, key) is not None and self.quantity not in takers:
                 raise ValueError(f"has `{key}`, which only {' or '.join(takers)} uses.")
-        if self.periods is not None and (self.observables or self.quantity in RATIOS):
+        if self.periods is not None and self.quantity in (*_OF_OBSERVABLES, *RATIOS):
             raise ValueError(f"has `periods`, which an overlap uses, and {self.quantity} does not.")
+        if self.accumulated and self.quantity != "expectation":
+            raise ValueError("has `accumulated`, which only expectation uses.")
+        if self.then is not None and not self.accumulated:
+            raise ValueError("has `then`, which needs accumulated = true.")
         reduced = self.integrate_constants or self.frame != "numeric"
         reduced |= self.sampled_dims is not None or self.share is not None
         if "method" not in self.model_fields_set and (reduced or self.sampler == "grid"):
@@ -374,7 +386,7 @@ class SweepTable(_Table):
     """One parameter, or several that change together, with a row of numbers for each value."""
 
     parameter: Annotated[
-        list[Annotated[str, Field(pattern=r"^(hamiltonian|jumps|alpha|beta)\.\w+$")]],
+        list[Annotated[str, Field(pattern=r"^(hamiltonian|jumps|disorder|alpha|beta)\.\w+$")]],
         BeforeValidator(_listed),
         Field(min_length=1),
     ]
@@ -432,10 +444,11 @@ class SequenceTable(_Table):
 
 
 class Job(_Table):
-    hamiltonian: HamiltonianTable
+    hamiltonian: HamiltonianTable | None = None
+    disorder: DisorderTable | None = None
     jumps: JumpsTable | None = None
     sequence: SequenceTable | None = None
-    alpha: PacketTable
+    alpha: PacketTable | None = None
     beta: PacketTable | None = None
     run: RunTable
     sweep: Annotated[list[SweepTable], BeforeValidator(_listed)] = []
@@ -450,6 +463,27 @@ class Job(_Table):
         if tables:
             _grid(tables)
         return tables
+
+    @model_validator(mode="after")
+    def _has_each_part_once(self) -> "Job":
+        run, random = self.run, self.disorder.gives if self.disorder else []
+        for name in {*random}:
+            if random.count(name) > 1 or (name in ("hamiltonian", "alpha") and getattr(self, name)):
+                raise JobError(f"disorder.gives has {name!r}, so the job has that twice.")
+        for name in {"hamiltonian", "alpha"} - {*random}:
+            if getattr(self, name) is None:
+                raise JobError(f"{name} is missing.")
+        observes = bool(run.observables) or "observable" in random
+        for key, is_given, users in (
+            ("observables", observes, _OF_OBSERVABLES),
+            ("initial_observable", bool(run.initial_observable), _OF_TWO_TIMES),
+        ):
+            if is_given != (run.quantity in users):
+                quantities = " or ".join(users)
+                raise JobError(
+                    f"run must have `{key}` if, and only if, its quantity is {quantities}."
+                )
+        return self
 
     @model_validator(mode="after")
     def _beta_goes_with_two_packets(self) -> "Job":

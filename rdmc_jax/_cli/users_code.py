@@ -19,6 +19,7 @@ from jaxtyping import Array, PyTree
 
 from .. import _checks as checks
 from .._core import Description, PhaseFunction
+from .._physics import Disordered
 from .job_text import JobError
 
 _Result = TypeVar("_Result")
@@ -38,7 +39,7 @@ def users_function(reference: str, folder: Path) -> PhaseFunction:
     if not callable(function := getattr(module, name, None)):
         defined = [key for key, value in vars(module).items() if callable(value)]
         raise JobError(f"{path} defines no function {name!r}.{checks.nearest(name, defined)}")
-    if isinstance(function, eqx.Module):
+    if isinstance(function, eqx.Module | Disordered):
         return cast(PhaseFunction, function)  # A model must keep its constants and its checks.
 
     @functools.wraps(function)

@@ -65,6 +65,7 @@ class Batch(NamedTuple):
         action: the integral of p . dq - H dt. A splitting's kicks add to its first part and its
             drifts to the second, so their sum is the generating function of the steps taken.
         bloch: the Bloch vectors of the spins, if a local bath needs them to size its noise.
+        integrals: those of any function that is accumulated along the way.
         extras: anything else that a trajectory carries. Solvers never see it.
     """
 
@@ -76,6 +77,7 @@ class Batch(NamedTuple):
     tangents: Coordinates | None = None
     action: tuple[Lanes, Lanes] | None = None
     bloch: tuple[Array, Array, Array] | None = None
+    integrals: PyTree[Array] = None
     extras: PyTree[Array] = None
 
     @property

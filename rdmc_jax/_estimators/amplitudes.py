@@ -78,6 +78,7 @@ class Amplitude(TwoStates):
 
     name: ClassVar[str] = "amplitude"
     has_heavy_tails: ClassVar[bool] = True
+    suits_disorder: ClassVar[bool] = False
     reduced_sampler: ClassVar[Sampler] = Sobol(8)  # Longer sequences resolve thin returns sooner.
     bias_remedy: ClassVar[str] = "lower its `share`, to 0.03 say"
 

@@ -18,11 +18,19 @@ from jaxtyping import Array, Complex, Float, PyTree
 from .. import _checks as checks
 from .._capture import compiled, hbar_or_default
 from .._core import AnyArray, Half, Numbers, PhaseFunction, Scalar
-from .._physics import Lindblad, Sequence, State, SystemArgument, has_jumps, require_state
+from .._physics import (
+    Lindblad,
+    Sequence,
+    State,
+    SystemArgument,
+    example_of,
+    has_jumps,
+    require_state,
+)
 from .._reduction import Reduced
 from .._results import Estimate, mapped, on_scale
 from .._running import Keywords
-from .expectation_values import Expectation, ensemble
+from .expectation_values import ensemble, mean_of
 from .pipeline import estimate, with_plans_keywords
 
 Place = int | tuple[int, ...] | list[int]
@@ -52,7 +60,7 @@ class _Sites(NamedTuple):
     @classmethod
     def of(cls, H: object, alpha: State) -> "_Sites":
         require_modes(alpha)
-        if isinstance(H, Lindblad | Sequence):
+        if isinstance(H := example_of(H), Lindblad | Sequence):
             each = (cls.of(part, alpha) for part in H.parts)
             return max(each, key=lambda sites: len(sites.shape))
         if isinstance(H, _Gas):
@@ -91,7 +99,7 @@ def _over(top: Array, bottom: Array, power: float = 1) -> Array:
 
 
 def require_modes(alpha: State) -> None:
-    require_state("alpha", alpha)
+    require_state("alpha", example_of(alpha))
     checks.require(
         not alpha.space.spins, "alpha", "have only modes here, and no spins", type(alpha)
     )
@@ -114,7 +122,7 @@ def ratio_of_means(
 ) -> Estimate:
     """Estimate the moments, and apply `ratio` to their means."""
     require_unbiased(settings, name)
-    return estimate(H, alpha, Expectation(moments, alpha), ts, settings, partial(_as, name, ratio))
+    return estimate(H, alpha, mean_of(moments, alpha), ts, settings, partial(_as, name, ratio))
 
 
 def _as(name: str, ratio: Callable[..., Array], means: Estimate) -> Estimate:
@@ -260,7 +268,7 @@ def condensate_fraction(
         deviations = lax.stop_gradient(cast(tuple, means.deviations)[0])
         return _as("condensate_fraction", partial(_fraction, bases, deviations), means)
 
-    return estimate(H, alpha, Expectation(moments, alpha), times, settings, fraction)
+    return estimate(H, alpha, mean_of(moments, alpha), times, settings, fraction)
 
 
 @compiled("count")

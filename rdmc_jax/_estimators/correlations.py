@@ -47,7 +47,7 @@ from .._kernel import (
     products,
     require_continuous_force,
 )
-from .._physics import Gaussian, State, System, SystemArgument, probe_normals
+from .._physics import Gaussian, State, System, SystemArgument, probe_normals, through_disorder
 from .._planning import Quantity, captured_observable
 from .._results import Estimate
 from .._running import Keywords
@@ -329,7 +329,7 @@ def correlation(
         [ 0.5 -0.5]
     """
     origin = None if origin is None else checks.scalar("origin", origin)
-    quantity = Correlation(
+    quantity = through_disorder(Correlation)(
         f, g, alpha, start_from(settings), origin, checks.flag("ordered", ordered)
     )
     return estimate(H, alpha, quantity, ts, settings)
@@ -366,4 +366,5 @@ def otoc(
         >>> print(np.round(c.value, 4))
         [0. 1.]
     """
-    return estimate(H, alpha, OutOfTimeOrder(f, g, alpha, start_from(settings)), ts, settings)
+    quantity = through_disorder(OutOfTimeOrder)(f, g, alpha, start_from(settings))
+    return estimate(H, alpha, quantity, ts, settings)

@@ -12,11 +12,12 @@ from .. import _checks as checks
 from .._capture import TracedFunction, capture_composed, compiled, degree, rounding_error
 from .._core import Numbers, PhaseFunction, activity, as_coordinates, exact_products
 from .._kernel import Average, BlockSampler, CubicAverage, Integrand, Sampler
-from .._physics import Gaussian, State, SystemArgument, probe_normals
-from .._planning import Quantity, Route, SolverArgument, captured_for, captured_observable
+from .._physics import Gaussian, State, SystemArgument, probe_normals, through_disorder
+from .._planning import Quantity, Route, SolverArgument, captured_observable, captured_physics
 from .._reduction import EXPECTATION_TERMS, Reduction, ReductionOptions, expectation_routes
 from .._results import Estimate
 from .._running import Keywords, Paths, one_call, run_for_points, run_options_from, sampler_from
+from .accumulation import Accumulated, integral_of
 from .pipeline import estimate, with_given_starts
 
 _RAW_SAMPLES = 1024
@@ -66,6 +67,11 @@ class Expectation(Quantity):
         return expectation_routes(reduction, options, self.f, self.separate_terms)
 
 
+@through_disorder
+def mean_of(f: PhaseFunction, alpha: State) -> Quantity:
+    return integral_of(f, alpha) if isinstance(f, Accumulated) else Expectation(f, alpha)
+
+
 @compiled()
 def _rounding(f: TracedFunction, alpha: State) -> PyTree[Array]:
     y = as_coordinates(alpha.points(probe_normals(1, alpha.sampled_dims).T))
@@ -90,7 +96,7 @@ def expectation(
         H: the Hamiltonian, as a JAX function of the point; or an open system or a sequence.
         alpha: the initial state.
         f: the observable's Weyl symbol, as a JAX function of (p, q), or of `s` for spins. It may
-            return an array or a pytree, and may be complex.
+            return an array or a pytree, and may be complex. Or it comes from `rd.accumulated`.
         ts: the output times.
         **settings: any of the keywords below.
 
@@ -130,7 +136,7 @@ def expectation(
         >>> print(np.round(mean.value, 4))
         [4.5 0.5]
     """
-    return estimate(H, alpha, Expectation(f, alpha), ts, settings)
+    return estimate(H, alpha, mean_of(f, alpha), ts, settings)
 
 
 class _Moments(eqx.Module):
@@ -199,8 +205,8 @@ def ensemble(
         exact_products(),
         one_call(options) as call,
     ):
-        captured, moments = captured_for(alpha, H), Expectation(_Moments(), alpha)
-        problem = call.posed(captured, alpha, moments, ts, False, breaks, start)
+        physics = captured_physics(H, alpha, mean_of(_Moments(), alpha))
+        problem = call.posed(*physics, ts, False, breaks, start)
         paths = run_for_points(problem, sampler, call)
     if not alpha.space.spins:
         return paths

@@ -8,8 +8,8 @@ from .. import _checks as checks
 from .._capture import is_traced
 from .._core import Numbers, Scalar, activity, exact_products
 from .._kernel import Grid, InTurn, sampler_named
-from .._physics import State, SystemArgument, has_jumps, require_state
-from .._planning import Auto, Method, Quantity, captured_for, method_described
+from .._physics import Disordered, State, SystemArgument, example_of, has_jumps, require_state
+from .._planning import Auto, Method, Quantity, captured_physics, method_described
 from .._reduction import Reduced
 from .._results import Estimate, Plan, warn_if_outlasted
 from .._running import (
@@ -57,15 +57,16 @@ def start_from(keywords: Keywords) -> Scalar:
 
 
 def with_given_starts(keywords: Keywords, H: SystemArgument, alpha: State, usual: int) -> Keywords:
-    """Set an empirical state's sampler and count. Only noise makes a start worth a second run."""
-    require_state("alpha", alpha)
-    if (starts := alpha.given_starts) is None:
+    """Set an empirical state's sampler and count. Only chance makes a start worth a second run."""
+    require_state("alpha", example := example_of(alpha))
+    if (starts := example.given_starts) is None:
         return keywords
     sampler = keywords.get("sampler")
     rule = "be None for an empirical state, whose starts are taken in turn"
     checks.require(sampler is None, "sampler", rule, type(sampler))
     samples = checks.whole_number("samples", keywords.get("samples", max(starts, usual)))
-    samples = samples if has_jumps(H) else min(samples, starts)
+    is_random = has_jumps(H) or isinstance(H, Disordered) or isinstance(alpha, Disordered)
+    samples = samples if is_random else min(samples, starts)
     return {**keywords, "sampler": InTurn(starts), "samples": samples}
 
 
@@ -87,10 +88,10 @@ def estimate(
         one_call(options) as call,
         options.checkpoint or contextlib.nullcontext(),
     ):
-        method, score = method_from(keywords, quantity), keywords.get("gradient") == "score"
-        captured = captured_for(alpha, H, method.conserved)
-        times, start = checks.times(ts), start_from(keywords)
-        problem = call.posed(captured, alpha, quantity, times, score, keywords.get("breaks"), start)
+        method = method_from(keywords, example_of(quantity))
+        physics = captured_physics(H, alpha, quantity, method.conserved)
+        times, score = checks.times(ts), keywords.get("gradient") == "score"
+        problem = call.posed(*physics, times, score, keywords.get("breaks"), start_from(keywords))
         if keywords.get("method") is None and not is_traced(problem):
             method = recorded_method(options.found, problem) or method
         result = then(run_problem(problem, method, sampler, call))

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from .. import _checks as checks
 from .._capture import compiled, hbar_or_default, spins_in_reach
 from .._core import Half, Numbers, PhaseFunction, Scalar, Spins, safe_root
-from .._physics import State, SystemArgument, require_state
+from .._physics import State, SystemArgument, example_of, require_state
 from .._results import Estimate
 from .._running import Keywords
 from .coherence import ratio_of_means
@@ -112,7 +112,7 @@ def spin_squeezing(
         >>> alpha = rd.spin_state([[1, 0, 0]] * 50)
         >>> result = rd.observables.spin_squeezing(lambda s: s[:, 2].sum() ** 2, alpha, [0.05])
     """
-    require_state("alpha", alpha)
+    require_state("alpha", example_of(alpha))
     rule = "have spins, or else just two modes"
     checks.require(alpha.space.spins or alpha.dof == 2, "alpha", rule, f"{alpha.dof} modes")
     moments: PhaseFunction = _of_spins if alpha.space.spins else _of_two_modes

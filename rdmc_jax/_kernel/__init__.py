@@ -31,6 +31,7 @@ from .integrand import Carry, Chunk, Integrand, Intervals, Observer, OutputSched
 from .linear_motion import CubicAverage, CubicProduct, GaussianOverlap
 from .means import (
     Average,
+    AverageOfIntegral,
     OrderedProduct,
     Product,
     ProductWithOrigin,
@@ -85,4 +86,5 @@ from .step_control import (
     require_continuous_force,
     tolerance_from,
 )
+from .subdivision import subdivided
 from .sums import FEW_FAILED, NO_POINT, Columns, Sums, Tally

@@ -21,6 +21,7 @@ from .._capture import (
     has_forward_mode,
     in_layout_of,
     may_jump,
+    of_lanes,
     repeat_while,
     stacked,
     without_derivative,
@@ -179,7 +180,8 @@ def solve_adaptively(
         (chosen,) = jnp.nonzero(attempt.going, size=width, fill_value=lanes)
         # Spare places repeat the first, which is still going if any is.
         read = jnp.where(chosen < lanes, chosen, jnp.argmax(attempt.going))
-        part = _attempt(flow, control, prepare, jax.tree.map(lambda leaf: leaf[..., read], attempt))
+        some = jax.tree.map(lambda leaf: leaf[..., read], attempt)
+        part = _attempt(of_lanes(flow, read), control, prepare, some)
         return jax.tree.map(
             lambda old, new: old.at[..., chosen].set(new, mode="drop"), attempt, part
         )

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int, UInt32
 
-from .._capture import compiled, on_host, xp
+from .._capture import Realisations, compiled, filled_by_lane, on_host, xp
 from .._core import (
     AnyArray,
     Batch,
@@ -179,14 +179,15 @@ class Dynamics(eqx.Module):
         guard = Guard(initial_energy, allowance, self.kinked)
         return AdaptiveFlow.of(self.flow, self.control, guard)
 
-    def diagnose(self, starts: Points, ts: Times) -> list[Fault | None]:
+    def diagnose(self, starts: Points, own: Realisations, ts: Times) -> list[Fault | None]:
         """Say why each of these trajectories fails before the last of `ts`, if it does."""
         count, ends = starts.shape[1], np.array([np.max(ts), np.min(ts)])
         if self.system.is_open:
             return [Fault("noisy", "")] * count
-        both = self.system.initial_batch(as_coordinates(jnp.tile(starts, 2)))
+        flow = filled_by_lane(self.adaptive_flow, [jnp.concatenate([each] * 2) for each in own])
+        both = flow.system.initial_batch(as_coordinates(jnp.tile(starts, 2)))
         spans = np.repeat(np.where(ends * [1, -1] > 0, ends, 0), count)
-        faults = faults_of(self.system, both, _solved(self.adaptive_flow, both, spans))
+        faults = faults_of(flow.system, both, _solved(flow, both, spans))
         return [ahead or behind for ahead, behind in zip(faults, faults[count:], strict=False)]
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, UInt32
 
-from .._capture import compiled, xp
+from .._capture import Realisations, compiled, filled_by_lane, xp
 from .._core import AnyArray, Count, Lanes, Normals, Points, Times, as_coordinates
 from .._physics import Starts, State
 from .dynamics import Dynamics
@@ -65,24 +65,29 @@ class Ensemble(eqx.Module):
         sampled = self.starts.sampled_dims
         return self.sampler.usable(samples, sampled) if sampled else 1
 
-    def chunk(self, drawn: "Drawn", kept: Points | None = None) -> Chunk:
+    def chunk(
+        self, drawn: "Drawn", kept: tuple[Points, Realisations] | None = None
+    ) -> tuple[Chunk, Integrand]:
         """Set out the drawn points. Those that an earlier block `kept` are 0 until it has run."""
-        draw, weights = partial(self.starts.points, drawn.normals), drawn.weights
-        points = draw() if kept is None else lax.cond(kept.any(), lambda: kept, draw)
+        draw, weights = partial(self.starts.realised, drawn.normals), drawn.weights
+        points, own = draw() if kept is None else lax.cond(kept[0].any(), lambda: kept, draw)
+        dynamics, integrand = filled_by_lane((self.dynamics, self.integrand), own)
         if self.score is not None:
             points = lax.stop_gradient(points)
             weights = weights.times(_likelihood_ratio(self.score, points))
         start = as_coordinates(points)
-        system, still = lax.stop_gradient((self.dynamics.system, start))
-        return Chunk(
-            self.dynamics.for_lanes(drawn.key, drawn.numbers),
+        system, still = lax.stop_gradient((dynamics.system, start))
+        chunk = Chunk(
+            dynamics.for_lanes(drawn.key, drawn.numbers),
             start,
             system.energy(system.initial_batch(still)),
             drawn.normals,
             weights,
             drawn.key,
             drawn.numbers,
+            own,
         )
+        return chunk, integrand
 
 
 class Drawn(NamedTuple):
@@ -147,8 +152,7 @@ def run_chunk(
     samples: Count,
 ) -> tuple[Sums, PyTree[Array]]:
     """Run a chunk through all its times at once. Return its sums, and whatever else is kept."""
-    integrand = ensemble.integrand
-    chunk = ensemble.chunk(
+    chunk, integrand = ensemble.chunk(
         draw_chunk(ensemble.sampler, key, numbering, samples, ensemble.starts.sampled_dims)
     )
     carry, seen = integrand.walk(
@@ -159,9 +163,11 @@ def run_chunk(
 
 
 @compiled()
-def starting_points(ensemble: Ensemble, key: PRNGKeyArray, index: AnyArray, samples: int) -> Points:
+def starting_points(
+    ensemble: Ensemble, key: PRNGKeyArray, index: AnyArray, samples: int
+) -> tuple[Points, Realisations]:
     draw = ensemble.sampler.draw(key, jnp.asarray(index), ensemble.starts.sampled_dims, samples)
-    return ensemble.starts.points(draw.normals)
+    return ensemble.starts.realised(draw.normals)
 
 
 def _likelihood_ratio(density: State, points: Points) -> Lanes:

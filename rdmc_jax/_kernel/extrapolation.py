@@ -52,7 +52,8 @@ class Extrapolation(SolverFamily):
     def single_step(
         self, system: System, batch: Batch, h: Array, member: Count | int = -1
     ) -> Batch:
-        return extrapolated(partial(in_precision_of, partial(rates, system.H)), batch, h, member)
+        field = partial(rates, system.H, accrual=system.accrual)
+        return extrapolated(partial(in_precision_of, field), batch, h, member)
 
 
 class _Midpoints(NamedTuple):

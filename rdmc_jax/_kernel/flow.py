@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Int
 from .._capture import (
     TracedFunction,
     in_layout_of,
+    lane_by_lane,
     narrowed,
     on_cpu_if,
     repeat,
@@ -25,6 +26,7 @@ from .._core import AnyArray, Batch, Count, Lanes, Scalar
 from .._physics import System, pushed
 from .noisy import Noise, NoisySolver
 from .solver import Solver, SolverFamily
+from .subdivision import subdivided
 
 # A larger system's kernels outlast the host's waits.
 _MOST_FUSED_DOF = 4
@@ -89,7 +91,7 @@ class Flow(eqx.Module):
             counts = np.asarray(jax.vmap(self.steps_for)(jnp.asarray(durations)))
         schedule, is_family = self.system.schedule, isinstance(self.solver, SolverFamily)
         is_even = (schedule is None or schedule.stops is None) and 2 * counts.mean() >= counts.max()
-        is_even &= self.system.stages is None
+        is_even &= self.system.stages is None and not self.system.is_subdivided
         if not (is_even and self.H.dof <= _MOST_FUSED_DOF and counts.max() <= _MOST_STATIC_STEPS):
             return self
         member = int(self.member) if is_family and self.member is not None else -1
@@ -103,7 +105,7 @@ class Flow(eqx.Module):
 
     def single_step(self, batch: Batch, h: Array) -> Batch:
         """Take one step of size `h` by the finest member. It must cross no break."""
-        return _with_extras(self._step, batch, h)
+        return _with_extras(partial(self._realised, Flow._step), batch, h)
 
     def _in_stage(
         self, system: System, batch: Batch, duration: Scalar, _: None
@@ -115,10 +117,32 @@ class Flow(eqx.Module):
     def _steps(self, batch: Batch, duration: Array) -> Batch:
         steps = self.steps_for(self.system.paced(batch, duration))
         if not self.is_single:
-            return self._repeated(batch, duration / steps, steps)
+            return self._each_repeated(batch, duration / steps, steps)
         names = "y", "work", "tangents", "action", "bloch"
         batch = batch._replace(**{name: narrowed(getattr(batch, name)) for name in names})
-        return widened(self._repeated(batch, duration / steps, steps))
+        return widened(self._each_repeated(batch, duration / steps, steps))
+
+    def _each_repeated(self, batch: Batch, h: Array, steps: Count) -> Batch:
+        if not self.system.is_subdivided:
+            return self._realised(Flow._repeated, batch, h, steps)
+
+        def move(system: System, own: Batch, parts: Count, noise: Noise | None) -> Batch:
+            own = own._replace(steps=None if own.steps is None else own.steps * parts)
+            flow = dataclasses.replace(self, system=system, noise=noise)
+            return flow._repeated(own, h / parts, steps * parts)
+
+        moved = subdivided(move, self.system, batch, self.noise).later(h * steps)
+        if moved.steps is None:
+            return moved
+        return moved._replace(steps=moved.steps + (h != 0) * steps / jnp.asarray(self.substeps))
+
+    def _realised(self, move: Callable[..., Batch], batch: Batch, *how_far: Array) -> Batch:
+        """Move each lane under its own realisation of any disorder, which no solver knows of."""
+
+        def under(system: System, batch: Batch, noise: Noise | None, *how_far: Array) -> Batch:
+            return move(dataclasses.replace(self, system=system, noise=noise), batch, *how_far)
+
+        return lane_by_lane(under, self.system, batch, self.noise, *how_far)
 
     def _repeated(self, batch: Batch, h: Array, steps: Count) -> Batch:
         if self.static is not None:
@@ -136,15 +160,14 @@ class Flow(eqx.Module):
         def after(number: Count, moved: Batch) -> Batch:
             taken = None if batch.steps is None else batch.steps + number * (h != 0)
             later = batch.later(number * h)
-            return later._replace(y=moved.y, work=moved.work, bloch=moved.bloch, steps=taken)
+            return later._replace(**_moving(moved), steps=taken)
 
         def step(number: Count, before: Batch) -> Batch:
             moved = self._step(after(number, before), h, static.member)
-            moved = Batch(moved.y, work=moved.work, bloch=moved.bloch)
-            return jax.tree.map(partial(jnp.where, number < steps), moved, before)
+            return jax.tree.map(partial(jnp.where, number < steps), Batch(**_moving(moved)), before)
 
         y = self.solver.fused_layout(self.system, batch.y)
-        start = Batch(y, work=batch.work, bloch=batch.bloch)
+        start = Batch(**_moving(batch._replace(y=y)))
         h = jnp.where(steps <= static.most, h, jnp.nan)
         end = repeat_fused(step, static.most, start)
         return after(steps, end.laid_out(partial(in_layout_of, batch.y)))
@@ -162,6 +185,11 @@ class Flow(eqx.Module):
         if _has_bare_tangents(batch) and not self.solver.steps_tangents:
             return pushed(move, batch)
         return move(batch)
+
+
+def _moving(batch: Batch) -> dict[str, Any]:
+    """What a fused step changes in each lane."""
+    return {name: getattr(batch, name) for name in ("y", "work", "bloch", "integrals")}
 
 
 def _has_bare_tangents(batch: Batch) -> bool:

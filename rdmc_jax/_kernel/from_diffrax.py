@@ -100,13 +100,15 @@ class FromDiffrax(Solver):
         # Each lane is stepped alone, or an implicit solver would build the whole batch's Jacobian.
         def one_lane(lane: Batch, h: Scalar) -> Batch:
             def whole(t: ArrayLike, pair: PyTree, args: None) -> PyTree:
-                return tuple(as_pair(on_one_lane(partial(rates, system.H), from_pair(lane, pair))))
+                field = partial(rates, system.H, accrual=system.accrual)
+                return tuple(as_pair(on_one_lane(field, from_pair(lane, pair))))
 
             def half(changed: int, t: ArrayLike, other: PyTree, args: None) -> PyTree:
                 pair = as_pair(lane)
                 pair[1 - changed] = other
                 return on_one_lane(
-                    partial(half_rate, system.H, half=changed), from_pair(lane, pair)
+                    partial(half_rate, system.H, half=changed, accrual=system.accrual),
+                    from_pair(lane, pair),
                 )
 
             halves = _HalfTerm(partial(half, 0)), _HalfTerm(partial(half, 1))

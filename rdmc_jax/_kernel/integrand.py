@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
-from .._capture import functions_in, scan_first, with_each_function, xp
+from .._capture import Realisations, functions_in, scan_first, with_each_function, xp
 from .._core import (
     AnyArray,
     Batch,
@@ -58,6 +58,7 @@ class Chunk(NamedTuple):
     weights: Weights
     key: UInt32[Array, " words"]
     numbers: Int[Array, " lanes"]
+    realisations: Realisations
 
     @property
     def lanes(self) -> int:
@@ -111,7 +112,7 @@ class Carry(NamedTuple):
     drift: Lanes  # The largest drift since the last restart.
     worst_drift: Lanes
     memory: PyTree[Array] = None
-    starts: Points | None = None  # They are kept only if they are costly.
+    starts: tuple[Points, Realisations] | None = None  # They are kept only if they are costly.
 
 
 class Integrand(eqx.Module):

@@ -10,8 +10,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from .._capture import TracedFunction, evaluate, known, on_host, over_lanes, xp
+from .._capture import TracedFunction, evaluate, known, on_host, over_lanes, with_own_numbers, xp
 from .._core import Batch, Coordinates, Half, LaneFlags, Scalar, Times, hamiltonian_field
+from .._physics import as_entries
 from .integrand import Carry, Chunk, Integrand, Observer, OutputSchedule
 from .sums import Columns, Tally
 
@@ -30,6 +31,26 @@ class Average(Integrand):
 
     def observer(self, chunk: Chunk) -> Observer:
         return lambda batch, alive, _: chunk.tally(evaluate(self.f, batch.y), alive)
+
+
+class AverageOfIntegral(Integrand):
+    """The integrals that the trajectory has made, or a function of their real numbers."""
+
+    then: TracedFunction | None
+    columns: int = eqx.field(static=True)
+
+    @property
+    def width(self) -> int:
+        return self.columns
+
+    def observer(self, chunk: Chunk) -> Observer:
+        def observe(batch: Batch, alive: LaneFlags, _: None) -> Tally:
+            if self.then is None:
+                return chunk.tally(batch.integrals, alive)
+            entries = over_lanes(as_entries)(batch.integrals)
+            return chunk.tally(evaluate(self.then, Coordinates(entries, entries)), alive)
+
+        return observe
 
 
 def products(later: PyTree[Array], first: PyTree[Array]) -> PyTree[Array]:
@@ -121,7 +142,7 @@ class OrderedProduct(ProductWithOrigin):
 
     def arrived(self, batch: Batch, is_origin: Array) -> Batch:
         def generated() -> Coordinates:
-            return over_lanes(self._generated)(batch.y)
+            return with_own_numbers(type(self)._generated, self, [-1], -1)(batch.y)
 
         return batch._replace(tangents=lax.cond(is_origin, generated, lambda: batch.tangents))
 
@@ -227,7 +248,8 @@ class SquaredBracket(Integrand):
         batch = chunk.departure
         if chunk.dynamics.system.kicks:  # g is measured after any that come at the start.
             batch = chunk.dynamics.flow.advance(batch, jnp.zeros(()))
-        return batch._replace(tangents=over_lanes(partial(_generated, self.g, self.hbar))(batch.y))
+        generated = with_own_numbers(_generated, self.g, [None, -1], -1)
+        return batch._replace(tangents=generated(self.hbar, batch.y))
 
     def observer(self, chunk: Chunk) -> Observer:
         def squared(parts: Array) -> Array:

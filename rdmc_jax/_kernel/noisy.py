@@ -29,7 +29,7 @@ from .._capture import (
     widened,
 )
 from .._core import Batch, Coordinates, Count, Flag, Scalar, add_scaled, cos_sin, log, safe_root
-from .._physics import Bath, Jumps, Modes, Parts, System
+from .._physics import Bath, Jumps, Modes, Parts, System, accrued
 from .solver import Solver
 from .splitting import Splitting
 
@@ -140,7 +140,11 @@ class NoisySolver(Solver):
     def single_step(self, system: System, batch: Batch, h: Array) -> Batch:
         """Follow the drift alone."""
         quiet = jnp.zeros((2, self.rows(system), batch.lanes), complex)
-        return self.noisy_step(system, batch, h, quiet)
+        return self.whole_step(system, batch, h, quiet)
+
+    def whole_step(self, system: System, batch: Batch, h: Array, normals: NoiseNormals) -> Batch:
+        """Take a step, and make any integrals by the trapezoid rule, which has its order."""
+        return _accruing(system, partial(self.noisy_step, system, h=h, normals=normals), batch, h)
 
     def step_under(
         self, noise: Noise, substeps: Count | None, system: System, batch: Batch, h: Array
@@ -156,7 +160,7 @@ class NoisySolver(Solver):
             normals, share = noise.row_by_row(steps, rows, kind), jnp.ones(())
         else:
             normals, share = noise.for_step(steps, substeps > 1, rows, aligned, kind), 1 / substeps
-        return self.noisy_step(system, batch, h, normals)._replace(steps=steps + (h != 0) * share)
+        return self.whole_step(system, batch, h, normals)._replace(steps=steps + (h != 0) * share)
 
 
 class LinearLoss(NoisySolver):
@@ -306,17 +310,29 @@ class MasterEquation(SpinNoise):
     def convergence_order(self) -> int:
         return 4
 
+    def whole_step(self, system: System, batch: Batch, h: Array, normals: NoiseNormals) -> Batch:
+        return self.noisy_step(system, batch, h, normals)  # Each turn has its own trapezoid.
+
     def noisy_step(self, system: System, batch: Batch, h: Array, normals: NoiseNormals) -> Batch:
         bath, none = self._bath(system), normals.real[0, :0]
 
         def turn(own: Batch, shares: Array) -> tuple[Batch, None]:
-            moved = self._under_H(system, own, shares[0] * h).later(shares[0] * h)
+            part = shares[0] * h
+            moved = _accruing(
+                system, lambda x: self._under_H(system, x, part).later(part), own, part
+            )
             return bath.moved(moved, 1.0, shares[1] * h, none), None
 
         # The first turn of H has no length, so that the bath is compiled once.
         shares = np.r_[0, _SUZUKI, _SUZUKI, 1 - 4 * _SUZUKI, _SUZUKI, _SUZUKI, 0]
         rows = np.c_[shares[:-1], (shares[:-1] + shares[1:]) / 2]
         return lax.scan(turn, batch, jnp.asarray(rows, float))[0]._replace(t=batch.t).later(h)
+
+
+def _accruing(system: System, move: Callable[[Batch], Batch], batch: Batch, h: Array) -> Batch:
+    begun = accrued(system.accrual, batch, h / 2).integrals
+    moved = move(batch._replace(integrals=None))
+    return accrued(system.accrual, moved._replace(integrals=begun), h / 2)
 
 
 def _points(batch: Batch) -> Batch:

@@ -23,7 +23,7 @@ from .. import _checks as checks
 from .._core import Count, Description
 from .._physics import Starts
 from .sampler import Draw, Indices, Sampler, counter_key
-from .sobol import Sobol, mixed
+from .sobol import BITS, Sobol, direction_numbers, mixed
 
 # Each sign sums to 0 over the first count. The design weighs every size from the second on, and
 # most of all the third, which is that of a block in a default run.
@@ -32,6 +32,8 @@ _ROWS_TO_BALANCE, _FEWEST_ROWS, _USUAL_ROWS = 2**4, 2**6, 2**11
 _MANY_SIGNS = 256
 # So few signs need no design, since even a short run has room for all their starts.
 _FEW_SIGNS = 6
+# The design keeps clear of about so many of the parities that the other normals have.
+_SOBOL_COLUMNS = 128
 # A product's weight has a factor for each gap between its spins, which is a sum of two powers.
 _NEAR, _FALL = np.array([[0.1], [0.005]]), np.array([[0.4], [0.87]])
 
@@ -42,7 +44,7 @@ class Orthogonal(Sampler):
     Each row is a fair draw, so no mean is biased. Once a block has 8N rows, and their number is a
     power of 2, it sums all terms of degree 1 and 2 in the signs exactly. Longer blocks sum more and
     more of the higher terms, and those of spins whose indices are close come first. Modes and
-    larger spins get Sobol points.
+    larger spins get Sobol points, as any disorder does, and the arrays are designed around those.
 
     Args:
         blocks: how many independent arrays share the samples. The standard error comes from their
@@ -70,7 +72,7 @@ class Orthogonal(Sampler):
 
     def best_rate(self, dims: int) -> float:
         """A few spins have so few starts that the error falls fast, and soon is 0."""
-        return max(40 / (dims - self.continuous), 1.0)
+        return 1.0 if self.continuous else max(40 / dims, 1.0)
 
     def fewest_to_judge(self, dims: int) -> int:
         return self.blocks << min(max(2**17 // dims, 1).bit_length() - 1, 7)
@@ -86,7 +88,7 @@ class Orthogonal(Sampler):
         count, (own, others) = dims - self.continuous, jax.random.split(counter_key(key))
         if count == dims <= _FEW_SIGNS and self.blocks.bit_count() == 1:
             return self._in_turn(own, index, count)
-        designs, bits = designed_columns(count)
+        designs, bits = designed_columns(count, self.continuous)
         upper, choices = jax.random.bits(own, (2, count, self.blocks), jnp.uint32)
         columns = jnp.asarray(designs.T[:, np.arange(self.blocks) % len(designs)])
         # A spin's two columns are alike to the design, so swapping them varies what is left over.
@@ -110,22 +112,39 @@ class Orthogonal(Sampler):
 
 
 @functools.lru_cache(maxsize=8)
-def designed_columns(count: int) -> tuple[UInt32[np.ndarray, "designs count"], int]:
+def designed_columns(
+    count: int, continuous: int = 0
+) -> tuple[UInt32[np.ndarray, "designs count"], int]:
     """Return some designs for so many signs, and how many bits they fix."""
     designs, bits = (8, 14) if count <= _MANY_SIGNS else (1, 12)
-    return np.array([_design(count, bits, seed) for seed in range(designs)], np.uint32), bits
+    sobols = _columns_of_sobol(min(continuous, _MANY_SIGNS), bits)
+    return np.array(
+        [_design(count, bits, seed, sobols) for seed in range(designs)], np.uint32
+    ), bits
 
 
-def _design(count: int, bits: int, seed: int) -> list[int]:
+def _columns_of_sobol(dims: int, bits: int) -> list[int]:
+    """The leading digits of Sobol's points are parities of the row too, as are their products."""
+    depth = max(_SOBOL_COLUMNS // max(dims, 1), 3).bit_length() - 1
+    numbers = direction_numbers(max(dims, 1))[:dims, :bits]
+    numbers = numbers ^ np.pad(numbers, ((0, 0), (1, 0)))[:, :-1]  # The points are in Gray's order.
+    digits = (numbers >> BITS - depth)[:, None] & np.arange(1, 2**depth, dtype=np.uint32)[:, None]
+    parities = np.sum([digits >> digit & 1 for digit in range(depth)], 0, int) % 2
+    return (parities @ 2 ** np.arange(bits)).ravel().tolist()
+
+
+def _design(count: int, bits: int, seed: int, sobols: list[int]) -> list[int]:
     """Choose the columns greedily. Only sums and products enter, so all machines agree."""
     cells, columns = np.arange(2**bits, dtype=np.uint32), list[int]()
     ties = 1 + mixed(cells + np.uint32(seed << bits)) * 2.0**-52
     # For each value: how many sets of 0 to 3 columns add up to it, and the weight of all that do.
     sets, weights = np.zeros((4, len(cells))), np.zeros((2, len(cells)))
     sets[0, 0] = 1
+    for column in sobols:
+        sets[1:] += sets[:-1].take(cells ^ column, 1)
     for number in range(count):
         near = (_NEAR * weights).sum(0) + sets[0]
-        costs = _costs(near, 16 * sets[1] + 4 * sets[2] + sets[3], sets[1], count)
+        costs = _costs(near, 16 * sets[1] + 4 * sets[2] + sets[3], sets[1], count + len(sobols))
         columns.append(column := int(np.argmin(costs * ties)))
         sets[1:] += sets[:-1].take(shifted := cells ^ column, 1)
         weights = (weights + near.take(shifted)) * (_FALL if number % 2 else 1)

@@ -23,7 +23,7 @@ from .._physics import Starts
 from .sums import Sums
 
 # A file records this. Raise it with any change to the points or the noise that a key gives.
-STREAM = 1
+STREAM = 2
 
 Indices: TypeAlias = Int[Array, " lanes"]
 
@@ -263,7 +263,9 @@ class InTurn(Sampler):
             offsets = (size * (np.arange(self.replicates) * 2**0.5 % 1)).astype(int)
             turn = turn % own * _stride(size, index.dtype) + jnp.asarray(offsets)[block]
         is_left_out = lax.population_count(block & jnp.asarray(self.half, block.dtype)) % 2 == 1
-        return Draw(ndtri((first + turn % own + 0.5) / self.starts)[None], 1.0 - is_left_out)
+        place = ndtri((first + turn % own + 0.5) / self.starts)
+        disorder = [Random().draw(key, index, dims - 1, samples).normals] if dims > 1 else []
+        return Draw(jnp.vstack([*disorder, place]), 1.0 - is_left_out)
 
     def describe(self, samples: int) -> Description:
         return {"name": type(self).__name__, "starts": self.starts, "blocks": self.blocks}

@@ -7,7 +7,7 @@ import equinox as eqx
 from jaxtyping import Array
 
 from .. import _checks as checks
-from .._capture import repeat, separates
+from .._capture import repeat
 from .._core import Batch, Coordinates, Count
 from .._physics import System
 
@@ -105,4 +105,5 @@ class SolverFamily(Solver):
 
 def require_separable(system: System, solver: object) -> None:
     rule = "suit H, and this one needs H = T(p) + V(q, t) with T quadratic"
-    checks.require(separates(system.H), "solver", rule, type(solver))
+    rule += ", and a g that does not read p" * bool(system.accrual)
+    checks.require(system.separates, "solver", rule, type(solver))

@@ -28,7 +28,7 @@ from .._capture import (
     traced_counts_are_cheap,
 )
 from .._core import Batch, Coordinates, Count, Flag, Half, Scalar, is_double
-from .._physics import Drift, Kick, Layout, Split, System, Term
+from .._physics import Accrual, Drift, Kick, Layout, Split, System, Term
 from .solver import Member, SolverFamily, require_separable
 
 _ROOT = math.sqrt(471)
@@ -221,7 +221,7 @@ class BlanesMoan(Splitting):
     drifts_are_cheap: ClassVar[bool] = True
 
     def terms_of(self, system: System) -> tuple[Term, ...]:
-        return Kick(system.H), Drift(system.H)
+        return Kick(system.H, system.accrual), Drift(system.H)
 
     def fastest_layout(self, system: System, y: Coordinates) -> Coordinates:
         return rows_if_faster(system.H, y)
@@ -245,7 +245,13 @@ class SplitStep(Splitting):
         return True
 
     def terms_of(self, system: System) -> tuple[Term, ...]:
-        return cast(Split, system.split).terms
+        first, *others = terms = cast(Split, system.split).terms
+        # A solver for noise makes the integrals itself.
+        return (
+            (first, Accrual(system.accrual), *others)
+            if system.accrual and not system.is_open
+            else terms
+        )
 
     def many_steps(
         self, system: System, batch: Batch, h: Array, steps: Count, member: Count | int = -1

@@ -242,8 +242,11 @@ def _rate(
     v: Coordinates,
 ) -> PyTree:
     """The rate of function(H, p, q) along the motion v, from the time that H is `held` at."""
-    t = held.leaves[-1] if H.is_timed else jnp.zeros(())
-    return jax.jvp(lambda t, y: function(H.at(t), *y), (t, y), (jnp.ones_like(t), v))[1]
+
+    def after(duration: Scalar, y: Coordinates) -> PyTree:
+        return function(held.later(duration) if H.is_timed else held, *y)
+
+    return jax.jvp(after, (jnp.zeros(()), y), (jnp.ones(()), v))[1]
 
 
 def _largest(both: Coordinates) -> Coordinates:

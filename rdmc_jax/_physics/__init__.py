@@ -6,6 +6,7 @@ so linearly, which frames and overlaps rely on.
 """
 
 from . import clusters
+from .accrual import accrued, is_rough
 from .bogoliubov import bogoliubov_state
 from .condensate import MeanField, ground_state
 from .constants import (
@@ -21,10 +22,20 @@ from .constants import (
     probe_normals,
     verify_constants,
 )
+from .disorder import (
+    MOST_NORMALS,
+    Disordered,
+    disordered,
+    example_of,
+    indices_checked,
+    through_disorder,
+    typical_normals,
+)
 from .drawn import Draw, custom_state, empirical_state
 from .fock import number_state
 from .gaussian import FactoredGaussian, Gaussian, GaussianState, require_gaussian, same_density
 from .graded_mesh import SHARP, GradedMesh
+from .haste import haste_of, usual_rate
 from .jumps import Jumps, Lindblad, Parts, has_additive_noise, has_jumps, lindblad
 from .local_bath import Bath, SpinBath, spin_bath
 from .maps import (
@@ -38,8 +49,9 @@ from .maps import (
 )
 from .mixing import Mixing
 from .modes import BipartiteModes, Eigenmodes, Modes, OnSite, PlaneWaves
-from .own_products import as_operator, had_own_products
+from .own_products import as_entries, as_operator, had_own_products, with_entries_added
 from .pulses import pulse
+from .realised import DisorderedState
 from .reality import require_real
 from .resonance import longest_safe_step
 from .rotations import Component, Rotation, split_of
@@ -50,6 +62,7 @@ from .spins import MOST_SPINS, SpinState, product_state, spin_state
 from .state import Mixture, Starts, State, Subspace, Widened, require_state
 from .system import System, SystemArgument, with_clocks_like
 from .terms import (
+    Accrual,
     Drift,
     Kick,
     Layout,

@@ -42,6 +42,7 @@ from .._core import (
     hamiltonian_field,
     safe_root,
 )
+from .disorder import example_of, through_disorder
 from .local_bath import Bath, SpinBath
 from .local_jumps import generator_of_all, parted
 from .lone_spins import warn_of_few_spins
@@ -69,9 +70,11 @@ class Lindblad(eqx.Module):
 
 def has_jumps(H: object) -> bool:
     """Whether the user's system is open, or has an open stage."""
+    H = example_of(H)
     return isinstance(H, Lindblad) or (isinstance(H, Sequence) and any(map(has_jumps, H.systems)))
 
 
+@through_disorder
 def lindblad(
     H: PhaseFunction | Lindblad | Sequence,
     jumps: PhaseFunction | SpinBath | Iterable[PhaseFunction | SpinBath],

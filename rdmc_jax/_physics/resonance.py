@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._capture import compiled, degree, fields
+from .._capture import Realisations, compiled, degree, fields, filled
 from .._core import Coordinates, Points, Scalar, Times, as_coordinates, as_points
 from .graded_mesh import neighbours
 from .jumps import Jumps
@@ -27,12 +27,26 @@ _WIDEST_ANGLE = np.pi
 _POWERS, _PILOTS = 6, 4
 
 
-def longest_safe_step(system: System, points: Points, ts: Times) -> Scalar:
+def longest_safe_step(
+    system: System, points: Points, realisations: Realisations, ts: Times
+) -> Scalar:
     """Bound the step of an open system that splits, by its frequencies at some typical points."""
-    return _longest(system, points[:, :_PILOTS], extremes(ts))
+    few = points[:, :_PILOTS], [each[:_PILOTS] for each in realisations]
+    return _longest_of_all(system, *few, extremes(ts))
 
 
 @compiled()
+def _longest_of_all(system: System, points: Points, own: Realisations, ends: Times) -> Scalar:
+    if not own:
+        return _longest(system, points, ends)
+
+    def of_one(values: Realisations) -> Scalar:
+        one = filled(system, values)
+        return _longest(one, points, ends) * (1 if one.haste is None else one.haste)
+
+    return jax.vmap(of_one)(own).min()
+
+
 def _longest(system: System, points: Points, ends: Times) -> Scalar:
     schedule, stages = system.schedule, system.stages
     if stages is None:

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from .. import _checks as checks
 from .._capture import on_host, xp
+from .disorder import through_disorder
 
 
 class Sequence(eqx.Module):
@@ -72,6 +73,11 @@ def sequence(entries: Iterable[Any]) -> Sequence:
     """
     rule = "a list of stages (system, duration) and of kicks"
     checks.require_type("entries", entries, collections.abc.Iterable, rule)
+    return _sequence([*entries])
+
+
+@through_disorder
+def _sequence(entries: list[Any]) -> Sequence:
     flat = [own for entry in entries for own in _flattened(entry)]
     # An object that is given many times is checked and captured only once.
     parts: dict[tuple[int, bool], tuple[int, Any]] = {}

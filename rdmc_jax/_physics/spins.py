@@ -26,6 +26,7 @@ from .._core import (
     with_spins,
     without_spins,
 )
+from .disorder import through_disorder
 from .state import State, require_state
 
 MOST_SPINS = 2**16
@@ -157,6 +158,7 @@ def _across(n: Float[AnyArray, "3 N"]) -> Float[AnyArray, "2 3 N"]:
     return xp.stack([xp.cross(second, n, axis=0), second])
 
 
+@through_disorder
 def product_state(alpha: State, spins: State) -> State:
     """Join modes and spins in one state, such as that of a Dicke model.
 

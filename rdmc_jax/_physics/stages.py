@@ -33,6 +33,7 @@ from .._capture import (
     on_device,
     on_host,
     repeat,
+    row_of,
     stacked,
     without_gradient,
     xp,
@@ -51,7 +52,7 @@ from .._core import (
     with_spins,
     without_spins,
 )
-from .schedule import Schedule, horizon_of
+from .schedule import horizon_of
 from .sequences import Sequence
 from .terms import RangeCheck, pushed
 
@@ -84,7 +85,9 @@ class Kind(eqx.Module):
 
     def member(self, row: Count | int) -> Any:
         both = zip(self.leaves, self.varies, strict=True)
-        return self.tree.unflatten(xp.take(leaf, row, 0) if own else leaf for leaf, own in both)
+        return self.tree.unflatten(
+            row_of(leaf, row, xp.take) if own else leaf for leaf, own in both
+        )
 
     @property
     def rows(self) -> int:
@@ -271,7 +274,7 @@ class Stages(eqx.Module):
         batch: Batch,
         duration: Scalar,
         log: _Log,
-        schedule: Schedule | None,
+        whole: "System",
     ) -> tuple[Batch, _Log]:
         """Take a batch on through each entry that `duration` reaches. Its lanes share a clock.
 
@@ -295,7 +298,7 @@ class Stages(eqx.Module):
             until = jnp.where(entry < last, ends[entry], end)
             part = until - cast(Array, batch.t)
             part = spent(entry) + (part - lax.stop_gradient(part))
-            branches = [partial(self._through, kind, move, schedule) for kind in self.kinds]
+            branches = [partial(self._through, kind, move, whole) for kind in self.kinds]
             batch, log = lax.switch(
                 jnp.asarray(self.kind_of)[entry], branches, entry, batch, part, log
             )
@@ -318,7 +321,7 @@ class Stages(eqx.Module):
         self,
         kind: Kind,
         move: StageMove[_Log],
-        schedule: Schedule | None,
+        whole: "System",
         entry: Count,
         batch: Batch,
         duration: Scalar,
@@ -331,7 +334,8 @@ class Stages(eqx.Module):
         # A short stage is often a strong one, so it takes as many steps as a usual one does.
         own = lax.stop_gradient(self.durations[entry])
         pace = jnp.maximum(self.usual / jnp.where(own > 0, own, jnp.inf), 1)
-        system = dataclasses.replace(part, pace=pace, schedule=schedule if part.is_timed else None)
+        part = dataclasses.replace(part, pace=pace, haste=whole.haste, accrual=whole.accrual)
+        system = dataclasses.replace(part, schedule=whole.schedule if part.is_timed else None)
         begun = system.initial_batch(batch.y, batch.t)
         begun = _carrying(begun, batch)
         moved, log = move(system, begun, duration, log)
@@ -344,7 +348,7 @@ class Stages(eqx.Module):
 
 def _carrying(batch: Batch, other: Batch) -> Batch:
     """Take over all that passes from one stage to the next."""
-    names = "y", "steps", "tangents", "bloch", "extras"
+    names = "y", "steps", "tangents", "bloch", "integrals", "extras"
     return batch._replace(**{name: getattr(other, name) for name in names})
 
 

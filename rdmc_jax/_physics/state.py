@@ -1,7 +1,7 @@
 """Where trajectories start, as a map from unit normal variables to points of phase space."""
 
 import abc
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,9 +11,11 @@ from jaxtyping import Array, Float
 from scipy.special import ndtri
 
 from .. import _checks as checks
-from .._capture import TracedFunction, show, xp
+from .._capture import Realisations, TracedFunction, show, xp
 from .._core import Condition, Half, Lanes, Normals, PhaseSpace, Point, Points, Scalar
 from .maps import Directions, ModeWise, Turned
+
+_Tree = TypeVar("_Tree")
 
 
 class Starts(eqx.Module):
@@ -43,12 +45,25 @@ class Starts(eqx.Module):
         """Whether a point takes so long to work out that a chunk should keep its own."""
         return False
 
+    @property
+    def realisation_size(self) -> int:
+        """How many numbers each trajectory's own realisation of any disorder holds."""
+        return 0
+
     @abc.abstractmethod
     def displacements(self, normals: Normals) -> Points:
         """Each point less the centroid."""
 
     def points(self, normals: Normals) -> Points:
         return self.centroid[:, None] + self.displacements(normals)
+
+    def realised(self, normals: Normals) -> tuple[Points, Realisations]:
+        """The points, and the realisations of any disorder that go with them."""
+        return self.points(normals), []
+
+    def typical_of(self, template: _Tree) -> _Tree:
+        """Fill a template with one realisation of any disorder."""
+        return template
 
 
 class Subspace(Starts):
@@ -182,6 +197,8 @@ def require_state(name: str, value: object) -> None:
 
 
 def require_one(name: str, value: Any, kind: type) -> None:
+    if refusal := getattr(value, "refusal", None):
+        raise TypeError(f"{name} must be one plain state here, but got {refusal}.")
     checks.require_type(name, value, State, "a WavePacket or a GaussianState, or another state")
     checks.require_type(name, value, kind, "a Gaussian here: a WavePacket or a GaussianState")
     rule = "be one packet (use jax.vmap for a batch)"

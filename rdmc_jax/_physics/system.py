@@ -22,13 +22,17 @@ from .._capture import (
     degree,
     fields,
     is_polynomial,
+    is_varied,
     may_break,
     on_host,
     on_host_if_short,
+    reads_p,
     repeat,
+    separates,
     stacked,
     values,
     with_each_function,
+    with_own_numbers,
     without_gradient,
 )
 from .._core import (
@@ -46,6 +50,7 @@ from .._core import (
     as_coordinates,
     without_spins,
 )
+from .accrual import no_integrals
 from .constants import capture_generator, probe_normals
 from .finiteness import require_defined
 from .jumps import Jumps, Lindblad, has_jumps, no_jumps
@@ -83,6 +88,8 @@ class System(eqx.Module):
         stages: those of a sequence. The fields above then only stand for its stages in checks.
         pace: for one stage of a sequence, how many times shorter its steps are than the flow's.
         bloch: the spins' Bloch vectors at the start, if a bath needs them carried along.
+        haste: for a realisation of disorder, the power of 2 that its steps are cut by.
+        accrual: a function whose integral over time each trajectory carries.
         has_kets: whether the coordinates are the amplitudes of groups of spins.
     """
 
@@ -93,6 +100,8 @@ class System(eqx.Module):
     stages: Stages | None = None
     pace: Scalar | None = None
     bloch: Components | None = None
+    haste: Scalar | None = None
+    accrual: TracedFunction | None = None
     has_kets: bool = eqx.field(static=True, default=False)
 
     @classmethod
@@ -169,11 +178,14 @@ class System(eqx.Module):
     @property
     def functions(self) -> dict[str, TracedFunction]:
         """H, any jumps and any kicks, by the names that messages and files give them."""
-        return self._stepped | ({"kicks": self.kicks} if self.kicks else {})
+        own = {"H": self.H} | (self.jumps.functions if self.jumps else {})
+        return own | ({"kicks": self.kicks} if self.kicks else {})
 
     @property
-    def _stepped(self) -> dict[str, TracedFunction]:
-        return {"H": self.H} | (self.jumps.functions if self.jumps else {})
+    def stepped(self) -> dict[str, TracedFunction]:
+        """Those that each step reads."""
+        own = {name: each for name, each in self.functions.items() if name != "kicks"}
+        return own | ({"g": self.accrual} if self.accrual else {})
 
     @property
     def kicks(self) -> TracedFunction | None:
@@ -201,7 +213,7 @@ class System(eqx.Module):
 
     @property
     def is_timed(self) -> bool:
-        return any(function.is_timed for function in self._stepped.values())
+        return any(function.is_timed for function in self.stepped.values())
 
     @property
     def conserves_energy(self) -> bool:
@@ -224,9 +236,15 @@ class System(eqx.Module):
         return is_polynomial(self.H) and not (self.kicks and not is_polynomial(self.kicks))
 
     @property
+    def separates(self) -> bool:
+        """Whether kicks and drifts serve: H = T(p) + V(q, t), and no accrual reads p."""
+        return separates(self.H) and not (self.accrual and reads_p(self.accrual))
+
+    @property
     def is_plain(self) -> bool:
-        """Whether fixed steps are sure to serve: H is a polynomial, and no pulse was listed."""
-        return is_polynomial(self.H) and (self.schedule is None or self.schedule.listed is None)
+        """Whether fixed steps are sure to serve: H is one polynomial, and no pulse was listed."""
+        is_listed = self.schedule is not None and self.schedule.listed is not None
+        return is_polynomial(self.H) and not (is_listed or is_varied(self.H))
 
     @property
     def range_check(self) -> RangeCheck | None:
@@ -253,10 +271,10 @@ class System(eqx.Module):
             return system
         if schedule is not None:
             return dataclasses.replace(system, schedule=schedule)
-        if listed is not None and (first := start_of(self._stepped.values())) is not None:
+        if listed is not None and (first := start_of(self.stepped.values())) is not None:
             listed = checks.vector("breaks", on_host(listed) - on_host(first))
         # A pulse in a discarded imaginary part must be found too, so that it can be refused.
-        functions = {name: function.as_written for name, function in self._stepped.items()}
+        functions = {name: function.as_written for name, function in self.stepped.items()}
         listed, had_hidden = with_narrow_pieces(listed, functions.values(), ts)
         x = _typical_point(without_gradient(start))
         schedule = schedule_of(functions, extremes(ts), listed, x)
@@ -268,13 +286,13 @@ class System(eqx.Module):
         """Give a traced schedule only the room that a plan's has, and say whether that will do."""
         if self.schedule is None or planned is None:
             return self, True
-        may_jump = any(may_break(each) for each in self._stepped.values() if each.is_timed)
+        may_jump = any(may_break(each) for each in self.stepped.values() if each.is_timed)
         schedule, fits = trimmed_like(self.schedule, planned, may_jump)
         return dataclasses.replace(self, schedule=schedule), fits
 
     def time_at(self, t: Scalar) -> Scalar:
         """The time that a drive is given when the clock reads t."""
-        return t if (start := start_of(self._stepped.values())) is None else t + start
+        return t if (start := start_of(self.stepped.values())) is None else t + start
 
     def require_covers(self, ts: Times) -> Condition:
         """Raise unless the times lie within any sequence. Under a trace, return whether they do."""
@@ -283,19 +301,21 @@ class System(eqx.Module):
     def require_defined(self, ts: Times, start: Starts) -> None:
         """Raise with the time, if it is a drive that has made all the pilots fail."""
         times = probe_times(self.schedule, extremes(ts), 2 * self.H.dof)
-        require_defined(self._stepped, _typical_point(without_gradient(start)), times)
+        functions = start.typical_of(self.stepped)
+        require_defined(functions, _typical_point(without_gradient(start)), times)
 
     def initial_batch(self, y: Coordinates, t: ArrayLike = 0.0) -> Batch:
         """The batch of these points as they set out at time t, with a clock if it needs one."""
-        if self.conserves_energy:
-            return Batch(y)
-        batch = Batch(y, t := jnp.asarray(t, float))
+        batch = Batch(y, integrals=no_integrals(self.accrual, Batch(y).lanes))
+        if self.conserves_energy and not self.is_timed:
+            return batch
+        batch = batch._replace(t=(t := jnp.asarray(t, float)))
         if self.stages:
             batch = batch._replace(t=not_set_out(t))
         elif self.schedule is not None and self.schedule.breaks is not None:
             batch = batch._replace(window=self.schedule.window(t, 1.0))
         if self.is_open:
-            bloch = jax.tree.map(lambda b: jnp.repeat(b[:, None], batch.lanes, 1), self.bloch)
+            bloch = with_own_numbers(lambda own, _: own, self.bloch, [0], 1)(np.zeros(batch.lanes))
             return batch._replace(steps=jnp.zeros(()), bloch=bloch)
         return batch._replace(work=jnp.zeros(batch.lanes))
 
@@ -315,7 +335,16 @@ class System(eqx.Module):
             drift = 0.0 if batch.work is None else -batch.work
             return jnp.where(jnp.isfinite(jnp.sum(p * p + q * q, 0)), drift, jnp.nan)
         energy = values(self.H, batch.y, batch.reading)
-        return energy if batch.work is None else energy - batch.work
+        energy = energy if batch.work is None else energy - batch.work
+        # A realisation that is far faster than most has an energy that is as much larger.
+        return energy / self.parts_of_steps(batch.lanes) if self.is_subdivided else energy
+
+    @property
+    def is_subdivided(self) -> bool:
+        return is_varied(self.haste)
+
+    def parts_of_steps(self, lanes: int) -> Lanes:
+        return with_own_numbers(lambda own, _: own, self.haste, [0], 0)(np.ones(lanes))
 
     def velocity(self, batch: Batch) -> Coordinates:
         """The motion under H alone."""
@@ -351,7 +380,7 @@ class System(eqx.Module):
         self, move: StageMove[_Log], batch: Batch, duration: Scalar, log: _Log
     ) -> tuple[Batch, _Log]:
         """Apply `move` to each stage of a sequence in turn, and any kicks between them."""
-        return cast(Stages, self.stages).walked(move, batch, duration, log, self.schedule)
+        return cast(Stages, self.stages).walked(move, batch, duration, log, self)
 
     def in_stretches(
         self, move: Callable[[Batch, Array], Batch], batch: Batch, duration: Array

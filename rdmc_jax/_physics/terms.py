@@ -26,21 +26,23 @@ from .._core import (
     turning,
     without_spins,
 )
+from .accrual import accrued, accruing
 
 # Gauss and Legendre's rule on [0, 1], whose order is that of the finest splitting.
 NODES, WEIGHTS = 0.5 + 0.15**0.5 * np.array([-1, 0, 1]), np.array([5, 8, 5]) / 18
 
 
-def rates(H: TracedFunction, batch: Batch) -> Batch:
+def rates(H: TracedFunction, batch: Batch, accrual: TracedFunction | None = None) -> Batch:
     """The rate of change of everything in the batch."""
     if batch.tangents is not None:
-        found = pushed(partial(rates, H), batch._replace(action=None))
+        found = pushed(partial(rates, H, accrual=accrual), batch._replace(action=None))
         return found._replace(action=batch.action and _lagrangian(H, batch, found.y))
     t, work = batch.reading, None
     if batch.work is not None:  # The work only checks the steps, so it needs no derivative.
         work = unless_held(batch, powers(*lax.stop_gradient((H, batch.y, t))))
     window, steps = jax.tree.map(jnp.zeros_like, (batch.window, batch.steps))
-    return Batch(fields(H, batch.y, t), jax.tree.map(jnp.ones_like, t), window, work, steps)
+    found = Batch(fields(H, batch.y, t), jax.tree.map(jnp.ones_like, t), window, work, steps)
+    return found._replace(integrals=accruing(accrual, batch))
 
 
 def generated(gradient: Coordinates, batch: Batch, spins: int) -> Batch:
@@ -202,39 +204,46 @@ def as_pair(batch: Batch) -> list[PyTree[Array]]:
     """Split a batch into what a kick changes and what a drift changes, such as work and time."""
     none = None, None
     pairs = batch.y, (batch.work, batch.t), batch.tangents or none, batch.action or none
-    return list(zip(*pairs, strict=True))
+    return list(zip(*pairs, (batch.integrals, None), strict=True))
 
 
 def from_pair(model: Batch, pair: Sequence[PyTree[Array]]) -> Batch:
-    y, (work, t), tangents, action = zip(*pair, strict=True)
+    y, (work, t), tangents, action, (integrals, _) = zip(*pair, strict=True)
     return model._replace(
         y=Coordinates(*y),
         t=t,
         work=work,
         tangents=model.tangents and Coordinates(*tangents),
         action=model.action and action,
+        integrals=integrals,
     )
 
 
-def half_rate(H: TracedFunction, batch: Batch, half: int) -> PyTree[Array]:
+def half_rate(
+    H: TracedFunction, batch: Batch, half: int, accrual: TracedFunction | None = None
+) -> PyTree[Array]:
     """The rate of one half of the pair. H separates, so that half itself is not read."""
     pair = as_pair(batch)
     pair[half] = jax.tree.map(jnp.zeros_like, pair[half])
-    return as_pair(rates(H, from_pair(batch, pair)))[half]
+    return as_pair(rates(H, from_pair(batch, pair), accrual))[half]
 
 
 class Kick(Term):
-    """The potential of H = T(p) + V(q, t), which changes p. It moves tangents and action too."""
+    """The potential of H = T(p) + V(q, t), which changes p. It moves tangents and action too.
+
+    It makes the integral of any `accrual`, which must not read p.
+    """
 
     half: ClassVar[int] = 0
     H: TracedFunction
+    accrual: TracedFunction | None = None
 
     def energy(self, p: Half, q: Half, t: Scalar | None) -> Scalar:
         return self.H.at(0.0 if t is None else t)(0 * p, q)
 
     def advanced(self, batch: Batch, propagator: Array, layout: Layout) -> Batch:
         pair = as_pair(batch)
-        rate = half_rate(self.H, batch, self.half)
+        rate = half_rate(self.H, batch, self.half, self.accrual)
         pair[self.half] = add_scaled(pair[self.half], propagator, rate)
         return from_pair(batch, pair)._replace(t=batch.t)
 
@@ -246,6 +255,23 @@ class Drift(Kick):
 
     def energy(self, p: Half, q: Half, t: Scalar | None) -> Scalar:
         return self.H.at(0.0)(p, q) - self.H.at(0.0)(0 * p, q)
+
+
+class Accrual(Term):
+    """A term that moves nothing, and adds to the integrals. A splitting keeps its order with it."""
+
+    g: TracedFunction
+
+    @property
+    def is_timed(self) -> bool:
+        return self.g.is_timed
+
+    def energy(self, p: Half, q: Half, t: Scalar | None) -> Scalar:
+        return jnp.zeros(())
+
+    def advanced(self, batch: Batch, propagator: Array, layout: Layout) -> Batch:
+        plain = batch._replace(y=layout.unpacked(batch.y))
+        return accrued(self.g, plain, propagator)._replace(y=batch.y)
 
 
 class RangeCheck(eqx.Module):

@@ -5,8 +5,18 @@
 """
 
 from .auto import Auto
-from .clusters import Clusters, has_bath, in_groups, states_in, why_not_in_groups, why_not_observed
+from .clusters import (
+    REALISATIONS,
+    Clusters,
+    has_bath,
+    in_groups,
+    realised_couplings,
+    states_in,
+    why_not_in_groups,
+    why_not_observed,
+)
 from .correction import correction_ensemble, is_exact, why_unchecked
+from .disorder import captured_physics, pose_any
 from .mean_error import FEWEST_PLANNED
 from .method import Decided, Full, Method, Pilot, Request, method_described
 from .orbit import central_orbit, linearised_orbit, lyapunov_exponents, stability_matrix, trajectory

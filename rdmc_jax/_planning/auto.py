@@ -28,6 +28,7 @@ from .._kernel import (
 )
 from .._physics import (
     ConstantsArgument,
+    DisorderedState,
     FactoredGaussian,
     Gaussian,
     Mixture,
@@ -91,6 +92,7 @@ class Auto(Method):
         variance: Table | float = np.nan
         is_exact = plan.made_for["closed form"] and isinstance(alpha, Gaussian)
         is_mixed = quantity.is_overlap and alpha.dof >= _MANY_MODES and request.sampler.is_random
+        is_mixed &= not problem.disorder
         plan = replace(plan, route="exact" if is_exact else "mixture" if is_mixed else "sampled")
         enough = request.samples >= _BLOCKS_FOR_A_PILOT * Spherical.block(alpha.sampled_dims)
         if is_exact or is_traced(problem):  # A frame and a choice of sampler only save time.
@@ -114,7 +116,7 @@ class Auto(Method):
             )
         if plan.route == "mixture":
             return Routes.only(_from_mixture(problem, plan.ranking, sampler))
-        if problem.quantity.is_overlap:
+        if problem.quantity.is_overlap and not problem.disorder:
             return Routes.only(_overlap(problem, plan.ranking, sampler))
         # The winner keeps the pilot's form, so their trajectories share a program.
         if _has_a_choice(problem, request):
@@ -162,7 +164,9 @@ def _piloted(problem: Problem, plan: Plan, request: Request) -> tuple[Plan, Tabl
 
 
 def _along(ranking: Ranking | None, problem: Problem, sampler: Sampler) -> Ensemble:
-    if not isinstance(alpha := problem.alpha, Gaussian):
+    if isinstance(alpha := problem.alpha, DisorderedState) and ranking is not None:
+        return problem.sampled(replace(alpha, turn=ranking[:2]), sampler)
+    if not isinstance(alpha, Gaussian):
         return problem.sampled(alpha.as_starts(), sampler)
     return problem.sampled(Subspace(alpha.centroid, directions_of(alpha, ranking)), sampler)
 

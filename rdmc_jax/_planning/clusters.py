@@ -23,8 +23,9 @@ from .._capture import (
 )
 from .._core import AnyArray, Description
 from .._kernel import Orthogonal, Sampler
-from .._physics import SpinState, State, System, clusters, no_constant
+from .._physics import SpinState, State, System, clusters
 from .._results import Flaw, Plan
+from .disorder import in_each_realisation, some_realisations
 from .method import Decided, Method, Request
 from .problem import Grouped, Problem
 from .quantity import Quantity
@@ -33,6 +34,12 @@ from .routes import Routes
 # The most states of a group, by whether it has a bath: if it is the only one, and otherwise.
 _MOST_SOLVED, _MOST_SAMPLED = {False: 2**16, True: 2**8}, {False: 2**10, True: 2**6}
 _LARGEST_SPIN = 500
+# With disorder, the groups are formed and the method is checked on so many realisations.
+REALISATIONS = 8
+_HIDDEN = (
+    "rd.Clusters cannot form its groups from couplings that jit or vmap hides. Give it `groups`, "
+    "or pass the `plan` of an eager call."
+)
 
 
 class Clusters(Method):
@@ -94,6 +101,10 @@ class Clusters(Method):
             return (*self.groups, *((spin,) for spin in range(len(spins)) if spin not in listed))
         if states_in(range(len(spins)), spins) <= 2**self.size:
             return (tuple(range(len(spins))),)
+        if problem.disorder and not is_traced(still := without_gradient(problem)):
+            with as_if_eager():
+                return clusters.mean_couplings(realised_couplings(still)[1]).grouped(self.size)
+        checks.ensure(problem.disorder is None, lambda: _HIDDEN)
         physics = without_gradient((problem.system, problem.alpha, problem.stops))
         with as_if_eager():
             return self._formed(*physics)
@@ -109,10 +120,7 @@ class Clusters(Method):
             given = [typical, other] if typical else given  # type: ignore[list-item]
         found = [] if is_traced(given) else [clusters.couplings_of(*each) for each in given]  # type: ignore[arg-type]
         if len(groupings := {each.grouped(self.size) for each in found}) != 1:
-            raise ValueError(
-                "rd.Clusters cannot form its groups from couplings that jit or vmap hides. Give it "
-                "`groups`, or pass the `plan` of an eager call."
-            )
+            raise ValueError(_HIDDEN)
         return groupings.pop()
 
 
@@ -128,6 +136,12 @@ def _checked(groups: Iterable[Iterable[int]]) -> clusters.Grouping:
     return tuple(sorted(tuple(sorted(group)) for group in own))
 
 
+def realised_couplings(problem: Problem) -> tuple[list[Problem], list[clusters.Couplings]]:
+    """A few realisations of any disorder, and the couplings of each."""
+    each = some_realisations(problem, REALISATIONS)
+    return each, [clusters.couplings_of(x.system, cast(SpinState, x.alpha), x.stops) for x in each]
+
+
 def states_in(group: Iterable[int], spins: tuple[float, ...]) -> int:
     return math.prod(clusters.states_of(spins[spin]) for spin in group)
 
@@ -135,7 +149,7 @@ def states_in(group: Iterable[int], spins: tuple[float, ...]) -> int:
 def why_not_observed(problem: Problem, count: int) -> str | None:
     """Say which observable so many groups cannot give, in words that follow "since"."""
     is_solved = count == 1 and possibly(problem.quantity.is_solvable(problem.ts))
-    for name, function in problem.quantity.functions.items():
+    for name, function in problem.typical.quantity.functions.items():
         if degree(function) <= 2:
             continue
         if not is_solved:
@@ -151,10 +165,11 @@ def why_not_in_groups(problem: Problem) -> str | None:
     if space.modes:
         return "the spins are joined to modes" if space.spins else "the state has no spins"
     if not quantity.suits_groups:
-        return "it is neither a mean nor a correlation"
+        return "it is neither a plain mean nor a correlation"
     if max(space.spins) > _LARGEST_SPIN:
         return f"a spin is larger than {_LARGEST_SPIN}"
-    return clusters.why_not_in_groups(clusters.with_jumps_in_baths(problem.system, space.spins))
+    system = problem.alpha.typical_of(problem.system)
+    return clusters.why_not_in_groups(clusters.with_jumps_in_baths(system, space.spins))
 
 
 def has_bath(system: System) -> bool:
@@ -168,8 +183,8 @@ def in_groups(problem: Problem, groups: clusters.Grouping, as_sums: bool = False
 
     With `as_sums`, all its observables take the products that a function of sums does.
     """
-    alpha, spins = cast(SpinState, problem.alpha), problem.alpha.space.spins
-    system = clusters.with_jumps_in_baths(problem.system, spins)
+    spins = problem.alpha.space.spins
+    system = clusters.with_jumps_in_baths(problem.alpha.typical_of(problem.system), spins)
     is_solvable = problem.quantity.is_solvable(problem.ts)
     is_solved = len(groups) == 1 and possibly(is_solvable)
     has_matrices = has_bath(system) if is_solved else system.has_spin_decay
@@ -190,12 +205,15 @@ def in_groups(problem: Problem, groups: clusters.Grouping, as_sums: bool = False
         of_sums = () if is_solved else None if as_sums else clusters.sums_in(function, spins)
         return clusters.symbol_in_groups(function, layout, spins, of_sums)
 
-    quantity = with_each_function(symbol, problem.quantity)
-    return problem._replace(
-        system=(system := clusters.in_groups(system, layout, spins)),
-        constants=(system.H if system.conserves_energy else no_constant(layout.dof),),
-        alpha=clusters.GroupState.of(alpha, layout),
-        quantity=quantity,
+    def converted(own: Problem) -> Problem:
+        plain = clusters.with_jumps_in_baths(own.system, spins) if problem.disorder else system
+        return own.with_physics(
+            with_each_function(symbol, own.quantity),
+            clusters.in_groups(plain, layout, spins),
+            clusters.GroupState.of(cast(SpinState, own.alpha), layout),
+        )
+
+    return in_each_realisation(converted, problem)._replace(
         flaws=problem.flaws | Flaw.UNSUITED.unless(not is_solved or is_solvable),
         grouped=Grouped(problem, groups),
     )

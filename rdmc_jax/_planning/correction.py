@@ -26,10 +26,12 @@ _EARLIEST = 4
 
 def why_unchecked(problem: Problem) -> str | None:
     """Say why there is no check, in words that follow "since"."""
+    problem = problem.typical
     system, alpha, quantity = problem.system, problem.alpha, problem.quantity
+    reason = quantity.why_unchecked(np.asarray(problem.ts))
     if alpha.space.spins:
-        return why_not_in_groups(problem)
-    if reason := quantity.why_unchecked(np.asarray(problem.ts)):
+        return (reason if quantity.accrual else None) or why_not_in_groups(problem)
+    if reason:
         return reason
     if alpha.only_stands_in:
         return "a number state's ring has an error of its own, from the start"

@@ -148,7 +148,7 @@ class _Drift(Measure[_Findings]):
         # A pilot that starts accurately, yet blows up at three finer steps running, has escaped.
         strikes = before.strikes + (xp.isinf(errors.excess) & errors.starts_well)
         typical, ceiling = median(errors.excess, strikes < 3, 0), before.ceiling
-        if not smooth:
+        if not smooth or (self.pilots.realisations and not self.flow.system.is_open):
             enough = steps * xp.maximum(typical ** (1 / self.order), 0.25)
             hard_from = xp.ceil(_HARD_FACTOR * enough)
             ceiling = xp.where(typical <= 1, xp.minimum(ceiling, hard_from), ceiling)
@@ -191,6 +191,8 @@ def longest_step(flow: Flow, pilots: Pilots, tolerance: float) -> StepChoice:
     longest = np.inf if schedule is None else schedule.longest_fixed_step
     if stages := flow.system.stages:  # Half of a longer step would be cut to the same pieces.
         longest = xp.minimum(longest, stages.usual)
+    if flow.system.accrual:  # An exact flow could make whole turns between two looks at it.
+        longest = xp.minimum(longest, xp.divide(1, on_host(pilots.rates)[0]))
     fewest = xp.clip(xp.ceil(span / TRIAL_SEGMENTS / longest), 1, 2 * _MOST_IN_A_SEGMENT)
     readings = xp.stack([on_host(pilots.readings)] * TRIAL_SEGMENTS)
     unknown = _Full(

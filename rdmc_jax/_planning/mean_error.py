@@ -16,7 +16,7 @@ from typing import Any, ClassVar, NamedTuple, TypeVar, cast
 import numpy as np
 from jaxtyping import ArrayLike, Int
 
-from .._capture import is_traced, jit_if_traced, on_host, without_gradient, xp
+from .._capture import is_traced, is_varied, jit_if_traced, on_host, without_gradient, xp
 from .._core import AnyArray, Condition, Number, Table, Times, activity
 from .._kernel import (
     Dynamics,
@@ -42,12 +42,16 @@ _WORST_OF_TIMES = 3.0
 FEWEST_PLANNED = 2**14
 # The error that the search tries first, on the scale of `ode_tol`.
 _COARSEST = 2.0**-13
+# With disorder that is the error of the worst realisations, which hold little of a mean.
+_COARSEST_WITH_DISORDER = 2.0**-9
 # A bound is mostly noise if less than this share of it is certain. A step may then be shortened by
 # up to the second factor with no further round.
 _CERTAIN_SHARE, _FURTHEST_FORETOLD = 0.1, 16.0
 # A drift above the first may hide an unstable step. A run's worst drift may be the second times its
 # pilot's, but no more than the third.
 _UNSTABLE, _TAIL, _LOOSEST = 1e-3, 300.0, 1e-2
+# An unstable step counts as so far off. With disorder, the next is then about the usual first.
+_EXCESS_IF_UNSTABLE = {False: 100, True: 10}
 # A master equation that is solved outright has this relative error by default.
 _SOLVED = 1e-6
 _Found = TypeVar("_Found")
@@ -158,6 +162,10 @@ class _ClosedMean(_Mean[_Closed]):
     def order(self) -> int:
         return 1
 
+    @property
+    def is_disordered(self) -> bool:
+        return is_varied(self.probe.dynamics.system)
+
     def trial(self, search: Search[_Closed]) -> Trial[_Closed]:
         last, probe = search.findings, self.probe
         stepping = _cheapest_stepping(probe.dynamics, probe.ts, 1 / search.effort)
@@ -178,7 +186,9 @@ class _ClosedMean(_Mean[_Closed]):
         allowed = _SHARE_OF_STDERR * _expected_error(probe, variance, self.aim) + floor
         unstable = (whole.failed != halved.failed) | (whole.energy_drift > _UNSTABLE)
         unstable &= ~stepping.is_finest
-        excess = xp.where(unstable, 100, _excess(bound, allowed))
+        excess = xp.where(
+            unstable, _EXCESS_IF_UNSTABLE[self.is_disordered], _excess(bound, allowed)
+        )
         findings = _Closed(stepping, xp.where(unstable, np.inf, bound), whole.energy_drift)
         return Trial(1 / stepping.error, excess, findings, stepping.is_finest | (excess <= 1))
 
@@ -190,7 +200,8 @@ class _ClosedMean(_Mean[_Closed]):
     def searched(self) -> tuple[_Closed, Number]:
         """Return the last round, and the drift beyond which a trajectory is to adapt its steps."""
         dynamics, ts = self.probe.dynamics, self.probe.ts
-        effort = xp.asarray(1 / _COARSEST if self.probe.starts.sampled_dims else np.inf, ts.dtype)
+        coarsest = _COARSEST_WITH_DISORDER if self.is_disordered else _COARSEST
+        effort = xp.asarray(1 / coarsest if self.probe.starts.sampled_dims else np.inf, ts.dtype)
         stepping = _cheapest_stepping(dynamics, ts, 1 / effort)
         unknown = _Closed(stepping, self.unknown_bound(), xp.ones_like(effort))
         last = search_step(self, effort, unknown).findings

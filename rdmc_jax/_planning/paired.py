@@ -60,7 +60,7 @@ def gap_between(one: Sums, other: Sums, probe: Ensemble, columns: Columns, varia
         )
         real = xp.concatenate(list(shares)).astype(gap.dtype)
     most = xp.maximum(real * gap + 2 * real**0.5 * noise, least)
-    if all(map(is_polynomial, functions_in(probe))):
+    if all(map(is_polynomial, functions_in((probe.dynamics, probe.integrand)))):
         return Gap(least, most)
     # A step function shows nothing until a point crosses its edge.
     unseen = (gap == 0) & (noise == 0) & (on_host(probe.ts) != 0)[:, None]

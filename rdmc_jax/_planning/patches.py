@@ -153,5 +153,6 @@ def on_patch(
     """Pose the problem for one patch, with these functions of its spins."""
     alpha = cast(SpinState, problem.alpha)
     system = patch.system(clusters.with_jumps_in_baths(problem.system, alpha.sizes), alpha)
-    quantity = problem.quantity.with_functions(functions)
-    return problem._replace(system=system, alpha=patch.state(alpha), quantity=quantity)
+    return problem.with_physics(
+        problem.quantity.with_functions(functions), system, patch.state(alpha)
+    )

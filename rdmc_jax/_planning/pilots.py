@@ -13,13 +13,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Float, Inexact, Int, PyTree
 
 from .._capture import (
+    Realisations,
+    TracedFunction,
     as_numpy,
     at_each,
     compiled,
+    filled_by_lane,
     is_traced,
+    lane_by_lane,
     on_host,
     on_host_if_short,
     values,
@@ -30,6 +34,7 @@ from .._core import (
     AnyArray,
     Batch,
     Condition,
+    Coordinates,
     Count,
     Lanes,
     Number,
@@ -39,8 +44,8 @@ from .._core import (
     as_coordinates,
     as_points,
 )
-from .._kernel import Flow, NoisySolver, Solver, SolverFamily, change_beyond
-from .._physics import State, System, extremes
+from .._kernel import Flow, NoisySolver, Solver, SolverFamily, change_beyond, subdivided
+from .._physics import DisorderedState, State, System, extremes, is_rough, longest_safe_step
 
 TRIAL_SEGMENTS = 16
 # Up to this D, the pilots' program also serves to find a frame.
@@ -55,6 +60,10 @@ _MODES_TOGETHER = 32
 # A plan's step is tried over so many steps of each segment, which chaos hardly amplifies.
 _STEPS_OF_A_SLIP = 16
 _NUMBERS_AT_PEAKS = 2**18
+# The share of an integral's steady growth that counts in its size.
+_STEADY = 1e-3
+# The pilots take the worst of so many realisations, or of fewer if those would hold the second.
+_MOST_TRIED, _NUMBERS_TRIED = 2**10, 2**26
 
 
 class Pilots(NamedTuple):
@@ -68,8 +77,12 @@ class Pilots(NamedTuple):
     in_pulses: Scalar  # The spins' kinetic energy within any narrow pulse, which no round sees.
     readings: Float[Array, "readings lanes"]  # A model's `RangeCheck` takes these.
     rates: Float[Array, " 2"]  # A typical frequency of the motion, and the rate of any noise.
+    realisations: Realisations  # Their own, if there is disorder.
     # The points that each segment begins from. Where one is NaN, its pilot goes on as it was.
     restarts: PyTree[Float[AnyArray, "segments n lanes"]] = None
+
+    def longest_safe_step(self, system: System, ts: Times) -> Scalar:
+        return longest_safe_step(system, as_points(self.start.y), self.realisations, ts)
 
 
 def pilots_for(flow: Flow, alpha: State, ts: Times) -> Pilots:
@@ -84,7 +97,11 @@ def pilots_for(flow: Flow, alpha: State, ts: Times) -> Pilots:
 def _pilots(flow: Flow, alpha: State, ts: Times) -> Pilots:
     """Place the pilots in the state's tails, and measure the rounding error of their energy."""
     system, (normals, spans) = flow.system, pilot_starts(flow.solver, alpha, ts)
-    points = alpha.outliers(jnp.asarray(normals))
+    if isinstance(alpha, DisorderedState):
+        points, realisations = _in_worst_realisations(system, alpha, normals)
+    else:
+        points, realisations = alpha.outliers(jnp.asarray(normals)), []
+    system = filled_by_lane(system, realisations)
     nudges = 1e-4 * alpha.displacements(jnp.asarray(normals[:, ::-1]))
     # H may be a small difference of large terms. Fourth differences show its rounding.
     start = system.initial_batch(as_coordinates(points))
@@ -101,31 +118,63 @@ def _pilots(flow: Flow, alpha: State, ts: Times) -> Pilots:
     noise += _clock_noise(system, points)
     initial = system.energy(start) if system.stages else energies[0]
     peak, readings = _in_pulses(system, points), _readings(system, start)
-    rates = _rates(system, alpha, points, 1e4 * nudges / pilot_radius(len(normals)))
-    return Pilots(start, spans, alpha.in_widths, initial, noise, peak, readings, rates)
+    changes = _changes(system, alpha, points, 1e4 * nudges / pilot_radius(len(normals)))
+    frequency, shaking = jnp.nan_to_num(jnp.nanmean(changes, 2)).max(0)
+    rates = jnp.stack([jnp.sqrt(frequency), shaking])
+    return Pilots(
+        start, spans, alpha.in_widths, initial, noise, peak, readings, rates, realisations
+    )
 
 
-def _rates(system: System, alpha: State, points: Points, widths: Points) -> Float[Array, " 2"]:
-    """Measure how the velocity and the jumps change over a width, at the peaks of any drive."""
-    both = as_coordinates(jnp.concatenate([points, points + widths], 1))
+def _in_worst_realisations(
+    system: System, alpha: DisorderedState, normals: np.ndarray
+) -> tuple[Points, Realisations]:
+    """Try many realisations, and keep those that move the most in a step, in that order."""
+    (dims, count), size = (alpha.rule.dims, normals.shape[1]), alpha.rule.size + 16 * len(normals)
+    batches = max(min(_MOST_TRIED, _NUMBERS_TRIED // size) // count, 1)
+    tried = np.random.default_rng(2).normal(size=(batches, dims, count))
+    widths = alpha.displacements(jnp.asarray(normals[:, ::-1])) / pilot_radius(len(normals))
 
-    def typical_change(rows: Array) -> Scalar:
-        return jnp.nanmean(jnp.sum(jnp.subtract(*jnp.split(rows, 2, -1)) ** 2, 0))
+    def realised(own: Array) -> tuple[Points, Realisations]:
+        return alpha.realised(jnp.concatenate([own, jnp.asarray(normals[dims:])]), in_tails=True)
+
+    def speeds(own: Array) -> Lanes:
+        points, realisations = realised(own)
+        each = filled_by_lane(system, realisations)
+        squares, noise = _changes(each, alpha, points, widths).max(0)
+        parts = each.parts_of_steps(count) if each.is_subdivided else 1
+        return jnp.nan_to_num((jnp.sqrt(squares) + noise) / parts, nan=0, posinf=0)
+
+    worst = lax.top_k(lax.map(speeds, jnp.asarray(tried)).ravel(), count)[1]
+    return realised(jnp.asarray(np.hstack([*tried]))[:, worst])
+
+
+def _changes(
+    system: System, alpha: State, points: Points, widths: Points
+) -> Float[Array, "peaks 2 lanes"]:
+    """The squared changes of the velocity and of the jumps over a width, at any drive's peaks."""
+    both = as_coordinates(jnp.stack([points, points + widths]))
+
+    def change(function: Callable[[Coordinates], Array]) -> Lanes:
+        return jnp.sum(jnp.subtract(*jax.vmap(function)(both)) ** 2, 0)
 
     def at(t: Scalar | None) -> Array:
-        velocity = alpha.in_widths(as_points(system.velocity(Batch(both, t))))
-        noise = jnp.zeros(())
+        def on_lanes(function: TracedFunction, y: Coordinates) -> PyTree[Array]:
+            return at_each(lambda held, p, q: held(p, q), function, y, t)
+
+        speed = change(lambda y: alpha.in_widths(as_points(system.velocity(Batch(y, t)))))
+        noise = jnp.zeros_like(speed)
         if (jumps := system.jumps) is not None:
-            symbols = at_each(lambda held, p, q: held(p, q), jumps.symbols, both, t)
-            noise += typical_change(jnp.concatenate(symbols))
+            noise += change(lambda y: jnp.concatenate(on_lanes(jumps.symbols, y)))
             if jumps.bath is not None:
-                noise += jnp.abs(jumps.bath.rates.at(t)(both.p[:, 0], both.q[:, 0])).max(initial=0)
-        return jnp.nan_to_num(jnp.stack([jnp.sqrt(typical_change(velocity)), noise]))
+                rates = on_lanes(jumps.bath.rates, as_coordinates(points))
+                noise += jnp.abs(rates).max(0, initial=0)
+        return jnp.stack([speed, noise])
 
     if system.schedule is None:
-        return at(None)
+        return at(None)[None]
     peaks, most = system.schedule.peaks, max(_NUMBERS_AT_PEAKS // points.size, 1)
-    return jax.vmap(at)(peaks[:: -(-len(peaks) // most)]).max(0)
+    return jax.vmap(at)(peaks[:: -(-len(peaks) // most)])
 
 
 def report_range(system: System, observed: "Observed", alpha: State) -> None:
@@ -195,6 +244,8 @@ class _History(NamedTuple):
     energy: Float[Array, "segments 3 lanes"]
     kinetic: Float[Array, "segments 3 lanes"]
     readings: Float[Array, "segments readings lanes"]
+    # What the same three runs add to any integrals.
+    gains: PyTree[Inexact[Array, "segments 3 *shape lanes"]]
 
 
 @compiled()
@@ -217,6 +268,7 @@ def _followed(flow: Flow, pilots: Pilots, h: Number, counts: Int[AnyArray, " 3"]
 
 @jax.jit
 def _followed_together(flow: Flow, pilots: Pilots, h: Scalar, counts: Int[Array, " 3"]) -> _History:
+    flow = filled_by_lane(flow, pilots.realisations)
     system = flow.system
 
     def measure(y: Batch) -> Points:
@@ -234,7 +286,8 @@ def _followed_together(flow: Flow, pilots: Pilots, h: Scalar, counts: Int[Array,
         runs = lax.map(run, (counts, jnp.array([1.0, 0.5, 1.0])))
         seen = jax.vmap(lambda y: (measure(y), system.energy(y), _kinetic(system, y)))(runs)
         end = jax.tree.map(lambda leaf: leaf[2], runs)
-        return end, _History(measure(y), *seen, _readings(system, end))
+        gains = jax.tree.map(jnp.subtract, runs.integrals, y.integrals)
+        return end, _History(measure(y), *seen, _readings(system, end), gains)
 
     return lax.scan(segment, pilots.start, pilots.restarts, length=TRIAL_SEGMENTS)[1]
 
@@ -273,7 +326,23 @@ def run_round(
     apart = _lengths(fine - xp.roll(fine, 2, 2))
     blur = xp.max(eps * size / xp.maximum(apart / 8, 1), 0)
     observed = Observed(scale, median(blur, whole & xp.isfinite(blur), 0), history.readings)
+    if (g := flow.system.accrual) and not is_rough(g):
+        for gains in jax.tree.leaves(history.gains):
+            slip, moved = slip + extent * _slip_of_integral(gains), moved + extent / TRIAL_SEGMENTS
     return _Round(slip, moved, size, drift, extent, observed)
+
+
+def _slip_of_integral(
+    gains: Inexact[Array, "segments 3 *shape lanes"],
+) -> Float[Array, "segments lanes"]:
+    """The slip over the size of the integral. A steady rate has no error, and counts for little."""
+    each = xp.nan_to_num(gains.reshape(TRIAL_SEGMENTS, 3, -1, gains.shape[-1]), posinf=0, neginf=0)
+    steady, largest = each.mean((0, 3), keepdims=True), abs(each).max()
+    varying = xp.sort(abs(each - steady).max((0, 1, 2)))[gains.shape[-1] // 2]
+    size = TRIAL_SEGMENTS * (varying + _STEADY * largest)
+    rounding = 32 * TRIAL_SEGMENTS * np.finfo(each.dtype).eps * largest
+    gaps = abs(each[:, 0] - each[:, 1]).max(1) - rounding
+    return xp.maximum(gaps, 0) / xp.where(size > 0, size, 1)
 
 
 def segment_ends(
@@ -338,11 +407,17 @@ def median(values: Lanes, usable: Array, otherwise: ArrayLike) -> Scalar:
 
 def _one_step(flow: Flow, batch: Batch, h: Scalar) -> Batch:
     """Take a step by the flow's member. It is cut at each break, and where steps are shortened."""
-    member = () if flow.member is None else (flow.member,)
+    single, member = flow.solver.single_step, () if flow.member is None else (flow.member,)
 
     def move(system: System, batch: Batch, duration: Scalar, _: None) -> tuple[Batch, None]:
         def step(batch: Batch, h: Scalar) -> Batch:
-            return flow.solver.single_step(system, batch, h, *member)
+            def in_parts(own: System, batch: Batch, parts: Count) -> Batch:
+                part = h / parts
+                return lax.fori_loop(0, parts, lambda _, y: single(own, y, part, *member), batch)
+
+            if system.is_subdivided:
+                return subdivided(in_parts, system, batch).later(h)
+            return lane_by_lane(single, system, batch, h, *member)
 
         def graded(batch: Batch, part: Scalar) -> Batch:
             needed = jnp.maximum(jnp.ceil(system.paced(batch, part) / h - 1e-6), 1)

@@ -55,13 +55,14 @@ def purpose_of(problem: Problem, method: Method, request: Request) -> Descriptio
     """Describe the kind of problem and its keywords, which a plan serves whatever the numbers."""
     problem = problem.plain
     system, alpha, options = problem.system, problem.alpha, method.describe()
-    is_exact = system.is_linear and problem.quantity.exact_if_linear
+    is_exact = system.is_linear and not problem.disorder and problem.quantity.exact_if_linear
     sampler = None if request.sampler_is_open else request.sampler.describe(0)
     return {
         "estimator": problem.quantity.name,
         "dimensions": alpha.space.dims,
         "spins": len(alpha.space.spins),
         "state": "Gaussian" if isinstance(alpha, Gaussian) else type(alpha).__name__,
+        "disorder": problem.disorder.dims if problem.disorder else 0,
         "jumps": system.is_open,
         "drive": system.is_timed,
         "sequence": system.stages is not None,
@@ -79,7 +80,7 @@ def purpose_of(problem: Problem, method: Method, request: Request) -> Descriptio
 def misfits(plan: Plan, problem: Problem, method: Method, request: Request) -> list[str]:
     """Name the ways in which a plan was made for another kind of problem."""
     ours = purpose_of(problem, method, request) | {"solved exactly": problem.is_solved}
-    theirs = plan.made_for | {"solved exactly": plan.is_solved}
+    theirs = {"disorder": 0} | plan.made_for | {"solved exactly": plan.is_solved}
     return [
         f"{name} ({_shown(theirs[name])} in the plan, but {_shown(own)} here)"
         for name, own in ours.items()

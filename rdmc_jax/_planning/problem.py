@@ -1,17 +1,21 @@
 """The problem that a call poses, which joins its quantity to its physics."""
 
 import contextlib
+from dataclasses import replace
 from typing import NamedTuple, Protocol, cast, runtime_checkable
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .. import _checks as checks
 from .._capture import (
+    Rule,
     TracedFunction,
     as_if_eager,
     as_numpy,
+    as_template,
     capture,
     is_traced,
     on_cpu_if,
@@ -37,6 +41,7 @@ from .._core import (
 from .._kernel import Centre, Columns, Dynamics, Ensemble, Sampler, Turning
 from .._physics import (
     Constants,
+    DisorderedState,
     FactoredGaussian,
     Gaussian,
     Lindblad,
@@ -56,6 +61,7 @@ from .._physics import (
     probe_times,
     require_real,
     require_state,
+    typical_normals,
     verify_constants,
 )
 from .._results import (
@@ -63,6 +69,7 @@ from .._results import (
     Flaw,
     Flaws,
     Plan,
+    describe_disorder,
     describe_physics,
 )
 from .quantity import Quantity
@@ -116,8 +123,30 @@ class Problem(NamedTuple):
 
     @property
     def is_solved(self) -> bool:
-        """Whether it is that of spins in one group, which needs no samples."""
-        return self.grouped is not None and not self.alpha.sampled_dims
+        """Whether it is that of spins in one group, which needs samples only for disorder."""
+        own = self.alpha.typical if isinstance(self.alpha, DisorderedState) else self.alpha
+        return self.grouped is not None and not own.sampled_dims
+
+    @property
+    def disorder(self) -> Rule | None:
+        """If there is any, the system and the quantity are templates."""
+        return self.alpha.rule if isinstance(self.alpha, DisorderedState) else None
+
+    def realisation(self, normals: Float[AnyArray, " dims"]) -> "Problem":
+        """The problem, with no disorder, that these normals give."""
+        alpha = cast(DisorderedState, self.alpha)
+        parts = self.quantity, self.system, alpha.template
+        return self.with_physics(*alpha.realisation_of(parts, normals))
+
+    @property
+    def typical(self) -> "Problem":
+        """One realisation of any disorder, for what all have in common."""
+        return self.realisation(typical_normals(self.disorder.dims)[0]) if self.disorder else self
+
+    def with_physics(self, quantity: Quantity, system: System, alpha: State) -> "Problem":
+        last = system.H if system.conserves_energy else no_constant(alpha.dof)
+        constants, system = (*self.constants[:-1], last), replace(system, accrual=quantity.accrual)
+        return self._replace(system=system, constants=constants, alpha=alpha, quantity=quantity)
 
     @property
     def stops(self) -> Times:
@@ -140,13 +169,19 @@ class Problem(NamedTuple):
         """The unbiased ensemble, from `starts` that cover all of alpha."""
         if self.is_solved:
             integrand = self.quantity.solved_integrand()
-            return Ensemble(self.dynamics, self.ts, starts, integrand, Centre())
+            sampler = sampler if self.disorder else Centre()
+            return Ensemble(self.dynamics, self.ts, starts, integrand, sampler)
         own = self.quantity.sampling(starts, self.alpha if self.score else None, plain)
         return Ensemble(self.dynamics, self.ts, own.starts, own.integrand, sampler, own.score)
 
     @property
     def packet(self) -> FactoredGaussian:
         """The state as a Gaussian, for the methods that need a frame."""
+        if self.disorder:
+            raise ValueError(
+                "method must be rd.Auto() or Full() with disorder, since each realisation would "
+                "need a frame of its own."
+            )
         rule = "a Gaussian unless the method is rd.Full() or rd.Auto()"
         checks.require_type("alpha", self.alpha, Gaussian, rule)
         return cast(FactoredGaussian, self.alpha)
@@ -159,6 +194,8 @@ class Problem(NamedTuple):
 
     def describe(self) -> Description:
         """Describe the physics as plain data, which tells this job from any other."""
+        if self.disorder:
+            return describe_disorder(self.typical.describe(), self._seen_by_normals())
         functions = Captured(self.system, self.constants[:-1]).functions
         schedule = self.system.schedule
         states = {"alpha": self.alphas_stand_in or self.alpha, **self.quantity.states}
@@ -170,6 +207,17 @@ class Problem(NamedTuple):
         if stages := self.system.stages:
             physics["sequence"] = stages.describe()
         return {"quantity": self.quantity.name, **self.quantity.options, **physics}
+
+    def _seen_by_normals(self) -> TracedFunction:
+        """One start and the user's functions there, which depend on no detail of the engine."""
+
+        def seen(normals: Array) -> list[PyTree[Array]]:
+            own = self.realisation(normals)
+            x = own.alpha.points(jnp.asarray(typical_normals(own.alpha.sampled_dims).T))[:, 0]
+            functions = own.system.functions | own.quantity.functions
+            return [x, *(f.at(self.ts[-1])(*jnp.split(x, 2)) for f in functions.values())]
+
+        return as_template(seen, cast(Rule, self.disorder).dims)[0].function
 
     def corrections(self) -> Corrections:
         system, safe = self.system, self.dynamics.safe_step
@@ -236,9 +284,8 @@ def pose(
         on_cpu_if(alpha.dof <= MOST_DOF_ON_CPU, without_gradient(inputs)),
     ):
         clock, planned = checks.Clock.of(ts, start), None if plan is None else plan.schedule
-        stand_in, alpha, others = alpha.stand_in, alpha.prepared(), captured.constants
-        system = captured.system.starting_at(clock.start)
-        quantity = quantity.prepared(alpha).starting_at(clock.start)
+        stand_in, others = alpha.stand_in, captured.constants
+        system, alpha, quantity = prepared(captured.system, alpha, quantity, clock)
         times = quantity.stops(clock.elapsed)
         flaws = Flaw.UNSUITED.unless(quantity.require_suits(system, alpha, times))
         energy = _energy(*without_gradient((system.H, alpha)))
@@ -257,6 +304,13 @@ def pose(
     return Problem(
         system, constants, alpha, elapsed, quantity, score, flaws, clock, stand_in, is_vouched_for
     )
+
+
+def prepared(
+    system: System, alpha: State, quantity: Quantity, clock: checks.Clock
+) -> tuple[System, State, Quantity]:
+    quantity = quantity.prepared(alpha := alpha.prepared()).starting_at(clock.start)
+    return replace(system.starting_at(clock.start), accrual=quantity.accrual), alpha, quantity
 
 
 def _functions_suit(

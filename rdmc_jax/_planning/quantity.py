@@ -62,6 +62,7 @@ class Quantity(eqx.Module):
     has_heavy_tails: ClassVar[bool] = False
     # Whether spins that are in groups can give it.
     suits_groups: ClassVar[bool] = False
+    suits_disorder: ClassVar[bool] = True
     # What `Reduced` samples it with, and what lowers its bias there.
     reduced_sampler: ClassVar[Sampler] = Sobol()
     bias_remedy: ClassVar[str] = "sample more directions; or reshape the packet (rd.tune_shape)"
@@ -75,6 +76,11 @@ class Quantity(eqx.Module):
     def functions(self) -> dict[str, TracedFunction]:
         """The functions, beside H, that tell this job from another."""
         return {}
+
+    @property
+    def accrual(self) -> TracedFunction | None:
+        """Any function that the solver is to integrate along the way."""
+        return None
 
     @property
     def states(self) -> dict[str, State]:

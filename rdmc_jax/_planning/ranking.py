@@ -12,10 +12,18 @@ from jax import lax
 from jaxtyping import Array, Float
 from scipy.linalg import lapack
 
-from .._capture import compiled, has_forward_mode, on_host, on_host_if_short, xp
-from .._core import AnyArray, Point, Times, activity, gradients
+from .._capture import Realisations, compiled, has_forward_mode, on_host, on_host_if_short, xp
+from .._core import AnyArray, Point, Points, Times, activity, gradients
 from .._kernel import Dynamics, Flow
-from .._physics import Constants, Directions, Gaussian, ModeWise, Turned
+from .._physics import (
+    Constants,
+    Directions,
+    DisorderedState,
+    Gaussian,
+    ModeWise,
+    Turned,
+    typical_normals,
+)
 from .._results import Ranking
 from .method import Request
 from .pilots import MOST_DOF_TO_RESTART, TRIAL_SEGMENTS, Pilots, pilots_for, segment_ends
@@ -25,6 +33,8 @@ _FEWEST_LEADING, _MOST_LEADING = 16, 32
 _ROUND_TRIPS = 2
 # Up to this D a frame costs under 64 trajectories. Beyond it, it costs up to 256.
 FEW_DOF, _SAMPLES_FOR_A_FRAME = 8, 2**11
+# With disorder a ranking costs a pilot's trajectory for each normal.
+_FEWEST_TO_RANK, _SAMPLES_FOR_A_NORMAL = 3, 128
 
 _Columns = Float[AnyArray, "n k"]
 _Nodes = Float[np.ndarray, "nodes n"]
@@ -62,13 +72,56 @@ def rank_directions(
                 columns, stretch = _orthonormal(carried(segment, False, columns))
                 growth += np.log(stretch)
         conjugates = factor.T @ _turned(factor @ columns) / float(alpha.hbar)
-        normals = _reflections(np.c_[columns, conjugates]).astype(times.dtype)
-    if not np.isfinite(normals).all():
-        return None, nodes
+        return _leading(np.c_[columns, conjugates], np.r_[growth, -growth], times.dtype), nodes
+
+
+def _leading(columns: np.ndarray, growth: np.ndarray, kind: np.dtype) -> Ranking | None:
+    """The rotation that puts these orthonormal columns first."""
+    if not np.isfinite(normals := _reflections(columns).astype(kind)).all():
+        return None
     # Schreiber and Van Loan's compact form takes all the reflections at once.
     shares = np.linalg.solve(np.triu(normals.T @ normals, 1) + np.eye(len(normals.T)), normals.T)
-    growth = np.pad(np.r_[growth, -growth], (0, len(columns) - 2 * len(growth)))
-    return Ranking(normals, shares.T.astype(times.dtype), growth.astype(times.dtype)), nodes
+    growth = np.pad(growth, (0, len(columns) - len(growth)))
+    return Ranking(normals, shares.T.astype(kind), growth.astype(kind))
+
+
+def _rank_with_disorder(
+    flow: Flow, alpha: DisorderedState, ts: Times, pilots: Pilots
+) -> Ranking | None:
+    """Rank the disorder's normals among the state's directions, by how far each moves the end.
+
+    They are only reordered. What is built from them is seldom linear, so a turn would mix it up.
+    """
+    times, dims, lanes = np.asarray(ts), alpha.rule.dims, len(pilots.spans)
+    count, duration = (
+        alpha.sampled_dims - alpha.signs,
+        times[np.argmax(abs(times))] / TRIAL_SEGMENTS,
+    )
+    centre = np.r_[typical_normals(dims)[0], np.zeros(alpha.sampled_dims - dims)]
+    nudge = np.finfo(times.dtype).eps ** 0.4
+    normals = centre[:, None] + nudge * np.eye(len(centre), -(-(count + 1) // lanes) * lanes, 1)
+
+    def end(own: np.ndarray) -> np.ndarray:
+        starts = np.full((TRIAL_SEGMENTS, 2 * alpha.dof, lanes), np.nan)
+        starts[0], realisations = _realised(alpha, own.astype(times.dtype))
+        return segment_ends(flow, pilots._replace(realisations=realisations), duration, starts)[-1]
+
+    ends = np.hstack([*map(end, np.split(normals, normals.shape[1] // lanes, 1))])
+    if not np.isfinite(slopes := (ends[:, 1 : count + 1] - ends[:, :1]) / nudge).all():
+        return None
+    columns, sizes = np.eye(count), np.linalg.norm(slopes, axis=0)
+    if isinstance(alpha.typical, Gaussian):
+        _, sizes[dims:], turn = np.linalg.svd(slopes[:, dims:])
+        columns[dims:, dims:] = turn.T
+    # A normal that only makes a choice has no slope, though it may matter.
+    sizes = np.where(sizes > 0, sizes, np.median(sizes[sizes > 0]) if sizes.any() else 1)
+    order = np.argsort(-sizes, kind="stable")[: 2 * _MOST_LEADING]
+    return _leading(columns[:, order], np.log(sizes[order]), times.dtype)
+
+
+@on_host_if_short
+def _realised(alpha: DisorderedState, normals: AnyArray) -> tuple[Points, Realisations]:
+    return alpha.realised(jnp.asarray(normals))
 
 
 def directions_of(alpha: Gaussian, ranking: Ranking | None) -> Directions:
@@ -182,7 +235,13 @@ def _reflections(columns: np.ndarray) -> np.ndarray:
 
 def affordable_ranking(problem: Problem, request: Request) -> Ranking | None:
     """Rank the directions, unless that is impossible or would cost more than it saves."""
-    alpha, system = problem.alpha, problem.system
+    alpha, system, pilots = problem.alpha, problem.system, request.pilots
+    if isinstance(alpha, DisorderedState):
+        count = alpha.sampled_dims - alpha.signs
+        pays = _FEWEST_TO_RANK <= count <= request.samples // _SAMPLES_FOR_A_NORMAL
+        if not (pays and pilots and pilots.restarts is not None) or alpha.given_starts:
+            return None
+        return _rank_with_disorder(problem.dynamics.flow, alpha, problem.ts, pilots)
     pays = alpha.dof <= FEW_DOF or request.samples >= _SAMPLES_FOR_A_FRAME
     # Finding the frame integrates backward in time, which dissipation forbids.
     pays &= not alpha.is_matrix_free and not system.is_open

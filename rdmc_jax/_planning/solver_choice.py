@@ -6,7 +6,7 @@ import diffrax
 import numpy as np
 
 from .. import _checks as checks
-from .._capture import is_traced, separates, without_gradient
+from .._capture import is_traced, is_varied, separates, without_gradient
 from .._kernel import (
     BlanesMoan,
     ClosedSolver,
@@ -39,7 +39,7 @@ def pick_solver(system: System, given: SolverArgument, tolerance: float) -> Solv
     if given is None and system.split is not None and tolerance >= system.split.tightest:
         return SplitStep()
     if given is None:
-        return BlanesMoan() if separates(system.H) else Extrapolation()
+        return BlanesMoan() if system.separates else Extrapolation()
     checks.require_type("solver", given, Solver | diffrax.AbstractSolver, "a diffrax solver object")
     solver = given if isinstance(given, Solver) else FromDiffrax(given, tolerance)
     solver.require_suits(system)
@@ -52,7 +52,9 @@ def has_strong_decay(dynamics: Dynamics) -> bool:
     bath = jumps and jumps.bath
     if not (bath and bath.relaxes and dynamics.flow.solver.splits_a_field) or bath.rates.is_timed:
         return False
-    if safe is None or bath.is_solved or is_traced(rates := without_gradient(bath.rates), safe):
+    if safe is None or bath.is_solved or is_varied(bath):
+        return False
+    if is_traced(rates := without_gradient(bath.rates), safe):
         return False
     return bool(bath.damping(rates).min() * safe > _STRONG_DECAY * np.pi)
 

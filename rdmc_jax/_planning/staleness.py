@@ -12,9 +12,9 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from .._capture import jit_if_traced, on_host, without_gradient, xp
-from .._core import Condition, Scalar, Times, as_points
+from .._core import Condition, Scalar, Times
 from .._kernel import Flow, Solver, Steps, tolerance_from
-from .._physics import State, System, horizon_of, longest_safe_step
+from .._physics import State, System, horizon_of
 from .._results import Baseline, Plan
 from .pilots import Observed, Pilots, allowed_slip, pilots_for, slips
 
@@ -91,7 +91,7 @@ def _refitted(
     is_stale |= plan.strong_decay & (ratio.noise < 0.5)
     step = step / xp.where(is_stale, 1, shortening) * error_share ** (1 / order)
     if system.is_open and blank.solver.splits_a_field:
-        step = xp.minimum(step, longest_safe_step(system, as_points(pilots.start.y), ts))
+        step = xp.minimum(step, pilots.longest_safe_step(system, ts))
     # The drift is measured against the energies of these numbers.
     scale = on_host(steps.energy_scale) * xp.where(ratio.energy_scale > 0, ratio.energy_scale, 1)
     steps = steps._replace(

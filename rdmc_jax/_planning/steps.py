@@ -16,6 +16,7 @@ from .. import _checks as checks
 from .._capture import (
     as_numpy,
     compiled,
+    filled_by_lane,
     jit_if_traced,
     known,
     may_be_singular,
@@ -25,7 +26,7 @@ from .._capture import (
     without_gradient,
     xp,
 )
-from .._core import AccuracyWarning, Flag, Scalar, Times, activity, as_points, warn
+from .._core import AccuracyWarning, Flag, Scalar, Times, activity, warn
 from .._kernel import (
     JUMP,
     NO_FAULT,
@@ -42,7 +43,7 @@ from .._kernel import (
     faults_of,
     tolerance_from,
 )
-from .._physics import SHARP, State, System, horizon_of, longest_safe_step
+from .._physics import SHARP, State, System, horizon_of
 from .drift import StepChoice, cheapest_member, landing_steps, longest_step
 from .pilots import Pilots, median, pilots_for, report_range
 from .search import FEWEST_ADAPTIVE_STEPS, GRACE_STEPS, MOST_STEPS
@@ -110,7 +111,7 @@ def _ready_for_noise(
     converged, kinked = dynamics.converged, dynamics.kinked
     if may_jump(system.H):  # Only the energy shows a wall, so H is tried without the bath.
         split = None if system.stages else system.split
-        alone = System(system.H, split).scheduled(ts, None, alpha)
+        alone = System(system.H, split).scheduled(ts, None, alpha, system.schedule)
         closed = packet_dynamics(alone, alpha, ts, _OPEN_TOLERANCE, None)
         converged, kinked = converged & closed.converged, closed.kinked
     converged = xp.logical_and(converged, xp.min(ts) >= 0)
@@ -118,7 +119,7 @@ def _ready_for_noise(
     # The step is rounded up to land on the outputs, since that pilot can only shorten it.
     step, safe = landing_steps(ts, dynamics.flow.step)[1], xp.asarray(np.inf, ts.dtype)
     if dynamics.flow.solver.splits_a_field:
-        safe = on_host(longest_safe_step(system, as_points(pilots.start.y), ts))
+        safe = on_host(pilots.longest_safe_step(system, ts))
         step = xp.where(step > safe, landing_steps(ts, xp.minimum(safe, step))[0], step)
     dynamics = dataclasses.replace(dynamics, safe_step=safe)
     return dynamics.at_step(step, tolerance=_OPEN_TOLERANCE)
@@ -142,6 +143,8 @@ def _with_fixed_steps(flow: Flow, pilots: Pilots, ts: Times, tolerance: float) -
 
     no, scale = xp.asarray(False), typed(search.observed.energy_scale)
     longest = xp.maximum(search.step, horizon / FEWEST_ADAPTIVE_STEPS)
+    if flow.system.accrual:  # An adaptive step is not judged by its integrals.
+        longest = xp.where(search.converged, search.step, longest)
     numbers = _SHARE_PER_STEP * tolerance, scale, longest, horizon, MOST_STEPS, GRACE_STEPS
     dynamics = Dynamics(
         flow=dataclasses.replace(flow, step=typed(search.step)),
@@ -183,10 +186,11 @@ def _with_adaptive_pilots(fixed: _Fixed, loosest: float) -> tuple[Dynamics, Solu
     to_beat = jnp.minimum(exact, _WORTH_LOOSENING * loose)
     budget = jnp.clip(4 * to_beat, 4 * FEWEST_ADAPTIVE_STEPS, _MOST_PILOT_STEPS)
     limited = control._replace(most_steps=budget, grace_steps=jnp.asarray(_PILOT_GRACE, float))
-    solution = AdaptiveFlow.of(flow, limited).solve(pilots.start, pilots.spans)
+    own = filled_by_lane(flow, pilots.realisations)
+    solution = AdaptiveFlow.of(own, limited).solve(pilots.start, pilots.spans)
     log, arrived = solution.log, solution.log.fault == NO_FAULT
 
-    change = change_beyond(pilots.energy_noise, flow.system.energy(solution.batch), pilots.energy)
+    change = change_beyond(pilots.energy_noise, own.system.energy(solution.batch), pilots.energy)
     drift, attempts = median(change / scale, arrived, jnp.inf), median(log.attempts, arrived, 1)
     # Over many steps the errors add up, so each may need a smaller share.
     tighter = jnp.clip(tolerance / (8 * drift), 1e-3, 1)
@@ -230,7 +234,8 @@ def _check_pilots(
     if system.schedule and (search.all_lost or not dynamics.converged):
         system.require_defined(ts, alpha)
     if not dynamics.converged:
-        faults = [] if solution is None else faults_of(system, fixed.pilots.start, solution)
+        own = filled_by_lane(system, fixed.pilots.realisations)
+        faults = [] if solution is None else faults_of(own, fixed.pilots.start, solution)
         raise ValueError(_why_no_step(dynamics, list(filter(None, faults)), search, tolerance))
     if float(dynamics.tolerance) > 1.01 * tolerance:
         warn(

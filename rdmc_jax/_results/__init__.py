@@ -12,7 +12,7 @@ from .corrections import Corrections, why_outdated
 from .doubts import ZERO_WITHIN, doubtful_since, lag_in_words, step_share
 from .estimate import Estimate, is_one
 from .files import InUseError, ResultFileError, load, locked, require_writable, save
-from .fingerprint import describe_physics, differences
+from .fingerprint import describe_disorder, describe_physics, differences
 from .flaws import Flaw, Flaws
 from .indexing import members, scan_shape
 from .mapping import mapped

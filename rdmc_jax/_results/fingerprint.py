@@ -51,21 +51,34 @@ def describe_physics(
     probed = [(*each, points) for each in functions.items()]
     probed += [(name, f, _probe_normals(f.dof)) for name, f in states["alpha"].functions.items()]
     for name, captured, inputs in probed:
-        function = captured.as_written  # Stored runs were probed so, and rounding must not differ.
-        seen = jax.device_get(_probed(function, inputs, times if function.is_timed else None))
-        with np.errstate(all="ignore"):
-            described[name] = _plain(seen.entries @ _weights(seen.entries.shape[1]))
-            details[name] = {
-                "program": function.program.digest.hex(),
-                "numbers": _digest_of_numbers(function),
-                "entries": _plain(_digest_of_entries(seen.totals, seen.sizes)),
-            }
+        described[name], details[name] = _describe(captured, inputs, times)
     for name, state in states.items():
         shape = _by_diagonals(shapes[name]) if state.dof > _MOST_DOF_IN_FULL else shapes[name]
         fields = {"p": state.p, "q": state.q, "hbar": state.hbar, **shape}
         described[name] = {field: _plain(array) for field, array in fields.items()}
     given = {} if breaks is None else {"breaks": _plain(breaks)}
     return {**described, "ts": _plain(ts), **given, _DETAILS: details}
+
+
+def describe_disorder(typical: Description, seen: TracedFunction) -> Description:
+    """Add to one realisation's description what a function of the normals shows of the others."""
+    normals = _probe_normals(seen.dof) / _PROBE_WIDTHS * np.linspace(1, 4, _PROBES)
+    values, details = _describe(seen, normals, None) if seen.outputs else ([], None)
+    added = {_DETAILS: typical[_DETAILS] | {"disorder": details}} if details else {}
+    return typical | {"disorder": [seen.dof, values]} | added
+
+
+def _describe(
+    captured: TracedFunction, inputs: AnyArray, times: tuple[AnyArray, AnyArray] | None
+) -> tuple[object, Description]:
+    function = captured.as_written  # Stored runs were probed so, and rounding must not differ.
+    seen = jax.device_get(_probed(function, inputs, times if function.is_timed else None))
+    with np.errstate(all="ignore"):
+        return _plain(seen.entries @ _weights(seen.entries.shape[1])), {
+            "program": function.program.digest.hex(),
+            "numbers": _digest_of_numbers(function),
+            "entries": _plain(_digest_of_entries(seen.totals, seen.sizes)),
+        }
 
 
 def _probe_normals(dof: int) -> np.ndarray:
@@ -141,10 +154,10 @@ def _probe_points(
 
 @on_host_if_short
 def _probed(
-    function: TracedFunction, points: Points, times: tuple[AnyArray, AnyArray] | None
+    function: TracedFunction, points: AnyArray, times: tuple[AnyArray, AnyArray] | None
 ) -> _Seen:
     def seen_at(t: ArrayLike, weight: Array | float) -> _Seen:
-        leaves = jax.tree.leaves(jax.vmap(joined(function.at(t)), 1)(points))
+        leaves = jax.tree.leaves(jax.vmap(joined(function.at(t)), 1)(jnp.asarray(points)))
         entries = _mixed(jnp.concatenate([leaf.reshape(_PROBES, -1) for leaf in leaves], 1))
         finite = jnp.nan_to_num(entries, posinf=0, neginf=0)
         return _Seen(jnp.multiply(weight, entries), weight * finite, weight * jnp.abs(finite))

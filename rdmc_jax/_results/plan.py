@@ -211,7 +211,12 @@ class Plan:
         return {
             "method": [
                 f"{made_for['method']['name']}, {self.sampler}",
-                *(choice.in_words(made_for["dimensions"]) if choice else ()),
+                *(
+                    choice.in_words(made_for["dimensions"] + made_for.get("disorder", 0))
+                    if choice
+                    else ()
+                ),
+                *self._disorder_in_words(),
                 *self._patches_in_words(),
                 *self._partition_in_words(),
             ],
@@ -219,6 +224,12 @@ class Plan:
             "step": self._step_in_words(),
             "schedule": self._schedule_in_words(),
         }
+
+    def _disorder_in_words(self) -> list[str]:
+        count = self.made_for.get("disorder", 0)
+        return [f"each trajectory draws its own disorder, from {count:,} of its normals"] * bool(
+            count
+        )
 
     def _patches_in_words(self) -> list[str]:
         if self.patch_errors is None:

@@ -118,7 +118,7 @@ def _peaks(estimate: "Estimate") -> list[str]:
 
 def _chosen(estimate: "Estimate") -> list[str]:
     if estimate.choice is not None:
-        return estimate.choice.in_words(estimate.dims)
+        return estimate.choice.in_words(max(estimate.dims, int(estimate.sampled_dims)))
     return ["not the same way for all its parts"] * (estimate.method == "Auto")
 
 

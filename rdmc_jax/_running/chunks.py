@@ -24,8 +24,8 @@ from .programs import Kernel, SpreadKernel, in_callers_context
 _SECONDS_BETWEEN_CALLS = 0.25
 # A GPU's chunk is so large that a pass over it far outlasts a launch and a wait by the host.
 _NUMBERS_ON_GPU, _FEWEST_LANES, _MOST_LANES, _PILOTS_IN_A_CHUNK = 2**24, 2**8, 2**20, 8
-_KETS_IN_CACHE = 2**15
-# A chunk holds no more numbers than this for its observable, or for its intervals.
+_KETS_IN_CACHE, _REALISED_IN_CACHE = 2**15, 2**17
+# A chunk holds no more numbers than this for its observable, its disorder or its intervals.
 _MOST_HELD = 2**27
 # Reverse mode keeps a chunk's points at all its outputs, which on a GPU may be so many numbers.
 _MOST_KEPT = 2**29
@@ -41,18 +41,19 @@ def chunk_lanes(
     A driver that walks more `intervals` at once than the integrand's own block says how many.
     """
     numbers = ensemble.dims * (1 + ensemble.integrand.tangents)
+    own = max(ensemble.starts.realisation_size, 1)
     if platform == "cpu":
         lanes = ensemble.dynamics.flow.solver.cpu_lanes(numbers) * ensemble.integrand.cpu_batching
         if ensemble.dynamics.system.has_kets:  # The groups lie beside the lanes, and fill a vector.
             lanes = max(_KETS_IN_CACHE // numbers, 8)
-        lanes = min(lanes, 2**10, max(2**20 // ensemble.dims, 1))
+        lanes = min(lanes, 2**10, max(2**20 // ensemble.dims, 1), max(_REALISED_IN_CACHE // own, 1))
     else:
         lanes = min(_NUMBERS_ON_GPU, _MOST_KEPT // intervals) // numbers
         # Some integrands hold a number for each lane and interval.
         intervals = max(intervals, ensemble.integrand.intervals_at_once)
         lanes = max(min(lanes, _MOST_HELD // intervals, _MOST_LANES), _FEWEST_LANES)
         lanes = min(lanes, max(_NUMBERS_ON_GPU // ensemble.dims, 1))
-    lanes = min(lanes, max(_MOST_HELD // ensemble.integrand.width, 1))
+    lanes = min(lanes, max(_MOST_HELD // max(ensemble.integrand.width, own), 1))
     lanes = asked or 1 << (lanes.bit_length() - 1)
     if ensemble.starts.sampled_dims == 0:
         lanes = 1

@@ -141,8 +141,9 @@ def _hidden_share(problem: Problem, sampled_dims: int, samples: int) -> float:
     core of beta. The product of the two densities is narrower than alpha, so in many dimensions
     nearly all of it lies in there.
     """
-    half, narrowing = sampled_dims / 2, 1.0
-    ours, theirs = (known(each.log_volume) for each in (problem.packet, problem.quantity.target()))
+    half, narrowing = min(sampled_dims / 2, problem.alpha.dof), 1.0
+    states = problem.typical.packet, problem.quantity.target()
+    ours, theirs = (known(each.log_volume) for each in states)
     if ours is not None and theirs is not None:
         narrowing = math.exp((ours - theirs) / problem.alpha.dof)
     return float(gammainc(half, (1 + narrowing) * gammaincinv(half, 1 / samples))) if half else 0.0
@@ -155,7 +156,7 @@ def many_mode_doubt(problem: Problem, sampled_dims: int, samples: int) -> str | 
     return (
         f"A few trajectories hold this overlap's sum: in {sampled_dims:,} sampled dimensions, "
         f"{samples:,} points miss the region where most of it may lie. The value may be far too "
-        "small, and so may its standard error. rd.Auto() samples that region."
+        "small, and so may its standard error. Without disorder, rd.Auto() samples that region."
     )
 
 
@@ -192,7 +193,7 @@ def causes_of_failure(
         starts = starting_points(
             ensemble.without_times(), key, np.resize(numbers[:count], FEW_FAILED), samples
         )
-        faults = ensemble.dynamics.diagnose(starts, ensemble.ts)[:count]
+        faults = ensemble.dynamics.diagnose(*starts, ensemble.ts)[:count]
     return [fault or Fault("drift", "") for fault in faults]
 
 

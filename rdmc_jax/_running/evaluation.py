@@ -26,7 +26,7 @@ from .._capture import (
 )
 from .._core import AnyArray, Number
 from .._kernel import OCTET, InTurn, Sampler, tolerance_from
-from .._planning import Problem, pose
+from .._planning import Problem, pose_any
 from .._results import Estimate, Plan, past_validity
 from .options import RunOptions
 
@@ -151,7 +151,7 @@ class Call:
         if self.is_planning and not self.has_place:
             physics = without_gradient(physics)
         plan, is_vouched_for = self.plan or self.options.plan, self.plan is not None
-        problem = pose(*physics, plan=plan, is_vouched_for=is_vouched_for)  # type: ignore[misc]
+        problem = pose_any(*physics, plan=plan, is_vouched_for=is_vouched_for)
         if not self.is_planning:
             return problem
         # The scan has had to see the derivatives. One that has its own is made again at each step.

@@ -1,19 +1,21 @@
 """Decides whether spins are run in groups, and in which."""
 
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
 from .._capture import as_if_eager, is_traced, without_gradient
 from .._core import AccuracyWarning, warn
-from .._physics import SpinState, clusters
+from .._physics import clusters
 from .._planning import (
     Auto,
     Clusters,
     Method,
     Problem,
+    has_bath,
     in_groups,
     is_exact,
+    realised_couplings,
     states_in,
     why_not_in_groups,
     why_not_observed,
@@ -29,6 +31,7 @@ from .patch_runs import Patches, most_states, why_no_patches
 _SIZES = {False: 4, True: 3}
 # Clusters cost more, so they must bring the error under this share of the plain method's.
 _WORTH = 0.75
+_MOST_WITH_DISORDER = {False: 2**6, True: 2**3}
 
 
 class Posed(NamedTuple):
@@ -96,7 +99,7 @@ def _chosen(problem: Problem, options: RunOptions) -> _Choice:
         )
         return _Choice()
     spins, is_solvable = problem.alpha.space.spins, problem.quantity.is_solvable(problem.ts)
-    is_small = states_in(whole := range(len(spins)), spins) <= most_states(problem)
+    is_small = states_in(whole := range(len(spins)), spins) <= _most_solved(problem)
     if is_small and is_solvable and not why_not_observed(problem, 1):
         return _Choice((tuple(whole),))
     if why_no_patches(problem) or why_not_observed(problem, len(spins)):
@@ -105,11 +108,18 @@ def _chosen(problem: Problem, options: RunOptions) -> _Choice:
         return _measured(problem, options)
 
 
+def _most_solved(problem: Problem) -> int:
+    """With disorder each trajectory solves them anew, so they may cost only what clusters do."""
+    return (
+        _MOST_WITH_DISORDER[has_bath(problem.system)] if problem.disorder else most_states(problem)
+    )
+
+
 def _measured(problem: Problem, options: RunOptions) -> _Choice:
-    system, alpha = problem.system, cast(SpinState, problem.alpha)
-    couplings = clusters.couplings_of(system, alpha, problem.stops)
-    relaxes = clusters.with_jumps_in_baths(system, alpha.sizes).has_spin_decay
-    patches = Patches(problem, options, couplings, groups := couplings.grouped(_SIZES[relaxes]))
+    each, couplings = realised_couplings(problem)
+    relaxes = clusters.with_jumps_in_baths(each[0].system, problem.alpha.space.spins).has_spin_decay
+    groups = clusters.mean_couplings(couplings).grouped(_SIZES[relaxes])
+    patches = Patches(each, options, couplings, groups)
     plain = patches.measured(False)
     if np.all(plain.sizes + plain.noise <= SPIN_TOLERANCE):
         return _Choice(None, np.array([plain.sizes.max(), np.nan]), patches)

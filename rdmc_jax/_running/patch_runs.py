@@ -14,6 +14,7 @@ from .._core import activity
 from .._kernel import Columns, Dynamics, Orthogonal, Sampler, Sobol, Sums, tolerance_from
 from .._physics import System, clusters, counts_spins
 from .._planning import (
+    REALISATIONS,
     Full,
     Moments,
     Problem,
@@ -40,7 +41,7 @@ from .requests import pilot_key, request_for
 _MOST_SOLVED = {False: 2**10, True: 2**7}
 # The step's error on a patch, which is a drift of the energy or else a share of the mean.
 _ODE_TOL = {False: 1e-5, True: 2e-3}
-_BLOCKS, _FEWEST_SAMPLES, _MOST_SAMPLES = 8, 2**10, 2**16
+_BLOCKS, _FEWEST_SAMPLES, _MOST_SAMPLES = REALISATIONS, 2**10, 2**16
 # The samples are doubled while a standard error exceeds this share of the tolerance, and their
 # coordinates are fewer than the second.
 _MOST_NOISE, _MOST_NUMBERS = 0.2, 2**21
@@ -87,7 +88,7 @@ class _PatchRun:
         self.ensemble = problem._replace(dynamics=dynamics).sampled(problem.alpha, sampler)
         self.runner = ChunkRunner(self.ensemble, pilot_key(), _MOST_SAMPLES, None)
         self.columns, self.sums = Columns.of(problem.quantity.outputs), list[Sums]()
-        self.fewest = fewest
+        self.fewest, self.spent = fewest, spent_by(problem)
 
     def values(self, samples: int) -> np.ndarray:
         """The mean of each block, with the blocks as the second axis."""
@@ -95,7 +96,13 @@ class _PatchRun:
         more = self.runner.run(done, self.ensemble.usable(max(samples, self.fewest)))
         self.sums = [functools.reduce(Sums.joined, [*self.sums, *more])]
         means = self.sums[0].tally.total / self.sums[0].tally.weight[..., None]
+        means = means / np.where(self.spent == 0, 1, self.spent)[:, None, None]
         return self.columns.by_replicate(np.repeat(means, _BLOCKS // means.shape[1], 1))
+
+
+def spent_by(problem: Problem) -> Float[np.ndarray, " times"]:
+    """The times, if the quantity is an integral. A patch then measures its mean over time."""
+    return np.asarray(problem.ts) if problem.quantity.accrual else np.ones(len(problem.ts))
 
 
 def most_states(problem: Problem) -> int:
@@ -110,6 +117,8 @@ def why_no_patches(problem: Problem) -> str | None:
         return "f or g is not linear in the spins"
     if any(degree(f) > 2 and not counts_spins(f) for f in quantity.functions.values()):
         return "f is not a polynomial of degree 2 in the spins. Check one of its moments"
+    if quantity.accrual and quantity.accrual.is_timed:
+        return "the function that is accumulated depends on time"
     if not quantity.is_solvable(problem.ts):
         return "an output comes before the origin, or the origin before the start"
     if math.prod(map(clusters.states_of, sorted(sizes)[-2:])) > most_states(problem):
@@ -118,10 +127,46 @@ def why_no_patches(problem: Problem) -> str | None:
 
 
 class Patches:
-    """The patches of one problem, whose numbers must be known, and the `groups` that may be run.
+    """The patches of a problem, whose numbers must be known, and the `groups` that may be run.
 
-    Their points and their steps depend on neither the key nor the size of the run.
+    Their points and their steps depend on neither the key nor the size of the run. With disorder
+    a few realisations each have their own, and the scatter of their errors counts as noise.
     """
+
+    def __init__(
+        self,
+        realisations: list[Problem],
+        options: RunOptions,
+        couplings: list[clusters.Couplings],
+        groups: clusters.Grouping,
+    ) -> None:
+        both = zip(realisations, couplings, strict=True)
+        self._each = [_OfOne(problem, options, own, groups) for problem, own in both]
+        self.measured = functools.cache(self._measured)
+
+    @property
+    def spans(self) -> PyTree[np.ndarray]:
+        return self._each[0].spans
+
+    def _measured(self, is_grouped: bool) -> Measured:
+        first, *others = found = [each.measured(is_grouped) for each in self._each]
+        if not others:
+            return first
+        error, deviations = jax.tree.map(lambda *x: np.mean(x, 0), *(each[:2] for each in found))
+        scatter = _deviations(jax.tree.map(lambda *x: np.stack(x, 1), *(x.error for x in found)))
+        return self._each[0].summed_up(
+            error, jax.tree.map(np.add, deviations, scatter), first.samples
+        )
+
+
+def _deviations(blocks: PyTree[np.ndarray]) -> PyTree[np.ndarray]:
+    """The share of each block in the standard error of their mean."""
+    root = (_BLOCKS * (_BLOCKS - 1)) ** 0.5
+    return jax.tree.map(lambda own: (own - own.mean(1, keepdims=True)) / root, blocks)
+
+
+class _OfOne:
+    """The patches of a problem that has no disorder."""
 
     def __init__(
         self,
@@ -139,7 +184,7 @@ class Patches:
         self._weights, self._delays = self._cover.weights(), self._cover.delays(couplings)
         self._reading, self._order = Reading.of(quantity), np.argsort(np.abs(ts))
         self._as_sums = any(clusters.sums_in(quantity.functions["f"], self.alpha.sizes))
-        self.measured, self._run = functools.cache(self._measured), functools.cache(self._new_run)
+        self._run = functools.cache(self._new_run)
 
     @property
     def _patches(self) -> list[clusters.Patch]:
@@ -174,7 +219,7 @@ class Patches:
         fewest = _MOST_SAMPLES if self._patches[number].together else 0
         return _PatchRun(problem, self._plans[number], fewest)
 
-    def _measured(self, is_grouped: bool) -> Measured:
+    def measured(self, is_grouped: bool) -> Measured:
         """Measure the plain method, or that in `groups`. Many spins as one err alike in both."""
         with activity("checking the method on a patch of the spins"):
             runs = [
@@ -201,9 +246,11 @@ class Patches:
         means = [np.mean(each.errors.first, 1) for each in tried if each.members is not None]
         doubts = doubts_of(means, self._weights, self._delays, ts)
         each = jax.device_get(errors_in(functions, ts, tried, doubts))
-        error = jax.tree.map(lambda leaf: leaf.mean(1), each)
-        root = (_BLOCKS * (_BLOCKS - 1)) ** 0.5
-        deviations = jax.tree.map(lambda own, mean: (own - mean[:, None]) / root, each, error)
+        return self.summed_up(jax.tree.map(lambda x: x.mean(1), each), _deviations(each), samples)
+
+    def summed_up(
+        self, error: PyTree[np.ndarray], deviations: PyTree[np.ndarray], samples: int
+    ) -> Measured:
         noise = jax.tree.map(lambda leaf: np.linalg.norm(leaf, axis=1), deviations)
         return Measured(error, deviations, samples, self._largest(error), self._largest(noise))
 

@@ -25,6 +25,7 @@ from .._capture import (
 from .._core import Count, as_points, is_double, platform_in_use
 from .._kernel import (
     Carry,
+    Chunk,
     Drawn,
     Ensemble,
     Intervals,
@@ -45,16 +46,21 @@ _SAME, _OWN = PartitionSpec(), PartitionSpec("chunks")
 
 
 def initial_carry(ensemble: Ensemble, drawn: Drawn) -> Carry:
-    carry = ensemble.integrand.initial_carry(chunk := ensemble.chunk(drawn))
-    return carry._replace(starts=as_points(chunk.start)) if ensemble.starts.is_costly else carry
+    chunk, integrand = ensemble.chunk(drawn)
+    carry = integrand.initial_carry(chunk)
+    return _keeping(carry, chunk) if ensemble.starts.is_costly else carry
+
+
+def _keeping(carry: Carry, chunk: Chunk) -> Carry:
+    return carry._replace(starts=(as_points(chunk.start), chunk.realisations))
 
 
 def walk_block(
     ensemble: Ensemble, drawn: Drawn, carry: Carry, intervals: Intervals, count: Count | None
 ) -> tuple[Carry, Tally]:
-    chunk = ensemble.chunk(drawn, carry.starts)
-    end, tally = ensemble.integrand.walk(chunk, carry._replace(starts=None), intervals, count)
-    return end if carry.starts is None else end._replace(starts=as_points(chunk.start)), tally
+    chunk, integrand = ensemble.chunk(drawn, carry.starts)
+    end, tally = integrand.walk(chunk, carry._replace(starts=None), intervals, count)
+    return end if carry.starts is None else _keeping(end, chunk), tally
 
 
 @jax.jit(static_argnames="tree")

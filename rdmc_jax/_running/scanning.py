@@ -81,6 +81,7 @@ def _all_chunks(
 
     # Reverse mode keeps each trajectory's state at each output. Past a point it reruns each chunk.
     numbers = samples * len(output_schedule.intervals.duration) * ensemble.dims
+    numbers += samples * ensemble.starts.realisation_size
     small = numbers <= _MOST_NUMBERS_KEPT and not ensemble.integrand.tangents
     each = if_needed if small else jax.checkpoint(if_needed, prevent_cse=False)
 

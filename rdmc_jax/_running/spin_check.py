@@ -1,16 +1,13 @@
 """Judges a run of spins by the errors that its method makes on a few patches of them."""
 
-from typing import cast
-
 import jax
 import numpy as np
 
-from .._physics import SpinState, clusters
-from .._planning import Problem
+from .._planning import Problem, realised_couplings
 from .._results import Estimate, Validity, judged
 from .method_check import MethodCheck
 from .options import RunOptions
-from .patch_runs import Patches, why_no_patches
+from .patch_runs import Patches, spent_by, why_no_patches
 
 
 class SpinCheck(MethodCheck):
@@ -29,16 +26,18 @@ class SpinCheck(MethodCheck):
         patches = self.patches or self._new_patches()
         found = patches.measured(self.problem.grouped is not None)
 
+        spent = spent_by(self.problem)
+        error, deviations = jax.tree.map(lambda leaf: (leaf.T * spent).T, found[:2])
+
         def scale(span: np.ndarray, value: np.ndarray) -> np.ndarray:
             """A square of a sum may grow far beyond the span that it has at first."""
-            largest = np.fmax(span, abs(value - value[0]).max(0))
+            largest = np.fmax(span * abs(spent).max(), abs(value - value[0]).max(0))
             return np.broadcast_to(largest, value.shape)[:, None]
 
         spans = jax.tree.map(scale, patches.spans, jax.device_get(estimate.value))
-        validity = Validity(None, self.start, found.samples, False, found.deviations, spans)
-        return judged(estimate, found.error, validity._replace(of_spins=True))
+        validity = Validity(None, self.start, found.samples, False, deviations, spans)
+        return judged(estimate, error, validity._replace(of_spins=True))
 
     def _new_patches(self) -> Patches:
-        plain, grouped = self.problem.plain, self.problem.grouped
-        couplings = clusters.couplings_of(plain.system, cast(SpinState, plain.alpha), plain.stops)
-        return Patches(plain, self.options, couplings, grouped.groups if grouped else ())
+        (each, couplings), grouped = realised_couplings(self.problem.plain), self.problem.grouped
+        return Patches(each, self.options, couplings, grouped.groups if grouped else ())

@@ -107,9 +107,10 @@ def spins(
         >>> J = np.eye(8, k=1)
         >>> chain = rd.models.spins(Jz=J, field=[0.5, 0, 0])
     """
-    couplings, counts = [], {}
+    couplings, counts, made = [], {}, dict[int, tuple[Couplings | None, int | None]]()
     for name, J in {"Jx": Jx, "Jy": Jy, "Jz": Jz}.items():
-        own, counts[name] = _couplings(name, J)
+        # A matrix that is given twice is held once.
+        own, counts[name] = made[id(J)] = made.get(id(J)) or _couplings(name, J)
         couplings.append(own)
     fields, counts["field"] = _fields(field)
     sizes = {name: count for name, count in counts.items() if count is not None}

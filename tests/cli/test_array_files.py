@@ -112,3 +112,8 @@ def test_a_result_records_the_numbers_and_not_the_name(tmp_path, capsys):
     assert not run('"other.npy"', "[1, 2.5]") and not run(J.tolist(), "[1, 2.5]")
     np.save(tmp_path / "other.npy", 2 * J)
     assert run('"other.npy"', "[1, 2.5]") and "another job" in capsys.readouterr().err
+
+
+def test_a_table_past_the_limit_is_refused_by_its_count_of_cells(tmp_path):
+    with pytest.raises(JobError, match="at most 4,194,304 numbers, but has 5,000,000 cells"):
+        array_from("1,2,3,4,5\n" * 10**6, tmp_path)

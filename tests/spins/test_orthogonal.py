@@ -3,6 +3,7 @@
 import itertools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
@@ -93,3 +94,10 @@ def test_the_arrays_gain_early_and_lose_nothing_late():
     )
     assert value[0] / 16 == pytest.approx(0.8, abs=0.01)
     assert random[0] / ours[0] > 300 and random[1] / ours[1] > 0.55
+
+
+def test_a_sign_times_a_leading_digit_of_another_normal_sums_to_zero():
+    sampler, index = rd.Orthogonal(_continuous=8), jnp.arange(2**14)
+    normals = np.asarray(sampler.draw(jax.random.key(0), index, 8 + 64, len(index)).normals)
+    quartiles = np.digitize(normals[:8], [-0.67448975, 0, 0.67448975])
+    assert not any(((quartiles == each) @ normals[8:].T).any() for each in range(4))

@@ -9,7 +9,7 @@ joins `motion`, `kicks` and `bath`. `couplings` forms the groups from what `rows
 cuts out the few spins on which the methods are tried.
 """
 
-from .couplings import Couplings, Grouping, couplings_of
+from .couplings import Couplings, Grouping, couplings_of, mean_couplings
 from .kets import Groups, states_of
 from .outcomes import axes_of_entries, by_outcomes
 from .patch import Patch, centre_of

@@ -115,6 +115,13 @@ def couplings_of(system: System, alpha: SpinState, ts: Times) -> Couplings:
     return Couplings(system, alpha, times, strongest.maximum(strongest.T), *in_order)
 
 
+def mean_couplings(each: Sequence[Couplings]) -> Couplings:
+    """The means over some realisations of disorder, from which all of them take their groups."""
+    parts = zip(*((x.strongest, x.total, x.own) for x in each), strict=True)
+    strongest, total, own = (sum(part[1:], part[0]) / len(each) for part in parts)
+    return each[0]._replace(strongest=strongest, total=total, own=own)
+
+
 def _telling_times(system: System, alpha: SpinState, ts: Times) -> Float[np.ndarray, " few"]:
     """Pick a few times that show all the forms which the couplings, fields and rates take."""
     times = np.asarray(probe_times(system.schedule, extremes(ts), alpha.dof))
