@@ -1,10 +1,11 @@
 """What disorder costs, and whether the error bars hold with it.
 
-Name any of the parts `fields`, `positions`, `memory` and `coverage`, or none for all.
+Name any of the parts `fields`, `positions`, `memory`, `coverage` and `validity`, or none for all.
 """
 
 import resource
 import sys
+import warnings
 from functools import partial
 
 import jax
@@ -13,7 +14,7 @@ import numpy as np
 from jax import lax
 
 import rdmc_jax as rd
-from benchmarks.harness import best_of, in_new_process, timed_result
+from benchmarks.harness import best_of, in_new_process
 from tests.disorder.cases import CLOSED_FORMS, dipolar_couplings
 from tests.spins.classical import along_x, couplings
 
@@ -129,17 +130,47 @@ def print_positions():
 
 
 def memory(count):
+    """More samples only add chunks."""
     H = rd.disordered(dipoles, 2 * count)
-    time = timed_result(partial(rd.expectation, H, along_x(count), mean_x, TS, progress=False))[0]
-    return time, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    rd.expectation(H, along_x(count), mean_x, TS, samples=2**11, progress=False)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
 
 
 def print_memory():
-    time, peak = in_new_process("disorder", "memory", 256)
-    print(f"A default call on 256 spins at random positions takes {time:.0f} s and {peak:.2f} GB.")
+    peak = in_new_process("disorder", "memory", 256)
+    print(f"A checked call on 256 spins at random positions takes {peak:.2f} GB.")
 
 
-def print_coverage(keys=400):
+def print_validity(count=12):
+    """Set default runs beside exact solutions of 256 realisations."""
+    chain, neel = np.eye(count, k=1), rd.spin_state([[0, 0, 1], [0, 0, -1]] * (count // 2))
+
+    def fields(normals):
+        return rd.models.spins(chain, chain, chain, normals[:, None] * np.array([0, 0, 1.5]))
+
+    def bonds(normals):
+        return rd.models.spins(*[chain * jnp.exp(0.5 * normals[:, None])] * 2)
+
+    problems = {
+        "positions": (rd.disordered(dipoles, 2 * count), along_x(count), mean_x),
+        "fields": (rd.disordered(fields, count), neel, lambda s: s[::2, 2].mean()),
+        "bonds": (rd.disordered(bonds, count), neel, lambda s: s[::2, 2].mean()),
+    }
+    print("| random | clusters | valid_until | error before | largest error | its noise |")
+    for name, problem in problems.items():
+        call = partial(rd.expectation, *problem, ts := np.linspace(0.25, 4, 16), progress=False)
+        with warnings.catch_warnings(action="ignore", category=rd.TruncationWarning):
+            result = call(samples=4096)
+        exact = call(method=rd.Clusters(count), samples=256, ode_tol=1e-3)
+        errors = abs(np.asarray(result.value - exact.value))
+        cells = result.valid_until, errors[ts <= result.valid_until].max(initial=0), errors.max()
+        cells += (np.hypot(result.stderr, exact.stderr).max(),)
+        print(
+            f"| {name} | {bool(result.plan.groups)} |", *(f"{x:.3g} |" for x in cells), flush=True
+        )
+
+
+def print_coverage(keys=200):
     print("| closed form | intervals that hold it | largest standard error |")
     for name, make in CLOSED_FORMS.items():
         call, truth = make()
@@ -153,5 +184,5 @@ def print_coverage(keys=400):
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("fields", "positions", "memory", "coverage"):
+    for part in sys.argv[1:] or ("fields", "positions", "memory", "coverage", "validity"):
         globals()[f"print_{part}"]()

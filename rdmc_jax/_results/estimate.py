@@ -42,7 +42,8 @@ class Estimate:
         stderr: the sampling error of `value`. It is real, NaN for a grid or a lone sample, and 0
             if nothing was sampled.
         samples: the number of trajectories that were run.
-        sampled_dims: how many of the `dims` phase-space directions were sampled.
+        sampled_dims: how many of the `dims` phase-space directions were sampled, and normals of
+            any disorder.
         energy_drift: the largest change of H on a trajectory, over a typical peak kinetic energy.
             A drive's work is taken off. It is 0 for an open system, which has no such check.
         failed: trajectories that escaped or lost their energy. From then on an expectation value

@@ -13,7 +13,12 @@ from tests.spins.classical import along_x, couplings
 
 TIMES, REPLICATES = 20, 16
 PROBE = SimpleNamespace(
-    sampler=rd.Sobol(), starts=SimpleNamespace(sampled_dims=2), dims=2, ts=np.ones(TIMES)
+    sampler=rd.Sobol(),
+    starts=SimpleNamespace(sampled_dims=2),
+    dims=2,
+    ts=np.ones(TIMES),
+    dynamics=None,
+    integrand=None,
 )
 
 
