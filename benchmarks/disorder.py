@@ -18,6 +18,7 @@ from benchmarks.harness import best_of, in_new_process
 from tests.disorder.cases import CLOSED_FORMS, dipolar_couplings
 from tests.spins.classical import along_x, couplings
 
+warnings.simplefilter("ignore", rd.TruncationWarning)
 TS = np.linspace(0.5, 4, 8)
 SAMPLES = 2**14
 
@@ -159,8 +160,7 @@ def print_validity(count=12):
     print("| random | clusters | valid_until | error before | largest error | its noise |")
     for name, problem in problems.items():
         call = partial(rd.expectation, *problem, ts := np.linspace(0.25, 4, 16), progress=False)
-        with warnings.catch_warnings(action="ignore", category=rd.TruncationWarning):
-            result = call(samples=4096)
+        result = call(samples=4096)
         exact = call(method=rd.Clusters(count), samples=256, ode_tol=1e-3)
         errors = abs(np.asarray(result.value - exact.value))
         cells = result.valid_until, errors[ts <= result.valid_until].max(initial=0), errors.max()

@@ -11,7 +11,7 @@ from jaxtyping import Array, PyTree
 from scipy.special import stdtrit
 
 from .. import _checks as checks
-from .._capture import is_traced, on_host
+from .._capture import is_traced, on_host, xp
 from .._core import Scalar, Times
 from .doubts import AMPLITUDES, noisy_after
 from .flaws import Flaws, why_nan
@@ -207,7 +207,9 @@ class Estimate:
         return result
 
     def interval(self, level: float = 0.95) -> tuple[PyTree[Array], PyTree[Array]]:
-        """Find the confidence interval of a real `value`, by Student's t. It leaves out any bias.
+        """Find the confidence interval of `value`, by Student's t. It leaves out any bias.
+
+        The real and the imaginary part of a complex value each have their own.
 
         Args:
             level: the probability that the interval holds the true mean.
@@ -230,9 +232,11 @@ class Estimate:
         if self.is_mapped or not sampler.independent_points:
             groups = min(groups, self.replicates)
         reach = stdtrit(max(groups - 1, 1), (1 + level) / 2)
+        deviations = [] if self.deviations is None else [self.deviations]
+        errors = jax.tree.map(_by_parts, self.value, self.stderr, *deviations)
         return (
-            jax.tree.map(lambda mean, error: mean - reach * error, self.value, self.stderr),
-            jax.tree.map(lambda mean, error: mean + reach * error, self.value, self.stderr),
+            jax.tree.map(lambda mean, error: mean - reach * error, self.value, errors),
+            jax.tree.map(lambda mean, error: mean + reach * error, self.value, errors),
         )
 
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
@@ -280,6 +284,17 @@ class Estimate:
 
     def __repr__(self) -> str:
         return summary(self)
+
+
+def _by_parts(value: Array, stderr: Array, deviations: Array | None = None) -> Array:
+    """Share a complex value's error between its parts. With no deviations, each takes it all."""
+    if not np.iscomplexobj(value):
+        return stderr
+    if deviations is None:
+        return (1 + 1j) * stderr
+    real, imag = (xp.sum(part**2, 1) for part in (deviations.real, deviations.imag))
+    total = xp.where(real + imag > 0, real + imag, 1)
+    return stderr * (xp.sqrt(real / total) + 1j * xp.sqrt(imag / total))
 
 
 _LABELS = ["quantity", "method", "sampler", "dims", "replicates", "is_mapped"]

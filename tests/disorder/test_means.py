@@ -43,10 +43,18 @@ def test_an_oscillator_with_a_random_frequency_dephases():
 def test_the_intervals_include_the_disorder(name):
     call, truth = CLOSED_FORMS[name]()
     plan, keys = call(samples=1024).plan, 100
-    ends = np.array([call(samples=1024, key=key, plan=plan).interval() for key in range(keys)]).real
-    held = (ends[:, 0] <= truth.real) & (truth.real <= ends[:, 1])
+    ends = np.array([call(samples=1024, key=key, plan=plan).interval() for key in range(keys)])
+    parts = (np.real, np.imag)[: 1 + np.iscomplexobj(truth)]
+    held = np.array([(x(ends[:, 0]) <= x(truth)) & (x(truth) <= x(ends[:, 1])) for x in parts])
     # The entries of one run may all miss together.
     assert abs(held.mean() - 0.95) < 3 * np.sqrt(0.95 * 0.05 / keys)
+
+
+def test_each_part_of_a_complex_mean_has_its_own_interval():
+    result = oscillator()[0]()
+    low, high = result.interval()
+    for part in (jnp.real, jnp.imag):
+        np.testing.assert_allclose([part(low), part(high)], result.map(part).interval(), rtol=1e-9)
 
 
 def test_a_tuple_shares_its_normals_and_two_calls_do_not():
