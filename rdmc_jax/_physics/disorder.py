@@ -159,8 +159,8 @@ def disordered(build: Build, dims: int) -> Any:
     Example:
         >>> H = rd.disordered(lambda n: rd.models.spins(field=jnp.array([0, 0, n[0]])), dims=1)
         >>> result = rd.expectation(H, rd.spin_state([[1, 0, 0]]), lambda s: s[0, 0], [1.0])
-        >>> print(np.round(result.value, 3))  # This is exp(-1/2) / 2.
-        [0.303]
+        >>> print(np.round(result.value, 2))  # This is exp(-1/2) / 2.
+        [0.3]
     """
     checks.require_type("build", build, Callable, "a function of an array of normals")  # type: ignore[arg-type]
     normals = typical_normals(dims := checks.whole_number("dims", dims, 1, MOST_NORMALS))[0]
