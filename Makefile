@@ -10,6 +10,8 @@ QUICK := tests/storage tests/plots tests/sampling tests/dynamics/test_solvers.py
 	tests/open/test_jumps.py tests/open/test_noisy_solvers.py \
 	tests/amplitudes/test_results.py tests/capture tests/models/test_conventions.py \
 	tests/tuning/test_kernels.py tests/tuning/test_shapes.py tests/tuning/test_fit.py \
+	tests/disorder/test_refusals.py tests/disorder/test_means.py::test_an_oscillator_with_a_random_frequency_dephases \
+	tests/disorder/test_spins.py::test_unbounded_couplings_lose_no_trajectory_and_do_not_depend_on_the_chunks \
 	tests/dynamics/test_hard_drives.py::test_pieces_however_they_are_written \
 	tests/spins/test_closed.py::test_only_a_function_that_never_mixes_components_is_split \
 	tests/spins/test_closed.py::test_all_forms_of_the_couplings_give_one_energy \

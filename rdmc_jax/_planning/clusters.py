@@ -165,7 +165,7 @@ def why_not_in_groups(problem: Problem) -> str | None:
     if space.modes:
         return "the spins are joined to modes" if space.spins else "the state has no spins"
     if not quantity.suits_groups:
-        return "it is neither a plain mean nor a correlation"
+        return "it has a `then`" if quantity.accrual else "it is neither a mean nor a correlation"
     if max(space.spins) > _LARGEST_SPIN:
         return f"a spin is larger than {_LARGEST_SPIN}"
     system = problem.alpha.typical_of(problem.system)
