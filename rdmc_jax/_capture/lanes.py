@@ -7,7 +7,7 @@ part that depends on neither p nor q, such as a pulse, is shared by the lanes an
 
 import functools
 from collections.abc import Callable, Iterable, Sequence
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -56,9 +56,9 @@ def over_lanes(function: Callable[..., _Result]) -> Callable[..., _Result]:
     return jax.vmap(function, -1, -1)
 
 
-def evaluate(function: PhaseFunction, y: Coordinates) -> PyTree[Array]:
-    """Evaluate any function of (p, q). The lanes come last in each leaf of the result."""
-    return with_own_numbers(lambda own, p, q: own(p, q), function, [-1, -1], -1)(*stacked(y))
+def evaluate(function: PhaseFunction, y: Coordinates, t: Array | None = None) -> PyTree[Array]:
+    """Evaluate any function, at any times. The lanes come last in each leaf of the result."""
+    return at_each(lambda held, p, q: held(p, q), cast(TracedFunction, function), stacked(y), t)
 
 
 def at_each(

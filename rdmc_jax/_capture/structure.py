@@ -89,6 +89,11 @@ def has_kinks(function: TracedFunction) -> bool:
     )
 
 
+def is_rough(function: TracedFunction) -> bool:
+    """Whether a function may jump or have a kink as the point moves."""
+    return may_jump(function) or has_kinks(function)
+
+
 def has_branch_points(function: TracedFunction) -> bool:
     """Whether a function takes a root, a logarithm or a quotient that depends on (p, q)."""
     return any(is_singular(each, On.POINT) for each in operations_on(function, On.POINT))

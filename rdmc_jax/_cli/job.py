@@ -62,12 +62,11 @@ from .job_file import (
     PacketTable,
     RunTable,
     SequenceTable,
-    names_functions,
     validate,
     validated,
-    with_functions,
 )
 from .job_text import JobError
+from .job_values import names_functions, with_functions
 from .users_code import require_accepted, users_function, with_parameters
 
 MOST_OUTPUTS = 4_000_000

@@ -22,6 +22,7 @@ from .._planning import Method
 from .._results import Sweep
 from .._running import DEFAULT_SAMPLES, MOST_SAMPLES
 from .job_text import JobError
+from .job_values import complex_in, names_functions, numbers_in, numbers_or_functions
 
 MOST_TIMES = 100_000
 MOST_BREAKS = 10_000
@@ -78,68 +79,10 @@ def _listed(value: object) -> list[object]:
     return value if isinstance(value, list) else [value]
 
 
-def _numbers(value: object) -> np.ndarray:
-    """A number, lists of them up to five deep, or {real = ..., imag = ...} of those."""
-    if isinstance(value, np.ndarray):  # It came from a file.
-        return value
-    if isinstance(value, dict):
-        for key in value.keys() - {"real", "imag"}:
-            raise ValueError(f"has the unknown key {key!r}.{checks.nearest(key, ['real', 'imag'])}")
-        real, imaginary = (_numbers(value.get(part, 0.0)) for part in ("real", "imag"))
-        if real.shape != imaginary.shape and all(part.any() for part in (real, imaginary)):
-            raise ValueError(f"has parts of the unequal shapes {real.shape} and {imaginary.shape}")
-        return real + 1j * imaginary
-    array = np.array(value, object)
-    items = [_complex(item) if isinstance(item, str) else item for item in array.flat]
-    for item in items:
-        if isinstance(item, str) and re.fullmatch(r"\s*[-+]?[\d.,]+([eE][-+]?\d+)?\s*", item):
-            raise ValueError("must have its numbers without quotes")
-    if array.ndim > 5 or not all(type(item) in (int, float, complex) for item in items):
-        raise ValueError(
-            "must be a number, a list of numbers, or rows of equal length (write a complex one as "
-            '"1+0.5j" or {real = 1, imag = 0.5})'
-        )
-    return np.array(items, complex if complex in map(type, items) else float).reshape(array.shape)
-
-
-def names_a_function(value: object) -> bool:
-    return isinstance(value, str) and ".py" in value
-
-
-def names_functions(value: object) -> bool:
-    """Whether the value names a function, or is a list of components that has such a name."""
-    return any(map(names_functions, value)) if isinstance(value, list) else names_a_function(value)
-
-
-def with_functions(value: object, load: Callable[[str], object]) -> object:
-    """Load the functions that a field's value names, and read any numbers beside them."""
-    if not names_functions(value):
-        return _numbers(value)
-    return (
-        [with_functions(each, load) for each in value]
-        if isinstance(value, list)
-        else load(str(value))
-    )
-
-
-def _field(value: object) -> object:
-    return value if names_functions(value) else _numbers(value)
-
-
-def _complex(text: str) -> complex | str:
-    """The number, if the text is one with an imaginary part."""
-    if not text.strip().endswith(("i", "j")):
-        return text
-    try:
-        return complex(text.replace(" ", "")[:-1] + "j")
-    except ValueError:
-        return text
-
-
 _Real = Annotated[float, BeforeValidator(_not_boolean), Field(allow_inf_nan=False)]
 _Positive = Annotated[_Real, Field(gt=0)]
 _Whole = Annotated[int, BeforeValidator(_not_boolean)]
-_Array = Annotated[Any, BeforeValidator(_numbers)]
+_Array = Annotated[Any, BeforeValidator(numbers_in)]
 _Names = Annotated[list[str], BeforeValidator(_listed)]
 _Word = BeforeValidator(_word)
 
@@ -170,9 +113,11 @@ class _WithParameters(_Table):
                     found[key] = value
                     continue
                 numeric = isinstance(value, list | dict) or (
-                    isinstance(value, str) and re.search(r"\d", value) and _complex(value) != value
+                    isinstance(value, str)
+                    and re.search(r"\d", value)
+                    and complex_in(value) != value
                 )
-                found[key] = _numbers(value) if numeric else value
+                found[key] = numbers_in(value) if numeric else value
             except ValueError as error:
                 raise JobError(f"{table}.{key} {error}.") from error
         return found
@@ -223,7 +168,7 @@ class PacketTable(_Table):
     number_state: _Array = None
     temperature: Annotated[_Real, Field(ge=0)] | None = None
     zero_modes: Annotated[Any, BeforeValidator(_zero_modes)] = None
-    psi: Annotated[Any, BeforeValidator(_field)] = None
+    psi: Annotated[Any, BeforeValidator(numbers_or_functions)] = None
     particles: _Array = None
     draw: str | None = None
     dims: Annotated[_Whole, Field(ge=1)] | None = None
@@ -467,12 +412,12 @@ class Job(_Table):
     @model_validator(mode="after")
     def _has_each_part_once(self) -> "Job":
         run, random = self.run, self.disorder.gives if self.disorder else []
-        for name in {*random}:
+        for name in random:
             if random.count(name) > 1 or (name in ("hamiltonian", "alpha") and getattr(self, name)):
                 raise JobError(f"disorder.gives has {name!r}, so the job has that twice.")
-        for name in {"hamiltonian", "alpha"} - {*random}:
-            if getattr(self, name) is None:
-                raise JobError(f"{name} is missing.")
+        missing = [x for x in ("hamiltonian", "alpha") if not (getattr(self, x) or x in random)]
+        if missing:
+            raise JobError("\n".join(f"{name} is missing." for name in missing))
         observes = bool(run.observables) or "observable" in random
         for key, is_given, users in (
             ("observables", observes, _OF_OBSERVABLES),

@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .. import _checks as checks
-from .._capture import TracedFunction, capture, capture_composed, show, with_hbar
+from .._capture import TracedFunction, capture, capture_composed, is_rough, show, with_hbar
 from .._core import AccuracyWarning, Description, Half, PhaseFunction, warn
 from .._kernel import AverageOfIntegral, Columns, Integrand
-from .._physics import State, as_entries, is_rough, through_disorder, with_entries_added
+from .._physics import State, as_entries, through_disorder, with_entries_added
 from .._planning import Quantity, captured_observable
 
 Then = Callable[[PyTree[Array]], PyTree[Array]]

@@ -6,7 +6,7 @@ so linearly, which frames and overlaps rely on.
 """
 
 from . import clusters
-from .accrual import accrued, is_rough
+from .accrual import accrued
 from .bogoliubov import bogoliubov_state
 from .condensate import MeanField, ground_state
 from .constants import (

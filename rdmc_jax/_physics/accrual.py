@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .._capture import TracedFunction, at_each, has_kinks, may_jump, stacked
+from .._capture import TracedFunction, evaluate
 from .._core import Batch, add_scaled
 
 
@@ -12,7 +12,7 @@ def accruing(g: TracedFunction | None, batch: Batch) -> PyTree[Array]:
     """The rates of the batch's integrals, if it has any."""
     if g is None or batch.integrals is None:
         return None
-    return at_each(lambda held, p, q: held(p, q), g, stacked(batch.y), batch.reading)
+    return evaluate(g, batch.y, batch.reading)
 
 
 def accrued(g: TracedFunction | None, batch: Batch, duration: ArrayLike) -> Batch:
@@ -22,8 +22,3 @@ def accrued(g: TracedFunction | None, batch: Batch, duration: ArrayLike) -> Batc
 
 def no_integrals(g: TracedFunction | None, lanes: int) -> PyTree[Array]:
     return g and jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape, lanes), leaf.dtype), g.outputs)
-
-
-def is_rough(g: TracedFunction) -> bool:
-    """Whether no solver can keep its order for the integral."""
-    return may_jump(g) or has_kinks(g)

@@ -18,11 +18,11 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from .. import _checks as checks
 from .._capture import (
     TracedFunction,
-    at_each,
     capture,
     capture_composed,
     degree,
     entries_read,
+    evaluate,
     on_host_if_short,
     possibly,
     require_gradient,
@@ -124,15 +124,11 @@ class Parts(NamedTuple):
     imag: Float[Array, "*leading jumps"]
 
 
-def _symbols_at(jumps: TracedFunction, y: Coordinates, t: Array | None = None) -> Parts:
-    return at_each(lambda held, p, q: held(p, q), jumps, y, t)
-
-
 def _move(
     jumps: TracedFunction, hbar: Scalar, batch: Batch, duration: ArrayLike, increments: Parts
 ) -> Batch:
     """Return the drift plus the push of the noise, which one pullback gives together."""
-    L, pull = jax.vjp(lambda y: _symbols_at(jumps, y, batch.reading), batch.y)
+    L, pull = jax.vjp(lambda y: evaluate(jumps, y, batch.reading), batch.y)
     (by,) = pull(Parts(L.imag * duration + increments.real, increments.imag - L.real * duration))
     return generated(Coordinates(hbar * by.p, hbar * by.q), batch, jumps.spins)
 
@@ -186,7 +182,7 @@ def _images(
     """The matrices of the loss and of the diffusion applied to y, and what each pulls back."""
     # The noise pushes by B dW. Its transpose reads the jumps' slopes along Omega^T y.
     L, slopes = jax.jvp(
-        partial(_symbols_at, jumps), (y,), (hamiltonian_field(-hbar * y.p, -hbar * y.q),)
+        partial(evaluate, jumps), (y,), (hamiltonian_field(-hbar * y.p, -hbar * y.q),)
     )
     drift = _move(jumps, hbar, Batch(y), -1.0, jax.tree.map(jnp.zeros_like, slopes)).y
     return Damping(drift, _move(jumps, hbar, Batch(y), 0.0, Parts(*slopes)).y), (L, slopes)
@@ -294,7 +290,7 @@ class Jumps(NamedTuple):
         return (read := entries_read(self.symbols, is_mode[None])) is None or bool(read.any())
 
     def at(self, batch: Batch) -> Parts:
-        return _symbols_at(self.symbols, batch.y, batch.reading)
+        return evaluate(self.symbols, batch.y, batch.reading)
 
     def drift(self, batch: Batch, L: Parts) -> Coordinates:
         """The drift, with these values for the symbols where they are not differentiated."""

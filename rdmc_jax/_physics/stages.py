@@ -23,10 +23,10 @@ from .. import _checks as checks
 from .._capture import (
     TracedFunction,
     as_numpy,
-    at_each,
     capture,
     capture_composed,
     composed,
+    evaluate,
     in_layout_of,
     is_differentiated,
     is_traced,
@@ -362,9 +362,7 @@ def set_out(t: Array) -> Array:
 
 
 def _kicked(kick: TracedFunction, hbar: Scalar, batch: Batch) -> Batch:
-    def moved(y: Coordinates) -> Coordinates:
-        return at_each(lambda held, p, q: held(p, q), kick, y, batch.t)
-
+    moved = partial(evaluate, kick, t=batch.t)
     y, bloch = stacked(batch.y), batch.bloch
     if bloch is not None:  # It is kicked at the size of the spins, and is kept within its sphere.
         modes = without_spins(y, kick.spins)[0]

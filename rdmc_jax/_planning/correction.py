@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from .._capture import degree, has_kinks, may_jump, on_host_if_short, separates, xp
+from .._capture import degree, is_rough, on_host_if_short, separates, xp
 from .._core import Coordinates, Point, is_double
 from .._kernel import Ensemble, FirstCorrection, Octets
 from .._physics import State, counts_spins
@@ -41,7 +41,7 @@ def why_unchecked(problem: Problem) -> str | None:
         return "a kick is nonlinear. Give it as a short stage, whose H says what it drops"
     if system.stages and system.stages.has_very_short():
         return "a stage is as short as the rounding of the time"
-    if any(may_jump(f) or has_kinks(f) for f in quantity.functions.values()):
+    if any(map(is_rough, quantity.functions.values())):
         return "the observable is not smooth. Check one of its moments in its place"
     if problem.dynamics.kinked:
         return "the force jumps, so the dropped terms have no series"

@@ -17,11 +17,11 @@ from jaxtyping import Array, ArrayLike, Float, Inexact, Int, PyTree
 
 from .._capture import (
     Realisations,
-    TracedFunction,
     as_numpy,
-    at_each,
     compiled,
+    evaluate,
     filled_by_lane,
+    is_rough,
     is_traced,
     lane_by_lane,
     on_host,
@@ -45,7 +45,7 @@ from .._core import (
     as_points,
 )
 from .._kernel import Flow, NoisySolver, Solver, SolverFamily, change_beyond, subdivided
-from .._physics import DisorderedState, State, System, extremes, is_rough, longest_safe_step
+from .._physics import DisorderedState, State, System, extremes, longest_safe_step
 
 TRIAL_SEGMENTS = 16
 # Up to this D, the pilots' program also serves to find a frame.
@@ -159,15 +159,12 @@ def _changes(
         return jnp.sum(jnp.subtract(*jax.vmap(function)(both)) ** 2, 0)
 
     def at(t: Scalar | None) -> Array:
-        def on_lanes(function: TracedFunction, y: Coordinates) -> PyTree[Array]:
-            return at_each(lambda held, p, q: held(p, q), function, y, t)
-
         speed = change(lambda y: alpha.in_widths(as_points(system.velocity(Batch(y, t)))))
         noise = jnp.zeros_like(speed)
         if (jumps := system.jumps) is not None:
-            noise += change(lambda y: jnp.concatenate(on_lanes(jumps.symbols, y)))
+            noise += change(lambda y: jnp.concatenate(evaluate(jumps.symbols, y, t)))
             if jumps.bath is not None:
-                rates = on_lanes(jumps.bath.rates, as_coordinates(points))
+                rates = evaluate(jumps.bath.rates, as_coordinates(points), t)
                 noise += jnp.abs(rates).max(0, initial=0)
         return jnp.stack([speed, noise])
 
