@@ -8,6 +8,9 @@ OLDEST_PYTHON ?= python3.11
 QUICK := tests/storage tests/plots tests/sampling tests/dynamics/test_solvers.py \
 	tests/estimators/test_closed_forms.py tests/cli/test_sweeps.py \
 	tests/open/test_jumps.py tests/open/test_noisy_solvers.py \
+	tests/open/test_subtraction.py::test_a_warm_cavitys_correlation_is_exact \
+	tests/open/test_subtraction.py::test_an_exact_mean_has_its_gradient_and_merges \
+	tests/open/test_subtraction.py::test_chunks_checkpoints_and_plans_change_nothing \
 	tests/amplitudes/test_results.py tests/capture tests/models/test_conventions.py \
 	tests/tuning/test_kernels.py tests/tuning/test_shapes.py tests/tuning/test_fit.py \
 	tests/disorder/test_refusals.py tests/disorder/test_means.py::test_an_oscillator_with_a_random_frequency_dephases \
@@ -64,6 +67,7 @@ benchmark: $(VENV)/.installed-peers
 	$(BIN)/python -m benchmarks.lattices
 	$(BIN)/python -m benchmarks.gases
 	$(BIN)/python -m benchmarks.lossy_gas
+	$(BIN)/python -m benchmarks.open_systems
 	$(BIN)/python -m benchmarks.experiments
 	$(BIN)/python -m benchmarks.spins
 	$(BIN)/python -m benchmarks.lossy_dimer

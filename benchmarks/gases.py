@@ -59,14 +59,14 @@ def our_step(gas, few):
     return next(pair for pair in errors if pair[1] <= ERROR)
 
 
-def their_step(folder, gas, few):
+def their_step(folder, gas, few, allowed=ERROR):
     def density(steps):
         return xmds.Simulation(folder, gas, steps, few, noisy=False).density()[0]
 
     truth = density(20 * len(gas.ts))
     counts = itertools.count(len(gas.ts), len(gas.ts))
     errors = ((steps, relative(density(steps) - truth, truth)) for steps in counts)
-    return next(pair for pair in errors if pair[1] <= ERROR)
+    return next(pair for pair in errors if pair[1] <= allowed)
 
 
 def side_by_side(name):

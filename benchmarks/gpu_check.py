@@ -67,6 +67,7 @@ RUNS = {
     "drive": mean(lambda p, q, t: QUARTIC(p, q) + q[0] * jax.numpy.sin(t)),
     "Kerr dimer": mean(rd.models.from_amplitudes(kerr_dimer), DIMER),
     "lossy dimer": mean(rd.lindblad(rd.models.from_amplitudes(kerr_dimer), rd.observables.mean_field), DIMER),
+    "lossy dimer, in quartets": mean(rd.lindblad(rd.models.from_amplitudes(kerr_dimer), rd.observables.mean_field), DIMER, method=None, samples=4096),
     "lossy quartic": mean(rd.lindblad(QUARTIC, rd.observables.mean_field)),
     "dephased dimer": mean(rd.lindblad(rd.models.from_amplitudes(kerr_dimer), lambda p, q: 0.1 * rd.observables.occupations(p, q)), DIMER),
     "lattice": mean(rd.models.bose_hubbard(64, 1.0, 0.02), RING),

@@ -22,7 +22,7 @@ import scipy.sparse
 
 import rdmc_jax as rd
 from benchmarks.harness import best_of, peak_gib, timed_result
-from tests.cases import case, many_modes
+from tests.cases import case, excited_modes, many_modes, pumped_ring
 from tests.disorder.cases import CLOSED_FORMS
 from tests.potentials import kepler
 from tests.spins.classical import along_x, couplings
@@ -112,7 +112,7 @@ def amplitude():
 
 
 def lossy_cavity():
-    """A driven, damped mode stays coherent, so its occupation is known."""
+    """A driven, damped mode stays coherent, so its occupation is known. A sampler keeps it sampled."""
 
     def driven(z, t):
         return abs(z[0]) ** 2 + 12 * jnp.cos(2 * t) * z[0].real
@@ -124,7 +124,12 @@ def lossy_cavity():
         for w in (2, -2)
     )
     run = partial(rd.expectation, system, rd.coherent_state(0), rd.observables.occupations, ts)
-    return run, np.abs(z[:, None]) ** 2
+    return partial(run, sampler=rd.Sobol()), np.abs(z[:, None]) ** 2
+
+
+def subtracted_ring():
+    problem = *pumped_ring(100, sites=8), excited_modes, [1.0, 2.0, 4.0]
+    return (partial(rd.expectation, *problem, check=False),)
 
 
 def trapped_gas():
@@ -270,6 +275,7 @@ ROWS = {
     "the density matrix of 256 sites": Check(wide_observable, 2**8, 2**15),
     "32 Ising spins that dephase": Check(partial(ising, couplings(32), 0.5), 2**12, 2**22),
     "a gas of 256 points": Check(partial(of_many_modes, "gas_1d"), 2**11, 2**18),
+    "a pumped ring of 8 sites, unchecked": Check(subtracted_ring, 2**12, 2**20),
     "a warm, lossy gas of 32 by 32": Check(trapped_gas, 2**8, 2**15),
     "32 XY spins": Check(xy_chain, 2**14, 2**22),
     "the same in single precision": Check(partial(xy_chain, precision="single"), 2**14, 2**22),

@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 import rdmc_jax as rd
@@ -110,6 +111,21 @@ def lossy_dimer(ts=tuple(range(2, 101, 2)), **settings):
     return rd.expectation(
         system, rd.coherent_state([0, 0]), rd.observables.occupations, ts, **_bare(settings)
     )
+
+
+def pumped_ring(bosons, sites=32, loss=0.5):
+    """A ring with J = 1 that is pumped from the vacuum to this filling, at which U n = 1."""
+    pump = bosons**0.5 * abs(1 + 0.5j * loss)
+
+    def energy(z):
+        n, hopping = abs(z) ** 2, (z.conj() * jnp.roll(z, 1)).real
+        return jnp.sum(2 * (n - hopping + pump * z.real) + (n * n / 2 - n) / bosons)
+
+    def jumps(p, q):
+        return loss**0.5 * rd.observables.mean_field(p, q)
+
+    H = rd.models.from_amplitudes(energy)
+    return rd.lindblad(H, jumps), rd.coherent_state(np.zeros(sites))
 
 
 class ManyModes(NamedTuple):

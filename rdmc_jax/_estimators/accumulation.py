@@ -96,6 +96,9 @@ class Integral(Quantity):
     def integrand(self) -> Integrand:
         return AverageOfIntegral(None, Columns.of(self.outputs).width)
 
+    def to_expand(self) -> Integrand | None:
+        return self.integrand()
+
     def require_reducible(self, integrate_constants: bool, share: float | None) -> None:
         raise ValueError("method must be rd.Auto(), Aligned() or Full() for rd.accumulated.")
 
@@ -143,6 +146,9 @@ class FunctionOfIntegral(Integral):
 
     def integrand(self) -> Integrand:
         return AverageOfIntegral(self.then, Columns.of(self.outputs).width)
+
+    def to_expand(self) -> None:
+        return None
 
 
 def integral_of(f: Accumulated, alpha: State) -> Quantity:

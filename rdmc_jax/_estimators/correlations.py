@@ -25,6 +25,7 @@ from .._capture import (
 )
 from .._core import (
     AccuracyWarning,
+    AnyArray,
     Condition,
     Description,
     Flag,
@@ -180,7 +181,7 @@ class Correlation(_OfTwoTimes):
 
     @property
     def exact_if_linear(self) -> bool:
-        return degree(self.f) + degree(self.g) <= 3 and self.delay is None
+        return self.degree <= 3 and self.delay is None
 
     def integrand(self) -> Integrand:
         if self.delay is None:
@@ -188,6 +189,15 @@ class Correlation(_OfTwoTimes):
         if self.hbar is not None:
             return OrderedProduct(self.f, self.g, self.delay, self.hbar)
         return ProductWithOrigin(self.f, self.g, self.delay)
+
+    def to_expand(self) -> Integrand:
+        if self.delay is None:
+            return ProductWithOrigin(self.f, self.g, checks.scalar("origin", 0.0))
+        return self.integrand()
+
+    def is_expanded_at(self, ts: AnyArray) -> AnyArray:
+        delay = 0 if self.delay is None else without_gradient(self.delay)
+        return xp.greater_equal(ts, delay)
 
     def why_unchecked(self, ts: np.ndarray) -> str | None:
         origin = float(0 if self.delay is None else self.delay)
@@ -203,7 +213,7 @@ class Correlation(_OfTwoTimes):
 
     def to_correct(self) -> tuple[Integrand, bool]:
         if degree(self.g) > 1 and self.delay is None:
-            return ProductWithOrigin(self.f, self.g, checks.scalar("origin", 0.0)), True
+            return self.to_expand(), True
         return self.integrand(), degree(self.g) > 1
 
     def linear_integrand(self, alpha: Gaussian) -> Integrand:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from .. import _checks as checks
-from .._capture import TracedFunction, capture_composed, compiled, degree, rounding_error
+from .._capture import TracedFunction, capture_composed, compiled, rounding_error
 from .._core import Numbers, PhaseFunction, activity, as_coordinates, exact_products
 from .._kernel import Average, BlockSampler, CubicAverage, Integrand, Sampler
 from .._physics import Gaussian, State, SystemArgument, probe_normals, through_disorder
@@ -47,7 +47,7 @@ class Expectation(Quantity):
 
     @property
     def exact_if_linear(self) -> bool:
-        return degree(self.f) <= 3
+        return self.degree <= 3
 
     def rounding(self, alpha: State) -> PyTree[Array]:
         return _rounding(self.f, alpha)
@@ -59,6 +59,9 @@ class Expectation(Quantity):
         if self.separate_terms:
             return Average(capture_composed("f", _as_first_term, self.f))
         return Average(self.f)
+
+    def to_expand(self) -> Integrand:
+        return self.integrand()
 
     def linear_integrand(self, alpha: Gaussian) -> Integrand:
         return CubicAverage(alpha.factor, self.f)

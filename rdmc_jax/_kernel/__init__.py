@@ -67,7 +67,17 @@ from .overlap import (
     whitened_overlaps,
 )
 from .prefactor import Turning, action_of, shape_of
+from .quartets import (
+    NUDGE,
+    QUARTET,
+    SCALES,
+    Quartets,
+    Remainder,
+    Subtracted,
+    even_and_quadratic,
+)
 from .sampler import STREAM, BlockSampler, Centre, Grid, InTurn, Random, Sampler, sampler_named
+from .second_order import SecondOrder, sigma_points
 from .sobol import Sobol
 from .sobol_or_spherical import SobolOrSpherical, spherical_gain, spherical_variance
 from .solver import Solver, SolverFamily

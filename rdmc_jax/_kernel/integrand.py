@@ -4,9 +4,10 @@ An eager run takes the intervals of the walk a block at a time, so one program s
 """
 
 import abc
+import dataclasses
 from collections.abc import Callable
 from functools import partial
-from typing import ClassVar, NamedTuple, TypeAlias
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -68,6 +69,11 @@ class Chunk(NamedTuple):
     def departure(self) -> Batch:
         """The trajectories as they set out."""
         return self.dynamics.system.initial_batch(self.start)
+
+    def with_lanes(self, start: Coordinates, flow: Flow, weights: Any) -> "Chunk":
+        """Put other trajectories of an open system in its place, with any `tally` for them."""
+        dynamics, energy = dataclasses.replace(self.dynamics, flow=flow), jnp.zeros(())
+        return self._replace(dynamics=dynamics, start=start, initial_energy=energy, weights=weights)
 
     def flow_for(self, drift: Lanes) -> Flow:
         """The flow to take the next stretch with."""

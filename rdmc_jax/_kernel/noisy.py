@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
-from jaxtyping import Array, ArrayLike, Complex, Int, PyTree, UInt32
+from jaxtyping import Array, ArrayLike, Complex, Float, Int, PyTree, UInt32
 
 from .._capture import (
     Words,
@@ -48,6 +48,8 @@ class Noise(NamedTuple):
 
     keys: Words  # Each lane has its own key.
     sign: ArrayLike  # A pilot's twin has -1, which cancels what is linear in the noise.
+    # If given, each key has a lane for each of these factors. One lane with no noise comes last.
+    scales: np.ndarray | None = None
 
     @classmethod
     def of(
@@ -80,14 +82,24 @@ class Noise(NamedTuple):
         drawn = lax.cond(
             is_halved, bridged, lambda halves: halves, self._normals(whole, places, kind)
         )
-        return lax.complex(*(jnp.asarray(self.sign, kind) * part for part in drawn))
+        return lax.complex(*(jnp.asarray(self.sign, kind) * self.copied(part) for part in drawn))
 
     def row_by_row(self, steps: Scalar, rows: int, kind: DTypeLike) -> NoiseNormals:
         """The same normals for a whole step, in a form that a GPU fuses with the step itself."""
-        sign = jnp.asarray(self.sign, kind)
-        each = (self._normals(steps, np.array([place]), kind) for place in range(2 * rows))
-        normals = [lax.complex(sign * real, sign * imag) for real, imag in each]
+        own, sign = self, self.sign * self.copied(jnp.ones(len(self.keys[0])))
+        if self.scales is not None:  # To share the normals would take a kernel of their own.
+            copies = partial(jnp.repeat, repeats=len(self.scales), total_repeat_length=len(sign))
+            own = self._replace(keys=jax.tree.map(copies, self.keys))
+        each = (own._normals(steps, np.array([place]), kind) for place in range(2 * rows))
+        normals = [lax.complex(*(sign.astype(kind) * part for part in parts)) for parts in each]
         return jnp.stack([jnp.stack(normals[:rows]), jnp.stack(normals[rows:])])
+
+    def copied(self, each: Float[Array, "*rows keys"]) -> Float[Array, "*rows lanes"]:
+        """Give each key's number to its lanes."""
+        if self.scales is None:
+            return each
+        lanes = (each[..., None] * self.scales).reshape(*each.shape[:-1], -1)
+        return lax.optimization_barrier(jnp.concatenate([lanes, jnp.zeros_like(each[..., :1])], -1))
 
     def _normals(
         self, step: Scalar, places: Int[Array | np.ndarray, "*rows 1"], kind: DTypeLike
@@ -115,6 +127,9 @@ class ClosedSolver(NamedTuple):
 
 class NoisySolver(Solver):
     """A solver for noise. Its `convergence_order` is the weak one, that of the error in a mean."""
+
+    # Whether the noise is only the `kicks` of the jumps' `damping`, on either side of each step.
+    has_kicks: ClassVar[bool] = False
 
     closed: ClosedSolver | None = eqx.field(static=True, default=None, kw_only=True)
 
@@ -170,6 +185,7 @@ class LinearLoss(NoisySolver):
     any other H it is Lawson's: a Runge-Kutta step in coordinates that decay with the loss.
     """
 
+    has_kicks: ClassVar[bool] = True
     steps_in_single: ClassVar[bool] = True
 
     @property

@@ -17,6 +17,8 @@ def accruing(g: TracedFunction | None, batch: Batch) -> PyTree[Array]:
 
 def accrued(g: TracedFunction | None, batch: Batch, duration: ArrayLike) -> Batch:
     """Add to the integrals, as if nothing moved for so long."""
+    if g is None:
+        return batch
     return batch._replace(integrals=add_scaled(batch.integrals, duration, accruing(g, batch)))
 
 

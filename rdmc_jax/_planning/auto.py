@@ -41,6 +41,7 @@ from .method import Decided, Method, Request
 from .problem import Problem
 from .ranking import FEW_DOF, affordable_ranking, directions_of
 from .routes import ClosedForm, Recipe, Routes
+from .subtraction import subtracted_routes, with_subtraction
 
 # A run needs this many blocks to pay for a pilot, which itself takes two or more.
 _BLOCKS_FOR_A_PILOT = 8
@@ -60,6 +61,9 @@ class Auto(Method):
     sampler is given. An overlap of many modes is sampled from a mixture of the density and its
     square, and one of few is integrated along the flow if `ts` is even and close enough. Spins 1/2
     get the arrays of `Orthogonal`.
+
+    An open system of modes has the motion that is linear or quadratic in its start and its noise
+    integrated beforehand, if a pilot finds that this pays. If that is all, nothing is sampled.
 
     A few spins are solved exactly, and more run as `Clusters` where a patch shows that is better.
     That is the one choice which changes the answer. With `check=False` they take the plain method.
@@ -104,10 +108,19 @@ class Auto(Method):
         routes = self.routes(problem, plan, request)
         integrand = cast(Ensemble, routes.first.ensemble).integrand
         along_flow = isinstance(integrand, DensityAlongFlow) and integrand.stride > 0
-        return Decided(replace(plan, along_flow=along_flow), problem, routes, variance)
+        decided = Decided(replace(plan, along_flow=along_flow), problem, routes, variance)
+        if (
+            problem.system.is_open
+            and not is_traced(problem)
+            and not problem.plain.alpha.space.spins
+        ):
+            return with_subtraction(decided, request)
+        return decided
 
     def routes(self, problem: Problem, plan: Plan, request: Request) -> Routes:
         alpha, sampler = problem.alpha, request.sampler
+        if plan.subtraction is not None:
+            return subtracted_routes(problem, plan, request)
         if plan.route == "exact":
             centroid = Subspace(alpha.centroid, on_device(np.zeros((2 * alpha.dof, 0))))
             integrand = problem.quantity.linear_integrand(problem.packet)

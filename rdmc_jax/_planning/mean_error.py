@@ -21,6 +21,7 @@ from .._core import AnyArray, Condition, Number, Table, Times, activity
 from .._kernel import (
     Dynamics,
     Ensemble,
+    Quartets,
     SolverFamily,
     Sums,
     output_order,
@@ -28,7 +29,7 @@ from .._kernel import (
 )
 from .._results import ZERO_WITHIN, Plan
 from .drift import landing_steps
-from .method import Decided, Method, Pilot, Request
+from .method import Decided, Integrated, Method, Pilot, Request
 from .paired import Gap, gap_between, pilot_groups, pilot_size
 from .problem import Problem
 from .search import MOST_STEPS, Measure, Search, Trial, search_step
@@ -57,7 +58,7 @@ _SOLVED = 1e-6
 _Found = TypeVar("_Found")
 
 
-class _ErrorTarget(NamedTuple):
+class ErrorTarget(NamedTuple):
     """The figures that foretell the run's standard error."""
 
     samples: float
@@ -66,10 +67,15 @@ class _ErrorTarget(NamedTuple):
     variance: Table | float
 
     @classmethod
-    def of(cls, request: Request, variance: Table | float) -> "_ErrorTarget":
+    def of(cls, request: Request, variance: Table | float) -> "ErrorTarget":
         return cls(
             float(max(request.samples, FEWEST_PLANNED)), request.target_stderr or 0.0, variance
         )
+
+    def samples_for(self, variance: Table) -> Number:
+        """How many the run will take, given the variance for one."""
+        for_target = xp.divide(4 * variance.max(), self.target_stderr**2)
+        return xp.fmin(self.samples, xp.maximum(for_target, FEWEST_PLANNED))
 
 
 class _Stepping(NamedTuple):
@@ -124,7 +130,7 @@ class _Mean(Measure[_Found]):
 
     pilot: Pilot
     probe: Ensemble
-    aim: _ErrorTarget
+    aim: ErrorTarget
 
     def runs(self, at: Callable[[AnyArray], Dynamics], rows: np.ndarray) -> list[Sums]:
         """Run the pilot under the dynamics of each row."""
@@ -187,7 +193,7 @@ class _ClosedMean(_Mean[_Closed]):
         unstable = (whole.failed != halved.failed) | (whole.energy_drift > _UNSTABLE)
         unstable &= ~stepping.is_finest
         excess = xp.where(
-            unstable, _EXCESS_IF_UNSTABLE[self.is_disordered], _excess(bound, allowed)
+            unstable, _EXCESS_IF_UNSTABLE[self.is_disordered], excess_of(bound, allowed)
         )
         findings = _Closed(stepping, xp.where(unstable, np.inf, bound), whole.energy_drift)
         return Trial(1 / stepping.error, excess, findings, stepping.is_finest | (excess <= 1))
@@ -195,7 +201,7 @@ class _ClosedMean(_Mean[_Closed]):
     def next_effort(self, foretold: Number, search: Search[_Closed]) -> Number:
         """The last round takes the finest step."""
         is_usable = (search.rounds + 1 < self.most_rounds) & ~xp.isnan(foretold)
-        return xp.where(is_usable, _rounded_up(foretold), np.inf)
+        return xp.where(is_usable, rounded_up(foretold), np.inf)
 
     def searched(self) -> tuple[_Closed, Number]:
         """Return the last round, and the drift beyond which a trajectory is to adapt its steps."""
@@ -232,6 +238,7 @@ class _NoisyMean(_Mean[_Noisy]):
     most_change: ClassVar[float] = 8.0
 
     ode_tol: float | None
+    integrated: Integrated
 
     @property
     def order(self) -> int:
@@ -252,31 +259,28 @@ class _NoisyMean(_Mean[_Noisy]):
         last, probe = search.findings, self.probe
         step, size = landing_steps(probe.ts, 1 / search.effort)[0], pilot_size(probe)
         rows = np.array([[1, 1], [1, -1], [2, 1], [2, -1]])  # The substeps, and the noise's sign.
-        is_solved = not probe.starts.sampled_dims  # It then has no noise to reverse.
-        rows = rows[:: 1 + is_solved]
-        runs = self.runs(lambda row: probe.dynamics.at_step(step, row[0], row[1]), rows)
-        runs = [run for run in runs for _ in range(1 + is_solved)]
+        is_solved = not probe.starts.sampled_dims
+        # That has no noise to reverse, and quartets have both signs already.
+        stride = 1 + (is_solved or isinstance(probe.sampler, Quartets))
+        runs = self.runs(lambda row: probe.dynamics.at_step(step, row[0], row[1]), rows[::stride])
+        runs = [run for run in runs for _ in range(stride)]
         whole, halved = runs[0].joined(runs[1]), runs[2].joined(runs[3])
         variance = xp.nan_to_num(sum(map(probe.sampler.variance, runs[2:])) / 2)
         least, most = self.error_of(whole, halved, variance, self.order)
         bound = xp.clip(last.bound * (step / last.step) ** self.order, least, most)
         scale = (xp.nan_to_num(xp.abs(halved.mean())) + xp.sqrt(size * variance)).max(0)
         scale = self.pilot.columns.largest_in_each(scale) if is_solved else scale
-        floor = _SOLVED if is_solved and self.ode_tol is None else 0.0
-        allowed = max(np.finfo(step.dtype).eps ** 0.5, floor) * scale
-        if self.ode_tol is None:
-            error = _expected_error(probe, variance, self.aim._replace(variance=size * variance))
-            allowed = allowed + _SHARE_OF_STDERR * error
-            excess = _excess(bound, allowed)
-        else:
-            allowed = xp.maximum(allowed, self.ode_tol * scale)
-            excess = xp.max(xp.where(bound > 0, bound / allowed, 0))
+        error = _expected_error(probe, variance, self.aim._replace(variance=size * variance))
+        allowed = allowed_error(error, scale, self.ode_tol) + self.integrated.negligible
+        if is_solved and self.ode_tol is None:
+            allowed = xp.maximum(allowed, _SOLVED * scale)
+        excess = excess_of(bound, allowed, self.ode_tol)
         unstable = whole.failed > 2 * halved.failed
         excess = xp.where(unstable, 4**self.order, excess)
         # A pilot that can hardly see the error at this step would see none at a shorter one.
-        change = _rounded_up((self.margin * xp.maximum(excess, 1)) ** (1 / self.order))
+        change = rounded_up((self.margin * xp.maximum(excess, 1)) ** (1 / self.order))
         foretells = (excess > 1) & (
-            _excess(least, allowed) < _CERTAIN_SHARE * _excess(bound, allowed)
+            excess_of(least, allowed) < _CERTAIN_SHARE * excess_of(bound, allowed)
         )
         foretells &= change <= xp.minimum(_FURTHEST_FORETOLD, self.most_effort * step)
         foretells &= (whole.failed == 0) & ~on_host(probe.dynamics.kinked)
@@ -286,24 +290,37 @@ class _NoisyMean(_Mean[_Noisy]):
         return Trial(1 / step, excess, _Noisy(taken, bound), is_last)
 
     def next_effort(self, foretold: Number, search: Search[_Noisy]) -> Number:
-        return search.effort * _rounded_up(foretold / search.effort)
+        return search.effort * rounded_up(foretold / search.effort)
 
     def searched(self) -> _Noisy:
         step = xp.asarray(self.first_step)
-        return search_step(self, 1 / step, _Noisy(step, self.unknown_bound())).findings
+        step, bound = search_step(self, 1 / step, _Noisy(step, self.unknown_bound())).findings
+        taken = xp.minimum(step, self.integrated.longest_step)
+        return _Noisy(taken, bound * (taken / step) ** self.order + self.integrated.step_error)
 
 
-def _rounded_up(factor: Number) -> Number:
+def rounded_up(factor: Number) -> Number:
     """Round up to a power of 2^(1/4), so that a small edit seldom changes the step."""
     return 2 ** (xp.ceil(4 * xp.log2(factor) - 1e-9) / 4)
 
 
-def _excess(bound: Table, allowed: Table) -> Number:
+def allowed_error(stderr: Table, scale: AnyArray, ode_tol: float | None) -> Table:
+    """What the step may add to an open system's mean, whose columns have this scale."""
+    floor = np.finfo(scale.dtype).eps ** 0.5 * scale
+    if ode_tol is None:
+        return floor + _SHARE_OF_STDERR * stderr
+    return xp.maximum(floor, ode_tol * scale)
+
+
+def excess_of(bound: Table, allowed: Table, ode_tol: float | None = None) -> Number:
     """The error over its allowance, for the worst of the numbers that are observed.
 
-    Both are noisy, so their largest ratio at any time would mostly measure that noise.
+    Unless an `ode_tol` fixes the allowance both are noisy, and their largest ratio at any time
+    would mostly measure that noise.
     """
-    ratios = xp.minimum(xp.where(bound > 0, bound / allowed, 0), 1e15)
+    ratios = xp.minimum(xp.where(bound > 0, xp.divide(bound, allowed), 0), 1e15)
+    if ode_tol is not None:
+        return ratios.max()
     return xp.maximum(xp.sqrt((ratios**2).mean(0)), ratios.max(0) / _WORST_OF_TIMES).max()
 
 
@@ -337,14 +354,17 @@ def with_step_for_mean(
     is_left = method.lengthens_step and request.step_is_open and request.sampler.is_random
     if not (is_open or is_left):
         return decided, None
-    probe = without_gradient(cast(Ensemble, decided.routes.first.ensemble))
+    if (ensemble := decided.routes.first.ensemble) is None:
+        return decided, cast(Table, decided.integrated.step_error)
+    probe = without_gradient(ensemble)
     probe, dynamics = (
         dataclasses.replace(probe, sampler=probe.sampler.for_probing()),
         problem.dynamics,
     )
-    aim = _ErrorTarget.of(request, decided.variance)
+    aim = ErrorTarget.of(request, decided.variance)
     if is_open:
-        step, bound = _searched(_NoisyMean(request.run_pilot, probe, aim, request.ode_tol))
+        measure = _NoisyMean(request.run_pilot, probe, aim, request.ode_tol, decided.integrated)
+        step, bound = _searched(measure)
         dynamics = dynamics.at_step(step)
     else:
         (stepping, bound, _), tolerance = _searched(_ClosedMean(request.run_pilot, probe, aim))
@@ -354,11 +374,11 @@ def with_step_for_mean(
         dynamics = _at(dynamics, stepping, tolerance)
     samples = int(aim.samples) if request.ode_tol is None else 0
     plan = dataclasses.replace(decided.plan, samples=samples)
-    problem = problem._replace(dynamics=dynamics)
+    problem = decided.problem._replace(dynamics=dynamics)
     return Decided(plan, problem, method.routes(problem, plan, request)), bound
 
 
-def _expected_error(probe: Ensemble, variance: Table, aim: _ErrorTarget) -> Table:
+def _expected_error(probe: Ensemble, variance: Table, aim: ErrorTarget) -> Table:
     """Foretell the run's standard error from the pilot's variance."""
     size = pilot_size(probe)
     given = ~xp.isnan(aim.variance)
@@ -368,6 +388,4 @@ def _expected_error(probe: Ensemble, variance: Table, aim: _ErrorTarget) -> Tabl
     variance = xp.where(
         given | (pilot_groups(probe) < 8), (variance + variance.mean(0)) / 2, variance
     )
-    for_target = 4 * size * variance.max() / aim.target_stderr**2
-    samples = xp.fmin(aim.samples, xp.maximum(for_target, FEWEST_PLANNED))
-    return xp.sqrt(variance) * (size / samples) ** rate
+    return xp.sqrt(variance) * (size / aim.samples_for(size * variance)) ** rate

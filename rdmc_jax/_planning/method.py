@@ -6,8 +6,9 @@ from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Float
 
-from .._core import AnyArray, Description, PhaseFunction, Table
+from .._core import AnyArray, Description, Number, PhaseFunction, Table
 from .._kernel import Columns, Ensemble, Sampler, Sobol, Sums
 from .._results import Plan
 from .pilots import Pilots
@@ -28,7 +29,7 @@ class Pilot(eqx.Module):
         """The sums of the first `count` points."""
 
     @abc.abstractmethod
-    def each(self, at: Callable[[AnyArray], Ensemble], rows: np.ndarray, count: int) -> list[Sums]:
+    def each(self, at: Callable[[AnyArray], Ensemble], rows: AnyArray, count: int) -> list[Sums]:
         """Run `count` points of the ensemble of each row, all in one compiled program."""
 
 
@@ -52,6 +53,20 @@ class Request(NamedTuple):
         return self.ode_tol is None and self.solver is None
 
 
+class Integrated(NamedTuple):
+    """What the search for an open system's step must know of a part that is not sampled.
+
+    Attributes:
+        step_error: a bound on that part's own.
+        negligible: an error that is only rounding, and not worth a shorter step.
+        longest_step: the samples may take no longer one.
+    """
+
+    step_error: Table | float = 0.0
+    negligible: Float[AnyArray, " columns"] | float = 0.0
+    longest_step: Number | float = np.inf
+
+
 class Decided(NamedTuple):
     """A plan with a method's decisions in it, and what they make of the problem."""
 
@@ -60,6 +75,7 @@ class Decided(NamedTuple):
     routes: Routes
     # The variance for one point, if a pilot has picked a sampler whose own pilot would be too long.
     variance: Table | float = np.nan
+    integrated: Integrated = Integrated()
 
 
 class Method(eqx.Module):

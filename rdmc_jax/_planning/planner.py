@@ -33,6 +33,7 @@ from .routes import Routes
 from .solver_choice import has_strong_decay, under_strong_decay
 from .staleness import refitted, tried
 from .steps import packet_dynamics, solver_for
+from .subtraction import can_subtract
 
 # Up to this D, the CPU finds a frame and runs the pilots of a mean sooner than a GPU does.
 _FEW_DOF_ON_CPU = 16
@@ -171,21 +172,22 @@ def _require_suits_noise(sampler: Sampler) -> None:
         )
 
 
-def has_its_solver(plan: Plan, problem: Problem, request: Request) -> bool:
+def _can_follow(plan: Plan, problem: Problem, request: Request) -> bool:
     """A trace can hide what a splitting needs to know, and the plan's step is then of no use."""
-    return solver_for(problem.system, request.solver, request.ode_tol).name == plan.solver
+    solver = solver_for(problem.system, request.solver, request.ode_tol)
+    return solver.name == plan.solver and can_subtract(plan, problem)
 
 
 def follow_plan(plan: Plan, problem: Problem, method: Method, request: Request) -> Planned:
     """Put a problem under a plan that was made for the same numbers, or is renewed by its owner."""
-    if not has_its_solver(plan, problem, request):
+    if not _can_follow(plan, problem, request):
         return make_plan(problem, method, request)
     return _under(plan, problem, method, request, plan.turning)
 
 
 def adapt_plan(plan: Plan, problem: Problem, method: Method, request: Request) -> Planned:
     """Put a problem under a plan that was made for other numbers, and check that it suits them."""
-    if not has_its_solver(plan, problem, request):
+    if not _can_follow(plan, problem, request):
         return make_plan(problem, method, request)
     system, quantity, stops = problem.system, problem.quantity, problem.stops
     solver = solver_for(system, request.solver, request.ode_tol)
@@ -201,6 +203,9 @@ def adapt_plan(plan: Plan, problem: Problem, method: Method, request: Request) -
     dynamics = Dynamics.of(system, solver, steps, plan.reruns)
     dynamics, turning = quantity.refined(dynamics, problem.alpha, stops)
     under = dataclasses.replace(plan, steps=dynamics.steps)
+    if (own := plan.subtraction) is not None:
+        shorter = own._replace(step=own.step * steps.step / plan.step)
+        under = dataclasses.replace(under, subtraction=shorter)
     found = _under(under, problem, method, request, turning)
     if surely(found.routes.flaws & Flaw.STALE.value):
         return make_plan(problem, method, request)

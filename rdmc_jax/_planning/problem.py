@@ -34,6 +34,7 @@ from .._core import (
     Numbers,
     PhaseFunction,
     Scalar,
+    Table,
     Times,
     is_double,
     warn,
@@ -115,6 +116,8 @@ class Problem(NamedTuple):
     grouped: Grouped | None = None
     # The errors that the default has measured for spins, without groups and with them.
     patch_errors: Float[AnyArray, " 2"] | None = None
+    # An open system's mean to second order, if its planning has just worked that out.
+    low_orders: tuple[Table, Table, Table] | None = None
 
     @property
     def plain(self) -> "Problem":

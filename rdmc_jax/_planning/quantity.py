@@ -7,14 +7,16 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Bool, PyTree
 
 from .. import _checks as checks
 from .._capture import (
     TracedFunction,
+    degree,
     with_each_function,
 )
 from .._core import (
+    AnyArray,
     Condition,
     Description,
     Scalar,
@@ -179,6 +181,19 @@ class Quantity(eqx.Module):
     def linear_integrand(self, alpha: Gaussian) -> Integrand:
         """The whole answer from the central orbit, where H is quadratic and `exact_if_linear`."""
         raise NotImplementedError
+
+    @property
+    def degree(self) -> float:
+        """A bound on the degree of what a trajectory adds, as a polynomial in its path."""
+        return sum(map(degree, self.functions.values()))
+
+    def to_expand(self) -> Integrand | None:
+        """The integrand whose mean `SecondOrder` can give under noise, if there is one."""
+        return None
+
+    def is_expanded_at(self, ts: AnyArray) -> Bool[AnyArray, " times"]:
+        """The outputs that it serves."""
+        return np.ones(len(ts), bool)
 
     def why_unchecked(self, ts: np.ndarray) -> str | None:
         """Say why the Wigner method's own error cannot be measured, if it cannot."""

@@ -18,7 +18,7 @@ _Result = TypeVar("_Result")
 class ClosedForm(NamedTuple):
     """A curve that needs no sampling, and its share of the estimate at each time."""
 
-    curve: Float[AnyArray, " times"]
+    curve: Float[AnyArray, "times ..."]
     share: Float[AnyArray, " times"]
 
 

@@ -18,7 +18,7 @@ from .indexing import members, scan_shape
 from .mapping import mapped
 from .merging import merge
 from .peaks import peaks_of
-from .plan import Baseline, Plan, Ranking, as_tuples, in_columns
+from .plan import Baseline, Plan, Ranking, Subtraction, as_tuples, in_columns
 from .record import (
     CURVES,
     LEFT_OPEN,

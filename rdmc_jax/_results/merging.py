@@ -49,8 +49,8 @@ def merge(estimates: Sequence[Estimate]) -> Estimate:
         keys = other_entries(estimates[i - 1].value, estimates[j - 1].value)
         if changed := [*differences(a.settings, b.settings), *filter(None, [keys])]:
             raise ValueError(f"Results {i} and {j} differ in their physics: {', '.join(changed)}.")
-        if estimates[0].choice and estimates[0].choice.solved:
-            continue  # A script that pools many keys need not know how few its spins are.
+        if (choice := estimates[0].choice) and (choice.solved or (choice.exact and is_open(a))):
+            continue  # A script that pools many keys need not know that its problem is so easy.
         if not sampler_named(estimates[0].sampler).is_random or estimates[0].sampled_dims == 0:
             raise ValueError(f"Results {i} and {j} share their samples: neither is random.")
         if sampler_named(estimates[0].sampler).has_given_starts:

@@ -39,6 +39,8 @@ class Choice(NamedTuple):
         orthogonal: whether the starting signs of spins came from orthogonal arrays.
         grouped: the most spins in a group, or 0 if they were not run in groups.
         solved: whether one group held all the spins, and was solved exactly.
+        subtracted: whether an open system's linear motion was integrated beforehand.
+        open_gain: the variance of plain paths over what that leaves, in the pilot; 0 with no pilot.
     """
 
     exact: ArrayLike = False
@@ -52,6 +54,8 @@ class Choice(NamedTuple):
     orthogonal: ArrayLike = False
     grouped: ArrayLike = 0
     solved: ArrayLike = False
+    subtracted: ArrayLike = False
+    open_gain: ArrayLike = 0.0
 
     def plain(self) -> "Choice":
         """Convert the choice to Python's numbers."""
@@ -67,7 +71,12 @@ class Choice(NamedTuple):
         arrays = ["orthogonal arrays, which sum the low orders in the spins' signs exactly"]
         if self.grouped or self.orthogonal:
             return grouped * bool(self.grouped) + arrays * bool(self.orthogonal)
-        gain = float(np.asarray(self.gain))
+        gain, open_gain = float(np.asarray(self.gain)), float(np.asarray(self.open_gain))
+        if self.subtracted:
+            found = f"a pilot found {open_gain:,.0f} times less variance"
+            return [f"the linear motion integrated beforehand, with its noise: {found}"]
+        if open_gain:
+            return [f"plain paths: in a pilot, integrating beforehand gained only {open_gain:.2g}"]
         if self.spherical:
             return [
                 f"the spherical rule: a pilot found {gain:.3g} times less variance than Sobol's"
@@ -115,6 +124,24 @@ class Baseline(NamedTuple):
     noise: Number
     horizon: Number
     energy_scale: Number
+
+
+class Subtraction(NamedTuple):
+    """How an open system's orders up to 2 in the start and the noise are integrated beforehand.
+
+    Attributes:
+        weights: how much of them is taken out of each output's samples, at the sorted `times`.
+        step, halvings: their mean takes this step, halved so often, and twice that.
+        growth: the most that they had widened a coordinate, at an output that has a weight.
+        negligible: an error that no step is shortened for, though an output may have no noise.
+    """
+
+    times: Float[AnyArray, " times"]
+    weights: Float[AnyArray, "times columns"]
+    step: Number
+    halvings: Int[AnyArray, ""]
+    growth: Number
+    negligible: Float[AnyArray, " columns"]
 
 
 def _static(default: object = dataclasses.MISSING) -> Any:
@@ -165,11 +192,14 @@ class Plan:
     # Whether a strong decay of spins lets H take fewer stages.
     strong_decay: bool = _static(False)
     baseline: Baseline | None = None
-    # The next four are `Auto`'s. Its route is "sampled", "mixture" or "exact".
+    # The next six are `Auto`'s. Its route is "sampled", "mixture", "subtracted" or "exact".
     route: str | None = _static(None)
     ranking: Ranking | None = None
     gain: Number | float = 0.0
     along_flow: Condition = False
+    subtraction: Subtraction | None = None
+    # Why an open system has none, unless the gain says so.
+    why_plain: str | None = _static(None)
     groups: tuple[tuple[int, ...], ...] | None = _static(None)
     is_solved: bool = _static(False)
     # The largest errors on the patches, by the plain method and by clusters. NaN was not tried.
@@ -189,11 +219,12 @@ class Plan:
     def choice(self) -> Choice | None:
         if self.route is None:
             return None
-        follows_mean = bool(self.samples) and not self.made_for["jumps"]
+        is_open = self.made_for["jumps"]
+        follows_mean = bool(self.samples) and not is_open
         return Choice(
             exact=self.route == "exact",
             ranked=0 if self.ranking is None else self.ranking.left.shape[1],
-            gain=self.gain,
+            gain=0.0 if is_open else self.gain,
             spherical=self.sampler == "Spherical" and self.made_for["sampler"] is None,
             mixture=self.route == "mixture",
             along_flow=self.along_flow,
@@ -202,6 +233,8 @@ class Plan:
             orthogonal=self.sampler == "Orthogonal",
             grouped=max(map(len, self.groups or ()), default=0),
             solved=self.is_solved,
+            subtracted=self.route == "subtracted",
+            open_gain=self.gain if is_open else 0.0,
         )
 
     def decisions(self) -> dict[str, list[str]]:
@@ -216,6 +249,7 @@ class Plan:
                     if choice
                     else ()
                 ),
+                *self._subtraction_in_words(),
                 *self._disorder_in_words(),
                 *self._patches_in_words(),
                 *self._partition_in_words(),
@@ -224,6 +258,14 @@ class Plan:
             "step": self._step_in_words(),
             "schedule": self._schedule_in_words(),
         }
+
+    def _subtraction_in_words(self) -> list[str]:
+        if self.why_plain:
+            return [f"plain paths, with nothing integrated beforehand, since {self.why_plain}"]
+        if self.subtraction is None or (weights := np.asarray(self.subtraction.weights)).min() == 1:
+            return []
+        some, none = np.sum((weights > 0) & (weights < 1)), np.sum(weights == 0)
+        return [f"of {weights.size:,} outputs, {some:,} use a part of that, and {none:,} none"]
 
     def _disorder_in_words(self) -> list[str]:
         count = self.made_for.get("disorder", 0)
@@ -248,6 +290,12 @@ class Plan:
         steps = self.steps
         if steps.all_hard:
             return ["each trajectory's own, since no fixed step is of use"]
+        finer = []
+        if (own := self.subtraction) is not None:
+            shortest = float(own.step) / 2 ** int(own.halvings)
+            finer = [f"the linear motion's is {shortest:.3g}, and is extrapolated from twice that"]
+        if finer and self.route == "exact":
+            return finer
         aim = f"an energy drift of {float(steps.tolerance):.2g}"
         if self.is_solved and self.made_for["jumps"] and self.samples:
             aim = "a relative error of 1e-06 in the mean"
@@ -258,6 +306,7 @@ class Plan:
         reruns = self.reruns and not self.made_for["jumps"]
         return [
             f"at most {float(steps.step):.3g}, as {aim} allows",
+            *finer,
             *["adaptive steps for those whose energy drifts further, since some did"] * reruns,
             *["in float32, since that was asked for"] * (self.made_for["precision"] == "single"),
         ]
@@ -302,6 +351,7 @@ _RECORDS: dict[str, Any] = {
     "turning": Turning,
     "baseline": Baseline,
     "ranking": Ranking,
+    "subtraction": Subtraction,
 }
 
 

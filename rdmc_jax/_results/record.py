@@ -185,5 +185,7 @@ def sampler_used(label: str, choice: Choice | None) -> type[Sampler]:
 
 def shared_choice(choices: Sequence[Choice | None]) -> Choice | None:
     """Return the choice of the first of several runs, if all took the same route."""
-    routes = {choice and choice._replace(gain=0, order=0, tolerance=0) for choice in choices}
+    routes = {
+        choice and choice._replace(gain=0, open_gain=0, order=0, tolerance=0) for choice in choices
+    }
     return choices[0] if len(routes) == 1 else None

@@ -1,16 +1,26 @@
 """Checks a finished estimate, and warns of what is wrong with it."""
 
 import collections
+import dataclasses
 import math
 from collections.abc import Callable
 
+import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 from scipy.special import gammainc, gammaincinv
 
 from .._capture import known
 from .._core import AccuracyWarning, AnyArray, LinearizationWarning, activity, warn
-from .._kernel import DRIFT_IN_SINGLE, FEW_FAILED, NO_POINT, Ensemble, Fault, starting_points
+from .._kernel import (
+    DRIFT_IN_SINGLE,
+    FEW_FAILED,
+    NO_POINT,
+    Columns,
+    Ensemble,
+    Fault,
+    starting_points,
+)
 from .._planning import Problem
 from .._results import (
     Estimate,
@@ -54,6 +64,18 @@ def _not_finite(estimate: Estimate, problem: Problem, noisy_after: float | None)
     return None
 
 
+def _beyond_negligible(estimate: Estimate, problem: Problem) -> Estimate:
+    """Leave out of `step_error` what no step was shortened for."""
+    planned = estimate.plan and estimate.plan.subtraction
+    if not planned or estimate.step_error is None:
+        return estimate
+    floor = Columns.of(problem.quantity.outputs).errors(np.asarray(planned.negligible)[None] ** 2)
+    beyond = jax.tree.map(
+        lambda own, x: np.maximum(np.asarray(own) - x, 0), estimate.step_error, floor
+    )
+    return dataclasses.replace(estimate, step_error=beyond)
+
+
 def warn_about(
     estimate: Estimate, problem: Problem, options: RunOptions, causes: Callable[[], list[Fault]]
 ) -> None:
@@ -85,7 +107,7 @@ def warn_about(
             'see `step_error`. Use precision="double".',
             AccuracyWarning,
         )
-    elif lengthened and (ratio := step_share(estimate)) > 1:
+    elif lengthened and (ratio := step_share(_beyond_negligible(estimate, problem))) > 1:
         warn(
             f"The step's error may be {ratio:.2g} times the standard error: see `step_error`. The "
             "step was chosen for a shorter run. Start afresh with all the samples, or pass "

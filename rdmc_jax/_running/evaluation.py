@@ -52,6 +52,7 @@ def falls_short_of(plan: Plan, new: Plan) -> bool:
     facts = [
         (
             each.solver,
+            each.route,
             each.reruns,
             each.strong_decay,
             each.partition,

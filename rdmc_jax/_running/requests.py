@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import PRNGKeyArray
 
-from .._capture import is_traced
+from .._capture import inside_jit, is_traced
 from .._core import AnyArray, platform_in_use
 from .._kernel import Columns, Dynamics, Ensemble, Sampler, Sums
 from .._planning import Method, Pilot, Problem, Request
@@ -43,8 +43,8 @@ class PilotRunner(Pilot):
 
     def __call__(self, ensemble: Ensemble, count: int) -> Sums:
         key = pilot_key()
-        if is_traced(ensemble, key):
-            return scanned(lax.stop_gradient(ensemble), key, count, self.chunk_size)[0]
+        if is_traced(ensemble, key) or inside_jit():
+            return scanned(ensemble, key, count, self.chunk_size)[0]
         size = self.chunk_size if self.is_on_cpu else pilot_lanes(ensemble, self.chunk_size)
         runner = ChunkRunner(ensemble, key, self.samples, size)
         if self.meanwhile and not (
@@ -53,8 +53,8 @@ class PilotRunner(Pilot):
             self.meanwhile(ensemble.dynamics)
         return functools.reduce(Sums.joined, runner.run(0, count))
 
-    def each(self, at: Callable[[AnyArray], Ensemble], rows: np.ndarray, count: int) -> list[Sums]:
-        if not is_traced(at(rows[0])):
+    def each(self, at: Callable[[AnyArray], Ensemble], rows: AnyArray, count: int) -> list[Sums]:
+        if not (is_traced(at(rows[0])) or inside_jit()):
             return [self(at(row), count) for row in rows]
         stacked = lax.map(lambda row: self(at(row), count), jnp.asarray(rows))
         return [jax.tree.map(lambda leaf, i=i: leaf[i], stacked) for i in range(len(rows))]

@@ -28,7 +28,7 @@ def conclude(recipe: Recipe, sums: Sums | None) -> Statistics:
     """Work out the mean and its variance from the sums, and blend in any closed form."""
     if recipe.ensemble is None or sums is None:
         assert recipe.closed_form is not None
-        curve = xp.asarray(recipe.closed_form.curve)[:, None]
+        curve = xp.reshape(recipe.closed_form.curve, (len(recipe.closed_form.share), -1))
         return Statistics(curve, xp.zeros_like(curve), 1, 0, 0.0, 0, xp.zeros_like(curve)[:, None])
     mean = recipe.ensemble.integrand.bounded(sums.mean())
     is_exact = xp.asarray(recipe.sampled_dims) == 0

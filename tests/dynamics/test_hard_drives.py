@@ -186,9 +186,10 @@ def occupation(system, end=1.0, **settings):
     ids=["from 0", "from near 0", "from 0 later", "near a pole", "toward a pole"],
 )
 def test_rates_that_are_sharp_at_one_time(rate, integral):
-    result = occupation(with_rate(rate))
-    assert_within_errors(result, np.array(4 * np.exp(-integral)))
+    result, truth = occupation(with_rate(rate), method=rd.Full()), 4 * np.exp(-integral)
+    assert_within_errors(result, np.array(truth))
     assert result.record.runs[0].step > 1e-4
+    assert occupation(with_rate(rate)).value[0, 0] == pytest.approx(truth, abs=1e-6)
 
 
 @pytest.mark.slow
@@ -204,7 +205,7 @@ def test_a_listed_flash_of_loss_does_not_set_the_step_for_all_times():
     def rate(t):
         return jnp.exp(-(((t - 0.4) / 1e-7) ** 2)) / (1e-7 * np.pi**0.5)
 
-    result = occupation(with_rate(rate), breaks=[0.4])
+    result = occupation(with_rate(rate), breaks=[0.4], method=rd.Full())
     assert_within_errors(result, np.array(4 / np.e))
     assert result.record.runs[0].step > 1e-4
 
@@ -284,7 +285,8 @@ def test_400_pieces_with_loss_under_jit():
             return -q[0] * heights[jnp.sum(t > ends[1:-1])]
 
         system = rd.lindblad(H, rd.observables.mean_field)
-        return rd.expectation(system, ORIGIN, lambda p, q: p[0], [2.0], samples=1024)
+        settings = {"method": rd.Full(), "samples": 1024}
+        return rd.expectation(system, ORIGIN, lambda p, q: p[0], [2.0], **settings)
 
     traced = jax.jit(mean)(heights)
     assert_within_errors(traced, np.array(heights @ np.diff(2 * np.exp((ends - 2) / 2))))

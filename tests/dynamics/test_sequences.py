@@ -127,9 +127,9 @@ def test_closed_open_and_driven_stages_follow_one_another():
     kicked = 3 * np.exp(-2j - 0.5) + 6 / 2**0.5
     push = quad(lambda t: np.cos(t) * np.exp(-1j * (8 - t)), 6, 8, complex_func=True)[0]
     expected = [kicked, kicked * np.exp(-2j) - 1j * push / 2**0.5]
-    assert np.all(np.abs(found.value[:, 0] - np.array(expected)) < 4 * found.stderr[:, 0])
+    np.testing.assert_allclose(found.value[:, 0], expected, rtol=1e-7)
     n = rd.expectation(rd.lindblad(stages, z), rd.coherent_state(3.0), z, [0.5], samples=4096)
-    assert abs(n.value[0, 0] - 3 * np.exp(-1j - 0.5)) < 4 * n.stderr[0, 0]
+    np.testing.assert_allclose(n.value[0, 0], 3 * np.exp(-1j - 0.5), rtol=1e-7)
 
 
 @pytest.mark.slow

@@ -183,6 +183,7 @@ def test_noise_on_a_broad_line_makes_no_more_lines_and_widens_its_error(rate, am
     ts, z = np.linspace(0, 60, 1201), lambda p, q: rd.observables.mean_field(p, q)[0]
     system = rd.lindblad(turning([1.5]), lambda p, q: rate**0.5 * z(p, q))
     for key in range(4):
-        mean = rd.expectation(system, rd.coherent_state(amplitude), z, ts, samples=256, key=key)
+        settings = {"method": rd.Full(), "samples": 256, "key": key}
+        mean = rd.expectation(system, rd.coherent_state(amplitude), z, ts, **settings)
         (position,), (stderr,), _ = rd.spectrum(mean).peaks
         assert abs(position - 1.5) < 4 * stderr < 2

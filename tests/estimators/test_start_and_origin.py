@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import rdmc_jax as rd
+from tests.cases import assert_within_errors
 from tests.models.units import NATURAL, in_both_units
 
 z = rd.observables.mean_field
@@ -75,7 +76,7 @@ def test_a_lossy_correlation_holds_on_both_sides_of_its_origin(units):
     alpha, ts = rd.coherent_state(3, hbar=units.hbar), np.array([2.5, 0, 1.0, 0.4, 1.5])
     found = rd.correlation(lossy, alpha, z, conjugate, ts * units.time, origin=units.time)
     expected = 9 * np.exp(-(ts + 1) / 2) + np.exp(-abs(ts - 1) / 2) / 2
-    assert np.all(np.abs(found.value[:, 0] - expected) < 4 * found.stderr[:, 0])
+    assert_within_errors(found[:, 0], expected, sigmas=4)
     assert found.stderr.max() < 0.02
 
 

@@ -125,7 +125,7 @@ def test_a_pumped_and_lossy_gas_fills_as_a_cavity_does(units):
     ts = np.array([0.5, 3])
     psi = rd.expectation(lossy, gas.coherent_state(0), gas.psi, ts * units.time, samples=1024)
     expected = -3j * (1 - np.exp(-(2j + 0.5) * ts[:, None])) / (2j + 0.5) / units.length**0.5
-    assert np.all(np.abs(psi.value - expected) < 4 * psi.stderr)
+    np.testing.assert_allclose(psi.value, expected * np.ones(8), rtol=1e-7)
 
 
 @pytest.mark.parametrize(

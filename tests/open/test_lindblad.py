@@ -45,7 +45,7 @@ def assert_near(result, truth, truncation=0.0):
 def test_a_driven_lossy_kerr_cavity(hbar):
     vacuum = rd.coherent_state(0, hbar=hbar)
     result = rd.expectation(kerr_cavity(hbar), vacuum, moments(hbar), [2.0])
-    assert_near(result, [[-1.5577, -5.6808, 34.791]])
+    assert_near(result, [[-1.5577, -5.6808, 34.791]], truncation=5e-5)
     assert "energy drift" not in repr(result) and "step error" in repr(result)
 
 

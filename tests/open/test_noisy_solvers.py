@@ -165,9 +165,8 @@ def test_the_step_error_bounds_the_true_one(solver):
     """A strong drive makes it far larger than the standard error."""
     system = rd.lindblad(lambda p, q: (p @ p + q @ q) / 2 - 30 * q[0], mean_field)
     ts, rate = np.array([1.0, 3.0]), 0.5 + 1j
-    result = rd.expectation(
-        system, rd.coherent_state(0), mean_field, ts, ode_tol=3e-3, solver=solver, samples=2**17
-    )
+    settings = {"method": rd.Full(), "ode_tol": 3e-3, "solver": solver, "samples": 2**17}
+    result = rd.expectation(system, rd.coherent_state(0), mean_field, ts, **settings)
     error = np.abs(result.value[:, 0] - 30j / 2**0.5 * -np.expm1(-rate * ts) / rate)
     assert np.all(np.abs(error - result.step_error[:, 0]) < 4 * result.stderr[:, 0] + 0.1 * error)
     assert result.step_error.max() < 3e-3 * (np.abs(result.value).max() + 1)

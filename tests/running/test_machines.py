@@ -60,12 +60,25 @@ def test_noise_is_the_same_on_two_devices_and_right_in_float32():
         "lossy = rd.lindblad(rd.models.harmonic(), rd.observables.mean_field)\n"
         "for key in 1, jax.random.key(1, impl='rbg'):\n"
         " print(rd.expectation(lossy, rd.WavePacket(0, 0), lambda p, q: q[0] ** 2, [3.0], "
-        "samples=4096, key=key).value[0])"
+        "samples=4096, key=key, sampler=rd.Sobol()).value[0])"
     )
     one, two = (np.array(printed(code, JAX_NUM_CPU_DEVICES=count), float) for count in "12")
     np.testing.assert_allclose(two, one, rtol=1e-12)
     single = np.array(printed(code, JAX_ENABLE_X64="0"), float)
     np.testing.assert_allclose([one, single], 0.5, atol=5 * np.sqrt(0.5 / 4096))
+
+
+@pytest.mark.slow
+def test_quartets_are_the_same_on_two_devices():
+    code = (
+        "lossy = rd.lindblad(rd.models.quartic(), rd.observables.mean_field)\n"
+        "result = rd.expectation(lossy, rd.WavePacket(1, 0, hbar=0.01), lambda p, q: q[0], [1.0], "
+        "samples=2048, check=False)\n"
+        "print(int(result.choice.subtracted), result.value[0], result.stderr[0])"
+    )
+    one, two = (np.array(printed(code, JAX_NUM_CPU_DEVICES=count), float) for count in "12")
+    assert one[0] == 1
+    np.testing.assert_allclose(two, one, rtol=0, atol=1e-3 * one[2])
 
 
 def test_each_of_eight_gpus_takes_an_eighth():
