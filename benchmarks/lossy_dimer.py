@@ -1,6 +1,6 @@
 """A driven, lossy Kerr dimer on one core: our whole default call beside XMDS2's RK4.
 
-XMDS2 draws another noise for another step, so its step's error is measured against a far larger run
+XMDS2 draws another noise for another step, so its step's error is measured against a large run
 of ours. It is the root mean square over time, in standard errors of the timed run, for the worse
 mode. A step is sufficient at a seventh, which is found by order 2 from the shortest step whose
 error stands out.
@@ -15,7 +15,7 @@ from benchmarks import xmds
 from benchmarks.harness import in_new_process, seconds
 from tests.cases import lossy_dimer
 
-PATHS, MANY, OUTPUTS = 2048, 2**16, 50
+PATHS, MANY, OUTPUTS = 2048, 2**18, 50
 SCRIPT = """<simulation xmds-version="2">
   <name>run</name>
   <features> <auto_vectorise/> <benchmark/> </features>
@@ -63,8 +63,9 @@ def program(folder, steps, paths):
 
 
 def sufficient_steps(folder, lines):
-    truth, enough = lossy_dimer(samples=4 * MANY), None
-    for steps in (250, 300, 400, 500, 800):
+    """The count for `PATHS` paths."""
+    truth, enough = lossy_dimer(samples=MANY, progress=False), None
+    for steps in (400, 800, 1250, 2000):
         mean, stderr = program(folder, steps, MANY).moments("n0", "n1").swapaxes(1, 2)
         unit = stderr * (MANY / PATHS) ** 0.5
         noise = np.mean((stderr**2 + truth.stderr**2) / unit**2, 0)
@@ -74,22 +75,21 @@ def sufficient_steps(folder, lines):
         )
         if error**2 > 2 * noise.max() or enough is None:
             enough = steps * (7 * error) ** 0.5
-    return OUTPUTS * int(np.ceil(enough / OUTPUTS))
+    return enough
 
 
 def side_by_side():
-    lines, ours = [], partial(lossy_dimer, samples=PATHS)
+    lines = []
     with tempfile.TemporaryDirectory() as folder:
-        counts = sufficient_steps(folder, lines), 2500
-        theirs, step = (
-            [program(folder, steps, PATHS) for steps in counts],
-            ours().record.runs[0].step,
-        )
-        rounds = [(seconds(ours), *(each.seconds() for each in theirs)) for _ in range(5)]
-    own, *others = np.min(rounds, 0)
-    lines.append(f"The default, at {step:.3f}: {own:.2f} s")
-    for steps, taken in zip(counts, others, strict=True):
-        lines.append(f"XMDS2 at {100 / steps:.3f}: {taken:.2f} s, or {taken / own:.2f} times ours")
+        enough = sufficient_steps(folder, lines)
+        for paths in (PATHS, 8 * PATHS):
+            steps = OUTPUTS * int(np.ceil(enough * (paths / PATHS) ** 0.25 / OUTPUTS))
+            ours, theirs = partial(lossy_dimer, samples=paths), program(folder, steps, paths)
+            own, other = np.min([(seconds(ours), theirs.seconds()) for _ in range(5)], 0)
+            lines.append(
+                f"{paths:,} paths: the default, at {ours().plan.step:.3f}, {own:.2f} s. XMDS2 at "
+                f"{100 / steps:.3f}: {other:.2f} s, or {other / own:.2f} times ours"
+            )
     return "\n".join(lines)
 
 

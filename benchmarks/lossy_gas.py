@@ -61,17 +61,15 @@ def side_by_side(loss):
     gap = np.sqrt(np.mean(((result.value - density) / np.hypot(result.stderr, stderr)) ** 2))
     return (
         f"{rates[0]:,.0f} | {our_errors(gas, result.record.runs[0].step)} | {rates[1]:,.0f} | "
-        f"{their_error:.0e} | {rates[0] / rates[1]:.2f} | {gap:.2f} | {MANY / min(ours(), ours()):,.0f}"
+        f"{their_error:.0e} | {rates[0] / rates[1]:.2f} | {gap:.2f}"
     )
 
 
 if __name__ == "__main__":
     if not xmds.is_installed():
         raise SystemExit(print(xmds.MISSING))
-    names = (
-        "loss | ours/s | step error | with noise | XMDS2/s | step error | ratio | gap | default/s"
-    )
-    print(f"| {names} |\n{'|---' * 9}|")
+    names = "loss | ours/s | step error | with noise | XMDS2/s | step error | ratio | gap"
+    print(f"| {names} |\n{'|---' * 8}|")
     for loss in (0.01, 0.1):
         cells = in_new_process("lossy_gas", "side_by_side", loss, cores=1)
         print(f"| {loss} | {cells} |", flush=True)
