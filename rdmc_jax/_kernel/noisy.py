@@ -86,7 +86,7 @@ class Noise(NamedTuple):
 
     def row_by_row(self, steps: Scalar, rows: int, kind: DTypeLike) -> NoiseNormals:
         """The same normals for a whole step, in a form that a GPU fuses with the step itself."""
-        own, sign = self, self.sign * self.copied(jnp.ones(len(self.keys[0])))
+        own, sign = self, self.sign * self.copied(jnp.ones(self.keys[0].shape))
         if self.scales is not None:  # To share the normals would take a kernel of their own.
             copies = partial(jnp.repeat, repeats=len(self.scales), total_repeat_length=len(sign))
             own = self._replace(keys=jax.tree.map(copies, self.keys))
