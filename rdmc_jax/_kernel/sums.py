@@ -211,19 +211,21 @@ class Centred(NamedTuple):
         (lanes, replicates), weights = self.shares.shape, self.shares.sum(1)
         counts, is_point = alive & self.shares.any(1), jnp.arange(lanes) < lanes - 1
 
-        def in_turn(parts: list[_Rows]) -> list[Array]:
-            return [_by_replicate((rows * weights)[:, :-1], replicates) for rows in parts]
+        def in_turn(parts: list[_Rows]) -> Array:
+            each = (_by_replicate((rows * weights)[:, :-1], replicates) for rows in parts)
+            return jnp.concatenate(list(each))
 
-        def by_shares(parts: list[_Rows]) -> list[Array]:
-            return [jnp.matmul(rows, self.shares, precision="highest") for rows in parts]
+        def by_shares(parts: list[_Rows]) -> Array:
+            # XLA's product with a lone row is ten times slower.
+            return jnp.matmul(jnp.concatenate(parts), self.shares, precision="highest")
 
         # The centre's weight has a mean of 0, so any value may stand in for one that it lacks.
         parts = [
             jnp.where(counts & (is_point | jnp.isfinite(rows)), rows, 0)
             for rows in (*real_rows(values), jnp.ones((1, lanes)))
         ]
-        *totals, weight = lax.cond(self.interleaved, in_turn, by_shares, parts)
-        return Tally(jnp.concatenate(totals).T, weight[0], jnp.zeros(0))
+        totals = lax.cond(self.interleaved, in_turn, by_shares, parts)
+        return Tally(totals[:-1].T, totals[-1], jnp.zeros(0))
 
     def tally_products(self, values: _Rows, factors: _Factors) -> Tally:
         return lax.map(lambda row: self.tally(row * factors, True), values)
