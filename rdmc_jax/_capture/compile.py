@@ -35,20 +35,23 @@ _WORKING_BYTES: weakref.WeakKeyDictionary[object, int] = weakref.WeakKeyDictiona
 _COMPILATIONS_BETWEEN_COUNTS, _FULL = 8, 0.7
 # In these versions of jaxlib, FFTs that each spread over the cores wait for one another for ever.
 _FFTS_DEADLOCK = ("0.11.1", "0.11.2")
-# To time rival kernels doubles the wait, seldom gains much, and lets chance pick the last bits.
-_UNTUNED: dict[str, bool | int] = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
+_OPTIONS: dict[str, dict[str, bool | int]] = {
+    # To time rival kernels doubles the wait, seldom gains much, and lets chance pick the last bits.
+    "gpu": {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False},
+    # XLA would use only half the width of AVX-512.
+    "cpu": {"xla_cpu_prefer_vector_width": 512},
+}
 _LEVEL = "xla_backend_optimization_level"
 _compilations = 0
 
 
 def compiler_options(platform: str) -> dict[str, bool | int]:
     """What XLA is told for every program that an eager call compiles."""
-    if platform == "gpu":
-        flags = os.environ.get("XLA_FLAGS", "")  # What the user has set stands.
-        return {name: value for name, value in _UNTUNED.items() if name not in flags}
+    flags = os.environ.get("XLA_FLAGS", "")  # What the user has set stands.
+    own = {name: value for name, value in _OPTIONS.get(platform, {}).items() if name not in flags}
     if platform == "cpu" and jaxlib.__version__ in _FFTS_DEADLOCK:
-        return {"xla_cpu_multi_thread_eigen": False}
-    return {}
+        own["xla_cpu_multi_thread_eigen"] = False
+    return own
 
 
 @functools.cache
