@@ -16,7 +16,7 @@ from typing import Any, ClassVar, NamedTuple, TypeVar, cast
 import numpy as np
 from jaxtyping import ArrayLike, Int
 
-from .._capture import is_traced, is_varied, jit_if_traced, on_host, without_gradient, xp
+from .._capture import is_traced, is_varied, jit_if_traced, on_host, surely, without_gradient, xp
 from .._core import AnyArray, Condition, Number, Table, Times, activity
 from .._kernel import (
     Dynamics,
@@ -45,6 +45,8 @@ FEWEST_PLANNED = 2**14
 _COARSEST = 2.0**-13
 # With disorder that is the error of the worst realisations, which hold little of a mean.
 _COARSEST_WITH_DISORDER = 2.0**-9
+# Plain spins 1/2 scatter over their whole range, so their means hide more.
+_COARSEST_FOR_SPINS = 2.0**-10
 # A bound is mostly noise if less than this share of it is certain. A step may then be shortened by
 # up to the second factor with no further round.
 _CERTAIN_SHARE, _FURTHEST_FORETOLD = 0.1, 16.0
@@ -153,6 +155,7 @@ class _Closed(NamedTuple):
     stepping: _Stepping
     bound: Table  # A bound on the step's error in the mean.
     drift: Number
+    excess: Number
 
 
 class _ClosedMean(_Mean[_Closed]):
@@ -176,6 +179,11 @@ class _ClosedMean(_Mean[_Closed]):
         last, probe = search.findings, self.probe
         stepping = _cheapest_stepping(probe.dynamics, probe.ts, 1 / search.effort)
         own = on_host(probe.dynamics.tolerance)
+        # The drift at the finest step is known, so the last round may already vouch for it.
+        fall = xp.fmax(stepping.error / last.stepping.error, own / last.drift)
+        if surely(stepping.is_finest & (last.excess * fall <= 1)):
+            foretold = _Closed(stepping, last.bound * fall, own, last.excess * fall)
+            return Trial(1 / stepping.error, foretold.excess, foretold, True)
         at = partial(_at, probe.dynamics, stepping, xp.where(stepping.is_finest, own, np.inf))
         whole, halved = self.runs(at, np.array([1, 2]))
         variance = xp.nan_to_num(xp.maximum(*map(probe.sampler.variance, (whole, halved))))
@@ -195,7 +203,8 @@ class _ClosedMean(_Mean[_Closed]):
         excess = xp.where(
             unstable, _EXCESS_IF_UNSTABLE[self.is_disordered], excess_of(bound, allowed)
         )
-        findings = _Closed(stepping, xp.where(unstable, np.inf, bound), whole.energy_drift)
+        bound, known = (xp.where(unstable, np.inf, each) for each in (bound, excess))
+        findings = _Closed(stepping, bound, whole.energy_drift, known.astype(own.dtype))
         return Trial(1 / stepping.error, excess, findings, stepping.is_finest | (excess <= 1))
 
     def next_effort(self, foretold: Number, search: Search[_Closed]) -> Number:
@@ -206,10 +215,12 @@ class _ClosedMean(_Mean[_Closed]):
     def searched(self) -> tuple[_Closed, Number]:
         """Return the last round, and the drift beyond which a trajectory is to adapt its steps."""
         dynamics, ts = self.probe.dynamics, self.probe.ts
-        coarsest = _COARSEST_WITH_DISORDER if self.is_disordered else _COARSEST
+        has_spins = self.probe.starts.signs and not dynamics.system.has_kets
+        coarsest = _COARSEST_FOR_SPINS if has_spins else _COARSEST
+        coarsest = _COARSEST_WITH_DISORDER if self.is_disordered else coarsest
         effort = xp.asarray(1 / coarsest if self.probe.starts.sampled_dims else np.inf, ts.dtype)
         stepping = _cheapest_stepping(dynamics, ts, 1 / effort)
-        unknown = _Closed(stepping, self.unknown_bound(), xp.ones_like(effort))
+        unknown = _Closed(stepping, self.unknown_bound(), one := xp.ones_like(effort), np.inf * one)
         last = search_step(self, effort, unknown).findings
         own, stepping = on_host(dynamics.tolerance), last.stepping
         loose = xp.clip(_TAIL * xp.maximum(stepping.error, last.drift), own, _LOOSEST)
@@ -367,7 +378,7 @@ def with_step_for_mean(
         step, bound = _searched(measure)
         dynamics = dynamics.at_step(step)
     else:
-        (stepping, bound, _), tolerance = _searched(_ClosedMean(request.run_pilot, probe, aim))
+        (stepping, bound, *_), tolerance = _searched(_ClosedMean(request.run_pilot, probe, aim))
         if not probe.starts.sampled_dims:  # This needs no pilot, which jit may then drop.
             stepping = _cheapest_stepping(probe.dynamics, probe.ts, 0.0)
             tolerance = probe.dynamics.tolerance
