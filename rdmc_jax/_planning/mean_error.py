@@ -45,7 +45,8 @@ FEWEST_PLANNED = 2**14
 _COARSEST = 2.0**-13
 # With disorder that is the error of the worst realisations, which hold little of a mean.
 _COARSEST_WITH_DISORDER = 2.0**-9
-# Plain spins 1/2 scatter over their whole range, so their means hide more.
+# Plain spins 1/2 scatter over their whole range, so their means hide more. Random fields, unlike
+# random couplings, make no realisation much worse than the rest.
 _COARSEST_FOR_SPINS = 2.0**-10
 # A bound is mostly noise if less than this share of it is certain. A step may then be shortened by
 # up to the second factor with no further round.
@@ -215,9 +216,10 @@ class _ClosedMean(_Mean[_Closed]):
     def searched(self) -> tuple[_Closed, Number]:
         """Return the last round, and the drift beyond which a trajectory is to adapt its steps."""
         dynamics, ts = self.probe.dynamics, self.probe.ts
-        has_spins = self.probe.starts.signs and not dynamics.system.has_kets
-        coarsest = _COARSEST_FOR_SPINS if has_spins else _COARSEST
-        coarsest = _COARSEST_WITH_DISORDER if self.is_disordered else coarsest
+        coarsest = _COARSEST_WITH_DISORDER if self.is_disordered else _COARSEST
+        system = dynamics.system
+        if self.probe.starts.signs and not (system.has_kets or system.is_subdivided):
+            coarsest = _COARSEST_FOR_SPINS
         effort = xp.asarray(1 / coarsest if self.probe.starts.sampled_dims else np.inf, ts.dtype)
         stepping = _cheapest_stepping(dynamics, ts, 1 / effort)
         unknown = _Closed(stepping, self.unknown_bound(), one := xp.ones_like(effort), np.inf * one)
