@@ -28,16 +28,21 @@ _HOTTER = 1.5
 _BEYOND_A_SERIES = 16.0
 # Under this gain, the error bars hide rare paths much as those of plain ones do.
 _LARGE_GAIN = 8.0
+# A variance that falls so many times when the step is halved is the step's own.
+_FALL_WITH_THE_STEP = 4.0
 _Deviations = Float[np.ndarray, "times replicates columns scales"]
+_Parts = Float[AnyArray, "times replicates columns"]
 
 
-def _deviations(ensemble: Ensemble, request: Request, scales: np.ndarray) -> _Deviations:
+def _deviations(
+    ensemble: Ensemble, request: Request, scales: np.ndarray, substeps: int = 1
+) -> _Deviations:
     """Their squares add up to the variance for one path. They are NaN if any path failed."""
     starts, size = cast(Subspace, ensemble.starts), pilot_size(ensemble)
 
     def scaled(scale: AnyArray) -> Ensemble:
         directions = jax.tree.map(lambda leaf: scale * on_host(leaf), starts.directions)
-        dynamics = ensemble.dynamics.at_step(ensemble.dynamics.flow.step, noise_sign=scale)
+        dynamics = ensemble.dynamics.at_step(ensemble.dynamics.flow.step, substeps, scale)
         own = dataclasses.replace(starts, directions=directions)
         return dataclasses.replace(ensemble, starts=own, dynamics=dynamics)
 
@@ -47,15 +52,21 @@ def _deviations(ensemble: Ensemble, request: Request, scales: np.ndarray) -> _De
     return factor * np.stack([run.deviations() for run in runs], -1)
 
 
+def _left(even: _Parts, quadratic: _Parts, weights: Table, plain: Table) -> Table:
+    """The variance for one trajectory under these weights. It is no less than the rounding's."""
+    variance = QUARTET * ((even - weights[:, None] * quadratic) ** 2).sum(1)
+    return np.maximum(variance, _ROUNDING * plain.max(0))
+
+
 class QuartetPilot(NamedTuple):
-    """The best weights, and the variances for one trajectory with them and of plain paths."""
+    """The best weights, and the variance for one plain path."""
 
     ensemble: Ensemble
     request: Request
     weights: Table
-    reduced: Table
     plain: Table
-    quadratic: Float[AnyArray, "times replicates columns"]
+    even: _Parts
+    quadratic: _Parts
 
     @classmethod
     @np.errstate(all="ignore")
@@ -63,14 +74,25 @@ class QuartetPilot(NamedTuple):
         cls, ensemble: Ensemble, request: Request, is_served: Bool[AnyArray, " times"]
     ) -> "QuartetPilot":
         deviations = _deviations(ensemble, request, SCALES)
-        even, quadratic = even_and_quadratic(deviations)
+        parts, plain = even_and_quadratic(deviations), (deviations[..., :2] ** 2).sum(1).mean(-1)
         weights = _WEIGHTS[:, None, None] * np.asarray(is_served)[:, None]
-        each = np.array([QUARTET * ((even - x[:, None] * quadratic) ** 2).sum(1) for x in weights])
-        plain = (deviations[..., :2] ** 2).sum(1).mean(-1)
         # Where rounding is all that is left, the first weight is taken.
-        each = np.maximum(each, _ROUNDING * plain.max(0))
-        best = np.take_along_axis(weights, each.argmin(0)[None], 0)[0]
-        return cls(ensemble, request, best, each.min(0), plain, quadratic)
+        best = np.argmin([_left(*parts, each, plain) for each in weights], 0)
+        return cls(ensemble, request, np.take_along_axis(weights, best[None], 0)[0], plain, *parts)
+
+    @property
+    def reduced(self) -> Table:
+        return _left(self.even, self.quadratic, self.weights, self.plain)
+
+    @np.errstate(all="ignore")
+    def without_step_noise(self) -> "QuartetPilot":
+        """Unweight an output that has only the step's noise left, as a conserved one has.
+
+        No step could hide its error under that noise.
+        """
+        finer = even_and_quadratic(_deviations(self.ensemble, self.request, SCALES, 2))
+        falls = _FALL_WITH_THE_STEP * _left(*finer, self.weights, self.plain) < self.reduced
+        return self._replace(weights=np.where(falls, 0, self.weights))
 
     def gain(self) -> Float[np.ndarray, ""]:
         """The median over the outputs that vary. A run with a target waits for its worst output."""
@@ -89,6 +111,6 @@ class QuartetPilot(NamedTuple):
         when the pilot's own noise is made stronger.
         """
         even = _deviations(self.ensemble, self.request, _HOTTER * SCALES[:2]).mean(-1)
-        left = even - _HOTTER**2 * self.weights[:, None] * self.quadratic
-        is_series = QUARTET * (left**2).sum(1) <= _BEYOND_A_SERIES * _HOTTER**8 * self.reduced
+        left = _left(even, _HOTTER**2 * self.quadratic, self.weights, self.plain)
+        is_series = left <= _BEYOND_A_SERIES * _HOTTER**8 * self.reduced
         return bool(np.any(~is_series & (self.plain > _LARGE_GAIN * self.reduced)))

@@ -93,6 +93,7 @@ def with_subtraction(plain: Decided, request: Request) -> Decided:
     if not (is_exact := _is_exact(problem)):
         ensemble = cast(Ensemble, plain.routes.first.ensemble)
         pilot = QuartetPilot.of(ensemble, request, problem.quantity.is_expanded_at(problem.ts))
+        pilot = pilot.without_step_noise() if pilot.gain() >= _GAIN_TO_WIN else pilot
         if (gain := pilot.gain()) < _GAIN_TO_WIN:
             return plain._replace(plan=dataclasses.replace(plan, gain=gain))
         if pilot.has_rare_paths():

@@ -48,7 +48,8 @@ def result_of(folder, job):
 
 @pytest.mark.slow
 def test_a_job_in_single_precision(tmp_path):
-    double, single = (result_of(tmp_path, LOSSY + more) for more in ("", 'precision = "single"'))
+    job = LOSSY + 'sampler = "sobol"\n'
+    double, single = (result_of(tmp_path, job + more) for more in ("", 'precision = "single"'))
     assert single.record.settings["precision"] == "single"
     assert 0 < np.abs(single.value["mean_field"] - double.value["mean_field"]).max() < 1e-5
     assert rdmc("run", written(tmp_path, LOSSY), "-q") == 1

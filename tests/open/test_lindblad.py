@@ -55,6 +55,8 @@ def test_dephasing(hbar):
     system = rd.lindblad(nothing, lambda p, q: 0.3**0.5 * occupations(p, q, hbar))
     result = rd.expectation(system, rd.coherent_state(6, hbar=hbar), moments(hbar), [2.0])
     assert_near(result, [[4.4449, 0, 36]])
+    # The occupation is conserved, and must not draw the step down after its vanishing noise.
+    assert result.plan.subtraction.weights[0, 2] == 0 and result.plan.step > 0.01
 
 
 @pytest.mark.slow
@@ -86,7 +88,8 @@ def test_a_warm_bath_and_a_loss_that_two_modes_share():
         return {"down": (0.5 * 3) ** 0.5 * z, "up": (0.5 * 2) ** 0.5 * z.conj()}
 
     H, alpha, ts = rd.models.harmonic(), rd.coherent_state([3, 0]), np.array([0.0, 1.0, 4.0])
-    result = rd.expectation(rd.lindblad(H, warm), alpha, occupations, ts, samples=4096)
+    problem = rd.lindblad(H, warm), alpha, occupations, ts
+    result = rd.expectation(*problem, samples=4096, method=rd.Full())
     assert_within_errors(result, 2 + np.outer(np.exp(-ts / 2), [7, -2]))
     assert result.record.settings["solver"] == "LinearLoss"
 
