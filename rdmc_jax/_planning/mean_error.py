@@ -45,9 +45,6 @@ FEWEST_PLANNED = 2**14
 _COARSEST = 2.0**-13
 # With disorder that is the error of the worst realisations, which hold little of a mean.
 _COARSEST_WITH_DISORDER = 2.0**-9
-# Plain spins 1/2 scatter over their whole range, so their means hide more. Random fields, unlike
-# random couplings, make no realisation much worse than the rest.
-_COARSEST_FOR_SPINS = 2.0**-10
 # A bound is mostly noise if less than this share of it is certain. A step may then be shortened by
 # up to the second factor with no further round.
 _CERTAIN_SHARE, _FURTHEST_FORETOLD = 0.1, 16.0
@@ -217,9 +214,6 @@ class _ClosedMean(_Mean[_Closed]):
         """Return the last round, and the drift beyond which a trajectory is to adapt its steps."""
         dynamics, ts = self.probe.dynamics, self.probe.ts
         coarsest = _COARSEST_WITH_DISORDER if self.is_disordered else _COARSEST
-        system = dynamics.system
-        if self.probe.starts.signs and not (system.has_kets or system.is_subdivided):
-            coarsest = _COARSEST_FOR_SPINS
         effort = xp.asarray(1 / coarsest if self.probe.starts.sampled_dims else np.inf, ts.dtype)
         stepping = _cheapest_stepping(dynamics, ts, 1 / effort)
         unknown = _Closed(stepping, self.unknown_bound(), one := xp.ones_like(effort), np.inf * one)
