@@ -26,12 +26,11 @@ from .._core import (
     LaneFlags,
     Lanes,
     Scalar,
-    Times,
     as_coordinates,
 )
 from .._physics import System, pushed
 from .flow import Flow
-from .integrand import Carry, Chunk, Integrand, Observer, OutputSchedule
+from .integrand import Carry, Chunk, Derived, Observer
 from .means import ProductWithOrigin
 from .moyal import Probes, dropped_velocity
 from .octets import OCTET, ThirdDifferences, octet_means, octet_numbers, octet_signs, to_lanes
@@ -58,7 +57,7 @@ class _Pending(NamedTuple):
     signs: Int8[Array, "2 n lanes"]
 
 
-class FirstCorrection(Integrand):
+class FirstCorrection(Derived):
     """The exact value less the Wigner method's, to first order, and then a plain sample beside it.
 
     Attributes:
@@ -73,7 +72,6 @@ class FirstCorrection(Integrand):
         strata: how many different times there are. `alike` octets in a row share each one.
     """
 
-    inner: Integrand
     only_p: bool = eqx.field(static=True)
     has_origin_term: bool = eqx.field(static=True)
     widths: Coordinates
@@ -82,17 +80,6 @@ class FirstCorrection(Integrand):
     quantiles: Float[AnyArray, " fixed"]
     strata: Int[AnyArray, ""]
     alike: Int[AnyArray, ""]
-
-    @property
-    def tangents(self) -> int:
-        return self.inner.tangents
-
-    @property
-    def width(self) -> int:
-        return 2 * self.inner.width
-
-    def output_schedule(self, ts: Times, per_time: PyTree[Array]) -> OutputSchedule:
-        return self.inner.output_schedule(ts, per_time)
 
     def initial_carry(self, chunk: Chunk) -> Carry:
         return self.inner.initial_carry(chunk)._replace(batch=self.begin(chunk))

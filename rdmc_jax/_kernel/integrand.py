@@ -230,5 +230,22 @@ class Integrand(eqx.Module):
         return jax.tree.map(lambda leaf: _rows(leaf, places), tallies)
 
 
+class Derived(Integrand):
+    """Follows another integrand on lanes that belong together, and tallies two sums for its one."""
+
+    inner: Integrand
+
+    @property
+    def tangents(self) -> int:
+        return self.inner.tangents
+
+    @property
+    def width(self) -> int:
+        return 2 * self.inner.width
+
+    def output_schedule(self, ts: Times, per_time: PyTree[Array]) -> OutputSchedule:
+        return self.inner.output_schedule(ts, per_time)
+
+
 def _rows(array: AnyArray, places: AnyArray) -> AnyArray:
     return xp.take(array, places, 0)

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
 
 from .._capture import xp
 from .._core import AnyArray, Count, LaneFlags, Point, Table, Times, as_coordinates, as_points
-from .integrand import Carry, Chunk, Integrand, Intervals, Observer, OutputSchedule
+from .integrand import Carry, Chunk, Derived, Intervals, Observer, OutputSchedule
 from .noisy import Noise
 from .sampler import Draw, Indices, Sampler
 from .sobol import Sobol
@@ -63,22 +63,13 @@ class Subtracted(NamedTuple):
     mean: Table
 
 
-class Remainder(Integrand):
+class Remainder(Derived):
     """The inner integrand less its weighted orders up to 2, plus their exact mean.
 
     The ensemble's `per_time` is a `Subtracted`. One more lane follows the noiseless orbit.
     """
 
-    inner: Integrand
     centroid: Point
-
-    @property
-    def tangents(self) -> int:
-        return self.inner.tangents
-
-    @property
-    def width(self) -> int:
-        return 2 * self.inner.width
 
     def observer(self, chunk: Chunk) -> Observer:
         return self.inner.observer(self._scaled(chunk))
@@ -99,7 +90,7 @@ class Remainder(Integrand):
 
     def output_schedule(self, ts: Times, per_time: Subtracted) -> OutputSchedule:
         intervals, places = self.inner.output_schedule(ts, None)
-        # Each interval is given the row of its output, or else the first.
+        # Each interval is given the row of its output. One that has none takes any row.
         order = xp.argsort(places)
         ranks = xp.searchsorted(xp.take(places, order), np.arange(len(intervals.duration)))
         rows = xp.take(order, xp.minimum(ranks, len(order) - 1))

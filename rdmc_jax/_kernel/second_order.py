@@ -26,12 +26,11 @@ from .._core import (
     LaneFlags,
     Matrix,
     Scalar,
-    Times,
     as_coordinates,
     as_points,
 )
 from .flow import Flow
-from .integrand import Carry, Chunk, Integrand, Intervals, Observer, OutputSchedule
+from .integrand import Carry, Chunk, Derived, Intervals, Observer
 from .means import ProductWithOrigin
 from .noisy import NoiseNormals, NoisySolver
 from .sums import Interleaved, Tally, real_rows
@@ -107,7 +106,7 @@ class _SigmaFlow(Flow):
         return kicked(super()._step(kicked(batch), h, member))
 
 
-class SecondOrder(Integrand):
+class SecondOrder(Derived):
     """The mean of the inner integrand to second order, the size of its terms, and the growth.
 
     The growth is that of the coordinate whose spread has grown the most. The ensemble has one
@@ -119,20 +118,12 @@ class SecondOrder(Integrand):
         nudge: in widths. Linear motion allows any.
     """
 
-    inner: Integrand
     factor: Matrix
     nudge: Scalar
 
     @property
-    def tangents(self) -> int:
-        return self.inner.tangents
-
-    @property
     def width(self) -> int:
-        return 2 * self.inner.width + 1
-
-    def output_schedule(self, ts: Times, per_time: None) -> OutputSchedule:
-        return self.inner.output_schedule(ts, per_time)
+        return super().width + 1
 
     def _spread_out(self, chunk: Chunk) -> Chunk:
         flow, lanes = chunk.dynamics.flow, sigma_points(chunk.dynamics.flow)

@@ -31,14 +31,16 @@ from .routes import ClosedForm, Recipe, Routes
 
 _GAIN_TO_WIN = 2.0
 # The sigma points hold no more numbers than this. A gradient keeps some 60 copies of them.
-_MOST_NUMBERS, _MOST_OUTPUTS = 2**22, 2**20
+_MOST_NUMBERS = 2**22
+# A plan holds a weight for each output, and its pilot a dozen copies of their sums.
+_MOST_OUTPUTS = 2**20
 # A second difference magnifies the rounding of the points. It may reach this share of a width.
 _MOST_ROUNDING = 1e-6
 # Under a plan, an output loses its weight once the linear motion has spread this much further.
 _MORE_GROWTH = 2.0
 
 
-def why_not_expanded(problem: Problem) -> str | None:
+def _why_not_expanded(problem: Problem) -> str | None:
     """Say why this kind of problem has no series to subtract, in words that follow "since"."""
     quantity = problem.quantity
     if not isinstance(problem.alpha, Gaussian):
@@ -59,7 +61,7 @@ def _why_not(problem: Problem, request: Request) -> str | None:
         return "a sampler or a solver was given"
     if request.is_single or not is_double():
         return "its differences need float64"
-    if reason := why_not_expanded(problem):
+    if reason := _why_not_expanded(problem):
         return reason
     integrand = problem.quantity.integrand()
     numbers = 2 * problem.alpha.dof * (1 + integrand.tangents) + integrand.width
@@ -130,7 +132,7 @@ def can_subtract(plan: Plan, problem: Problem) -> bool:
     """Whether a plan's subtraction serves these functions, which need not be those it was for."""
     if plan.subtraction is None:
         return True
-    return not why_not_expanded(problem) and (plan.route != "exact" or is_linear(problem))
+    return not _why_not_expanded(problem) and (plan.route != "exact" or is_linear(problem))
 
 
 def _weights_for(planned: Subtraction, problem: Problem, width: int) -> Table:
